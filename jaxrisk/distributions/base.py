@@ -1,0 +1,212 @@
+"""The methods of every distribution, built on the few that each family supplies."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
+from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.tracing import holds_nan, nan_where
+
+DistortionFunction = Callable[[Array], Array]
+
+
+class Split(NamedTuple):
+    """How an amount x splits a law. The four share most of their work, so they come together."""
+
+    cdf: Array
+    sf: Array
+    limited_mean: Array
+    stop_loss: Array
+
+    def where(self, condition: Array, other: "Split") -> "Split":
+        """This split where `condition` holds, and `other` elsewhere."""
+        return Split(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Distribution(Loss):
+    """The law of one random loss. Methods follow SciPy's, and take arrays of any shape."""
+
+    _has_atoms: ClassVar[bool] = False
+
+    def cdf(self, x: Numbers) -> Array:
+        """P(X <= x)."""
+        return _cdf(self, NUMBER.check("x", x))
+
+    def sf(self, x: Numbers) -> Array:
+        """P(X > x), with its relative accuracy kept in the far tail."""
+        return _sf(self, NUMBER.check("x", x))
+
+    def limited_mean(self, d: Numbers) -> Array:
+        """E[min(X, d)]."""
+        return _limited_mean(self, NUMBER.check("d", d))
+
+    def stop_loss(self, d: Numbers) -> Array:
+        """E[max(X - d, 0)]."""
+        return _stop_loss(self, NUMBER.check("d", d))
+
+    def ppf(self, q: Numbers) -> Array:
+        """The least x with P(X <= x) >= q."""
+        return _ppf(self, PROBABILITY.check("q", q))
+
+    def isf(self, q: Numbers) -> Array:
+        """The least x with P(X > x) <= q, accurate for q as small as 1e-300."""
+        return _isf(self, PROBABILITY.check("q", q))
+
+    def moment(self, k: Numbers) -> Array:
+        """E[X**k], which may be infinite."""
+        return _moment(self, NON_NEGATIVE.scalar("k")(k))
+
+    def scaled(self, c: Numbers) -> "Distribution":
+        """The law of c X, for c > 0."""
+        return self._scaled(POSITIVE.scalar("c")(c))
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws, as floats."""
+        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+
+    @abstractmethod
+    def _split_inside(self, x: Array) -> Split:
+        """The split at a finite x that `_is_below_support` does not claim."""
+
+    @abstractmethod
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        """The quantile with these two tails. They add to one, and the smaller has the digits."""
+
+    @abstractmethod
+    def _moment(self, k: Array) -> Array: ...
+
+    @abstractmethod
+    def _scaled(self, c: Array) -> "Distribution": ...
+
+    @abstractmethod
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        """The integral of g(sf(x)), and any doubt about it."""
+
+    def _is_below_support(self, x: Array) -> Array:
+        return x < 0
+
+    def _split(self, x: Array) -> Split:
+        below, beyond = self._is_below_support(x), x == jnp.inf
+        zero, one, mean = jnp.zeros(()), jnp.ones(()), self._mean()
+        inside = self._split_inside(jnp.where(below | beyond, 1.0, x))
+        inside = Split(one, zero, mean, zero).where(beyond, inside)
+        return Split(zero, one, x, mean - x).where(below, inside)
+
+    def _probabilities(self, x: Array) -> Split:
+        """The split, when it is its cdf or sf that is wanted."""
+        return self._split(x)
+
+    def _ppf(self, q: Array) -> Array:
+        # Near 1, q has lost up to an ulp of the tail, which must not carry it past an atom.
+        slack = jnp.where(q < 1, 2.0**-53, 0.0) if self._has_atoms else 0.0
+        return self._quantile(q, 1 - q + slack)
+
+    def _tail_mean(self, level: Array) -> Array:
+        """The mean of the quantiles above `level`."""
+        threshold = self._ppf(level)
+        return threshold + self._split(threshold).stop_loss / (1 - level)
+
+    def _sampler(self) -> Sampler:
+        return Partial(_draw_by_inversion, self)
+
+    def _doubt_at(self, x: Array) -> Any:
+        return NO_DOUBT
+
+    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
+        return NO_DOUBT
+
+    def _doubt_of_tail_mean(self, upper: Array) -> Any:
+        return self._doubt_of_moment(1.0)
+
+
+def _draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:
+    upper = stream.uniform(n)
+    return law._quantile(1 - upper, upper)
+
+
+def at_amounts(read: Callable[[Any, Array], Array]) -> Callable[..., Array]:
+    """Compile a function of a law and amounts, with the law's doubt at those amounts."""
+    return compiled(lambda law, x: (nan_where(jnp.isnan(x), read(law, x)), law._doubt_at(x)))
+
+
+_cdf = at_amounts(lambda law, x: law._probabilities(x).cdf)
+_sf = at_amounts(lambda law, x: law._probabilities(x).sf)
+_limited_mean = at_amounts(lambda law, x: law._split(x).limited_mean)
+
+
+@compiled
+def _stop_loss(law: Distribution, d: Array) -> tuple[Array, Any]:
+    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_moment(1.0))
+    return nan_where(jnp.isnan(d), law._split(d).stop_loss), doubt
+
+
+@compiled
+def _ppf(law: Distribution, q: Array) -> tuple[Array, Any]:
+    quantile = nan_where(jnp.isnan(q), law._ppf(q))
+    return quantile, law._doubt_of_quantile(1 - q, quantile)
+
+
+@compiled
+def _isf(law: Distribution, q: Array) -> tuple[Array, Any]:
+    quantile = nan_where(jnp.isnan(q), law._quantile(1 - q, q))
+    return quantile, law._doubt_of_quantile(q, quantile)
+
+
+@compiled
+def _moment(law: Distribution, k: Array) -> tuple[Array, Any]:
+    return nan_where(jnp.isnan(k), law._moment(k)), law._doubt_of_moment(k)
+
+
+@partial(jax.jit, static_argnames="n")
+def _sample(law: Distribution, key: Array, n: int) -> Array:
+    return nan_where(holds_nan(law), law._sampler()(Stream.from_key(key), n))
+
+
+class WithDensity(Distribution):
+    """A distribution with a continuous part."""
+
+    def pdf(self, x: Numbers) -> Array:
+        """The density at x."""
+        return _pdf(self, NUMBER.check("x", x))
+
+    def logpdf(self, x: Numbers) -> Array:
+        """The log of the density at x."""
+        return _logpdf(self, NUMBER.check("x", x))
+
+    @abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+
+class WithAtoms(Distribution):
+    """A distribution that gives single values a probability."""
+
+    _has_atoms: ClassVar[bool] = True
+
+    def pmf(self, x: Numbers) -> Array:
+        """P(X = x)."""
+        return _pmf(self, NUMBER.check("x", x))
+
+    def logpmf(self, x: Numbers) -> Array:
+        """log P(X = x)."""
+        return _logpmf(self, NUMBER.check("x", x))
+
+    @abstractmethod
+    def _logpmf(self, x: Array) -> Array: ...
+
+    def _pmf(self, x: Array) -> Array:
+        return jnp.exp(self._logpmf(x))
+
+
+_pdf = at_amounts(lambda law, x: jnp.exp(law._logpdf(x)))
+_logpdf = at_amounts(lambda law, x: law._logpdf(x))
+_pmf = at_amounts(lambda law, x: law._pmf(x))
+_logpmf = at_amounts(lambda law, x: law._logpmf(x))

@@ -1,0 +1,111 @@
+"""Laws of claim counts."""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.count_base import Count, log_one_plus
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, PROBABILITY, WHOLE
+from jaxrisk.numerics.incomplete_beta import beta_tails
+from jaxrisk.numerics.incomplete_gamma import gamma_tails
+from jaxrisk.numerics.special import binomial_logpmf, poisson_logpmf
+
+
+@final
+class Poisson(Count):
+    """The count whose mean and variance are both `rate`."""
+
+    rate: Array = eqx.field(converter=NON_NEGATIVE.scalar("Poisson's rate"))
+
+    def _mean(self) -> Array:
+        return self.rate
+
+    def _excess_dispersion(self) -> Array:
+        return jnp.zeros(())
+
+    def _cgf(self, t: Array) -> Array:
+        return times(self.rate, jnp.expm1(t))
+
+    def _pgf1p(self, w: Array) -> Array:
+        return jnp.exp(self.rate * w)
+
+    def _logpmf_inside(self, k: Array) -> Array:
+        return poisson_logpmf(k, self.rate)
+
+    def _tails(self, k: Array) -> tuple[Array, Array]:
+        # The k + 1st arrival comes late exactly when there are at most k.
+        arrival = gamma_tails(k + 1, self.rate)
+        return arrival.upper, arrival.lower
+
+
+@final
+class Binomial(Count):
+    """The number of claims from `n` policies that each claim with probability `p`."""
+
+    n: Array = eqx.field(converter=WHOLE.scalar("Binomial's n"))
+    p: Array = eqx.field(converter=PROBABILITY.scalar("Binomial's p"))
+
+    def _mean(self) -> Array:
+        return self.n * self.p
+
+    def _excess_dispersion(self) -> Array:
+        return -self.p
+
+    def _largest(self) -> Array:
+        return jnp.where(self.p > 0, self.n, 0.0)
+
+    def _mode(self) -> Array:
+        return jnp.minimum(super()._mode(), self.n)
+
+    def _cgf(self, t: Array) -> Array:
+        moderate = jnp.abs(t) < 1
+        near_zero = jnp.log1p(self.p * jnp.expm1(jnp.where(moderate, t, 0.0)))
+        # Take out the larger of the two terms that can occur, so that neither overflows.
+        safe = jnp.clip(t, -1e300, 1e300)
+        top = lax.stop_gradient(jnp.where((self.p == 1) | ((t > 0) & (self.p > 0)), safe, 0.0))
+        no_claim, claim = jnp.exp(jnp.minimum(-top, 700)), jnp.exp(jnp.minimum(safe - top, 700))
+        far = top + jnp.log((1 - self.p) * no_claim + self.p * claim)
+        unbounded = (t == jnp.inf) & (self._mean() > 0)
+        return jnp.where(unbounded, jnp.inf, self.n * jnp.where(moderate, near_zero, far))
+
+    def _pgf1p(self, w: Array) -> Array:
+        return jnp.exp(self.n * log_one_plus(self.p * w))
+
+    def _logpmf_inside(self, k: Array) -> Array:
+        inside = binomial_logpmf(k, jnp.maximum(self.n - k, 0), self.p, 1 - self.p)
+        return jnp.where(k <= self.n, inside, -jnp.inf)
+
+    def _tails(self, k: Array) -> tuple[Array, Array]:
+        inside = k < self.n
+        sf, cdf = beta_tails(k + 1, jnp.where(inside, self.n - k, 1.0), self.p, 1 - self.p)
+        return jnp.where(inside, cdf, 1.0), jnp.where(inside, sf, 0.0)
+
+
+@final
+class NegativeBinomial(Count):
+    """The failures before success number `r`, at chance `p`. The mean is r (1 - p) / p."""
+
+    r: Array = eqx.field(converter=POSITIVE.scalar("NegativeBinomial's r"))
+    p: Array = eqx.field(converter=POSITIVE_PROBABILITY.scalar("NegativeBinomial's p"))
+
+    def _mean(self) -> Array:
+        return self.r * self._excess_dispersion()
+
+    def _excess_dispersion(self) -> Array:
+        return (1 - self.p) / self.p
+
+    def _cgf(self, t: Array) -> Array:
+        load = times(self._excess_dispersion(), jnp.expm1(t))
+        return jnp.where(load < 1, -self.r * jnp.log1p(-jnp.where(load < 1, load, 0.0)), jnp.inf)
+
+    def _pgf1p(self, w: Array) -> Array:
+        return jnp.exp(-self.r * jnp.log1p(-self._excess_dispersion() * w))
+
+    def _logpmf_inside(self, k: Array) -> Array:
+        return binomial_logpmf(self.r, k, self.p, 1 - self.p) - jnp.log1p(k / self.r)
+
+    def _tails(self, k: Array) -> tuple[Array, Array]:
+        return beta_tails(self.r, k + 1, self.p, 1 - self.p)

@@ -1,0 +1,114 @@
+"""A law on finitely many amounts."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.count_base import JUMPING_DRAWS, Countable, log_one_plus
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.table import Table, merge_ties
+from jaxrisk.numerics.alias import AliasTable, take
+from jaxrisk.numerics.arithmetic import sums_before
+from jaxrisk.numerics.checks import NON_NEGATIVE, WHOLE, Numbers, as_column
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
+
+_SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
+_GAINS = "; Losses.from_sample takes a matrix of scenarios"
+
+
+@final
+class Discrete(Table, Countable):
+    """The law that takes each of `values`, none negative, with its entry of `probs`.
+
+    The values are sorted and equal ones merged. If they are whole numbers, the law can also be
+    the count of a `Compound`.
+
+    >>> print(Discrete([100, 500], [0.9, 0.1]).mean())
+    140.0
+    """
+
+    values: Array
+    probs: Array
+
+    def __init__(self, values: Numbers, probs: Numbers) -> None:
+        values, probs = as_column("Discrete's values", values), as_column("Discrete's probs", probs)
+        if len(values) != len(probs):
+            raise ValueError(f"Discrete has {len(values)} values but {len(probs)} probs")
+        NON_NEGATIVE.check("Discrete's values", values)
+        NON_NEGATIVE.check("Discrete's probs", probs)
+        total = probs.sum()
+        wrong_total = abs(total - 1) > _SUM_TOLERANCE
+        if known(wrong_total):
+            raise ValueError(f"Discrete's probs must add to 1, but they add to {known(total):.10g}")
+        self.values, self.probs = merge_ties(values, probs / total)
+        if known(values) is None or known(probs) is None:
+            in_range = NON_NEGATIVE.holds(values).all() & NON_NEGATIVE.holds(probs).all()
+            self.probs = nan_where(wrong_total | ~in_range, self.probs)
+
+    @staticmethod
+    def from_sample(x: Numbers) -> "Discrete":
+        """The law that gives each observation in `x` the same weight."""
+        sample = as_column("the sample", x, _GAINS)
+        NON_NEGATIVE.check("the sample's values", sample)
+        return Discrete(sample, np.full(len(sample), 1 / len(sample)))
+
+    def _replaced(self, values: Array, probs: Array) -> "Discrete":
+        """A law with these sorted arrays, unchecked."""
+        return eqx.tree_at(lambda law: (law.values, law.probs), self, (values, probs))
+
+    def _rows(self) -> Rows:
+        return Rows.of_atoms(self.values, self.probs)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        target = jnp.maximum(lower * (1 - 1e-12), 1e-307)
+        from_below = self.values[jnp.searchsorted(sums_before(self.probs)[1:], target)]
+        return jnp.where(lower < upper, from_below, self._rows().quantile(upper))
+
+    def _scaled(self, c: Array) -> "Discrete":
+        return self._replaced(self.values * c, self.probs)
+
+    def _as_count(self) -> "Discrete":
+        values = WHOLE.check("the values of a Discrete count", self.values)
+        values = refuse_gradient(values, "the values of a count are whole numbers")
+        return self._replaced(values, nan_where(jnp.isnan(values).any(), self.probs))
+
+    def _pgf1p(self, w: Array) -> Array:
+        log_z = log_one_plus(w)
+
+        def add(total: Array, atom: tuple[Array, Array]) -> tuple[Array, Any]:
+            count, prob = atom
+            return total + prob * jnp.where(count > 0, jnp.exp(count * log_z), 1.0), None
+
+        return lax.scan(add, jnp.zeros_like(w), (self.values, self.probs))[0]
+
+    def _atom_amounts(self) -> np.ndarray:
+        return np.asarray(self.values)[np.asarray(self.probs) > 0]
+
+    def _sampler(self) -> Sampler:
+        return Partial(
+            _draw, self.values, AliasTable.of(refuse_gradient(self.probs, JUMPING_DRAWS))
+        )
+
+
+def _draw(values: Array, table: AliasTable, stream: Stream, n: int) -> Array:
+    return take(values, table.draw(stream, n))
+
+
+def padded_alike(tree: Tree) -> Tree:
+    """Pad the `Discrete` laws in `tree` to a few lengths, so that they can be stacked."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Discrete))
+    lengths = sorted(len(node.values) for node in nodes if isinstance(node, Discrete))
+    longest = {length.bit_length() // 4: length for length in lengths}
+
+    def padded(law: Discrete) -> Discrete:
+        extra = (0, longest[len(law.values).bit_length() // 4] - len(law.values))
+        return law._replaced(jnp.pad(law.values, extra, mode="edge"), jnp.pad(law.probs, extra))
+
+    return structure.unflatten(padded(n) if isinstance(n, Discrete) else n for n in nodes)

@@ -1,0 +1,121 @@
+"""What distributions and models have in common: a random total with moments and a sampler."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.checks import FINITE, Numbers
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import known, nan_where
+
+Sampler = Callable[[Stream, int], Array]
+"""Draws n values. It is a `jax.tree_util.Partial` that holds the tables its draws share."""
+
+MAX_DRAWS = 2**31 - 1
+
+
+class Printable(eqx.Module):
+    """A module that prints as the call that would build it."""
+
+    def __repr__(self) -> str:
+        fields = [field.name for field in dataclasses.fields(self) if field.repr]
+        shown = ", ".join(f"{name}={_show(getattr(self, name))}" for name in fields)
+        return f"{type(self).__name__}({shown})"
+
+
+def _show(x: Any) -> str:
+    if isinstance(x, Array) and (values := known(x)) is not None:
+        style: Any = {"all": "{:.10g}".format}
+        return np.array2string(values, separator=", ", threshold=8, formatter=style)
+    return repr(x)
+
+
+class Moments(Printable):
+    """A random total whose mean, variance and cumulant generating function are known.
+
+    Here and in the subclasses, public methods check their input and run compiled code. They rest
+    on the underscored methods, which are plain traceable functions of checked arrays.
+    """
+
+    def mean(self) -> Array:
+        """E[X], which may be infinite."""
+        return _mean(self)
+
+    def var(self) -> Array:
+        """The variance, which may be infinite."""
+        return _var(self)
+
+    def std(self) -> Array:
+        """The standard deviation."""
+        return root(self.var())
+
+    def cgf(self, t: Numbers) -> Array:
+        """log E[exp(t X)], which is infinite where the tail is too heavy for `t`."""
+        return _cgf(self, FINITE.check("t", t))
+
+    @abstractmethod
+    def _mean(self) -> Array: ...
+
+    @abstractmethod
+    def _var(self) -> Array: ...
+
+    @abstractmethod
+    def _cgf(self, t: Array) -> Array:
+        """The cumulant generating function at a scalar `t`."""
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return NO_DOUBT
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return NO_DOUBT
+
+
+class Loss(Moments):
+    """A random total that can be a line of a portfolio, or the size of a claim."""
+
+    @abstractmethod
+    def _sampler(self) -> Sampler:
+        """Draws of the total."""
+
+    def _tail_index(self) -> Array:
+        """The order from which moments are infinite."""
+        return jnp.asarray(jnp.inf)
+
+    def _atom_amounts(self) -> np.ndarray:
+        """Amounts whose sums include every atom of the total. It is never traced."""
+        return np.empty(0)
+
+    def _as_component(self) -> "Loss":
+        """What stands for this loss inside a model."""
+        return self
+
+
+def as_loss(name: str, x: Any) -> Loss:
+    """`x` as it stands inside a model, if it is a distribution or a model."""
+    if not isinstance(x, Loss):
+        raise TypeError(f"{name} must be a distribution or a model, got {x!r:.80}")
+    return x._as_component()
+
+
+@compiled
+def _mean(law: Moments) -> tuple[Array, Any]:
+    return law._mean(), law._doubt_of_moment(1.0)
+
+
+@compiled
+def _var(law: Moments) -> tuple[Array, Any]:
+    return law._var(), law._doubt_of_moment(2.0)
+
+
+@compiled
+def _cgf(law: Moments, t: Array) -> tuple[Array, Any]:
+    answer, doubt = jnp.vectorize(lambda t: (law._cgf(t), law._doubt_of_cgf(t)))(t)
+    return nan_where(jnp.isnan(t), answer), doubt

@@ -1,0 +1,79 @@
+"""Integrals over a law that has no table, on a mesh of its quantiles.
+
+The mesh is even in asinh(logit(tail)), so it is fine in the body, reaches tails of 1e-300, and is
+the same in every currency unit.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import sigmoid
+
+from jaxrisk.distributions.base import DistortionFunction, Distribution
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.arithmetic import ratio
+
+_REACH = float(np.arcsinh(690.0))
+
+
+def _mesh(intervals: int) -> tuple[Array, Array, Array]:
+    """Rising lower tails, their upper tails, and the trapezoid weight of each."""
+    t = jnp.linspace(-_REACH, _REACH, intervals + 1)
+    lower, upper = sigmoid(jnp.sinh(t)), sigmoid(-jnp.sinh(t))
+    return lower, upper, lower * upper * jnp.cosh(t) * (2 * _REACH / intervals)
+
+
+def negative_cgf(law: Distribution, t: Array) -> Array:
+    """log E[exp(t X)] for t <= 0."""
+    lower, upper, weights = _mesh(2**12)
+    exponent = t * jnp.minimum(law._quantile(lower, upper), 1e150)
+    change = weights @ jnp.expm1(exponent)
+    near_zero = change > -0.5
+    top = lax.stop_gradient(exponent[0])
+    far = top + jnp.log(weights @ jnp.exp(exponent - top))
+    return jnp.where(near_zero, jnp.log1p(jnp.where(near_zero, change, 0.0)), far)
+
+
+def continuous_distorted_mean(law: Distribution, g: DistortionFunction) -> tuple[Array, Array]:
+    """The integral of g(sf(x)): a trapezoid rule, extrapolated, and a power law past its end."""
+    lower, upper, _ = _mesh(2**16)
+    # Stop where the quantiles near overflow or g underflows, at a node that all three rules share.
+    usable = (law._quantile(lower[::4], upper[::4]) < 1e290) & (g(upper[::4]) > 1e-290)
+    last = 4 * (usable.sum() - 1)
+    vanished = g(upper[jnp.minimum(last + 4, len(upper) - 1)]) == 0
+    nodes = jnp.minimum(jnp.arange(len(upper)), jnp.where(vanished, last + 4, last))
+    x, height = law._quantile(lower[nodes], upper[nodes]), g(upper[nodes])
+
+    def trapezoid(stride: int) -> Array:
+        return x[0] + jnp.trapezoid(height[::stride], x[::stride])
+
+    fine, middle, coarse = trapezoid(1), trapezoid(2), trapezoid(4)
+    body, check = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+    rest = jnp.where(vanished, 0.0, _power_law_rest(x, height, last))
+    # A g that drops to zero through rounding, as 1 - (1 - v)**2 does, has cut the tail short.
+    cut = jnp.where(vanished & (upper[last] < 1e-13), x[last] * height[last], 0.0)
+    unsettled = (jnp.abs(body - check) + jnp.abs(fine - body) / 100 + cut) > 1e-6 * (body + rest)
+    return body + rest, Doubt.QUADRATURE.when(unsettled)
+
+
+def _power_law_rest(x: Array, height: Array, last: Array) -> Array:
+    """The integral from node `last` on, if the height goes on falling as a power of x."""
+    earlier = last - 256
+    power = ratio(jnp.log(height[earlier] / height[last]), jnp.log(x[last]) - jnp.log(x[earlier]))
+    converges = power > 1 + 1e-9
+    return jnp.where(
+        converges, x[last] * height[last] / jnp.where(converges, power - 1, 1), jnp.inf
+    )
+
+
+def whole_number_sum(law: Distribution, term: Callable[[Array], Array]) -> Array:
+    """The sum over k >= 0 of `term(k)`, which is smooth where the law's tail is, and dies with it.
+
+    It is exact where the quantiles are consecutive, and a trapezoid rule over wider gaps.
+    """
+    lower, upper, _ = _mesh(2**15)
+    edges = jnp.pad(lax.stop_gradient(law._quantile(lower, upper)), (1, 0))
+    ends = term(jnp.stack([edges[:-1], jnp.maximum(edges[1:] - 1, 0)]))
+    return jnp.diff(edges) @ ends.mean(axis=0)

@@ -1,0 +1,249 @@
+"""Continuous laws of claim sizes."""
+
+import math
+from abc import abstractmethod
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, ndtri
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.quadrature import continuous_distorted_mean, negative_cgf
+from jaxrisk.numerics import variates
+from jaxrisk.numerics.checks import FINITE, POSITIVE
+from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
+from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf
+from jaxrisk.numerics.streams import Stream
+
+
+class Severity(WithDensity):
+    """A continuous law on (0, inf). A family gives its formulas inside that range."""
+
+    @abstractmethod
+    def _logpdf_inside(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _logpdf_at_zero(self) -> Array: ...
+
+    @abstractmethod
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, stream: Stream, n: int) -> Array: ...
+
+    def _is_below_support(self, x: Array) -> Array:
+        return x <= 0
+
+    def _logpdf(self, x: Array) -> Array:
+        inside = (x > 0) & (x < jnp.inf)
+        edge = jnp.where(x == 0, self._logpdf_at_zero(), -jnp.inf)
+        return jnp.where(inside, self._logpdf_inside(jnp.where(inside, x, 1.0)), edge)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        inside = (lower > 0) & (upper > 0)
+        x = self._quantile_inside(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
+        return jnp.where(inside, x, jnp.where(upper > 0, 0.0, jnp.inf))
+
+    def _cgf(self, t: Array) -> Array:
+        """This default is for tails heavier than any exponential."""
+        return jnp.where(t > 0, jnp.inf, negative_cgf(self, jnp.where(t > 0, -1.0, t)))
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        return continuous_distorted_mean(self, g)
+
+    def _sampler(self) -> Sampler:
+        return Partial(type(self)._draw, self)
+
+
+def _hazard(lower: Array, upper: Array) -> Array:
+    """-log(upper), from whichever tail has the digits."""
+    left = lower < upper
+    return -jnp.where(left, jnp.log1p(-jnp.where(left, lower, 0.0)), jnp.log(upper))
+
+
+def _gamma_cgf(shape: Any, rate: Array, t: Array) -> Array:
+    return jnp.where(t < rate, -shape * jnp.log1p(-jnp.where(t < rate, t, 0.0) / rate), jnp.inf)
+
+
+@final
+class Exponential(Severity):
+    """The law with sf(x) = exp(-rate x), and mean 1 / rate."""
+
+    rate: Array = eqx.field(converter=POSITIVE.scalar("Exponential's rate"))
+
+    def _mean(self) -> Array:
+        return 1 / self.rate
+
+    def _var(self) -> Array:
+        return 1 / self.rate**2
+
+    def _moment(self, k: Array) -> Array:
+        return jnp.exp(gammaln(k + 1) - k * jnp.log(self.rate))
+
+    def _cgf(self, t: Array) -> Array:
+        return _gamma_cgf(1.0, self.rate, t)
+
+    def _logpdf_inside(self, x: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def _logpdf_at_zero(self) -> Array:
+        return jnp.log(self.rate)
+
+    def _split_inside(self, x: Array) -> Split:
+        cdf, sf = -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
+        return Split(cdf, sf, cdf / self.rate, sf / self.rate)
+
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
+        return _hazard(lower, upper) / self.rate
+
+    def _scaled(self, c: Array) -> "Exponential":
+        return Exponential(self.rate / c)
+
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return variates.exponential(stream, n) / self.rate
+
+
+@final
+class Gamma(Severity):
+    """The law with density proportional to x**(shape - 1) exp(-rate x), and mean shape / rate."""
+
+    shape: Array = eqx.field(converter=POSITIVE.scalar("Gamma's shape"))
+    rate: Array = eqx.field(converter=POSITIVE.scalar("Gamma's rate"))
+
+    def _mean(self) -> Array:
+        return self.shape / self.rate
+
+    def _var(self) -> Array:
+        return self.shape / self.rate**2
+
+    def _moment(self, k: Array) -> Array:
+        # gamma(a + k) / gamma(a), arranged so that a large shape does not cancel.
+        a = self.shape
+        correction = (a - 1) * jnp.log1p(k / a) - k + log_peak(a) - log_peak(a + k)
+        return jnp.exp(k * jnp.log((a + k) / self.rate) + correction)
+
+    def _cgf(self, t: Array) -> Array:
+        return _gamma_cgf(self.shape, self.rate, t)
+
+    def _logpdf_inside(self, x: Array) -> Array:
+        return poisson_logpmf(self.shape, self.rate * x) + jnp.log(self.shape) - jnp.log(x)
+
+    def _logpdf_at_zero(self) -> Array:
+        unbounded = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
+        return jnp.where(self.shape == 1, jnp.log(self.rate), unbounded)
+
+    def _split_inside(self, x: Array) -> Split:
+        tails = gamma_tails(self.shape, jnp.clip(self.rate * x, 1e-307, 1e300))
+        below, above = self._mean() * tails.next_lower, self._mean() * tails.next_upper
+        return Split(tails.lower, tails.upper, below + x * tails.upper, above - x * tails.upper)
+
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
+        return gamma_quantile(self.shape, lower, upper) / self.rate
+
+    def _scaled(self, c: Array) -> "Gamma":
+        return Gamma(self.shape, self.rate / c)
+
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return variates.gamma(stream, n, self.shape) / self.rate
+
+
+@final
+class Lognormal(Severity):
+    """The law of exp(mu + sigma Z), for a standard normal Z."""
+
+    mu: Array = eqx.field(converter=FINITE.scalar("Lognormal's mu"))
+    sigma: Array = eqx.field(converter=POSITIVE.scalar("Lognormal's sigma"))
+
+    def _mean(self) -> Array:
+        return self._moment(jnp.ones(()))
+
+    def _var(self) -> Array:
+        return self._mean() ** 2 * jnp.expm1(self.sigma**2)
+
+    def _moment(self, k: Array) -> Array:
+        return jnp.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
+
+    def _logpdf_inside(self, x: Array) -> Array:
+        z = (jnp.log(x) - self.mu) / self.sigma
+        return -(z**2) / 2 - jnp.log(x) - jnp.log(self.sigma * math.sqrt(2 * math.pi))
+
+    def _logpdf_at_zero(self) -> Array:
+        return jnp.asarray(-jnp.inf)
+
+    def _split_inside(self, x: Array) -> Split:
+        z = (jnp.log(x) - self.mu) / self.sigma
+        cdf, sf = normal_tails(z)
+        below, above = normal_tails(z - self.sigma)
+        return Split(cdf, sf, self._mean() * below + x * sf, self._mean() * above - x * sf)
+
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
+        left = lower < upper
+        z = jnp.where(left, 1.0, -1.0) * ndtri(jnp.where(left, lower, upper))
+        return jnp.exp(self.mu + self.sigma * z)
+
+    def _scaled(self, c: Array) -> "Lognormal":
+        return Lognormal(self.mu + jnp.log(c), self.sigma)
+
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return jnp.exp(self.mu + self.sigma * variates.normal(stream, n))
+
+
+@final
+class Pareto(Severity):
+    """The law with sf(x) = (1 + x / scale)**-shape, also called Lomax or Pareto type II."""
+
+    shape: Array = eqx.field(converter=POSITIVE.scalar("Pareto's shape"))
+    scale: Array = eqx.field(converter=POSITIVE.scalar("Pareto's scale"))
+
+    def _tail_index(self) -> Array:
+        return self.shape
+
+    def _over_margin(self, top: Array, order: float) -> Array:
+        """top / (shape - order), or infinity if the moment of that order is."""
+        finite = self.shape > order
+        return jnp.where(finite, top / jnp.where(finite, self.shape - order, 1.0), jnp.inf)
+
+    def _mean(self) -> Array:
+        return self._over_margin(self.scale, 1)
+
+    def _var(self) -> Array:
+        mean = self.scale / jnp.maximum(self.shape - 1, 0.5)
+        return self._over_margin(mean**2 * self.shape, 2)
+
+    def _moment(self, k: Array) -> Array:
+        margin = jnp.where(self.shape > k, self.shape - k, 1.0)
+        log_moment = (
+            k * jnp.log(self.scale) + gammaln(k + 1) + gammaln(margin) - gammaln(self.shape)
+        )
+        return jnp.where(self.shape > k, jnp.exp(log_moment), jnp.inf)
+
+    def _logpdf_inside(self, x: Array) -> Array:
+        return self._logpdf_at_zero() - (self.shape + 1) * jnp.log1p(x / self.scale)
+
+    def _logpdf_at_zero(self) -> Array:
+        return jnp.log(self.shape / self.scale)
+
+    def _split_inside(self, x: Array) -> Split:
+        span = jnp.log1p(x / self.scale)
+        growth = (1 - self.shape) * span
+        # expm1(growth) / growth, by its series where a shape near 1 makes that 0 / 0.
+        flat = jnp.abs(growth) < 1e-4
+        steep = jnp.where(flat, 1.0, growth)
+        series = 1 + growth / 2 * (1 + growth / 3 * (1 + growth / 4))
+        limited_mean = self.scale * span * jnp.where(flat, series, jnp.expm1(steep) / steep)
+        stop_loss = self._over_margin(self.scale * jnp.exp(growth), 1)
+        hazard = self.shape * span
+        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)
+
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
+        return self.scale * jnp.expm1(_hazard(lower, upper) / self.shape)
+
+    def _scaled(self, c: Array) -> "Pareto":
+        return Pareto(self.shape, self.scale * c)
+
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return self.scale * jnp.expm1(variates.exponential(stream, n) / self.shape)

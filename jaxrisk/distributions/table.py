@@ -1,0 +1,81 @@
+"""Distributions that are tables of values and probabilities."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
+from jaxrisk.distributions.rows import TIE, Rows
+from jaxrisk.numerics.accuracy import NO_DOUBT
+from jaxrisk.numerics.tracing import known
+
+
+class Table(WithAtoms):
+    """A law with rising `values` and their `probs`."""
+
+    values: eqx.AbstractVar[Array]
+    probs: eqx.AbstractVar[Array]
+
+    @abstractmethod
+    def _rows(self) -> Rows: ...
+
+    def _mean(self) -> Array:
+        return self._rows().expectation(self.values)
+
+    def _var(self) -> Array:
+        mean = self._mean()
+        return self._rows().expectation((self.values - jnp.where(jnp.isinf(mean), 0.0, mean)) ** 2)
+
+    def _moment(self, k: Array) -> Array:
+        return self._rows().expectation(self.values**k)
+
+    def _cgf(self, t: Array) -> Array:
+        return self._rows().cgf(t)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._rows().atom_at(x)
+
+    def _logpmf(self, x: Array) -> Array:
+        return jnp.log(self._pmf(x))
+
+    def _is_below_support(self, x: Array) -> Array:
+        return x == -jnp.inf
+
+    def _split_inside(self, x: Array) -> Split:
+        return self._rows().split(x)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._rows().quantile(upper)
+
+    def _tail_mean(self, level: Array) -> Array:
+        return self._rows().tail_integral(1 - level) / (1 - level)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        return self._rows().distorted_mean(g), NO_DOUBT
+
+
+def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Array, Array]:
+    """Sort `amounts`, and add up the rows of `columns` whose amounts tie.
+
+    Amounts tie if they differ by rounding at their `sizes`. Under tracing the number of distinct
+    amounts is not known, so the result keeps its length and ends in rows of zeros.
+    """
+    sizes = abs(amounts) if sizes is None else sizes
+    seen, seen_sizes = known(amounts), known(sizes)
+    # NumPy sorts 25 times faster than XLA on a CPU, and needs no compiling for each length.
+    xp, keys, sizes = (jnp, amounts, sizes) if seen is None else (np, seen, seen_sizes)
+    order = xp.argsort(keys)
+    is_new = xp.diff(keys[order]) > TIE * sizes[order][1:]
+    if isinstance(amounts, np.ndarray) and isinstance(columns, np.ndarray):
+        firsts = np.flatnonzero(np.append(True, is_new))
+        merged = np.add.reduceat(columns[order], firsts)
+        return jnp.asarray(amounts[order[firsts]]), jnp.asarray(merged)
+    group = xp.cumsum(xp.pad(is_new, (1, 0)))
+    count = len(order) if seen is None else int(group[-1]) + 1
+    merged = jnp.zeros((count, *columns.shape[1:])).at[group].add(jnp.asarray(columns)[order])
+    firsts = jnp.minimum(jnp.searchsorted(group, jnp.arange(count)), len(order) - 1)
+    return jnp.asarray(amounts)[order][firsts], merged

@@ -1,0 +1,1 @@
+"""From a model to the table of its total: exactly on a grid, or by simulation."""

@@ -1,0 +1,72 @@
+"""Bins for simulated totals, laid out from a first block of paths so that no sort is needed after.
+
+A total's bin is the sum of two rising step functions, which therefore refines both. One follows the
+first block's quantiles: it is fine wherever the mass is, and gives each atom found there a bin to
+itself. The other is even in the logarithm, for whatever the first block did not see.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import sigmoid
+
+from jaxrisk.numerics.alias import take
+
+_KNOTS = 512
+_OUTER_KNOTS = 16  # at each end, past the extremes of the first block
+_BINS_PER_KNOT = 16
+_OCTAVE_BITS = 6
+_LOG_BINS = 128 << _OCTAVE_BITS
+
+BIN_COUNT = _KNOTS * _BINS_PER_KNOT + _LOG_BINS + 1
+
+
+class Bins(NamedTuple):
+    """The `knots` rise from zero. Bin 0 holds exactly the totals of zero."""
+
+    knots: Array
+
+    @staticmethod
+    def unset() -> "Bins":
+        return Bins(jnp.zeros(_KNOTS))
+
+    @staticmethod
+    def around(totals: Array) -> "Bins":
+        # Positive floats sort as their bits do, and XLA sorts integers faster.
+        ordered = lax.bitcast_convert_type(jnp.sort(_bits(totals)), jnp.float64)
+        size, positive = len(totals), (totals > 0).sum()
+        # Ranks that are even in the logit give each bin a like share of the tail that it is in.
+        shares = sigmoid(jnp.linspace(-1, 1, _KNOTS - 2 * _OUTER_KNOTS) * np.log(2 * size))
+        ranks = size - positive + (shares * positive).astype(int)
+        inner = jnp.where(positive > 0, ordered[jnp.minimum(ranks, size - 1)], 1.0)
+        doubling = 2.0 ** np.arange(1, _OUTER_KNOTS + 1) / 16
+        near = len(inner) // 6
+        lower = jnp.maximum(inner[0] - (inner[near] - inner[0]) * doubling[-2::-1], 0)
+        upper = inner[-1] + (inner[-1] - inner[-near]) * doubling
+        return Bins(jnp.concatenate([jnp.zeros(1), lower, inner, upper]))
+
+    def index(self, totals: Array) -> Array:
+        index = self._by_quantile(totals) + self._by_logarithm(totals)
+        return jnp.where(totals > 0, index, 0)
+
+    def _by_quantile(self, totals: Array) -> Array:
+        # Unlike `searchsorted`, this search has no loop and no bounds to check.
+        knot = jnp.zeros(totals.shape, jnp.int32)
+        for bit in reversed(range(_KNOTS.bit_length() - 1)):
+            knot += jnp.where(take(self.knots, knot + (1 << bit)) <= totals, 1 << bit, 0)
+        start, end = take(self.knots, knot), take(self.knots, jnp.minimum(knot + 1, _KNOTS - 1))
+        between = jnp.minimum(
+            (totals - start) / (end - start) * (_BINS_PER_KNOT - 1), _BINS_PER_KNOT - 2
+        )
+        return knot * _BINS_PER_KNOT + jnp.where(totals > start, 1 + between.astype(jnp.int32), 0)
+
+    def _by_logarithm(self, totals: Array) -> Array:
+        shift = 52 - _OCTAVE_BITS
+        offset = (_bits(totals) >> shift) - (_bits(self.knots[_KNOTS // 2]) >> shift)
+        return jnp.clip(offset + _LOG_BINS // 2, 1, _LOG_BINS - 1).astype(jnp.int32)
+
+
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.int64)

@@ -1,0 +1,179 @@
+"""The table of the exact engine, and what it knows of its own limits."""
+
+from collections.abc import Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import DistortionFunction
+from jaxrisk.distributions.loss import Loss, Printable
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.engines.losses import Losses, scaled_rows
+from jaxrisk.lattice.error import doubling_error
+from jaxrisk.lattice.grid import Grid
+from jaxrisk.lattice.tabulate import GridTable, tabulate
+from jaxrisk.models.base import WeightedTotal
+from jaxrisk.numerics.accuracy import Doubt, warn
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.tracing import known, refuse_gradient
+
+FEWEST_STEPS = 4
+"""A quantile nearer to zero than this many steps can be off by a percent."""
+
+_NEGLIGIBLE_MASS = 1e-12
+_TOLERANCE = 1e-4
+
+
+@final
+class GridDiagnostics(Printable):
+    """The accuracy of a table from `aggregate`.
+
+    Attributes:
+        step: the grid's step.
+        size: its number of points.
+        mass_beyond: the probability that the total lies beyond it.
+        error: an estimate of the largest relative error of VaR and TVaR from the median up to
+            `level`: their change when the step is doubled. It is zero for an exact discrete law,
+            and infinite if the grid does not reach `level`.
+        level: the level that was passed to `aggregate`.
+    """
+
+    step: Array
+    size: int = eqx.field(static=True)
+    mass_beyond: Array
+    error: Array
+    level: Array
+
+
+@final
+class GridLosses(Losses):
+    """A total on a grid. Its last row holds the mass beyond the grid, at the mean of that mass.
+
+    Attributes:
+        total: the model, which gives the variance and cgf that no table of finite reach can.
+        coarse_below: the amount under which VaR at the median or above is not vouched for.
+        unit: what `scaled` has multiplied the table by.
+    """
+
+    table: GridTable
+    total: WeightedTotal
+    grid: Grid
+    level: Array
+    coarse_below: Array
+    unit: Array
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.total.model.lines
+
+    @property
+    def diagnostics(self) -> GridDiagnostics:
+        grid = self.grid
+        doubled = tabulate(self.total.model, 2 * grid.step, grid.size, grid.rule, "fft")
+        error, _ = doubling_error(self._rows(), scaled_rows(doubled.rows, self.unit), self.level)
+        error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
+        return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
+
+    def _rows(self) -> Rows:
+        return self.table.rows
+
+    def _step(self) -> Array:
+        return self.unit * self.grid.step
+
+    def _end(self) -> Array:
+        return self._step() * self.grid.size
+
+    def _parts(self) -> Array:
+        return self.unit * self.table.parts()
+
+    def _weigh_parts(self, weights: Array) -> Array:
+        return self.table.weigh_parts(self.unit * weights)
+
+    def _reweighted(self, values: Array, weights: Array) -> "GridLosses":
+        new = values, self.total.weights * weights
+        return eqx.tree_at(lambda x: (x.table.rows.values, x.total.weights), self, new)
+
+    def _scaled(self, c: Array) -> "GridLosses":
+        new = scaled_rows(self._rows(), c), c * self.total.weights, c * self.unit
+        return eqx.tree_at(lambda x: (x.table.rows, x.total.weights, x.unit), self, new)
+
+    def _var(self) -> Array:
+        exact = self.total._var()
+        if self.grid.rule == "mean":
+            return exact
+        return jnp.where(jnp.isinf(exact), exact, super()._var())
+
+    def _moment(self, k: Array) -> Array:
+        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
+        return jnp.where(k < self.total.model._tail_index(), moment, jnp.inf)
+
+    def _cgf(self, t: Array) -> Array:
+        return self.total._cgf(t)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        rows = self._rows()
+        if self.grid.rule in ("upper", "lower"):
+            rows = refuse_gradient(rows, "a bounding rule makes VaR jump; use the mean rule")
+        return rows.quantile(upper)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        premium, mass = self._rows().distorted_mean(g), self.probs[-1]
+        # The last row stands for a whole tail. See what a thinner, longer one would change.
+        change = jnp.abs(16 * g(mass / 16) - g(mass))
+        change = jnp.where(change > 1e-12 * g(mass), change, 0.0)
+        from_shape = times(change, jnp.maximum(self.values[-1] - self._end(), self._step()))
+        # Past its last row a fading law goes on unseen, for about a sixteenth of its length.
+        from_noise = g(self._unseen_mass()) * self.values[self._last_row()] / 16
+        infinite = jnp.isinf(premium) & (g(mass / 16) * 16 >= g(mass) * (1 - 1e-12))
+        doubtful = ~infinite & (from_shape + from_noise >= _TOLERANCE * premium) & (premium > 0)
+        return premium, Doubt.BEYOND_GRID.when(doubtful)
+
+    def _last_row(self) -> Array:
+        """The last point of the grid that has any mass."""
+        return jnp.max(jnp.where(self.probs[:-1] > 0, jnp.arange(self.grid.size), 0))
+
+    def _unseen_mass(self) -> Array:
+        """The tail that noise may hide. There is none if the law ends well clear of the noise."""
+        fades = self.probs[self._last_row()] < 1e3 * self.table.noise
+        return jnp.where(fades & (self.probs[-1] < self.table.noise), self.table.noise, 0.0)
+
+    def _doubt_at(self, x: Array) -> Any:
+        beyond = (x >= self._end()) & (x < jnp.inf)
+        return Doubt.BEYOND_GRID.when(beyond & (self.probs[-1] > _NEGLIGIBLE_MASS))
+
+    def _doubt_of_tail_mean(self, upper: Array) -> Any:
+        return Doubt.BEYOND_GRID.when(
+            upper < jnp.maximum(self.probs[-1], 1e3 * self._unseen_mass())
+        )
+
+    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
+        least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, FEWEST_STEPS * self._step())
+        interpolated = self._rows().place(upper).offset != 0
+        coarse = interpolated & (quantile < least * (1 - 1e-9)) & (quantile > 0)
+        return jnp.maximum(self._doubt_of_tail_mean(upper), Doubt.COARSE_STEP.when(coarse))
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        from_tail = times(self.probs[-1], self.values[-1] ** order)
+        is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
+        is_finite = order < self.total.model._tail_index()
+        matters = from_tail > _TOLERANCE * self._rows().expectation(self.values**order)
+        return Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
+
+    def _as_component(self) -> Loss:
+        if known(self.probs[-1] > _NEGLIGIBLE_MASS):
+            warn("these losses keep their far tail as one value; pass the model itself instead")
+        return super()._as_component()
+
+
+@jax.jit
+def distortion_by_rounding(losses: GridLosses) -> Array:
+    """How far rounding has moved the mean or raised the standard deviation, relative to each."""
+    rows, total = losses._rows(), losses.total
+    mean = rows.expectation(rows.values)
+    spread = jnp.sqrt(rows.expectation((rows.values - mean) ** 2))
+    moved, raised = jnp.abs(mean / total._mean() - 1), spread / jnp.sqrt(total._var()) - 1
+    # A nearly constant total may gain any amount of spread, so long as it is small beside it.
+    return jnp.fmax(moved, jnp.where(spread > 1e-3 * mean, raised, 0.0))

@@ -1,0 +1,96 @@
+"""The table that both engines produce, and that measures and allocations read."""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import WithDensity
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.table import Table
+from jaxrisk.numerics.checks import Numbers
+from jaxrisk.numerics.tracing import known
+
+
+class Losses(Table, WithDensity):
+    """The law of a total S, and how it divides among the lines X_i. It is a distribution.
+
+    `pmf` gives the atoms and `pdf` the density of the rest.
+
+    Attributes:
+        lines: the names of the lines.
+        values: the values of S, rising. Each stands for the cell around it.
+        probs: their probabilities, some of which may be zero.
+        parts: E[X_i; S = value], with a row for each value and a column for each line.
+        diagnostics: what the engine knows of the table's accuracy.
+    """
+
+    lines: eqx.AbstractVar[tuple[Hashable, ...]]
+
+    @staticmethod
+    def from_sample(x: Numbers) -> "Losses":
+        """The law of equally likely scenarios. Negative entries are gains.
+
+        Args:
+            x: a matrix, data frame or dict of columns, with a row for each scenario and a column
+                for each line; or one column of totals.
+        """
+        from jaxrisk.engines.scenarios import ScenarioLosses  # it subclasses this class
+
+        return ScenarioLosses.of(x)
+
+    @property
+    def values(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._rows().values
+
+    @property
+    def probs(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._rows().probs
+
+    @property
+    def parts(self) -> Array:
+        return _parts(self)
+
+    @property
+    @abstractmethod
+    def diagnostics(self) -> Any: ...
+
+    def means(self) -> Array:
+        """The mean of each line."""
+        return _means(self)
+
+    def __repr__(self) -> str:
+        mean = known(self._mean()) if self.values.ndim == 1 else None
+        summary = "" if mean is None else f", mean={mean:.6g}"
+        return f"Losses(lines={self.lines}, rows={self.values.shape[-1]}{summary})"
+
+    @abstractmethod
+    def _parts(self) -> Array: ...
+
+    @abstractmethod
+    def _weigh_parts(self, weights: Array) -> Array:
+        """`weights @ parts`."""
+
+    @abstractmethod
+    def _reweighted(self, values: Array, weights: Array) -> "Losses":
+        """To first order, the law of the lines times `weights`, given its rows' new `values`."""
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.log(self._rows().density(x))
+
+    def _as_component(self) -> Loss:
+        return Discrete(self.values, self.probs)
+
+
+def scaled_rows(rows: Rows, c: Array) -> Rows:
+    return rows._replace(values=c * rows.values, widths=c * rows.widths)
+
+
+_parts = jax.jit(lambda losses: losses._parts())
+_means = jax.jit(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))

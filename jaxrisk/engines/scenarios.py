@@ -1,0 +1,83 @@
+"""The table of scenarios that a user brings."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Printable
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.table import merge_ties
+from jaxrisk.engines.sampled_losses import SampledLosses
+from jaxrisk.models.base import ONE_LINE
+from jaxrisk.models.portfolio import numbered_lines
+from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats
+from jaxrisk.numerics.tracing import known, nan_where
+
+_SMOOTHED_FROM = 200
+
+
+@final
+class ScenarioDiagnostics(Printable):
+    """The size of a table from `Losses.from_sample`: its number of `paths`."""
+
+    paths: Array
+
+
+@final
+class ScenarioLosses(SampledLosses):
+    """One row for each distinct total."""
+
+    rows: Rows
+    line_parts: Array
+    paths: Array
+    lines: tuple[Hashable, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(x: Numbers) -> "ScenarioLosses":
+        lines, matrix = _named_matrix(x)
+        xp = np if isinstance(matrix, np.ndarray) else jnp
+        paths = len(matrix)
+        columns = xp.column_stack([xp.ones(paths), matrix])
+        values, sums = merge_ties(matrix.sum(axis=1), columns, abs(matrix).sum(axis=1))
+        probs = sums[:, 0] / paths
+        if known(matrix) is None:
+            spoilt = ~jnp.isfinite(matrix).all()
+            values, probs = nan_where(spoilt, values), nan_where(spoilt, probs)
+        rows = Rows.of_atoms(values, probs)
+        return ScenarioLosses(rows, sums[:, 1:] / paths, jnp.asarray(paths, int), lines)
+
+    @property
+    def diagnostics(self) -> ScenarioDiagnostics:
+        return ScenarioDiagnostics(self.paths)
+
+    def _is_smoothed(self) -> Array:
+        return self.paths >= _SMOOTHED_FROM
+
+
+def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
+    """The names of the lines, and a checked matrix with a column for each."""
+    if isinstance(x, Mapping) or hasattr(x, "columns"):
+        names = tuple(x if isinstance(x, Mapping) else x.columns)
+        if len(set(names)) < len(names):
+            raise ValueError(f"the sample's columns must have different names, got {names}")
+        columns = [_column(f"column {name!r}", x[name]) for name in names]
+        if len({len(column) for column in columns}) != 1:
+            lengths = dict(zip(names, map(len, columns), strict=True))
+            raise ValueError(f"the sample needs one or more columns of equal length, got {lengths}")
+        xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
+        return names, xp.column_stack(columns)
+    matrix = as_floats("the sample", x)
+    if matrix.ndim != 2 or not matrix.size:
+        return ONE_LINE, _column("the sample", matrix)[:, None]
+    FINITE.check("the sample", matrix)
+    return numbered_lines(matrix.shape[1]), matrix
+
+
+def _column(name: str, x: Any) -> Any:
+    column = as_column(name, x)
+    FINITE.check(name, column)
+    return column

@@ -1,0 +1,94 @@
+"""The form that a model takes on a grid, where every amount is a whole number of steps."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Reader = Callable[["Lattice", Array | None], Array]
+"""Gives E[z**X] - 1 for a lattice law at the reader's own points z.
+
+Its second argument is the mark t of the law's line, or None. To first order, a marked law has its
+masses multiplied by exp(t x), so a derivative in t gives E[X_i; S = s].
+"""
+
+
+class GridForm(eqx.Module):
+    """A model on a grid. It knows how the transforms of its lattice laws combine."""
+
+    @abstractmethod
+    def transform(self, read: Reader, marks: Array | None) -> Array:
+        """E[z**S] at the reader's points, with one mark for each line."""
+
+    @abstractmethod
+    def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
+        """For each line, the expected sum over its claims of a mean that `read` gives."""
+
+    @abstractmethod
+    def recurse(self) -> Array:
+        """The masses of the total on the grid, with no Fourier transform."""
+
+    def means(self) -> Array:
+        return self.line_sums(Lattice.mean)
+
+    def total_transform(self, read: Reader, mark: Array | None) -> Array:
+        """The transform, when all the lines count as one."""
+        lines = jax.eval_shape(GridForm.means, self).shape
+        return self.transform(read, None if mark is None else jnp.full(lines, mark))
+
+    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
+        return self.total_transform(read, mark) - 1
+
+    def lattices(self) -> list["Lattice"]:
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
+        return [node for node in nodes if isinstance(node, Lattice)]
+
+
+@final
+class Lattice(GridForm):
+    """One law, rounded to multiples of `step`.
+
+    Attributes:
+        survival: P(X > k step) at each grid point. The last entry is the mass beyond the grid.
+        excess: E[max(X - end, 0)], where the grid's end is one step past its last point.
+        atoms: the mass that lay exactly on each point before rounding. A law whose only atom is
+            at zero has one entry.
+        exact: whether nothing on the grid was rounded.
+        drift: zeros, whose derivatives say how far the mass at each point truly moves when an
+            atom's amount does. It is None for a continuous law.
+    """
+
+    step: Array
+    survival: Array
+    excess: Array
+    atoms: Array
+    exact: Array
+    drift: Array | None
+
+    def masses(self) -> Array:
+        return -jnp.diff(self.survival, prepend=1.0)
+
+    def amounts(self) -> Array:
+        """E[X; X = k step] at each grid point."""
+        amounts = self.step * jnp.arange(len(self.survival)) * self.masses()
+        return amounts if self.drift is None else amounts + self.drift
+
+    def mean(self) -> Array:
+        mean = self.step * self.survival.sum() + self.excess
+        return mean if self.drift is None else mean + self.drift.sum()
+
+    def transform(self, read: Reader, marks: Array | None) -> Array:
+        return 1 + read(self, None if marks is None else marks[0])
+
+    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
+        return read(self, mark)
+
+    def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
+        return read(self)[None]
+
+    def recurse(self) -> Array:
+        return self.masses()

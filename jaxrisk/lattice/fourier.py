@@ -1,0 +1,88 @@
+"""From the transform of a total to its masses, by an FFT with an exponential tilt.
+
+A plain FFT wraps the mass beyond the grid round to its start. Reading the transform on a circle of
+radius exp(-tilt / size) damps that mass by exp(-tilt), and magnifies rounding noise at the far end
+by exp(tilt). So the tilt is set from a bound on the mass that could wrap.
+"""
+
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.numerics import kernels
+
+ROUNDING = 1e-17
+"""The noise that an untilted FFT leaves in a tail probability."""
+
+_CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
+_BLOCK = 256
+
+
+def bound_mass_beyond(form: GridForm, size: int) -> Array:
+    """Chernoff's bound on the probability that the total falls beyond the grid."""
+    rates = _CHERNOFF_TILTS / size
+
+    def read(law: Lattice, mark: Array | None) -> Array:
+        # exp(rate k) factors over blocks, which saves nearly all the exponentials.
+        block = min(_BLOCK, size)
+        blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)
+        within = blocks @ jnp.exp(jnp.arange(block)[:, None] * rates)
+        across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
+        return np.expm1(rates) * (within * across).sum(axis=0)
+
+    # Past the radius of a pgf the transform is NaN, and that rate gives no bound.
+    bounds = lax.stop_gradient(form).transform(read, None) * np.exp(-_CHERNOFF_TILTS)
+    return jnp.min(jnp.where(bounds < 1, bounds, 1.0))
+
+
+@final
+class Circle(eqx.Module):
+    """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read."""
+
+    tilt: Array
+    size: int = eqx.field(static=True)
+
+    @staticmethod
+    def against(mass_beyond: Array, size: int) -> "Circle":
+        """The circle on which wrapped mass and magnified noise are about equal."""
+        # Some tilt always remains, to keep off the zeros that transforms have on the unit circle.
+        return Circle(jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1), size)
+
+    def read(self, law: Lattice, mark: Array | None) -> Array:
+        """E[z**X] - 1, without the mass beyond the grid.
+
+        It is (z - 1) times the transform of the survival function. That keeps its relative
+        accuracy near z = 1, where a large count multiplies any error.
+        """
+        value = self._z_minus_one() * self.forward(law.survival)
+        value -= law.survival[-1] * jnp.exp(-self.tilt)
+        return value if mark is None else value + mark * self.forward(law.amounts())
+
+    def forward(self, masses: Array) -> Array:
+        return jnp.fft.rfft(masses * self._powers(-1), self.size)
+
+    def invert(self, transform: Array) -> Array:
+        return jnp.fft.irfft(transform, self.size) * self._powers(+1)
+
+    def invert_cleanly(self, transform: Array) -> Array:
+        """The masses, with zero in place of what is only rounding noise."""
+        tilted = jnp.fft.irfft(transform, self.size)
+        masses = tilted * self._powers(+1)
+        # No mass is negative, so the lowest entry shows how far the noise reaches.
+        noise = (tilted <= -2 * tilted.min()) & (masses < 1e-15)
+        return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
+
+    def _powers(self, sign: int) -> Array:
+        return jnp.exp(sign * self.tilt / self.size * jnp.arange(self.size, dtype=float))
+
+    def _z_minus_one(self) -> Array:
+        half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1.0)
+        sine, cosine = kernels.sin(half_angle), kernels.cos(half_angle)
+        shrink = jnp.expm1(-self.tilt / self.size)
+        chord = 2 * (1 + shrink) * sine
+        return lax.complex(shrink - chord * sine, -chord * cosine)

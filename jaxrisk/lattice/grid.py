@@ -1,0 +1,80 @@
+"""The grid on which exact totals are computed."""
+
+from typing import Any, final, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import Loss, Printable, as_loss
+from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.lattice.search import choose
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
+from jaxrisk.numerics.tracing import holds_nan, nan_where
+
+MAX_SIZE = 2**26
+
+check_level = LEVEL.scalar("level")
+check_rtol = POSITIVE.scalar("rtol")
+
+
+@final
+class Grid(Printable):
+    """The points 0, step, ..., (size - 1) step, and the rule that moves amounts onto them.
+
+    Args:
+        step: the distance between points, in the unit of the losses.
+        size: the number of points, at most 2**26. Powers of two are fastest.
+        rule: "mean" shares each amount between its two neighbours and keeps the mean; "round"
+            takes the nearer one. "upper" rounds down, for an upper bound on the cdf, and "lower"
+            rounds up.
+    """
+
+    step: Array
+    size: int = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
+
+    def __init__(self, step: Numbers, size: int, rule: Rule = "mean") -> None:
+        self.step = POSITIVE.scalar("Grid's step")(step)
+        self.size = as_whole("Grid's size", size, 2, MAX_SIZE)
+        if rule not in get_args(Rule):
+            raise ValueError(f"Grid's rule must be one of {get_args(Rule)}, got {rule!r}")
+        self.rule = rule
+
+    @staticmethod
+    def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
+        """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
+        choice = choose(as_loss("model", model), check_level(level), check_rtol(rtol))
+        return Grid(choice.step, choice.size)
+
+
+def as_grid(grid: Any) -> Grid:
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid(step, size), got {grid!r}")
+    return grid
+
+
+def discretize(distribution: Distribution, grid: Grid) -> Discrete:
+    """The law of `distribution` on the grid, with one more value for the mass beyond it.
+
+    That value is the mean of what lies beyond, so the mean rule keeps the mean exactly.
+    """
+    if not isinstance(distribution, Distribution):
+        kind = type(distribution).__name__
+        raise TypeError(f"distribution must be a distribution, got a {kind}; models need aggregate")
+    values, probs = _discretize(as_loss("distribution", distribution), as_grid(grid))
+    return Discrete([0], [1])._replaced(values, probs)
+
+
+@jax.jit
+def _discretize(law: Loss, grid: Grid) -> tuple[Array, Array]:
+    lattice: Any = on_grid(law, grid.step, grid.size, grid.rule)
+    probs = jnp.append(lattice.masses(), lattice.survival[-1])
+    drift = jnp.zeros(grid.size) if lattice.drift is None else lattice.drift
+    shifts = times(ratio(1.0, probs), jnp.append(drift, lattice.excess))
+    values = grid.step * jnp.arange(grid.size + 1) + shifts
+    return values, nan_where(holds_nan((law, grid)), probs)

@@ -1,0 +1,177 @@
+"""Find a grid for a total: first how far it must reach, then how fine it must be."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.lattice.error import chance_of_a_loss, doubling_error
+from jaxrisk.lattice.rounding import ON_GRID
+from jaxrisk.lattice.tabulate import GridTable, tabulate
+from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.tracing import known
+
+MAX_CHOSEN_SIZE = 2**22
+_MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
+_PILOT_SIZE = 2**14
+_CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
+_FAR_TAIL = 1e-14
+
+
+class Choice(NamedTuple):
+    """A grid under the mean rule, its table, and the amount below which VaR is not vouched for."""
+
+    step: float
+    size: int
+    table: GridTable
+    coarse_below: float
+
+
+class Reach(NamedTuple):
+    """How far a grid must go for its level, and how far it would go if points were free."""
+
+    needed: float
+    wished: float
+
+
+def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE) -> Choice:
+    """The first grid that is exact or passes its check; or else, with a warning, the best one."""
+    loss, level, rtol = jax.tree.map(_untraced, (loss, level, rtol))
+    search = _Search(loss, float(level), float(rtol), largest)
+    reach = search.scout()
+    span = common_span(loss._atom_amounts(), reach.wished, reach.needed / search.largest)
+    return (span and search.exact(span, reach)) or search.refine(span, reach)
+
+
+def _untraced(x: Array) -> Array:
+    value = known(x)
+    if value is None or known(jnp.zeros(())) is None:
+        raise TypeError(
+            "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
+            "choose one outside with Grid.choose(model), and pass it to aggregate"
+        )
+    return jnp.asarray(value)
+
+
+def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | None:
+    """The largest step, `finest` or more, that divides all the `amounts` within `up_to`."""
+    amounts = amounts[(amounts > 0) & (amounts <= up_to)]
+    if not amounts.size:
+        return None
+    base, parts = float(amounts.min()), 1
+    while base / parts >= finest:
+        steps = amounts / (base / parts)
+        strays = steps[np.abs(steps - steps.round()) > ON_GRID / 4 * steps]
+        if not strays.size:
+            return base / parts
+        nearest = Fraction(float(strays[0])).limit_denominator(int(base / parts / finest))
+        if abs(nearest - strays[0]) > ON_GRID / 8 * strays[0]:
+            return None
+        parts *= nearest.denominator
+    return None
+
+
+@jax.jit
+def _survey(rows: Rows, tail: float) -> Array:
+    """The tail to aim for, the mass beyond the grid, and the quantiles there and far out."""
+    # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
+    aim = jnp.minimum(tail, jnp.maximum(chance_of_a_loss(rows) / 2, _FAR_TAIL))
+    return jnp.append(jnp.stack([aim, rows.probs[-1]]), rows.quantile(jnp.append(aim, _FAR_TAIL)))
+
+
+def _size_for(points: float) -> int:
+    """Sizes are powers of 4, so that few programs are ever compiled."""
+    return 4 ** max(3, math.ceil(math.log(max(points, 1), 4) - 1e-9))
+
+
+@dataclass
+class _Search:
+    loss: Loss
+    level: float
+    rtol: float
+    largest: int
+
+    def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
+        return tabulate(self.loss, jnp.asarray(np.float64(step)), size, "mean", "fft")
+
+    def survey(self, end: float) -> list[float]:
+        table = self.table(end / _PILOT_SIZE)
+        laws = sum(law.survival.size for law in table.form.lattices()) // _PILOT_SIZE
+        self.largest = min(self.largest, max(_size_for(_MAX_CELLS / laws / 3.99), _PILOT_SIZE))
+        return _survey(table.rows, 1 - self.level).tolist()
+
+    def scout(self) -> Reach:
+        """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
+        mean = float(self.loss.mean())
+        end = 8 * mean if 0 < mean < math.inf else 1.0
+        while True:
+            if not 1e-290 < end < 1e290:
+                raise ValueError("the total's quantiles are beyond the range of float64")
+            aim, beyond, quantile, _ = self.survey(end)
+            top = quantile + 2 * end / _PILOT_SIZE
+            if not beyond <= aim / 2:
+                end *= 8
+            elif top < end / 64 and quantile > 0:
+                end = 4 * top
+            else:
+                break
+        _, beyond, _, far = self.survey(32 * top)
+        is_light = beyond < _FAR_TAIL
+        wished = max(top + 1.5 * (far - top), 1.25 * far) if is_light else 4 * top
+        return Reach(1.25 * top, max(wished, 1.25 * top))
+
+    def size_at(self, step: float, reach: Reach) -> int:
+        cheap = min(reach.wished / step, _CHEAP_SIZE, self.largest)
+        return _size_for(max(reach.needed / step, cheap))
+
+    def exact(self, span: float, reach: Reach) -> Choice | None:
+        """The grid of step `span`, if it is affordable and leaves nothing to round."""
+        size = self.size_at(span, reach)
+        if size > self.largest or not self.table(span).exact:
+            return None
+        table = self.table(span, size)
+        return Choice(span, size, table, 0.0) if table.exact else None
+
+    def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
+        """A grid with a step of at most `step`, unless the size limit forbids."""
+        aligned = span is not None and span > step / 2
+        if span is not None and aligned:  # atoms lie on this grid and on the doubled one
+            step = span / (2 * math.ceil(span / (2 * step)))
+        size = max(self.size_at(step, reach), _PILOT_SIZE)
+        if size > self.largest:
+            return reach.needed / self.largest, self.largest
+        return step if aligned else min(step, reach.wished / size), size
+
+    def refine(self, span: float | None, reach: Reach) -> Choice:
+        """Shrink the step until doubling it no longer matters."""
+        target = self.rtol / 2
+        step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
+        while True:
+            table, doubled = self.table(step, size), self.table(2 * step, size)
+            error, least = map(float, doubling_error(table.rows, doubled.rows, self.level))
+            choice = Choice(step, size, table, min(least, step / math.sqrt(self.rtol)))
+            if error <= target:
+                return choice
+            if error == math.inf:  # the pilot was too coarse to place the level
+                reach, wanted = Reach(2 * reach.needed, 2 * reach.wished), 2 * step
+            else:  # the error of a smooth law falls as the square of the step
+                wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
+            step, size = self.layout(wanted, span, reach)
+            if error != math.inf and not step < 0.9 * choice.step:
+                if not error <= self.rtol:
+                    warn(self.shortfall(error, choice.size))
+                return choice
+
+    def shortfall(self, error: float, size: int) -> str:
+        return (
+            f"VaR and TVaR up to level {self.level:g} may be off by {error:.1g}, more than "
+            f"rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or pass "
+            "a Grid that reaches only the quantile you need"
+        )

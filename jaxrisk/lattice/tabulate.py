@@ -1,0 +1,143 @@
+"""The table of a total on a grid: its masses, its atoms, and one last row for all that is beyond."""
+
+from functools import partial
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.rows import Rows
+from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
+from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
+
+Method = Literal["fft", "recursion"]
+
+_LEAST_MASS = 2e-15  # what 1 - sum(masses) can tell from zero
+
+
+@final
+class GridTable(eqx.Module):
+    """The rows of a total, and what is needed to split them by line.
+
+    Attributes:
+        noise: the error that wrapping and rounding may leave in a tail probability.
+        exact: whether every amount on the grid lay on one of its points.
+    """
+
+    rows: Rows
+    form: GridForm
+    circle: Circle
+    noise: Array
+    exact: Array
+
+    def parts(self) -> Array:
+        """E[X_i; row], with one column for each line."""
+        means = self.form.means()
+        _, slope = jax.linearize(self._marked_masses, jnp.zeros_like(means))
+        inside = lax.map(slope, jnp.eye(len(means))) * (self.rows.probs[:-1] > 0)
+        beyond = times(self.rows.probs[-1] > 0, jnp.maximum(means - inside.sum(axis=1), 0))
+        return jnp.column_stack([jnp.maximum(inside, 0), beyond]).T
+
+    def weigh_parts(self, weights: Array) -> Array:
+        """`weights @ parts()`, by one reverse pass however many lines there are."""
+        means, last = self.form.means(), weights[-1]
+        # The last row's parts are the means less all the others. Rows too faint to trust are
+        # left in with it.
+        relative = jnp.where(self.rows.probs[:-1] > ROUNDING / 10, weights[:-1] - last, 0.0)
+        inside = jax.grad(lambda marks: relative @ self._marked_masses(marks))(
+            jnp.zeros_like(means)
+        )
+        return inside + times(last, means)
+
+    def _marked_masses(self, marks: Array) -> Array:
+        return self.circle.invert(self.form.transform(self.circle.read, marks))
+
+
+@partial(jax.jit, static_argnames=("size", "rule", "method"))
+def tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> GridTable:
+    form = on_grid(loss, step, size, rule)
+    bound = bound_mass_beyond(form, size)
+    circle = Circle.against(bound, size)
+    noise = jnp.maximum(jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
+
+    masses = circle.invert_cleanly(form.transform(circle.read, None))
+    if method == "recursion":
+        # The two agree to rounding, and the FFT's derivative needs no record of every step.
+        masses = lax.stop_gradient(form).recurse() + tangent_only(masses)
+    values = step * jnp.arange(size, dtype=float)
+    if _drifts(form):
+        values += ratio(_total_drift(form, circle), masses)
+
+    exact = jnp.stack([law.exact.all() for law in form.lattices()]).all()
+    mass, value = _beyond(form, values, masses, step * size, bound, noise)
+    spoilt = holds_nan((loss, step))
+    rows = Rows(
+        values=nan_where(spoilt, jnp.append(values, value)),
+        probs=nan_where(spoilt, jnp.append(masses, mass)),
+        widths=jnp.where(exact | (rule in ("upper", "lower")), 0.0, step),
+        atoms=_atoms(form, circle, exact),
+    )
+    return GridTable(rows, form, circle, noise, exact)
+
+
+def _beyond(
+    form: GridForm, values: Array, masses: Array, end: Array, bound: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The mass beyond the grid and its mean, from what the grid leaves of 1 and of E[S]."""
+    missing = 1 - masses.sum()
+    limited_mean = values @ masses + missing * end
+    # Single claims beyond the grid give a lower bound on the excess that has no noise in it.
+    least = form.line_sums(lambda law: law.excess).sum()
+    mass = jnp.minimum(missing, bound * (1 + 1e-9))
+    excess = form.means().sum() - limited_mean
+    excess = jnp.where((mass > noise) & (excess > least), excess, least)
+    faint = jnp.where(least > _LEAST_MASS * limited_mean, jnp.minimum(bound, _LEAST_MASS), 0.0)
+    mass = jnp.where(mass > _LEAST_MASS, mass, faint)
+    return mass, end + times(ratio(1.0, mass), excess)
+
+
+def _atoms(form: GridForm, circle: Circle, exact: Array) -> Array:
+    """The mass that lies exactly on each point: the chance that no amount was rounded."""
+    at_zero = form.transform(lambda law, _: law.atoms[:1] - 1, None)
+    full = [law.atoms[..., 1:] for law in form.lattices() if law.atoms.shape[-1] > 1]
+    if not full:
+        return at_zero
+
+    def read(law: Lattice, mark: Array | None) -> Array:
+        return circle.forward(jnp.pad(law.atoms, (0, circle.size - len(law.atoms)))) - 1
+
+    needed = ~exact & jnp.stack([atoms.any() for atoms in full]).any()
+    return lax.cond(
+        needed,
+        lambda: circle.invert_cleanly(form.transform(read, None)),
+        lambda: jnp.pad(at_zero, (0, circle.size - 1)),
+    )
+
+
+def _drifts(form: GridForm) -> list[Array]:
+    return [law.drift for law in form.lattices() if law.drift is not None]
+
+
+@jax.custom_jvp
+def _total_drift(form: GridForm, circle: Circle) -> Array:
+    """Zeros, with the derivative E[dS; S = point] that comes of atoms moving off their points."""
+    return jnp.zeros(circle.size)
+
+
+@_total_drift.defjvp
+def _(primals: tuple[GridForm, Circle], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    form, circle = primals
+
+    def read(law: Lattice, mark: Array | None) -> Array:
+        return circle.read(law, None) + (0 if law.drift is None else circle.forward(law.drift))
+
+    def masses(drifts: list[Array]) -> Array:
+        return circle.invert(eqx.tree_at(_drifts, form, drifts).transform(read, None))
+
+    return _total_drift(form, circle), jax.jvp(masses, (_drifts(form),), (_drifts(tangents[0]),))[1]

@@ -1,0 +1,1 @@
+"""Random vectors of losses, built from distributions."""

@@ -1,0 +1,149 @@
+"""What the engines ask of a model. They never ask for its class."""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Sampler, as_loss
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.tracing import holds_nan, nan_where
+
+ONE_LINE = ("total",)
+
+
+class Model(Loss):
+    """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total."""
+
+    lines: eqx.AbstractVar[tuple[Hashable, ...]]
+
+    def means(self) -> Array:
+        """The mean of each line."""
+        return _means(self)
+
+    def cov(self) -> Array:
+        """The covariance matrix of the lines."""
+        return _cov(self)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
+        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+
+    @abstractmethod
+    def _means(self) -> Array: ...
+
+    @abstractmethod
+    def _cov(self) -> Array: ...
+
+    @abstractmethod
+    def _joint_cgf(self, t: Array) -> Array:
+        """log E[exp(t . X)], with one entry of `t` for each line."""
+
+    @abstractmethod
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm: ...
+
+    @abstractmethod
+    def _line_sampler(self) -> Sampler:
+        """Draws of shape (lines, n)."""
+
+    def _block_size(self) -> int:
+        """Paths drawn together: enough to fill vector units, few enough to stay in the cache."""
+        return max(2**20 // max(len(self.lines), 128) // 256 * 256, 256)
+
+    def _mean(self) -> Array:
+        return self._means().sum()
+
+    def _var(self) -> Array:
+        return self._cov().sum()
+
+    def _cgf(self, t: Array) -> Array:
+        return self._joint_cgf(jnp.full(len(self.lines), t))
+
+    def _sampler(self) -> Sampler:
+        return Partial(_draw_total, self._line_sampler())
+
+
+def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:
+    return lines(stream, n).sum(axis=0)
+
+
+def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
+    return total(stream, n)[None]
+
+
+_means = compiled(lambda model: (model._means(), NO_DOUBT))
+_cov = compiled(lambda model: (model._cov(), NO_DOUBT))
+
+
+@partial(jax.jit, static_argnames="n")
+def _sample(model: Model, key: Array, n: int) -> Array:
+    sampler, stream, size = model._line_sampler(), Stream.from_key(key), model._block_size()
+    blocks = lax.map(lambda block: sampler(stream.branch(block), size).T, jnp.arange(-(-n // size)))
+    return nan_where(holds_nan(model), blocks.reshape(-1, len(model.lines))[:n])
+
+
+@final
+class OneLine(Model):
+    """A distribution, as a model of one line."""
+
+    law: Loss
+    lines: tuple[Hashable, ...] = eqx.field(static=True, default=ONE_LINE, repr=False)
+
+    def _means(self) -> Array:
+        return self.law._mean()[None]
+
+    def _cov(self) -> Array:
+        return self.law._var()[None, None]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self.law._cgf(t[0])
+
+    def _tail_index(self) -> Array:
+        return self.law._tail_index()
+
+    def _atom_amounts(self) -> np.ndarray:
+        return self.law._atom_amounts()
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return on_grid(self.law, step, size, rule)
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(draw_one_line, self.law._sampler())
+
+
+def as_model(x: Any) -> Model:
+    loss = as_loss("model", x)
+    return loss if isinstance(loss, Model) else OneLine(loss)
+
+
+@final
+class WeightedTotal(Moments):
+    """The exact moments of the sum of a model's lines, each times its weight."""
+
+    model: Model
+    weights: Array
+
+    @staticmethod
+    def of(model: Model) -> "WeightedTotal":
+        return WeightedTotal(model, jnp.asarray(np.ones(len(model.lines))))
+
+    def _mean(self) -> Array:
+        return times(self.weights, self.model._means()).sum()
+
+    def _var(self) -> Array:
+        return times(jnp.outer(self.weights, self.weights), self.model._cov()).sum()
+
+    def _cgf(self, t: Array) -> Array:
+        return self.model._joint_cgf(t * self.weights)

@@ -1,0 +1,43 @@
+"""Draw the sum of a given number of claims for each path, without padding to the largest."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.numerics.streams import Stream
+
+_FLAT_COST = 3
+"""A claim that must be scattered to its path costs about as much as this many that need not."""
+
+
+def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
+    """For each path, the sum of `counts` independent draws of `claim`."""
+    rounds, totals = _in_rounds(counts, claim, stream.branch(0))
+    left = jnp.where(counts > rounds, counts - rounds, 0).astype(int)
+    return _in_a_row(left, totals, claim, stream.branch(1))
+
+
+def _in_rounds(counts: Array, claim: Sampler, stream: Stream) -> tuple[Array, Array]:
+    """Draw one claim for every path, again and again while enough of them still want one."""
+    n = len(counts)
+
+    def crowded(state: tuple[Array, Array]) -> Array:
+        return _FLAT_COST * jnp.where(counts > state[0], 1.0, 0.0).sum() > n
+
+    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, totals = state
+        return done + 1, totals + jnp.where(counts > done, claim(stream.branch(done), n), 0.0)
+
+    return lax.while_loop(crowded, draw, (jnp.zeros((), int), jnp.zeros(n)))
+
+
+def _in_a_row(counts: Array, totals: Array, claim: Sampler, stream: Stream) -> Array:
+    """Lay all the claims end to end, draw them a tile at a time, and add each to its path."""
+    n, ends = len(counts), jnp.cumsum(counts)
+
+    def draw(tile: Array, totals: Array) -> Array:
+        # A claim's path is the number of paths that end at or before it.
+        marks = jnp.zeros(n, jnp.int32).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
+        return totals.at[jnp.cumsum(marks)].add(claim(stream.branch(tile), n), mode="drop")
+
+    return lax.fori_loop(0, -(-ends[-1] // n), draw, totals)

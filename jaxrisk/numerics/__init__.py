@@ -1,0 +1,1 @@
+"""Array tools that know nothing of insurance: checks, special functions, roots and variates."""

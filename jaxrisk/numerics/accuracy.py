@@ -1,0 +1,92 @@
+"""How compiled code tells the user that an answer may be wrong.
+
+A program cannot warn without a host callback, so it returns a `Doubt` beside its answer, and the
+Python caller turns that into a warning.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from enum import IntEnum
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class AccuracyWarning(UserWarning):
+    """An answer may miss its tolerance. The message says what to change."""
+
+
+class Doubt(IntEnum):
+    """Reasons to distrust an answer, mildest first, so that `maximum` combines them."""
+
+    NONE = 0
+    COARSE_STEP = 1
+    QUADRATURE = 2
+    FEW_PATHS = 3
+    INFINITE_MOMENT = 4
+    BEYOND_GRID = 5
+
+    def when(self, condition: Any) -> Array:
+        """This doubt where `condition` holds, and none elsewhere."""
+        return jnp.where(condition, int(self), 0)
+
+
+NO_DOUBT = 0
+
+_ADVICE = {
+    Doubt.COARSE_STEP: "this quantile is too few steps from zero for the grid to resolve it; "
+    "pass a Grid with a smaller step (it need only reach this quantile)",
+    Doubt.QUADRATURE: "the integral of this distortion did not settle to 1e-6; "
+    "smooth its jumps, or use VaR or TVaR",
+    Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",
+    Doubt.INFINITE_MOMENT: "the model's tail is so heavy that the true value is infinite, "
+    "and any simulated value understates it; use VaR, or aggregate",
+    Doubt.BEYOND_GRID: "this answer depends on the tail beyond the grid, or below its rounding "
+    "noise; pass aggregate a higher level, or a Grid that reaches further",
+}
+
+
+def warn(message: str) -> None:
+    """Raise an `AccuracyWarning` that points at the user's own line."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=depth)
+
+
+def vouch(answer: Array, doubt: Array) -> Array:
+    """Warn of any doubt. Under tracing nothing can warn, so an answer off the grid is NaN."""
+    seen = known(doubt)
+    if seen is None:
+        return nan_where(doubt == int(Doubt.BEYOND_GRID), answer)
+    if seen.any():
+        warn(_ADVICE[Doubt(seen.max())])
+    return answer
+
+
+def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]:
+    """Compile `function(subject, *args) -> (answer, doubt)` into one that vouches for its answer.
+
+    The answer is NaN if a parameter of `subject` failed its check under tracing.
+    """
+
+    @jax.jit
+    @wraps(function)
+    def program(subject: Any, *args: Any) -> tuple[Array, Any]:
+        answer, doubt = function(subject, *args)
+        return nan_where(holds_nan(subject), answer), doubt
+
+    @wraps(function)
+    def call(subject: Any, *args: Any) -> Array:
+        return vouch(*program(subject, *args))
+
+    return call

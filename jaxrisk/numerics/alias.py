@@ -1,0 +1,46 @@
+"""Walker's alias method: a draw from a finite law in constant time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.numerics.streams import Stream
+
+
+class AliasTable(NamedTuple):
+    """Pick a slot evenly; keep it with probability `keep`, or else take its `alias`."""
+
+    keep: Array
+    alias: Array
+
+    @staticmethod
+    def of(weights: Array) -> "AliasTable":
+        """Build the table with no loop: lay shortfalls and surpluses end to end, and match them."""
+        size = len(weights)
+        height = weights * (size / weights.sum())
+        # Whole units make the running sums exact, so that both sides break ties the same way.
+        unit = 2.0 ** (size.bit_length() - 62)
+        surplus = jnp.round((height - 1) / unit).astype(jnp.int64)
+        needed, offered = jnp.cumsum(jnp.maximum(jnp.stack([-surplus, surplus]), 0), axis=1)
+        # A low slot is filled by the donor whose turn it is. That may overdraw the donor, which
+        # the next donor makes good.
+        turn = jnp.where(surplus < 0, needed + surplus, offered)
+        donor = jnp.searchsorted(offered, turn, side="right")
+        last_served = jnp.minimum(jnp.searchsorted(needed, offered), size - 1)
+        overdraft = jnp.maximum(needed[last_served] - offered, 0) * unit
+        keep = jnp.where(surplus > 0, 1 - overdraft, height)
+        return AliasTable(
+            keep, jnp.where(donor < size, donor, jnp.argmax(height)).astype(jnp.int32)
+        )
+
+    def draw(self, stream: Stream, n: int) -> Array:
+        """The indices of `n` draws."""
+        slot = (stream.branch(0).uniform(n) * len(self.keep)).astype(jnp.int32)
+        kept = stream.branch(1).uniform(n) < take(self.keep, slot)
+        return jnp.where(kept, slot, take(self.alias, slot))
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, with no code for the other cases."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

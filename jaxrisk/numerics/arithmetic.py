@@ -1,0 +1,34 @@
+"""Products, quotients and running sums whose values and gradients survive zeros and infinities."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def times(weight: Any, x: Any) -> Array:
+    """`weight * x`, where a weight of zero cancels an infinite `x`."""
+    infinite = jnp.isinf(x)
+    unbounded = jnp.where(weight == 0, 0.0, lax.stop_gradient(weight * x))
+    return jnp.where(infinite, unbounded, weight * jnp.where(infinite, 0.0, x))
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero."""
+    zero = bottom == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))
+
+
+def root(x: Array) -> Array:
+    """The square root, with a finite gradient at zero."""
+    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def sums_before(x: Array) -> Array:
+    """Entry k is `x[:k].sum()`, for k = 0, ..., len(x)."""
+    return jnp.cumsum(jnp.pad(x, (1, 0)))
+
+
+def sums_from(x: Array) -> Array:
+    """Entry k is `x[k:].sum()`, for k = 0, ..., len(x). Small tails keep their digits."""
+    return lax.cumsum(jnp.pad(x, (0, 1)), reverse=True)

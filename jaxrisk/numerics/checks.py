@@ -1,0 +1,119 @@
+"""Turn what users pass into float64 arrays, or raise an error that names the cause."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from jaxrisk.numerics.tracing import known, nan_where
+
+Numbers = Any
+"""A number, a list, a NumPy or JAX array, or a data-frame column."""
+
+
+def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
+    """`x` in float64: a NumPy array, unless it is being traced."""
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "jaxrisk needs float64, but JAX's 64-bit mode is off: unset JAX_ENABLE_X64, "
+            "or call jax.config.update('jax_enable_x64', True)"
+        )
+    try:
+        array = x if isinstance(x, Tracer) else np.asarray(x)
+    except jax.errors.TracerArrayConversionError:  # a list of traced numbers
+        array = jnp.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} must be numbers in rows of equal length") from error
+    if array.dtype.kind not in "biuf":
+        for entry in np.ravel(array).tolist():
+            if not (isinstance(entry, Real) or hasattr(entry, "as_integer_ratio")):
+                raise ValueError(f"{name} must be real numbers, got {entry!r}")
+    return array.astype(np.float64)
+
+
+def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
+    """`x` as a vector with at least one entry."""
+    array = as_floats(name, x)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; it needs at least one value")
+    if array.ndim == 0 or array.size != len(array):
+        raise ValueError(f"{name} must be one column of values, got shape {array.shape}{advice}")
+    return array.ravel()
+
+
+def as_whole(name: str, x: Any, least: int, most: int) -> int:
+    """`x` as a Python integer; a float such as 1e6 is accepted."""
+    value = known(as_floats(name, x)) if not isinstance(x, int) else np.asarray(float(x))
+    if value is None:
+        raise TypeError(f"{name} must be a plain integer, not a traced value")
+    if value.ndim or not least <= value <= most or value != np.floor(value):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {x}")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values a parameter may take. Bad values raise, or become NaN under tracing."""
+
+    wording: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+    whole: bool = False
+
+    def holds(self, x: Any) -> Any:
+        above = (x >= self.low) if self.includes_low else (x > self.low)
+        below = (x <= self.high) if self.includes_high else (x < self.high)
+        return above & below & (x == x.round() if self.whole else True)
+
+    def check(self, name: str, x: Numbers) -> Array:
+        """`x` as an array of any shape, with every entry in range."""
+        array = as_floats(name, x)
+        values = known(array)
+        if values is None:
+            return nan_where(~self.holds(array), jnp.asarray(array))
+        if not np.all(good := self.holds(values)):
+            first = int(np.argmin(good))
+            place = f" at position {first}" if values.ndim == 1 else ""
+            got = values.flat[first]
+            raise ValueError(
+                f"{name} must be {self.wording}, got {got:.15g}{place}{self._hint(got)}"
+            )
+        return jnp.asarray(array)
+
+    def scalar(self, name: str) -> Callable[[Numbers], Array]:
+        """A converter for a field that holds one number in this range."""
+
+        def convert(x: Numbers) -> Array:
+            array = as_floats(name, x)
+            if array.ndim:
+                raise ValueError(
+                    f"{name} must be a single number, got shape {array.shape}; "
+                    "use jax.vmap to run several values"
+                )
+            return self.check(name, array)
+
+        return convert
+
+    def _hint(self, got: float) -> str:
+        is_percentage = (self.low, self.high) == (0, 1) and 50 <= got < 100
+        return f"; did you mean {got / 100:.12g}?" if is_percentage else ""
+
+
+NUMBER = Range("a number, not NaN", includes_low=True, includes_high=True)
+FINITE = Range("finite, not NaN")
+POSITIVE = Range("positive and finite", low=0)
+NON_NEGATIVE = Range("zero or more, and finite", low=0, includes_low=True)
+WHOLE = Range("a whole number, zero or more", low=0, includes_low=True, whole=True)
+AT_LEAST_ONE = Range("at least 1, and finite", low=1, includes_low=True)
+PROBABILITY = Range("in [0, 1]", 0, 1, includes_low=True, includes_high=True)
+POSITIVE_PROBABILITY = Range("in (0, 1]", 0, 1, includes_high=True)
+LEVEL = Range("strictly between 0 and 1", 0, 1)

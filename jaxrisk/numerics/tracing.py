@@ -1,0 +1,84 @@
+"""Tools for code that runs both eagerly and under JAX's transformations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
+
+Tree = TypeVar("Tree")
+
+
+def known(x: Any) -> np.ndarray | None:
+    """The value of `x`, or None under `jit` and `vmap`. A bare `grad` does know its values."""
+    if isinstance(x, Tracer):
+        x = lax.stop_gradient(x)
+    return None if isinstance(x, Tracer) else np.asarray(x)
+
+
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return x - lax.stop_gradient(x)
+
+
+def nan_where(bad: Any, x: Array) -> Array:
+    """NaN where `bad`. It multiplies, since a `where` would leave a gradient of zero."""
+    return x * jnp.where(bad, jnp.nan, 1.0)
+
+
+def holds_nan(tree: Any) -> Array:
+    """Whether a failed check left NaN in `tree`. Checks spoil whole arrays, so one entry tells."""
+    firsts = [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(tree) if _is_float_array(leaf)]
+    return jnp.isnan(jnp.array(firsts, float)).any()
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and leaf.size > 0 and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def refuse_gradient(tree: Tree, reason: str) -> Tree:
+    """Return `tree`, but raise a TypeError that gives `reason` if it is being differentiated."""
+    return jax.tree.map(lambda leaf: _refuse(leaf, reason), tree)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _refuse(x: Array, reason: str) -> Array:
+    return x
+
+
+@partial(_refuse.defjvp, symbolic_zeros=True)
+def _refuse_jvp(reason: str, primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+    if not isinstance(tangents[0], SymbolicZero):
+        raise TypeError(f"gradient refused: {reason}")
+    return primals[0], tangents[0]
+
+
+def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Differentiate an elementwise `function` by one forward pass for each moving argument.
+
+    Reverse mode then works through its loops, to any order, and stores none of their steps.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def slope(position: int, *args: Array) -> Tree:
+        def along(x: Array) -> Tree:
+            return function(*args[:position], x, *args[position + 1 :])
+
+        return jax.jvp(along, (args[position],), (jnp.ones_like(args[position]),))[1]
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        value = wrapped(*primals)
+        change = jax.tree.map(jnp.zeros_like, value)
+        for position, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                slopes = forward_partials(partial(slope, position))(*primals)
+                change = jax.tree.map(lambda c, s, t=tangent: c + s * t, change, slopes)
+        return value, change
+
+    return wrapped

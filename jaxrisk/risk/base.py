@@ -1,0 +1,79 @@
+"""How a measure meets its subject: a distribution, a table, a model or a sample."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Moments, Printable
+from jaxrisk.engines.losses import Losses
+from jaxrisk.models.base import Model, WeightedTotal
+from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
+from jaxrisk.numerics.checks import as_column
+from jaxrisk.numerics.tracing import holds_nan, nan_where
+
+AnyMeasure = Callable[[Any], Array]
+"""A `Measure`, or a user's own function of `Losses`, written in JAX."""
+
+
+class Measure(Printable):
+    """A number that sums up a random loss. Call it on a distribution, `Losses` or a sample."""
+
+    _needs_only_moments: ClassVar[bool] = False
+    _is_homogeneous: ClassVar[bool] = True
+
+    def __call__(self, losses: Any) -> Array:
+        return vouch(*_evaluate(self, subject_of(self, losses)))
+
+    @abstractmethod
+    def _evaluate(self, law: Any) -> tuple[Array, Any]:
+        """The measure of a law, and any doubt about it."""
+
+    def _tail_order(self) -> Any:
+        """The power of a huge loss by which it moves the measure's estimate."""
+        return 1.0
+
+
+@eqx.filter_jit
+def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
+    value, doubt = evaluate(measure, law)
+    return nan_where(holds_nan((measure, law)), value), jnp.asarray(doubt)
+
+
+def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
+    """A measure's value and doubt, inside a compiled program."""
+    if isinstance(measure, Measure):
+        return measure._evaluate(law)
+    return jnp.asarray(measure(law), float), NO_DOUBT
+
+
+def check_measure(measure: Any) -> None:
+    if isinstance(measure, type) or not callable(measure):
+        raise TypeError(f"measure must be a risk measure such as TVaR(0.99), got {measure!r:.80}")
+
+
+def subject_of(measure: AnyMeasure, x: Any) -> Moments:
+    """The law that `measure` is to be taken of."""
+    check_measure(measure)
+    if isinstance(x, Distribution | WeightedTotal):
+        return x
+    if not isinstance(x, Model):
+        advice = "; Losses.from_sample takes a matrix of scenarios"
+        return Losses.from_sample(as_column("the sample", x, advice))
+    if isinstance(measure, Measure) and not measure._needs_only_moments:
+        raise TypeError(
+            f"{type(measure).__name__} needs the law of the model's total; "
+            "call it on aggregate(model) or simulate(model, key, paths)"
+        )
+    return WeightedTotal.of(x)
+
+
+def capital(measure: AnyMeasure, losses: Any) -> Array:
+    """The measure less the mean: what must be held on top of the expected loss."""
+    law = subject_of(measure, losses)
+    value = measure(law)
+    return jnp.where(jnp.isinf(value), value, value - law.mean())

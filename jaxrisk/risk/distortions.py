@@ -1,0 +1,105 @@
+"""Distortion premiums: the integral of g(sf(x)), for a rising g from g(0) = 0 to g(1) = 1."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY
+from jaxrisk.numerics.special import normal_tails
+from jaxrisk.numerics.tracing import known
+from jaxrisk.risk.base import Measure
+
+
+class DistortionMeasure(Measure):
+    @abstractmethod
+    def _distort(self, v: Array) -> Array:
+        """g(v), strictly between 0 and 1."""
+
+    def _g(self, v: Array) -> Array:
+        """g on all of [0, 1]. Its slope may be infinite at the ends, so they are set apart."""
+        inside = (v > 0) & (v < 1)
+        return jnp.where(inside, self._distort(jnp.where(inside, v, 0.5)), v >= 1)
+
+    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
+        return law._distorted_mean(self._g)
+
+
+@final
+class ProportionalHazard(DistortionMeasure):
+    """The distortion g(v) = v**s, for 0 < s <= 1. A smaller s loads the tail more."""
+
+    s: Array = eqx.field(converter=POSITIVE_PROBABILITY.scalar("ProportionalHazard's s"))
+
+    def _distort(self, v: Array) -> Array:
+        return v**self.s
+
+    def _tail_order(self) -> Any:
+        return 1 / jnp.maximum(2 * self.s - 1, 0)
+
+
+@final
+class DualPower(DistortionMeasure):
+    """The distortion g(v) = 1 - (1 - v)**s, for s >= 1: the mean of the worst of s draws."""
+
+    s: Array = eqx.field(converter=AT_LEAST_ONE.scalar("DualPower's s"))
+
+    def _distort(self, v: Array) -> Array:
+        return -jnp.expm1(self.s * jnp.log1p(-v))
+
+
+@final
+class Wang(DistortionMeasure):
+    """The distortion g(v) = Phi(Phi^-1(v) + shift), where Phi is the standard normal cdf."""
+
+    shift: Array = eqx.field(converter=FINITE.scalar("Wang's shift"))
+
+    def _distort(self, v: Array) -> Array:
+        return normal_tails(ndtri(v) + self.shift)[0]
+
+
+@final
+class Distortion(DistortionMeasure):
+    """The distortion by your own `g`: an elementwise function, written with `jax.numpy`.
+
+    >>> from jaxrisk import Exponential
+    >>> print(f"{Distortion(jnp.sqrt)(Exponential(0.1)):.4f}")
+    20.0000
+    """
+
+    g: Callable[[Array], Array]
+
+    def __init__(self, g: Callable[[Array], Array]) -> None:
+        _check_distortion(g)
+        self.g = g if isinstance(g, eqx.Module | Partial) else Partial(g)
+
+    def _distort(self, v: Array) -> Array:
+        return self.g(v)
+
+
+def _check_distortion(g: Any) -> None:
+    if not callable(g):
+        raise TypeError(f"Distortion's g must be a function, got {g!r:.80}")
+    v = jnp.linspace(0, 1, 257)
+    try:
+        jax.eval_shape(lambda v: g(v), v)  # noqa: PLW0108 (g itself may not be hashable)
+    except TypeError as error:
+        raise TypeError("Distortion's g must take arrays, and be written with jax.numpy") from error
+    heights = known(g(v))
+    if heights is None:
+        return
+    if heights.shape != v.shape:
+        raise ValueError("Distortion's g must give one value for each that it is given")
+    if abs(heights[0]) > 1e-9 or abs(heights[-1] - 1) > 1e-9:
+        ends = f"g(0) = {heights[0]:g} and g(1) = {heights[-1]:g}"
+        raise ValueError(f"Distortion's g must have g(0) = 0 and g(1) = 1, got {ends}")
+    if not np.all(np.diff(heights[1:-1].astype(float), prepend=0, append=1) >= -1e-12):
+        raise ValueError("Distortion's g must not fall, or be NaN, anywhere on (0, 1)")

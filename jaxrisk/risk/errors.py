@@ -1,0 +1,111 @@
+"""How far a measure may be from the truth: sampling error, and bounds from a grid."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.engines.aggregate import on_given_grid
+from jaxrisk.engines.sampled_losses import SampledLosses
+from jaxrisk.lattice.grid import Grid, as_grid
+from jaxrisk.models.base import as_model
+from jaxrisk.numerics.accuracy import Doubt, vouch, warn
+from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, subject_of
+
+_FEWEST_TAIL_PATHS = 10
+
+
+def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
+    """The standard deviation that `measure(simulated)` has from one run to the next.
+
+    It is the delta method: the spread over the paths of each one's influence on the measure, which
+    is the measure's derivative in that path's probability.
+
+    Args:
+        measure: a risk measure, or your own function of `Losses`.
+        simulated: what `simulate` or `Losses.from_sample` gave, or a sample of independent totals.
+    """
+    law = subject_of(measure, simulated)
+    if not isinstance(law, SampledLosses):
+        raise TypeError(
+            "standard_error needs simulated losses or a sample; "
+            "for the error of aggregate, see its diagnostics, or bounds"
+        )
+    error, doubt, too_heavy, too_few = _delta_method(measure, law)
+    if known(too_heavy):
+        warn(
+            "the tail is too heavy for this estimate to have a variance, so the standard error "
+            "understates its error; use VaR, or aggregate"
+        )
+    elif known(too_few):
+        warn(
+            f"fewer than {_FEWEST_TAIL_PATHS} paths lie beyond this level, too few for a "
+            "standard error to be trusted; simulate more paths"
+        )
+    return vouch(error, doubt)
+
+
+@eqx.filter_jit
+def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, Array, Array, Array]:
+    def value(probs: Array) -> tuple[Array, Any]:
+        return evaluate(measure, eqx.tree_at(lambda x: x.rows.probs, law, probs))
+
+    influence, doubt = jax.grad(value, has_aux=True)(law.probs)
+    influence = jnp.where(law.probs > 0, influence, 0.0)
+    variance = law.probs @ (influence - law.probs @ influence) ** 2
+    error = nan_where(holds_nan((measure, law)), root(variance / jnp.maximum(law.paths - 1, 1)))
+    order = measure._tail_order() if isinstance(measure, Measure) else 1.0
+    tail = 1 - getattr(measure, "level", 0.0)
+    too_few = jnp.asarray(tail * law.paths < _FEWEST_TAIL_PATHS - 1e-6)
+    return error, jnp.asarray(doubt), 2 * order >= law._tail_index(), too_few
+
+
+def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Array, Array]:
+    """A (low, high) that is sure to hold the measure of the model's total.
+
+    The two come from rounding every amount down and up, so they are about one step for each claim
+    apart. A measure that takes a model needs no grid, and both are its exact value. If the answer
+    depends on the tail beyond the grid, there is a warning and `high` is infinite.
+
+    Args:
+        measure: a built-in measure, or any `Distortion`.
+        model: a model, or a distribution.
+        grid: its rule is ignored. With None, one is chosen for the measure's level.
+    """
+    check_measure(measure)
+    model = as_model(model)
+    if not isinstance(measure, Measure):
+        raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
+    if measure._needs_only_moments:
+        return _widened(exact := measure(model), exact, 1e-12)
+    level = getattr(measure, "level", 0.999)
+    grid = Grid.choose(model, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
+    down, up = (
+        on_given_grid(model, Grid(grid.step, grid.size, rule), jnp.asarray(level), "fft")
+        for rule in ("upper", "lower")
+    )
+    low, high, doubt = _bracket(measure, down, up)
+    if known(doubt) is not None:  # under tracing an infinite bound speaks for itself
+        vouch(high, doubt)
+    return low, high
+
+
+@eqx.filter_jit
+def _bracket(measure: Measure, down: Any, up: Any) -> tuple[Array, Array, Array]:
+    (low, low_doubt), (high, high_doubt) = evaluate(measure, down), evaluate(measure, up)
+    # All that is sure of the tail beyond the grid is that it starts at the grid's end.
+    cut = down._reweighted(down.values.at[-1].set(down._end()), down.total.weights)
+    low = jnp.where(low_doubt == int(Doubt.BEYOND_GRID), evaluate(measure, cut)[0], low)
+    high = jnp.where(high_doubt == int(Doubt.BEYOND_GRID), jnp.inf, high)
+    spoilt = holds_nan((measure, down))
+    return nan_where(spoilt, low), nan_where(spoilt, high), jnp.maximum(low_doubt, high_doubt)
+
+
+def _widened(low: Array, high: Array, slack: float) -> tuple[Array, Array]:
+    """Allow for rounding in amounts that are not negative."""
+    return low * (1 - slack), high * (1 + slack)

@@ -1,0 +1,88 @@
+"""Measures built on moments and on quantiles."""
+
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Moments
+from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.checks import LEVEL
+from jaxrisk.risk.base import Measure
+
+
+@final
+class Mean(Measure):
+    """E[S]. It also takes a model."""
+
+    _needs_only_moments: ClassVar[bool] = True
+
+    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
+        return law._mean(), law._doubt_of_moment(1.0)
+
+
+@final
+class StdDev(Measure):
+    """The standard deviation. It also takes a model. Of a sample it divides by n, not n - 1."""
+
+    _needs_only_moments: ClassVar[bool] = True
+
+    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
+        return root(law._var()), law._doubt_of_moment(2.0)
+
+    def _tail_order(self) -> Any:
+        return 2.0
+
+
+@final
+class Cantelli(Measure):
+    """E[S] + sqrt(level / (1 - level)) sd(S): the worst VaR of any law with these two moments.
+
+    It also takes a model.
+    """
+
+    _needs_only_moments: ClassVar[bool] = True
+    level: Array = eqx.field(converter=LEVEL.scalar("Cantelli's level"))
+
+    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
+        loading = jnp.sqrt(self.level / (1 - self.level)) * root(law._var())
+        return law._mean() + loading, law._doubt_of_moment(2.0)
+
+    def _tail_order(self) -> Any:
+        return 2.0
+
+
+@final
+class VaR(Measure):
+    """Value at risk: the least x with P(S <= x) >= level.
+
+    >>> print(VaR(0.9)([1, 2, 3, 4, 5, 6, 7, 8, 9, 10]))
+    9.0
+    """
+
+    level: Array = eqx.field(converter=LEVEL.scalar("VaR's level"))
+
+    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
+        quantile = law._ppf(self.level)
+        return quantile, law._doubt_of_quantile(1 - self.level, quantile)
+
+    def _tail_order(self) -> Any:
+        return 0.0
+
+
+@final
+class TVaR(Measure):
+    """Tail value at risk: VaR + E[max(S - VaR, 0)] / (1 - level), the mean of the VaRs above.
+
+    Where S has atoms this is not E[S | S > VaR]: the atom at VaR counts in part.
+
+    >>> print(f"{TVaR(0.75)([0, 1, 2, 3, 4]):.1f}")
+    3.8
+    """
+
+    level: Array = eqx.field(converter=LEVEL.scalar("TVaR's level"))
+
+    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
+        return law._tail_mean(self.level), law._doubt_of_tail_mean(1 - self.level)
