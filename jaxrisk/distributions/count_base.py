@@ -44,7 +44,8 @@ class Countable(WithAtoms):
 @compiled
 def _pgf(count: Countable, z: Array) -> tuple[Array, Any]:
     value = count._pgf1p(z.astype(complex) - 1)
-    diverges = jnp.isinf(count._cgf(jnp.log(jnp.maximum(jnp.abs(lax.stop_gradient(z)), 1.0))))
+    log_radius = jnp.log(jnp.maximum(jnp.abs(lax.stop_gradient(z)), 1.0))
+    diverges = jnp.isinf(jnp.vectorize(count._cgf)(log_radius))
     return jnp.where(diverges, jnp.inf, value if jnp.iscomplexobj(z) else value.real), NO_DOUBT
 
 
@@ -94,6 +95,7 @@ class Count(Countable):
         cdf, sf = self._tails(k)
         # Panjer's relation sums to E[N; N > k] = mean P(N > k) + edge.
         edge = (self._mean() + k * self._excess_dispersion()) * jnp.exp(self._logpmf_inside(k))
+        edge = jnp.where(k < self._largest(), edge, 0.0)
         below = jnp.where(k > 0, self._mean() * cdf - edge, 0.0)
         return Split(cdf, sf, below + x * sf, (self._mean() - x) * sf + edge)
 
@@ -105,7 +107,7 @@ class Count(Countable):
             return jnp.where(lower < upper, cdf >= lower * (1 - 1e-13), sf <= upper * (1 + 1e-13))
 
         k = first_whole_number(reached, jnp.broadcast_to(law._bracket(1e-308)[1], lower.shape))
-        return jnp.where(upper > 0, jnp.abs(k), law._largest())
+        return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
 
     def _moment(self, k: Array) -> Array:
         def rise(j: Array) -> Array:
@@ -113,9 +115,9 @@ class Count(Countable):
             safe = jnp.maximum(j, 1)
             return jnp.where(j > 0, safe**k * jnp.expm1(k * jnp.log1p(1 / safe)), 1.0)
 
-        by_parts = whole_number_sum(self, lambda j: rise(j) * self._tails(j)[1])
+        least, by_parts = whole_number_sum(self, lambda j: rise(j) * self._tails(j)[1])
         is_whole = (k == jnp.round(k)) & (k <= _WHOLE_ORDERS)
-        return jnp.where(is_whole, self._whole_moment(k), by_parts)
+        return jnp.where(is_whole, self._whole_moment(k), least**k + by_parts)
 
     def _whole_moment(self, k: Array) -> Array:
         """Factorial moments, combined by Stirling numbers of the second kind."""
@@ -131,7 +133,8 @@ class Count(Countable):
         return Scaled(self, c)
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        return whole_number_sum(self, lambda k: g(self._tails(k)[1])), NO_DOUBT
+        least, rest = whole_number_sum(self, lambda k: g(self._tails(k)[1]))
+        return least + rest, NO_DOUBT
 
     def _atom_amounts(self) -> np.ndarray:
         return np.ones(1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.count_base import Count, log_one_plus
+from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, PROBABILITY, WHOLE
 from jaxrisk.numerics.incomplete_beta import beta_tails
@@ -30,7 +31,7 @@ class Poisson(Count):
         return times(self.rate, jnp.expm1(t))
 
     def _pgf1p(self, w: Array) -> Array:
-        return jnp.exp(self.rate * w)
+        return kernels.exp(self.rate * w)
 
     def _logpmf_inside(self, k: Array) -> Array:
         return poisson_logpmf(k, self.rate)
@@ -72,7 +73,7 @@ class Binomial(Count):
         return jnp.where(unbounded, jnp.inf, self.n * jnp.where(moderate, near_zero, far))
 
     def _pgf1p(self, w: Array) -> Array:
-        return jnp.exp(self.n * log_one_plus(self.p * w))
+        return kernels.exp(self.n * log_one_plus(self.p * w))
 
     def _logpmf_inside(self, k: Array) -> Array:
         inside = binomial_logpmf(k, jnp.maximum(self.n - k, 0), self.p, 1 - self.p)
@@ -102,7 +103,7 @@ class NegativeBinomial(Count):
         return jnp.where(load < 1, -self.r * jnp.log1p(-jnp.where(load < 1, load, 0.0)), jnp.inf)
 
     def _pgf1p(self, w: Array) -> Array:
-        return jnp.exp(-self.r * jnp.log1p(-self._excess_dispersion() * w))
+        return kernels.exp(-self.r * jnp.log1p(-self._excess_dispersion() * w))
 
     def _logpmf_inside(self, k: Array) -> Array:
         return binomial_logpmf(self.r, k, self.p, 1 - self.p) - jnp.log1p(k / self.r)

@@ -13,10 +13,11 @@ from jaxrisk.distributions.count_base import JUMPING_DRAWS, Countable, log_one_p
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import Table, merge_ties
+from jaxrisk.numerics import kernels
 from jaxrisk.numerics.alias import AliasTable, take
-from jaxrisk.numerics.arithmetic import sums_before
 from jaxrisk.numerics.checks import NON_NEGATIVE, WHOLE, Numbers, as_column
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
 
 _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
@@ -47,7 +48,8 @@ class Discrete(Table, Countable):
         wrong_total = abs(total - 1) > _SUM_TOLERANCE
         if known(wrong_total):
             raise ValueError(f"Discrete's probs must add to 1, but they add to {known(total):.10g}")
-        self.values, self.probs = merge_ties(values, probs / total)
+        distinct, merged = merge_ties(values, probs[:, None] / total)
+        self.values, self.probs = jnp.asarray(distinct), jnp.asarray(merged[:, 0])
         if known(values) is None or known(probs) is None:
             in_range = NON_NEGATIVE.holds(values).all() & NON_NEGATIVE.holds(probs).all()
             self.probs = nan_where(wrong_total | ~in_range, self.probs)
@@ -84,7 +86,7 @@ class Discrete(Table, Countable):
 
         def add(total: Array, atom: tuple[Array, Array]) -> tuple[Array, Any]:
             count, prob = atom
-            return total + prob * jnp.where(count > 0, jnp.exp(count * log_z), 1.0), None
+            return total + prob * jnp.where(count > 0, kernels.exp(count * log_z), 1.0), None
 
         return lax.scan(add, jnp.zeros_like(w), (self.values, self.probs))[0]
 

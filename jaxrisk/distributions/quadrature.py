@@ -61,19 +61,20 @@ def continuous_distorted_mean(law: Distribution, g: DistortionFunction) -> tuple
 def _power_law_rest(x: Array, height: Array, last: Array) -> Array:
     """The integral from node `last` on, if the height goes on falling as a power of x."""
     earlier = last - 256
-    power = ratio(jnp.log(height[earlier] / height[last]), jnp.log(x[last]) - jnp.log(x[earlier]))
+    fall = jnp.log(height[earlier]) - jnp.log(height[last])
+    power = ratio(fall, jnp.log(x[last]) - jnp.log(x[earlier]))
     converges = power > 1 + 1e-9
     return jnp.where(
         converges, x[last] * height[last] / jnp.where(converges, power - 1, 1), jnp.inf
     )
 
 
-def whole_number_sum(law: Distribution, term: Callable[[Array], Array]) -> Array:
-    """The sum over k >= 0 of `term(k)`, which is smooth where the law's tail is, and dies with it.
+def whole_number_sum(law: Distribution, term: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The least count that can occur, and the sum of `term(k)` over the counts from there up.
 
-    It is exact where the quantiles are consecutive, and a trapezoid rule over wider gaps.
+    The sum is exact where the quantiles are consecutive, and a trapezoid rule over wider gaps.
     """
     lower, upper, _ = _mesh(2**15)
-    edges = jnp.pad(lax.stop_gradient(law._quantile(lower, upper)), (1, 0))
+    edges = lax.stop_gradient(law._quantile(lower, upper))
     ends = term(jnp.stack([edges[:-1], jnp.maximum(edges[1:] - 1, 0)]))
-    return jnp.diff(edges) @ ends.mean(axis=0)
+    return edges[0], jnp.diff(edges) @ ends.mean(axis=0)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Split
-from jaxrisk.numerics.arithmetic import ratio, sums_before, sums_from, times
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, sums_from, total
 
 TIE = 1e-13
 """Amounts this close, relative to their size, are one amount: 0.1 + 0.2 is 0.3."""
@@ -48,16 +49,17 @@ class Rows(NamedTuple):
 
     def expectation(self, x: Array) -> Array:
         """The mean of `x`, which has one entry for each row."""
-        return times(self.probs, x).sum()
+        return total(times(self.probs, x))
 
     def atom_at(self, x: Array) -> Array:
         """P(X = x)."""
         first = jnp.searchsorted(self.values, _nudged(x, -1))
         end = jnp.searchsorted(self.values, _nudged(x, +1), side="right")
         atoms = self.probs - self.spread(jnp.arange(len(self.probs)))
-        # Only a table built under tracing, or padded, repeats a value.
-        repeated = sums_from(atoms)[first] - sums_from(atoms)[end]
-        return jnp.where(end == first + 1, atoms[first], repeated)
+        # Rows that repeat a value are nearly always empty padding.
+        sums = sums_from(atoms)
+        repeats = sums[first + 1] - sums[end]
+        return jnp.where(end > first, atoms[first] + jnp.where(repeats > 1e-14, repeats, 0.0), 0.0)
 
     def density(self, x: Array) -> Array:
         """The density of the spread mass."""
@@ -93,11 +95,9 @@ class Rows(NamedTuple):
 
     def place(self, upper: Array) -> Place:
         """Find the least amount with at most `upper` above it."""
-        above = sums_from(self.probs)
         # The slack stops rounding from carrying a level that ends an atom on to the next.
-        target = jnp.minimum(upper * (1 + 1e-12), above[0] * (1 - 1e-15))
-        row = jnp.searchsorted(-above[1:], -target)
-        mass, spread = upper - above[row + 1], self.spread(row)
+        row = first_with_sum_after(*lax.stop_gradient((self.probs, upper * (1 + 1e-12))))
+        mass, spread = upper - sum_after(self.probs, row), self.spread(row)
         top, atom = jnp.where(row > 0, spread / 2, spread), self.probs[row] - spread
         rise = ratio(jnp.where(mass < top, top - mass, 0.0), top)
         fall = ratio(jnp.where(mass > top + atom, mass - top - atom, 0.0), spread - top)
@@ -110,7 +110,7 @@ class Rows(NamedTuple):
     def tail_integral(self, upper: Array) -> Array:
         """The integral of the quantile function over its top `upper`."""
         row, mass, offset = place = self.place(upper)
-        later = sums_from(times(self.probs, self.values))[row + 1]
+        later = sum_after(times(self.probs, self.values), row)
         bulge = (row > 0) * self.spread(row) * self._moving_width(place) * (0.25 - offset**2) / 2
         return later + times(mass, self.values[row]) + bulge
 

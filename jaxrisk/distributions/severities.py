@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean, negative_cgf
-from jaxrisk.numerics import variates
+from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf
@@ -175,7 +175,7 @@ class Lognormal(Severity):
         return jnp.asarray(-jnp.inf)
 
     def _split_inside(self, x: Array) -> Split:
-        z = (jnp.log(x) - self.mu) / self.sigma
+        z = (kernels.log(x) - self.mu) * (1 / self.sigma)
         cdf, sf = normal_tails(z)
         below, above = normal_tails(z - self.sigma)
         return Split(cdf, sf, self._mean() * below + x * sf, self._mean() * above - x * sf)

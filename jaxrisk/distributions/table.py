@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,8 @@ from jax import Array
 from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
 from jaxrisk.distributions.rows import TIE, Rows
 from jaxrisk.numerics.accuracy import NO_DOUBT
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.tracing import known, tangent_only
 
 
 class Table(WithAtoms):
@@ -58,8 +60,8 @@ class Table(WithAtoms):
         return self._rows().distorted_mean(g), NO_DOUBT
 
 
-def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Array, Array]:
-    """Sort `amounts`, and add up the rows of `columns` whose amounts tie.
+def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]:
+    """Sort `amounts`, and add up the rows of `columns` whose amounts tie. Column 0 is their weight.
 
     Amounts tie if they differ by rounding at their `sizes`. Under tracing the number of distinct
     amounts is not known, so the result keeps its length and ends in rows of zeros.
@@ -73,9 +75,13 @@ def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Array, Ar
     if isinstance(amounts, np.ndarray) and isinstance(columns, np.ndarray):
         firsts = np.flatnonzero(np.append(True, is_new))
         merged = np.add.reduceat(columns[order], firsts)
-        return jnp.asarray(amounts[order[firsts]]), jnp.asarray(merged)
+        return amounts[order[firsts]], merged
     group = xp.cumsum(xp.pad(is_new, (1, 0)))
     count = len(order) if seen is None else int(group[-1]) + 1
-    merged = jnp.zeros((count, *columns.shape[1:])).at[group].add(jnp.asarray(columns)[order])
+    amounts, columns = jnp.asarray(amounts)[order], jnp.asarray(columns)[order]
+    add_up = lambda x: jax.ops.segment_sum(x, group, count)
+    merged = add_up(columns)
     firsts = jnp.minimum(jnp.searchsorted(group, jnp.arange(count)), len(order) - 1)
-    return jnp.asarray(amounts)[order][firsts], merged
+    # A merged amount moves with the mean of those that it stands for.
+    slips = tangent_only(amounts - amounts[firsts][group])
+    return amounts[firsts] + ratio(add_up(columns[:, 0] * slips), merged[:, 0]), merged

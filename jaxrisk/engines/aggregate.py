@@ -2,10 +2,8 @@
 
 from typing import get_args
 
-import jax.numpy as jnp
-
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.engines.grid_losses import FEWEST_STEPS, GridLosses, distortion_by_rounding
+from jaxrisk.engines.grid_losses import GridLosses, distortion_by_rounding
 from jaxrisk.engines.losses import Losses
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
@@ -13,7 +11,7 @@ from jaxrisk.lattice.search import MAX_CHOSEN_SIZE, choose
 from jaxrisk.lattice.tabulate import Method, tabulate
 from jaxrisk.models.base import Model, WeightedTotal, as_model
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.checks import Numbers
+from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import known
 
 
@@ -62,13 +60,13 @@ def on_given_grid(
             f"got {grid.size:,}; use method='fft'"
         )
     table = tabulate(model, grid.step, grid.size, grid.rule, method)
-    least = FEWEST_STEPS * grid.step if coarse_below is None else jnp.asarray(coarse_below, float)
-    return GridLosses(table, WeightedTotal.of(model), grid, level, least, jnp.ones(()))
+    least = None if coarse_below is None else constant(coarse_below)
+    return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 
 
 def _warn_if_coarse(losses: GridLosses) -> None:
     """Check a user's grid against the exact moments. The bounding rules are meant to be off."""
-    if losses.grid.rule in ("upper", "lower") or known(losses.unit * losses.probs[0]) is None:
+    if losses.grid.rule in ("upper", "lower") or known(losses.table.noise) is None:
         return
     if (distortion := known(distortion_by_rounding(losses))) is not None and distortion > 0.01:
         warn(

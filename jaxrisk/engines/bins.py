@@ -35,7 +35,7 @@ class Bins(NamedTuple):
     @staticmethod
     def around(totals: Array) -> "Bins":
         # Positive floats sort as their bits do, and XLA sorts integers faster.
-        ordered = lax.bitcast_convert_type(jnp.sort(_bits(totals)), jnp.float64)
+        ordered = lax.bitcast_convert_type(jnp.sort(_bits(_tied(totals))), jnp.float64)
         size, positive = len(totals), (totals > 0).sum()
         # Ranks that are even in the logit give each bin a like share of the tail that it is in.
         shares = sigmoid(jnp.linspace(-1, 1, _KNOTS - 2 * _OUTER_KNOTS) * np.log(2 * size))
@@ -48,6 +48,7 @@ class Bins(NamedTuple):
         return Bins(jnp.concatenate([jnp.zeros(1), lower, inner, upper]))
 
     def index(self, totals: Array) -> Array:
+        totals = _tied(totals)
         index = self._by_quantile(totals) + self._by_logarithm(totals)
         return jnp.where(totals > 0, index, 0)
 
@@ -70,3 +71,8 @@ class Bins(NamedTuple):
 
 def _bits(x: Array) -> Array:
     return lax.bitcast_convert_type(x, jnp.int64)
+
+
+def _tied(x: Array) -> Array:
+    """`x` without its last ten bits, so that sums which differ only by rounding share a bin."""
+    return lax.bitcast_convert_type((_bits(x) + 2**9) >> 10 << 10, jnp.float64)

@@ -20,7 +20,7 @@ from jaxrisk.numerics.accuracy import Doubt, warn
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.tracing import known, refuse_gradient
 
-FEWEST_STEPS = 4
+_FEWEST_STEPS = 4
 """A quantile nearer to zero than this many steps can be off by a percent."""
 
 _NEGLIGIBLE_MASS = 1e-12
@@ -54,7 +54,7 @@ class GridLosses(Losses):
 
     Attributes:
         total: the model, which gives the variance and cgf that no table of finite reach can.
-        coarse_below: the amount under which VaR at the median or above is not vouched for.
+        coarse_below: on a chosen grid, the amount under which VaR from the median up is unchecked.
         unit: what `scaled` has multiplied the table by.
     """
 
@@ -62,7 +62,7 @@ class GridLosses(Losses):
     total: WeightedTotal
     grid: Grid
     level: Array
-    coarse_below: Array
+    coarse_below: Array | None
     unit: Array
 
     @property
@@ -126,19 +126,15 @@ class GridLosses(Losses):
         change = jnp.where(change > 1e-12 * g(mass), change, 0.0)
         from_shape = times(change, jnp.maximum(self.values[-1] - self._end(), self._step()))
         # Past its last row a fading law goes on unseen, for about a sixteenth of its length.
-        from_noise = g(self._unseen_mass()) * self.values[self._last_row()] / 16
+        from_noise = g(self._unseen_mass()) * self.values[self.table.last_row] / 16
         infinite = jnp.isinf(premium) & (g(mass / 16) * 16 >= g(mass) * (1 - 1e-12))
         doubtful = ~infinite & (from_shape + from_noise >= _TOLERANCE * premium) & (premium > 0)
         return premium, Doubt.BEYOND_GRID.when(doubtful)
 
-    def _last_row(self) -> Array:
-        """The last point of the grid that has any mass."""
-        return jnp.max(jnp.where(self.probs[:-1] > 0, jnp.arange(self.grid.size), 0))
-
     def _unseen_mass(self) -> Array:
         """The tail that noise may hide. There is none if the law ends well clear of the noise."""
-        fades = self.probs[self._last_row()] < 1e3 * self.table.noise
-        return jnp.where(fades & (self.probs[-1] < self.table.noise), self.table.noise, 0.0)
+        fades = self.probs[self.table.last_row] < 1e3 * self.table.noise
+        return jnp.where(fades, self.table.noise, 0.0)
 
     def _doubt_at(self, x: Array) -> Any:
         beyond = (x >= self._end()) & (x < jnp.inf)
@@ -150,7 +146,9 @@ class GridLosses(Losses):
         )
 
     def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, FEWEST_STEPS * self._step())
+        least = _FEWEST_STEPS * self._step()
+        if self.coarse_below is not None:
+            least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, least)
         interpolated = self._rows().place(upper).offset != 0
         coarse = interpolated & (quantile < least * (1 - 1e-9)) & (quantile > 0)
         return jnp.maximum(self._doubt_of_tail_mean(upper), Doubt.COARSE_STEP.when(coarse))
@@ -171,9 +169,10 @@ class GridLosses(Losses):
 @jax.jit
 def distortion_by_rounding(losses: GridLosses) -> Array:
     """How far rounding has moved the mean or raised the standard deviation, relative to each."""
-    rows, total = losses._rows(), losses.total
-    mean = rows.expectation(rows.values)
-    spread = jnp.sqrt(rows.expectation((rows.values - mean) ** 2))
-    moved, raised = jnp.abs(mean / total._mean() - 1), spread / jnp.sqrt(total._var()) - 1
+    mean, values = losses.total._mean(), losses.values
+    spread = jnp.sqrt(losses.probs @ (values - mean) ** 2)
     # A nearly constant total may gain any amount of spread, so long as it is small beside it.
-    return jnp.fmax(moved, jnp.where(spread > 1e-3 * mean, raised, 0.0))
+    raised = jnp.where(spread > 1e-3 * mean, spread / jnp.sqrt(losses.total._var()) - 1, 0.0)
+    if losses.grid.rule == "mean":
+        return raised
+    return jnp.fmax(raised, jnp.abs(losses.probs @ values / mean - 1))

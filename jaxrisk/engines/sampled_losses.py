@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.engines.losses import Losses, scaled_rows
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import tangent_only
 
 _ENOUGH_TIES = 30
@@ -67,12 +68,16 @@ class SampledLosses(Losses):
         own_row = on_atom | ~self._is_smoothed() | (window == 0)
         position = jnp.where(own_row, moving.quantile(upper), mix * above + (1 - mix) * below)
 
-        slope = jnp.where(on_atom, self._slope_at_atom(rows, upper, quantile), ratio(gap, window))
-        exceeding = rows._replace(probs=self.rows.probs).split(quantile).sf
-        return quantile + tangent_only(position) + slope * tangent_only(exceeding)
+        by_density = ratio(gap, window) * sum_after(self.rows.probs, row)
+        chance = jnp.where(on_atom, self._jump(rows, upper, quantile, row), by_density)
+        return quantile + tangent_only(position) + tangent_only(chance)
 
-    def _slope_at_atom(self, rows: Rows, upper: Array, quantile: Array) -> Array:
-        """A slope whose 95% interval takes in any other atom that the quantile could jump to."""
-        margin = _NORMAL_95 * jnp.sqrt(upper * (1 - upper) / self.paths)
-        ends = (rows.quantile(jnp.clip(upper + side * margin, 0, 1)) for side in (-1, 1))
-        return ratio(jnp.maximum(*(jnp.abs(end - quantile) for end in ends)), margin)
+    def _jump(self, rows: Rows, upper: Array, quantile: Array, row: Array) -> Array:
+        """A function of the probabilities whose 95% interval reaches any atom in contention."""
+        margin = lambda p: _NORMAL_95 * jnp.sqrt(jnp.maximum(p * (1 - p), 0) / self.paths)
+        up, down = (
+            side * (quantile - rows.quantile(jnp.clip(upper + side * margin(upper), 0, 1)))
+            for side in (-1, 1)
+        )
+        past_jump = sum_after(self.rows.probs, jnp.where(up > down, row, row - 1))
+        return ratio(jnp.maximum(up, down), margin(lax.stop_gradient(past_jump))) * past_jump

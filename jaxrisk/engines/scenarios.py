@@ -14,7 +14,7 @@ from jaxrisk.distributions.table import merge_ties
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE
 from jaxrisk.models.portfolio import numbered_lines
-from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats
+from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant
 from jaxrisk.numerics.tracing import known, nan_where
 
 _SMOOTHED_FROM = 200
@@ -47,8 +47,8 @@ class ScenarioLosses(SampledLosses):
         if known(matrix) is None:
             spoilt = ~jnp.isfinite(matrix).all()
             values, probs = nan_where(spoilt, values), nan_where(spoilt, probs)
-        rows = Rows.of_atoms(values, probs)
-        return ScenarioLosses(rows, sums[:, 1:] / paths, jnp.asarray(paths, int), lines)
+        rows, parts = Rows.of_atoms(jnp.asarray(values), jnp.asarray(probs)), sums[:, 1:] / paths
+        return ScenarioLosses(rows, jnp.asarray(parts), constant(paths), lines)
 
     @property
     def diagnostics(self) -> ScenarioDiagnostics:

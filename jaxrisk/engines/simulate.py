@@ -6,11 +6,12 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Split
 from jaxrisk.distributions.loss import Loss, Printable
-from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.rows import TIE, Rows
 from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.engines.tally import tally
@@ -38,7 +39,7 @@ def simulate(model: Loss, key: Array, paths: int) -> Losses:
     >>> print(f"{losses.mean():.1f}")
     2.0
     """
-    count = jnp.asarray(as_whole("paths", paths, 1, MAX_PATHS), int)
+    count = np.int64(as_whole("paths", paths, 1, MAX_PATHS))
     return _simulate(as_model(model), as_key(key), count)
 
 
@@ -48,7 +49,9 @@ def _simulate(model: Model, key: Array, paths: Array) -> "SimulatedLosses":
     occupied, mean = counts > 0, ratio(totals, counts)
     # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
     centre = jnp.clip(lax.stop_gradient(mean), least, most)
-    widths = jnp.where(most > least, 2 * jnp.minimum(centre - least, most - centre), 0.0)
+    widths = jnp.where(
+        most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0.0
+    )
     # An empty bin takes the value at which the last occupied one ends, to keep the rows in order.
     ends = lax.cummax(jnp.where(occupied, most, 0.0))
     values = jnp.where(occupied, centre + tangent_only(jnp.nan_to_num(mean)), ends)

@@ -16,11 +16,12 @@ from jax import Array, lax
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics import kernels
 
-ROUNDING = 1e-17
+ROUNDING = 1e-16
 """The noise that an untilted FFT leaves in a tail probability."""
 
 _CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
 _BLOCK = 256
+_MANY_CLAIMS = 10
 
 
 def bound_mass_beyond(form: GridForm, size: int) -> Array:
@@ -45,26 +46,31 @@ class Circle(eqx.Module):
     """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read."""
 
     tilt: Array
+    many_claims: Array
     size: int = eqx.field(static=True)
 
     @staticmethod
-    def against(mass_beyond: Array, size: int) -> "Circle":
+    def suited_to(form: GridForm, mass_beyond: Array, size: int) -> "Circle":
         """The circle on which wrapped mass and magnified noise are about equal."""
         # Some tilt always remains, to keep off the zeros that transforms have on the unit circle.
-        return Circle(jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1), size)
+        tilt = jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1)
+        return Circle(tilt, form.line_sums(lambda law: law.survival[0]).sum() > _MANY_CLAIMS, size)
 
     def read(self, law: Lattice, mark: Array | None) -> Array:
         """E[z**X] - 1, without the mass beyond the grid.
 
-        It is (z - 1) times the transform of the survival function. That keeps its relative
-        accuracy near z = 1, where a large count multiplies any error.
+        That is the transform of the masses, less 1; and also (z - 1) times the transform of the
+        survival function. The first has less noise away from z = 1. The second keeps its digits
+        near z = 1, which is all that counts when many claims multiply each error.
         """
-        value = self._z_minus_one() * self.forward(law.survival)
-        value -= law.survival[-1] * jnp.exp(-self.tilt)
+        steps = -jnp.diff(law.survival, prepend=0.0)
+        value = self.forward(jnp.where(self.many_claims, law.survival, steps))
+        by_parts = self._z_minus_one() * value - law.survival[-1] * jnp.exp(-self.tilt)
+        value = jnp.where(self.many_claims, by_parts, value)
         return value if mark is None else value + mark * self.forward(law.amounts())
 
     def forward(self, masses: Array) -> Array:
-        return jnp.fft.rfft(masses * self._powers(-1), self.size)
+        return jnp.fft.rfft(masses * self._powers(-1))
 
     def invert(self, transform: Array) -> Array:
         return jnp.fft.irfft(transform, self.size) * self._powers(+1)
@@ -73,15 +79,16 @@ class Circle(eqx.Module):
         """The masses, with zero in place of what is only rounding noise."""
         tilted = jnp.fft.irfft(transform, self.size)
         masses = tilted * self._powers(+1)
-        # No mass is negative, so the lowest entry shows how far the noise reaches.
-        noise = (tilted <= -2 * tilted.min()) & (masses < 1e-15)
+        # No mass is negative, so the lowest entry shows how far the noise reaches. The second
+        # test spares a faint tail that the tilt has pushed below the noise of a large atom.
+        noise = (tilted <= -2 * tilted.min()) & (masses <= 1e-15 - 2 * masses.min())
         return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
 
     def _powers(self, sign: int) -> Array:
         return jnp.exp(sign * self.tilt / self.size * jnp.arange(self.size, dtype=float))
 
     def _z_minus_one(self) -> Array:
-        half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1.0)
+        half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1, dtype=float)
         sine, cosine = kernels.sin(half_angle), kernels.cos(half_angle)
         shrink = jnp.expm1(-self.tilt / self.size)
         chord = 2 * (1 + shrink) * sine

@@ -6,12 +6,14 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.lattice.form import GridForm, Lattice
-from jaxrisk.numerics.arithmetic import sums_from, times
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.kernels import vector_length
+from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import tangent_only
 
 Rule = Literal["mean", "round", "upper", "lower"]
@@ -31,22 +33,22 @@ def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
 
 @on_grid.register
 def _(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
-    survival, excess = _rounded(law, step * jnp.arange(size + 1.0), step, rule)
-    return Lattice(step, survival, excess, law._split(jnp.zeros(1)).cdf, jnp.asarray(False), None)
+    survival, excess = _rounded(law, step * _index(size), size, step, rule)
+    at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
+    return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
 
 
 @on_grid.register
 def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     per_unit = jnp.round(1 / lax.stop_gradient(step))
     exact = jnp.abs(per_unit * step - 1) < ON_GRID
-    index = jnp.arange(size + 1.0)
-    points = jnp.where(exact, index / jnp.maximum(per_unit, 1), step * index)
-    survival, excess = _rounded(law, points, step, rule, exact)
-    masses = -jnp.diff(survival, prepend=1.0)
-    atoms = jnp.where(exact, masses, (index[:-1] == 0) * law._pmf(jnp.zeros(())))
+    points = jnp.where(exact, _index(size) / jnp.maximum(per_unit, 1), step * _index(size))
+    survival, excess = _rounded(law, points, size, step, rule, exact)
+    masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
+    atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
     slip = jnp.where(exact, -tangent_only(step), 0.0)
     excess += slip * size * survival[-1]
-    return Lattice(step, survival, excess, atoms, exact, slip * index[:-1] * masses)
+    return Lattice(step, survival, excess, atoms, exact, slip * index * masses)
 
 
 @on_grid.register
@@ -79,18 +81,27 @@ def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
     return Lattice(step, inner.survival, excess, inner.atoms, inner.exact, drift)
 
 
+def _index(size: int) -> Array:
+    """0, 1, ..., size, and a few more that make the loops over them vectorise."""
+    return jnp.arange(vector_length(size + 1), dtype=float)
+
+
 def _rounded(
-    law: Distribution, points: Array, step: Array, rule: Rule, exact: Any = False
+    law: Distribution, points: Array, size: int, step: Array, rule: Rule, exact: Any = False
 ) -> tuple[Array, Array]:
-    """The rounded law's survival function, and its excess over the last of `points`."""
+    """The rounded law's survival function at the first `size` points, and its excess at the next."""
     if rule != "mean":
-        tops = points[:-1] + jnp.where(exact, 0.0, CELL_TOPS[rule]) * step
-        split = law._split(jnp.append(tops, points[-1]))
-        return split.sf[:-1], split.stop_loss[-1]
-    _, sf, limited, stop_loss = law._split(points)
-    # Either difference is the mean of sf over a cell. The smaller numbers lose fewer digits.
-    early = limited[1:] < stop_loss[1:]
-    average = jnp.where(early, jnp.diff(limited), -jnp.diff(stop_loss)) / step
-    # Holding the mean between the cell's ends stops rounding from making a mass negative.
-    held = lax.stop_gradient(jnp.clip(average, sf[1:], sf[:-1])) + tangent_only(average)
-    return jnp.where(exact, sf[:-1], held), stop_loss[-1]
+        is_cell = jnp.logical_not(exact) & (_index(size) < size)
+        split = law._split(points + jnp.where(is_cell, CELL_TOPS[rule] * step, 0.0))
+        return split.sf[:size], split.stop_loss[size]
+    split = law._split(points)
+    left, right = Split(*(x[:size] for x in split)), Split(*(x[1 : size + 1] for x in split))
+    # Either difference is the integral of sf over a cell. The smaller numbers lose fewer digits.
+    early = right.limited_mean < right.stop_loss
+    area = jnp.where(
+        early, right.limited_mean - left.limited_mean, left.stop_loss - right.stop_loss
+    )
+    average = area * (1 / step)
+    # Holding the average between the cell's ends stops rounding from making a mass negative.
+    held = lax.stop_gradient(jnp.clip(average, right.sf, left.sf)) + tangent_only(average)
+    return jnp.where(exact, left.sf, held), split.stop_loss[size]

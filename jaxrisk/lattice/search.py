@@ -16,6 +16,7 @@ from jaxrisk.lattice.error import chance_of_a_loss, doubling_error
 from jaxrisk.lattice.rounding import ON_GRID
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import known
 
 MAX_CHOSEN_SIZE = 2**22
@@ -23,6 +24,7 @@ _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
 _FAR_TAIL = 1e-14
+_OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
 
 class Choice(NamedTuple):
@@ -57,7 +59,7 @@ def _untraced(x: Array) -> Array:
             "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
             "choose one outside with Grid.choose(model), and pass it to aggregate"
         )
-    return jnp.asarray(value)
+    return constant(value)
 
 
 def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | None:
@@ -99,7 +101,7 @@ class _Search:
     largest: int
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
-        return tabulate(self.loss, jnp.asarray(np.float64(step)), size, "mean", "fft")
+        return tabulate(self.loss, constant(step), size, "mean", "fft")
 
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)
@@ -107,21 +109,23 @@ class _Search:
         self.largest = min(self.largest, max(_size_for(_MAX_CELLS / laws / 3.99), _PILOT_SIZE))
         return _survey(table.rows, 1 - self.level).tolist()
 
+    def top_within(self, end: float) -> float:
+        """An amount just above the quantile aimed for, or infinity if that is beyond `end`."""
+        if not 1e-290 < end < 1e290:
+            raise ValueError(_OUT_OF_RANGE)
+        aim, beyond, quantile, _ = self.survey(end)
+        if beyond >= aim:
+            return math.inf
+        return quantile + 2 * end / _PILOT_SIZE if quantile > 0 else end
+
     def scout(self) -> Reach:
         """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
         mean = float(self.loss.mean())
         end = 8 * mean if 0 < mean < math.inf else 1.0
-        while True:
-            if not 1e-290 < end < 1e290:
-                raise ValueError("the total's quantiles are beyond the range of float64")
-            aim, beyond, quantile, _ = self.survey(end)
-            top = quantile + 2 * end / _PILOT_SIZE
-            if not beyond <= aim / 2:
-                end *= 8
-            elif top < end / 64 and quantile > 0:
-                end = 4 * top
-            else:
-                break
+        while not (top := self.top_within(end)) < math.inf:
+            end *= 8
+        while top < end / 64 and (closer := self.top_within(4 * top)) < top:
+            end, top = 4 * top, closer
         _, beyond, _, far = self.survey(32 * top)
         is_light = beyond < _FAR_TAIL
         wished = max(top + 1.5 * (far - top), 1.25 * far) if is_light else 4 * top
@@ -159,6 +163,8 @@ class _Search:
             choice = Choice(step, size, table, min(least, step / math.sqrt(self.rtol)))
             if error <= target:
                 return choice
+            if math.isnan(error) or reach.needed > 1e290:
+                raise ValueError(_OUT_OF_RANGE)
             if error == math.inf:  # the pilot was too coarse to place the level
                 reach, wanted = Reach(2 * reach.needed, 2 * reach.wished), 2 * step
             else:  # the error of a smooth law falls as the square of the step
@@ -171,7 +177,7 @@ class _Search:
 
     def shortfall(self, error: float, size: int) -> str:
         return (
-            f"VaR and TVaR up to level {self.level:g} may be off by {error:.1g}, more than "
+            f"VaR and TVaR up to level {self.level:.12g} may be off by {error:.1g}, more than "
             f"rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or pass "
             "a Grid that reaches only the quantile you need"
         )

@@ -14,6 +14,7 @@ from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.batching import in_chunks
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 
 Method = Literal["fft", "recursion"]
@@ -28,6 +29,7 @@ class GridTable(eqx.Module):
     Attributes:
         noise: the error that wrapping and rounding may leave in a tail probability.
         exact: whether every amount on the grid lay on one of its points.
+        last_row: the last point of the grid that has any mass.
     """
 
     rows: Rows
@@ -35,6 +37,7 @@ class GridTable(eqx.Module):
     circle: Circle
     noise: Array
     exact: Array
+    last_row: Array
 
     def parts(self) -> Array:
         """E[X_i; row], with one column for each line."""
@@ -49,7 +52,7 @@ class GridTable(eqx.Module):
         means, last = self.form.means(), weights[-1]
         # The last row's parts are the means less all the others. Rows too faint to trust are
         # left in with it.
-        relative = jnp.where(self.rows.probs[:-1] > ROUNDING / 10, weights[:-1] - last, 0.0)
+        relative = jnp.where(self.rows.probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
         inside = jax.grad(lambda marks: relative @ self._marked_masses(marks))(
             jnp.zeros_like(means)
         )
@@ -61,9 +64,13 @@ class GridTable(eqx.Module):
 
 @partial(jax.jit, static_argnames=("size", "rule", "method"))
 def tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> GridTable:
+    return in_chunks(lambda loss, step: _tabulate(loss, step, size, rule, method), size)(loss, step)
+
+
+def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> GridTable:
     form = on_grid(loss, step, size, rule)
     bound = bound_mass_beyond(form, size)
-    circle = Circle.against(bound, size)
+    circle = Circle.suited_to(form, bound, size)
     noise = jnp.maximum(jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
 
     masses = circle.invert_cleanly(form.transform(circle.read, None))
@@ -83,7 +90,8 @@ def tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> 
         widths=jnp.where(exact | (rule in ("upper", "lower")), 0.0, step),
         atoms=_atoms(form, circle, exact),
     )
-    return GridTable(rows, form, circle, noise, exact)
+    last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
+    return GridTable(rows, form, circle, noise, exact, last_row)
 
 
 def _beyond(

@@ -17,7 +17,7 @@ from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 
@@ -137,7 +137,7 @@ class WeightedTotal(Moments):
 
     @staticmethod
     def of(model: Model) -> "WeightedTotal":
-        return WeightedTotal(model, jnp.asarray(np.ones(len(model.lines))))
+        return WeightedTotal(model, constant(np.ones(len(model.lines))))
 
     def _mean(self) -> Array:
         return times(self.weights, self.model._means()).sum()

@@ -82,7 +82,7 @@ def numbered_lines(count: int) -> tuple[str, ...]:
 
 
 def _draw(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
-    return samplers.collect(lambda sampler, i: sampler(stream.branch(i), n))
+    return samplers.collect(lambda sampler, i: sampler(stream.branch(i), n), in_turn=True)
 
 
 @final

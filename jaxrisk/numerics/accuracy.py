@@ -67,10 +67,15 @@ def vouch(answer: Array, doubt: Array) -> Array:
     """Warn of any doubt. Under tracing nothing can warn, so an answer off the grid is NaN."""
     seen = known(doubt)
     if seen is None:
-        return nan_where(doubt == int(Doubt.BEYOND_GRID), answer)
+        return _nan_if_beyond(answer, doubt)
     if seen.any():
         warn(_ADVICE[Doubt(seen.max())])
     return answer
+
+
+@jax.jit
+def _nan_if_beyond(answer: Array, doubt: Array) -> Array:
+    return nan_where(doubt == int(Doubt.BEYOND_GRID), answer)
 
 
 def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]:

@@ -1,4 +1,4 @@
-"""Products, quotients and running sums whose values and gradients survive zeros and infinities."""
+"""Products, quotients and roots whose values and gradients survive zeros and infinities."""
 
 from typing import Any
 
@@ -22,13 +22,3 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
 def root(x: Array) -> Array:
     """The square root, with a finite gradient at zero."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
-
-
-def sums_before(x: Array) -> Array:
-    """Entry k is `x[:k].sum()`, for k = 0, ..., len(x)."""
-    return jnp.cumsum(jnp.pad(x, (1, 0)))
-
-
-def sums_from(x: Array) -> Array:
-    """Entry k is `x[k:].sum()`, for k = 0, ..., len(x). Small tails keep their digits."""
-    return lax.cumsum(jnp.pad(x, (0, 1)), reverse=True)

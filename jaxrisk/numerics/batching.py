@@ -1,6 +1,7 @@
-"""Stack pytrees of like shape, so that compile time follows their kinds and not their number."""
+"""Work on many like things at once, in bounded compile time and memory."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -8,13 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from jaxrisk.numerics.tracing import holds_nan
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_CHUNK_POINTS = {"cpu": 2**18}
+
 
 class Stacks(eqx.Module, Generic[Item]):
-    """A sequence of pytrees, held as one stacked pytree for each kind."""
+    """A sequence of pytrees, stacked by kind, so that compile time does not follow their number."""
 
     groups: tuple[Item, ...]
     positions: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -38,9 +45,15 @@ class Stacks(eqx.Module, Generic[Item]):
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
         return Stacks(tuple(lax.map(function, group) for group in self.groups), self.positions)
 
-    def collect(self, function: Callable[[Item, Array], Array]) -> Array:
-        """Stack `function(item, position)` for all the items, in their first order."""
-        results = [lax.map(lambda pair: function(*pair), pair) for pair in self._numbered()]
+    def collect(self, function: Callable[[Item, Array], Array], in_turn: bool = False) -> Array:
+        """Stack `function(item, position)` for all the items, in their first order.
+
+        `in_turn` runs one item at a time, which suits a function that loops or branches.
+        """
+        each = lambda pair: function(*pair)
+        results = [
+            lax.map(each, pair) if in_turn else jax.vmap(each)(pair) for pair in self._numbered()
+        ]
         if len(results) == 1:
             return results[0]
         return jnp.concatenate(results)[np.argsort(np.concatenate(self.positions))]
@@ -53,3 +66,35 @@ class Stacks(eqx.Module, Generic[Item]):
 
     def _numbered(self) -> list[tuple[Item, Array]]:
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Result]:
+    """`function`, which under `vmap` takes a few members of the batch at a time.
+
+    A whole batch of arrays of `points` entries would fall out of the cache at every step.
+    """
+    chunked = custom_vmap(function)
+
+    @chunked.def_vmap
+    def _(count: int, batched: list[Any], *args: Any) -> tuple[Result, Any]:
+        moving, fixed = eqx.partition(args, tuple(batched))
+        most = max(_CHUNK_POINTS.get(jax.default_backend(), 2**24) // points, 1)
+        # A size that divides the batch spares compiling a second copy for the remainder.
+        size = next(size for size in range(min(most, count), 0, -1) if count % size == 0)
+        result = lax.map(lambda x: function(*eqx.combine(x, fixed)), moving, batch_size=size)
+        return result, jax.tree.map(lambda _: True, result)
+
+    # `custom_vmap` has no reverse mode, so derivatives go through the plain function.
+    wrapped = jax.custom_jvp(chunked)
+    wrapped.defjvp(partial(_jvp_of_moving_leaves, function), symbolic_zeros=True)
+    return wrapped
+
+
+def _jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    is_moving = jax.tree.map(lambda tangent: type(tangent) is not SymbolicZero, tangents)
+    moving, fixed = eqx.partition(primals, is_moving)
+    along = lambda moving: function(*eqx.combine(moving, fixed))
+    result, change = jax.jvp(along, (moving,), (eqx.filter(tangents, is_moving),))
+    # JAX needs this result batched just as the chunked one is: in every leaf, if in any argument.
+    on_every_argument = holds_nan(primals)
+    return jax.tree.map(lambda leaf: jnp.where(on_every_argument, leaf, leaf), result), change

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -79,15 +80,16 @@ class Range:
         array = as_floats(name, x)
         values = known(array)
         if values is None:
-            return nan_where(~self.holds(array), jnp.asarray(array))
+            return _nan_outside(self, array)
         if not np.all(good := self.holds(values)):
             first = int(np.argmin(good))
-            place = f" at position {first}" if values.ndim == 1 else ""
+            index = tuple(map(int, np.unravel_index(first, values.shape)))
+            place = f" at position {index if index[1:] else first}" if index else ""
             got = values.flat[first]
             raise ValueError(
                 f"{name} must be {self.wording}, got {got:.15g}{place}{self._hint(got)}"
             )
-        return jnp.asarray(array)
+        return array if isinstance(array, Tracer) else constant(array)
 
     def scalar(self, name: str) -> Callable[[Numbers], Array]:
         """A converter for a field that holds one number in this range."""
@@ -107,6 +109,19 @@ class Range:
         is_percentage = (self.low, self.high) == (0, 1) and 50 <= got < 100
         return f"; did you mean {got / 100:.12g}?" if is_percentage else ""
 
+
+@partial(jax.jit, static_argnums=0)
+def _nan_outside(allowed: Range, x: Array) -> Array:
+    return nan_where(~allowed.holds(x), x)
+
+
+def constant(x: Any) -> Array:
+    """A JAX float array. A compiled identity is the quickest way to bring a number over."""
+    array = np.asarray(x, float)
+    return jnp.asarray(array) if array.ndim else _identity(array)
+
+
+_identity = jax.jit(lambda x: x)
 
 NUMBER = Range("a number, not NaN", includes_low=True, includes_high=True)
 FINITE = Range("finite, not NaN")

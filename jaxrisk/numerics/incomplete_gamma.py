@@ -6,6 +6,7 @@ continued fraction, and for large shapes Temme's uniform expansion about the mod
 """
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -15,10 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
-from jaxrisk.numerics.special import deviance_curvature, normal_tails, poisson_logpmf
+from jaxrisk.numerics.kernels import atanh_remainder
+from jaxrisk.numerics.special import normal_tails, poisson_logpmf
 from jaxrisk.numerics.tracing import forward_partials
 
 _LARGE_SHAPE = 12.0
+_STEPS_A_DIVISION = 6
 
 
 class GammaTails(NamedTuple):
@@ -30,23 +33,31 @@ class GammaTails(NamedTuple):
     next_upper: Array
 
 
+def _backwards(step: Callable[..., tuple[Array, Array]], depth: int, like: Array) -> Array:
+    """Run a recurrence on a fraction from n = depth down to 1, dividing only now and then."""
+
+    def several_steps(done: Array, value: Array) -> Array:
+        top, bottom = value, jnp.ones(())
+        for extra in range(_STEPS_A_DIVISION):
+            top, bottom = step(depth - extra - _STEPS_A_DIVISION * done.astype(float), top, bottom)
+        return top / bottom
+
+    return lax.fori_loop(0, depth // _STEPS_A_DIVISION, several_steps, jnp.zeros_like(like))
+
+
 def _series(a: Array, x: Array) -> Array:
     """The sum over n >= 1 of x**n / ((a + 1) ... (a + n))."""
-
-    def step(total: Array, n: Array) -> tuple[Array, None]:
-        return (1 + total) * x / (a + n), None
-
-    return lax.scan(step, jnp.zeros_like(x), np.arange(42.0, 0, -1), unroll=6)[0]
+    return _backwards(lambda n, top, bottom: ((bottom + top) * x, bottom * (a + n)), 42, x)
 
 
 def _fraction(a: Array, x: Array) -> Array:
     """Legendre's continued fraction for the upper tail over x**a * exp(-x) / gamma(a)."""
+    gap = jnp.minimum(x - a, 1e40)  # so that products of steps do not overflow
 
-    def step(rest: Array, n: Array) -> tuple[Array, None]:
-        return n * (a - n) / (x - a + (2 * n + 1) + rest), None
+    def step(n: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+        return n * (a - n) * bottom, (gap + 2 * n + 1) * bottom + top
 
-    rest = lax.scan(step, jnp.zeros_like(x), np.arange(30.0, 0, -1), unroll=6)[0]
-    return 1 / (x - a + 1 + rest)
+    return 1 / (gap + 1 + _backwards(step, 30, x))
 
 
 def _temme_coefficients(count: int) -> np.ndarray:
@@ -65,16 +76,18 @@ _TEMME = _temme_coefficients(28)
 
 def _temme(a: Array, x: Array) -> tuple[Array, Array]:
     """Both tails as a normal tail and a correction, for a >= 12 and x / a in [0.3, 2.35]."""
-    eta = (x - a) / a * jnp.sqrt(2 * deviance_curvature(a, x))
+    s = (x - a) / (x + a)
+    eta = 2 * s * jnp.sqrt((x + a) * (0.5 / a) - s * atanh_remainder(s, 28))
+    inverse = 1 / a
 
     def step(state: tuple, term: tuple) -> tuple[tuple, None]:
         (total, following, after_that), (n, coefficient) = state, term
-        current = coefficient + (n + 2) * after_that / a
+        current = coefficient + (n + 2) * after_that * inverse
         return (total * eta + current, current, following), None
 
     start = jnp.zeros_like(eta), jnp.zeros_like(a), jnp.zeros_like(a)
     terms = np.arange(len(_TEMME), dtype=float), _TEMME
-    (total, _, second), _ = lax.scan(step, start, terms, reverse=True, unroll=4)
+    (total, _, second), _ = lax.scan(step, start, terms, reverse=True)
     correction = jnp.exp(-a * eta**2 / 2) * total * (jnp.sqrt(a / (2 * math.pi)) / (a + second))
     lower, upper = normal_tails(eta * jnp.sqrt(a))
     return lower - correction, upper + correction
@@ -91,7 +104,9 @@ def gamma_tails(a: Array, x: Array) -> GammaTails:
     x = jnp.broadcast_to(x, term.shape)
     next_lower = term * _series(a, x)
     far_upper = term * a * _fraction(a, x)
-    central_lower, central_upper = _temme(a, x)
+    central_lower, central_upper = lax.cond(
+        jnp.any(a >= _LARGE_SHAPE), _temme, lambda _, x: (x, x), a, x
+    )
     lower = jnp.where(central, central_lower, jnp.where(left, next_lower + term, 1 - far_upper))
     upper = jnp.where(central, central_upper, jnp.where(left, 1 - next_lower - term, far_upper))
     next_lower = jnp.where(left & ~central, next_lower, lower - term)
@@ -139,7 +154,7 @@ def _solve(a: Array, lower: Array, upper: Array) -> Array:
         x, _, rounds = state
         tails = gamma_tails(a, x)
         tail = jnp.where(left, tails.lower, tails.upper)
-        move = sign * jnp.log(target / tail) * jnp.exp(jnp.log(tail / a) - poisson_logpmf(a, x))
+        move = sign * jnp.log(target / tail) * jnp.exp(jnp.log(tail) - poisson_logpmf(a, x)) / a
         underflowed = sign * jnp.abs(jnp.log(a / x)) / 64
         move = jnp.where(tiny, 0.0, jnp.where(tail > 0, move, underflowed))
         return jnp.minimum(x * jnp.exp(move), most), jnp.max(jnp.abs(move), initial=0.0), rounds + 1

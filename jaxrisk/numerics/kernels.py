@@ -1,4 +1,4 @@
-"""Polynomial versions of `log`, `sin` and `cos`, good to a few ulp on the ranges they state.
+"""Polynomial versions of elementary functions, good to a few ulp on the ranges they state.
 
 They replace JAX's, which on a CPU call the C library one element at a time and so stop the whole
 fused loop around them from being vectorised.
@@ -6,16 +6,16 @@ fused loop around them from being vectorised.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
-_ATANH = [1 / (2 * k + 3) for k in range(10)]
 
+_TINY = np.finfo(float).tiny
 _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 
@@ -23,10 +23,10 @@ _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The sum of `coefficients[k] * x**k`, as two Horner chains that a CPU runs side by side."""
 
-    def horner(terms: Sequence[float], y: Array) -> Any:
-        total: Any = terms[-1]
+    def horner(terms: Sequence[float], y: Array) -> Array:
+        total = lax.full_like(y, terms[-1])
         for term in terms[-2::-1]:
-            total = total * y + term
+            total = lax.add(lax.mul(total, y), np.float64(term))  # quicker to trace than operators
         return total
 
     square = x * x
@@ -38,18 +38,38 @@ def small_integer_to_float(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits | _TWO_TO_52, jnp.float64) - 2.0**52
 
 
-def atanh_remainder(s: Array) -> Array:
-    """(atanh(s) - s) / s**3, for |s| <= 0.18."""
-    return polynomial(_ATANH, s * s)
+def vector_length(n: int) -> int:
+    """`n`, rounded up. XLA does not vectorise a loop that it cannot split evenly among threads."""
+    return n + -n % 16
 
 
-def log(x: Array) -> Array:
-    """The logarithm of a positive, finite, normal float. It has no gradient."""
+def atanh_remainder(s: Array, terms: int = 10) -> Array:
+    """(atanh(s) - s) / s**3. Ten terms serve |s| <= 0.18."""
+    return polynomial([1 / (2 * k + 3) for k in range(terms)], s * s)
+
+
+def split_exponent(x: Array) -> tuple[Array, Array]:
+    """The e and m in [sqrt(1/2), sqrt(2)) with x = m 2**e, for a positive, normal x."""
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
     exponent = small_integer_to_float(bits >> np.uint64(52)) - 1023
-    mantissa = lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_HALF, jnp.float64)
+    return exponent, lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_HALF, jnp.float64)
+
+
+def log_of_positive(x: Array) -> Array:
+    """The logarithm of a positive, finite, normal float. It has no gradient."""
+    exponent, mantissa = split_exponent(x)
     s = (mantissa - 1) / (mantissa + 1)
     return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of any float."""
+    edge = jnp.where(x < 0, jnp.nan, jnp.where(x < _TINY, -jnp.inf, x))
+    return jnp.where((x >= _TINY) & (x < jnp.inf), log_of_positive(x), edge)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def sin(x: Array) -> Array:
@@ -60,3 +80,17 @@ def sin(x: Array) -> Array:
 def cos(x: Array) -> Array:
     """The cosine, for |x| <= pi / 2. Near its zeros the error is absolute, not relative."""
     return polynomial(_COSINE, x * x)
+
+
+@jax.custom_jvp
+def exp(z: Array) -> Array:
+    """The exponential of a real or complex z, whose imaginary part is taken as rounded."""
+    if not jnp.iscomplexobj(z):
+        return jnp.exp(z)
+    half_turns = jnp.round(z.imag * (1 / math.pi))
+    angle = jnp.clip(z.imag - half_turns * math.pi, -1.6, 1.6)
+    radius = jnp.exp(z.real) * jnp.where(half_turns == 2 * jnp.floor(half_turns / 2), 1.0, -1.0)
+    return lax.complex(radius * cos(angle), radius * sin(angle))
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)

@@ -6,47 +6,110 @@ of 1e8. These use the saddle-point form: a deviance and the remainder of Stirlin
 
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import erfc, gammaln
 
-from jaxrisk.numerics.kernels import atanh_remainder, polynomial
+from jaxrisk.numerics.kernels import atanh_remainder, log, polynomial, split_exponent
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-_STIRLING_FROM = 12.0
+_STIRLING_FROM = 12
+_FLOAT = np.finfo(float)
+
+# A minimax fit to P(Z > z) exp(z**2 / 2) on [0, 40], with relative error 6e-17.
+_MILLS_TOP = [
+    0.5,
+    0.7752248465303252,
+    0.5945479074133696,
+    0.2896864538759663,
+    0.09785605925554387,
+    0.02366959926380103,
+    0.004099162990747441,
+    0.0004918126318529323,
+    3.737760875960357e-05,
+    1.3909992924161217e-06,
+]
+_MILLS_BOTTOM = [
+    1.0,
+    2.348334253863509,
+    2.5627954595892195,
+    1.7159822307861003,
+    0.7830366655515076,
+    0.25537644790678576,
+    0.06055670518668658,
+    0.01036876961518125,
+    0.0012362781671684314,
+    9.36917709529173e-05,
+    3.4867181563715063e-06,
+]
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
-    """P(Z <= z) and P(Z > z), each to full relative accuracy, for the price of one `erfc`."""
-    upper = z > 0
-    small = erfc(jnp.where(upper, z, -z) / math.sqrt(2)) / 2
-    return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
+    """P(Z <= z) and P(Z > z), each to full relative accuracy.
+
+    JAX's `erfc` evaluates three approximations and picks one, through as many temporary arrays.
+    """
+    small = _smaller_normal_tail(z)
+    return jnp.where(z > 0, 1 - small, small), jnp.where(z > 0, small, 1 - small)
 
 
+@jax.custom_jvp
+def _smaller_normal_tail(z: Array) -> Array:
+    size = jnp.minimum(jnp.abs(z), 40.0)
+    top = jnp.exp(-0.5 * size * size) * polynomial(_MILLS_TOP, size)
+    return top / polynomial(_MILLS_BOTTOM, size)
+
+
+@_smaller_normal_tail.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,) = primals
+    density = jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    return _smaller_normal_tail(z), jnp.where(z > 0, -density, density) * tangents[0]
+
+
+@jax.jit
 def log_peak(k: Array) -> Array:
     """log(k**k * exp(-k) / k!), for k > 0."""
-    large = jnp.maximum(k, _STIRLING_FROM / 2)
-    series = -jnp.log(2 * math.pi * large) / 2 - polynomial(_STIRLING, 1 / large**2) / large
-    return jnp.where(k < _STIRLING_FROM, k * jnp.log(k) - k - gammaln(k + 1), series)
+    # A small k is raised to where Stirling's series holds, and the factors between are taken out.
+    small = k < _STIRLING_FROM
+    large = jnp.where(small, k + _STIRLING_FROM, k)
+    inverse = 1 / large
+    factors = jnp.where(small, math.prod(1 - j * inverse for j in range(1, _STIRLING_FROM)), 1.0)
+    series = 0.5 * log(factors**2 * inverse / (2 * math.pi))
+    series -= polynomial(_STIRLING, inverse**2) * inverse
+    return series + jnp.where(small, k * log(k * inverse) + _STIRLING_FROM, 0.0)
 
 
-def deviance_curvature(k: Array, mean: Array) -> Array:
-    """(d - log(1 + d)) / d**2 at d = mean / k - 1. It is smooth through d = 0."""
-    d = (mean - k) / k
-    near = jnp.abs(d) < 0.3
-    small, large = jnp.where(near, d, 0.0), jnp.where(near, 1.0, d)
-    s = small / (2 + small)
-    series = (1 - 2 * s * atanh_remainder(s) / (2 + small)) / (2 + small)
-    return jnp.where(near, series, (1 - jnp.log(mean / k) / large) / large)
+@jax.custom_jvp
+def _deviance(k: Array, mean: Array) -> Array:
+    """mean - k - k log(mean / k), for positive arguments, with no cancellation near mean = k."""
+    exponent, mantissa = split_exponent(jnp.clip(mean * (1 / k), _FLOAT.tiny, _FLOAT.max))
+    near, gap = exponent == 0, mean - k
+    # The log of the mantissa is 2 atanh(s), whose first term cancels the gap when that is small.
+    s = jnp.where(near, gap, mantissa - 1) / jnp.where(near, mean + k, mantissa + 1)
+    leading = jnp.where(near, gap * s, gap - k * (exponent * math.log(2) + 2 * s))
+    return leading - 2 * k * s**3 * atanh_remainder(s)
 
 
+_deviance.defjvps(
+    lambda tangent, _, k, mean: tangent * _log_ratio(k, mean),
+    lambda tangent, _, k, mean: tangent * ((mean - k) / mean),
+)
+
+
+def _log_ratio(top: Array, bottom: Array) -> Array:
+    change = (top - bottom) / bottom
+    near = jnp.abs(change) < 0.5
+    return jnp.where(near, jnp.log1p(jnp.where(near, change, 0.0)), jnp.log(top) - jnp.log(bottom))
+
+
+@jax.jit
 def poisson_logpmf(k: Array, mean: Array) -> Array:
     """log(mean**k * exp(-mean) / k!), for real k >= 0 and mean >= 0."""
-    inside = (k > 0) & (mean > 0)
-    safe_k, safe_mean = jnp.where(inside, k, 1.0), jnp.where(inside, mean, 1.0)
-    gap = safe_mean - safe_k
-    deviance = gap * (gap / safe_k * deviance_curvature(safe_k, safe_mean))
-    return jnp.where(inside, log_peak(safe_k) - deviance, jnp.where(k == 0, -mean, -jnp.inf))
+    safe_k, safe_mean = jnp.where(k > 0, k, 1.0), jnp.where(mean > 0, mean, 1.0)
+    inside = jnp.where(mean > 0, log_peak(safe_k) - _deviance(safe_k, safe_mean), -jnp.inf)
+    return jnp.where(k == 0, -mean, inside)
 
 
 def binomial_logpmf(hits: Array, misses: Array, p: Array, q: Array) -> Array:

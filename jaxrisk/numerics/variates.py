@@ -17,7 +17,7 @@ from jaxrisk.numerics.streams import Stream
 
 
 def exponential(stream: Stream, n: int) -> Array:
-    return -kernels.log(stream.uniform(n))
+    return -kernels.log_of_positive(stream.uniform(n))
 
 
 def normal(stream: Stream, n: int) -> Array:
@@ -51,7 +51,7 @@ def gamma(stream: Stream, n: int, shape: Array) -> Array:
     def propose(stream: Stream) -> Array:
         z = normal(stream.branch(0), n)
         cube = (1 + z / jnp.sqrt(9 * d)) ** 3
-        log_odds = z * z / 2 + d * (1 - cube + kernels.log(jnp.maximum(cube, 1e-300)))
+        log_odds = z * z / 2 + d * (1 - cube + kernels.log_of_positive(jnp.maximum(cube, 1e-300)))
         rejected = (cube <= 0) | (stream.branch(1).uniform(n) > jnp.exp(log_odds))
         return jnp.where(rejected, -1.0, d * cube)
 

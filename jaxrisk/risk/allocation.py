@@ -39,14 +39,12 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
         measure(law)  # compiled, a user's function could not warn
     if isinstance(law, Distribution) and not isinstance(law, Losses):
         return jnp.reshape(measure(law), 1)
-    shares, value, is_homogeneous, doubt = _euler_shares(measure, law)
-    if (homogeneous := known(is_homogeneous)) is not None and not homogeneous:
+    shares, is_homogeneous, has_shares, doubt = _euler_shares(measure, law)
+    if known(is_homogeneous) is not None and not is_homogeneous:
         raise _not_homogeneous(measure)
-    if known(jnp.isinf(value) & jnp.isfinite(shares).all()):
+    if known(has_shares) is not None and not has_shares:
         raise ValueError(f"{measure!r} is infinite for these losses, so it has no shares")
-    # Finite shares of an infinite measure would mean nothing.
-    meaningless = ~is_homogeneous | (jnp.isinf(value) & jnp.isfinite(shares).all())
-    return vouch(nan_where(meaningless, shares), doubt)
+    return vouch(shares, doubt)
 
 
 def _not_homogeneous(measure: AnyMeasure) -> ValueError:
@@ -55,30 +53,34 @@ def _not_homogeneous(measure: AnyMeasure) -> ValueError:
 
 @eqx.filter_jit
 def _euler_shares(measure: AnyMeasure, law: Any) -> tuple[Array, Array, Array, Array]:
-    value, doubt = evaluate(measure, law)
-    shares, terms = (_on_model if isinstance(law, WeightedTotal) else _on_table)(measure, law)
+    slopes = _on_model if isinstance(law, WeightedTotal) else _on_table
+    value, doubt, shares, euler_sum = slopes(measure, law)
     # Euler's theorem: a homogeneous function is the sum of its arguments times its slopes.
-    gap = jnp.abs(terms.sum() - value)
-    is_homogeneous = ~jnp.isfinite(value) | ~(gap > 1e-6 * jnp.abs(terms).sum() + 1e-300)
+    size = jnp.abs(shares).sum()
+    is_homogeneous = jnp.isinf(value) | ~(jnp.abs(euler_sum - value) > 1e-6 * size)
     # The table's rounding noise is all that is left over. Spread it, so that the sum is exact.
-    left_over = lax.stop_gradient(ratio(jnp.abs(shares), jnp.abs(shares).sum()))
-    finite = jnp.isfinite(value)
+    left_over = lax.stop_gradient(ratio(jnp.abs(shares), size))
+    finite = jnp.isfinite(value) & jnp.isfinite(size)
     shares += jnp.where(finite, left_over, 0) * jnp.where(finite, value - shares.sum(), 0)
-    return nan_where(holds_nan((measure, law)), shares), value, is_homogeneous, jnp.asarray(doubt)
+    # Where a line's mean is infinite, so is its share. Any other infinite measure has no shares.
+    has_shares = ~jnp.isinf(value) | jnp.isinf(shares).any()
+    spoilt = holds_nan((measure, law)) | ~is_homogeneous | ~has_shares
+    return nan_where(spoilt, shares), is_homogeneous, has_shares, jnp.asarray(doubt)
 
 
-def _on_model(measure: AnyMeasure, total: WeightedTotal) -> tuple[Array, Array]:
-    weighted = lambda weights: evaluate(measure, WeightedTotal(total.model, weights))[0]
-    shares = jax.grad(weighted)(total.weights)
-    return shares, shares
+def _on_model(measure: AnyMeasure, total: WeightedTotal) -> tuple[Array, Any, Array, Array]:
+    weighted = lambda weights: evaluate(measure, WeightedTotal(total.model, weights))
+    (value, doubt), shares = jax.value_and_grad(weighted, has_aux=True)(total.weights)
+    return value, doubt, shares, shares.sum()
 
 
-def _on_table(measure: AnyMeasure, losses: Losses) -> tuple[Array, Array]:
+def _on_table(measure: AnyMeasure, losses: Losses) -> tuple[Array, Any, Array, Array]:
     """The chain rule through the rows: weight w_i moves each by E[X_i | row]."""
-    # The slopes do not depend on how far off an infinite last row is, so bring it in.
-    finite = jnp.isfinite(losses.values)
-    values = jnp.where(finite, losses.values, 2 * jnp.max(jnp.where(finite, losses.values, 0)))
-    weighted = lambda *moved: evaluate(measure, losses._reweighted(*moved))[0]
-    by_row, direct = jax.grad(weighted, (0, 1))(values, jnp.ones(len(losses.lines)))
+    values = losses.values
+    if len(values) > 1:  # the slopes do not depend on how far off an infinite last row is
+        values = jnp.where(values == jnp.inf, 2 * values[-2], values)
+    weighted = lambda *moved: evaluate(measure, losses._reweighted(*moved))
+    with_slopes = jax.value_and_grad(weighted, (0, 1), has_aux=True)
+    (value, doubt), (by_row, direct) = with_slopes(values, jnp.ones(len(losses.lines)))
     shares = losses._weigh_parts(ratio(by_row, losses.probs)) + direct
-    return shares, jnp.concatenate([by_row * values, direct])
+    return value, doubt, shares, by_row @ values + direct.sum()

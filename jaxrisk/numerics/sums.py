@@ -1,0 +1,52 @@
+"""Sums of the head or the tail of a long vector, and searches in them."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.roots import first_whole_number
+
+
+def total(x: Array) -> Array:
+    """`x.sum()` as a dot product, which XLA need not compile as a tree of partial sums."""
+    return x @ jnp.ones(len(x))
+
+
+def sums_before(x: Array) -> Array:
+    """Entry k is `x[:k].sum()`, for k = 0, ..., len(x)."""
+    return jnp.cumsum(jnp.pad(x, (1, 0)))
+
+
+def sums_from(x: Array) -> Array:
+    """Entry k is `x[k:].sum()`, for k = 0, ..., len(x). Small tails keep their digits."""
+    return lax.cumsum(jnp.pad(x, (0, 1)), reverse=True)
+
+
+def sum_after(x: Array, index: Array) -> Array:
+    """`x[index + 1:].sum()`, elementwise in `index`."""
+    if index.ndim:
+        return sums_from(x)[index + 1]
+    return total(jnp.where(jnp.arange(len(x)) > index, x, 0.0))
+
+
+def first_with_sum_after(x: Array, limit: Array) -> Array:
+    """The first index with at most `limit` after it, passing over leading zeros. `x` is >= 0."""
+    if limit.ndim:
+        sums = sums_from(x)
+        return jnp.searchsorted(-sums[1:], -jnp.minimum(limit, sums[0] * (1 - 1e-15)))
+    # One search needs only the sums of blocks, which cost a fraction of all the running sums.
+    width = math.isqrt(len(x))
+    spare = -len(x) % width
+    blocks = lax.reduce_window(x, 0.0, lax.add, (width,), (width,), [(spare, 0)])
+    limit = jnp.minimum(limit, total(blocks) * (1 - 1e-14))
+
+    def reached(index: Array) -> Array:
+        block = (index.astype(int) + spare) // width
+        first = jnp.maximum(block * width - spare, 0)
+        near = first + jnp.arange(width)
+        wanted = (near > index) & (near < (block + 1) * width - spare)
+        within = total(jnp.where(wanted, lax.dynamic_slice_in_dim(x, first, width), 0.0))
+        return sum_after(blocks, block) + within <= limit
+
+    return first_whole_number(reached, jnp.asarray(len(x) - 1.0)).astype(int)

@@ -1,0 +1,45 @@
+"""Comparisons and small independent references that the tests share."""
+
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+
+KEY = jax.random.key(2026)
+
+
+def close(actual, expected, rtol=1e-9, atol=0.0):
+    actual = np.asarray(actual, float)
+    assert actual.size
+    expected = np.asarray(expected, float)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def slope(function, x, step=1e-5):
+    """A central difference with a relative step, extrapolated to fourth order."""
+    h = step * (abs(x) or 1)
+    change = lambda h: (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * h)
+    return (4 * change(h) - change(2 * h)) / 3
+
+
+def var_and_tvar(values, probs, level):
+    """By the definitions, from a list of outcomes."""
+    order = np.argsort(values)
+    var = values[order][np.searchsorted(np.cumsum(probs[order]), level - 1e-13)]
+    return var, var + probs @ np.maximum(values - var, 0) / (1 - level)
+
+
+@contextmanager
+def counting_compiles():
+    """A list that gains an entry for each program that XLA compiles."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,114 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxrisk as rk
+from tests.helpers import KEY
+
+CLAIMS = rk.Compound(rk.Poisson(2), rk.Exponential(1))
+
+CASES = [
+    (lambda: rk.Poisson(-1), "rate must be zero or more.*got -1"),
+    (lambda: rk.Poisson(np.inf), "rate"),
+    (lambda: rk.Poisson([1, 2]), "rate must be a single number.*vmap"),
+    (lambda: rk.Poisson("3"), "rate must be real numbers, got '3'"),
+    (lambda: rk.Poisson(None), "rate"),
+    (lambda: rk.Binomial(2.5, 0.5), "n must be a whole number"),
+    (lambda: rk.Binomial(5, 1.2), r"p must be in \[0, 1\], got 1.2"),
+    (lambda: rk.NegativeBinomial(2, 0), "p must"),
+    (lambda: rk.Gamma(0, 1), "shape"),
+    (lambda: rk.Lognormal(np.nan, 1), "mu.*nan"),
+    (lambda: rk.Pareto(2, -3), "scale"),
+    (lambda: rk.Discrete([1, 2], [0.5, 0.6]), "probs must add to 1.*1.1"),
+    (lambda: rk.Discrete([1, 2], [1.5, -0.5]), "probs.*position 1"),
+    (lambda: rk.Discrete([1, -2], [0.5, 0.5]), "values.*-2"),
+    (lambda: rk.Discrete([1, 2, 3], [0.5, 0.5]), "3 values but 2 probs"),
+    (lambda: rk.Discrete.from_sample([]), "empty"),
+    (lambda: rk.Discrete.from_sample(np.ones((4, 2))), "one column"),
+    (lambda: rk.Discrete.from_sample([1, np.nan]), "nan at position 1"),
+    (lambda: rk.Gamma(2, 1).ppf(1.5), "q must"),
+    (lambda: rk.Gamma(2, 1).cdf(np.nan), "x must"),
+    (lambda: rk.Gamma(2, 1).scaled(0), "c must"),
+    (lambda: rk.Gamma(2, 1).sample(0, 5), "key"),
+    (lambda: rk.Gamma(2, 1).sample(KEY, -5), "n must"),
+    (lambda: rk.Compound(rk.Gamma(2, 1), rk.Poisson(3)), "count.*swapped"),
+    (lambda: rk.Compound(rk.Discrete([0.5], [1]), rk.Poisson(3)), "count must be a whole number"),
+    (lambda: rk.Compound(rk.Poisson(3), [1, 2]), "severity"),
+    (lambda: rk.Portfolio([]), "empty"),
+    (lambda: rk.Portfolio({"fire": 3}), "line 'fire'"),
+    (lambda: rk.Portfolio(CLAIMS), "dict or a list"),
+    (lambda: rk.Grid(0, 8), "step"),
+    (lambda: rk.Grid(1, 2**40), "size.*67,108,864"),
+    (lambda: rk.Grid(1, 10.5), "size"),
+    (lambda: rk.Grid(1, 8, "nearest"), "rule"),
+    (lambda: rk.discretize(CLAIMS, rk.Grid(1, 8)), "aggregate"),
+    (lambda: rk.aggregate(CLAIMS, 0.1), "grid"),
+    (lambda: rk.aggregate(CLAIMS, level=99.9), "level.*0.999"),
+    (lambda: rk.aggregate(CLAIMS, rtol=0), "rtol"),
+    (lambda: rk.aggregate(CLAIMS, method="panjer"), "method"),
+    (lambda: rk.aggregate(CLAIMS, rk.Grid(1, 2**20), method="recursion"), "size"),
+    (lambda: rk.aggregate(rk.Pareto(1e-3, 1)), "float64"),
+    (lambda: rk.simulate(CLAIMS, KEY, 0), "paths"),
+    (lambda: rk.simulate(CLAIMS, 1000, KEY), "key"),
+    (lambda: rk.simulate(np.ones(3), KEY, 10), "model"),
+    (lambda: rk.VaR(99.5), r"did you mean 0\.995\?"),
+    (lambda: rk.TVaR(1), "level"),
+    (lambda: rk.Entropic(0), "rho"),
+    (lambda: rk.ProportionalHazard(2), "s must"),
+    (lambda: rk.DualPower(0.5), "s must"),
+    (lambda: rk.Distortion(lambda v: v / 2), r"g\(1\) = 0.5"),
+    (lambda: rk.Distortion(lambda v: v + jnp.sin(2 * jnp.pi * v)), "must not fall"),
+    (lambda: rk.Distortion(np.sqrt), "jax.numpy"),
+    (lambda: rk.TVaR(0.9)([]), "empty"),
+    (lambda: rk.TVaR(0.9)([1, np.nan]), "nan"),
+    (lambda: rk.TVaR(0.9)(np.ones((5, 3))), "from_sample"),
+    (lambda: rk.TVaR(0.9)(CLAIMS), "aggregate"),
+    (lambda: rk.allocate(rk.TVaR, CLAIMS), "measure"),
+    (lambda: rk.allocate(rk.Losses.from_sample([1, 2]), rk.TVaR(0.9)), "measure"),
+    (lambda: rk.standard_error(rk.Mean(), CLAIMS), "simulated"),
+    (lambda: rk.Losses.from_sample(np.ones((0, 3))), "empty"),
+    (lambda: rk.Losses.from_sample([[1, 2], [3]]), "equal length"),
+    (lambda: rk.Losses.from_sample([[1, 2], [3, np.nan]]), r"nan at position \(1, 1\)"),
+    (lambda: rk.Losses.from_sample({"a": [1, 2], "b": [3]}), "equal length"),
+    (lambda: rk.Losses.from_sample(pd.DataFrame({"a": [1.0], "b": ["1,5"]})), "'b'.*1,5"),
+]
+
+
+@pytest.mark.parametrize(("make", "message"), CASES)
+def test_the_error_names_the_cause(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
+
+
+def test_under_tracing_a_bad_value_gives_nan():
+    def everything(x):
+        model = rk.Compound(rk.Poisson(x), rk.Discrete([1, 2], [0.5, 0.5]))
+        exact, simulated = rk.aggregate(model, rk.Grid(1, 64)), rk.simulate(model, KEY, 100)
+        laws = [
+            rk.Poisson(x).ppf(0.5),
+            rk.Exponential(x).cdf(-1),
+            rk.Discrete([1, 2], [x, 0]).ppf(0.5),
+        ]
+        measures = [rk.VaR(0.5)(exact), rk.VaR(0.5)(simulated), rk.VaR(x / 2)(np.arange(3.0))]
+        return jnp.stack([*laws, *measures, rk.allocate(rk.TVaR(0.5), exact)[0]])
+
+    run = jax.jit(everything)
+    assert np.isfinite(run(1.0)).all()
+    assert np.isnan(run(-1.0)).all()
+    assert np.isnan(jax.jit(jax.grad(lambda x: rk.Exponential(x).mean()))(-1.0))
+
+
+def test_building_a_model_without_float64_names_the_fix():
+    code = "import jaxrisk; jaxrisk.Poisson(1)"
+    environment = {**os.environ, "JAX_ENABLE_X64": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert "ValueError" in done.stderr
+    assert "JAX_ENABLE_X64" in done.stderr
