@@ -13,7 +13,7 @@ from benchmarks import peers
 
 @dataclass(frozen=True)
 class Job:
-    """A task for jaxrisk and for a peer, whose answers must both be within `rtol` of `reference`."""
+    """A task for jaxrisk and for a peer, whose answers must be within `rtol` of `reference`."""
 
     task: str
     ours: Callable[[], Any]

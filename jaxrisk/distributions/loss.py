@@ -26,7 +26,7 @@ class Printable(eqx.Module):
     """A module that prints as the call that would build it."""
 
     def __repr__(self) -> str:
-        fields = [field.name for field in dataclasses.fields(self) if field.repr]
+        fields = [field.name for field in dataclasses.fields(self)]
         shown = ", ".join(f"{name}={_show(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({shown})"
 

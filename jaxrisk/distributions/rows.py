@@ -1,5 +1,6 @@
 """A law held as sorted rows, and the arithmetic on it that every table shares."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,9 +48,9 @@ class Rows(NamedTuple):
         rest = self.probs[row] - self.atoms.at[row].get(mode="fill", fill_value=0.0)
         return jnp.where((self.width(row) > 0) & (rest > 1e-9 * self.probs[row]), rest, 0.0)
 
-    def expectation(self, x: Array) -> Array:
-        """The mean of `x`, which has one entry for each row."""
-        return total(times(self.probs, x))
+    def expectation(self, function: Callable[[Array], Array]) -> Array:
+        """The mean of a function of the values."""
+        return total(times(self.probs, function(self.values)))
 
     def atom_at(self, x: Array) -> Array:
         """P(X = x)."""

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,23 +16,21 @@ from jaxrisk.numerics.tracing import known, tangent_only
 
 
 class Table(WithAtoms):
-    """A law with rising `values` and their `probs`."""
-
-    values: eqx.AbstractVar[Array]
-    probs: eqx.AbstractVar[Array]
+    """A law that is held as `Rows`."""
 
     @abstractmethod
     def _rows(self) -> Rows: ...
 
     def _mean(self) -> Array:
-        return self._rows().expectation(self.values)
+        return self._rows().expectation(lambda x: x)
 
     def _var(self) -> Array:
         mean = self._mean()
-        return self._rows().expectation((self.values - jnp.where(jnp.isinf(mean), 0.0, mean)) ** 2)
+        centre = jnp.where(jnp.isinf(mean), 0.0, mean)
+        return self._rows().expectation(lambda x: (x - centre) ** 2)
 
     def _moment(self, k: Array) -> Array:
-        return self._rows().expectation(self.values**k)
+        return self._rows().expectation(lambda x: x**k)
 
     def _cgf(self, t: Array) -> Array:
         return self._rows().cgf(t)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.nn import sigmoid
+from scipy.special import expit
 
 from jaxrisk.numerics.alias import take
+from jaxrisk.numerics.sums import total
 
 _KNOTS = 512
 _OUTER_KNOTS = 16  # at each end, past the extremes of the first block
@@ -36,10 +37,10 @@ class Bins(NamedTuple):
     def around(totals: Array) -> "Bins":
         # Positive floats sort as their bits do, and XLA sorts integers faster.
         ordered = lax.bitcast_convert_type(jnp.sort(_bits(_tied(totals))), jnp.float64)
-        size, positive = len(totals), (totals > 0).sum()
+        size, positive = len(totals), total(jnp.where(totals > 0, 1.0, 0.0))
         # Ranks that are even in the logit give each bin a like share of the tail that it is in.
-        shares = sigmoid(jnp.linspace(-1, 1, _KNOTS - 2 * _OUTER_KNOTS) * np.log(2 * size))
-        ranks = size - positive + (shares * positive).astype(int)
+        shares = expit(np.linspace(-1, 1, _KNOTS - 2 * _OUTER_KNOTS) * np.log(2 * size))
+        ranks = (size - positive + jnp.floor(shares * positive)).astype(int)
         inner = jnp.where(positive > 0, ordered[jnp.minimum(ranks, size - 1)], 1.0)
         doubling = 2.0 ** np.arange(1, _OUTER_KNOTS + 1) / 16
         near = len(inner) // 6
@@ -47,7 +48,7 @@ class Bins(NamedTuple):
         upper = inner[-1] + (inner[-1] - inner[-near]) * doubling
         return Bins(jnp.concatenate([jnp.zeros(1), lower, inner, upper]))
 
-    def index(self, totals: Array) -> Array:
+    def locate(self, totals: Array) -> Array:
         totals = _tied(totals)
         index = self._by_quantile(totals) + self._by_logarithm(totals)
         return jnp.where(totals > 0, index, 0)

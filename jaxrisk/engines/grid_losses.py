@@ -66,7 +66,7 @@ class GridLosses(Losses):
     unit: Array
 
     @property
-    def lines(self) -> tuple[Hashable, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def lines(self) -> tuple[Hashable, ...]:
         return self.total.model.lines
 
     @property
@@ -157,7 +157,7 @@ class GridLosses(Losses):
         from_tail = times(self.probs[-1], self.values[-1] ** order)
         is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
         is_finite = order < self.total.model._tail_index()
-        matters = from_tail > _TOLERANCE * self._rows().expectation(self.values**order)
+        matters = from_tail > _TOLERANCE * super()._moment(order)
         return Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
 
     def _as_component(self) -> Loss:

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -31,8 +30,6 @@ class Losses(Table, WithDensity):
         diagnostics: what the engine knows of the table's accuracy.
     """
 
-    lines: eqx.AbstractVar[tuple[Hashable, ...]]
-
     @staticmethod
     def from_sample(x: Numbers) -> "Losses":
         """The law of equally likely scenarios. Negative entries are gains.
@@ -46,11 +43,15 @@ class Losses(Table, WithDensity):
         return ScenarioLosses.of(x)
 
     @property
-    def values(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    @abstractmethod
+    def lines(self) -> tuple[Hashable, ...]: ...
+
+    @property
+    def values(self) -> Array:
         return self._rows().values
 
     @property
-    def probs(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def probs(self) -> Array:
         return self._rows().probs
 
     @property

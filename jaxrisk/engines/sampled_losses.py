@@ -1,6 +1,5 @@
 """What tables of equally likely paths have in common."""
 
-from collections.abc import Hashable
 from typing import Self
 
 import equinox as eqx
@@ -20,10 +19,9 @@ _NORMAL_95 = 1.96
 class SampledLosses(Losses):
     """The empirical law of a number of `paths`."""
 
-    rows: eqx.AbstractVar[Rows]
-    line_parts: eqx.AbstractVar[Array]
-    paths: eqx.AbstractVar[Array]
-    lines: eqx.AbstractVar[tuple[Hashable, ...]]
+    rows: Rows
+    line_parts: Array
+    paths: Array
 
     def _rows(self) -> Rows:
         return self.rows
@@ -52,32 +50,31 @@ class SampledLosses(Losses):
         gives the standard error. From the quantile's own path alone both would be noise.
         """
         rows, upper = lax.stop_gradient((self.rows, upper))
-        quantile, row = rows.quantile(upper), rows.place(upper).row
         tail = jnp.minimum(upper, 1 - upper)
-        window = tail * jnp.maximum(self.paths * tail, 1) ** -0.2
+        window, margin = tail * jnp.maximum(self.paths * tail, 1) ** -0.2, self._margin(upper)
+        around = jnp.stack([upper, upper - window, upper + window, upper - margin, upper + margin])
+        around = jnp.clip(around, 0, 1)
+        moving, row = rows._replace(values=self.rows.values), rows.place(around).row[0]
+        own, integrals = moving.quantile(around), moving.tail_integral(around)
+        quantile, _, _, highest, lowest = lax.stop_gradient(own)
 
         # The means of the windows on each side straddle the quantile, so it is a mix of them.
-        moving = rows._replace(values=self.rows.values)
-        inner, middle, outer = (moving.tail_integral(upper + side * window) for side in (-1, 0, 1))
-        above, below = ratio(middle - inner, window), ratio(outer - middle, window)
+        above = ratio(integrals[0] - integrals[1], window)
+        below = ratio(integrals[2] - integrals[0], window)
         gap = lax.stop_gradient(above - below)
         mix = lax.stop_gradient(jnp.clip(ratio(quantile - below, gap, 0.5), 0, 1))
-
         ties = jnp.where(rows.width(row) == 0, jnp.round(rows.probs[row] * self.paths), 0)
         on_atom = (ties > 1) & (ties >= jnp.minimum(self.paths * window, _ENOUGH_TIES))
         own_row = on_atom | ~self._is_smoothed() | (window == 0)
-        position = jnp.where(own_row, moving.quantile(upper), mix * above + (1 - mix) * below)
+        position = jnp.where(own_row, own[0], mix * above + (1 - mix) * below)
 
-        by_density = ratio(gap, window) * sum_after(self.rows.probs, row)
-        chance = jnp.where(on_atom, self._jump(rows, upper, quantile, row), by_density)
-        return quantile + tangent_only(position) + tangent_only(chance)
+        # An atom has no density. Its 95% interval must reach any other atom in contention.
+        up, down = highest - quantile, quantile - lowest
+        beyond = sum_after(self.rows.probs, jnp.where(on_atom & (down > up), row - 1, row))
+        jump = ratio(jnp.maximum(up, down), self._margin(lax.stop_gradient(beyond)))
+        slope = jnp.where(on_atom, jump, ratio(gap, window))
+        return quantile + tangent_only(position) + slope * tangent_only(beyond)
 
-    def _jump(self, rows: Rows, upper: Array, quantile: Array, row: Array) -> Array:
-        """A function of the probabilities whose 95% interval reaches any atom in contention."""
-        margin = lambda p: _NORMAL_95 * jnp.sqrt(jnp.maximum(p * (1 - p), 0) / self.paths)
-        up, down = (
-            side * (quantile - rows.quantile(jnp.clip(upper + side * margin(upper), 0, 1)))
-            for side in (-1, 1)
-        )
-        past_jump = sum_after(self.rows.probs, jnp.where(up > down, row, row - 1))
-        return ratio(jnp.maximum(up, down), margin(lax.stop_gradient(past_jump))) * past_jump
+    def _margin(self, p: Array) -> Array:
+        """Half the width of the 95% interval of a probability that the paths estimate."""
+        return _NORMAL_95 * jnp.sqrt(jnp.maximum(p * (1 - p), 0) / self.paths)

@@ -31,10 +31,7 @@ class ScenarioDiagnostics(Printable):
 class ScenarioLosses(SampledLosses):
     """One row for each distinct total."""
 
-    rows: Rows
-    line_parts: Array
-    paths: Array
-    lines: tuple[Hashable, ...] = eqx.field(static=True)
+    names: tuple[Hashable, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(x: Numbers) -> "ScenarioLosses":
@@ -49,6 +46,10 @@ class ScenarioLosses(SampledLosses):
             values, probs = nan_where(spoilt, values), nan_where(spoilt, probs)
         rows, parts = Rows.of_atoms(jnp.asarray(values), jnp.asarray(probs)), sums[:, 1:] / paths
         return ScenarioLosses(rows, jnp.asarray(parts), constant(paths), lines)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self.names
 
     @property
     def diagnostics(self) -> ScenarioDiagnostics:

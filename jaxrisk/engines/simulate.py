@@ -84,14 +84,11 @@ class SimulatedLosses(SampledLosses):
         unit: what `scaled` has multiplied the table by.
     """
 
-    rows: Rows
-    line_parts: Array
-    paths: Array
     model: Model
     unit: Array
 
     @property
-    def lines(self) -> tuple[Hashable, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def lines(self) -> tuple[Hashable, ...]:
         return self.model.lines
 
     @property

@@ -37,7 +37,7 @@ def _tally(model: Model, stream: Stream, paths: Array) -> Tally:
         totals = lax.stop_gradient(lines.sum(axis=0))
         bins = lax.cond(block == 0, lambda: Bins.around(totals), lambda: bins)
         # The last block is drawn whole, so that a path does not depend on how many follow it.
-        index = jnp.where(jnp.arange(size) < paths - block * size, bins.index(totals), BIN_COUNT)
+        index = jnp.where(jnp.arange(size) < paths - block * size, bins.locate(totals), BIN_COUNT)
         sums = sums.at[index].add(jnp.vstack([jnp.ones(size), lines]).T, mode="drop")
         extremes = extremes.at[index].max(jnp.column_stack([-totals, totals]), mode="drop")
         return bins, sums, extremes
@@ -60,14 +60,14 @@ def tally(model: Model, stream: Stream, paths: Array) -> Tally:
 
 @partial(tally.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Model, Stream, Array], tangents: tuple[Any, ...]) -> tuple[Tally, Tally]:
-    """Run the paths again for each moving parameter, which keeps reverse mode in constant memory."""
+    """Run the paths again for each moving parameter, so reverse mode needs no more memory."""
     model, stream, paths = primals
     leaves, structure = jax.tree.flatten(model)
     changes = {
         i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if type(t) is not SymbolicZero
     }
     result = tally(*primals)
-    still = Tally(*(SymbolicZero(jax.typeof(field).to_tangent_aval()) for field in result))
+    still = jax.tree.map(lambda field: SymbolicZero(jax.typeof(field).to_tangent_aval()), result)
     if not changes:
         return result, still
     start, unravel = ravel_pytree({i: leaves[i] for i in changes})

@@ -34,7 +34,7 @@ def bound_mass_beyond(form: GridForm, size: int) -> Array:
         blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)
         within = blocks @ jnp.exp(jnp.arange(block)[:, None] * rates)
         across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
-        return np.expm1(rates) * (within * across).sum(axis=0)
+        return (within * across).sum(axis=0) * np.expm1(rates)
 
     # Past the radius of a pgf the transform is NaN, and that rate gives no bound.
     bounds = lax.stop_gradient(form).transform(read, None) * np.exp(-_CHERNOFF_TILTS)

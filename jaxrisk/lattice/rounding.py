@@ -89,7 +89,7 @@ def _index(size: int) -> Array:
 def _rounded(
     law: Distribution, points: Array, size: int, step: Array, rule: Rule, exact: Any = False
 ) -> tuple[Array, Array]:
-    """The rounded law's survival function at the first `size` points, and its excess at the next."""
+    """The rounded law's survival at the first `size` points, and its excess over the next."""
     if rule != "mean":
         is_cell = jnp.logical_not(exact) & (_index(size) < size)
         split = law._split(points + jnp.where(is_cell, CELL_TOPS[rule] * step, 0.0))

@@ -49,7 +49,8 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
     search = _Search(loss, float(level), float(rtol), largest)
     reach = search.scout()
     span = common_span(loss._atom_amounts(), reach.wished, reach.needed / search.largest)
-    return (span and search.exact(span, reach)) or search.refine(span, reach)
+    exact = None if span is None else search.exact(span, reach)
+    return exact or search.refine(span, reach)
 
 
 def _untraced(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The table of a total on a grid: its masses, its atoms, and one last row for all that is beyond."""
+"""The table of a total on a grid: its masses, its atoms, and a last row for what is beyond."""
 
 from functools import partial
 from typing import Any, Literal, final

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,10 @@ ONE_LINE = ("total",)
 class Model(Loss):
     """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total."""
 
-    lines: eqx.AbstractVar[tuple[Hashable, ...]]
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        """The names of the lines."""
+        return ONE_LINE
 
     def means(self) -> Array:
         """The mean of each line."""
@@ -99,7 +101,6 @@ class OneLine(Model):
     """A distribution, as a model of one line."""
 
     law: Loss
-    lines: tuple[Hashable, ...] = eqx.field(static=True, default=ONE_LINE, repr=False)
 
     def _means(self) -> Array:
         return self.law._mean()[None]

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.sums import running_counts, total
 
 _FLAT_COST = 3
 """A claim that must be scattered to its path costs about as much as this many that need not."""
@@ -13,7 +14,7 @@ _FLAT_COST = 3
 def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
     """For each path, the sum of `counts` independent draws of `claim`."""
     rounds, totals = _in_rounds(counts, claim, stream.branch(0))
-    left = jnp.where(counts > rounds, counts - rounds, 0).astype(int)
+    left = jnp.where(counts > rounds, counts - rounds, 0)
     return _in_a_row(left, totals, claim, stream.branch(1))
 
 
@@ -22,7 +23,7 @@ def _in_rounds(counts: Array, claim: Sampler, stream: Stream) -> tuple[Array, Ar
     n = len(counts)
 
     def crowded(state: tuple[Array, Array]) -> Array:
-        return _FLAT_COST * jnp.where(counts > state[0], 1.0, 0.0).sum() > n
+        return _FLAT_COST * total(jnp.where(counts > state[0], 1.0, 0.0)) > n
 
     def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, totals = state
@@ -33,11 +34,12 @@ def _in_rounds(counts: Array, claim: Sampler, stream: Stream) -> tuple[Array, Ar
 
 def _in_a_row(counts: Array, totals: Array, claim: Sampler, stream: Stream) -> Array:
     """Lay all the claims end to end, draw them a tile at a time, and add each to its path."""
-    n, ends = len(counts), jnp.cumsum(counts)
+    n, ends = len(counts), running_counts(counts).astype(int)
 
     def draw(tile: Array, totals: Array) -> Array:
         # A claim's path is the number of paths that end at or before it.
-        marks = jnp.zeros(n, jnp.int32).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
-        return totals.at[jnp.cumsum(marks)].add(claim(stream.branch(tile), n), mode="drop")
+        marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
+        paths = running_counts(marks).astype(jnp.int32)
+        return totals.at[paths].add(claim(stream.branch(tile), n), mode="drop")
 
     return lax.fori_loop(0, -(-ends[-1] // n), draw, totals)

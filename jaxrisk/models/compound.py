@@ -1,9 +1,8 @@
 """A random number of independent claims."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +13,7 @@ from jaxrisk.distributions.loss import Loss, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import de_pril, panjer
 from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.models.base import ONE_LINE, Model, draw_one_line
+from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.claim_sums import sum_claims
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.streams import Stream
@@ -35,12 +34,10 @@ class Compound(Model):
 
     count: Countable
     severity: Loss
-    lines: tuple[Hashable, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, count: Countable, severity: Loss) -> None:
         self.count = _as_count(count, severity)
         self.severity = as_loss("Compound's severity", severity)
-        self.lines = ONE_LINE
 
     def _means(self) -> Array:
         return times(self.count._mean(), self.severity._mean())[None]

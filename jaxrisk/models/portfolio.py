@@ -37,7 +37,7 @@ class Portfolio(Model):
     """
 
     components: tuple[Loss, ...]
-    lines: tuple[Hashable, ...] = eqx.field(static=True)
+    _names: tuple[Hashable, ...] = eqx.field(static=True)
 
     def __init__(self, lines: Mapping[Any, Loss] | Sequence[Loss]) -> None:
         if isinstance(lines, Sequence):
@@ -47,7 +47,11 @@ class Portfolio(Model):
         if not lines:
             raise ValueError("Portfolio's lines are empty; it needs at least one")
         self.components = tuple(as_loss(f"line {name!r}", line) for name, line in lines.items())
-        self.lines = tuple(lines)
+        self._names = tuple(lines)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self._names
 
     def __repr__(self) -> str:
         return f"Portfolio({dict(zip(self.lines, self.components, strict=True))})"

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.sums import total
 
 
 class AliasTable(NamedTuple):
@@ -18,7 +19,7 @@ class AliasTable(NamedTuple):
     def of(weights: Array) -> "AliasTable":
         """Build the table with no loop: lay shortfalls and surpluses end to end, and match them."""
         size = len(weights)
-        height = weights * (size / weights.sum())
+        height = weights * (size / total(weights))
         # Whole units make the running sums exact, so that both sides break ties the same way.
         unit = 2.0 ** (size.bit_length() - 62)
         surplus = jnp.round((height - 1) / unit).astype(jnp.int64)

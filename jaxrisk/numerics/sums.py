@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.roots import first_whole_number
@@ -50,3 +51,13 @@ def first_with_sum_after(x: Array, limit: Array) -> Array:
         return sum_after(blocks, block) + within <= limit
 
     return first_whole_number(reached, jnp.asarray(len(x) - 1.0)).astype(int)
+
+
+def running_counts(counts: Array) -> Array:
+    """The running sums of whole floats, whose number is a multiple of 32. They are exact.
+
+    Two small matrix products compile and run faster than the tree that `cumsum` becomes on a CPU.
+    """
+    rows = counts.reshape(-1, 32)
+    within = rows @ np.tri(32).T
+    return (within + (np.tri(len(rows), k=-1) @ within[:, -1])[:, None]).ravel()

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.incomplete_gamma import at_fixed_level
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.sums import total
 
 
 def exponential(stream: Stream, n: int) -> Array:
@@ -33,14 +34,14 @@ def normal(stream: Stream, n: int) -> Array:
 
 
 def by_rejection(propose: Callable[[Stream], Array], stream: Stream, n: int) -> Array:
-    """Repeat `propose`, which marks a rejected draw as negative, until all `n` places are filled."""
+    """Repeat `propose`, which marks a rejected draw as negative, until `n` places are filled."""
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
         draws, attempt = state
         return jnp.where(draws < 0, propose(stream.branch(attempt)), draws), attempt + 1
 
     start = jnp.full(n, -1.0), jnp.zeros((), int)
-    return lax.while_loop(lambda state: jnp.any(state[0] < 0), retry, start)[0]
+    return lax.while_loop(lambda state: total(jnp.minimum(state[0], 0)) < 0, retry, start)[0]
 
 
 def gamma(stream: Stream, n: int, shape: Array) -> Array:

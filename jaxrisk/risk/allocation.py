@@ -53,7 +53,7 @@ def _not_homogeneous(measure: AnyMeasure) -> ValueError:
 
 @eqx.filter_jit
 def _euler_shares(measure: AnyMeasure, law: Any) -> tuple[Array, Array, Array, Array]:
-    slopes = _on_model if isinstance(law, WeightedTotal) else _on_table
+    slopes: Any = _on_model if isinstance(law, WeightedTotal) else _on_table
     value, doubt, shares, euler_sum = slopes(measure, law)
     # Euler's theorem: a homogeneous function is the sum of its arguments times its slopes.
     size = jnp.abs(shares).sum()

@@ -79,7 +79,8 @@ class Distortion(DistortionMeasure):
 
     def __init__(self, g: Callable[[Array], Array]) -> None:
         _check_distortion(g)
-        self.g = g if isinstance(g, eqx.Module | Partial) else Partial(g)
+        is_pytree = not jax.tree_util.all_leaves([g])
+        self.g = g if is_pytree else Partial(g)
 
     def _distort(self, v: Array) -> Array:
         return self.g(v)
@@ -90,7 +91,7 @@ def _check_distortion(g: Any) -> None:
         raise TypeError(f"Distortion's g must be a function, got {g!r:.80}")
     v = jnp.linspace(0, 1, 257)
     try:
-        jax.eval_shape(lambda v: g(v), v)  # noqa: PLW0108 (g itself may not be hashable)
+        jax.eval_shape(lambda v: g(v), v)
     except TypeError as error:
         raise TypeError("Distortion's g must take arrays, and be written with jax.numpy") from error
     heights = known(g(v))

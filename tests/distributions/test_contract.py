@@ -171,9 +171,12 @@ def test_gradients(name):
         moments = [law.mean(), law.var(), law.moment(3), law.cgf(-0.1)]
         return jnp.concatenate([law.sf(x), density, *amounts, jnp.stack(moments)])
 
-    jacobians = jax.jit(jax.jacrev(summary, family.smooth))(*parameters)
-    for i, jacobian in zip(family.smooth, jacobians, strict=True):
-        moved = lambda value, i=i: (*parameters[:i], value, *parameters[i + 1 :])
+    def check(i, jacobian):
+        moved = lambda value: (*parameters[:i], value, *parameters[i + 1 :])
         of_sf = [mp.diff(lambda v, x=x: family.sf(mp.mpf(x), *moved(v)), parameters[i]) for x in x]
         close(jacobian[:3], of_sf, 1e-9)
         close(jacobian, slope(lambda v: summary(*moved(v)), parameters[i]), 1e-6, 1e-8)
+
+    jacobians = jax.jit(jax.jacrev(summary, family.smooth))(*parameters)
+    for i, jacobian in zip(family.smooth, jacobians, strict=True):
+        check(i, jacobian)

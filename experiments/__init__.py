@@ -1,0 +1,1 @@
+"""Short studies, each run as `python -m experiments.NAME`."""

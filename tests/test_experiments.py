@@ -1,0 +1,48 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from experiments import claims_capital
+from tests.helpers import close, var_and_tvar
+
+TABLE = "Year,EntityType,Claim\n2001,Town,1000\n2001,City,1000\n2004,City,1000\n2004,City,1000\n"
+
+
+def run(tmp_path, text):
+    (tmp_path / "claims.csv").write_text(text, encoding="utf-8-sig")
+    claims_capital.main([str(tmp_path / "claims.csv"), "--figure", str(tmp_path / "plot.png")])
+
+
+def test_claims_capital(tmp_path, capsys):
+    run(tmp_path, TABLE)
+    k = np.arange(30)
+    _, tvar = var_and_tvar(1000 * k, stats.poisson(1).pmf(k), 0.99)  # four claims in four years
+    rows = capsys.readouterr().out.replace(",", "").split("TVaR 0.99")[1].splitlines()[:3]
+    printed = np.array([re.findall(r"\d+", row)[:2] for row in rows], float)
+    close(printed[:, 0], tvar * np.array([1, 0.75, 0.25]), 0, 0.5)
+    close(printed[:, 1], printed[:, 0], 0.05)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TABLE + "2004,,5\n", "EntityType.*row 5"),
+        (TABLE + '2004,City,"1,5"\n', "Claim.*1,5"),
+        (TABLE.replace(",", ";"), "no column Year"),
+    ],
+)
+def test_a_bad_table_is_named(tmp_path, capsys, text, message):
+    with pytest.raises(SystemExit):
+        run(tmp_path, text)
+    assert re.search(message, capsys.readouterr().err)
+
+
+def test_the_readme_example_prints_what_it_shows(capsys):
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    code = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code)
