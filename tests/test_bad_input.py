@@ -32,6 +32,7 @@ CASES = [
     (lambda: rk.Discrete.from_sample([]), "empty"),
     (lambda: rk.Discrete.from_sample(np.ones((4, 2))), "one column"),
     (lambda: rk.Discrete.from_sample([1, np.nan]), "nan at position 1"),
+    (lambda: rk.Discrete.from_sample(np.ma.array([1, 2], mask=[0, 1])), "masked"),
     (lambda: rk.Gamma(2, 1).ppf(1.5), "q must"),
     (lambda: rk.Gamma(2, 1).cdf(np.nan), "x must"),
     (lambda: rk.Gamma(2, 1).scaled(0), "c must"),

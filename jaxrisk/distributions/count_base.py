@@ -19,7 +19,7 @@ from jaxrisk.numerics.checks import (
     Numbers,
 )
 from jaxrisk.numerics.roots import first_whole_number
-from jaxrisk.numerics.tracing import refuse_gradient
+from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 
 JUMPING_DRAWS = "draws jump as the parameters of a count or a probability move; use aggregate"
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
@@ -90,12 +90,27 @@ class Count(Countable):
         possible = (jnp.abs(x - k) <= _WHOLE_SLACK * k) & (k >= 0)
         return jnp.where(possible, self._logpmf_inside(jnp.where(possible, k, 0.0)), -jnp.inf)
 
+    def _pmf(self, x: Array) -> Array:
+        neighbour, leak = self._leak()
+        return super()._pmf(x) + leak * (x == neighbour)
+
+    def _leak(self) -> tuple[Array, Array]:
+        """For a count that is certain, as at a rate of zero: where mass first goes, and how fast.
+
+        Log-probabilities lose that slope, since they are minus infinity there.
+        """
+        neighbour = jnp.where(self._largest() == 0, 1.0, self._largest() - 1)
+        return neighbour, jnp.where(self._var() == 0, tangent_only(self._var()), 0.0)
+
     def _split_inside(self, x: Array) -> Split:
         k = jnp.floor(x * (1 + _WHOLE_SLACK))
+        neighbour, leak = self._leak()
+        outflow = jnp.where(self._largest() == 0, leak * (k == 0), -leak * (k == neighbour))
         cdf, sf = self._tails(k)
+        cdf, sf = cdf - outflow, sf + outflow
         # Panjer's relation sums to E[N; N > k] = mean P(N > k) + edge.
-        edge = (self._mean() + k * self._excess_dispersion()) * jnp.exp(self._logpmf_inside(k))
-        edge = jnp.where(k < self._largest(), edge, 0.0)
+        edge = (self._mean() + k * self._excess_dispersion()) * self._pmf(k)
+        edge = jnp.where((k < self._largest()) | (k == 0), edge, 0.0)
         below = jnp.where(k > 0, self._mean() * cdf - edge, 0.0)
         return Split(cdf, sf, below + x * sf, (self._mean() - x) * sf + edge)
 

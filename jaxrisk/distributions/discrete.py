@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.count_base import JUMPING_DRAWS, Countable, log_one_plus
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.alias import AliasTable, take
@@ -69,7 +69,7 @@ class Discrete(Table, Countable):
         return Rows.of_atoms(self.values, self.probs)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        target = jnp.maximum(lower * (1 - 1e-12), 1e-307)
+        target = jnp.maximum(lower * (1 - LEVEL_SLACK), 1e-307)
         from_below = self.values[jnp.searchsorted(sums_before(self.probs)[1:], target)]
         return jnp.where(lower < upper, from_below, self._rows().quantile(upper))
 

@@ -26,7 +26,7 @@ class Printable(eqx.Module):
     """A module that prints as the call that would build it."""
 
     def __repr__(self) -> str:
-        fields = [field.name for field in dataclasses.fields(self)]
+        fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         shown = ", ".join(f"{name}={_show(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({shown})"
 
@@ -87,7 +87,7 @@ class Loss(Moments):
 
     def _tail_index(self) -> Array:
         """The order from which moments are infinite."""
-        return jnp.asarray(jnp.inf)
+        return jnp.full((), jnp.inf, float)
 
     def _atom_amounts(self) -> np.ndarray:
         """Amounts whose sums include every atom of the total. It is never traced."""

@@ -13,6 +13,9 @@ from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, 
 TIE = 1e-13
 """Amounts this close, relative to their size, are one amount: 0.1 + 0.2 is 0.3."""
 
+LEVEL_SLACK = 1e-12
+"""The share of a tail that stops rounding from carrying a level that ends an atom to the next."""
+
 
 class Place(NamedTuple):
     """Where a quantile falls: its row, that row's mass above it, and its offset in row widths."""
@@ -96,8 +99,7 @@ class Rows(NamedTuple):
 
     def place(self, upper: Array) -> Place:
         """Find the least amount with at most `upper` above it."""
-        # The slack stops rounding from carrying a level that ends an atom on to the next.
-        row = first_with_sum_after(*lax.stop_gradient((self.probs, upper * (1 + 1e-12))))
+        row = first_with_sum_after(*lax.stop_gradient((self.probs, upper * (1 + LEVEL_SLACK))))
         mass, spread = upper - sum_after(self.probs, row), self.spread(row)
         top, atom = jnp.where(row > 0, spread / 2, spread), self.probs[row] - spread
         rise = ratio(jnp.where(mass < top, top - mass, 0.0), top)
@@ -107,6 +109,14 @@ class Rows(NamedTuple):
     def quantile(self, upper: Array) -> Array:
         place = self.place(upper)
         return self.values[place.row] + place.offset * self._moving_width(place)
+
+    def is_flat(self, upper: Array) -> Array:
+        """Whether the cdf is so flat at this tail that rounding could move the quantile by 1e-5."""
+        row = self.place(upper).row
+        blur = (LEVEL_SLACK * upper + 1e-16) * self.width(row)
+        return (
+            (self.spread(row) > 0) & (row > 0) & (blur > 1e-5 * self.values[row] * self.probs[row])
+        )
 
     def tail_integral(self, upper: Array) -> Array:
         """The integral of the quantile function over its top `upper`."""

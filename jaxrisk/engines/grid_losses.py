@@ -1,6 +1,7 @@
 """The table of the exact engine, and what it knows of its own limits."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import DistortionFunction
+from jaxrisk.distributions.base import DistortionFunction, WithDensity
 from jaxrisk.distributions.loss import Loss, Printable
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.engines.losses import Losses, scaled_rows
@@ -49,7 +50,7 @@ class GridDiagnostics(Printable):
 
 
 @final
-class GridLosses(Losses):
+class GridLosses(Losses, WithDensity):
     """A total on a grid. Its last row holds the mass beyond the grid, at the mean of that mass.
 
     Attributes:
@@ -92,13 +93,19 @@ class GridLosses(Losses):
     def _weigh_parts(self, weights: Array) -> Array:
         return self.table.weigh_parts(self.unit * weights)
 
+    def _bare(self, with_moments: bool) -> "GridLosses":
+        table = replace(self.table, form=None)
+        return replace(self, table=table, total=self.total if with_moments else None)
+
     def _reweighted(self, values: Array, weights: Array) -> "GridLosses":
-        new = values, self.total.weights * weights
-        return eqx.tree_at(lambda x: (x.table.rows.values, x.total.weights), self, new)
+        table = replace(self.table, rows=self._rows()._replace(values=values))
+        total = self.total and replace(self.total, weights=self.total.weights * weights)
+        return replace(self, table=table, total=total)
 
     def _scaled(self, c: Array) -> "GridLosses":
-        new = scaled_rows(self._rows(), c), c * self.total.weights, c * self.unit
-        return eqx.tree_at(lambda x: (x.table.rows, x.total.weights, x.unit), self, new)
+        table = replace(self.table, rows=scaled_rows(self._rows(), c))
+        total = replace(self.total, weights=c * self.total.weights)
+        return replace(self, table=table, total=total, unit=c * self.unit)
 
     def _var(self) -> Array:
         exact = self.total._var()
@@ -112,6 +119,9 @@ class GridLosses(Losses):
 
     def _cgf(self, t: Array) -> Array:
         return self.total._cgf(t)
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.log(self._rows().density(x))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         rows = self._rows()
@@ -151,7 +161,10 @@ class GridLosses(Losses):
             least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, least)
         interpolated = self._rows().place(upper).offset != 0
         coarse = interpolated & (quantile < least * (1 - 1e-9)) & (quantile > 0)
-        return jnp.maximum(self._doubt_of_tail_mean(upper), Doubt.COARSE_STEP.when(coarse))
+        flat = Doubt.FLAT_CDF.when(self._rows().is_flat(upper) & (upper > 0) & (upper < 1))
+        return jnp.maximum(
+            self._doubt_of_tail_mean(upper), jnp.maximum(flat, Doubt.COARSE_STEP.when(coarse))
+        )
 
     def _doubt_of_moment(self, order: Any) -> Any:
         from_tail = times(self.probs[-1], self.values[-1] ** order)

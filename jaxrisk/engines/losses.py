@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.rows import Rows
@@ -17,10 +16,10 @@ from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.tracing import known
 
 
-class Losses(Table, WithDensity):
+class Losses(Table):
     """The law of a total S, and how it divides among the lines X_i. It is a distribution.
 
-    `pmf` gives the atoms and `pdf` the density of the rest.
+    `pmf` gives the atoms. On a grid, `pdf` gives the density of the rest.
 
     Attributes:
         lines: the names of the lines.
@@ -82,8 +81,12 @@ class Losses(Table, WithDensity):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self._rows().density(x))
+    @abstractmethod
+    def _bare(self, with_moments: bool) -> "Losses":
+        """The law of the total, without its lines, and without its model unless `with_moments`.
+
+        A measure of that is compiled once, and not again for every kind of model.
+        """
 
     def _as_component(self) -> Loss:
         return Discrete(self.values, self.probs)

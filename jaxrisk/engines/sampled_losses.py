@@ -1,8 +1,8 @@
 """What tables of equally likely paths have in common."""
 
+from dataclasses import replace
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +13,7 @@ from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import tangent_only
 
 _ENOUGH_TIES = 30
+_FEWEST_IN_A_WINDOW = 50
 _NORMAL_95 = 1.96
 
 
@@ -32,12 +33,14 @@ class SampledLosses(Losses):
     def _weigh_parts(self, weights: Array) -> Array:
         return weights @ self._parts()
 
+    def _bare(self, with_moments: bool) -> Self:
+        return replace(self, line_parts=None)
+
     def _reweighted(self, values: Array, weights: Array) -> Self:
-        return eqx.tree_at(lambda x: x.rows.values, self, values)
+        return replace(self, rows=self.rows._replace(values=values))
 
     def _scaled(self, c: Array) -> Self:
-        new = scaled_rows(self.rows, c), c * self.line_parts
-        return eqx.tree_at(lambda x: (x.rows, x.line_parts), self, new)
+        return replace(self, rows=scaled_rows(self.rows, c), line_parts=c * self.line_parts)
 
     def _is_smoothed(self) -> Array:
         """Whether the paths are a sample of some law, and not a law to be taken as it is."""
@@ -49,31 +52,48 @@ class SampledLosses(Losses):
         The derivative in the values gives VaR shares and gradients, and that in the probabilities
         gives the standard error. From the quantile's own path alone both would be noise.
         """
-        rows, upper = lax.stop_gradient((self.rows, upper))
-        tail = jnp.minimum(upper, 1 - upper)
-        window, margin = tail * jnp.maximum(self.paths * tail, 1) ** -0.2, self._margin(upper)
-        around = jnp.stack([upper, upper - window, upper + window, upper - margin, upper + margin])
-        around = jnp.clip(around, 0, 1)
-        moving, row = rows._replace(values=self.rows.values), rows.place(around).row[0]
-        own, integrals = moving.quantile(around), moving.tail_integral(around)
-        quantile, _, _, highest, lowest = lax.stop_gradient(own)
+        rows, tail = lax.stop_gradient((self.rows, upper))
+        moving = rows._replace(values=self.rows.values)
+        margin = self._margin(tail)
+        interval = jnp.clip(jnp.stack([tail, tail - margin, tail + margin]), 0, 1)
+        row, own = rows.place(interval).row[0], moving.quantile(interval)
+        quantile, highest, lowest = lax.stop_gradient(own)
 
         # The means of the windows on each side straddle the quantile, so it is a mix of them.
-        above = ratio(integrals[0] - integrals[1], window)
-        below = ratio(integrals[2] - integrals[0], window)
+        window, above, below = self._windows(moving, tail)
         gap = lax.stop_gradient(above - below)
         mix = lax.stop_gradient(jnp.clip(ratio(quantile - below, gap, 0.5), 0, 1))
         ties = jnp.where(rows.width(row) == 0, jnp.round(rows.probs[row] * self.paths), 0)
         on_atom = (ties > 1) & (ties >= jnp.minimum(self.paths * window, _ENOUGH_TIES))
         own_row = on_atom | ~self._is_smoothed() | (window == 0)
-        position = jnp.where(own_row, own[0], mix * above + (1 - mix) * below)
+        slope = ratio(gap, window)
+        position = jnp.where(own_row, own[0], mix * above + (1 - mix) * below - slope * upper)
 
-        # An atom has no density. Its 95% interval must reach any other atom in contention.
+        # At an atom or a gap there is no density. The 95% interval must reach the far side.
         up, down = highest - quantile, quantile - lowest
+        jumps = on_atom | (jnp.maximum(up, down) > 4 * slope * margin)
         beyond = sum_after(self.rows.probs, jnp.where(on_atom & (down > up), row - 1, row))
         jump = ratio(jnp.maximum(up, down), self._margin(lax.stop_gradient(beyond)))
-        slope = jnp.where(on_atom, jump, ratio(gap, window))
-        return quantile + tangent_only(position) + slope * tangent_only(beyond)
+        chance = jnp.where(jumps, jump, slope) * tangent_only(beyond)
+        return quantile + tangent_only(position) + chance
+
+    def _windows(self, rows: Rows, upper: Array) -> tuple[Array, Array, Array]:
+        """A window of probability, and the mean quantile over it above and below `upper`.
+
+        It is narrowed if the paths in it are much sparser than those nearer in, as across a gap.
+        """
+        tail = jnp.minimum(upper, 1 - upper)
+        widest = tail * jnp.maximum(self.paths * tail, 1) ** -0.2
+        narrowest = jnp.minimum(widest, _FEWEST_IN_A_WINDOW / self.paths)
+        windows = jnp.maximum(jnp.stack([widest / 3**k for k in range(4)]), narrowest)
+        inner, middle, outer = rows.tail_integral(
+            jnp.stack([upper + k * windows for k in (-1, 0, 1)])
+        )
+        above, below = ratio(middle - inner, windows), ratio(outer - middle, windows)
+        sparsity = lax.stop_gradient(ratio(above - below, windows))
+        best = jnp.argmax(sparsity <= 2 * jnp.abs(lax.cummin(sparsity, reverse=True)), axis=0)
+        pick = lambda x: jnp.take_along_axis(x, best[None], axis=0)[0]
+        return pick(windows), pick(above), pick(below)
 
     def _margin(self, p: Array) -> Array:
         """Half the width of the 95% interval of a probability that the paths estimate."""

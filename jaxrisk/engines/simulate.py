@@ -1,9 +1,9 @@
 """The Monte Carlo engine."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,8 +39,8 @@ def simulate(model: Loss, key: Array, paths: int) -> Losses:
     >>> print(f"{losses.mean():.1f}")
     2.0
     """
-    count = np.int64(as_whole("paths", paths, 1, MAX_PATHS))
-    return _simulate(as_model(model), as_key(key), count)
+    model, key = as_model(model), as_key(key)
+    return _simulate(model, key, np.int64(as_whole("paths", paths, 1, MAX_PATHS)))
 
 
 @jax.jit
@@ -57,7 +57,7 @@ def _simulate(model: Model, key: Array, paths: Array) -> "SimulatedLosses":
     values = jnp.where(occupied, centre + tangent_only(jnp.nan_to_num(mean)), ends)
     spoilt = holds_nan(model)
     rows = Rows(nan_where(spoilt, values), nan_where(spoilt, counts / paths), widths, jnp.zeros(1))
-    return SimulatedLosses(rows, lines / paths, paths, model, jnp.ones(()))
+    return SimulatedLosses(rows, lines / paths, paths, model, model._tail_index(), jnp.ones(()))
 
 
 @final
@@ -80,11 +80,13 @@ class SimulatedLosses(SampledLosses):
     """One row for each bin, at the mean of its paths.
 
     Attributes:
-        model: what was simulated, which tells when a finite average stands for an infinite mean.
+        model: what was simulated.
+        tail_index: the model's, which tells when a finite average stands for an infinite mean.
         unit: what `scaled` has multiplied the table by.
     """
 
     model: Model
+    tail_index: Array
     unit: Array
 
     @property
@@ -96,7 +98,10 @@ class SimulatedLosses(SampledLosses):
         return SimulationDiagnostics(self.paths, (self.probs > 0).sum(), self.values[-1])
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
-        return eqx.tree_at(lambda x: x.unit, super()._scaled(c), c * self.unit)
+        return replace(super()._scaled(c), unit=c * self.unit)
+
+    def _bare(self, with_moments: bool) -> "SimulatedLosses":
+        return replace(self, line_parts=None, model=self.model if with_moments else None)
 
     def _parts(self) -> Array:
         values = refuse_gradient(
@@ -104,30 +109,25 @@ class SimulatedLosses(SampledLosses):
         )
         return nan_where(jnp.isnan(values[0]), self.line_parts)
 
-    def _fixed_rows(self) -> Rows:
-        """The rows, for probabilities of given amounts, which have no pathwise derivative."""
-        values = refuse_gradient(self.values, f"a simulated probability: {_CROSSING_PATHS}")
-        return self.rows._replace(values=values)
-
     def _probabilities(self, x: Array) -> Split:
-        return eqx.tree_at(lambda losses: losses.rows, self, self._fixed_rows())._split(x)
+        return self._split(self._held(x))
 
     def _pmf(self, x: Array) -> Array:
-        return self._fixed_rows().atom_at(x)
+        return super()._pmf(self._held(x))
 
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self._fixed_rows().density(x))
+    def _held(self, x: Array) -> Array:
+        """`x`, for a probability at that amount, which has no pathwise derivative."""
+        values, x = refuse_gradient((self.values, x), f"a simulated probability: {_CROSSING_PATHS}")
+        return nan_where(jnp.isnan(values[0]), x)
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        index, premium = self._tail_index(), self.rows.distorted_mean(g)
         # The premium is infinite if g(v) falls no faster than v**(1 / index).
-        diverges = jnp.isfinite(index) & (
-            g(jnp.asarray(1e-14)) >= g(jnp.asarray(1e-7)) * 1e-7 ** (1 / index) * (1 - 1e-6)
-        )
-        return premium, Doubt.INFINITE_MOMENT.when(diverges & (g(jnp.asarray(1e-14)) > 0))
+        index, (near, far) = self._tail_index(), g(jnp.array([1e-7, 1e-14]))
+        diverges = jnp.isfinite(index) & (far > (1 - 1e-6) * near * 1e-7 ** (1 / index))
+        return self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges)
 
     def _tail_index(self) -> Array:
-        return self.model._tail_index()
+        return self.tail_index
 
     def _doubt_of_moment(self, order: Any) -> Any:
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())

@@ -32,6 +32,8 @@ def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array
     # levels in common use are checked there; VaR at any other gives a warning of its own.
     quantiles = ours[0]
     checked = (jnp.arange(len(tails)) >= _RUNGS) | (quantiles >= quantiles.max() / _WIDEST_RANGE)
+    # So does VaR where the cdf is flat, which no finer step would settle.
+    change = change.at[0].multiply(~(fine.is_flat(tails) | coarse.is_flat(tails)))
     worst = jnp.max(jnp.where(checked & ~jnp.isinf(ours), change, 0.0))
     least = jnp.min(jnp.where(checked & (quantiles > 0), quantiles, jnp.inf))
     return jnp.where(fine.probs[-1] > last, jnp.inf, worst), least

@@ -157,11 +157,13 @@ class _Search:
     def refine(self, span: float | None, reach: Reach) -> Choice:
         """Shrink the step until doubling it no longer matters."""
         target = self.rtol / 2
+        # Rounding moves an atom by a step, and a smooth law by its square.
+        safe_steps = self.rtol ** (-1 if self.loss._atom_amounts().any() else -0.5)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
         while True:
             table, doubled = self.table(step, size), self.table(2 * step, size)
             error, least = map(float, doubling_error(table.rows, doubled.rows, self.level))
-            choice = Choice(step, size, table, min(least, step / math.sqrt(self.rtol)))
+            choice = Choice(step, size, table, min(least, step * safe_steps))
             if error <= target:
                 return choice
             if math.isnan(error) or reach.needed > 1e290:
@@ -178,7 +180,7 @@ class _Search:
 
     def shortfall(self, error: float, size: int) -> str:
         return (
-            f"VaR and TVaR up to level {self.level:.12g} may be off by {error:.1g}, more than "
+            f"VaR and TVaR up to level {self.level:.12g} may be off by {error:.2g}, more than "
             f"rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or pass "
             "a Grid that reaches only the quantile you need"
         )

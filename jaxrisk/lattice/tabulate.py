@@ -112,7 +112,8 @@ def _beyond(
 
 def _atoms(form: GridForm, circle: Circle, exact: Array) -> Array:
     """The mass that lies exactly on each point: the chance that no amount was rounded."""
-    at_zero = form.transform(lambda law, _: law.atoms[:1] - 1, None)
+    # In complex numbers, where a chance of zero has a finite slope.
+    at_zero = form.transform(lambda law, _: law.atoms[:1] - (1 + 0j), None).real
     full = [law.atoms[..., 1:] for law in form.lattices() if law.atoms.shape[-1] > 1]
     if not full:
         return at_zero

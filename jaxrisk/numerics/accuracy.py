@@ -30,10 +30,11 @@ class Doubt(IntEnum):
 
     NONE = 0
     COARSE_STEP = 1
-    QUADRATURE = 2
-    FEW_PATHS = 3
-    INFINITE_MOMENT = 4
-    BEYOND_GRID = 5
+    FLAT_CDF = 2
+    QUADRATURE = 3
+    FEW_PATHS = 4
+    INFINITE_MOMENT = 5
+    BEYOND_GRID = 6
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -45,6 +46,8 @@ NO_DOUBT = 0
 _ADVICE = {
     Doubt.COARSE_STEP: "this quantile is too few steps from zero for the grid to resolve it; "
     "pass a Grid with a smaller step (it need only reach this quantile)",
+    Doubt.FLAT_CDF: "the cdf is flat to within rounding at this level, so the quantile could be "
+    "anywhere across that gap; move the level a little, use TVaR, or see bounds",
     Doubt.QUADRATURE: "the integral of this distortion did not settle to 1e-6; "
     "smooth its jumps, or use VaR or TVaR",
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",

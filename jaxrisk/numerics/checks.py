@@ -26,6 +26,8 @@ def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
             "jaxrisk needs float64, but JAX's 64-bit mode is off: unset JAX_ENABLE_X64, "
             "or call jax.config.update('jax_enable_x64', True)"
         )
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them")
     try:
         array = x if isinstance(x, Tracer) else np.asarray(x)
     except jax.errors.TracerArrayConversionError:  # a list of traced numbers

@@ -1,10 +1,11 @@
 """Euler allocation: one derivative, for every measure."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution
@@ -12,8 +13,9 @@ from jaxrisk.engines.losses import Losses
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import vouch
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, subject_of
+from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, subject_of
 
 
 def allocate(measure: AnyMeasure, losses: Any) -> Array:
@@ -39,48 +41,72 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
         measure(law)  # compiled, a user's function could not warn
     if isinstance(law, Distribution) and not isinstance(law, Losses):
         return jnp.reshape(measure(law), 1)
-    shares, is_homogeneous, has_shares, doubt = _euler_shares(measure, law)
+    # Two programs, so that a new measure and a new kind of model each compile only their half.
+    slopes = _slopes(measure, needed_by(measure, law), _unit_weights(measure, law))
+    shares, is_homogeneous, has_shares = _shares(slopes, law if isinstance(law, Losses) else None)
     if known(is_homogeneous) is not None and not is_homogeneous:
         raise _not_homogeneous(measure)
     if known(has_shares) is not None and not has_shares:
         raise ValueError(f"{measure!r} is infinite for these losses, so it has no shares")
-    return vouch(shares, doubt)
+    return vouch(shares, slopes.doubt)
 
 
 def _not_homogeneous(measure: AnyMeasure) -> ValueError:
     return ValueError(f"{measure!r} is not homogeneous, so its Euler shares would not add up to it")
 
 
+def _unit_weights(measure: AnyMeasure, law: Any) -> Array:
+    """A weight for each line, or a single idle one if the measure reads only the rows."""
+    if isinstance(law, WeightedTotal):
+        return law.weights
+    reads_rows_only = isinstance(measure, Measure) and not measure._needs_only_moments
+    return constant(1 if reads_rows_only else np.ones(len(law.lines)))
+
+
+class _Slopes(NamedTuple):
+    """A measure, and its slopes.
+
+    Attributes:
+        by_row: the slope in each row's value, for each unit of its probability.
+        by_line: the slope in each line's weight that comes through the model's exact moments.
+        euler_sum: the slopes times their arguments. For a homogeneous measure it is the value.
+    """
+
+    value: Array
+    doubt: Array
+    by_row: Array
+    by_line: Array
+    euler_sum: Array
+
+
 @eqx.filter_jit
-def _euler_shares(measure: AnyMeasure, law: Any) -> tuple[Array, Array, Array, Array]:
-    slopes: Any = _on_model if isinstance(law, WeightedTotal) else _on_table
-    value, doubt, shares, euler_sum = slopes(measure, law)
-    # Euler's theorem: a homogeneous function is the sum of its arguments times its slopes.
-    size = jnp.abs(shares).sum()
-    is_homogeneous = jnp.isinf(value) | ~(jnp.abs(euler_sum - value) > 1e-6 * size)
-    # The table's rounding noise is all that is left over. Spread it, so that the sum is exact.
-    left_over = lax.stop_gradient(ratio(jnp.abs(shares), size))
-    finite = jnp.isfinite(value) & jnp.isfinite(size)
-    shares += jnp.where(finite, left_over, 0) * jnp.where(finite, value - shares.sum(), 0)
-    # Where a line's mean is infinite, so is its share. Any other infinite measure has no shares.
-    has_shares = ~jnp.isinf(value) | jnp.isinf(shares).any()
-    spoilt = holds_nan((measure, law)) | ~is_homogeneous | ~has_shares
-    return nan_where(spoilt, shares), is_homogeneous, has_shares, jnp.asarray(doubt)
-
-
-def _on_model(measure: AnyMeasure, total: WeightedTotal) -> tuple[Array, Any, Array, Array]:
-    weighted = lambda weights: evaluate(measure, WeightedTotal(total.model, weights))
-    (value, doubt), shares = jax.value_and_grad(weighted, has_aux=True)(total.weights)
-    return value, doubt, shares, shares.sum()
-
-
-def _on_table(measure: AnyMeasure, losses: Losses) -> tuple[Array, Any, Array, Array]:
-    """The chain rule through the rows: weight w_i moves each by E[X_i | row]."""
-    values = losses.values
+def _slopes(measure: AnyMeasure, law: Any, weights: Array) -> _Slopes:
+    if isinstance(law, WeightedTotal):
+        values = probs = jnp.zeros(1)
+        moved = lambda _, weights: WeightedTotal(law.model, weights)
+    else:
+        values, probs, moved = law.values, law.probs, law._reweighted
     if len(values) > 1:  # the slopes do not depend on how far off an infinite last row is
         values = jnp.where(values == jnp.inf, 2 * values[-2], values)
-    weighted = lambda *moved: evaluate(measure, losses._reweighted(*moved))
-    with_slopes = jax.value_and_grad(weighted, (0, 1), has_aux=True)
-    (value, doubt), (by_row, direct) = with_slopes(values, jnp.ones(len(losses.lines)))
-    shares = losses._weigh_parts(ratio(by_row, losses.probs)) + direct
-    return value, doubt, shares, by_row @ values + direct.sum()
+    with_slopes = jax.value_and_grad(lambda *x: evaluate(measure, moved(*x)), (0, 1), has_aux=True)
+    (value, doubt), (by_row, by_line) = with_slopes(values, weights)
+    value, euler_sum = nan_where(holds_nan((measure, law)), value), by_row @ values + by_line.sum()
+    return _Slopes(value, jnp.asarray(doubt, int), ratio(by_row, probs), by_line, euler_sum)
+
+
+@jax.jit
+def _shares(slopes: _Slopes, losses: Losses | None) -> tuple[Array, Array, Array]:
+    """The chain rule through the rows: weight w_i moves each by E[X_i | row]."""
+    shares, value = slopes.by_line, slopes.value
+    if losses is not None:
+        shares += losses._weigh_parts(slopes.by_row)
+    size = jnp.abs(shares).sum()
+    is_homogeneous = jnp.isinf(value) | ~(jnp.abs(slopes.euler_sum - value) > 1e-6 * size)
+    # The table's rounding noise is all that is left over. Spread it, so that the sum is exact.
+    finite = jnp.isfinite(value) & jnp.isfinite(size)
+    portions = lax.stop_gradient(jnp.where(finite, ratio(jnp.abs(shares), size), 0))
+    shares += portions * jnp.where(finite, value - shares.sum(), 0)
+    # Where a line's mean is infinite, so is its share. Any other infinite measure has no shares.
+    has_shares = ~jnp.isinf(value) | jnp.isinf(shares).any()
+    spoilt = jnp.isnan(value) | ~is_homogeneous | ~has_shares
+    return nan_where(spoilt, shares), is_homogeneous, has_shares

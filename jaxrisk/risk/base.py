@@ -27,7 +27,7 @@ class Measure(Printable):
     _is_homogeneous: ClassVar[bool] = True
 
     def __call__(self, losses: Any) -> Array:
-        return vouch(*_evaluate(self, subject_of(self, losses)))
+        return vouch(*_evaluate(self, needed_by(self, subject_of(self, losses))))
 
     @abstractmethod
     def _evaluate(self, law: Any) -> tuple[Array, Any]:
@@ -36,6 +36,10 @@ class Measure(Printable):
     def _tail_order(self) -> Any:
         """The power of a huge loss by which it moves the measure's estimate."""
         return 1.0
+
+    def _nudged(self, noise: Array) -> "Measure":
+        """This measure, moved as far as that much `noise` in the probabilities could move it."""
+        return self
 
 
 @eqx.filter_jit
@@ -70,6 +74,13 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
             "call it on aggregate(model) or simulate(model, key, paths)"
         )
     return WeightedTotal.of(x)
+
+
+def needed_by(measure: AnyMeasure, law: Any) -> Any:
+    """As much of `law` as the measure reads."""
+    if isinstance(measure, Measure) and isinstance(law, Losses):
+        return law._bare(with_moments=measure._needs_only_moments)
+    return law
 
 
 def capital(measure: AnyMeasure, losses: Any) -> Array:

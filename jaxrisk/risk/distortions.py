@@ -11,12 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
+from scipy.special import expit
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY
+from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY, constant
 from jaxrisk.numerics.special import normal_tails
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.risk.base import Measure
+
+_PROBES = 1025
 
 
 class DistortionMeasure(Measure):
@@ -76,20 +79,38 @@ class Distortion(DistortionMeasure):
     """
 
     g: Callable[[Array], Array]
+    _jumps: bool = eqx.field(static=True)
 
     def __init__(self, g: Callable[[Array], Array]) -> None:
         _check_distortion(g)
+        self._jumps = _has_a_jump(g)
         is_pytree = not jax.tree_util.all_leaves([g])
         self.g = g if is_pytree else Partial(g)
 
     def _distort(self, v: Array) -> Array:
+        if self._jumps:
+            v = refuse_gradient(v, "this Distortion's g jumps; use VaR, or smooth g")
         return self.g(v)
+
+
+def _has_a_jump(g: Callable[[Array], Array]) -> bool:
+    """Zoom in on the steepest stretch of `g`, and see whether its rise there survives."""
+    low, high, rise = -20.0, 20.0, 0.0
+    for _ in range(4):
+        logits = np.linspace(low, high, _PROBES)
+        heights = known(g(constant(expit(logits))))
+        if heights is None:
+            return False
+        steepest = np.diff(heights.astype(float)).argmax()
+        low, high = logits[steepest : steepest + 2]
+        rise = float(heights[steepest + 1]) - float(heights[steepest])
+    return rise > 1e-6
 
 
 def _check_distortion(g: Any) -> None:
     if not callable(g):
         raise TypeError(f"Distortion's g must be a function, got {g!r:.80}")
-    v = jnp.linspace(0, 1, 257)
+    v = constant(np.linspace(0, 1, _PROBES))
     try:
         jax.eval_shape(lambda v: g(v), v)
     except TypeError as error:

@@ -1,5 +1,6 @@
 """How far a measure may be from the truth: sampling error, and bounds from a grid."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +16,10 @@ from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import Doubt, vouch, warn
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, subject_of
+from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
 
 _FEWEST_TAIL_PATHS = 10
+_ROUNDING = 1e-12
 
 
 def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
@@ -36,7 +38,12 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
             "standard_error needs simulated losses or a sample; "
             "for the error of aggregate, see its diagnostics, or bounds"
         )
-    error, doubt, too_heavy, too_few = _delta_method(measure, law)
+    error, doubt, reads_lines, too_heavy, too_few = _delta_method(measure, needed_by(measure, law))
+    if known(reads_lines):
+        raise ValueError(
+            "standard_error needs a measure of the total alone, since the table does not keep the "
+            "spread of each line; for the error of a share, repeat the run with several keys"
+        )
     if known(too_heavy):
         warn(
             "the tail is too heavy for this estimate to have a variance, so the standard error "
@@ -51,18 +58,23 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
 
 
 @eqx.filter_jit
-def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, Array, Array, Array]:
-    def value(probs: Array) -> tuple[Array, Any]:
-        return evaluate(measure, eqx.tree_at(lambda x: x.rows.probs, law, probs))
+def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
+    def value(probs: Array, parts: Array | None) -> tuple[Array, Any]:
+        return evaluate(
+            measure, replace(law, rows=law.rows._replace(probs=probs), line_parts=parts)
+        )
 
-    influence, doubt = jax.grad(value, has_aux=True)(law.probs)
+    (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, law.line_parts)
+    reads_lines = jnp.any(by_line is not None and by_line != 0)
     influence = jnp.where(law.probs > 0, influence, 0.0)
     variance = law.probs @ (influence - law.probs @ influence) ** 2
-    error = nan_where(holds_nan((measure, law)), root(variance / jnp.maximum(law.paths - 1, 1)))
+    error = nan_where(
+        holds_nan((measure, law)) | reads_lines, root(variance / jnp.maximum(law.paths - 1, 1))
+    )
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
     tail = 1 - getattr(measure, "level", 0.0)
     too_few = jnp.asarray(tail * law.paths < _FEWEST_TAIL_PATHS - 1e-6)
-    return error, jnp.asarray(doubt), 2 * order >= law._tail_index(), too_few
+    return error, jnp.asarray(doubt), reads_lines, 2 * order >= law._tail_index(), too_few
 
 
 def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Array, Array]:
@@ -82,14 +94,15 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     if not isinstance(measure, Measure):
         raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
     if measure._needs_only_moments:
-        return _widened(exact := measure(model), exact, 1e-12)
+        exact = measure(model)
+        return exact * (1 - _ROUNDING), exact * (1 + _ROUNDING)
     level = getattr(measure, "level", 0.999)
     grid = Grid.choose(model, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
     down, up = (
         on_given_grid(model, Grid(grid.step, grid.size, rule), jnp.asarray(level), "fft")
         for rule in ("upper", "lower")
     )
-    low, high, doubt = _bracket(measure, down, up)
+    low, high, doubt = _bracket(measure, needed_by(measure, down), needed_by(measure, up))
     if known(doubt) is not None:  # under tracing an infinite bound speaks for itself
         vouch(high, doubt)
     return low, high
@@ -97,15 +110,11 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
 
 @eqx.filter_jit
 def _bracket(measure: Measure, down: Any, up: Any) -> tuple[Array, Array, Array]:
-    (low, low_doubt), (high, high_doubt) = evaluate(measure, down), evaluate(measure, up)
+    low, low_doubt = evaluate(measure._nudged(-down.table.noise), down)
+    high, high_doubt = evaluate(measure._nudged(up.table.noise), up)
     # All that is sure of the tail beyond the grid is that it starts at the grid's end.
-    cut = down._reweighted(down.values.at[-1].set(down._end()), down.total.weights)
+    cut = down._reweighted(down.values.at[-1].set(down._end()), jnp.ones(()))
     low = jnp.where(low_doubt == int(Doubt.BEYOND_GRID), evaluate(measure, cut)[0], low)
     high = jnp.where(high_doubt == int(Doubt.BEYOND_GRID), jnp.inf, high)
     spoilt = holds_nan((measure, down))
     return nan_where(spoilt, low), nan_where(spoilt, high), jnp.maximum(low_doubt, high_doubt)
-
-
-def _widened(low: Array, high: Array, slack: float) -> tuple[Array, Array]:
-    """Allow for rounding in amounts that are not negative."""
-    return low * (1 - slack), high * (1 + slack)

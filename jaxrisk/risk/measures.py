@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Moments
+from jaxrisk.distributions.rows import LEVEL_SLACK
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import LEVEL
 from jaxrisk.risk.base import Measure
@@ -70,6 +71,11 @@ class VaR(Measure):
 
     def _tail_order(self) -> Any:
         return 0.0
+
+    def _nudged(self, noise: Array) -> "VaR":
+        # Where the cdf is flat at the level, the least noise carries VaR across the whole gap.
+        level = self.level + noise + jnp.sign(noise) * 2 * LEVEL_SLACK * (1 - self.level)
+        return eqx.tree_at(lambda measure: measure.level, self, jnp.minimum(level, 1))
 
 
 @final

@@ -71,3 +71,11 @@ def test_counts_that_are_certain(law, value):
     close(law.ppf(q), value)
     close(law.cgf(1e3 * (q - 0.5)), 1e3 * (q - 0.5) * value)
     close(law.sample(KEY, 10**6), value)
+
+
+def test_slopes_at_the_ends_of_a_parameter_range():
+    k = np.arange(3.0)
+    summary = lambda law: jnp.stack([law.pmf(k), law.sf(k), law.stop_loss(k)])
+    slopes = lambda make, at: jax.jit(jax.jacrev(lambda x: summary(make(x))))(at)
+    close(slopes(rk.Poisson, 0.0), [[-1, 1, 0], [1, 0, 0], [1, 0, 0]])
+    close(slopes(lambda p: rk.Binomial(2, p), 1.0), [[0, -2, 2], [0, 2, 0], [2, 2, 0]], atol=1e-13)

@@ -228,3 +228,10 @@ def test_gradient_of_a_batch():
         -(1 + np.log(10)) / rates**2,
         1e-5,
     )
+
+
+def test_gradient_at_a_certain_count():
+    tail = lambda p: rk.TVaR(0.9)(
+        rk.aggregate(rk.Compound(rk.Binomial(1, p), rk.Exponential(1)), rk.Grid(0.002, 4096))
+    )
+    close(jax.jit(jax.grad(tail))(1.0), 1, 1e-5)  # TVaR is 1 + log(10 p)

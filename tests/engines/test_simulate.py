@@ -162,3 +162,28 @@ def test_what_a_sample_cannot_tell_warns():
         rk.VaR(0.9999)(losses)
     with pytest.warns(rk.AccuracyWarning, match="more paths"):
         rk.standard_error(rk.VaR(0.995), losses)
+
+
+def test_var_near_a_gap_in_the_law():
+    model = rk.Portfolio([rk.Discrete([0, 1e9], [0.99, 0.01]), rk.Exponential(1)])
+    losses = rk.simulate(model, KEY, 10**6)
+    close(rk.allocate(rk.VaR(0.989), losses), [0, np.log(990)], 0.05)
+    close(rk.standard_error(rk.VaR(0.989), losses), np.sqrt(0.011 * 0.989 / 10**6) / 0.001, 0.35)
+    assert 1.96 * rk.standard_error(rk.VaR(0.99), losses) > 0.99e9
+
+
+def test_slope_in_the_level(repeated_runs):
+    exact = rk.aggregate(book())
+    slopes = [
+        jax.grad(lambda level, run=run: rk.VaR(level)(run))(0.9) for run in repeated_runs[:20]
+    ]
+    close(np.mean(slopes), 1 / exact.pdf(exact.ppf(0.9)), 0.03)
+
+
+def test_errors_that_the_table_cannot_give_are_refused(repeated_runs):
+    with pytest.raises(ValueError, match="total alone"):
+        rk.standard_error(lambda losses: losses.means()[0], repeated_runs[0])
+    with pytest.raises(TypeError, match="jumps"):
+        rk.standard_error(rk.Distortion(lambda v: 1.0 * (v > 0.01)), repeated_runs[0])
+    with pytest.raises(TypeError, match="gradient refused"):
+        jax.grad(repeated_runs[0].cdf)(2.0)

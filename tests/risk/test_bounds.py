@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrisk as rk
 from tests.helpers import close
@@ -32,3 +33,13 @@ def test_beyond_the_grid_the_bounds_still_hold():
     with pytest.warns(rk.AccuracyWarning, match="beyond the grid"):
         low, high = rk.bounds(rk.VaR(0.99), MODEL, rk.Grid(0.125, 256))
     assert (low, high) == (32, np.inf)
+
+
+def test_a_level_at_which_the_cdf_is_flat():
+    model = rk.Portfolio([rk.Discrete([0, 1e4], [0.995, 0.005]), rk.Gamma(20, 0.02)])
+    losses = rk.aggregate(model)
+    close(rk.VaR(0.999)(losses), 1e4 + stats.gamma(20, scale=50).ppf(0.8), 1e-4)
+    with pytest.warns(rk.AccuracyWarning, match="flat"):
+        rk.VaR(0.995)(losses)
+    low, high = rk.bounds(rk.VaR(0.995), model)
+    assert low < 10_000.53 < high  # where the far tails of the two modes balance
