@@ -106,7 +106,7 @@ def test_stop_loss_and_limited_mean(case):
         limited = [case.expect(lambda x, d=d: np.minimum(x, d)) for d in d]
         excess = [case.expect(lambda x, d=d: np.maximum(x - d, 0)) for d in d]
     else:
-        limited = [case.integral(np.ones_like, d * 1e-18, d) for d in d]
+        limited = [case.integral(np.ones_like, case.points[0] * 1e-18, d) for d in d]
         end = case.twin.isf(1e-150) if np.isfinite(law.mean()) else None
         excess = [case.integral(np.ones_like, d, end) if end else np.inf for d in d]
     close(law.limited_mean(d), limited, 1e-9)
