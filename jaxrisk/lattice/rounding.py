@@ -1,5 +1,6 @@
 """The four rules that put a law on a grid. Atoms that already lie on it stay where they are."""
 
+from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, Literal
 
@@ -24,6 +25,8 @@ CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 ON_GRID = 1e-12
 """How near to a grid point, relative to its size, an amount counts as lying on it."""
 
+_STRETCH = 2**16  # points rounded at a time, which keeps the temporary arrays in the cache
+
 
 @singledispatch
 def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
@@ -33,7 +36,7 @@ def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
 
 @on_grid.register
 def _(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
-    survival, excess = _rounded(law, step * _index(size), size, step, rule)
+    survival, excess = _rounded(law, lambda index: step * index, step, size, rule)
     at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
     return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
 
@@ -42,8 +45,8 @@ def _(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
 def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     per_unit = jnp.round(1 / lax.stop_gradient(step))
     exact = jnp.abs(per_unit * step - 1) < ON_GRID
-    points = jnp.where(exact, _index(size) / jnp.maximum(per_unit, 1), step * _index(size))
-    survival, excess = _rounded(law, points, size, step, rule, exact)
+    point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), step * index)
+    survival, excess = _rounded(law, point, step, size, rule, exact)
     masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
     atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
     slip = jnp.where(exact, -tangent_only(step), 0.0)
@@ -81,21 +84,35 @@ def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
     return Lattice(step, inner.survival, excess, inner.atoms, inner.exact, drift)
 
 
-def _index(size: int) -> Array:
-    """0, 1, ..., size, and a few more that make the loops over them vectorise."""
-    return jnp.arange(vector_length(size + 1), dtype=float)
-
-
 def _rounded(
-    law: Distribution, points: Array, size: int, step: Array, rule: Rule, exact: Any = False
+    law: Distribution,
+    point: Callable[[Array], Array],
+    step: Array,
+    size: int,
+    rule: Rule,
+    exact: Any = False,
 ) -> tuple[Array, Array]:
     """The rounded law's survival at the first `size` points, and its excess over the next."""
-    if rule != "mean":
-        is_cell = jnp.logical_not(exact) & (_index(size) < size)
-        split = law._split(points + jnp.where(is_cell, CELL_TOPS[rule] * step, 0.0))
-        return split.sf[:size], split.stop_loss[size]
-    split = law._split(points)
-    left, right = Split(*(x[:size] for x in split)), Split(*(x[1 : size + 1] for x in split))
+    length = min(size, _STRETCH)
+
+    def stretch(first: Any) -> tuple[Array, Array]:
+        index = first + jnp.arange(vector_length(length + 1), dtype=float)
+        top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
+        split = law._split(point(index) + top * step)
+        survival = split.sf[:length]
+        if rule == "mean":
+            survival = jnp.where(exact, survival, _cell_averages(split, step, length))
+        return survival, split.stop_loss[(size - 1) % length + 1]
+
+    if size == length:
+        return stretch(0.0)
+    survival, excess = lax.map(stretch, jnp.arange(0, size, length, dtype=float))
+    return survival.ravel()[:size], excess[-1]
+
+
+def _cell_averages(split: Split, step: Array, cells: int) -> Array:
+    """The mean of sf between neighbouring points."""
+    left, right = Split(*(x[:cells] for x in split)), Split(*(x[1 : cells + 1] for x in split))
     # Either difference is the integral of sf over a cell. The smaller numbers lose fewer digits.
     early = right.limited_mean < right.stop_loss
     area = jnp.where(
@@ -103,5 +120,4 @@ def _rounded(
     )
     average = area * (1 / step)
     # Holding the average between the cell's ends stops rounding from making a mass negative.
-    held = lax.stop_gradient(jnp.clip(average, right.sf, left.sf)) + tangent_only(average)
-    return jnp.where(exact, left.sf, held), split.stop_loss[size]
+    return lax.stop_gradient(jnp.clip(average, right.sf, left.sf)) + tangent_only(average)

@@ -28,7 +28,8 @@ def sum_after(x: Array, index: Array) -> Array:
     """`x[index + 1:].sum()`, elementwise in `index`."""
     if index.ndim:
         return sums_from(x)[index + 1]
-    return total(jnp.where(jnp.arange(len(x)) > index, x, 0.0))
+    later = jnp.where(jnp.arange(len(x)) > index, 1.0, 0.0) @ x
+    return jnp.where(index < len(x) - 1, later, 0.0)  # the last entry may be infinite
 
 
 def first_with_sum_after(x: Array, limit: Array) -> Array:

@@ -60,3 +60,12 @@ def test_a_count_on_the_grid_is_unchanged(rule):
 
 def test_a_count_off_the_grid_keeps_its_mean():
     close(rk.discretize(rk.Poisson(20).scaled(1), rk.Grid(0.7, 64)).mean(), 20, 1e-12)
+
+
+@pytest.mark.parametrize("rule", ["mean", "upper"])
+def test_a_long_grid_of_odd_size_is_rounded_without_seams(rule):
+    size, step = 2**17 + 5, 1e-5
+    rounded = rk.discretize(rk.Exponential(1), rk.Grid(step, size, rule))
+    within = -np.expm1(-step) / step if rule == "mean" else np.exp(-step)
+    close(rounded.sf(step * np.arange(size)), within * np.exp(-step * np.arange(size)), 1e-10)
+    close(rounded.stop_loss(step * size), np.exp(-step * size))
