@@ -26,6 +26,7 @@ _FEWEST_STEPS = 4
 
 _NEGLIGIBLE_MASS = 1e-12
 _TOLERANCE = 1e-4
+_CLEAR_OF_NOISE = 100
 
 
 @final
@@ -143,7 +144,7 @@ class GridLosses(Losses, WithDensity):
 
     def _unseen_mass(self) -> Array:
         """The tail that noise may hide. There is none if the law ends well clear of the noise."""
-        fades = self.probs[self.table.last_row] < 1e3 * self.table.noise
+        fades = self.probs[self.table.last_row] < _CLEAR_OF_NOISE * self.table.noise
         return jnp.where(fades, self.table.noise, 0.0)
 
     def _doubt_at(self, x: Array) -> Any:
@@ -152,7 +153,7 @@ class GridLosses(Losses, WithDensity):
 
     def _doubt_of_tail_mean(self, upper: Array) -> Any:
         return Doubt.BEYOND_GRID.when(
-            upper < jnp.maximum(self.probs[-1], 1e3 * self._unseen_mass())
+            upper < jnp.maximum(self.probs[-1], _CLEAR_OF_NOISE * self._unseen_mass())
         )
 
     def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:

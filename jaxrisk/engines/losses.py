@@ -13,7 +13,6 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import Table
 from jaxrisk.numerics.checks import Numbers
-from jaxrisk.numerics.tracing import known
 
 
 class Losses(Table):
@@ -66,9 +65,7 @@ class Losses(Table):
         return _means(self)
 
     def __repr__(self) -> str:
-        mean = known(self._mean()) if self.values.ndim == 1 else None
-        summary = "" if mean is None else f", mean={mean:.6g}"
-        return f"Losses(lines={self.lines}, rows={self.values.shape[-1]}{summary})"
+        return f"Losses(lines={self.lines}, rows={self.values.shape[-1]})"
 
     @abstractmethod
     def _parts(self) -> Array: ...

@@ -81,7 +81,7 @@ class Circle(eqx.Module):
         masses = tilted * self._powers(+1)
         # No mass is negative, so the lowest entry shows how far the noise reaches. The second
         # test spares a faint tail that the tilt has pushed below the noise of a large atom.
-        noise = (tilted <= -2 * tilted.min()) & (masses <= 1e-15 - 2 * masses.min())
+        noise = (tilted <= -2 * tilted.min()) & (masses <= -2 * masses.min())
         return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
 
     def _powers(self, sign: int) -> Array:

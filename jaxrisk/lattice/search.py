@@ -28,11 +28,10 @@ _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
 
 class Choice(NamedTuple):
-    """A grid under the mean rule, its table, and the amount below which VaR is not vouched for."""
+    """A grid under the mean rule, and the amount below which VaR is not vouched for."""
 
     step: float
     size: int
-    table: GridTable
     coarse_below: float
 
 
@@ -83,10 +82,11 @@ def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | Non
 
 @jax.jit
 def _survey(rows: Rows, tail: float) -> Array:
-    """The tail to aim for, the mass beyond the grid, and the quantiles there and far out."""
+    """The tail to aim for, the mass beyond the grid, and three quantiles from there to far out."""
     # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
     aim = jnp.minimum(tail, jnp.maximum(chance_of_a_loss(rows) / 2, _FAR_TAIL))
-    return jnp.append(jnp.stack([aim, rows.probs[-1]]), rows.quantile(jnp.append(aim, _FAR_TAIL)))
+    quantiles = rows.quantile(jnp.geomspace(aim, _FAR_TAIL, 3))
+    return jnp.append(jnp.stack([aim, rows.probs[-1]]), quantiles)
 
 
 def _size_for(points: float) -> int:
@@ -114,7 +114,7 @@ class _Search:
         """An amount just above the quantile aimed for, or infinity if that is beyond `end`."""
         if not 1e-290 < end < 1e290:
             raise ValueError(_OUT_OF_RANGE)
-        aim, beyond, quantile, _ = self.survey(end)
+        aim, beyond, quantile, *_ = self.survey(end)
         if beyond >= aim:
             return math.inf
         return quantile + 2 * end / _PILOT_SIZE if quantile > 0 else end
@@ -127,8 +127,9 @@ class _Search:
             end *= 8
         while top < end / 64 and (closer := self.top_within(4 * top)) < top:
             end, top = 4 * top, closer
-        _, beyond, _, far = self.survey(32 * top)
-        is_light = beyond < _FAR_TAIL
+        # A tail that falls about exponentially is cheap to hold whole.
+        _, beyond, near, middle, far = self.survey(32 * top)
+        is_light = beyond < _FAR_TAIL and far - middle <= 1.5 * (middle - near) + top / 4
         wished = max(top + 1.5 * (far - top), 1.25 * far) if is_light else 4 * top
         return Reach(1.25 * top, max(wished, 1.25 * top))
 
@@ -141,8 +142,7 @@ class _Search:
         size = self.size_at(span, reach)
         if size > self.largest or not self.table(span).exact:
             return None
-        table = self.table(span, size)
-        return Choice(span, size, table, 0.0) if table.exact else None
+        return Choice(span, size, 0.0) if self.table(span, size).exact else None
 
     def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
         """A grid with a step of at most `step`, unless the size limit forbids."""
@@ -160,23 +160,31 @@ class _Search:
         # Rounding moves an atom by a step, and a smooth law by its square.
         safe_steps = self.rtol ** (-1 if self.loss._atom_amounts().any() else -0.5)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
+        tried: list[tuple[float, Choice]] = []
         while True:
             table, doubled = self.table(step, size), self.table(2 * step, size)
             error, least = map(float, doubling_error(table.rows, doubled.rows, self.level))
-            choice = Choice(step, size, table, min(least, step * safe_steps))
-            if error <= target:
-                return choice
             if math.isnan(error) or reach.needed > 1e290:
                 raise ValueError(_OUT_OF_RANGE)
             if error == math.inf:  # the pilot was too coarse to place the level
-                reach, wanted = Reach(2 * reach.needed, 2 * reach.wished), 2 * step
-            else:  # the error of a smooth law falls as the square of the step
-                wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
+                reach = Reach(2 * reach.needed, 2 * reach.wished)
+                step, size = self.layout(2 * step, span, reach)
+                continue
+            tried.append((error, Choice(step, size, min(least, step * safe_steps))))
+            if error <= target:
+                break
+            # The error of a smooth law falls as the square of the step.
+            wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
             step, size = self.layout(wanted, span, reach)
-            if error != math.inf and not step < 0.9 * choice.step:
-                if not error <= self.rtol:
-                    warn(self.shortfall(error, choice.size))
-                return choice
+            if step >= 0.9 * tried[-1][1].step:
+                break
+        # Once rounding noise has taken over the finest grid is not the best, and the estimate
+        # needs its margin.
+        error, choice = min(tried)
+        error *= 1 if choice is tried[-1][1] else 2
+        if error > self.rtol:
+            warn(self.shortfall(error, size))
+        return choice
 
     def shortfall(self, error: float, size: int) -> str:
         return (

@@ -71,7 +71,7 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
     form = on_grid(loss, step, size, rule)
     bound = bound_mass_beyond(form, size)
     circle = Circle.suited_to(form, bound, size)
-    noise = jnp.maximum(jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
+    noise = jnp.maximum(10 * jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
 
     masses = circle.invert_cleanly(form.transform(circle.read, None))
     if method == "recursion":

@@ -17,6 +17,7 @@ from jaxrisk.numerics.accuracy import Doubt, vouch, warn
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
+from jaxrisk.risk.measures import TVaR, VaR
 
 _FEWEST_TAIL_PATHS = 10
 _ROUNDING = 1e-12
@@ -72,8 +73,8 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
         holds_nan((measure, law)) | reads_lines, root(variance / jnp.maximum(law.paths - 1, 1))
     )
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
-    tail = 1 - getattr(measure, "level", 0.0)
-    too_few = jnp.asarray(tail * law.paths < _FEWEST_TAIL_PATHS - 1e-6)
+    tail = 1 - measure.level if isinstance(measure, VaR | TVaR) else 1.0
+    too_few = jnp.asarray(tail < 1) & (tail * law.paths < _FEWEST_TAIL_PATHS - 1e-6)
     return error, jnp.asarray(doubt), reads_lines, 2 * order >= law._tail_index(), too_few
 
 
@@ -96,7 +97,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     if measure._needs_only_moments:
         exact = measure(model)
         return exact * (1 - _ROUNDING), exact * (1 + _ROUNDING)
-    level = getattr(measure, "level", 0.999)
+    level = measure.level if isinstance(measure, VaR | TVaR) else 0.999
     grid = Grid.choose(model, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
     down, up = (
         on_given_grid(model, Grid(grid.step, grid.size, rule), jnp.asarray(level), "fft")

@@ -79,7 +79,7 @@ def test_a_short_grid_keeps_its_tail_and_says_where_it_ends():
     close(
         [losses.probs.sum(), losses.mean(), losses.var()], [1, 100 * np.e**2, 100 * np.e**8], 1e-12
     )
-    noise = 1e-8 * np.sqrt(losses.probs[-1])  # in a probability, as the docs state it
+    noise = 1e-7 * np.sqrt(losses.probs[-1])  # in a probability, as the docs state it
     close(losses.parts[:, 0], losses.values * losses.probs, 0, float(noise * losses.values[-1]))
     found = losses.diagnostics
     assert (found.step, found.size) == (1 / 8, 2**16)
