@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxrisk.distributions.base import DistortionFunction, Split
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, sums_from, total
+from jaxrisk.numerics.tracing import first_order_only
 
 TIE = 1e-13
 """Amounts this close, relative to their size, are one amount: 0.1 + 0.2 is 0.3."""
@@ -108,7 +109,8 @@ class Rows(NamedTuple):
 
     def quantile(self, upper: Array) -> Array:
         place = self.place(upper)
-        return self.values[place.row] + place.offset * self._moving_width(place)
+        offset = first_order_only(place.offset, "an interpolated quantile has no second derivative")
+        return self.values[place.row] + offset * self._moving_width(place)
 
     def is_flat(self, upper: Array) -> Array:
         """Whether the cdf is so flat at this tail that rounding could move the quantile by 1e-5."""

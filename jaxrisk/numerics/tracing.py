@@ -58,6 +58,17 @@ def _refuse_jvp(reason: str, primals: tuple[Array], tangents: tuple[Any]) -> tup
     return primals[0], tangents[0]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_only(x: Array, reason: str) -> Array:
+    """Return `x`, but raise a TypeError that gives `reason` if it is differentiated twice."""
+    return x
+
+
+@first_order_only.defjvp
+def _(reason: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _refuse(primals[0], reason), tangents[0]
+
+
 def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Differentiate an elementwise `function` by one forward pass for each moving argument.
 

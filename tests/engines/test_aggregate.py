@@ -236,3 +236,18 @@ def test_gradient_at_a_certain_count():
         rk.aggregate(rk.Compound(rk.Binomial(1, p), rk.Exponential(1)), rk.Grid(0.002, 4096))
     )
     close(jax.jit(jax.grad(tail))(1.0), 1, 1e-5)  # TVaR is 1 + log(10 p)
+
+
+def test_var_shares_have_a_gradient_but_var_has_no_second_derivative():
+    engine = lambda shape: rk.aggregate(
+        rk.Portfolio([rk.Gamma(shape, 1), rk.Gamma(2, 1)]), rk.Grid(1 / 128, 4096)
+    )
+    exact = lambda shape: np.array([shape, 2]) / (shape + 2) * stats.gamma(shape + 2).ppf(0.9)
+    close(
+        jax.jit(jax.jacrev(lambda x: rk.allocate(rk.VaR(0.9), engine(x))))(3.0),
+        slope(exact, 3.0),
+        0,
+        1e-3,
+    )
+    with pytest.raises(TypeError, match="second derivative"):
+        jax.jit(jax.hessian(lambda x: rk.VaR(0.9)(engine(x))))(3.0)
