@@ -4,6 +4,7 @@ Each EntityType is a line: a Poisson count at its yearly rate, with its observed
 """
 
 import argparse
+import csv
 from pathlib import Path
 
 import jax
@@ -20,7 +21,12 @@ COLUMNS = ["Year", "EntityType", "Claim"]
 
 def read_claims(path: Path) -> pd.DataFrame:
     """The table, with every row checked: pandas would drop those with no EntityType."""
-    claims = pd.read_csv(path, dtype=str, skipinitialspace=True).rename(columns=str.strip)
+    try:
+        claims = pd.read_csv(path, dtype=str, sep=None, engine="python", encoding="utf-8-sig")
+    except (UnicodeDecodeError, csv.Error) as error:
+        raise ValueError(f"not a CSV file in UTF-8 ({error}); save it as one") from error
+    usual = {column.casefold(): column for column in COLUMNS}
+    claims = claims.dropna(how="all").rename(columns=lambda c: usual.get(c.strip().casefold(), c))
     if missing := [column for column in COLUMNS if column not in claims]:
         raise ValueError(f"no column {', '.join(missing)}; the columns are {list(claims)}")
     if claims.empty:
@@ -36,6 +42,10 @@ def read_claims(path: Path) -> pd.DataFrame:
             row = int(np.argmin(good))
             got = claims[column].iloc[row]
             raise ValueError(f"{column} must be {wanted}, got {got!r} in data row {row + 1}")
+    names = kinds.drop_duplicates()
+    plain = names.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if alike := list(names[plain.duplicated(keep=False)]):
+        raise ValueError(f"EntityType spells one name in several ways: {alike}")
     return pd.DataFrame({"Year": years, "EntityType": kinds, "Claim": amounts})
 
 

@@ -17,7 +17,7 @@ def run(tmp_path, text):
 
 
 def test_claims_capital(tmp_path, capsys):
-    run(tmp_path, TABLE)
+    run(tmp_path, TABLE.replace(",", ";").replace("Claim", "CLAIM") + ";;\n")
     k = np.arange(30)
     _, tvar = var_and_tvar(1000 * k, stats.poisson(1).pmf(k), 0.99)  # four claims in four years
     rows = capsys.readouterr().out.replace(",", "").split("TVaR 0.99")[1].splitlines()[:3]
@@ -32,7 +32,8 @@ def test_claims_capital(tmp_path, capsys):
     [
         (TABLE + "2004,,5\n", "EntityType.*row 5"),
         (TABLE + '2004,City,"1,5"\n', "Claim.*1,5"),
-        (TABLE.replace(",", ";"), "no column Year"),
+        (TABLE + "2004,CITY,5\n", "City.*CITY"),
+        (TABLE.replace("Year", "Date"), "no column Year"),
     ],
 )
 def test_a_bad_table_is_named(tmp_path, capsys, text, message):

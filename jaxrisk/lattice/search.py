@@ -107,7 +107,8 @@ class _Search:
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)
         laws = sum(law.survival.size for law in table.form.lattices()) // _PILOT_SIZE
-        self.largest = min(self.largest, max(_size_for(_MAX_CELLS / laws / 3.99), _PILOT_SIZE))
+        while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
+            self.largest //= 4
         return _survey(table.rows, 1 - self.level).tolist()
 
     def top_within(self, end: float) -> float:
