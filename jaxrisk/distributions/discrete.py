@@ -15,13 +15,12 @@ from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.alias import AliasTable, take
-from jaxrisk.numerics.checks import NON_NEGATIVE, WHOLE, Numbers, as_column
+from jaxrisk.numerics.checks import NON_NEGATIVE, WHOLE, Numbers, as_column, as_sample
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
 
 _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
-_GAINS = "; Losses.from_sample takes a matrix of scenarios"
 
 
 @final
@@ -57,7 +56,7 @@ class Discrete(Table, Countable):
     @staticmethod
     def from_sample(x: Numbers) -> "Discrete":
         """The law that gives each observation in `x` the same weight."""
-        sample = as_column("the sample", x, _GAINS)
+        sample = as_sample(x)
         NON_NEGATIVE.check("the sample's values", sample)
         return Discrete(sample, np.full(len(sample), 1 / len(sample)))
 

@@ -51,6 +51,11 @@ def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
     return array.ravel()
 
 
+def as_sample(x: Numbers) -> Array | np.ndarray:
+    """`x` as one column of observations."""
+    return as_column("the sample", x, "; Losses.from_sample takes a matrix of scenarios")
+
+
 def as_whole(name: str, x: Any, least: int, most: int) -> int:
     """`x` as a Python integer; a float such as 1e6 is accepted."""
     value = known(as_floats(name, x)) if not isinstance(x, int) else np.asarray(float(x))

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.numerics.sums import total
+
 Tree = TypeVar("Tree")
 
 
@@ -34,7 +36,7 @@ def nan_where(bad: Any, x: Array) -> Array:
 def holds_nan(tree: Any) -> Array:
     """Whether a failed check left NaN in `tree`. Checks spoil whole arrays, so one entry tells."""
     firsts = [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(tree) if _is_float_array(leaf)]
-    return jnp.isnan(jnp.abs(jnp.array(firsts, float)) @ jnp.ones(len(firsts)))
+    return jnp.isnan(total(jnp.abs(jnp.array(firsts, float))))
 
 
 def _is_float_array(leaf: Any) -> bool:

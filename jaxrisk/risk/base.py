@@ -13,7 +13,7 @@ from jaxrisk.distributions.loss import Moments, Printable
 from jaxrisk.engines.losses import Losses
 from jaxrisk.models.base import Model, WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
-from jaxrisk.numerics.checks import as_column
+from jaxrisk.numerics.checks import as_sample
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 
 AnyMeasure = Callable[[Any], Array]
@@ -66,8 +66,7 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
     if isinstance(x, Distribution | WeightedTotal):
         return x
     if not isinstance(x, Model):
-        advice = "; Losses.from_sample takes a matrix of scenarios"
-        return Losses.from_sample(as_column("the sample", x, advice))
+        return Losses.from_sample(as_sample(x))
     if isinstance(measure, Measure) and not measure._needs_only_moments:
         raise TypeError(
             f"{type(measure).__name__} needs the law of the model's total; "
