@@ -7,11 +7,19 @@ import os
 
 import jax
 
+from jaxrisk.arrivals import intensity
+from jaxrisk.arrivals.bernoulli import ExchangeableBernoulli
+from jaxrisk.arrivals.discounted import Discounted
+from jaxrisk.arrivals.processes import MixedPoissonProcess, PoissonProcess, RenewalProcess
+from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
 from jaxrisk.engines.aggregate import aggregate
+from jaxrisk.engines.closed_form import closed_form
 from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.lattice.grid import Grid, discretize
@@ -34,25 +42,35 @@ __all__ = [
     "Binomial",
     "Cantelli",
     "Compound",
+    "Discounted",
     "Discrete",
     "Distortion",
     "Distribution",
     "DualPower",
     "EVaR",
     "Entropic",
+    "ExchangeableBernoulli",
     "Exponential",
     "Gamma",
     "Grid",
     "Lognormal",
     "Losses",
+    "MarkovBernoulli",
     "Mean",
     "Measure",
+    "MixedErlang",
+    "MixedPoisson",
+    "MixedPoissonProcess",
     "Model",
     "NegativeBinomial",
     "Pareto",
     "Poisson",
+    "PoissonAR1",
+    "PoissonMA1",
+    "PoissonProcess",
     "Portfolio",
     "ProportionalHazard",
+    "RenewalProcess",
     "StdDev",
     "TVaR",
     "VaR",
@@ -61,7 +79,9 @@ __all__ = [
     "allocate",
     "bounds",
     "capital",
+    "closed_form",
     "discretize",
+    "intensity",
     "simulate",
     "standard_error",
 ]

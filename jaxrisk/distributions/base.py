@@ -115,6 +115,13 @@ class Distribution(Loss):
         threshold = self._ppf(level)
         return threshold + self._split(threshold).stop_loss / (1 - level)
 
+    def _with_claims(self, change: Callable[[Loss], Loss]) -> Loss:
+        return change(self)
+
+    def _mgf(self, w: Array) -> Array:
+        """E[exp(w X)] for complex w with no positive real part, if the law can mix a Poisson."""
+        raise NotImplementedError
+
     def _sampler(self) -> Sampler:
         return Partial(_draw_by_inversion, self)
 

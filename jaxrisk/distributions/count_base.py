@@ -1,6 +1,5 @@
-"""What all claim counts share: a pgf, and for Panjer's class nearly every method."""
+"""What all claim counts share: a pgf, and the methods that follow from their two tails."""
 
-import math
 from abc import abstractmethod
 from typing import Any
 
@@ -9,17 +8,13 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import stirling2
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
-from jaxrisk.distributions.count_sampler import CountSampler
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.base import DistortionFunction, WithAtoms
 from jaxrisk.distributions.quadrature import whole_number_sum
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
-from jaxrisk.numerics.checks import (
-    Numbers,
-)
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.roots import first_whole_number
-from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 
 JUMPING_DRAWS = "draws jump as the parameters of a count or a probability move; use aggregate"
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
@@ -30,7 +25,7 @@ class Countable(WithAtoms):
 
     def pgf(self, z: Numbers) -> Array:
         """E[z**N], for real or complex z."""
-        return _pgf(self._as_count(), jnp.asarray(z if isinstance(z, Array) else np.asarray(z)))
+        return _pgf(self._as_count(), as_points("z", z))
 
     @abstractmethod
     def _pgf1p(self, w: Array) -> Array:
@@ -54,12 +49,12 @@ def log_one_plus(w: Array) -> Array:
     return jnp.log1p(w + 1e-100j if jnp.iscomplexobj(w) else w)
 
 
-class Count(Countable):
-    """A count in Panjer's class, whose pgf is (1 - excess w)**(-mean / excess) at 1 + w."""
+def whole_part(x: Array) -> Array:
+    return jnp.floor(x * (1 + _WHOLE_SLACK))
 
-    @abstractmethod
-    def _excess_dispersion(self) -> Array:
-        """variance / mean - 1."""
+
+class Count(Countable):
+    """A law on 0, 1, 2, ..., given by formulas."""
 
     @abstractmethod
     def _logpmf_inside(self, k: Array) -> Array:
@@ -69,50 +64,21 @@ class Count(Countable):
     def _tails(self, k: Array) -> tuple[Array, Array]:
         """P(N <= k) and P(N > k), for a whole k >= 0."""
 
+    @abstractmethod
+    def _beyond_quantile(self, upper: Array) -> Array:
+        """A count that is exceeded with at most this probability."""
+
+    @abstractmethod
+    def _factorial_moments(self, orders: Array) -> Array:
+        """E[N (N - 1) ... (N - j + 1)] for the orders 0, 1, ..., k, which zeros may follow."""
+
     def _largest(self) -> Array:
         return jnp.where(self._mean() > 0, jnp.inf, 0.0)
-
-    def _var(self) -> Array:
-        return self._mean() * (1 + self._excess_dispersion())
-
-    def _mode(self) -> Array:
-        return jnp.floor(jnp.maximum(self._mean() - self._excess_dispersion(), 0))
-
-    def _bracket(self, tail: float) -> tuple[Array, Array]:
-        """Counts with less than `tail` outside them on each side, by Bernstein's inequality."""
-        depth, scale = -math.log(tail), 1 + jnp.maximum(self._excess_dispersion(), 0)
-        reach = jnp.sqrt(2 * depth * self._var()) + depth * scale
-        high = jnp.minimum(jnp.ceil(self._mean() + reach), self._largest())
-        return jnp.maximum(jnp.floor(self._mean() - reach), 0), high
 
     def _logpmf(self, x: Array) -> Array:
         k = jnp.round(x)
         possible = (jnp.abs(x - k) <= _WHOLE_SLACK * k) & (k >= 0)
         return jnp.where(possible, self._logpmf_inside(jnp.where(possible, k, 0.0)), -jnp.inf)
-
-    def _pmf(self, x: Array) -> Array:
-        neighbour, leak = self._leak()
-        return super()._pmf(x) + leak * (x == neighbour)
-
-    def _leak(self) -> tuple[Array, Array]:
-        """For a count that is certain, as at a rate of zero: where mass first goes, and how fast.
-
-        Log-probabilities lose that slope, since they are minus infinity there.
-        """
-        neighbour = jnp.where(self._largest() == 0, 1.0, self._largest() - 1)
-        return neighbour, jnp.where(self._var() == 0, tangent_only(self._var()), 0.0)
-
-    def _split_inside(self, x: Array) -> Split:
-        k = jnp.floor(x * (1 + _WHOLE_SLACK))
-        neighbour, leak = self._leak()
-        outflow = jnp.where(self._largest() == 0, leak * (k == 0), -leak * (k == neighbour))
-        cdf, sf = self._tails(k)
-        cdf, sf = cdf - outflow, sf + outflow
-        # Panjer's relation sums to E[N; N > k] = mean P(N > k) + edge.
-        edge = (self._mean() + k * self._excess_dispersion()) * self._pmf(k)
-        edge = jnp.where((k < self._largest()) | (k == 0), edge, 0.0)
-        below = jnp.where(k > 0, self._mean() * cdf - edge, 0.0)
-        return Split(cdf, sf, below + x * sf, (self._mean() - x) * sf + edge)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         law, lower, upper = lax.stop_gradient((self, lower, upper))
@@ -121,8 +87,12 @@ class Count(Countable):
             cdf, sf = law._tails(k)
             return jnp.where(lower < upper, cdf >= lower * (1 - 1e-13), sf <= upper * (1 + 1e-13))
 
-        k = first_whole_number(reached, jnp.broadcast_to(law._bracket(1e-308)[1], lower.shape))
+        k = first_whole_number(reached, law._beyond_quantile(upper))
         return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
+
+    def _landmarks(self, lower: Array, upper: Array) -> Array:
+        """Rising counts near these quantiles, between which sums over the law are taken."""
+        return self._quantile(lower, upper)
 
     def _moment(self, k: Array) -> Array:
         def rise(j: Array) -> Array:
@@ -130,32 +100,26 @@ class Count(Countable):
             safe = jnp.maximum(j, 1)
             return jnp.where(j > 0, safe**k * jnp.expm1(k * jnp.log1p(1 / safe)), 1.0)
 
-        least, by_parts = whole_number_sum(self, lambda j: rise(j) * self._tails(j)[1])
-        is_whole = (k == jnp.round(k)) & (k <= _WHOLE_ORDERS)
-        return jnp.where(is_whole, self._whole_moment(k), least**k + by_parts)
+        def by_parts() -> Array:
+            least, rest = whole_number_sum(self._landmarks, lambda j: rise(j) * self._tails(j)[1])
+            return jnp.where(k < self._tail_index(), least**k + rest, jnp.inf)
 
-    def _whole_moment(self, k: Array) -> Array:
-        """Factorial moments, combined by Stirling numbers of the second kind."""
-        j = jnp.arange(_WHOLE_ORDERS + 1.0)
-        factors = jnp.where(
-            (j > 0) & (j <= k), self._mean() + (j - 1) * self._excess_dispersion(), 1
-        )
-        return jnp.asarray(_STIRLING)[jnp.minimum(k, _WHOLE_ORDERS).astype(int)] @ jnp.cumprod(
-            factors
-        )
+        def by_stirling_numbers() -> Array:
+            orders = jnp.arange(_WHOLE_ORDERS + 1.0)
+            moments = self._factorial_moments(jnp.where(orders <= k, orders, 0))
+            return times(jnp.asarray(_STIRLING)[k.astype(int)], moments).sum()
+
+        return lax.cond((k == jnp.round(k)) & (k <= _WHOLE_ORDERS), by_stirling_numbers, by_parts)
 
     def _scaled(self, c: Array) -> Scaled:
         return Scaled(self, c)
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        least, rest = whole_number_sum(self, lambda k: g(self._tails(k)[1]))
+        least, rest = whole_number_sum(self._landmarks, lambda k: g(self._tails(k)[1]))
         return least + rest, NO_DOUBT
 
     def _atom_amounts(self) -> np.ndarray:
         return np.ones(1)
-
-    def _sampler(self) -> Sampler:
-        return CountSampler(refuse_gradient(self, JUMPING_DRAWS))
 
 
 _WHOLE_ORDERS = 20

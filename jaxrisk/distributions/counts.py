@@ -4,19 +4,20 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrisk.distributions.count_base import Count, log_one_plus
+from jaxrisk.distributions.count_base import log_one_plus
+from jaxrisk.distributions.panjer import PanjerCount
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, PROBABILITY, WHOLE
 from jaxrisk.numerics.incomplete_beta import beta_tails
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
-from jaxrisk.numerics.special import binomial_logpmf, poisson_logpmf
+from jaxrisk.numerics.special import bernoulli_cgf, binomial_logpmf, poisson_logpmf
 
 
 @final
-class Poisson(Count):
+class Poisson(PanjerCount):
     """The count whose mean and variance are both `rate`."""
 
     rate: Array = eqx.field(converter=NON_NEGATIVE.scalar("Poisson's rate"))
@@ -43,7 +44,7 @@ class Poisson(Count):
 
 
 @final
-class Binomial(Count):
+class Binomial(PanjerCount):
     """The number of claims from `n` policies that each claim with probability `p`."""
 
     n: Array = eqx.field(converter=WHOLE.scalar("Binomial's n"))
@@ -62,15 +63,8 @@ class Binomial(Count):
         return jnp.minimum(super()._mode(), self.n)
 
     def _cgf(self, t: Array) -> Array:
-        moderate = jnp.abs(t) < 1
-        near_zero = jnp.log1p(self.p * jnp.expm1(jnp.where(moderate, t, 0.0)))
-        # Take out the larger of the two terms that can occur, so that neither overflows.
-        safe = jnp.clip(t, -1e300, 1e300)
-        top = lax.stop_gradient(jnp.where((self.p == 1) | ((t > 0) & (self.p > 0)), safe, 0.0))
-        no_claim, claim = jnp.exp(jnp.minimum(-top, 700)), jnp.exp(jnp.minimum(safe - top, 700))
-        far = top + jnp.log((1 - self.p) * no_claim + self.p * claim)
         unbounded = (t == jnp.inf) & (self._mean() > 0)
-        return jnp.where(unbounded, jnp.inf, self.n * jnp.where(moderate, near_zero, far))
+        return jnp.where(unbounded, jnp.inf, self.n * bernoulli_cgf(self.p, t))
 
     def _pgf1p(self, w: Array) -> Array:
         return kernels.exp(self.n * log_one_plus(self.p * w))
@@ -86,7 +80,7 @@ class Binomial(Count):
 
 
 @final
-class NegativeBinomial(Count):
+class NegativeBinomial(PanjerCount):
     """The failures before success number `r`, at chance `p`. The mean is r (1 - p) / p."""
 
     r: Array = eqx.field(converter=POSITIVE.scalar("NegativeBinomial's r"))

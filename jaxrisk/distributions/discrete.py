@@ -1,12 +1,10 @@
 """A law on finitely many amounts."""
 
-from typing import Any, final
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.count_base import JUMPING_DRAWS, Countable, log_one_plus
@@ -15,15 +13,20 @@ from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.alias import AliasTable, take
-from jaxrisk.numerics.checks import NON_NEGATIVE, WHOLE, Numbers, as_column, as_sample
+from jaxrisk.numerics.batching import weighted_sum
+from jaxrisk.numerics.checks import (
+    NON_NEGATIVE,
+    WHOLE,
+    Numbers,
+    as_column,
+    as_probabilities,
+    as_sample,
+)
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
 
-_SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
-
-@final
 class Discrete(Table, Countable):
     """The law that takes each of `values`, none negative, with its entry of `probs`.
 
@@ -38,20 +41,17 @@ class Discrete(Table, Countable):
     probs: Array
 
     def __init__(self, values: Numbers, probs: Numbers) -> None:
-        values, probs = as_column("Discrete's values", values), as_column("Discrete's probs", probs)
+        values, probs = (
+            as_column("Discrete's values", values),
+            as_probabilities("Discrete's probs", probs),
+        )
         if len(values) != len(probs):
             raise ValueError(f"Discrete has {len(values)} values but {len(probs)} probs")
         NON_NEGATIVE.check("Discrete's values", values)
-        NON_NEGATIVE.check("Discrete's probs", probs)
-        total = probs.sum()
-        wrong_total = abs(total - 1) > _SUM_TOLERANCE
-        if known(wrong_total):
-            raise ValueError(f"Discrete's probs must add to 1, but they add to {known(total):.10g}")
-        distinct, merged = merge_ties(values, probs[:, None] / total)
+        distinct, merged = merge_ties(values, probs[:, None])
         self.values, self.probs = jnp.asarray(distinct), jnp.asarray(merged[:, 0])
-        if known(values) is None or known(probs) is None:
-            in_range = NON_NEGATIVE.holds(values).all() & NON_NEGATIVE.holds(probs).all()
-            self.probs = nan_where(wrong_total | ~in_range, self.probs)
+        if known(values) is None:
+            self.probs = nan_where(~NON_NEGATIVE.holds(values).all(), self.probs)
 
     @staticmethod
     def from_sample(x: Numbers) -> "Discrete":
@@ -81,16 +81,15 @@ class Discrete(Table, Countable):
         return self._replaced(values, nan_where(jnp.isnan(values).any(), self.probs))
 
     def _pgf1p(self, w: Array) -> Array:
-        log_z = log_one_plus(w)
+        return self._mgf(log_one_plus(w))
 
-        def add(total: Array, atom: tuple[Array, Array]) -> tuple[Array, Any]:
-            count, prob = atom
-            return total + prob * jnp.where(count > 0, kernels.exp(count * log_z), 1.0), None
-
-        return lax.scan(add, jnp.zeros_like(w), (self.values, self.probs))[0]
+    def _mgf(self, w: Array) -> Array:
+        power = lambda value: jnp.where(value > 0, kernels.exp(value * w), 1.0)
+        return weighted_sum(power, self.probs, self.values)
 
     def _atom_amounts(self) -> np.ndarray:
-        return np.asarray(self.values)[np.asarray(self.probs) > 0]
+        values, probs = np.asarray(known(self.values)), np.asarray(known(self.probs))
+        return values[probs > 0]
 
     def _sampler(self) -> Sampler:
         return Partial(

@@ -1,6 +1,7 @@
 """What distributions and models have in common: a random total with moments and a sampler."""
 
 import dataclasses
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -20,13 +21,17 @@ Sampler = Callable[[Stream, int], Array]
 """Draws n values. It is a `jax.tree_util.Partial` that holds the tables its draws share."""
 
 MAX_DRAWS = 2**31 - 1
+NO_CLOSED_FORM = "the model has no closed form; use aggregate"
 
 
 class Printable(eqx.Module):
     """A module that prints as the call that would build it."""
 
     def __repr__(self) -> str:
+        # The constructor's order is the one that users know.
+        order = list(inspect.signature(type(self).__init__).parameters)
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        fields.sort(key=lambda name: order.index(name) if name in order else len(order))
         shown = ", ".join(f"{name}={_show(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({shown})"
 
@@ -35,6 +40,8 @@ def _show(x: Any) -> str:
     if isinstance(x, Array) and (values := known(x)) is not None:
         style: Any = {"all": "{:.10g}".format}
         return np.array2string(values, separator=", ", threshold=8, formatter=style)
+    if isinstance(x, tuple) and len(x) > 8:
+        return f"({', '.join(map(repr, x[:3]))}, ..., {x[-1]!r})"
     return repr(x)
 
 
@@ -92,6 +99,12 @@ class Loss(Moments):
     def _atom_amounts(self) -> np.ndarray:
         """Amounts whose sums include every atom of the total. It is never traced."""
         return np.empty(0)
+
+    def _with_claims(self, change: Callable[["Loss"], "Loss"]) -> "Loss":
+        """This sum of independent claims, with `change` made to the law of each."""
+        raise ValueError(
+            f"a {type(self).__name__} is no sum of independent claims, so {NO_CLOSED_FORM}"
+        )
 
     def _as_component(self) -> "Loss":
         """What stands for this loss inside a model."""

@@ -7,27 +7,17 @@ the same in every currency unit.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.nn import sigmoid
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
-
-_REACH = float(np.arcsinh(690.0))
-
-
-def _mesh(intervals: int) -> tuple[Array, Array, Array]:
-    """Rising lower tails, their upper tails, and the trapezoid weight of each."""
-    t = jnp.linspace(-_REACH, _REACH, intervals + 1)
-    lower, upper = sigmoid(jnp.sinh(t)), sigmoid(-jnp.sinh(t))
-    return lower, upper, lower * upper * jnp.cosh(t) * (2 * _REACH / intervals)
+from jaxrisk.numerics.rules import tail_mesh
 
 
 def negative_cgf(law: Distribution, t: Array) -> Array:
     """log E[exp(t X)] for t <= 0."""
-    lower, upper, weights = _mesh(2**12)
+    lower, upper, weights = tail_mesh(2**12)
     exponent = t * jnp.minimum(law._quantile(lower, upper), 1e150)
     change = weights @ jnp.expm1(exponent)
     near_zero = change > -0.5
@@ -36,9 +26,11 @@ def negative_cgf(law: Distribution, t: Array) -> Array:
     return jnp.where(near_zero, jnp.log1p(jnp.where(near_zero, change, 0.0)), far)
 
 
-def continuous_distorted_mean(law: Distribution, g: DistortionFunction) -> tuple[Array, Array]:
+def continuous_distorted_mean(
+    law: Distribution, g: DistortionFunction, intervals: int = 2**16
+) -> tuple[Array, Array]:
     """The integral of g(sf(x)): a trapezoid rule, extrapolated, and a power law past its end."""
-    lower, upper, _ = _mesh(2**16)
+    lower, upper, _ = tail_mesh(intervals)
     # Stop where the quantiles near overflow or g underflows, at a node that all three rules share.
     usable = (law._quantile(lower[::4], upper[::4]) < 1e290) & (g(upper[::4]) > 1e-290)
     last = 4 * (usable.sum() - 1)
@@ -47,7 +39,7 @@ def continuous_distorted_mean(law: Distribution, g: DistortionFunction) -> tuple
     x, height = law._quantile(lower[nodes], upper[nodes]), g(upper[nodes])
 
     def trapezoid(stride: int) -> Array:
-        return x[0] + jnp.trapezoid(height[::stride], x[::stride])
+        return x[0] * height[0] + jnp.trapezoid(height[::stride], x[::stride])
 
     fine, middle, coarse = trapezoid(1), trapezoid(2), trapezoid(4)
     body, check = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
@@ -60,7 +52,7 @@ def continuous_distorted_mean(law: Distribution, g: DistortionFunction) -> tuple
 
 def _power_law_rest(x: Array, height: Array, last: Array) -> Array:
     """The integral from node `last` on, if the height goes on falling as a power of x."""
-    earlier = last - 256
+    earlier = last - len(x) // 256
     fall = jnp.log(height[earlier]) - jnp.log(height[last])
     power = ratio(fall, jnp.log(x[last]) - jnp.log(x[earlier]))
     converges = power > 1 + 1e-9
@@ -69,12 +61,14 @@ def _power_law_rest(x: Array, height: Array, last: Array) -> Array:
     )
 
 
-def whole_number_sum(law: Distribution, term: Callable[[Array], Array]) -> tuple[Array, Array]:
+def whole_number_sum(
+    quantile: Callable[[Array, Array], Array], term: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """The least count that can occur, and the sum of `term(k)` over the counts from there up.
 
     The sum is exact where the quantiles are consecutive, and a trapezoid rule over wider gaps.
     """
-    lower, upper, _ = _mesh(2**15)
-    edges = lax.stop_gradient(law._quantile(lower, upper))
+    lower, upper, _ = tail_mesh(2**15)
+    edges = lax.stop_gradient(quantile(lower, upper))
     ends = term(jnp.stack([edges[:-1], jnp.maximum(edges[1:] - 1, 0)]))
     return edges[0], jnp.diff(edges) @ ends.mean(axis=0)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Split
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.special import log_mean_exp
 from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, sums_from, total
 from jaxrisk.numerics.tracing import first_order_only
 
@@ -132,14 +133,7 @@ class Rows(NamedTuple):
         return times(-jnp.diff(heights), self.values).sum()
 
     def cgf(self, t: Array) -> Array:
-        exponent = jnp.where(self.probs > 0, t * self.values, -jnp.inf)
-        top = lax.stop_gradient(exponent.max())
-        shifted = jnp.minimum(t * self.values - top, 700)
-        # Near t = 0 the log of a sum close to one would keep no digits.
-        change = self.probs @ jnp.expm1(jnp.minimum(t * self.values, 700))
-        small = (jnp.abs(change) < 0.5) & (top < 700)
-        near_zero = jnp.log1p(jnp.where(small, change, 0.0))
-        return jnp.where(small, near_zero, top + jnp.log(self.probs @ jnp.exp(shifted)))
+        return log_mean_exp(self.probs, t * self.values)
 
     def _row_at(self, x: Array) -> tuple[Array, Array]:
         """The last row that starts at or below x, and how many of its widths x is above it."""

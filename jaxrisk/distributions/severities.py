@@ -11,9 +11,11 @@ from jax.scipy.special import gammaln, ndtri
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
+from jaxrisk.distributions.laplace import mgf_by_panels
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean, negative_cgf
 from jaxrisk.numerics import kernels, variates
+from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf
@@ -52,6 +54,9 @@ class Severity(WithDensity):
         """This default is for tails heavier than any exponential."""
         return jnp.where(t > 0, jnp.inf, negative_cgf(self, jnp.where(t > 0, -1.0, t)))
 
+    def _mgf(self, w: Array) -> Array:
+        return mgf_by_panels(self, w)
+
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
         return continuous_distorted_mean(self, g)
 
@@ -65,8 +70,18 @@ def _hazard(lower: Array, upper: Array) -> Array:
     return -jnp.where(left, jnp.log1p(-jnp.where(left, lower, 0.0)), jnp.log(upper))
 
 
-def _gamma_cgf(shape: Any, rate: Array, t: Array) -> Array:
+def gamma_cgf(shape: Any, rate: Array, t: Array) -> Array:
     return jnp.where(t < rate, -shape * jnp.log1p(-jnp.where(t < rate, t, 0.0) / rate), jnp.inf)
+
+
+def gamma_moment(shape: Array, rate: Array, k: Array) -> Array:
+    # gamma(shape + k) / gamma(shape), arranged so that a large shape does not cancel.
+    correction = (shape - 1) * jnp.log1p(k / shape) - k + log_peak(shape) - log_peak(shape + k)
+    return jnp.exp(k * jnp.log((shape + k) / rate) + correction)
+
+
+def gamma_mgf(shape: Any, rate: Array, w: Array) -> Array:
+    return kernels.exp(-shape * jnp.log1p(-w / rate))
 
 
 @final
@@ -85,7 +100,7 @@ class Exponential(Severity):
         return jnp.exp(gammaln(k + 1) - k * jnp.log(self.rate))
 
     def _cgf(self, t: Array) -> Array:
-        return _gamma_cgf(1.0, self.rate, t)
+        return gamma_cgf(1.0, self.rate, t)
 
     def _logpdf_inside(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
@@ -99,6 +114,9 @@ class Exponential(Severity):
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return _hazard(lower, upper) / self.rate
+
+    def _mgf(self, w: Array) -> Array:
+        return gamma_mgf(1.0, self.rate, w)
 
     def _scaled(self, c: Array) -> "Exponential":
         return Exponential(self.rate / c)
@@ -121,13 +139,10 @@ class Gamma(Severity):
         return self.shape / self.rate**2
 
     def _moment(self, k: Array) -> Array:
-        # gamma(a + k) / gamma(a), arranged so that a large shape does not cancel.
-        a = self.shape
-        correction = (a - 1) * jnp.log1p(k / a) - k + log_peak(a) - log_peak(a + k)
-        return jnp.exp(k * jnp.log((a + k) / self.rate) + correction)
+        return gamma_moment(self.shape, self.rate, k)
 
     def _cgf(self, t: Array) -> Array:
-        return _gamma_cgf(self.shape, self.rate, t)
+        return gamma_cgf(self.shape, self.rate, t)
 
     def _logpdf_inside(self, x: Array) -> Array:
         return poisson_logpmf(self.shape, self.rate * x) + jnp.log(self.shape) - jnp.log(x)
@@ -143,6 +158,9 @@ class Gamma(Severity):
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return gamma_quantile(self.shape, lower, upper) / self.rate
+
+    def _mgf(self, w: Array) -> Array:
+        return gamma_mgf(self.shape, self.rate, w)
 
     def _scaled(self, c: Array) -> "Gamma":
         return Gamma(self.shape, self.rate / c)
@@ -230,11 +248,7 @@ class Pareto(Severity):
     def _split_inside(self, x: Array) -> Split:
         span = jnp.log1p(x / self.scale)
         growth = (1 - self.shape) * span
-        # expm1(growth) / growth, by its series where a shape near 1 makes that 0 / 0.
-        flat = jnp.abs(growth) < 1e-4
-        steep = jnp.where(flat, 1.0, growth)
-        series = 1 + growth / 2 * (1 + growth / 3 * (1 + growth / 4))
-        limited_mean = self.scale * span * jnp.where(flat, series, jnp.expm1(steep) / steep)
+        limited_mean = self.scale * span * expm1_over(growth)
         stop_loss = self._over_margin(self.scale * jnp.exp(growth), 1)
         hazard = self.shape * span
         return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)

@@ -14,6 +14,8 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import known
 
+_QUADRATURE_TOLERANCE = 1e-6
+
 
 def aggregate(
     model: Loss,
@@ -60,6 +62,12 @@ def on_given_grid(
             f"got {grid.size:,}; use method='fft'"
         )
     table = tabulate(model, grid.step, grid.size, grid.rule, method)
+    error = None if table.quadrature_error is None else known(table.quadrature_error)
+    if error is not None and error > _QUADRATURE_TOLERANCE:
+        warn(
+            f"an integral within this model did not settle, and probabilities may be off by "
+            f"{error:.1g}; check the result against simulate"
+        )
     least = None if coarse_below is None else constant(coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 

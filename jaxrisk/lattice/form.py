@@ -28,9 +28,12 @@ class GridForm(eqx.Module):
     def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
         """For each line, the expected sum over its claims of a mean that `read` gives."""
 
-    @abstractmethod
     def recurse(self) -> Array:
         """The masses of the total on the grid, with no Fourier transform."""
+        raise ValueError(
+            "method='recursion' needs independent lines, and a Poisson, Binomial or "
+            "NegativeBinomial count in each; use method='fft'"
+        )
 
     def means(self) -> Array:
         return self.line_sums(Lattice.mean)
@@ -46,6 +49,36 @@ class GridForm(eqx.Module):
     def lattices(self) -> list["Lattice"]:
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
         return [node for node in nodes if isinstance(node, Lattice)]
+
+    def quadrature_error(self) -> Array | None:
+        """The largest error that any integral behind this form may leave in a probability."""
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Approximate))
+        errors = [node.worst_error() for node in nodes if isinstance(node, Approximate)]
+        return jnp.stack(errors).max() if errors else None
+
+
+@final
+class Approximate(GridForm):
+    """A form that rests on a quadrature, with the `error` which that may leave in a probability."""
+
+    form: GridForm
+    error: Array
+
+    def worst_error(self) -> Array:
+        within = self.form.quadrature_error()
+        return self.error.max() if within is None else jnp.maximum(self.error.max(), within)
+
+    def transform(self, read: Reader, marks: Array | None) -> Array:
+        return self.form.transform(read, marks)
+
+    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
+        return self.form.total_transform_minus_one(read, mark)
+
+    def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
+        return self.form.line_sums(read)
+
+    def recurse(self) -> Array:
+        return self.form.recurse()
 
 
 @final

@@ -70,21 +70,21 @@ class Circle(eqx.Module):
         return value if mark is None else value + mark * self.forward(law.amounts())
 
     def forward(self, masses: Array) -> Array:
-        return jnp.fft.rfft(masses * self._powers(-1))
+        return jnp.fft.rfft(masses * self.powers(-1))
 
     def invert(self, transform: Array) -> Array:
-        return jnp.fft.irfft(transform, self.size) * self._powers(+1)
+        return jnp.fft.irfft(transform, self.size) * self.powers(+1)
 
     def invert_cleanly(self, transform: Array) -> Array:
         """The masses, with zero in place of what is only rounding noise."""
         tilted = jnp.fft.irfft(transform, self.size)
-        masses = tilted * self._powers(+1)
+        masses = tilted * self.powers(+1)
         # No mass is negative, so the lowest entry shows how far the noise reaches. The second
         # test spares a faint tail that the tilt has pushed below the noise of a large atom.
         noise = (tilted <= -2 * tilted.min()) & (masses <= -2 * masses.min())
         return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
 
-    def _powers(self, sign: int) -> Array:
+    def powers(self, sign: int) -> Array:
         return jnp.exp(sign * self.tilt / self.size * jnp.arange(self.size, dtype=float))
 
     def _z_minus_one(self) -> Array:

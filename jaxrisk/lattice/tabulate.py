@@ -30,6 +30,7 @@ class GridTable(eqx.Module):
         noise: the error that wrapping and rounding may leave in a tail probability.
         exact: whether every amount on the grid lay on one of its points.
         last_row: the last point of the grid that has any mass.
+        quadrature_error: what the model's own integrals may leave in a probability, if it has any.
     """
 
     rows: Rows
@@ -38,6 +39,7 @@ class GridTable(eqx.Module):
     noise: Array
     exact: Array
     last_row: Array
+    quadrature_error: Array | None
 
     def parts(self) -> Array:
         """E[X_i; row], with one column for each line."""
@@ -77,9 +79,7 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
     if method == "recursion":
         # The two agree to rounding, and the FFT's derivative needs no record of every step.
         masses = lax.stop_gradient(form).recurse() + tangent_only(masses)
-    values = step * jnp.arange(size, dtype=float)
-    if _drifts(form):
-        values += ratio(_total_drift(form, circle), masses)
+    values = values_on_grid(form, circle, step, masses)
 
     exact = jnp.stack([law.exact.all() for law in form.lattices()]).all()
     mass, value = _beyond(form, values, masses, step * size, bound, noise)
@@ -91,7 +91,15 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
         atoms=_atoms(form, circle, exact),
     )
     last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
-    return GridTable(rows, form, circle, noise, exact, last_row)
+    return GridTable(
+        rows, form, circle, noise, exact, last_row, lax.stop_gradient(form).quadrature_error()
+    )
+
+
+def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:
+    """The grid's points, with the derivatives that atoms of the total have as their amounts move."""
+    values = step * jnp.arange(circle.size, dtype=float)
+    return values + ratio(_total_drift(form, circle), masses) if _drifts(form) else values
 
 
 def _beyond(

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from functools import partial
+from functools import cache, partial
 from typing import Any, final
 
 import jax
@@ -21,6 +21,11 @@ from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 
 ONE_LINE = ("total",)
+
+
+@cache
+def numbered_lines(count: int, word: str = "line") -> tuple[str, ...]:
+    return tuple(f"{word} {i}" for i in range(count))
 
 
 class Model(Loss):
@@ -70,8 +75,12 @@ class Model(Loss):
     def _var(self) -> Array:
         return self._cov().sum()
 
+    def _even_cgf(self, t: Array) -> Array:
+        """`_joint_cgf` where the entries of `t` are equal, and differ only in their slopes."""
+        return self._joint_cgf(t)
+
     def _cgf(self, t: Array) -> Array:
-        return self._joint_cgf(jnp.full(len(self.lines), t))
+        return self._even_cgf(jnp.full(len(self.lines), t))
 
     def _sampler(self) -> Sampler:
         return Partial(_draw_total, self._line_sampler())
@@ -131,7 +140,10 @@ def as_model(x: Any) -> Model:
 
 @final
 class WeightedTotal(Moments):
-    """The exact moments of the sum of a model's lines, each times its weight."""
+    """The exact moments of the sum of a model's lines, each times its weight.
+
+    The weights are all equal. Allocation takes the slope in each.
+    """
 
     model: Model
     weights: Array
@@ -147,4 +159,7 @@ class WeightedTotal(Moments):
         return times(jnp.outer(self.weights, self.weights), self.model._cov()).sum()
 
     def _cgf(self, t: Array) -> Array:
-        return self.model._joint_cgf(t * self.weights)
+        return self.model._even_cgf(t * self.weights)
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self.model._doubt_of_cgf(t * self.weights[0])

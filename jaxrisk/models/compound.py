@@ -1,114 +1,167 @@
 """A random number of independent claims."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, final
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.count_base import Count, Countable
+from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
-from jaxrisk.lattice.form import GridForm, Lattice, Reader
-from jaxrisk.lattice.recursions import de_pril, panjer
+from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.base import Model, OneLine, draw_one_line
 from jaxrisk.models.claim_sums import sum_claims
+from jaxrisk.models.compound_forms import OneCountForm, OwnClaimsForm, SharedClaimForm
+from jaxrisk.models.count_vector import CountVector
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.streams import Stream
 
 
 @final
 class Compound(Model):
-    """The sum of `count` claims of law `severity`, all independent. It has one line.
+    """The sum of `count` claims of law `severity`, independent of each other and of the count.
 
     Args:
-        count: a count, or a `Discrete` on whole numbers.
-        severity: a distribution, or a model whose total is one claim.
+        count: a count, or a `Discrete` on whole numbers, which gives one line. A vector of counts,
+            such as a `PoissonMA1` or a `Portfolio` of counts, gives a line for each.
+        severity: a distribution, or a model whose total is one claim. With a vector of counts it
+            may be a list with one for each line, or a dict from the lines' names.
 
     >>> from jaxrisk import Gamma, Poisson
     >>> print(Compound(Poisson(3), Gamma(2, 0.5)).mean())
     12.0
     """
 
-    count: Countable
-    severity: Loss
+    count: Countable | CountVector
+    severity: Loss | tuple[Loss, ...]
 
-    def __init__(self, count: Countable, severity: Loss) -> None:
+    def __init__(
+        self, count: Countable | CountVector, severity: Loss | Sequence[Loss] | Mapping[Any, Loss]
+    ) -> None:
         self.count = _as_count(count, severity)
-        self.severity = as_loss("Compound's severity", severity)
+        self.severity = _as_severity(severity, self._counts().lines)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self._counts().lines
+
+    def _counts(self) -> Model:
+        return self.count if isinstance(self.count, Model) else OneLine(self.count)
+
+    def _of_claims(self, read: Callable[[Loss, Array], Array]) -> Array:
+        """`read(severity, line)` for each line."""
+        if isinstance(self.severity, tuple):
+            return Stacks.of(padded_alike(self.severity)).collect(read)
+        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self.lines)))
 
     def _means(self) -> Array:
-        return times(self.count._mean(), self.severity._mean())[None]
+        return times(self._counts()._means(), self._of_claims(lambda claim, _: claim._mean()))
 
     def _cov(self) -> Array:
-        from_sizes = times(self.count._mean(), self.severity._var())
-        return (from_sizes + times(self.count._var(), self.severity._mean() ** 2))[None, None]
+        counts, sizes = self._counts(), self._of_claims(lambda claim, _: claim._mean())
+        from_sizes = times(counts._means(), self._of_claims(lambda claim, _: claim._var()))
+        return jnp.diag(from_sizes) + times(counts._cov(), times(sizes[:, None], sizes))
 
     def _joint_cgf(self, t: Array) -> Array:
-        inner = self.severity._cgf(t[0])
+        return self._through_claims(self._counts()._joint_cgf, t)
+
+    def _even_cgf(self, t: Array) -> Array:
+        if isinstance(self.severity, tuple):
+            return self._joint_cgf(t)
+        return self._through_claims(self._counts()._even_cgf, t)
+
+    def _through_claims(self, counts_cgf: Callable[[Array], Array], t: Array) -> Array:
+        inner = self._of_claims(lambda claim, line: claim._cgf(t[line]))
         diverges = inner == jnp.inf
-        unbounded = jnp.where(self.count._mean() > 0, jnp.inf, 0.0)
-        return jnp.where(diverges, unbounded, self.count._cgf(jnp.where(diverges, 0.0, inner)))
+        unbounded = jnp.any(diverges & (self._counts()._means() > 0))
+        return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
 
     def _tail_index(self) -> Array:
-        return jnp.where(self.count._mean() > 0, self.severity._tail_index(), jnp.inf)
+        counts, of_claims = self._counts(), self._of_claims(lambda claim, _: claim._tail_index())
+        index = jnp.where(counts._means() > 0, of_claims, jnp.inf).min()
+        return jnp.minimum(index, counts._tail_index())
 
     def _atom_amounts(self) -> np.ndarray:
-        return self.severity._atom_amounts()
+        claims = self.severity if isinstance(self.severity, tuple) else [self.severity]
+        return np.concatenate([claim._atom_amounts() for claim in claims])
+
+    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Compound":
+        is_loss = lambda node: isinstance(node, Loss)
+        changed = jax.tree.map(
+            lambda claim: claim._with_claims(change), self.severity, is_leaf=is_loss
+        )
+        return eqx.tree_at(lambda model: model.severity, self, changed)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        return _CompoundForm(self.count, on_grid(self.severity, step, size, rule))
+        count, rounded = self.count, lambda claim: on_grid(claim, step, size, rule)
+        if isinstance(count, Countable):
+            return OneCountForm(count, rounded(self.severity))
+        if isinstance(self.severity, tuple):
+            return OwnClaimsForm(count, Stacks.of(padded_alike(self.severity)).map(rounded))
+        return SharedClaimForm(count, rounded(self.severity))
 
     def _line_sampler(self) -> Sampler:
+        if isinstance(self.severity, tuple):
+            claims = Stacks.of(padded_alike(self.severity)).map(lambda claim: claim._sampler())
+            return Partial(_draw_own_claims, self._counts()._line_sampler(), claims)
+        if isinstance(self.count, Model):
+            return Partial(_draw_shared, self.count._line_sampler(), self.severity._sampler())
         return Partial(draw_one_line, self._sampler())
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw, self.count._sampler(), self.severity._sampler())
+        if isinstance(self.severity, tuple):
+            return super()._sampler()
+        return Partial(_draw_total, self.count._sampler(), self.severity._sampler())
 
 
-def _as_count(count: Any, severity: Any) -> Countable:
+def _as_count(count: Any, severity: Any) -> Countable | CountVector:
     count = count._as_component() if isinstance(count, Loss) else count
-    if not isinstance(count, Countable):
-        swapped = "; are count and severity swapped?" if isinstance(severity, Countable) else ""
+    if not isinstance(count, Countable | CountVector):
+        swapped = isinstance(severity, Countable | CountVector)
         raise TypeError(
             "Compound's count must be a law on whole numbers, such as Poisson(3), "
-            f"got {count!r:.80}{swapped}"
+            f"got {count!r:.80}{'; are count and severity swapped?' if swapped else ''}"
         )
     return count._as_count()
 
 
-def _draw(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
+def _as_severity(severity: Any, lines: tuple[Hashable, ...]) -> Loss | tuple[Loss, ...]:
+    if isinstance(severity, Mapping):
+        if set(severity) != set(lines):
+            raise ValueError(
+                f"Compound's severity has the names {list(severity)!r:.200}, "
+                f"but its count has the lines {list(lines)!r:.200}"
+            )
+        severity = [severity[line] for line in lines]
+    if not isinstance(severity, list | tuple):
+        return as_loss("Compound's severity", severity)
+    if len(severity) != len(lines):
+        raise ValueError(
+            f"Compound's severity is a list of length {len(severity)}, but its count has "
+            f"{len(lines)} lines or periods; pass one severity for each, or one for all"
+        )
+    claims = [as_loss(f"Compound's severity {i}", claim) for i, claim in enumerate(severity)]
+    return tuple(claims) if len(claims) > 1 else claims[0]
+
+
+def _draw_total(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
     return sum_claims(count(stream.branch(0), n), claim, stream.branch(1))
 
 
-@final
-class _CompoundForm(GridForm):
-    count: Countable
-    claim: GridForm
+def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
+    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
+    line = lambda pair: sum_claims(pair[0], claim, sizes.branch(pair[1]))
+    return lax.map(line, (drawn, jnp.arange(len(drawn))))
 
-    def transform(self, read: Reader, marks: Array | None) -> Array:
-        mark = None if marks is None else marks[0]
-        return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
-    def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        return times(self.count._mean(), self.claim.line_sums(read).sum())[None]
-
-    def recurse(self) -> Array:
-        count, claim = self.count, self.claim.recurse()
-        if not isinstance(count, Count):
-            raise ValueError(
-                "method='recursion' needs a Poisson, Binomial or NegativeBinomial count, "
-                f"got a {type(count).__name__}; use method='fft'"
-            )
-        mean, excess = count._mean(), count._excess_dispersion()
-
-        def by_policy() -> Array:
-            """An underdispersed count is binomial: a fixed number of policies that may claim."""
-            return de_pril(jnp.round(mean / -excess), (-excess * claim).at[0].add(1 + excess))
-
-        def by_claim() -> Array:
-            return panjer(mean, excess, count._cgf(jnp.log(claim[0])), claim)
-
-        return lax.cond(excess < 0, by_policy, by_claim)
+def _draw_own_claims(counts: Sampler, claims: Stacks[Sampler], stream: Stream, n: int) -> Array:
+    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
+    line = lambda claim, i: sum_claims(drawn[i], claim, sizes.branch(i))
+    return claims.collect(line, in_turn=True)

@@ -10,18 +10,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
 from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.count_vector import CountVector
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.streams import Stream
 
 
 @final
-class Portfolio(Model):
+class Portfolio(CountVector):
     """Independent lines, each the total of a distribution or a model.
 
     Args:
@@ -56,7 +58,7 @@ class Portfolio(Model):
     def __repr__(self) -> str:
         return f"Portfolio({dict(zip(self.lines, self.components, strict=True))})"
 
-    def _stacks(self) -> Stacks[Loss]:
+    def _stacks(self) -> Stacks[Any]:
         return Stacks.of(padded_alike(self.components))
 
     def _means(self) -> Array:
@@ -74,15 +76,31 @@ class Portfolio(Model):
     def _atom_amounts(self) -> np.ndarray:
         return np.concatenate([line._atom_amounts() for line in self.components])
 
+    def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
+        return eqx.tree_at(lambda book: book.components, self, tuple(components))
+
+    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
+        return self._with_components([line._with_claims(change) for line in self.components])
+
+    def _as_count(self) -> "Portfolio":
+        def as_count(name: Hashable, line: Loss) -> Loss:
+            if not isinstance(line, Countable | CountVector):
+                raise TypeError(
+                    f"line {name!r} must be a count, such as Poisson(3), got {line!r:.80}"
+                )
+            return line._as_count()
+
+        return self._with_components(list(map(as_count, self.lines, self.components)))
+
+    def _joint_pgf1p(self, w: Array) -> Array:
+        times_line = lambda product, line, i: product * line._pgf1p(w[i])
+        return self._stacks().fold(times_line, jnp.ones_like(w[0]))
+
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return _IndependentForm(self._stacks().map(lambda line: on_grid(line, step, size, rule)))
 
     def _line_sampler(self) -> Sampler:
         return Partial(_draw, self._stacks().map(lambda line: line._sampler()))
-
-
-def numbered_lines(count: int) -> tuple[str, ...]:
-    return tuple(f"line {i}" for i in range(count))
 
 
 def _draw(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:

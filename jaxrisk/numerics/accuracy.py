@@ -34,7 +34,9 @@ class Doubt(IntEnum):
     QUADRATURE = 3
     FEW_PATHS = 4
     INFINITE_MOMENT = 5
-    BEYOND_GRID = 6
+    FAR_TAIL = 6
+    NO_CGF = 7
+    BEYOND_GRID = 8
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -53,6 +55,10 @@ _ADVICE = {
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",
     Doubt.INFINITE_MOMENT: "the model's tail is so heavy that the true value is infinite, "
     "and any simulated value understates it; use VaR, or aggregate",
+    Doubt.FAR_TAIL: "this answer depends on probabilities too far in the tail for their digits to "
+    "have been kept; ask for a lower level, amount or risk aversion",
+    Doubt.NO_CGF: "this model's cumulant generating function is not known; "
+    "take the measure of simulate(model, key, paths)",
     Doubt.BEYOND_GRID: "this answer depends on the tail beyond the grid, or below its rounding "
     "noise; pass aggregate a higher level, or a Grid that reaches further",
 }

@@ -22,3 +22,20 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
 def root(x: Array) -> Array:
     """The square root, with a finite gradient at zero."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def expm1_over(x: Array) -> Array:
+    """(exp(x) - 1) / x, by its series where that is nearly 0 / 0."""
+    flat = jnp.abs(x) < 1e-3
+    steep = jnp.where(flat, 1.0, x)
+    return jnp.where(
+        flat, 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5))), jnp.expm1(steep) / steep
+    )
+
+
+def log1p_over(x: Array) -> Array:
+    """log(1 + x) / x, by its series where that is nearly 0 / 0."""
+    flat = jnp.abs(x) < 5e-4
+    steep = jnp.where(flat, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
+    return jnp.where(flat, series, jnp.log1p(steep) / steep)

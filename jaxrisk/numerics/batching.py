@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.numerics.kernels import vector_length
 from jaxrisk.numerics.tracing import holds_nan
 
 Item = TypeVar("Item")
@@ -66,6 +67,42 @@ class Stacks(eqx.Module, Generic[Item]):
 
     def _numbered(self) -> list[tuple[Item, Array]]:
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> Result:
+    """The sum of `weights[j] * term(items[j])`, one term at a time, in reverse mode too."""
+
+    @jax.checkpoint
+    def weighted(weight: Array, item: Any) -> Result:
+        return jax.tree.map(lambda leaf: weight * leaf, term(item))
+
+    def add(total: Result, pair: tuple[Array, Any]) -> tuple[Result, None]:
+        return jax.tree.map(jnp.add, total, weighted(*pair)), None
+
+    like = jax.eval_shape(weighted, *jax.tree.map(lambda leaf: leaf[0], (weights, items)))
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, like), (weights, items))[0]
+
+
+def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> Result:
+    """`function` of arrays whose last axis it treats point by point, a stretch at a time.
+
+    `cost` is the number of values that one point needs. Reverse mode keeps only one stretch's.
+    """
+    points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
+    count = -(-points // max(budget // cost, 64))
+    if count <= 1:
+        return function(*arrays)
+    length = vector_length(-(-points // count))
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * length - points)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*x.shape[:-1], count, length), -2, 0)
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :points]
+
+    each = jax.checkpoint(lambda stretch: function(*stretch))
+    return jax.tree.map(join, lax.map(each, tuple(map(split, arrays))))
 
 
 def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Result]:

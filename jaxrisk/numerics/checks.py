@@ -18,6 +18,8 @@ from jaxrisk.numerics.tracing import known, nan_where
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
 
+_SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
+
 
 def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     """`x` in float64: a NumPy array, unless it is being traced."""
@@ -41,6 +43,12 @@ def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     return array.astype(np.float64)
 
 
+def as_points(name: str, z: Numbers) -> Array:
+    """`z` as an array of real or complex numbers."""
+    array = jnp.asarray(z if isinstance(z, Array | list | tuple) else np.asarray(z))
+    return array.astype(complex) if jnp.iscomplexobj(array) else FINITE.check(name, array)
+
+
 def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
     """`x` as a vector with at least one entry."""
     array = as_floats(name, x)
@@ -49,6 +57,19 @@ def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
     if array.ndim == 0 or array.size != len(array):
         raise ValueError(f"{name} must be one column of values, got shape {array.shape}{advice}")
     return array.ravel()
+
+
+def as_probabilities(name: str, x: Numbers) -> Array | np.ndarray:
+    """`x` as a column of probabilities that add to exactly one."""
+    probs = as_column(name, x)
+    NON_NEGATIVE.check(name, probs)
+    total = probs.sum()
+    wrong_total = abs(total - 1) > _SUM_TOLERANCE
+    if known(probs) is None:
+        return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), probs / total)
+    if wrong_total:
+        raise ValueError(f"{name} must add to 1, but they add to {known(total):.10g}")
+    return probs / total
 
 
 def as_sample(x: Numbers) -> Array | np.ndarray:

@@ -1,4 +1,4 @@
-"""Bisection for monotone conditions."""
+"""Searches for where a monotone condition changes."""
 
 from collections.abc import Callable
 
@@ -32,3 +32,27 @@ def last_point_where(holds: Callable[[Array], Array], low: Array, high: Array) -
         return jnp.where(inside, middle, low), jnp.where(inside, high, middle)
 
     return lax.fori_loop(0, 56, halve, (low, high))[0]
+
+
+def zero_of_rising(
+    value_and_slope: Callable[[Array], tuple[Array, Array]], start: Array, low: Array, high: Array
+) -> Array:
+    """Elementwise, Newton's method, which halves the bracket whenever it would do worse.
+
+    It stops at steps of 1e-12, and has no derivative.
+    """
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, moved, rounds = state
+        value, slope = value_and_slope(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        newton = x - value / slope
+        gains = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.9 * moved)
+        better = jnp.where(moved <= 1e-12, x, jnp.where(gains, newton, (low + high) / 2))
+        return better, low, high, jnp.abs(better - x), rounds + 1
+
+    unsettled = lambda state: jnp.any(state[3] > 1e-12) & (state[4] < 200)
+    start, low, high = jnp.broadcast_arrays(start, low, high)
+    return lax.while_loop(unsettled, improve, (start, low, high, 2 * (high - low), jnp.zeros(())))[
+        0
+    ]

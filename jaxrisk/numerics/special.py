@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.numerics.kernels import atanh_remainder, log, polynomial, split_exponent
 
@@ -118,3 +118,24 @@ def binomial_logpmf(hits: Array, misses: Array, p: Array, q: Array) -> Array:
     # A binomial is two Poisson counts, given their sum.
     given = jnp.where(n > 0, log_peak(jnp.where(n > 0, n, 1.0)), 0.0)
     return poisson_logpmf(hits, n * p) + poisson_logpmf(misses, n * q) - given
+
+
+def bernoulli_cgf(p: Array, t: Array) -> Array:
+    """log(1 - p + p exp(t)), for any p in [0, 1] and any t below infinity."""
+    moderate = jnp.abs(t) < 1
+    near_zero = jnp.log1p(p * jnp.expm1(jnp.where(moderate, t, 0.0)))
+    # Take out the larger of the two terms that can occur, so that neither overflows.
+    safe = jnp.clip(t, -1e300, 1e300)
+    top = lax.stop_gradient(jnp.where((p == 1) | ((t > 0) & (p > 0)), safe, 0.0))
+    miss, hit = jnp.exp(jnp.minimum(-top, 700)), jnp.exp(jnp.minimum(safe - top, 700))
+    return jnp.where(moderate, near_zero, top + jnp.log((1 - p) * miss + p * hit))
+
+
+def log_mean_exp(weights: Array, x: Array) -> Array:
+    """log(weights @ exp(x)) for weights that add to one, with its digits kept near zero."""
+    top = lax.stop_gradient(jnp.where(weights > 0, x, -jnp.inf).max())
+    change = weights @ jnp.expm1(jnp.minimum(x, 700))
+    small = (jnp.abs(change) < 0.5) & (top < 700)
+    near_zero = jnp.log1p(jnp.where(small, change, 0.0))
+    far = top + jnp.log(weights @ jnp.exp(jnp.minimum(x - top, 700)))
+    return jnp.where(small, near_zero, jnp.where(jnp.isinf(top), top, far))

@@ -45,7 +45,7 @@ def by_rejection(propose: Callable[[Stream], Array], stream: Stream, n: int) -> 
 
 
 def gamma(stream: Stream, n: int, shape: Array) -> Array:
-    """Marsaglia and Tsang's method, with the implicit gradient in `shape`."""
+    """Marsaglia and Tsang's method, with the implicit gradient in `shape`, one or `n` numbers."""
     a = lax.stop_gradient(shape)
     d = jnp.where(a < 1, a + 1, a) - 1 / 3
 
@@ -58,7 +58,7 @@ def gamma(stream: Stream, n: int, shape: Array) -> Array:
 
     def shrink(draws: Array) -> Array:
         """A gamma(a + 1) draw times U**(1/a) is a gamma(a) draw."""
-        return draws * jnp.exp(-exponential(stream.branch(1), n) / a)
+        return draws * jnp.exp(-exponential(stream.branch(1), n) * jnp.where(a < 1, 1 / a, 0.0))
 
     draws = by_rejection(propose, stream.branch(0), n)
-    return at_fixed_level(shape, lax.cond(a < 1, shrink, lambda draws: draws, draws))
+    return at_fixed_level(shape, lax.cond(jnp.any(a < 1), shrink, lambda draws: draws, draws))

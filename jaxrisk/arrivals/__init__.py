@@ -1,0 +1,1 @@
+"""Claims that depend on each other in time, and the processes by which they arrive."""

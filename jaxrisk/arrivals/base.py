@@ -1,0 +1,32 @@
+"""What the vectors of dependent counts share."""
+
+from abc import abstractmethod
+
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.count_base import JUMPING_DRAWS
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.models.compound_forms import SharedClaimForm
+from jaxrisk.models.count_vector import CountVector
+from jaxrisk.numerics.tracing import refuse_gradient
+
+
+class DependentCounts(CountVector):
+    """Counts with a joint pgf. As a model of their own, they count claims of size 1."""
+
+    @abstractmethod
+    def _count_sampler(self) -> Sampler:
+        """Draws of shape (lines, n)."""
+
+    def _line_sampler(self) -> Sampler:
+        return refuse_gradient(self, JUMPING_DRAWS)._count_sampler()
+
+    def _atom_amounts(self) -> np.ndarray:
+        return np.ones(1)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return SharedClaimForm(self, on_grid(Discrete([1], [1]), step, size, rule))

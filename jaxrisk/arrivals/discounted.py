@@ -1,0 +1,142 @@
+"""The present value of claims that arrive in continuous time."""
+
+from typing import Any, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.arrivals.discounted_claim import DiscountedClaim
+from jaxrisk.arrivals.intensity import Linear
+from jaxrisk.arrivals.processes import PoissonProcess, Process, RenewalProcess
+from jaxrisk.arrivals.renewal import HORIZON_SLACK, discounted_sums
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.rounding import Rule
+from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.compound import Compound
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import FINITE, Numbers
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import refuse_gradient
+
+
+@final
+class Discounted(Model):
+    """The sum of the claims up to `horizon`, each times exp(-force * its time of arrival).
+
+    Args:
+        process: how the claims arrive. A `RenewalProcess` has no exact total, only `simulate`.
+        severity: the law of a claim, before discounting.
+        horizon: the last time that counts.
+        force: the force of interest, less any claims inflation. It may be negative.
+
+    >>> from jaxrisk import Exponential
+    >>> print(f"{Discounted(PoissonProcess(5), Exponential(0.1), 10, 0.04).mean():.2f}")
+    412.10
+    """
+
+    process: Process
+    severity: Loss
+    horizon: Array
+    force: Array
+
+    def __init__(self, process: Process, severity: Loss, horizon: Numbers, force: Numbers) -> None:
+        if not isinstance(process, Process):
+            raise TypeError(
+                f"Discounted's process must be one such as PoissonProcess(5), got {process!r:.80}"
+            )
+        self.process = process
+        self.severity = as_loss("Discounted's severity", severity)
+        self.horizon = process._as_time("Discounted's horizon", horizon)
+        self.force = FINITE.scalar("Discounted's force")(force)
+
+    def _model(self) -> Model:
+        """Given their number, Poisson arrivals are independent, so the total is compound."""
+        process = self.process
+        if isinstance(process, RenewalProcess):
+            return _Renewals(process, self.severity, self.horizon, self.force)
+        timing = process._intensity() if isinstance(process, PoissonProcess) else Linear(1, 0)
+        claim = DiscountedClaim(self.severity, timing, self.horizon, self.force)
+        return Compound(process._count(self.horizon), claim)
+
+    def _means(self) -> Array:
+        return self._model()._means()
+
+    def _cov(self) -> Array:
+        return self._model()._cov()
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._model()._joint_cgf(t)
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._model()._doubt_of_cgf(t)
+
+    def _tail_index(self) -> Array:
+        return self._model()._tail_index()
+
+    def _atom_amounts(self) -> np.ndarray:
+        return self.severity._atom_amounts() if self.force == 0 else np.empty(0)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return self._model()._on_grid(step, size, rule)
+
+    def _line_sampler(self) -> Sampler:
+        return self._model()._line_sampler()
+
+
+@final
+class _Renewals(Model):
+    process: RenewalProcess
+    severity: Loss
+    horizon: Array
+    force: Array
+
+    def _sums(self) -> Array:
+        return discounted_sums(self.process.wait, self.process._span, self.horizon, self.force)
+
+    def _means(self) -> Array:
+        return times(self._sums()[:1], self.severity._mean())
+
+    def _cov(self) -> Array:
+        factors, squares, pairs = self._sums()
+        spread = jnp.maximum(squares + 2 * pairs - factors**2, 0)
+        var = times(squares, self.severity._var()) + times(spread, self.severity._mean() ** 2)
+        return var[None, None]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        largest = jnp.exp(jnp.maximum(-self.force * self.horizon, 0))
+        unknown = jnp.where(t[0] == 0, 0.0, jnp.nan)
+        return jnp.where(self.severity._cgf(largest * t[0]) == jnp.inf, jnp.inf, unknown)
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return Doubt.NO_CGF.when(jnp.isnan(self._cgf(t)))
+
+    def _tail_index(self) -> Array:
+        return self.severity._tail_index()
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        raise ValueError("discounted renewal arrivals have no exact total; use simulate")
+
+    def _line_sampler(self) -> Sampler:
+        crossing = "arrivals cross the horizon as it or the waits move"
+        wait, horizon = refuse_gradient((self.process.wait, self.horizon), crossing)
+        samplers = wait._sampler(), self.severity._sampler()
+        return Partial(draw_one_line, Partial(_draw, *samplers, horizon, self.force))
+
+
+def _draw(
+    wait: Sampler, claim: Sampler, horizon: Array, force: Array, stream: Stream, n: int
+) -> Array:
+    end = horizon * (1 + HORIZON_SLACK)
+
+    def arrive(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, time, totals = state
+        time += wait(stream.branch(2 * k), n)
+        value = claim(stream.branch(2 * k + 1), n) * jnp.exp(-force * jnp.minimum(time, end))
+        return k + 1, time, totals + jnp.where(time <= end, value, 0.0)
+
+    start = jnp.zeros((), int), jnp.zeros(n), jnp.zeros(n)
+    return lax.while_loop(lambda state: jnp.any(state[1] <= end), arrive, start)[2]

@@ -1,0 +1,160 @@
+"""Rates of arrival that change with time, for `PoissonProcess`."""
+
+from abc import abstractmethod
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.loss import Printable
+from jaxrisk.numerics import kernels
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio, root
+from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Range
+from jaxrisk.numerics.roots import zero_of_rising
+from jaxrisk.numerics.tracing import known, nan_where
+
+__all__ = ["Intensity", "Linear", "LogLinear", "Periodic", "Power"]
+
+
+class Intensity(Printable):
+    """The expected number of arrivals in a unit of time, as a function of the time t >= 0."""
+
+    def __call__(self, t: Numbers) -> Array:
+        """The intensity at time t."""
+        return _at(self, self._check_until("t", NON_NEGATIVE.check("t", t)))
+
+    def cumulative(self, t: Numbers) -> Array:
+        """The expected number of arrivals up to time t."""
+        return _cumulative(self, self._check_until("t", NON_NEGATIVE.check("t", t)))
+
+    @abstractmethod
+    def _at(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def _cumulative(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def _time_of(self, cumulative: Array) -> Array:
+        """The inverse of `_cumulative`, at a positive value that it reaches."""
+
+    def _check_until(self, name: str, t: Array) -> Array:
+        """`t`, if the intensity is not negative up to it."""
+        return t
+
+
+_at = compiled(lambda intensity, t: (intensity._at(t), NO_DOUBT))
+_cumulative = compiled(lambda intensity, t: (intensity._cumulative(t), NO_DOUBT))
+
+
+@final
+class Linear(Intensity):
+    """a + b t. With a negative b it can be used until it reaches zero."""
+
+    a: Array = eqx.field(converter=NON_NEGATIVE.scalar("the Linear intensity's a"))
+    b: Array = eqx.field(converter=FINITE.scalar("the Linear intensity's b"))
+
+    def _at(self, t: Array) -> Array:
+        return jnp.maximum(self.a + self.b * t, -1e-300)
+
+    def _cumulative(self, t: Array) -> Array:
+        return t * (self.a + self.b * t / 2)
+
+    def _time_of(self, cumulative: Array) -> Array:
+        then = root(jnp.maximum(self.a**2 + 2 * self.b * cumulative, 0))
+        return ratio(2 * cumulative, self.a + then)
+
+    def _check_until(self, name: str, t: Array) -> Array:
+        negative = self.a * (1 + 1e-12) + self.b * t < 0
+        if (seen := known(negative)) is None:
+            return nan_where(negative, t)
+        if seen.any():
+            raise ValueError(
+                f"the intensity {self} turns negative at time {known(-self.a / self.b):g}, "
+                f"before {name} = {known(t.max()):g}"
+            )
+        return t
+
+
+@final
+class Power(Intensity):
+    """(beta t)**tau, for tau > -1."""
+
+    beta: Array = eqx.field(converter=POSITIVE.scalar("the Power intensity's beta"))
+    tau: Array = eqx.field(converter=Range("above -1", low=-1).scalar("the Power intensity's tau"))
+
+    def _at(self, t: Array) -> Array:
+        return (self.beta * t) ** self.tau
+
+    def _cumulative(self, t: Array) -> Array:
+        return (self.beta * t) ** (self.tau + 1) / (self.beta * (self.tau + 1))
+
+    def _time_of(self, cumulative: Array) -> Array:
+        return (cumulative * self.beta * (self.tau + 1)) ** (1 / (self.tau + 1)) / self.beta
+
+
+@final
+class LogLinear(Intensity):
+    """exp(a + b t)."""
+
+    a: Array = eqx.field(converter=FINITE.scalar("the LogLinear intensity's a"))
+    b: Array = eqx.field(converter=FINITE.scalar("the LogLinear intensity's b"))
+
+    def _at(self, t: Array) -> Array:
+        return jnp.exp(self.a + self.b * t)
+
+    def _cumulative(self, t: Array) -> Array:
+        return jnp.exp(self.a) * t * expm1_over(self.b * t)
+
+    def _time_of(self, cumulative: Array) -> Array:
+        if_constant = cumulative * jnp.exp(-self.a)
+        return if_constant * log1p_over(jnp.maximum(self.b * if_constant, 2.0**-53 - 1))
+
+
+@final
+class Periodic(Intensity):
+    """a + b cos(2 pi t), for |b| <= a. The period is one unit of time."""
+
+    a: Array
+    b: Array
+
+    def __init__(self, a: Numbers, b: Numbers) -> None:
+        self.a = NON_NEGATIVE.scalar("the Periodic intensity's a")(a)
+        b = FINITE.scalar("the Periodic intensity's b")(b)
+        if known(negative := jnp.abs(b) > self.a):
+            raise ValueError(
+                f"the Periodic intensity turns negative: |b| must be at most a = {known(self.a):g}, "
+                f"got b = {known(b):g}"
+            )
+        self.b = nan_where(negative, b)
+
+    def _at(self, t: Array) -> Array:
+        return self.a + self.b * _on_the_circle(t).real
+
+    def _cumulative(self, t: Array) -> Array:
+        return self.a * t + self.b * _on_the_circle(t).imag / (2 * jnp.pi)
+
+    def _time_of(self, cumulative: Array) -> Array:
+        return _solve(self, cumulative)
+
+
+def _on_the_circle(t: Array) -> Array:
+    return kernels.exp(2j * jnp.pi * (t - jnp.round(t)))
+
+
+@jax.custom_jvp
+def _solve(intensity: Periodic, cumulative: Array) -> Array:
+    cycles = ratio(cumulative, intensity.a)
+    whole = jnp.floor(cycles)
+    rest = intensity.a * (cycles - whole)
+    gap = lambda t: (intensity._cumulative(t) - rest, intensity._at(t))
+    return whole + zero_of_rising(gap, cycles - whole, jnp.zeros(()), jnp.ones(()))
+
+
+@_solve.defjvp
+def _(primals: tuple[Periodic, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    intensity, t = primals[0], _solve(*primals)
+    moved = jax.jvp(lambda intensity: intensity._cumulative(t), (intensity,), (tangents[0],))[1]
+    return t, (tangents[1] - moved) * ratio(1.0, intensity._at(t))

@@ -1,0 +1,188 @@
+"""Processes of arrivals in continuous time.
+
+Each is a sum of independent waits on a clock of its own, which it then turns into real time.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.arrivals.intensity import Intensity, Linear
+from jaxrisk.arrivals.renewal import HORIZON_SLACK, common_span_of_waits, renewal_count
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.counts import Poisson
+from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Sampler
+from jaxrisk.distributions.mixed_poisson import MixedPoisson, as_mixing
+from jaxrisk.numerics import variates
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole
+from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+
+
+class Clock(NamedTuple):
+    """For a block of paths: the waits, the reading at which to stop, and the time at a reading."""
+
+    wait: Sampler
+    end: Array
+    time_at: Callable[[Array], Array]
+
+
+class Process(Printable):
+    """Random times of arrival after time 0."""
+
+    def count(self, t: Numbers) -> Countable:
+        """The law of the number of arrivals up to and including time t."""
+        return self._count(self._as_time("t", t))
+
+    def sample_times(self, key: Array, n: int, t: Numbers, width: int | None = None) -> Array:
+        """The arrival times up to t of `n` paths: a sorted row for each, padded with infinity.
+
+        Args:
+            key: a JAX key.
+            n: the number of paths.
+            t: the last time that counts.
+            width: the length of a row, by default that of the longest. Under `jit` and `vmap`, pass
+                one. A path with more arrivals raises, or under those two is a row of NaN.
+        """
+        key, n, t = as_key(key), as_whole("n", n, 0, MAX_DRAWS), self._as_time("t", t)
+        width = None if width is None else as_whole("width", width, 0, MAX_DRAWS)
+        if (usual := known(self._rough_count(t))) is not None and max(n, 1) * usual > MAX_DRAWS:
+            raise ValueError(
+                f"{n:,} paths of about {usual:.3g} arrivals are more than {MAX_DRAWS:,} times; "
+                "ask for fewer paths or an earlier t"
+            )
+        longest = known(_most_arrivals(*lax.stop_gradient((self, key, t)), n))
+        if width is not None:
+            if longest is not None and longest > width:
+                raise ValueError(f"a path has {longest} arrivals, more than width={width}")
+            return _times(self, key, t, n, width)
+        if longest is None:
+            raise TypeError("under jit and vmap, sample_times needs the width of its rows")
+        width = int(longest)
+        spare = -width % max(2 ** width.bit_length() // 8, 8)  # so that few widths are compiled
+        return _times(self, key, t, n, width + spare)[:, :width]
+
+    def _as_time(self, name: str, t: Numbers) -> Array:
+        return NON_NEGATIVE.scalar(name)(t)
+
+    @abstractmethod
+    def _count(self, t: Array) -> Countable: ...
+
+    @abstractmethod
+    def _rough_count(self, t: Array) -> Array:
+        """About the usual number of arrivals."""
+
+    @abstractmethod
+    def _clock(self, t: Array, stream: Stream, n: int) -> Clock: ...
+
+
+@partial(jax.jit, static_argnames="n")
+def _most_arrivals(process: Process, key: Array, t: Array, n: int) -> Array:
+    stream = Stream.from_key(key)
+    clock = process._clock(t, stream.branch(0), n)
+    tick = lambda state: (state[0] + 1, state[1] + clock.wait(stream.branch(state[0] + 1), n))
+    running = lambda state: jnp.any(state[1] <= clock.end)
+    return jnp.maximum(lax.while_loop(running, tick, (0, jnp.zeros(n)))[0] - 1, 0)
+
+
+@partial(jax.jit, static_argnames=("n", "width"))
+def _times(process: Process, key: Array, t: Array, n: int, width: int) -> Array:
+    stream = Stream.from_key(key)
+    clock = process._clock(t, stream.branch(0), n)
+
+    def tick(reading: Array, k: Array) -> tuple[Array, Array]:
+        reading += clock.wait(stream.branch(k), n)
+        arrived = reading <= clock.end
+        time = jnp.minimum(clock.time_at(jnp.where(arrived, reading, clock.end / 2)), t)
+        return reading, jnp.where(arrived, time, jnp.inf)
+
+    times = lax.scan(tick, jnp.zeros(n), jnp.arange(1, width + 2))[1].T
+    return nan_where(jnp.isfinite(times[:, -1:]) | holds_nan((process, t)), times[:, :-1])
+
+
+@final
+class PoissonProcess(Process):
+    """Arrivals that are independent of each other, at a `rate`: a number, or an `Intensity`.
+
+    >>> print(PoissonProcess(Linear(2, 1)).count(2))
+    Poisson(rate=6)
+    """
+
+    rate: Array | Intensity
+
+    def __init__(self, rate: Numbers | Intensity) -> None:
+        if callable(rate) and not isinstance(rate, Intensity):
+            raise TypeError(
+                f"PoissonProcess's rate must be a number, or one of rk.intensity, got {rate!r:.80}"
+            )
+        check = NON_NEGATIVE.scalar("PoissonProcess's rate")
+        self.rate = rate if isinstance(rate, Intensity) else check(rate)
+
+    def _intensity(self) -> Intensity:
+        return self.rate if isinstance(self.rate, Intensity) else Linear(self.rate, 0)
+
+    def _as_time(self, name: str, t: Numbers) -> Array:
+        return self._intensity()._check_until(name, super()._as_time(name, t))
+
+    def _count(self, t: Array) -> Poisson:
+        return Poisson(self._rough_count(t))
+
+    def _rough_count(self, t: Array) -> Array:
+        return self._intensity().cumulative(t)
+
+    def _clock(self, t: Array, stream: Stream, n: int) -> Clock:
+        intensity = self._intensity()
+        return Clock(variates.exponential, intensity._cumulative(t), intensity._time_of)
+
+
+@final
+class MixedPoissonProcess(Process):
+    """A Poisson process whose constant rate is drawn once from `mixing`."""
+
+    mixing: Distribution
+
+    def __init__(self, mixing: Distribution) -> None:
+        self.mixing = as_mixing("MixedPoissonProcess's mixing", mixing)
+
+    def _count(self, t: Array) -> MixedPoisson:
+        return MixedPoisson(self.mixing._scaled(jnp.maximum(t, 1e-150)))
+
+    def _rough_count(self, t: Array) -> Array:
+        return t * self.mixing.isf(1e-3)
+
+    def _clock(self, t: Array, stream: Stream, n: int) -> Clock:
+        rates = self.mixing._sampler()(stream, n)
+        return Clock(variates.exponential, rates * t, lambda reading: ratio(reading, rates))
+
+
+@final
+class RenewalProcess(Process):
+    """Arrivals whose waits, the first one too, are independent with the law `wait`."""
+
+    wait: Distribution
+    _span: float = eqx.field(static=True)
+
+    def __init__(self, wait: Distribution) -> None:
+        if not isinstance(wait, Distribution):
+            raise TypeError(f"RenewalProcess's wait must be a distribution, got {wait!r:.80}")
+        self.wait = cast(Distribution, wait._as_component())
+        if known(self.wait.mean() == 0):
+            raise ValueError("RenewalProcess's wait is always zero, so arrivals would never end")
+        self._span = common_span_of_waits(self.wait)
+
+    def _count(self, t: Array) -> Countable:
+        return renewal_count(self.wait, self._span, t)
+
+    def _rough_count(self, t: Array) -> Array:
+        return ratio(t, self.wait.limited_mean(t))
+
+    def _clock(self, t: Array, stream: Stream, n: int) -> Clock:
+        return Clock(self.wait._sampler(), t * (1 + HORIZON_SLACK), lambda reading: reading)

@@ -1,0 +1,191 @@
+"""The number of renewals up to t: there are k or more exactly when k waits add up to at most t."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.base import Distribution, WithAtoms
+from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.counts import Poisson
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.severities import Exponential, Gamma
+from jaxrisk.lattice.fourier import Circle
+from jaxrisk.lattice.rounding import on_grid
+from jaxrisk.lattice.search import common_span
+from jaxrisk.numerics.accuracy import Doubt, warn
+from jaxrisk.numerics.batching import weighted_sum
+from jaxrisk.numerics.incomplete_gamma import gamma_tails
+from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+
+HORIZON_SLACK = 1e-12
+"""Ten waits of 0.1 end at 1, whatever their sum rounds to."""
+
+_TRACED_COUNTS, _MAX_COUNTS = 2**10, 2**22
+_POINTS, _MAX_POINTS, _MAX_WORK = 2**14, 2**20, 2**32
+_TOLERANCE = 1e-6
+_TILT = 30.0
+
+
+@final
+class RenewalCount(Discrete):
+    """A count whose far tail is left off, below 1e-300 for gamma waits and 1e-13 for others."""
+
+    def _cgf(self, t: Array) -> Array:
+        """NaN, if the tail that was left off would matter."""
+        cgf, last = super()._cgf(t), jnp.argmax(jnp.where(self.probs > 0, self.values, 0))
+        share = jnp.log(self.probs[last]) + t * self.values[last] - cgf
+        return nan_where((self.probs[last] < 1e-11) & (share > math.log(1e-8)), cgf)
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return Doubt.FAR_TAIL.when(jnp.isnan(self._cgf(t)))
+
+
+def common_span_of_waits(wait: Distribution) -> float:
+    """The step on which every atom of `wait` lies; 0 if there is none, and -1 if it is unknown."""
+    if any(known(leaf) is None for leaf in jax.tree.leaves(wait)):
+        return -1.0 if isinstance(wait, WithAtoms) else 0.0
+    amounts = lax.stop_gradient(wait)._atom_amounts()
+    return common_span(amounts, math.inf, amounts.max(initial=0) / 2**20) or 0.0
+
+
+class Waits(NamedTuple):
+    """The law of a wait on a lattice that covers [0, t], as a transform.
+
+    Attributes:
+        times: the lattice's points. It goes on to four times t, which keeps sums from wrapping.
+        by_then: how much of the mass at each point counts as having arrived by t.
+        on_span: whether the lattice holds the waits exactly.
+    """
+
+    transform: Array
+    circle: Circle
+    times: Array
+    by_then: Array
+    on_span: Array
+
+    @staticmethod
+    def of(wait: Distribution, span: float, t: Array, points: int) -> "Waits":
+        on_span = jnp.asarray(span > 0) & (t < span * points)
+        if span > 0:
+            wait = _with_fixed_atoms(wait)
+        step = nan_where(span < 0, jnp.where(on_span, span, jnp.maximum(t, 1e-150) / points))
+        lattice: Any = on_grid(wait, step, points + 16, "mean")
+        index = jnp.arange(4.0 * points)
+        # Under the mean rule, the point at t stands for a cell that is half before it.
+        halved = jnp.clip(points + 0.5 - index, 0, 1)
+        by_then = jnp.where(on_span, index * step <= t * (1 + HORIZON_SLACK), halved)
+        circle = Circle(jnp.asarray(_TILT), jnp.asarray(False), len(index))
+        masses = jnp.pad(lattice.masses(), (0, len(index) - points - 16))
+        return Waits(circle.forward(masses), circle, step * index, by_then, on_span)
+
+
+def _with_fixed_atoms(wait: Distribution) -> Distribution:
+    if not isinstance(wait, Discrete):
+        return wait
+    values = refuse_gradient(wait.values, "arrivals jump past the horizon as a wait's values move")
+    return wait._replaced(values, wait.probs)
+
+
+def renewal_count(wait: Distribution, span: float, t: Array) -> Countable:
+    if isinstance(wait, Exponential):
+        return Poisson(wait.rate * t)
+    is_gamma = isinstance(wait, Gamma)
+    needed = _counts_needed(wait, t, 690.0 if is_gamma else 32.0)
+    seen = known(needed)
+    if seen is not None and not seen < _MAX_COUNTS:
+        raise ValueError(f"the count up to t can reach {seen:.3g}; the limit is {_MAX_COUNTS:,}")
+    counts = _TRACED_COUNTS if seen is None else max(2 ** int(seen).bit_length(), 64)
+    if isinstance(wait, Gamma):
+        probs = _of_gamma_waits(wait, t, counts)
+    else:
+        probs = _refined(wait, span, t, counts)
+    return RenewalCount([0], [1])._replaced(
+        jnp.arange(float(counts)), nan_where(~(needed < counts), probs)
+    )
+
+
+@jax.jit
+def _counts_needed(wait: Distribution, t: Array, depth: float) -> Array:
+    """A count that is reached with probability below exp(-depth), by Chernoff's bound."""
+    wait, t = lax.stop_gradient((wait, jnp.maximum(t, 1e-150)))
+    tilts = 2.0 ** jnp.arange(-2, 14)
+    return 1 + jnp.min((depth + tilts) / jnp.abs(lax.map(wait._cgf, -tilts / t)))
+
+
+@partial(jax.jit, static_argnames="counts")
+def _of_gamma_waits(wait: Gamma, t: Array, counts: int) -> Array:
+    tails = gamma_tails(
+        wait.shape * jnp.arange(1.0, counts + 1), jnp.maximum(wait.rate * t, 1e-307)
+    )
+    at_least = jnp.pad(tails.lower * (t > 0), (1, 0), constant_values=1.0)
+    fewer = jnp.pad(jnp.where(t > 0, tails.upper, 1.0), (1, 0))
+    return jnp.where(fewer[1:] < 0.5, jnp.diff(fewer), -jnp.diff(at_least))
+
+
+def _refined(wait: Distribution, span: float, t: Array, counts: int) -> Array:
+    """Use finer and finer lattices, until halving the step no longer matters."""
+    points = _POINTS
+    while True:
+        probs, error = _on_a_lattice(wait, t, span, points, counts)
+        seen = known(error)
+        if seen is None:
+            return nan_where(error > 100 * _TOLERANCE, probs)
+        if seen <= _TOLERANCE:
+            return probs
+        if points >= _MAX_POINTS or 4 * points * counts > _MAX_WORK:
+            warn(
+                f"the probabilities of this renewal count may be off by {seen:.1g}; use sample_times"
+            )
+            return probs
+        points *= 4
+
+
+@partial(jax.jit, static_argnames=("span", "points", "counts"))
+def _on_a_lattice(
+    wait: Distribution, t: Array, span: float, points: int, counts: int
+) -> tuple[Array, Array]:
+    """The pmf, extrapolated from two steps, and an estimate of its cdf's error."""
+
+    def at_least(points: int) -> tuple[Array, Array]:
+        waits = Waits.of(wait, span, t, points)
+        (reading,) = jax.linear_transpose(
+            lambda transform: waits.by_then @ waits.circle.invert(transform), waits.transform
+        )(1.0)
+
+        def powers(transform: Array, reading: Array) -> Array:
+            def add_wait(term: Array, _: None) -> tuple[Array, Array]:
+                return term * transform, (term @ transform).real
+
+            return lax.scan(add_wait, reading, length=counts)[1]
+
+        stretches = (x[1:].reshape(-1, 1024) for x in (waits.transform, reading))
+        rest = weighted_sum(lambda x: powers(*x), jnp.ones(points // 512), tuple(stretches))
+        return powers(waits.transform[:1], reading[:1]) + rest, waits.on_span
+
+    (fine, exact), (coarse, _) = at_least(points), at_least(points // 2)
+    correction = jnp.where(exact, 0.0, (fine - coarse) / 3)
+    tails = jnp.pad(fine + correction, (1, 0), constant_values=1.0)
+    # One wait needs no lattice, which also settles t = 0.
+    probs = -jnp.diff(tails.at[1].set(wait._split(t).cdf))
+    probs = jnp.where(probs > 1e-13 * jnp.where(tails[:-1] > 0.5, 10, 1), probs, 0.0)
+    return probs / probs.sum(), jnp.abs(correction[1:]).max()
+
+
+def discounted_sums(wait: Distribution, span: float, horizon: Array, force: Array) -> Array:
+    """The expected sums of the arrivals' discount factors, their squares, and their pairs' products."""
+
+    def on(points: int) -> tuple[Array, Array]:
+        waits = Waits.of(wait, span, horizon, points)
+        renewals = waits.circle.invert(waits.transform / (1 - waits.transform))
+        near = jnp.arange(len(renewals)) <= points
+        factors = jnp.exp(-force * jnp.minimum(waits.times, 1.01 * horizon))
+        once, twice = renewals * factors * near, renewals * factors**2 * near
+        pairs = waits.circle.invert(waits.circle.forward(once) * waits.circle.forward(twice))
+        return jnp.stack([once, twice, pairs]) @ waits.by_then, waits.on_span
+
+    (fine, exact), (coarse, _) = on(2**16), on(2**15)
+    return fine + jnp.where(exact, 0.0, (fine - coarse) / 3)

@@ -1,0 +1,244 @@
+"""Stationary series of counts, one for each period.
+
+Each pgf is a recursion from the last period to the first, so its cost is in proportion to the
+periods times the points.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.arrivals.base import DependentCounts
+from jaxrisk.distributions.counts import Poisson
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.models.base import numbered_lines
+from jaxrisk.numerics import count_variates, kernels
+from jaxrisk.numerics.batching import by_stretches
+from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
+from jaxrisk.numerics.special import bernoulli_cgf
+from jaxrisk.numerics.streams import Stream
+
+MAX_PERIODS = 2**20
+
+State = tuple[Array, Array]
+
+
+class Series(DependentCounts):
+    """Counts with the same law in each of `periods`, tied to their neighbours by `alpha`."""
+
+    alpha: Array
+    periods: int = eqx.field(static=True)
+
+    def _set(self, alpha: Numbers, periods: int) -> None:
+        name = type(self).__name__
+        self.alpha = PROBABILITY.scalar(f"{name}'s alpha")(alpha)
+        self.periods = as_whole(f"{name}'s periods", periods, 1, MAX_PERIODS)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return numbered_lines(self.periods, "period")
+
+    @abstractmethod
+    def _autocovariances(self) -> Array:
+        """The covariance at lags 0, 1, ..., periods - 1."""
+
+    @abstractmethod
+    def _step_back(self, state: State, w: Array) -> State:
+        """Take one earlier period, at the point 1 + w, into a state that starts as zeros."""
+
+    @abstractmethod
+    def _pgf_of(self, state: State) -> Array: ...
+
+    def _powers_of_alpha(self) -> Array:
+        # A product, since the slope of 0**0 in its base is NaN.
+        return jnp.cumprod(jnp.full(self.periods, self.alpha).at[0].set(1.0))
+
+    def _cov(self) -> Array:
+        period = jnp.arange(self.periods)
+        return self._autocovariances()[jnp.abs(period[:, None] - period)]
+
+    def _recurse(self, point: Callable[[Any], Array], periods: Any, like: Array) -> State:
+        step = lambda state, period: (self._step_back(state, point(period)), None)
+        start = jnp.zeros_like(like), jnp.zeros_like(like)
+        return lax.scan(step, start, periods, length=self.periods, reverse=True)[0]
+
+    def _joint_pgf1p(self, w: Array) -> Array:
+        pgf = lambda w: self._pgf_of(self._recurse(lambda row: row, w, w[0]))
+        return by_stretches(pgf, self.periods, w)
+
+    def _pgf1p(self, w: Array) -> Array:
+        pgf = lambda w: self._pgf_of(self._recurse(lambda _: w, None, w))
+        return by_stretches(pgf, self.periods, w)
+
+    def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
+        def pgf(w: Array, slope: Array) -> Array:
+            return self._pgf_of(self._recurse(lambda mark: w + mark * slope, marks, w))
+
+        return by_stretches(pgf, self.periods, w, slope)
+
+
+class PoissonSeries(Series):
+    """A series in which each count is Poisson(rate)."""
+
+    rate: Array
+
+    def __init__(self, rate: Numbers, alpha: Numbers, periods: int) -> None:
+        self.rate = NON_NEGATIVE.scalar(f"{type(self).__name__}'s rate")(rate)
+        self._set(alpha, periods)
+
+    @abstractmethod
+    def _log_pgf_of(self, state: State) -> Array:
+        """The log of the pgf at a rate of 1."""
+
+    def _means(self) -> Array:
+        return jnp.full(self.periods, self.rate)
+
+    def _pgf_of(self, state: State) -> Array:
+        return kernels.exp(self.rate * self._log_pgf_of(state))
+
+    def _joint_cgf(self, t: Array) -> Array:
+        w = jnp.expm1(jnp.minimum(t, 700))
+        per_unit = self._log_pgf_of(self._recurse(lambda w: w, w, w[0]))
+        overflows = jnp.any(t > 700) | (~jnp.isfinite(per_unit) & ~jnp.isnan(t).any())
+        return jnp.where(overflows, jnp.where(self.rate > 0, jnp.inf, 0.0), self.rate * per_unit)
+
+
+@final
+class PoissonMA1(PoissonSeries):
+    """Poisson(rate) counts, in which each new claim brings one more next period with chance alpha.
+
+    Neighbours have correlation alpha / (1 + alpha), and other periods none.
+
+    >>> print(PoissonMA1(3, 0.5, 3).cov()[0])
+    [3. 1. 0.]
+    """
+
+    def _autocovariances(self) -> Array:
+        lags = jnp.arange(self.periods)
+        return self.rate * jnp.where(lags == 1, self._paired(), lags == 0)
+
+    def _paired(self) -> Array:
+        """The share of a period's claims that have a partner in the next."""
+        return self.alpha / (1 + self.alpha)
+
+    def _step_back(self, state: State, w: Array) -> State:
+        total, following = state
+        return total + w + self._paired() * w * following, w
+
+    def _log_pgf_of(self, state: State) -> Array:
+        return state[0]
+
+    def _pgf1p(self, w: Array) -> Array:
+        return kernels.exp(self.rate * w * (self.periods + (self.periods - 1) * self._paired() * w))
+
+    def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
+        of_pairs = marks[1:].sum() + marks[:-1].sum()
+        change = self.rate * slope * (marks.sum() + of_pairs * self._paired() * w)
+        return self._pgf1p(w) * (1 + change)
+
+    def _count_sampler(self) -> Sampler:
+        pairs = Poisson(self.rate * self._paired())
+        singles = Poisson(self.rate * (1 - self.alpha) / (1 + self.alpha))
+        return Partial(_draw_ma1, self, singles._sampler(), pairs._sampler())
+
+
+def _draw_ma1(series: Series, singles: Sampler, pairs: Sampler, stream: Stream, n: int) -> Array:
+    """Claims that come alone and claims that come in pairs are independent, so nothing is thinned."""
+
+    def period(carried: Array, k: Array) -> tuple[Array, Array]:
+        started = pairs(stream.branch(2 * k + 2), n)
+        return started, carried + started + singles(stream.branch(2 * k + 1), n)
+
+    return lax.scan(period, pairs(stream.branch(0), n), jnp.arange(series.periods))[1]
+
+
+@final
+class PoissonAR1(PoissonSeries):
+    """Poisson(rate) counts, in which each claim lives on into the next period with chance alpha.
+
+    Periods that are k apart have correlation alpha**k.
+    """
+
+    def _autocovariances(self) -> Array:
+        return self.rate * self._powers_of_alpha()
+
+    def _step_back(self, state: State, w: Array) -> State:
+        """The state is the pgf, less 1, of a claim that is alive now; and the sum of later ones."""
+        later, alive = state
+        return later + alive, w + self.alpha * (1 + w) * alive
+
+    def _log_pgf_of(self, state: State) -> Array:
+        later, alive = state
+        return alive + (1 - self.alpha) * later
+
+    def _count_sampler(self) -> Sampler:
+        first, new = Poisson(self.rate), Poisson(self.rate * (1 - self.alpha))
+        return Partial(_draw_ar1, self, first._sampler(), new._sampler())
+
+
+def _draw_ar1(series: Series, first: Sampler, new: Sampler, stream: Stream, n: int) -> Array:
+    def period(counts: Array, k: Array) -> tuple[Array, Array]:
+        survivors = count_variates.binomial(stream.branch(2 * k + 1), counts, series.alpha)
+        return survivors + new(stream.branch(2 * k + 2), n), counts
+
+    return lax.scan(period, first(stream.branch(0), n), jnp.arange(series.periods))[1]
+
+
+@final
+class MarkovBernoulli(Series):
+    """A claim or none in each period, with chance p. With chance alpha a period repeats the last.
+
+    Periods that are k apart have correlation alpha**k.
+    """
+
+    p: Array
+
+    def __init__(self, p: Numbers, alpha: Numbers, periods: int) -> None:
+        self.p = PROBABILITY.scalar("MarkovBernoulli's p")(p)
+        self._set(alpha, periods)
+
+    def _means(self) -> Array:
+        return jnp.full(self.periods, self.p)
+
+    def _autocovariances(self) -> Array:
+        return self.p * (1 - self.p) * self._powers_of_alpha()
+
+    def _after_none(self) -> Array:
+        """The chance of a claim after a period with none. After one with a claim, add alpha."""
+        return (1 - self.alpha) * self.p
+
+    def _step_back(self, state: State, w: Array) -> State:
+        """The state is the pgf from now on, less 1, if there is no claim now; and what one adds."""
+        none, gap = state
+        none, gap = none + self._after_none() * gap, self.alpha * gap
+        return none, gap + w * (1 + none + gap)
+
+    def _pgf_of(self, state: State) -> Array:
+        return 1 + state[0] + self.p * state[1]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        """The same recursion in logarithms, where a large t does not overflow."""
+        chances = jnp.stack([self._after_none(), 1 - (1 - self.alpha) * (1 - self.p)])
+
+        def step_back(state: State, t: Array) -> tuple[State, None]:
+            after_none, after_claim = bernoulli_cgf(chances, state[1])
+            return (state[0] + after_none, t + after_claim - after_none), None
+
+        none, gap = lax.scan(step_back, (jnp.zeros(()), jnp.zeros(())), t, reverse=True)[0]
+        return none + bernoulli_cgf(self.p, gap)
+
+    def _count_sampler(self) -> Sampler:
+        return Partial(_draw_markov, self)
+
+
+def _draw_markov(series: MarkovBernoulli, stream: Stream, n: int) -> Array:
+    def period(chance: Array, k: Array) -> tuple[Array, Array]:
+        claims = jnp.where(stream.branch(k).uniform(n) < chance, 1.0, 0.0)
+        return series._after_none() + series.alpha * claims, claims
+
+    return lax.scan(period, jnp.full(n, series.p), jnp.arange(series.periods))[1]

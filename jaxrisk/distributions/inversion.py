@@ -1,0 +1,36 @@
+"""Quantiles of a law that has a density and tails, but no formula for their inverse."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import WithDensity
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.roots import zero_of_rising
+
+
+@jax.custom_jvp
+def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -> Array:
+    """The positive amount with these two tails, which are both positive."""
+    left = lower < upper
+
+    def gap(log_x: Array) -> tuple[Array, Array]:
+        """The log of the smaller tail is nearly straight in log(x), however far out."""
+        x = jnp.exp(log_x)
+        split = law._split(x)
+        log_tail = jnp.log(jnp.where(left, split.cdf, split.sf))
+        value = jnp.where(left, log_tail - jnp.log(lower), jnp.log(upper) - log_tail)
+        return value, jnp.exp(law._logpdf(x) + log_x - log_tail)
+
+    ends = jnp.asarray(-700.0), jnp.asarray(700.0)
+    return jnp.exp(zero_of_rising(gap, jnp.broadcast_to(jnp.log(guess), lower.shape), *ends))
+
+
+@solve_quantile.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (law, lower, upper, _), x = primals, solve_quantile(*primals)
+    moved = jax.jvp(lambda law: law._split(x), (law,), (tangents[0],))[1]
+    rise = jnp.where(lower < upper, tangents[1] - moved.cdf, moved.sf - tangents[2])
+    return x, rise * ratio(1.0, jnp.exp(law._logpdf(x)))

@@ -1,0 +1,189 @@
+"""The total of gamma and mixed-Erlang claims, which is a mixture of gamma laws.
+
+Gamma laws of one rate add their shapes. So the same model, with each claim replaced by its shape,
+has a discrete total whose law gives the weights of the mixture.
+"""
+
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.base import DistortionFunction, Distribution
+from jaxrisk.distributions.counts import NegativeBinomial
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, as_loss
+from jaxrisk.distributions.mixed_erlang import GammaMixture, MixedErlang
+from jaxrisk.distributions.severities import Exponential, Gamma
+from jaxrisk.lattice.far_masses import DEPTH, Extent, far_masses
+from jaxrisk.lattice.rounding import on_grid
+from jaxrisk.models.compound import Compound
+from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.batching import in_chunks
+from jaxrisk.numerics.sums import sums_from
+from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
+
+MAX_SIZE = 2**23
+_TRACED_SIZE, _TRACED_TERMS = 2**18, 2**15
+_MOST_PARTS = 1000
+_TOLERANCE = 1e-7
+
+
+def closed_form(model: Loss) -> Distribution:
+    """The law of a model's total with no grid, if its claims are gamma, exponential or mixed Erlang.
+
+    The counts may be of any kind, and may depend on each other. Claims of several laws may differ
+    in rate. Their shapes must be multiples of one number, as 0.5 and 1.25 are.
+
+    >>> from jaxrisk import Poisson, TVaR
+    >>> total = closed_form(Compound(Poisson(3), Gamma(2, 0.1)))
+    >>> print(f"{TVaR(0.99)(total):.4f}")
+    210.0
+    """
+    model = as_loss("model", model)
+    shapes, rate, step = _in_shapes(model)
+    extent = _extent(shapes, step)
+    ends = known(jnp.stack([extent.low, extent.high]) / step)
+    if ends is None:
+        return _mixture(model, shapes, rate, step, extent, _TRACED_SIZE, _TRACED_TERMS)
+    if not ends[1] < MAX_SIZE:
+        raise ValueError(
+            f"the closed form would need {ends[1]:.3g} gamma terms, more than {MAX_SIZE:,}; "
+            "use aggregate"
+        )
+    size = min(4 ** max(-(-int(ends[1] + 1).bit_length() // 2), 5), MAX_SIZE)
+    terms = min(4 ** max(-(-int(ends[1] - ends[0] + 2).bit_length() // 2), 5), size)
+    return _mixture(model, shapes, rate, step, extent, size, terms)
+
+
+_extent = jax.jit(Extent.of)
+
+
+def _in_shapes(model: Loss) -> tuple[Loss, Array, Array]:
+    """The model of the total shape at one common rate; that rate; and the step between shapes."""
+    claims: list[Any] = []
+    model._with_claims(lambda claim: claims.append(_as_gamma(claim)) or claim)
+    if len(claims) == 1:
+        (claim,) = claims
+        step = claim.shape if isinstance(claim, Gamma) else jnp.ones(())
+        return model._with_claims(lambda _: _shape_of(claim)), claim.rate, step
+    rates = jnp.stack([claim.rate for claim in claims])
+    shapes = lax.stop_gradient(jnp.stack([getattr(claim, "shape", 1.0) for claim in claims]))
+    rate, step = lax.stop_gradient(rates.max()), _common_step(jnp.append(shapes, 1.0))
+    if not known(jnp.isnan(step)):
+        return model._with_claims(lambda claim: _shape_at(_as_gamma(claim), rate)), rate, step
+    # A change of rate adds whole phases, which these shapes leave no place for.
+    step = _common_step(shapes)
+    if known(jnp.isnan(step) | (rates.min() < rate)):
+        raise ValueError(
+            f"the shapes {np.unique(np.asarray(known(shapes)))} of these claims are not multiples "
+            f"of one number{', with 1' if known(rates.min() < rate) else ''}, so {NO_CLOSED_FORM}"
+        )
+    rate = refuse_gradient(rates, "these shapes have a closed form only at equal rates")[0]
+    return model._with_claims(lambda claim: _shape_of(_as_gamma(claim), False)), rate, step
+
+
+def _as_gamma(claim: Loss) -> Gamma | MixedErlang:
+    if isinstance(claim, Exponential):
+        return Gamma(1, claim.rate)
+    if not isinstance(claim, Gamma | MixedErlang):
+        raise ValueError(
+            f"{claim!r:.80} is not a gamma, exponential or mixed-Erlang claim, so {NO_CLOSED_FORM}"
+        )
+    return claim
+
+
+def _shape_of(claim: Gamma | MixedErlang, sets_the_step: bool = True) -> Discrete:
+    if isinstance(claim, MixedErlang):
+        return Discrete(refuse_gradient(claim.shapes, "Erlang shapes are whole"), claim.weights)
+    off_the_step = "the closed form of several kinds of claim has no second derivative in a shape"
+    shape = claim.shape if sets_the_step else first_order_only(claim.shape, off_the_step)
+    return Discrete(shape[None], [1])
+
+
+def _shape_at(claim: Gamma | MixedErlang, rate: Array) -> Loss:
+    """A slow phase is a geometric number of faster ones."""
+    success = claim.rate / rate
+    if isinstance(claim, Gamma):
+        return Portfolio([_shape_of(claim, False), NegativeBinomial(claim.shape, success)])
+    return Compound(_shape_of(claim), Portfolio([Discrete([1], [1]), NegativeBinomial(1, success)]))
+
+
+@jax.jit
+def _common_step(shapes: Array) -> Array:
+    """The largest number of which all the shapes are multiples, or NaN."""
+    steps = shapes.min() / jnp.arange(1.0, _MOST_PARTS + 1)
+    multiples = shapes[:, None] / steps
+    divides = jnp.all(jnp.abs(multiples - jnp.round(multiples)) <= 1e-13 * multiples, axis=0)
+    return nan_where(~divides.any(), steps[divides.argmax()])
+
+
+@partial(jax.jit, static_argnames=("size", "terms"))
+def _mixture(
+    model: Loss, shapes: Loss, rate: Array, step: Array, extent: Extent, size: int, terms: int
+) -> "ClosedForm":
+    def table(shapes: Loss, step: Array, extent: Extent) -> tuple[Array, ...]:
+        whole = far_masses(on_grid(shapes, step, size, "mean"), extent, step, size)
+        first = jnp.minimum(jnp.floor(extent.low / step), size - terms)
+        values, masses, noise = (
+            lax.dynamic_slice_in_dim(x, first.astype(int), terms) for x in whole
+        )
+        fits = extent.high < step * (first + terms)
+        return values, nan_where(~fits, masses), noise
+
+    values, masses, noise = in_chunks(table, size)(shapes, step, extent)
+    left_out = jnp.where(extent.largest < values[-1], 0.0, np.exp(-DEPTH))
+    tails, errors = sums_from(lax.stop_gradient(masses)), sums_from(noise) + left_out
+    least_tail = jnp.where(errors > _TOLERANCE * tails, errors, 0.0).max() / _TOLERANCE
+    weights = nan_where(holds_nan(model), masses / masses.sum())
+    return ClosedForm(weights, rate, values, model, jnp.ones(()), least_tail)
+
+
+@final
+class ClosedForm(GammaMixture):
+    """The total of a model, as a gamma mixture.
+
+    Attributes:
+        model: it gives the mean, variance and cgf, for which no table reaches far enough.
+        unit: what `scaled` has multiplied the total by.
+        least_tail: the tail probability down to which the digits are sure.
+    """
+
+    model: Loss
+    unit: Array
+    least_tail: Array
+
+    def __repr__(self) -> str:
+        scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
+        return f"closed_form({self.model}){scaled}"
+
+    def _mean(self) -> Array:
+        return self.unit * self.model._mean()
+
+    def _var(self) -> Array:
+        return self.unit**2 * self.model._var()
+
+    def _cgf(self, t: Array) -> Array:
+        return self.model._cgf(self.unit * t)
+
+    def _scaled(self, c: Array) -> "ClosedForm":
+        return eqx.tree_at(lambda law: law.unit, super()._scaled(c), c * self.unit)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        premium, doubt = super()._distorted_mean(g)
+        unseen = g(_TOLERANCE * self.least_tail) * self.shapes[-1] / self.rate / 16
+        return premium, jnp.maximum(doubt, Doubt.FAR_TAIL.when(unseen > 1e-6 * premium))
+
+    def _doubt_at(self, x: Array) -> Any:
+        return Doubt.FAR_TAIL.when((self._split(x).sf < self.least_tail) & (x < jnp.inf))
+
+    def _doubt_of_tail_mean(self, upper: Array) -> Any:
+        return Doubt.FAR_TAIL.when((upper < self.least_tail / 100) & (upper > 0))
+
+    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
+        return self._doubt_of_tail_mean(upper)
