@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint format bench
+.PHONY: demo test test-slow lint format bench
 
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
 
 # Most of the time goes in compiling, so the workers, and later runs, share what has been compiled.
-test: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
-test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.1
+test test-slow: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
+test test-slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.1
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -24,7 +27,7 @@ format: $(VENV)/installed-lint
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks
-	$(BIN)/python -m benchmarks.memory
+	$(BIN)/python -m benchmarks.large
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -41,14 +41,16 @@ def row(name: str, job: Job) -> str:
     jax.devices()  # starting the backend is not compiling
     first, answer = timed(job.ours)
     reference = np.asarray(job.reference())
-    np.testing.assert_allclose(answer, reference, rtol=job.rtol, err_msg="jaxrisk is wrong")
+    np.testing.assert_allclose(
+        job.summary(answer), reference, rtol=job.rtol, err_msg="jaxrisk is wrong"
+    )
     if importlib.util.find_spec(job.peer_name) is None:
         (ours,) = warm_times([job.ours])
         versus = f"{job.peer_name}: not installed | "
     else:
         reference = job.peer_reference or reference
         np.testing.assert_allclose(
-            job.peer(), reference, rtol=job.rtol, err_msg="the peer is wrong"
+            job.summary(job.peer()), reference, rtol=job.rtol, err_msg="the peer is wrong"
         )
         ours, peer = warm_times([job.ours, job.peer])
         version = importlib.metadata.version(job.peer_name)

@@ -13,7 +13,10 @@ from benchmarks import peers
 
 @dataclass(frozen=True)
 class Job:
-    """A task for jaxrisk and for a peer, whose answers must be within `rtol` of `reference`."""
+    """A task for jaxrisk and for a peer.
+
+    The `summary` of each answer, which is not timed, must be within `rtol` of `reference`.
+    """
 
     task: str
     ours: Callable[[], Any]
@@ -23,6 +26,7 @@ class Job:
     reference: Callable[[], Any]
     rtol: float
     peer_reference: float | None = None
+    summary: Callable[[np.ndarray], Any] = np.asarray
 
 
 F1_QUANTILE = 5853.06
@@ -106,5 +110,19 @@ JOBS = {
         target=2,
         reference=lambda: rk.TVaR(0.99)(rk.aggregate(simulated_model())),
         rtol=1e-2,  # four standard errors
+    ),
+    "S1": Job(
+        task="1e5 paths of 100 periods of PoissonMA1(2.4, 0.5)",
+        ours=lambda: rk.PoissonMA1(2.4, 0.5, 100).sample(jax.random.key(0), 10**5),
+        peer_name="numpy",
+        peer=lambda: peers.numpy_ma1(2.4, 0.5, 100, 10**5),
+        target=3,
+        summary=lambda counts: [
+            counts.mean(),
+            counts.var(),
+            (counts[:, 1:] * counts[:, :-1]).mean(),
+        ],
+        reference=lambda: [2.4, 2.4, 2.4**2 + 0.8],
+        rtol=3e-3,
     ),
 }

@@ -46,3 +46,10 @@ def numpy_tail_mean(paths: int) -> float:
     totals = np.bincount(np.repeat(np.arange(paths), counts), claims, paths)
     cut = paths - paths // 100
     return float(np.partition(totals, cut)[cut:].mean())
+
+
+def numpy_ma1(rate: float, alpha: float, periods: int, paths: int) -> np.ndarray:
+    """Poisson MA(1) counts, by thinning."""
+    generator = np.random.default_rng(0)
+    new = generator.poisson(rate / (1 + alpha), (paths, periods + 1))
+    return new[:, 1:] + generator.binomial(new[:, :-1], alpha)

@@ -3,7 +3,6 @@
 Each EntityType is a line: a Poisson count at its yearly rate, with its observed claims as sizes.
 """
 
-import argparse
 import csv
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxrisk as rk
+from experiments.figures import parser_with_figure, save
 from experiments.side_by_side import print_capital
 
 LEVEL = 0.99
@@ -76,10 +76,9 @@ def figure_of(exact: rk.Losses, simulated: rk.Losses) -> Figure:
 
 
 def main(command_line: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_figure(__doc__, "claims_capital")
     parser.add_argument("claims", type=Path, help=f"a CSV file with columns {', '.join(COLUMNS)}")
     parser.add_argument("--paths", type=int, default=200_000, help="years to simulate")
-    parser.add_argument("--figure", type=Path, default=Path("figures/claims_capital.png"))
     arguments = parser.parse_args(command_line)
     try:
         claims = read_claims(arguments.claims)
@@ -94,9 +93,7 @@ def main(command_line: list[str] | None = None) -> None:
     print(f"{len(claims):,} claims, {first} to {last}\n")
     print_capital(exact, simulated, LEVEL)
 
-    arguments.figure.parent.mkdir(parents=True, exist_ok=True)
-    figure_of(exact, simulated).savefig(arguments.figure, dpi=120)
-    print(f"Saved {arguments.figure}")
+    save(figure_of(exact, simulated), arguments.figure)
 
 
 if __name__ == "__main__":

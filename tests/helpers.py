@@ -43,3 +43,11 @@ def counting_compiles():
         yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def shares_by_enumeration(outcomes, probs, level):
+    """Each line's share of TVaR, from a row of lines for each outcome."""
+    totals = outcomes.sum(axis=1)
+    var, _ = var_and_tvar(totals, probs, level)
+    above, at = probs * (totals > var), probs * (totals == var)
+    return (above + at * (1 - level - above.sum()) / at.sum()) @ outcomes / (1 - level)

@@ -13,7 +13,29 @@ from tests.helpers import KEY
 
 CLAIMS = rk.Compound(rk.Poisson(2), rk.Exponential(1))
 
+FALLING = rk.PoissonProcess(rk.intensity.Linear(1, -1))
+
 CASES = [
+    (lambda: rk.PoissonMA1(2, 1.1, 3), r"alpha must be in \[0, 1\], got 1.1"),
+    (lambda: rk.PoissonAR1(2, 0.5, 0), "periods must be a whole number from 1"),
+    (lambda: rk.MarkovBernoulli(2, 0.5, 3), "p must"),
+    (lambda: rk.PoissonMA1(2, 0.5, 3).pgf([1, 1]), "3 lines"),
+    (lambda: rk.Compound(rk.PoissonMA1(2, 0.5, 3), [CLAIMS] * 2), "severity.*length 2.*3 lines"),
+    (lambda: rk.Compound(rk.Portfolio({"a": rk.Poisson(1)}), {"b": CLAIMS}), "names.*'b'.*'a'"),
+    (lambda: rk.Compound(rk.Portfolio([rk.Gamma(1, 1)]), CLAIMS), "'line 0' must be a count"),
+    (lambda: rk.ExchangeableBernoulli([0.5, 0.6]), "count_pmf must add to 1"),
+    (lambda: rk.ExchangeableBernoulli([1]), "n of at least 1"),
+    (lambda: rk.ExchangeableBernoulli([0.5, 0.5]).pmf([2]), "pattern must be 0 or 1"),
+    (lambda: rk.ExchangeableBernoulli.extremes(5, 1.5), "p must"),
+    (lambda: rk.MixedErlang([0.5, 0.5], 1, [1, 2.5]), "shapes must be a whole number"),
+    (lambda: rk.MixedErlang([0.5, 0.5], 1, [1]), "2 weights but 1 shapes"),
+    (lambda: rk.MixedPoisson(rk.Poisson(1)), "mixing must be a continuous"),
+    (lambda: FALLING.count(2), "intensity.*negative at time 1"),
+    (lambda: FALLING.sample_times(KEY, 1, 2), "intensity.*negative"),
+    (lambda: rk.Discounted(FALLING, CLAIMS, 2, 0.1), "intensity.*negative.*horizon"),
+    (lambda: rk.intensity.Periodic(1, 2), "intensity turns negative"),
+    (lambda: rk.PoissonProcess(1).count(-1), "t must"),
+    (lambda: rk.RenewalProcess(rk.Discrete([0], [1])), "always zero"),
     (lambda: rk.Poisson(-1), "rate must be zero or more.*got -1"),
     (lambda: rk.Poisson(np.inf), "rate"),
     (lambda: rk.Poisson([1, 2]), "rate must be a single number.*vmap"),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments import claims_capital
+from experiments import bernoulli_extremes, claims_capital, ma1_pooling
 from tests.helpers import close, var_and_tvar
 
 TABLE = "Year,EntityType,Claim\n2001,Town,1000\n2001,City,1000\n2004,City,1000\n2004,City,1000\n"
@@ -42,8 +42,25 @@ def test_a_bad_table_is_named(tmp_path, capsys, text, message):
     assert re.search(message, capsys.readouterr().err)
 
 
-def test_the_readme_example_prints_what_it_shows(capsys):
-    readme = (Path(__file__).parents[1] / "README.md").read_text()
-    code = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("experiment", "options", "shown"),
+    [
+        (ma1_pooling, ["--periods", "10"], r"TVaR 0.99 +133.1140 +133.1\d+ +13[2-4]"),
+        (bernoulli_extremes, [], r"250,001 extreme points: 500.0 to 1,000.0"),
+    ],
+)
+def test_studies(experiment, options, shown, tmp_path, capsys):
+    experiment.main([*options, "--figure", str(tmp_path / "plot.png")])
+    assert re.search(shown, capsys.readouterr().out)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/arrivals.md", marks=pytest.mark.slow)]
+)
+def test_examples_print_what_they_show(page, capsys):
+    text = (Path(__file__).parents[1] / page).read_text()
+    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code)

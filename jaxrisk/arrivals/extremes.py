@@ -92,9 +92,7 @@ class Extremes(Sequence[Law], Generic[Law]):
         results = lax.map(each, (counts.astype(float), probs))
         # A compiled loop cannot warn, but it does leave NaN where an answer is off its grid.
         if any(known(jnp.isnan(leaf).any()) for leaf in jax.tree.leaves(results)):
-            warn(
-                "some results are NaN; if they come from aggregate, pass a Grid that reaches further"
-            )
+            warn("some results are NaN; if they come from aggregate, pass a longer Grid")
         return results
 
     def _weights_in(self, count_pmf: Array) -> Array:

@@ -125,8 +125,8 @@ class Periodic(Intensity):
         b = FINITE.scalar("the Periodic intensity's b")(b)
         if known(negative := jnp.abs(b) > self.a):
             raise ValueError(
-                f"the Periodic intensity turns negative: |b| must be at most a = {known(self.a):g}, "
-                f"got b = {known(b):g}"
+                f"the Periodic intensity turns negative: |b| must be at most "
+                f"a = {known(self.a):g}, got b = {known(b):g}"
             )
         self.b = nan_where(negative, b)
 

@@ -34,6 +34,9 @@ _TILT = 30.0
 class RenewalCount(Discrete):
     """A count whose far tail is left off, below 1e-300 for gamma waits and 1e-13 for others."""
 
+    def __init__(self, probs: Array) -> None:
+        self.values, self.probs = jnp.arange(float(len(probs))), probs
+
     def _cgf(self, t: Array) -> Array:
         """NaN, if the tail that was left off would matter."""
         cgf, last = super()._cgf(t), jnp.argmax(jnp.where(self.probs > 0, self.values, 0))
@@ -103,9 +106,7 @@ def renewal_count(wait: Distribution, span: float, t: Array) -> Countable:
         probs = _of_gamma_waits(wait, t, counts)
     else:
         probs = _refined(wait, span, t, counts)
-    return RenewalCount([0], [1])._replaced(
-        jnp.arange(float(counts)), nan_where(~(needed < counts), probs)
-    )
+    return RenewalCount(nan_where(~(needed < counts), probs))
 
 
 @jax.jit
@@ -137,9 +138,7 @@ def _refined(wait: Distribution, span: float, t: Array, counts: int) -> Array:
         if seen <= _TOLERANCE:
             return probs
         if points >= _MAX_POINTS or 4 * points * counts > _MAX_WORK:
-            warn(
-                f"the probabilities of this renewal count may be off by {seen:.1g}; use sample_times"
-            )
+            warn(f"this renewal count's cdf may be off by {seen:.1g}; use sample_times")
             return probs
         points *= 4
 
@@ -176,7 +175,7 @@ def _on_a_lattice(
 
 
 def discounted_sums(wait: Distribution, span: float, horizon: Array, force: Array) -> Array:
-    """The expected sums of the arrivals' discount factors, their squares, and their pairs' products."""
+    """The expected sums of the discount factors, their squares, and the products of pairs."""
 
     def on(points: int) -> tuple[Array, Array]:
         waits = Waits.of(wait, span, horizon, points)

@@ -133,6 +133,9 @@ class PoissonMA1(PoissonSeries):
     def _log_pgf_of(self, state: State) -> Array:
         return state[0]
 
+    def _joint_pgf1p(self, w: Array) -> Array:
+        return self._pgf_of(self._recurse(lambda row: row, w, w[0]))
+
     def _pgf1p(self, w: Array) -> Array:
         return kernels.exp(self.rate * w * (self.periods + (self.periods - 1) * self._paired() * w))
 
@@ -148,7 +151,7 @@ class PoissonMA1(PoissonSeries):
 
 
 def _draw_ma1(series: Series, singles: Sampler, pairs: Sampler, stream: Stream, n: int) -> Array:
-    """Claims that come alone and claims that come in pairs are independent, so nothing is thinned."""
+    """Claims that come alone and in pairs are independent, so nothing need be thinned."""
 
     def period(carried: Array, k: Array) -> tuple[Array, Array]:
         started = pairs(stream.branch(2 * k + 2), n)

@@ -32,11 +32,11 @@ class Printable(eqx.Module):
         order = list(inspect.signature(type(self).__init__).parameters)
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         fields.sort(key=lambda name: order.index(name) if name in order else len(order))
-        shown = ", ".join(f"{name}={_show(getattr(self, name))}" for name in fields)
+        shown = ", ".join(f"{name}={show(getattr(self, name))}" for name in fields)
         return f"{type(self).__name__}({shown})"
 
 
-def _show(x: Any) -> str:
+def show(x: Any) -> str:
     if isinstance(x, Array) and (values := known(x)) is not None:
         style: Any = {"all": "{:.10g}".format}
         return np.array2string(values, separator=", ", threshold=8, formatter=style)

@@ -20,7 +20,7 @@ from jaxrisk.distributions.severities import gamma_cgf, gamma_moment
 from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.alias import AliasTable, take
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.batching import weighted_sum
+from jaxrisk.numerics.batching import pointwise, weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, as_column, as_probabilities
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.special import log_mean_exp, poisson_logpmf
@@ -48,12 +48,12 @@ class GammaMixture(WithDensity):
         return self.weights * positive, jnp.where(positive, self.shapes, 1.0)
 
     def _mix(self, term: Callable[[Array, Array], Any], x: Array) -> Any:
-        """The weighted sum of `term(shape, x)`. The longer of the two is taken as a vector."""
+        """The weighted sum of `term(shape, x)`. Few terms are taken one at a time."""
         weights, shapes = self._positive_terms()
-        if len(shapes) <= max(x.size, _FEW_TERMS):
+        if len(shapes) <= _FEW_TERMS:
             return weighted_sum(lambda shape: term(shape, x), weights, shapes)
-        at_one = jax.checkpoint(lambda x: jax.tree.map(weights.dot, term(shapes, x)))
-        return jax.tree.map(lambda sums: sums.reshape(x.shape), lax.map(at_one, x.ravel()))
+        mixed = lambda x: jax.tree.map(lambda y: y @ weights, term(shapes, x[:, None]))
+        return pointwise(mixed, 4 * len(shapes), x)
 
     def _mean(self) -> Array:
         return self.weights @ self.shapes / self.rate
@@ -81,14 +81,13 @@ class GammaMixture(WithDensity):
         inside = (x > 0) & (x < jnp.inf)
         safe = jnp.where(inside, x, 1.0)
 
-        @jax.checkpoint
-        def at_one(y: Array) -> Array:
-            terms = poisson_logpmf(shapes, y)
-            top = lax.stop_gradient(jnp.where(weights > 0, terms, -1e300).max())
-            return top + jnp.log((weights * shapes) @ jnp.exp(jnp.minimum(terms - top, 700)))
+        def mixed(y: Array) -> Array:
+            terms = poisson_logpmf(shapes, y[:, None])
+            top = lax.stop_gradient(jnp.where(weights > 0, terms, -1e300).max(axis=1))
+            scaled = jnp.exp(jnp.minimum(terms - top[:, None], 700))
+            return top + jnp.log(scaled @ (weights * shapes))
 
-        batch = max(2**16 // len(shapes), 1)
-        logs = lax.map(at_one, self.rate * safe.ravel(), batch_size=batch).reshape(x.shape)
+        logs = pointwise(mixed, len(shapes), self.rate * safe)
         at_zero = jnp.where(
             weights @ (shapes < 1) > 0, jnp.inf, self.rate * weights @ (shapes == 1)
         )

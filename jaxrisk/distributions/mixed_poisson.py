@@ -1,6 +1,5 @@
 """A Poisson count whose rate is random."""
 
-from collections.abc import Callable
 from typing import Any, final
 
 import jax
@@ -17,7 +16,7 @@ from jaxrisk.distributions.counts import Poisson
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler, as_loss
 from jaxrisk.numerics import count_variates, kernels
-from jaxrisk.numerics.batching import by_stretches
+from jaxrisk.numerics.batching import pointwise
 from jaxrisk.numerics.rules import gauss_panels
 from jaxrisk.numerics.special import poisson_logpmf
 from jaxrisk.numerics.streams import Stream
@@ -67,7 +66,7 @@ class MixedPoisson(Count):
         if isinstance(mixing, Discrete):
             terms = lambda k: poisson_logpmf(k, mixing.values[:, None])
             mixed = lambda k: logsumexp(terms(k), axis=0, b=mixing.probs[:, None])
-            return _pointwise(mixed, len(mixing.values), k)
+            return pointwise(mixed, len(mixing.values), k)
 
         def integrated(k: Array) -> Array:
             rates, log_weights = _arrival_rule(mixing, k)
@@ -77,7 +76,7 @@ class MixedPoisson(Count):
             log_at_zero = jnp.log(jnp.where(is_material, at_zero, 1.0))
             return jnp.where(is_material, jnp.logaddexp(positive, log_at_zero), positive)
 
-        return _pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
+        return pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
 
     def _tails(self, k: Array) -> tuple[Array, Array]:
         return self._split_inside(k)[:2]
@@ -87,7 +86,7 @@ class MixedPoisson(Count):
         if isinstance(mixing, Discrete):
             each = jax.vmap(lambda rate, x: Poisson(rate)._split_inside(x), (0, None))
             mixed = lambda x: jax.tree.map(mixing.probs.dot, each(mixing.values, x))
-            return _pointwise(mixed, len(mixing.values), x)
+            return pointwise(mixed, len(mixing.values), x)
 
         def integrated(k: Array) -> Split:
             """N > k exactly when the rate is above arrival k + 1 of a unit Poisson process."""
@@ -97,7 +96,7 @@ class MixedPoisson(Count):
             return jax.tree.map(lambda y: (weights * y).sum(axis=0), mixing._split(arrivals))
 
         k = whole_part(x)
-        cdf, sf, limited_mean, stop_loss = _pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
+        cdf, sf, limited_mean, stop_loss = pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
         # Those two means were at k + 1.
         return Split(cdf, sf, limited_mean - (k + 1 - x) * sf, stop_loss + (k + 1 - x) * sf)
 
@@ -125,10 +124,6 @@ def as_mixing(name: str, x: Any) -> Distribution:
 
 def _draw(rate: Sampler, stream: Stream, n: int) -> Array:
     return count_variates.poisson(stream.branch(1), rate(stream.branch(0), n))
-
-
-def _pointwise(function: Callable[[Array], Any], cost: int, x: Array) -> Any:
-    return jax.tree.map(lambda y: y.reshape(x.shape), by_stretches(function, cost, x.ravel()))
 
 
 def _arrival_rule(mixing: Distribution, k: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ _TOLERANCE = 1e-7
 
 
 def closed_form(model: Loss) -> Distribution:
-    """The law of a model's total with no grid, if its claims are gamma, exponential or mixed Erlang.
+    """The law of a model's total with no grid, for gamma, exponential or mixed-Erlang claims.
 
     The counts may be of any kind, and may depend on each other. Claims of several laws may differ
     in rate. Their shapes must be multiples of one number, as 0.5 and 1.25 are.
@@ -57,7 +57,7 @@ def closed_form(model: Loss) -> Distribution:
             "use aggregate"
         )
     size = min(4 ** max(-(-int(ends[1] + 1).bit_length() // 2), 5), MAX_SIZE)
-    terms = min(4 ** max(-(-int(ends[1] - ends[0] + 2).bit_length() // 2), 5), size)
+    terms = min(max(2 ** int(ends[1] - ends[0] + 2).bit_length(), 1024), size)
     return _mixture(model, shapes, rate, step, extent, size, terms)
 
 

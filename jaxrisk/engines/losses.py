@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import Loss, show
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import Table
 from jaxrisk.numerics.checks import Numbers
@@ -65,7 +65,7 @@ class Losses(Table):
         return _means(self)
 
     def __repr__(self) -> str:
-        return f"Losses(lines={self.lines}, rows={self.values.shape[-1]})"
+        return f"Losses(lines={show(self.lines)}, rows={self.values.shape[-1]})"
 
     @abstractmethod
     def _parts(self) -> Array: ...

@@ -133,7 +133,9 @@ class SimulatedLosses(SampledLosses):
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
-        return Doubt.INFINITE_MOMENT.when(self.model._cgf(self.unit * t) == jnp.inf)
+        exact = self.model._cgf(self.unit * t)
+        unseen = Doubt.UNSEEN_TAIL.when(exact - self._cgf(t) > 0.1 + 0.01 * jnp.abs(exact))
+        return jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
 
     def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
         return Doubt.FEW_PATHS.when((upper > 0) & (upper * self.paths < 1 - 1e-9))

@@ -12,14 +12,13 @@ from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.lattice.fourier import ROUNDING, Circle
+from jaxrisk.lattice.fourier import LARGEST_EXPONENT, ROUNDING, Circle
 from jaxrisk.lattice.tabulate import values_on_grid
 
 DEPTH = 80.0
 """The table leaves out exp(-DEPTH) of the mass at each end."""
 
 _LADDER = 2.0 ** np.arange(-14, 14, 0.5)
-_LARGEST_EXPONENT = 600.0
 
 
 class Extent(NamedTuple):
@@ -38,7 +37,7 @@ class Extent(NamedTuple):
     @staticmethod
     def of(loss: Loss, step: Array) -> "Extent":
         loss, step = lax.stop_gradient((loss, step))
-        ladder = _LADDER / jnp.maximum(jnp.sqrt(loss._var()), step / 8)
+        ladder = jnp.asarray(_LADDER) / jnp.maximum(jnp.sqrt(loss._var()), step / 8)
         tilts = jnp.concatenate([ladder, -ladder, 1e6 / step[None]])
         ends = (lax.map(loss._cgf, tilts) + DEPTH) / tilts
         highs, lows = jnp.nan_to_num(ends[:-1], nan=jnp.inf, posinf=jnp.inf).reshape(2, -1)
@@ -58,12 +57,13 @@ class FarMasses(NamedTuple):
 def far_masses(form: GridForm, extent: Extent, step: Array, size: int) -> FarMasses:
     # A tilt short of Chernoff's own keeps the mass that wraps round small beside what it lands on.
     tilts = jnp.stack([jnp.zeros(()), extent.down / 2, extent.up / 3, 2 * extent.up / 3])
-    reach = lax.stop_gradient(step) * size
-    limit = _LARGEST_EXPONENT * jnp.array([1, 1, 0.5, 1])
-    exponents = jnp.clip(tilts * reach, -limit, limit)
+    spacing = lax.stop_gradient(step)
+    limits = LARGEST_EXPONENT / (extent.high + spacing) * jnp.array([1, 1, 0.5, 1])
+    exponents = jnp.clip(tilts, -limits, limits) * spacing * size
     suited = Circle.suited_to(form, jnp.zeros(()), size)
 
     def tilted_by(exponent: Array) -> tuple[Array, Array]:
+        # As for any circle, a little tilt keeps off the zeros that transforms have at radius 1.
         circle = Circle(0.1 - exponent, suited.many_claims, size)
         tilted = jnp.fft.irfft(form.transform(circle.read, None), size)
         # No mass is negative, so the lowest entry shows how far the noise reaches.

@@ -19,6 +19,9 @@ from jaxrisk.numerics import kernels
 ROUNDING = 1e-16
 """The noise that an untilted FFT leaves in a tail probability."""
 
+LARGEST_EXPONENT = 600.0
+"""A steep tilt levels off here, so it must not be used on a law with any mass that far out."""
+
 _CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
 _BLOCK = 256
 _MANY_CLAIMS = 10
@@ -65,7 +68,9 @@ class Circle(eqx.Module):
         """
         steps = -jnp.diff(law.survival, prepend=0.0)
         value = self.forward(jnp.where(self.many_claims, law.survival, steps))
-        by_parts = self._z_minus_one() * value - law.survival[-1] * jnp.exp(-self.tilt)
+        by_parts = self._z_minus_one() * value - law.survival[-1] * jnp.exp(
+            jnp.minimum(-self.tilt, LARGEST_EXPONENT)
+        )
         value = jnp.where(self.many_claims, by_parts, value)
         return value if mark is None else value + mark * self.forward(law.amounts())
 
@@ -85,7 +90,8 @@ class Circle(eqx.Module):
         return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
 
     def powers(self, sign: int) -> Array:
-        return jnp.exp(sign * self.tilt / self.size * jnp.arange(self.size, dtype=float))
+        exponents = sign * self.tilt / self.size * jnp.arange(self.size, dtype=float)
+        return jnp.exp(jnp.minimum(exponents, LARGEST_EXPONENT))
 
     def _z_minus_one(self) -> Array:
         half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1, dtype=float)

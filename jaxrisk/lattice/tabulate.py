@@ -97,7 +97,7 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
 
 
 def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:
-    """The grid's points, with the derivatives that atoms of the total have as their amounts move."""
+    """The grid's points, with the derivatives that the total's atoms have as amounts move."""
     values = step * jnp.arange(circle.size, dtype=float)
     return values + ratio(_total_drift(form, circle), masses) if _drifts(form) else values
 

@@ -8,7 +8,7 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Sampler, as_loss
@@ -17,8 +17,8 @@ from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
-from jaxrisk.numerics.streams import Stream, as_key
-from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.numerics.streams import Stream, as_key, in_blocks
+from jaxrisk.numerics.tracing import holds_nan
 
 ONE_LINE = ("total",)
 
@@ -100,9 +100,9 @@ _cov = compiled(lambda model: (model._cov(), NO_DOUBT))
 
 @partial(jax.jit, static_argnames="n")
 def _sample(model: Model, key: Array, n: int) -> Array:
-    sampler, stream, size = model._line_sampler(), Stream.from_key(key), model._block_size()
-    blocks = lax.map(lambda block: sampler(stream.branch(block), size).T, jnp.arange(-(-n // size)))
-    return nan_where(holds_nan(model), blocks.reshape(-1, len(model.lines))[:n])
+    return in_blocks(
+        model._line_sampler(), Stream.from_key(key), model._block_size(), n, holds_nan(model)
+    )
 
 
 @final

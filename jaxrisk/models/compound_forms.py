@@ -55,7 +55,8 @@ class SharedClaimForm(GridForm):
         if marks is None:
             return self.counts._pgf1p(self.claim.total_transform_minus_one(read, None))
         marked = lambda mark: self.claim.total_transform_minus_one(read, mark)
-        return self.counts._marked_pgf1p(*jax.jvp(marked, (0.0,), (1.0,)), marks)
+        w, slope = jax.jvp(marked, (0.0,), (1.0,))
+        return self.counts._marked_pgf1p(w, slope, marks)
 
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return self.counts._pgf1p(self.claim.total_transform_minus_one(read, mark))

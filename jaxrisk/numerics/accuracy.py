@@ -33,10 +33,11 @@ class Doubt(IntEnum):
     FLAT_CDF = 2
     QUADRATURE = 3
     FEW_PATHS = 4
-    INFINITE_MOMENT = 5
-    FAR_TAIL = 6
-    NO_CGF = 7
-    BEYOND_GRID = 8
+    UNSEEN_TAIL = 5
+    INFINITE_MOMENT = 6
+    FAR_TAIL = 7
+    NO_CGF = 8
+    BEYOND_GRID = 9
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -53,6 +54,8 @@ _ADVICE = {
     Doubt.QUADRATURE: "the integral of this distortion did not settle to 1e-6; "
     "smooth its jumps, or use VaR or TVaR",
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",
+    Doubt.UNSEEN_TAIL: "this exponential moment rests on paths too rare to have been simulated; "
+    "take the measure of the model itself, which is exact",
     Doubt.INFINITE_MOMENT: "the model's tail is so heavy that the true value is infinite, "
     "and any simulated value understates it; use VaR, or aggregate",
     Doubt.FAR_TAIL: "this answer depends on probabilities too far in the tail for their digits to "

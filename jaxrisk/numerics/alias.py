@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrisk.numerics.kernels import small_integer_to_float
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import total
 
@@ -37,8 +39,15 @@ class AliasTable(NamedTuple):
 
     def draw(self, stream: Stream, n: int) -> Array:
         """The indices of `n` draws."""
-        slot = (stream.branch(0).uniform(n) * len(self.keep)).astype(jnp.int32)
-        kept = stream.branch(1).uniform(n) < take(self.keep, slot)
+        size = len(self.keep)
+        if size.bit_count() == 1 and size <= 2**12:  # one word then holds both choices
+            bits = stream.bits(n)
+            slot = (bits >> np.uint64(52)).astype(jnp.int32) & (size - 1)
+            u = (small_integer_to_float(bits & np.uint64(2**52 - 1)) + 0.5) * 2.0**-52
+        else:
+            slot = (stream.branch(0).uniform(n) * size).astype(jnp.int32)
+            u = stream.branch(1).uniform(n)
+        kept = u < take(self.keep, slot)
         return jnp.where(kept, slot, take(self.alias, slot))
 
 

@@ -89,7 +89,7 @@ def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> 
     `cost` is the number of values that one point needs. Reverse mode keeps only one stretch's.
     """
     points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
-    count = -(-points // max(budget // cost, 64))
+    count = -(-points // max(budget // cost, 16))
     if count <= 1:
         return function(*arrays)
     length = vector_length(-(-points // count))
@@ -103,6 +103,11 @@ def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> 
 
     each = jax.checkpoint(lambda stretch: function(*stretch))
     return jax.tree.map(join, lax.map(each, tuple(map(split, arrays))))
+
+
+def pointwise(function: Callable[[Array], Result], cost: int, x: Array) -> Result:
+    """`by_stretches` for one array of any shape. `function` takes and gives vectors."""
+    return jax.tree.map(lambda y: y.reshape(x.shape), by_stretches(function, cost, x.ravel()))
 
 
 def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Result]:

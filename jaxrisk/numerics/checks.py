@@ -66,7 +66,7 @@ def as_probabilities(name: str, x: Numbers) -> Array | np.ndarray:
     total = probs.sum()
     wrong_total = abs(total - 1) > _SUM_TOLERANCE
     if known(probs) is None:
-        return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), probs / total)
+        return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), jnp.asarray(probs) / total)
     if wrong_total:
         raise ValueError(f"{name} must add to 1, but they add to {known(total):.10g}")
     return probs / total

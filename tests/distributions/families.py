@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import jaxrisk as rk
 
@@ -36,6 +36,39 @@ def chances(p):
     return [1 - p - p * p - p**30, p, p * p, p**30]
 
 
+class TwoErlangs(stats.rv_continuous):
+    """One phase with probability p, or else seven."""
+
+    def _mix(self, method, x, p):
+        return p * getattr(stats.gamma, method)(x, 1) + (1 - p) * getattr(stats.gamma, method)(x, 7)
+
+    def _pdf(self, x, p):
+        return self._mix("pdf", x, p)
+
+    def _cdf(self, x, p):
+        return self._mix("cdf", x, p)
+
+    def _sf(self, x, p):
+        return self._mix("sf", x, p)
+
+    def _munp(self, k, p):
+        return p * special.poch(1, k) + (1 - p) * special.poch(7, k)
+
+    def _solve(self, tail, q, p):
+        low, high = np.full_like(q, -60), np.full_like(q, 7)
+        for _ in range(60):
+            middle = (low + high) / 2
+            past = (self._mix(tail, np.exp(middle), p) > q) == (tail == "cdf")
+            low, high = np.where(past, low, middle), np.where(past, middle, high)
+        return np.exp(high)
+
+    def _ppf(self, q, p):
+        return self._solve("cdf", q, p)
+
+    def _isf(self, q, p):
+        return self._solve("sf", q, p)
+
+
 FAMILIES = {
     "Poisson": Family(
         rk.Poisson,
@@ -56,6 +89,23 @@ FAMILIES = {
         stats.nbinom,
         lambda x, r, p: beta_below(mp.floor(x) + 1, r, 1 - mp.mpf(p)),
         [(3.0, 0.4), (0.2, 0.05), (500.0, 0.9)],
+        (0, 1),
+    ),
+    "MixedPoisson": Family(
+        lambda r, p: rk.MixedPoisson(rk.Gamma(r, p / (1 - p))),
+        stats.nbinom,
+        lambda x, r, p: beta_below(mp.floor(x) + 1, r, 1 - mp.mpf(p)),
+        [(3.0, 0.4), (0.2, 0.05), (500.0, 0.9)],
+        (0, 1),
+    ),
+    "MixedErlang": Family(
+        lambda p, rate: rk.MixedErlang([p, 1 - p], rate, [1, 7]),
+        lambda p, rate: TwoErlangs(a=0)(p, scale=1 / rate),
+        lambda x, p, rate: (
+            p * mp.exp(-rate * x)
+            + (1 - mp.mpf(p)) * mp.gammainc(7, rate * x, mp.inf, regularized=True)
+        ),
+        [(0.3, 0.1), (0.999, 1e5)],
         (0, 1),
     ),
     "Discrete": Family(
