@@ -1,5 +1,6 @@
 """What pooling over time does to the average cost of a period, when counts are Poisson MA(1)."""
 
+import warnings
 import math
 
 import jax
@@ -42,6 +43,8 @@ def print_table(laws: list[rk.Distribution]) -> None:
     print(f"{'':16}{'closed form':>14}{'FFT':>14}{'simulation':>14}{'std. error':>12}")
     for name, measure in MEASURES.items():
         with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always", rk.AccuracyWarning)
+            with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", rk.AccuracyWarning)
             values = "".join(f"{measure(law):14.4f}" for law in laws)
             error = rk.standard_error(measure, laws[-1])
@@ -86,10 +89,6 @@ def main(command_line: list[str] | None = None) -> None:
             print(f"\nalpha = {alpha}, periods = {periods:,}")
             print_table(laws)
             exact[alpha, periods] = laws[0]
-    print(
-        "\nA simulated entropic measure rests on its largest paths. Where rho is large beside the"
-    )
-    print("spread, as for 0.05 over one period, it and its standard error are far too low.")
     save(figure_of(exact, arguments.periods), arguments.figure)
 
 

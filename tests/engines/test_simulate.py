@@ -16,6 +16,11 @@ def book(rate=4.0, mu=0.0, shape=2.0):
     return rk.Portfolio(lines)
 
 
+def test_an_exponential_moment_that_the_paths_cannot_reach_warns():
+    with pytest.warns(rk.AccuracyWarning, match="too rare"):
+        rk.Entropic(0.9)(rk.simulate(rk.Compound(rk.Poisson(2), rk.Exponential(1)), KEY, 10**4))
+
+
 def test_the_table_holds_exactly_the_sampled_paths():
     paths, losses = np.asarray(book().sample(KEY, 50_001)), rk.simulate(book(), KEY, 50_001)
     totals = paths.sum(axis=1)
