@@ -1,7 +1,7 @@
 """What pooling over time does to the average cost of a period, when counts are Poisson MA(1)."""
 
-import warnings
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -43,8 +43,6 @@ def print_table(laws: list[rk.Distribution]) -> None:
     print(f"{'':16}{'closed form':>14}{'FFT':>14}{'simulation':>14}{'std. error':>12}")
     for name, measure in MEASURES.items():
         with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always", rk.AccuracyWarning)
-            with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", rk.AccuracyWarning)
             values = "".join(f"{measure(law):14.4f}" for law in laws)
             error = rk.standard_error(measure, laws[-1])

@@ -43,7 +43,7 @@ def closed_form(model: Loss) -> Distribution:
     >>> from jaxrisk import Poisson, TVaR
     >>> total = closed_form(Compound(Poisson(3), Gamma(2, 0.1)))
     >>> print(f"{TVaR(0.99)(total):.4f}")
-    210.0
+    211.2044
     """
     model = as_loss("model", model)
     shapes, rate, step = _in_shapes(model)
