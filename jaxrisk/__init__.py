@@ -12,6 +12,8 @@ from jaxrisk.arrivals.bernoulli import ExchangeableBernoulli
 from jaxrisk.arrivals.discounted import Discounted
 from jaxrisk.arrivals.processes import MixedPoissonProcess, PoissonProcess, RenewalProcess
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
+from jaxrisk.copulas.archimedean import Archimedean, CompoundArchimedean
+from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.discrete import Discrete
@@ -38,10 +40,14 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "AMH",
     "AccuracyWarning",
+    "Archimedean",
     "Binomial",
     "Cantelli",
+    "Clayton",
     "Compound",
+    "CompoundArchimedean",
     "Discounted",
     "Discrete",
     "Distortion",
@@ -51,8 +57,11 @@ __all__ = [
     "Entropic",
     "ExchangeableBernoulli",
     "Exponential",
+    "Frank",
     "Gamma",
     "Grid",
+    "Gumbel",
+    "Joe",
     "Lognormal",
     "Losses",
     "MarkovBernoulli",

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.count_base import JUMPING_DRAWS
+from jaxrisk.distributions.base import JUMPING_DRAWS
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.lattice.form import GridForm

@@ -14,9 +14,11 @@ from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.streams import Stream, as_key
-from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
 
 DistortionFunction = Callable[[Array], Array]
+
+JUMPING_DRAWS = "draws jump as the parameters of a count or a probability move; use aggregate"
 
 
 class Split(NamedTuple):
@@ -124,6 +126,10 @@ class Distribution(Loss):
 
     def _sampler(self) -> Sampler:
         return Partial(_draw_by_inversion, self)
+
+    def _for_quantiles(self) -> "Distribution":
+        """This law, refusing any gradient that draws by inversion would miss."""
+        return refuse_gradient(self, JUMPING_DRAWS) if self._has_atoms else self
 
     def _doubt_at(self, x: Array) -> Any:
         return NO_DOUBT

@@ -16,7 +16,6 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.roots import first_whole_number
 
-JUMPING_DRAWS = "draws jump as the parameters of a count or a probability move; use aggregate"
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
 
 

@@ -10,7 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.numerics.alias import AliasTable, take
+from jaxrisk.numerics.alias import AliasTable
+from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.variates import by_rejection
 

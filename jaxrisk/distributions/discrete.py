@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.count_base import JUMPING_DRAWS, Countable, log_one_plus
+from jaxrisk.distributions.base import JUMPING_DRAWS
+from jaxrisk.distributions.count_base import Countable, log_one_plus
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
-from jaxrisk.numerics.alias import AliasTable, take
+from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
@@ -22,6 +23,7 @@ from jaxrisk.numerics.checks import (
     as_probabilities,
     as_sample,
 )
+from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient

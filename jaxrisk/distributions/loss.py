@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -78,6 +78,10 @@ class Moments(Printable):
     def _cgf(self, t: Array) -> Array:
         """The cumulant generating function at a scalar `t`."""
 
+    def _prepared(self) -> Self:
+        """This total, holding any tables that repeated calls of `_cgf` would each build."""
+        return self
+
     def _doubt_of_moment(self, order: Any) -> Any:
         return NO_DOUBT
 
@@ -99,6 +103,10 @@ class Loss(Moments):
     def _atom_amounts(self) -> np.ndarray:
         """Amounts whose sums include every atom of the total. It is never traced."""
         return np.empty(0)
+
+    def _ceiling(self) -> Array | None:
+        """An amount that the total all but never exceeds, if that is worth knowing in advance."""
+        return None
 
     def _with_claims(self, change: Callable[["Loss"], "Loss"]) -> "Loss":
         """This sum of independent claims, with `change` made to the law of each."""
@@ -125,10 +133,12 @@ def _mean(law: Moments) -> tuple[Array, Any]:
 
 @compiled
 def _var(law: Moments) -> tuple[Array, Any]:
+    law = law._prepared()
     return law._var(), law._doubt_of_moment(2.0)
 
 
 @compiled
 def _cgf(law: Moments, t: Array) -> tuple[Array, Any]:
+    law = law._prepared()
     answer, doubt = jnp.vectorize(lambda t: (law._cgf(t), law._doubt_of_cgf(t)))(t)
     return nan_where(jnp.isnan(t), answer), doubt

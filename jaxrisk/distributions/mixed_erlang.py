@@ -11,18 +11,18 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
-from jaxrisk.distributions.count_base import JUMPING_DRAWS
+from jaxrisk.distributions.base import JUMPING_DRAWS, DistortionFunction, Split, WithDensity
 from jaxrisk.distributions.inversion import solve_quantile
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean
 from jaxrisk.distributions.severities import gamma_cgf, gamma_moment
 from jaxrisk.numerics import kernels, variates
-from jaxrisk.numerics.alias import AliasTable, take
+from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.batching import pointwise, weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, as_column, as_probabilities
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
+from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.special import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient

@@ -10,8 +10,8 @@ from jax.scipy.special import logsumexp, ndtri
 from jax.tree_util import Partial
 from scipy.special import ndtr
 
-from jaxrisk.distributions.base import Distribution, Split, WithDensity
-from jaxrisk.distributions.count_base import JUMPING_DRAWS, Count, whole_part
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithDensity
+from jaxrisk.distributions.count_base import Count, whole_part
 from jaxrisk.distributions.counts import Poisson
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler, as_loss

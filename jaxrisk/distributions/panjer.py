@@ -6,8 +6,8 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Split
-from jaxrisk.distributions.count_base import JUMPING_DRAWS, Count, whole_part
+from jaxrisk.distributions.base import JUMPING_DRAWS, Split
+from jaxrisk.distributions.count_base import Count, whole_part
 from jaxrisk.distributions.count_sampler import CountSampler
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only

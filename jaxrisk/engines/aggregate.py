@@ -76,6 +76,8 @@ def _warn_if_coarse(losses: GridLosses) -> None:
     """Check a user's grid against the exact moments. The bounding rules are meant to be off."""
     if losses.grid.rule in ("upper", "lower") or known(losses.table.noise) is None:
         return
+    if known(losses.table.exact):
+        return
     if (distortion := known(distortion_by_rounding(losses))) is not None and distortion > 0.01:
         warn(
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import expit
 
-from jaxrisk.numerics.alias import take
+from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.sums import total
 
 _KNOTS = 512

@@ -121,6 +121,12 @@ class GridLosses(Losses, WithDensity):
     def _cgf(self, t: Array) -> Array:
         return self.total._cgf(t)
 
+    def _prepared(self) -> "GridLosses":
+        return replace(self, total=self.total and self.total._prepared())
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self.total._doubt_of_cgf(t)
+
     def _logpdf(self, x: Array) -> Array:
         return jnp.log(self._rows().density(x))
 
@@ -172,7 +178,8 @@ class GridLosses(Losses, WithDensity):
         is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
         is_finite = order < self.total.model._tail_index()
         matters = from_tail > _TOLERANCE * super()._moment(order)
-        return Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
+        beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
+        return jnp.maximum(beyond, self.total._doubt_of_moment(order))
 
     def _as_component(self) -> Loss:
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):

@@ -17,6 +17,10 @@ masses multiplied by exp(t x), so a derivative in t gives E[X_i; S = s].
 """
 
 
+class Costly(eqx.Module):
+    """A part of a form that repeats the work of a transform in each of hundreds of states."""
+
+
 class GridForm(eqx.Module):
     """A model on a grid. It knows how the transforms of its lattice laws combine."""
 
@@ -49,6 +53,13 @@ class GridForm(eqx.Module):
     def lattices(self) -> list["Lattice"]:
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
         return [node for node in nodes if isinstance(node, Lattice)]
+
+    def is_exact(self) -> Array:
+        return jnp.stack([law.exact.all() for law in self.lattices()]).all()
+
+    def is_costly(self) -> bool:
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Costly))
+        return any(isinstance(node, Costly) for node in nodes)
 
     def quadrature_error(self) -> Array | None:
         """The largest error that any integral behind this form may leave in a probability."""

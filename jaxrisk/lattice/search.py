@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.lattice.error import chance_of_a_loss, doubling_error
-from jaxrisk.lattice.rounding import ON_GRID
+from jaxrisk.lattice.rounding import ON_GRID, on_grid
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
@@ -23,6 +24,7 @@ MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
+_COSTLY_SIZE = 2**18  # the largest for a model whose transform takes hundreds of FFTs
 _FAR_TAIL = 1e-14
 _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
@@ -45,11 +47,29 @@ class Reach(NamedTuple):
 def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE) -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
     loss, level, rtol = jax.tree.map(_untraced, (loss, level, rtol))
+    if bounded := _whole_support(loss):
+        return bounded
     search = _Search(loss, float(level), float(rtol), largest)
     reach = search.scout()
     span = common_span(loss._atom_amounts(), reach.wished, reach.needed / search.largest)
     exact = None if span is None else search.exact(span, reach)
     return exact or search.refine(span, reach)
+
+
+def _whole_support(loss: Loss) -> Choice | None:
+    """A small exact grid that holds every value, which spares a costly model the search."""
+    if (ceiling := loss._ceiling()) is None or not 0 < ceiling < math.inf:
+        return None
+    span = common_span(loss._atom_amounts(), float(ceiling), float(ceiling) / (_PILOT_SIZE - 1))
+    if span is None:
+        return None
+    size = 2 ** max(6, math.ceil(math.log2(float(ceiling) / span + 1)))
+    return Choice(span, size, 0.0) if _is_exact(loss, constant(span), size) else None
+
+
+@partial(jax.jit, static_argnames="size")
+def _is_exact(loss: Loss, step: Array, size: int) -> Array:
+    return on_grid(loss, step, size, "mean").is_exact()
 
 
 def _untraced(x: Array) -> Array:
@@ -100,6 +120,7 @@ class _Search:
     level: float
     rtol: float
     largest: int
+    cheap: int = _CHEAP_SIZE
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         return tabulate(self.loss, constant(step), size, "mean", "fft")
@@ -107,6 +128,8 @@ class _Search:
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)
         laws = sum(law.survival.size for law in table.form.lattices()) // _PILOT_SIZE
+        if table.form.is_costly():
+            self.cheap, self.largest = _PILOT_SIZE, min(self.largest, _COSTLY_SIZE)
         while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
             self.largest //= 4
         return _survey(table.rows, 1 - self.level).tolist()
@@ -135,7 +158,7 @@ class _Search:
         return Reach(1.25 * top, max(wished, 1.25 * top))
 
     def size_at(self, step: float, reach: Reach) -> int:
-        cheap = min(reach.wished / step, _CHEAP_SIZE, self.largest)
+        cheap = min(reach.wished / step, self.cheap, self.largest)
         return _size_for(max(reach.needed / step, cheap))
 
     def exact(self, span: float, reach: Reach) -> Choice | None:

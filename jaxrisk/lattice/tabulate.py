@@ -15,6 +15,7 @@ from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.batching import in_chunks
+from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 
 Method = Literal["fft", "recursion"]
@@ -81,7 +82,7 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
         masses = lax.stop_gradient(form).recurse() + tangent_only(masses)
     values = values_on_grid(form, circle, step, masses)
 
-    exact = jnp.stack([law.exact.all() for law in form.lattices()]).all()
+    exact = form.is_exact()
     mass, value = _beyond(form, values, masses, step * size, bound, noise)
     spoilt = holds_nan((loss, step))
     rows = Rows(
@@ -94,6 +95,19 @@ def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) ->
     return GridTable(
         rows, form, circle, noise, exact, last_row, lax.stop_gradient(form).quadrature_error()
     )
+
+
+def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
+    """The total of `loss` as one law on the grid, and the error of any quadrature behind it."""
+    form = on_grid(loss, step, size, rule)
+    if isinstance(form, Lattice):
+        return form, jnp.zeros(())
+    table = tabulate(loss, step, size, rule, "fft")
+    values, probs, _, atoms = table.rows
+    drift = probs[:-1] * tangent_only(values[:-1] - step * jnp.arange(size))
+    excess, survival = times(probs[-1], values[-1] - size * step), sums_from(probs)[1:-1]
+    law = Lattice(step, survival, excess, atoms, table.exact, drift if _drifts(form) else None)
+    return law, jnp.zeros(()) if table.quadrature_error is None else table.quadrature_error
 
 
 def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:

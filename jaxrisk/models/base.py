@@ -17,7 +17,7 @@ from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
-from jaxrisk.numerics.streams import Stream, as_key, in_blocks
+from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
 from jaxrisk.numerics.tracing import holds_nan
 
 ONE_LINE = ("total",)
@@ -66,8 +66,7 @@ class Model(Loss):
         """Draws of shape (lines, n)."""
 
     def _block_size(self) -> int:
-        """Paths drawn together: enough to fill vector units, few enough to stay in the cache."""
-        return max(2**20 // max(len(self.lines), 128) // 256 * 256, 256)
+        return block_size(len(self.lines))
 
     def _mean(self) -> Array:
         return self._means().sum()
@@ -95,7 +94,12 @@ def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
 
 
 _means = compiled(lambda model: (model._means(), NO_DOUBT))
-_cov = compiled(lambda model: (model._cov(), NO_DOUBT))
+
+
+@compiled
+def _cov(model: Model) -> tuple[Array, Any]:
+    model = model._prepared()
+    return model._cov(), model._doubt_of_moment(2.0)
 
 
 @partial(jax.jit, static_argnames="n")
@@ -160,6 +164,12 @@ class WeightedTotal(Moments):
 
     def _cgf(self, t: Array) -> Array:
         return self.model._even_cgf(t * self.weights)
+
+    def _prepared(self) -> "WeightedTotal":
+        return WeightedTotal(self.model._prepared(), self.weights)
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return self.model._doubt_of_moment(order)
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return self.model._doubt_of_cgf(t * self.weights[0])

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
-from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.models.base import Model, OneLine, draw_one_line
 from jaxrisk.models.claim_sums import sum_claims
@@ -83,6 +83,21 @@ class Compound(Model):
         unbounded = jnp.any(diverges & (self._counts()._means() > 0))
         return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
 
+    def _prepared(self) -> "Compound":
+        claims = self.severity if isinstance(self.severity, tuple) else self.severity._prepared()
+        parts = lambda model: (model.count, model.severity)
+        return eqx.tree_at(parts, self, (self.count._prepared(), claims))
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))
+        return jnp.maximum(self.count._doubt_of_moment(order), of_claims.max())
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_cgf(t)).max()
+        inner = self._of_claims(lambda claim, _: claim._cgf(t)).max()
+        of_count = self.count._doubt_of_cgf(jnp.where(inner < jnp.inf, inner, 0.0))
+        return jnp.maximum(of_claims, of_count)
+
     def _tail_index(self) -> Array:
         counts, of_claims = self._counts(), self._of_claims(lambda claim, _: claim._tail_index())
         index = jnp.where(counts._means() > 0, of_claims, jnp.inf).min()
@@ -103,9 +118,12 @@ class Compound(Model):
         count, rounded = self.count, lambda claim: on_grid(claim, step, size, rule)
         if isinstance(count, Countable):
             return OneCountForm(count, rounded(self.severity))
+        counts, error = count._for_pgf()
         if isinstance(self.severity, tuple):
-            return OwnClaimsForm(count, Stacks.of(padded_alike(self.severity)).map(rounded))
-        return SharedClaimForm(count, rounded(self.severity))
+            form = OwnClaimsForm(counts, Stacks.of(padded_alike(self.severity)).map(rounded))
+        else:
+            form = SharedClaimForm(counts, rounded(self.severity))
+        return form if error is None else Approximate(form, error)
 
     def _line_sampler(self) -> Sampler:
         if isinstance(self.severity, tuple):

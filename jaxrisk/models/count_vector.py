@@ -38,6 +38,10 @@ class CountVector(Model):
         """The joint pgf where line i has 1 + w + marks[i] * slope, to first order in the marks."""
         return self._joint_pgf1p(w + marks[:, None] * slope)
 
+    def _for_pgf(self) -> tuple[Any, Array | None]:
+        """What gives the means and the three pgfs many times over, and its quadrature's error."""
+        return self, None
+
     def _as_count(self) -> "CountVector":
         """This model, checked to hold whole numbers only."""
         return self

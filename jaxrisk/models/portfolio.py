@@ -7,27 +7,34 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.copulas.base import JUMPING_FRAILTIES, Copula
+from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss
+from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.joined_forms import JoinedCounts, joined_form
+from jaxrisk.models.joined_moments import JoinedMoments
+from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import nan_where, refuse_gradient
 
 
 @final
 class Portfolio(CountVector):
-    """Independent lines, each the total of a distribution or a model.
+    """Several lines, each the total of a distribution or a model.
 
     Args:
         lines: a dict from names to lines, or a list, whose lines are named "line 0", "line 1", ...
+        copula: joins the lines, its column i to line i. With None they are independent.
 
     Attributes:
         lines: the names, in the order given.
@@ -39,9 +46,13 @@ class Portfolio(CountVector):
     """
 
     components: tuple[Loss, ...]
+    copula: Copula | None
     _names: tuple[Hashable, ...] = eqx.field(static=True)
+    _moments: JoinedMoments | None
 
-    def __init__(self, lines: Mapping[Any, Loss] | Sequence[Loss]) -> None:
+    def __init__(
+        self, lines: Mapping[Any, Loss] | Sequence[Loss], copula: Copula | None = None
+    ) -> None:
         if isinstance(lines, Sequence):
             lines = dict(zip(numbered_lines(len(lines)), lines, strict=True))
         if not isinstance(lines, Mapping):
@@ -49,14 +60,25 @@ class Portfolio(CountVector):
         if not lines:
             raise ValueError("Portfolio's lines are empty; it needs at least one")
         self.components = tuple(as_loss(f"line {name!r}", line) for name, line in lines.items())
-        self._names = tuple(lines)
+        if copula is not None and not isinstance(copula, Copula):
+            raise TypeError(
+                "Portfolio's copula must be a copula such as Archimedean(Clayton(2), "
+                f"{len(lines)}), got {copula!r:.80}"
+            )
+        if copula is not None and copula.dimension != len(lines):
+            raise ValueError(
+                f"the copula's dimension is {copula.dimension}, but the portfolio has "
+                f"{len(lines)} lines; it needs one column for each"
+            )
+        self.copula, self._names, self._moments = copula, tuple(lines), None
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
         return self._names
 
     def __repr__(self) -> str:
-        return f"Portfolio({dict(zip(self.lines, self.components, strict=True))})"
+        joined = "" if self.copula is None else f", copula={self.copula!r}"
+        return f"Portfolio({dict(zip(self.lines, self.components, strict=True))}{joined})"
 
     def _stacks(self) -> Stacks[Any]:
         return Stacks.of(padded_alike(self.components))
@@ -64,11 +86,45 @@ class Portfolio(CountVector):
     def _means(self) -> Array:
         return self._stacks().collect(lambda line, _: line._mean())
 
+    def _joined(self) -> JoinedMoments | None:
+        if self.copula is None or self._moments is not None:
+            return self._moments
+        return JoinedMoments.of(self._stacks(), self.copula)
+
+    def _prepared(self) -> "Portfolio":
+        if self.copula is None:
+            return self
+        return eqx.tree_at(
+            lambda book: book._moments, self, self._joined(), is_leaf=lambda x: x is None
+        )
+
     def _cov(self) -> Array:
+        if joined := self._joined():
+            return joined.cov()[0]
         return jnp.diag(self._stacks().collect(lambda line, _: line._var()))
 
     def _joint_cgf(self, t: Array) -> Array:
+        if joined := self._joined():
+            return joined.cgf(t)
         return self._stacks().collect(lambda line, i: line._cgf(t[i])).sum()
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        doubt = self._stacks().collect(lambda line, _: line._doubt_of_moment(order)).max()
+        joined = self._joined() if isinstance(order, float) and order == 2 else None
+        return jnp.maximum(doubt, joined.cov()[1]) if joined else doubt
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        doubt = self._stacks().collect(lambda line, _: line._doubt_of_cgf(t)).max()
+        if joined := lax.stop_gradient(self._joined()):
+            return jnp.maximum(
+                doubt, joined.doubt_of_cgf(jnp.full(len(self.lines), lax.stop_gradient(t)))
+            )
+        return doubt
+
+    def _ceiling(self) -> Array | None:
+        if self.copula is None or not all(isinstance(x, WithAtoms) for x in self.components):
+            return None
+        return _sum_of_largest(self)
 
     def _tail_index(self) -> Array:
         return self._stacks().collect(lambda line, _: line._tail_index()).min()
@@ -80,6 +136,8 @@ class Portfolio(CountVector):
         return eqx.tree_at(lambda book: book.components, self, tuple(components))
 
     def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
+        if self.copula is not None:
+            raise ValueError(f"a copula joins these lines, so {NO_CLOSED_FORM}")
         return self._with_components([line._with_claims(change) for line in self.components])
 
     def _as_count(self) -> "Portfolio":
@@ -92,15 +150,42 @@ class Portfolio(CountVector):
 
         return self._with_components(list(map(as_count, self.lines, self.components)))
 
+    def _for_pgf(self) -> tuple[Any, Array | None]:
+        if self.copula is None:
+            return self, None
+        counts = JoinedCounts.of(self._stacks(), self.copula)
+        return counts, counts.error
+
     def _joint_pgf1p(self, w: Array) -> Array:
+        if self.copula is not None:
+            counts, error = self._for_pgf()
+            return nan_where(error > 1e-6, counts._joint_pgf1p(w))
         times_line = lambda product, line, i: product * line._pgf1p(w[i])
         return self._stacks().fold(times_line, jnp.ones_like(w[0]))
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        if self.copula is not None:
+            return joined_form(self._stacks(), self.copula, step, size, rule)
         return _IndependentForm(self._stacks().map(lambda line: on_grid(line, step, size, rule)))
 
     def _line_sampler(self) -> Sampler:
+        if self.copula is not None:
+            copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
+            return Partial(_draw_joined, copula, self._stacks().map(quantile_function))
         return Partial(_draw, self._stacks().map(lambda line: line._sampler()))
+
+
+@jax.jit
+def _sum_of_largest(book: Portfolio) -> Array:
+    largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
+    return book._stacks().collect(largest, in_turn=True).sum()
+
+
+def _draw_joined(copula: Copula, margins: Stacks[Any], stream: Stream, n: int) -> Array:
+    levels = copula._draw(stream, n)
+    # Both tails reach the margins, so that a large loss keeps its digits.
+    tails = lambda i: (jnp.maximum(jnp.exp(logs[i]), 1e-300) for logs in levels)
+    return margins.collect(lambda margin, i: margin._quantile(*tails(i)), in_turn=True)
 
 
 def _draw(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:

@@ -12,6 +12,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -32,12 +33,14 @@ class Doubt(IntEnum):
     COARSE_STEP = 1
     FLAT_CDF = 2
     QUADRATURE = 3
-    FEW_PATHS = 4
-    UNSEEN_TAIL = 5
-    INFINITE_MOMENT = 6
-    FAR_TAIL = 7
-    NO_CGF = 8
-    BEYOND_GRID = 9
+    FRAILTY = 4
+    COARSE_MARGIN = 5
+    FEW_PATHS = 6
+    UNSEEN_TAIL = 7
+    INFINITE_MOMENT = 8
+    FAR_TAIL = 9
+    NO_CGF = 10
+    BEYOND_GRID = 11
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -53,6 +56,10 @@ _ADVICE = {
     "anywhere across that gap; move the level a little, use TVaR, or see bounds",
     Doubt.QUADRATURE: "the integral of this distortion did not settle to 1e-6; "
     "smooth its jumps, or use VaR or TVaR",
+    Doubt.FRAILTY: "the integral over the copula's frailties did not settle to 1e-6, since the "
+    "dependence is too strong or the tails too heavy; check the result against simulate",
+    Doubt.COARSE_MARGIN: "a line under the copula has too many heavy-tailed claims for the table "
+    "that it is drawn from; pass aggregate(line, level=0.999999) as that line",
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",
     Doubt.UNSEEN_TAIL: "this exponential moment rests on paths too rare to have been simulated; "
     "take the measure of the model itself, which is exact",
@@ -65,6 +72,19 @@ _ADVICE = {
     Doubt.BEYOND_GRID: "this answer depends on the tail beyond the grid, or below its rounding "
     "noise; pass aggregate a higher level, or a Grid that reaches further",
 }
+
+
+class Doubted(eqx.Module):
+    """A table that knows whether it can be trusted."""
+
+    doubt: eqx.AbstractVar[Array]
+
+
+def doubt_in(tree: Any) -> Array:
+    """The worst doubt of the tables in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Doubted))
+    doubts = [node.doubt.max() for node in nodes if isinstance(node, Doubted)]
+    return jnp.array([NO_DOUBT, *doubts]).max()
 
 
 def warn(message: str) -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.kernels import small_integer_to_float
+from jaxrisk.numerics.kernels import small_integer_to_float, take
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import total
 
@@ -49,8 +49,3 @@ class AliasTable(NamedTuple):
             u = stream.branch(1).uniform(n)
         kept = u < take(self.keep, slot)
         return jnp.where(kept, slot, take(self.alias, slot))
-
-
-def take(table: Array, index: Array) -> Array:
-    """`table[index]` for indices known to be in range, with no code for the other cases."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

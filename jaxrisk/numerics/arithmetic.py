@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.kernels import log1p
+
 
 def times(weight: Any, x: Any) -> Array:
     """`weight * x`, where a weight of zero cancels an infinite `x`."""
@@ -38,4 +40,11 @@ def log1p_over(x: Array) -> Array:
     flat = jnp.abs(x) < 5e-4
     steep = jnp.where(flat, 1.0, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
-    return jnp.where(flat, series, jnp.log1p(steep) / steep)
+    return jnp.where(flat, series, log1p(steep) / steep)
+
+
+def real_times(matrix: Array, values: Array) -> Array:
+    """`matrix @ values` for a real matrix, in half the work of a complex product."""
+    if jnp.iscomplexobj(values):
+        return lax.complex(matrix @ values.real, matrix @ values.imag)
+    return matrix @ values

@@ -46,27 +46,65 @@ class Stacks(eqx.Module, Generic[Item]):
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
         return Stacks(tuple(lax.map(function, group) for group in self.groups), self.positions)
 
-    def collect(self, function: Callable[[Item, Array], Array], in_turn: bool = False) -> Array:
+    def collect(self, function: Callable[[Item, Array], Result], in_turn: bool = False) -> Result:
         """Stack `function(item, position)` for all the items, in their first order.
 
         `in_turn` runs one item at a time, which suits a function that loops or branches.
         """
         each = lambda pair: function(*pair)
         results = [
-            lax.map(each, pair) if in_turn else jax.vmap(each)(pair) for pair in self._numbered()
+            lax.map(each, pair) if in_turn else jax.vmap(each)(pair) for pair in self.numbered()
         ]
         if len(results) == 1:
             return results[0]
-        return jnp.concatenate(results)[np.argsort(np.concatenate(self.positions))]
+        order = np.argsort(np.concatenate(self.positions))
+        return jax.tree.map(lambda *stacks: jnp.concatenate(stacks)[order], *results)
 
     def fold(self, function: Callable[[Array, Item, Array], Array], start: Array) -> Array:
         """Reduce by `function(total, item, position)`, in any order."""
-        for pair in self._numbered():
+        for pair in self.numbered():
             start = lax.scan(lambda total, pair: (function(total, *pair), None), start, pair)[0]
         return start
 
-    def _numbered(self) -> list[tuple[Item, Array]]:
+    def numbered(self) -> list[tuple[Item, Array]]:
+        """Each stack, with the positions of its items."""
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+@custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work."""
+    return flag
+
+
+@in_any_member.def_vmap
+def _(count: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_member(flag.any(axis=0) if batched[0] else flag), False
+
+
+def fold_needed(step: Callable[[Result, Array], Result], start: Result, needed: Array) -> Result:
+    """Reduce by `step(total, index)` over the indices that are `needed`.
+
+    The loop has a fixed length, so reverse mode works; it keeps nothing from within a step.
+    `step` must be linear in `total`, and harmless where it is not needed.
+    """
+
+    @jax.checkpoint
+    def visit(total: Result, pair: tuple[Array, Array]) -> tuple[Result, None]:
+        return lax.cond(pair[0], step, lambda total, _: total, total, pair[1]), None
+
+    return lax.scan(visit, start, (in_any_member(needed), jnp.arange(len(needed))))[0]
+
+
+def map_needed(function: Callable[[Array], Array], needed: Array) -> Array:
+    """Stack `function(index)` where `needed`, and zeros elsewhere."""
+    like = jax.eval_shape(function, 0)
+
+    @jax.checkpoint
+    def visit(pair: tuple[Array, Array]) -> Array:
+        return lax.cond(pair[0], function, lambda _: jnp.zeros_like(like), pair[1])
+
+    return lax.map(visit, (in_any_member(needed), jnp.arange(len(needed))))
 
 
 def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> Result:

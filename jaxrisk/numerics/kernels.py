@@ -6,6 +6,7 @@ fused loop around them from being vectorised.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array, lax
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 
+_WORTH_COMPILING = 2048  # the size of array from which a polynomial logarithm repays its compiling
 _TINY = np.finfo(float).tiny
 _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
@@ -36,6 +38,11 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 def small_integer_to_float(bits: Array) -> Array:
     """An unsigned integer below 2**52 as a float. AVX2 has no instruction for the cast."""
     return lax.bitcast_convert_type(bits | _TWO_TO_52, jnp.float64) - 2.0**52
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, with no code for the other cases."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def vector_length(n: int) -> int:
@@ -62,14 +69,36 @@ def log_of_positive(x: Array) -> Array:
     return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
+def log(x: Any) -> Array:
     """The logarithm of any float."""
+    return jnp.log(x) if jnp.size(x) < _WORTH_COMPILING else _log(x)
+
+
+def log1p(x: Any) -> Array:
+    """log(1 + x), for any real or complex x."""
+    return jnp.log1p(x) if jnp.size(x) < _WORTH_COMPILING or jnp.iscomplexobj(x) else _log1p(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
     edge = jnp.where(x < 0, jnp.nan, jnp.where(x < _TINY, -jnp.inf, x))
     return jnp.where((x >= _TINY) & (x < jnp.inf), log_of_positive(x), edge)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+@jax.custom_jvp
+@jax.jit
+def _log1p(x: Array) -> Array:
+    exponent, mantissa = split_exponent(1 + x)
+    # Near zero the mantissa is 1 + x, whose rounding has cost x its digits.
+    s = jnp.where(exponent == 0, x, mantissa - 1) / (mantissa + 1)
+    inside = exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+    edge = jnp.where(x < -1, jnp.nan, jnp.where(x == -1, -jnp.inf, x))
+    return jnp.where((x > -1) & (x < jnp.inf), inside, edge)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def sin(x: Array) -> Array:

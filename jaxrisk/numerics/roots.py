@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.kernels import take
+
 
 def first_whole_number(reached: Callable[[Array], Array], high: Array) -> Array:
     """Elementwise, the least whole k in [0, high] for which `reached(k)`, or else `high`."""
@@ -56,3 +58,15 @@ def zero_of_rising(
     return lax.while_loop(unsettled, improve, (start, low, high, 2 * (high - low), jnp.zeros(())))[
         0
     ]
+
+
+def count_above(falling: Array, limits: Array) -> Array:
+    """How many entries of a falling table exceed each limit.
+
+    Unlike `searchsorted`, this search has no loop and no bounds to check, so it vectorises.
+    """
+    size, count = len(falling), jnp.zeros(limits.shape, jnp.int32)
+    for bit in reversed(range(size.bit_length())):
+        wider = jnp.minimum(count + (1 << bit), size)
+        count = jnp.where(take(falling, wider - 1) > limits, wider, count)
+    return count

@@ -60,6 +60,11 @@ class Stream(NamedTuple):
         return jnp.minimum((high + (low + 0.5) * 2.0**-12) * 2.0**-52, 1 - 2.0**-53)
 
 
+def block_size(rows: int) -> int:
+    """Paths drawn together: enough to fill vector units, few enough to stay in the cache."""
+    return max(2**20 // max(rows, 128) // 256 * 256, 256)
+
+
 def in_blocks(
     sampler: Callable[[Stream, int], Array], stream: Stream, size: int, n: int, spoilt: Array
 ) -> Array:

@@ -51,7 +51,7 @@ def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
 def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
     """A measure's value and doubt, inside a compiled program."""
     if isinstance(measure, Measure):
-        return measure._evaluate(law)
+        return measure._evaluate(law._prepared() if measure._needs_only_moments else law)
     return jnp.asarray(measure(law), float), NO_DOUBT
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Moments
+from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
 from jaxrisk.numerics.roots import last_point_where
@@ -49,7 +50,9 @@ class EVaR(Measure):
         z = _best_tilt(law, budget, scale)
         value = jnp.where(size == 0, law._mean(), (law._cgf(z) + budget) / z)
         # A sample has every exponential moment. Its model may have none.
-        return value, law._doubt_of_cgf(jnp.exp(-_LOG_RANGE) / scale)
+        ends = jnp.stack([jnp.exp(-_LOG_RANGE) / scale, z])
+        near_zero, at_tilt = lax.map(lax.stop_gradient(law)._doubt_of_cgf, lax.stop_gradient(ends))
+        return value, jnp.maximum(near_zero, Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL)))
 
 
 def _best_tilt(law: Moments, budget: Array, scale: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Archimedean copulas: generators, trees, densities, draws, and mixtures over frailties."""

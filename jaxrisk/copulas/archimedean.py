@@ -1,0 +1,280 @@
+"""Archimedean copulas, flat or as trees of either kind."""
+
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.copulas import density, sampling
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.edge import Edge, Law
+from jaxrisk.copulas.generator import Generator, Signed, kendall_tau
+from jaxrisk.copulas.mixture import Mixture, frailty_mixture
+from jaxrisk.copulas.node import Node
+from jaxrisk.copulas.slices import sliced_where
+from jaxrisk.numerics.batching import Stacks
+from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import known, nan_where
+
+MAX_DIMENSION = 10**5
+
+
+def as_generator(name: str, x: Any) -> Generator:
+    if not isinstance(x, Generator):
+        raise TypeError(f"{name} must be a generator such as Clayton(2), got {x!r:.80}")
+    return x
+
+
+def checked(generator: Generator, fails: Array, message: Callable[[], str]) -> Generator:
+    """`generator`, unless its theta `fails` a check. Under tracing its theta is then NaN."""
+    seen = known(fails)
+    if seen is None:
+        return generator._with_theta(nan_where(fails, generator.theta))
+    if seen:
+        raise ValueError(message())
+    return generator
+
+
+class Tree(Copula):
+    """A generator over columns and sub-trees.
+
+    Attributes:
+        children: the column indices and sub-copulas under this node, in the order given.
+    """
+
+    generator: Generator
+    _branches: tuple["Tree", ...]
+    _layout: tuple[int | None, ...] = eqx.field(static=True)
+    _columns: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, generator: Generator, children: "int | Iterable[int | Self]") -> None:
+        self.generator = as_generator(f"{type(self).__name__}'s generator", generator)
+        items = self._as_children(children)
+        self._branches = tuple(item for item in items if isinstance(item, Tree))
+        self._layout = tuple(None if isinstance(item, Tree) else item for item in items)
+        self._columns = tuple(
+            column
+            for item in items
+            for column in (item._columns if isinstance(item, Tree) else [item])
+        )
+        column, times = Counter(self._columns).most_common(1)[0]
+        if times > 1:
+            raise ValueError(f"column {column} appears {times} times in {self!r:.300}")
+        for node in [] if self._is_signed_pair else [self, *self._branches]:
+            self.generator = checked(
+                self.generator,
+                node.generator.theta < 0,
+                lambda node=node: (
+                    f"theta must not be negative in {node._label}: only a copula of "
+                    f"two columns can have negative dependence, and this has {len(self._columns)}"
+                    + (" in a tree" if self._branches else "")
+                ),
+            )
+        for branch in self._branches:
+            self.generator = self._checked_over(branch)
+
+    def _as_children(self, children: Any) -> list[Any]:
+        kind = type(self).__name__
+        if isinstance(children, Tree) or not np.iterable(children):
+            if isinstance(children, Copula):
+                raise TypeError(f"{kind}'s children must be a list; put the sub-copula in one")
+            return list(range(as_whole(f"{kind}'s dimension", children, 1, MAX_DIMENSION)))
+        items = [item.item() if getattr(item, "ndim", 1) == 0 else item for item in children]
+        if not items:
+            raise ValueError(f"{kind}'s children are empty; it needs at least one column")
+        for item in items:
+            if isinstance(item, Copula) and type(item) is not type(self):
+                raise ValueError(f"the sub-copulas of a tree must all be {kind}, got {item!r:.200}")
+            if not isinstance(item, Tree) and not (isinstance(item, Integral) and int(item) >= 0):
+                raise ValueError(
+                    f"{kind}'s children must be column indices from 0 up, or sub-copulas, "
+                    f"got {item!r:.80}"
+                )
+        return items
+
+    @property
+    def children(self) -> tuple["int | Tree", ...]:
+        branches = iter(self._branches)
+        return tuple(next(branches) if item is None else item for item in self._layout)
+
+    @property
+    def dimension(self) -> int:
+        # A sub-copula has only some of the columns, so gaps can be found only when it is used.
+        if max(self._columns) >= len(self._columns):
+            missing = min(set(range(len(self._columns))) - set(self._columns))
+            raise ValueError(
+                f"column {missing} is missing from {self!r:.300}; "
+                "a copula needs each column from 0 to its last"
+            )
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        start = f"{type(self).__name__}({self.generator!r}, "
+        if self._layout == tuple(range(len(self._layout))):
+            return f"{start}{len(self._layout)})"
+        if not self._branches:
+            return f"{start}{_show_columns(self._columns)})"
+        lines = "".join(f"{child!r},\n" for child in self.children)
+        return f"{start}[\n{''.join('    ' + line for line in lines.splitlines(True))}])"
+
+    @property
+    def _label(self) -> str:
+        return f"{self.generator!r} over columns {_show_columns(self._columns)}"
+
+    @abstractmethod
+    def _checked_over(self, branch: "Tree") -> Generator:
+        """This node's generator, if `branch` may be its child."""
+
+    @abstractmethod
+    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
+        """The edge from this node, whose frailty has `law`, to a child, and the child's law."""
+
+    @property
+    def _is_signed_pair(self) -> bool:
+        return isinstance(self.generator, Signed) and len(self._layout) == 2 and not self._branches
+
+    def _root(self) -> Node:
+        return self._node(Edge.root(self.generator), Law(self.generator))
+
+    def _node(self, edge: Edge, law: Law) -> Node:
+        children = [child._node(*self._descend(law, child.generator)) for child in self._branches]
+        columns = jnp.array([item for item in self._layout if item is not None], jnp.int32)
+        return Node(edge, law, columns, Stacks.of(children), len(self._columns))
+
+    def _cdf(self, levels: Level) -> Array:
+        if self._is_signed_pair:
+            generator: Any = self.generator
+            return generator._pair_level(*levels.rows()).lower
+        return density.joint_level(self._root(), levels).lower
+
+    def _logpdf(self, levels: Level) -> Array:
+        if self._is_signed_pair:
+            generator: Any = self.generator
+            return density.pair_log_density(generator, levels)
+        return density.log_density(self._root(), levels)
+
+    def _draw(self, stream: Stream, n: int) -> Level:
+        by_frailty = lambda: sampling.draw_levels(self._unopposed()._root(), stream, n)
+        if not self._is_signed_pair:
+            return by_frailty()
+        generator: Any = self.generator
+        opposed = lambda: sampling.draw_opposed_pair(generator, stream, n)
+        return lax.cond(generator.theta < 0, opposed, by_frailty)
+
+    def _unopposed(self) -> Self:
+        """This copula with the size of its theta, which has a frailty."""
+        theta = self.generator.theta
+        size = jnp.where(theta < 0, jnp.minimum(-theta, self.generator._thetas.high / 2), theta)
+        return eqx.tree_at(lambda tree: tree.generator.theta, self, size)
+
+    def _mixture(self, levels: Level, depth: Any) -> Mixture:
+        turned = jnp.zeros(self.dimension, bool)
+        generator: Any = self.generator
+        opposed = generator.theta < 0
+        if self._is_signed_pair and generator._mirrors:
+            turned ^= opposed & np.array([False, True])
+        mixture = frailty_mixture(self._unopposed()._root(), levels, depth, turned)
+        if self._is_signed_pair and not generator._mirrors:
+            return sliced_where(opposed, self, levels, mixture)
+        return mixture
+
+    def _tau(self) -> Array:
+        def tau(law: Law) -> Array:
+            return kendall_tau(law.inverse_and_slope) if law.edges else law.top._tau()
+
+        return jnp.where(np.eye(self.dimension, dtype=bool), 1.0, self._by_pair(tau))
+
+    def _ties_upper_tails(self) -> Array:
+        return self._by_pair(Law.ties_upper_tails)
+
+    def _by_pair(self, read: Callable[[Law], Array]) -> Array:
+        """For each pair of columns, `read` of the law of the lowest node above both."""
+        laws, owners = [], np.zeros((self.dimension, self.dimension), np.int32)
+
+        def visit(tree: Tree, law: Law) -> None:
+            owners[np.ix_(tree._columns, tree._columns)] = len(laws)
+            laws.append(law)
+            for child in tree._branches:
+                visit(child, tree._descend(law, child.generator)[1])
+
+        visit(self, Law(self.generator))
+        return Stacks.of(laws).collect(lambda law, _: read(law))[owners]
+
+
+def _show_columns(columns: tuple[int, ...]) -> str:
+    if len(columns) > 8 and columns == tuple(range(columns[0], columns[-1] + 1)):
+        return f"range({columns[0]}, {columns[-1] + 1})"
+    return str(list(columns))
+
+
+@final
+class Archimedean(Tree):
+    """The copula psi(psi_inv(u_1) + ... + psi_inv(u_d)), in which any u_i may be a sub-copula.
+
+    Args:
+        generator: in a nested tree, all are of one family, and theta does not fall toward the
+            leaves.
+        children: a dimension, or a list of column indices and other `Archimedean` copulas.
+
+    >>> from jaxrisk import Gumbel
+    >>> print(Archimedean(Gumbel(1.25), [1, Archimedean(Gumbel(2), [0, 2])]).tau())
+    [[1.  0.2 0.5]
+     [0.2 1.  0.2]
+     [0.5 0.2 1. ]]
+    """
+
+    def _checked_over(self, branch: Tree) -> Generator:
+        if type(branch.generator) is not type(self.generator):
+            raise ValueError(
+                f"a nested tree must be of one family, but {branch._label} is under "
+                f"{self.generator!r}; CompoundArchimedean can mix families"
+            )
+        return checked(
+            self.generator,
+            branch.generator.theta < self.generator.theta,
+            lambda: (
+                f"a child's theta must be at least its parent's, but {branch._label} "
+                f"is under {self.generator!r}"
+            ),
+        )
+
+    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
+        return Edge.nested(child, self.generator), Law(child)
+
+
+@final
+class CompoundArchimedean(Tree):
+    """A tree in which a child's frailty is the sum of as many terms as its parent's frailty.
+
+    A child's generator is the Laplace transform of one term. Families may be mixed and thetas need
+    no order, but a Frank, Joe or AMH child needs a parent from those three, whose frailties are
+    whole numbers. See Cossette, Gadoury, Marceau and Mtalai (2017).
+
+    Args:
+        generator: the law of the root's frailty, or in a sub-copula, of one term.
+        children: a dimension, or a list of column indices and other `CompoundArchimedean` copulas.
+    """
+
+    def _checked_over(self, branch: Tree) -> Generator:
+        check_compound(self.generator, branch.generator, branch._label)
+        return self.generator
+
+    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
+        edge = Edge.compound(child, self.generator)
+        return edge, Law(law.top, (*law.edges, edge))
+
+
+def check_compound(parent: Generator, child: Generator, label: str) -> None:
+    if child._whole and not parent._whole:
+        raise ValueError(
+            f"{label} cannot be compounded under {parent!r}, whose frailty is not a whole number; "
+            "use a Frank, Joe or AMH parent, or a Clayton or Gumbel child"
+        )

@@ -1,0 +1,143 @@
+"""The methods of every copula, built on the few that each kind supplies."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.loss import MAX_DRAWS, Printable
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient
+
+if TYPE_CHECKING:
+    from jaxrisk.copulas.mixture import Mixture
+
+JUMPING_FRAILTIES = "draws jump as a copula's parameters move; use aggregate"
+
+
+class Copula(Printable):
+    """The joint law of uniform coordinates. A point `u` has them along its last axis."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of coordinates."""
+
+    def cdf(self, u: Numbers) -> Array:
+        """P(U <= u), for one point or for each row of a matrix."""
+        return _cdf(self, self._as_points(u))
+
+    def logpdf(self, u: Numbers) -> Array:
+        """The log of the density. On an edge of the cube it is the limit, which may be infinite."""
+        u = self._as_points(u)
+        seen = known(u)
+        is_inside = seen is not None and np.all((seen > 0) & (seen < 1))
+        return _logpdf_inside(self, u) if is_inside else _logpdf(self, u)
+
+    def pdf(self, u: Numbers) -> Array:
+        """The density."""
+        return jnp.exp(self.logpdf(u))
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` draws, one row each, strictly inside the cube."""
+        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+
+    def tau(self) -> Array:
+        """The matrix of Kendall's tau for each pair of coordinates."""
+        return _tau(self)
+
+    @abstractmethod
+    def _cdf(self, levels: Level) -> Array:
+        """Here and below, `levels` has a row for each coordinate and a column for each point."""
+
+    @abstractmethod
+    def _logpdf(self, levels: Level) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, stream: Stream, n: int) -> Level: ...
+
+    @abstractmethod
+    def _tau(self) -> Array: ...
+
+    @abstractmethod
+    def _mixture(self, levels: Level, depth: Any) -> "Mixture":
+        """The copula as a mixture of independent coordinates, at rising `levels` of each.
+
+        It follows the upper tail down to a probability of exp(-depth), if it has the room.
+        """
+
+    @abstractmethod
+    def _ties_upper_tails(self) -> Array:
+        """For each pair of coordinates, whether its upper tail coefficient is positive."""
+
+    def _as_points(self, u: Numbers) -> Array:
+        points = as_floats("u", u)
+        if points.shape[-1:] != (self.dimension,):
+            raise ValueError(
+                f"u must have {self.dimension} columns, one for each of the copula's, "
+                f"got shape {points.shape}"
+            )
+        seen = known(points)
+        if seen is not None and not np.all(good := PROBABILITY.holds(seen)):
+            row, column = divmod(int(np.argmin(good)), self.dimension)
+            raise ValueError(
+                f"u must be in [0, 1], got {seen.flat[np.argmin(good)]:.15g} "
+                f"in row {row}, column {column}"
+            )
+        return PROBABILITY.check("u", points) if seen is None else jnp.asarray(points)
+
+
+def levels_of(u: Array, floor: float = -1000.0) -> Level:
+    """Points as `Copula`'s hidden methods take them."""
+    columns = u.reshape(-1, u.shape[-1]).T
+    return Level.of(columns, 1 - columns, floor)
+
+
+def _shaped(values: Array, u: Array) -> tuple[Array, Any]:
+    return nan_where(jnp.isnan(u).any(axis=-1), values.reshape(u.shape[:-1])), NO_DOUBT
+
+
+@compiled
+def _cdf(copula: Copula, u: Array) -> tuple[Array, Any]:
+    return _shaped(copula._cdf(levels_of(u)), u)
+
+
+@compiled
+def _logpdf_inside(copula: Copula, u: Array) -> tuple[Array, Any]:
+    return _shaped(copula._logpdf(levels_of(u)), u)
+
+
+@compiled
+def _logpdf(copula: Copula, u: Array) -> tuple[Array, Any]:
+    """An edge is approached to within exp(-1000). If going closer still matters, it diverges."""
+    near = copula._logpdf(levels_of(u))
+    held, points = lax.stop_gradient((copula, u))
+    on_edge = ((points == 0) | (points == 1)).any(axis=-1).ravel()
+    nearer = lax.cond(
+        on_edge.any(),
+        lambda: held._logpdf(levels_of(points, -2000.0)),
+        lambda: jnp.zeros_like(near),
+    )
+    change = nearer - lax.stop_gradient(near)
+    diverges = on_edge & (jnp.abs(change) > 1e-8)
+    return _shaped(jnp.where(diverges, jnp.sign(change) * jnp.inf, near), u)
+
+
+_tau = compiled(lambda copula: (copula._tau(), NO_DOUBT))
+
+
+@partial(jax.jit, static_argnames="n")
+def _sample(copula: Copula, key: Array, n: int) -> Array:
+    held = refuse_gradient(copula, JUMPING_FRAILTIES)
+
+    def draw(stream: Stream, n: int) -> Array:
+        return jnp.clip(held._draw(stream, n).lower, np.finfo(float).tiny, 1 - 2.0**-53)
+
+    return in_blocks(draw, Stream.from_key(key), block_size(copula.dimension), n, holds_nan(copula))

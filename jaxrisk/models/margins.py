@@ -1,0 +1,83 @@
+"""The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
+from jaxrisk.distributions.count_base import Count
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.models.ladder import Ladder
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.roots import count_above
+from jaxrisk.numerics.rules import tail_mesh
+from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+
+_LISTED_COUNTS = 1024
+_RAREST = 1e-20
+
+
+class Cells(NamedTuple):
+    """A law cut at its quantiles: the level at the top of each cell, and the mean within it."""
+
+    levels: Level
+    means: Array
+
+    @staticmethod
+    def of(line: Loss, count: int) -> "Cells":
+        law, (lower, upper, _) = margin_of(line), tail_mesh(count - 2)
+        tops = jnp.minimum(lax.stop_gradient(law)._quantile(lower, upper), 1e150)
+        tops = lax.cummax(lax.stop_gradient(tops))
+        cdf, sf, _, stop_loss = law._split(tops * (1 + 1e-12))
+        later = jnp.where(stop_loss < jnp.inf, stop_loss, 0.0) + tops * (1 + 1e-12) * sf
+        mean = jnp.where(law._mean() < jnp.inf, law._mean(), 0.0)
+        amounts = -jnp.diff(later, prepend=mean[None], append=0.0)
+        probs = -jnp.diff(sf, prepend=1.0, append=0.0)
+        # Far down the lower tail these differences have no digits left, and the cell's ends serve.
+        means = ratio(amounts, jnp.where(probs > 1e-12 * jnp.append(1.0, sf), probs, 0.0))
+        means = jnp.where(jnp.append(1.0, sf) > 1e-140, means, lax.stop_gradient(means))
+        within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
+        levels = Level.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
+        return Cells(levels, lax.stop_gradient(within) + tangent_only(means))
+
+
+def margin_of(line: Loss) -> Any:
+    """The line itself if it is a distribution, or else a table of its total."""
+    return line if isinstance(line, Distribution) else Ladder.of(line)
+
+
+def quantile_function(line: Loss) -> Any:
+    """Something with the line's `_quantile`, prepared for many calls."""
+    if not isinstance(line, Distribution):
+        return Ladder.of(
+            refuse_gradient(line, "a model under a copula is drawn from a table; use aggregate")
+        )
+    if isinstance(line, Count):
+        return _ListedCount.of(refuse_gradient(line, JUMPING_DRAWS))
+    return line._for_quantiles()
+
+
+@final
+class _ListedCount(eqx.Module):
+    """A count with its survival listed from `first` on. If the list is too short, it is searched."""
+
+    law: Count
+    first: Array
+    survival: Array
+
+    @staticmethod
+    def of(law: Count) -> "_ListedCount":
+        first = law._quantile(jnp.asarray(_RAREST), jnp.ones(()))
+        return _ListedCount(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return lax.cond(
+            upper.min() >= take(self.survival, jnp.asarray(_LISTED_COUNTS - 1)),
+            lambda: self.first + count_above(self.survival, upper),
+            lambda: self.law._quantile(lower, upper),
+        )

@@ -1,0 +1,136 @@
+"""Sums and probabilities held as logarithms, so that nothing overflows or is rounded away.
+
+`logaddexp`, `softplus` and `logsumexp` replace JAX's, which call the C library's `log1p` or `log`
+and so run several times slower on a CPU.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
+from jaxrisk.numerics.kernels import log, log1p
+
+LOG_ZERO = -1e200
+"""Stands for log(0) in a sum, where minus infinity would spoil the gradient."""
+
+LARGEST_LOG = 700.0
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
+def logaddexp(x: Any, y: Any) -> Array:
+    larger = x > y
+    return jnp.where(larger, x, y) + softplus(jnp.where(larger, y - x, x - y))
+
+
+def logsumexp(x: Array, axis: Any = 0) -> Array:
+    """log(sum(exp(x))), for finite terms."""
+    top = lax.stop_gradient(x).max(axis, keepdims=True)
+    return top.squeeze(axis) + log(jnp.exp(x - top).sum(axis))
+
+
+def bounded_exp(x: Array) -> Array:
+    return jnp.exp(jnp.minimum(x, LARGEST_LOG))
+
+
+@jax.jit
+def log_expm1_over(x: Array) -> Array:
+    """log((exp(x) - 1) / x), for any finite x."""
+    return jnp.where(x > 0, x, 0.0) + log(expm1_over(jnp.where(x > 0, -x, x)))
+
+
+def log_expm1(log_x: Array) -> Array:
+    """log(exp(x) - 1), from log(x)."""
+    return jnp.minimum(log_x, LARGEST_LOG) + log_expm1_over(bounded_exp(log_x))
+
+
+@jax.jit
+def log_log1p(log_x: Array, bend: Any = 1.0) -> Array:
+    """log(log(1 + bend x) / bend), from log(x). It is smooth through bend = 0, where it is log(x).
+
+    Past the pole that a negative `bend` has, it stays at its last value.
+    """
+    log_size = log_x + log(jnp.where(bend == 0, 1.0, jnp.abs(bend)))
+    huge = (bend > 0) & (log_size > 40)
+    product = bend * bounded_exp(jnp.where(huge, 0.0, log_x))
+    near = log1p_over(jnp.maximum(product, 2.0**-53 - 1))
+    far = log_size / jnp.where(bend > 0, bend, 1.0)
+    return jnp.where(huge, 0.0, log_x) + log(jnp.where(huge, far, near))
+
+
+@jax.custom_jvp
+def log_of_gap(gap: Array) -> Array:
+    """The log of a weight that may be zero, in a sum that must keep its slope in that weight."""
+    return jnp.where(gap == 0, LOG_ZERO, log(gap))
+
+
+@log_of_gap.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lifted = primals[0] + 1e-100
+    return log(lifted), tangents[0] / lifted
+
+
+class Level(NamedTuple):
+    """A probability u, as log(u) and log(1 - u). Each keeps the digits that the other loses."""
+
+    log_lower: Array
+    log_upper: Array
+
+    @staticmethod
+    def of(lower: Array, upper: Array, floor: Any = -1000.0) -> "Level":
+        """From u and 1 - u. `floor` stands for the log of a tail of zero."""
+        return Level(
+            *(jnp.where(p <= 0, floor, log(jnp.where(p <= 0, 1.0, p))) for p in (lower, upper))
+        )
+
+    @staticmethod
+    def of_log_hazard(log_hazard: Array) -> "Level":
+        """From log(-log(u))."""
+        hazard = bounded_exp(log_hazard)
+        return Level(-hazard, jnp.minimum(log_hazard, LARGEST_LOG) + log(expm1_over(-hazard)))
+
+    @staticmethod
+    def of_logit(logit: Array) -> "Level":
+        return Level(-softplus(-logit), -softplus(logit))
+
+    @property
+    def lower(self) -> Array:
+        return jnp.exp(self.log_lower)
+
+    @property
+    def upper(self) -> Array:
+        return jnp.exp(self.log_upper)
+
+    @property
+    def logit(self) -> Array:
+        return self.log_lower - self.log_upper
+
+    @property
+    def log_hazard(self) -> Array:
+        high = self.log_upper < self.log_lower
+        log_upper = jnp.where(high, self.log_upper, -1.0)
+        factor = jnp.where(high, log1p_over(-jnp.exp(log_upper)), -self.log_lower)
+        return jnp.where(high, log_upper, 0.0) + log(factor)
+
+    def rows(self) -> list["Level"]:
+        return [Level(*pair) for pair in zip(*self, strict=True)]
+
+    def at(self, index: Any) -> "Level":
+        return Level(self.log_lower[index], self.log_upper[index])
+
+    def flipped(self) -> "Level":
+        """The level 1 - u."""
+        return Level(self.log_upper, self.log_lower)
+
+    def where(self, condition: Array, other: "Level") -> "Level":
+        return Level(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
