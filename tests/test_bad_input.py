@@ -15,7 +15,29 @@ CLAIMS = rk.Compound(rk.Poisson(2), rk.Exponential(1))
 
 FALLING = rk.PoissonProcess(rk.intensity.Linear(1, -1))
 
+TREE, MIXED = rk.Archimedean, rk.CompoundArchimedean
+PAIR = TREE(rk.Gumbel(2), 2)
+
 CASES = [
+    (lambda: rk.Gumbel(0.9), "Gumbel's theta must be at least 1.*0.9"),
+    (lambda: rk.AMH(1), r"AMH's theta must be in \[-1, 1\)"),
+    (lambda: rk.AMH.from_tau(0.5), "AMH's tau must.*0.5"),
+    (lambda: TREE(rk.Gumbel(3), [2, PAIR]), r"theta.*Gumbel\(theta=2\) over columns \[0, 1\]"),
+    (lambda: TREE(rk.Joe(1), [2, PAIR]), "one family.*Gumbel.*Joe"),
+    (lambda: TREE(rk.Gumbel(1), [1, PAIR]), "column 1 appears 2 times"),
+    (lambda: TREE(rk.Gumbel(1), [3, PAIR]).sample(KEY, 1), "column 2 is missing"),
+    (lambda: TREE(rk.Gumbel(1), [0, -1]), "column indices.*-1"),
+    (lambda: TREE(rk.Gumbel(1), []), "empty"),
+    (lambda: TREE(rk.Frank(-2), 3), "theta must not be negative.*two columns"),
+    (lambda: MIXED(rk.Frank(2), [2, MIXED(rk.AMH(-0.5), 2)]), "negative in AMH"),
+    (lambda: MIXED(rk.Clayton(2), [2, MIXED(rk.AMH(0.5), 2)]), "AMH.*Clayton.*whole number"),
+    (lambda: MIXED(rk.Gumbel(1), [2, PAIR]), "must all be CompoundArchimedean"),
+    (lambda: TREE(rk.Gumbel, 2), "generator such as"),
+    (lambda: PAIR.cdf([[0.5, 0.5], [0.5, 1.2]]), "u must be in.*1.2 in row 1, column 1"),
+    (lambda: PAIR.logpdf([0.5, 0.5, 0.5]), "2 columns"),
+    (lambda: rk.Portfolio([CLAIMS] * 3, PAIR), "dimension is 2.*3 lines"),
+    (lambda: rk.Portfolio([CLAIMS] * 2, rk.Gumbel(2)), "copula such as Archimedean"),
+    (lambda: rk.closed_form(rk.Portfolio([CLAIMS] * 2, PAIR)), "copula.*aggregate"),
     (lambda: rk.PoissonMA1(2, 1.1, 3), r"alpha must be in \[0, 1\], got 1.1"),
     (lambda: rk.PoissonAR1(2, 0.5, 0), "periods must be a whole number from 1"),
     (lambda: rk.MarkovBernoulli(2, 0.5, 3), "p must"),

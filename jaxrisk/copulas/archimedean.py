@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrisk.copulas import density, sampling
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.edge import Edge, Law
-from jaxrisk.copulas.generator import Generator, Signed, kendall_tau
+from jaxrisk.copulas.generator import Generator, Signed, Tails, kendall_tau
 from jaxrisk.copulas.mixture import Mixture, frailty_mixture
 from jaxrisk.copulas.node import Node
 from jaxrisk.copulas.slices import sliced_where
@@ -161,8 +161,8 @@ class Tree(Copula):
             return density.pair_log_density(generator, levels)
         return density.log_density(self._root(), levels)
 
-    def _draw(self, stream: Stream, n: int) -> Level:
-        by_frailty = lambda: sampling.draw_levels(self._unopposed()._root(), stream, n)
+    def _draw(self, stream: Stream, n: int) -> Tails:
+        by_frailty = lambda: sampling.draw_tails(self._unopposed()._root(), stream, n)
         if not self._is_signed_pair:
             return by_frailty()
         generator: Any = self.generator

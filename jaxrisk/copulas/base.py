@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.copulas.generator import Tails
 from jaxrisk.distributions.loss import MAX_DRAWS, Printable
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole
@@ -61,7 +62,7 @@ class Copula(Printable):
     def _logpdf(self, levels: Level) -> Array: ...
 
     @abstractmethod
-    def _draw(self, stream: Stream, n: int) -> Level: ...
+    def _draw(self, stream: Stream, n: int) -> Tails: ...
 
     @abstractmethod
     def _tau(self) -> Array: ...

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.generator import Signed
 from jaxrisk.copulas.node import Node
-from jaxrisk.copulas.polynomials import Polynomial, log_bell, product, through_edge
+from jaxrisk.copulas.polynomials import Polynomial, log_bell, log_derivatives, product, through_edge
 from jaxrisk.numerics.batching import Stacks, by_stretches
 from jaxrisk.numerics.logspace import LOG_ZERO, Level, logaddexp, logsumexp
 
@@ -52,12 +52,16 @@ def log_density(root: Node, levels: Level) -> Array:
 
     def of_stretch(*logs: Array) -> Array:
         log_t, log_factor, own = _given_frailty(tables, Level(*logs))
-        # The root's parent is 1, where every whole basis polynomial but the first is zero.
-        bell = tables.bell[:, :1] if root.edge.whole else tables.bell
         local = root.edge.local(log_t)
-        return (
-            log_factor - jnp.exp(local.log_value) + logsumexp(through_edge(own, local, bell).logs)
-        )
+        if (
+            root.edge.whole
+        ):  # the root's parent is 1, where only the first basis polynomial is not 0
+            total = through_edge(own, local, tables.bell[:, :1]).logs[0]
+        elif root.children.groups:
+            total = logsumexp(own.logs + log_derivatives(local, tables.bell)[own.lowest - 1 :])
+        else:
+            total = logsumexp(through_edge(own, local, tables.bell).logs)
+        return log_factor - jnp.exp(local.log_value) + total
 
     terms = root.size * (root.size // 8 + 1 if root.children.groups else 1)
     return by_stretches(of_stretch, 4 * terms, *levels)

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.copulas.generator import Generator
+from jaxrisk.copulas.generator import Generator, Tails, Wait
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.logspace import Level, bounded_exp
@@ -113,6 +113,9 @@ class Law(NamedTuple):
         for edge in reversed(self.edges):
             log_t = edge.local(log_t).log_value
         return self.top._level(log_t)
+
+    def tails(self, wait: Wait) -> Tails:
+        return Tails(*map(jnp.exp, self.level(wait.log))) if self.edges else self.top._tails(wait)
 
     def inverse_and_slope(self, level: Level) -> tuple[Array, Array]:
         """The logs of the t that gives `level`, and of the hazard's slope there."""

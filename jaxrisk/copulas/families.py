@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.copulas.generator import Generator, Signed
+from jaxrisk.copulas.generator import Generator, Signed, Tails, Wait
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, Range
-from jaxrisk.numerics.kernels import log, log1p
+from jaxrisk.numerics.kernels import log, log1p, log_of_sum, polynomial
 from jaxrisk.numerics.log_variates import log_gamma, log_geometric, log_stable
 from jaxrisk.numerics.logspace import (
     Level,
@@ -23,6 +23,14 @@ from jaxrisk.numerics.logspace import (
 from jaxrisk.numerics.streams import Stream
 
 _POSITIVE_TAUS = Range("in [0, 1)", 0, 1, includes_low=True)
+_SHORT_EXPM1 = [1 / math.factorial(k + 1) for k in range(8)]
+_SHIFT = 600.0  # a unit's logarithm is held within this, and the rest is added back afterwards
+
+
+def _log1p_of(size: Array, log_unit: Array) -> Array:
+    """log(1 + size exp(log_unit)), however large the unit."""
+    x = size * jnp.exp(jnp.minimum(log_unit, _SHIFT))
+    return log_of_sum(1 + x, x) + jnp.maximum(log_unit - _SHIFT, 0)
 
 
 @final
@@ -64,6 +72,11 @@ class Clayton(Signed):
         return log_theta + log_gamma(
             stream, n, (0 if log_parent is None else log_parent) - log_theta
         )
+
+    def _tails(self, wait: Wait) -> Tails:
+        theta = self._positive_theta
+        hazard = _log1p_of(wait.size, wait.log_unit + log(theta)) * (1 / theta)
+        return Tails(jnp.exp(-hazard), -jnp.expm1(-hazard))
 
     def _log_bend(self, level: Level) -> Array:
         return log1p(self.theta) + self.theta * level.log_lower
@@ -160,6 +173,15 @@ class Frank(Signed):
             return None
         log_odds = log_expm1(log(self._positive_theta * stream.branch(0).uniform(n)))
         return log_geometric(stream.branch(1), n, log_odds)
+
+    def _tails(self, wait: Wait) -> Tails:
+        theta = self._positive_theta
+        p, shift = -jnp.expm1(-theta), jnp.minimum(wait.log_unit + _SHIFT, 0)
+        t = wait.size * bounded_exp(wait.log_unit - shift)
+        z = jnp.exp(-t)
+        rest = jnp.where(t < 0.02, t * polynomial(_SHORT_EXPM1, -t), 1 - z)
+        lower = log_of_sum(bounded_exp(-theta - shift) + p * rest, -p * z) + shift
+        return Tails(lower * (-1 / theta), _log1p_of(rest, theta + log(p) + shift) * (1 / theta))
 
     def _log_bend(self, level: Level) -> Array:
         return self.theta * level.lower

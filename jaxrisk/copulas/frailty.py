@@ -28,6 +28,8 @@ _BODY_DEPTH = 9.0
 _LOWER_DEPTH = 30.0
 _LEAST_DEPTH = 25.0
 _BLOCK = 64
+_THINNINGS = np.array([1.5, 1.9, 2.3, 2.7])
+_THINNED_ERROR = 1e-10
 
 
 def bandwidth(order: Array | int) -> Array | float:
@@ -71,6 +73,21 @@ class Nodes(eqx.Module):
         spacing = jnp.maximum(spacing, span / (size - 1))
         taps = 2 * math.ceil(18 * bandwidth(most) / math.pi + 60)
         return Nodes(low, spacing, jnp.minimum(jnp.ceil(span / spacing) + 1, size), size, taps)
+
+    def thinned(self, law: Law, extremes: Level, order: int) -> "Nodes":
+        """As few nodes over the same range as still serve `order` leaves, if the law is smooth."""
+        held = lax.stop_gradient(law)
+
+        def wider(factor: Any) -> Nodes:
+            count = jnp.ceil((self.count - 1) / factor) + 1
+            return Nodes(self.first, self.spacing * factor, count, self.size, self.taps)
+
+        def error(factor: Array) -> Array:
+            nodes = wider(factor)
+            return nodes.error(held, nodes.weights(held)[0], extremes, order)
+
+        serves = lax.map(error, _THINNINGS) < _THINNED_ERROR
+        return wider(jnp.where(serves, _THINNINGS, 1.0).max())
 
     def log_values(self, index: Array) -> Array:
         """The nodes at these positions. The last one in use stands in for the others."""

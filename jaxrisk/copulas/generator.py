@@ -10,7 +10,7 @@ and with them the density, the draws and the frailty's law.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxrisk.distributions.loss import Printable
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, Range
+from jaxrisk.numerics.kernels import log_of_positive
 from jaxrisk.numerics.logspace import Level, logaddexp
 from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.rules import tail_mesh
@@ -29,6 +30,24 @@ from jaxrisk.numerics.tracing import nan_where, tangent_only
 
 _ARGUMENT = Range("zero or more", low=0, includes_low=True, includes_high=True)
 _STRONGEST = 1e15
+
+
+class Wait(NamedTuple):
+    """A drawn t, as `size` times exp(`log_unit`). Many draws may share a unit."""
+
+    size: Array
+    log_unit: Array
+
+    @property
+    def log(self) -> Array:
+        return log_of_positive(self.size) + self.log_unit
+
+
+class Tails(NamedTuple):
+    """A drawn coordinate u, and 1 - u with its own digits."""
+
+    lower: Array
+    upper: Array
 
 
 class Generator(Printable):
@@ -94,6 +113,10 @@ class Generator(Printable):
         `outer` is the generator that this one is nested under, if any. The root has no parent.
         """
         return None
+
+    def _tails(self, wait: Wait) -> Tails:
+        """psi(t) for draws, where a family may have a quicker way than through logarithms."""
+        return Tails(*map(jnp.exp, self._level(wait.log)))
 
     def _relative_to(self, outer: Self) -> tuple["Generator", "Generator | None"]:
         """The inner and outer generators of the edge that nests this one under `outer`."""

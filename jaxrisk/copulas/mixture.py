@@ -23,6 +23,7 @@ Given = Callable[[Any, int], Array]
 Term = Callable[[Array, Given], Array]
 """What a column contributes in each of those states."""
 
+_FEW_LEVELS = 2**13  # up to here, a state costs too little to be worth sparing
 _FLAT_NODES = 2**14
 _TREE_WEIGHTS = 2**24  # over all the edges of a tree
 _HELD_VALUES = 2**23  # in a table of states by points
@@ -166,6 +167,8 @@ def frailty_mixture(root: Node, levels: Level, depth: Any, turned: Array) -> Mix
 
     def build(node: Node, parents: Nodes | None, above: Array) -> Mixture:
         nodes = Nodes.of(node.law, extremes, node.size, node.size, depth, size)
+        if not node.law.top._whole and levels.log_lower.shape[1] > _FEW_LEVELS:
+            nodes = nodes.thinned(node.law, extremes, root.size)
         weights = nodes.weights(node.law if parents is None else node.edge, parents)
         chances = lax.stop_gradient(above @ weights)
         children = node.children.map(lambda child: build(child, nodes, chances))

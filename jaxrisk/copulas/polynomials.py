@@ -5,15 +5,20 @@ the basis V**k. A whole V has the basis V (V - 1) ... (V - k + 1), which belongs
 z = exp(-t); no term then changes sign.
 """
 
-from functools import cache
-from typing import NamedTuple
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.edge import Local
+from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import LOG_ZERO, log_of_gap, logaddexp, logsumexp
+
+_WRITTEN_OUT = 12
+_LARGEST_FACTORIAL = 150  # that leaves float64 room for the terms beside it
 
 
 class Polynomial(NamedTuple):
@@ -80,6 +85,32 @@ def through_edge(own: Polynomial, local: Local, table: Array) -> Polynomial:
     return Polynomial(total + k[:, None] * local.log_slope, 1)
 
 
+def log_derivatives(local: Local, table: Array) -> Array:
+    """Row j - 1 is the log of the sum over k of T[j, k] a**(j - k) b**k.
+
+    That is the size of a continuous generator's derivative of order j, over the generator itself.
+    """
+    order = len(table)
+    j = np.arange(1.0, order + 1)[:, None]
+    log_ratio = local.log_slope - local.log_curve
+    if order > _LARGEST_FACTORIAL:
+        row = jax.checkpoint(lambda logs: logsumexp(logs[:, None] + (j - 1) * log_ratio))
+        return lax.map(row, table) + log_ratio + j * local.log_curve
+    # As a polynomial in the lesser of a / b and b / a, the sum is one matrix product.
+    rising = log_ratio < 0
+    powers = jnp.exp((j - 1) * jnp.where(rising, log_ratio, -log_ratio))
+    below = jnp.where(np.tri(order, k=-1), jnp.exp(table), 0.0)
+    reversed_rows = jnp.take_along_axis(
+        below, (j.astype(int) - 1 - np.arange(order)) % order, axis=1
+    )
+    sums = jnp.where(rising, below @ powers, reversed_rows @ powers) + jnp.where(
+        rising, powers, 1.0
+    )
+    general = log(jnp.maximum(sums, 1e-300)) + jnp.where(rising, log_ratio, j * log_ratio)
+    # With a gap of zero only the last term is left, and it may have underflowed.
+    return jnp.where(sums > 1e-300, general, j * log_ratio) + j * local.log_curve
+
+
 def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool) -> Array:
     """The logs of the product, at the degrees of `left`, which must have room for it.
 
@@ -87,8 +118,7 @@ def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool)
     """
     count = len(right.logs)
     if not whole:
-        index = np.arange(len(left.logs)) + count - np.arange(1, count + 1)[:, None]
-        return logsumexp(right.logs[:, None] + _padded(left.logs, count, 0)[index])
+        return _convolved(left.logs, right.logs)
 
     def times_factor(logs: Array, k: Array) -> tuple[Array, Array]:
         """Multiply by V - k. A basis polynomial of degree j gives the next, and j - k of itself."""
@@ -99,3 +129,20 @@ def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool)
 
     multiples = lax.scan(times_factor, left.logs, np.arange(count, dtype=float) * right_whole)[1]
     return logsumexp(right.logs[:, None] + multiples)
+
+
+def _convolved(left: Array, right: Array) -> Array:
+    """A product in the basis of powers. XLA vectorises written-out sums, and not reductions."""
+    count = len(right)
+    runs = -(-count // _WRITTEN_OUT)
+    length = -(-count // runs)
+    shifted, right = _padded(left, runs * length, 0), _padded(right, 0, runs * length - count)
+
+    def of_run(run: Any) -> Array:
+        window = lax.dynamic_slice_in_dim(shifted, (runs - 1 - run) * length, len(left) + length)
+        factors = lax.dynamic_slice_in_dim(right, run * length, length)
+        terms = [factors[k] + window[length - 1 - k :][: len(left)] for k in range(length)]
+        top = lax.stop_gradient(reduce(jnp.maximum, terms))
+        return top + log(reduce(jnp.add, (jnp.exp(term - top) for term in terms)))
+
+    return of_run(0) if runs == 1 else logsumexp(lax.map(of_run, jnp.arange(runs)))

@@ -6,14 +6,15 @@ are drawn one by one from their law given the earlier waits, which is explicit. 
 clusters, and each arrival comes either from a new cluster or from one that has been seen.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.edge import Edge
-from jaxrisk.copulas.generator import Signed
+from jaxrisk.copulas.generator import Signed, Tails, Wait
 from jaxrisk.copulas.node import Node
+from jaxrisk.numerics.arithmetic import log1p_over
 from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.log_variates import log_exponential
 from jaxrisk.numerics.logspace import Level, bounded_exp, log_expm1, log_log1p, logaddexp
@@ -21,7 +22,7 @@ from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.variates import exponential
 
 _LOG_NEVER = 7.0
-"""A whole frailty's waits are shorter than exp(-V t) can tell from this one."""
+"""The log of a wait that no whole frailty outlasts, unless all its members sit out."""
 
 
 class Drawn(NamedTuple):
@@ -29,21 +30,46 @@ class Drawn(NamedTuple):
 
     log_value: Array
 
-    def wait(self, stream: Stream, idle: Array | None) -> tuple["Drawn", Array]:
-        """The log of E / (V - idle). A whole frailty has V members, of which `idle` sit out."""
-        log_wait = log_exponential(stream, len(self.log_value)) - self.log_value
-        if idle is None:
-            return self, log_wait
-        members = jnp.round(bounded_exp(self.log_value))
-        return self, jnp.minimum(log_wait - log(1 - jnp.minimum(idle / members, 1)), _LOG_NEVER)
+    def wait(self, stream: Stream, idle: Array | None = None) -> tuple["Drawn", Wait]:
+        """E / (V - idle). A whole frailty has V members, of which `idle` sit out."""
+        size = exponential(stream, len(self.log_value))
+        if idle is not None:
+            size /= jnp.maximum(1 - idle / jnp.round(bounded_exp(self.log_value)), 1e-100)
+        return self, Wait(size, -self.log_value)
 
 
-class Hidden(NamedTuple):
-    """A frailty that is known only through the arrivals up to the time t.
+class HiddenSum(NamedTuple):
+    """A continuous frailty, known only through its `arrivals`, which came from some `clusters`.
 
-    Attributes:
-        arrivals: their number. For a whole frailty, the number of members that made them.
-        clusters: the number of the parent's members, or jumps, that they came from.
+    The curve a and the ratio a / b are those of its edge, at the time of the last arrival.
+    """
+
+    parent: "Frailty"
+    gap: Array
+    log_curve: Array
+    log_ratio: Array
+    arrivals: Array
+    clusters: Array
+
+    def wait(self, stream: Stream, idle: None = None) -> tuple["HiddenSum", Wait]:
+        parent, reach = self.parent.wait(stream.branch(0))
+        # Both kinds of arrival are timed by the growth of log(1 + a x). The shift spares underflow.
+        alpha, log_unit = 1 - self.gap, reach.log_unit + self.log_ratio
+        shift = jnp.minimum(log_unit + 300, 0)
+        scaled = reach.size * jnp.exp(jnp.clip(log_unit, -300, 300))
+        new = scaled * log1p_over(alpha * scaled)
+        old = _old_cluster(self, self.gap, stream.branch(1))
+        growth = jnp.minimum(new, old)
+        log_curve, log_ratio = self.log_curve - growth, self.log_ratio - alpha * growth
+        clusters = self.clusters + (new < old)
+        known = HiddenSum(parent, self.gap, log_curve, log_ratio, self.arrivals + 1, clusters)
+        return known, Wait(-jnp.expm1(-growth), shift - log_curve)
+
+
+class HiddenCount(NamedTuple):
+    """A whole frailty, of whose members some have made `arrivals` by the time t.
+
+    They came from some `clusters`, each of which is the offspring of one member of the parent.
     """
 
     parent: "Frailty"
@@ -52,80 +78,84 @@ class Hidden(NamedTuple):
     arrivals: Array
     clusters: Array
 
-    @staticmethod
-    def under(parent: "Frailty", edge: Edge, stream: Stream) -> "Hidden":
-        parent, log_wait = parent.wait(stream, None)
-        one = jnp.ones_like(log_wait)
-        return Hidden(parent, edge, edge.log_inverse(log_wait), one, one)
-
-    def wait(self, stream: Stream, idle: Array | None) -> tuple["Hidden", Array]:
-        edge, n = self.edge, len(self.log_t)
-        local = edge.local(self.log_t)
-        # Both kinds of arrival are timed by the growth of the log of the edge's linear function.
-        parent, log_reach = self.parent.wait(
-            stream.branch(0), self.clusters if edge.whole else None
-        )
-        exhausted = edge.whole & (log_reach >= _LOG_NEVER)
-        log_reach = Level.of_log_hazard(log_reach).log_upper if edge.whole else log_reach
-        new = log_log1p(log_reach + local.log_curve - local.log_slope, 1 - edge.gap)
-        new = jnp.where(exhausted, jnp.inf, new)
-        weight = self.arrivals - self.clusters + edge.gap * self.clusters
-        old = log(exponential(stream.branch(1), n) / weight)
-        log_wait = log_expm1(jnp.minimum(new, old)) - local.log_curve
-        counts = jnp.ones(n, bool)
-        if edge.whole:
-            fall = -jnp.expm1(jnp.minimum(log_wait, 0))
-            log_wait = jnp.minimum(Level(log(fall), log_wait).log_hazard, _LOG_NEVER)
-            seen = self.arrivals - (0 if idle is None else idle)
-            repeat = jnp.minimum(log(exponential(stream.branch(2), n) / seen), _LOG_NEVER)
-            counts, log_wait = log_wait < repeat, jnp.minimum(log_wait, repeat)
-        arrivals, clusters = self.arrivals + counts, self.clusters + (counts & (new < old))
-        return Hidden(parent, edge, logaddexp(self.log_t, log_wait), arrivals, clusters), log_wait
+    def wait(self, stream: Stream, idle: Array | None = None) -> tuple["HiddenCount", Wait]:
+        parent, reach = self.parent.wait(stream.branch(0), self.clusters)
+        local, gap, log_reach = self.edge.local(self.log_t), self.edge.gap, reach.log
+        # New members are timed by the growth of log(1 + a (1 - exp(-x))), which has a limit.
+        log_fall = Level.of_log_hazard(log_reach).log_upper
+        new = log_log1p(log_fall + local.log_curve - local.log_slope, 1 - gap)
+        new = jnp.where(log_reach < _LOG_NEVER, new, jnp.inf)
+        old = log(_old_cluster(self, gap, stream.branch(1)))
+        log_fall = jnp.minimum(log_expm1(jnp.minimum(new, old)) - local.log_curve, 0)
+        log_first = jnp.where(log_fall < 0, log_log1p(log_fall, -1.0), jnp.inf)
+        seen = self.arrivals - (0 if idle is None else idle)
+        log_repeat = log(exponential(stream.branch(2), len(seen)) / seen)
+        is_first = log_first < log_repeat
+        log_wait = jnp.minimum(jnp.minimum(log_first, log_repeat), _LOG_NEVER)
+        arrivals, clusters = self.arrivals + is_first, self.clusters + (is_first & (new < old))
+        known = HiddenCount(parent, self.edge, logaddexp(self.log_t, log_wait), arrivals, clusters)
+        return known, Wait(jnp.ones_like(log_wait), log_wait)
 
 
-Frailty = Drawn | Hidden
+Frailty = Drawn | HiddenSum | HiddenCount
+
+
+def _old_cluster(known: HiddenSum | HiddenCount, gap: Array, stream: Stream) -> Array:
+    """The growth at which a cluster that has been seen next adds an arrival."""
+    weight = known.arrivals - known.clusters + gap * known.clusters
+    return exponential(stream, len(weight)) / weight
 
 
 def draw_frailty(edge: Edge, parent: Frailty | None, stream: Stream, n: int) -> Frailty:
-    if not isinstance(parent, Hidden):
+    if parent is None or isinstance(parent, Drawn):
         direct = edge.log_frailty(stream, n, None if parent is None else parent.log_value)
         if direct is not None:
             return Drawn(direct)
-    return Hidden.under(parent or Drawn(jnp.zeros(n)), edge, stream)
+    # The first arrival is surely from a new cluster. It starts the clock, and is not used.
+    parent, reach = (parent or Drawn(jnp.zeros(n))).wait(stream)
+    log_t, one = edge.log_inverse(reach.log), jnp.ones(n)
+    if edge.whole:
+        return HiddenCount(parent, edge, log_t, one, one)
+    _, log_slope, log_curve = edge.local(log_t)
+    return HiddenSum(parent, edge.gap, log_curve, log_curve - log_slope, one, one)
 
 
-def draw_levels(root: Node, stream: Stream, n: int) -> Level:
+def draw_tails(root: Node, stream: Stream, n: int) -> Tails:
     """`n` draws, with a row for each column of the copula."""
-    levels = _draw_node(root, None, stream, n)[1]
-    return levels.at(jnp.argsort(root.all_columns())) if root.children.groups else levels
+    tails = _draw_node(root, None, stream, n)[1]
+    if not root.children.groups:
+        return tails
+    order = jnp.argsort(root.all_columns())
+    return Tails(*(tail[order] for tail in tails))
 
 
 def _draw_node(
     node: Node, parent: Frailty | None, stream: Stream, n: int
-) -> tuple[Frailty | None, Level]:
+) -> tuple[Frailty | None, Tails]:
     """The parent's frailty with what has been learnt of it, and the leaves under the node."""
-    frailty = draw_frailty(node.edge, parent, stream.branch(0), n)
-    frailty, log_waits = _draw_waits(frailty, stream.branch(1), node.leaves, n)
-    parts = [node.law.level(log_waits)]
+    frailty, parts = draw_frailty(node.edge, parent, stream.branch(0), n), []
+    if node.leaves:
+        frailty, waits = _draw_waits(frailty, stream.branch(1), node.leaves, n)
+        parts.append(node.law.tails(waits))
 
-    def draw_child(frailty: Frailty, numbered: tuple[Node, Array]) -> tuple[Frailty | None, Level]:
+    def draw_child(frailty: Frailty, numbered: tuple[Node, Array]) -> tuple[Any, Tails]:
         return _draw_node(numbered[0], frailty, stream.branch(2 + numbered[1]), n)
 
     for numbered in node.children.numbered():
-        frailty, levels = lax.scan(draw_child, frailty, numbered)
-        parts.append(Level(*(logs.reshape(-1, n) for logs in levels)))
-    if parent is not None and isinstance(frailty, Hidden):
-        parent = frailty.parent
-    return parent, Level(*map(jnp.concatenate, zip(*parts, strict=True)))
+        frailty, tails = lax.scan(draw_child, frailty, numbered)
+        parts.append(Tails(*(tail.reshape(-1, n) for tail in tails)))
+    parent = parent if isinstance(frailty, Drawn) or parent is None else frailty.parent
+    return parent, Tails(*map(jnp.concatenate, zip(*parts, strict=True)))
 
 
-def _draw_waits(frailty: Frailty, stream: Stream, count: int, n: int) -> tuple[Frailty, Array]:
+def _draw_waits(frailty: Frailty, stream: Stream, count: int, n: int) -> tuple[Frailty, Wait]:
     if isinstance(frailty, Drawn):
-        return frailty, log_exponential(stream, count * n).reshape(count, n) - frailty.log_value
-    return lax.scan(lambda known, i: known.wait(stream.branch(i), None), frailty, jnp.arange(count))
+        return frailty, Wait(exponential(stream, count * n).reshape(count, n), -frailty.log_value)
+    return lax.scan(lambda known, i: known.wait(stream.branch(i)), frailty, jnp.arange(count))
 
 
-def draw_opposed_pair(generator: Signed, stream: Stream, n: int) -> Level:
+def draw_opposed_pair(generator: Signed, stream: Stream, n: int) -> Tails:
     """A pair with negative dependence, by inverting the second's law given the first."""
     first, chance = (Level.of_log_hazard(log_exponential(stream.branch(i), n)) for i in (0, 1))
-    return Level(*map(jnp.stack, zip(first, generator._partner(first, chance), strict=True)))
+    pair = zip(first, generator._partner(first, chance), strict=True)
+    return Tails(*(jnp.exp(jnp.stack(logs)) for logs in pair))

@@ -1,6 +1,9 @@
 """The exact engine."""
 
+from dataclasses import replace
 from typing import get_args
+
+import jax.numpy as jnp
 
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.engines.grid_losses import GridLosses, distortion_by_rounding
@@ -12,7 +15,7 @@ from jaxrisk.lattice.tabulate import Method, tabulate
 from jaxrisk.models.base import Model, WeightedTotal, as_model
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, nan_where
 
 _QUADRATURE_TOLERANCE = 1e-6
 
@@ -68,6 +71,10 @@ def on_given_grid(
             f"an integral within this model did not settle, and probabilities may be off by "
             f"{error:.1g}; check the result against simulate"
         )
+    if error is None and table.quadrature_error is not None:  # nothing can warn under tracing
+        probs = nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table.rows.probs)
+        values = nan_where(jnp.isnan(probs[0]), table.rows.values)
+        table = replace(table, rows=table.rows._replace(values=values, probs=probs))
     least = None if coarse_below is None else constant(coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 

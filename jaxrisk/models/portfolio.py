@@ -182,9 +182,9 @@ def _sum_of_largest(book: Portfolio) -> Array:
 
 
 def _draw_joined(copula: Copula, margins: Stacks[Any], stream: Stream, n: int) -> Array:
-    levels = copula._draw(stream, n)
+    drawn = copula._draw(stream, n)
     # Both tails reach the margins, so that a large loss keeps its digits.
-    tails = lambda i: (jnp.maximum(jnp.exp(logs[i]), 1e-300) for logs in levels)
+    tails = lambda i: (jnp.maximum(tail[i], 1e-300) for tail in drawn)
     return margins.collect(lambda margin, i: margin._quantile(*tails(i)), in_turn=True)
 
 

@@ -62,11 +62,17 @@ def split_exponent(x: Array) -> tuple[Array, Array]:
     return exponent, lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_HALF, jnp.float64)
 
 
+def log_of_sum(total: Array, excess: Array | None) -> Array:
+    """log(total), taking its digits near 1 from `excess` = total - 1. It has no gradient."""
+    exponent, mantissa = split_exponent(total)
+    top = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
+    s = top / (mantissa + 1)
+    return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+
+
 def log_of_positive(x: Array) -> Array:
     """The logarithm of a positive, finite, normal float. It has no gradient."""
-    exponent, mantissa = split_exponent(x)
-    s = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+    return log_of_sum(x, None)
 
 
 def log(x: Any) -> Array:
@@ -89,12 +95,8 @@ def _log(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _log1p(x: Array) -> Array:
-    exponent, mantissa = split_exponent(1 + x)
-    # Near zero the mantissa is 1 + x, whose rounding has cost x its digits.
-    s = jnp.where(exponent == 0, x, mantissa - 1) / (mantissa + 1)
-    inside = exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
     edge = jnp.where(x < -1, jnp.nan, jnp.where(x == -1, -jnp.inf, x))
-    return jnp.where((x > -1) & (x < jnp.inf), inside, edge)
+    return jnp.where((x > -1) & (x < jnp.inf), log_of_sum(1 + x, x), edge)
 
 
 _log.defjvps(lambda tangent, _, x: tangent / x)

@@ -11,7 +11,7 @@ from jaxrisk.distributions.loss import Moments
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
-from jaxrisk.numerics.roots import last_point_where
+from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.risk.base import Measure
 
@@ -62,9 +62,17 @@ def _best_tilt(law: Moments, budget: Array, scale: Array) -> Array:
         cgf, slope = jax.jvp(law._cgf, (z,), (z,))
         return jnp.where(jnp.isfinite(cgf), slope - cgf - budget, jnp.inf)
 
+    def excess(log_z: Array) -> tuple[Array, Array]:
+        """The log of the entropy over the budget, which is nearly straight in log(z)."""
+        z = jnp.exp(log_z) / scale
+        over, rise = jax.jvp(lambda z: overspend(*frozen, z), (z,), (z,))
+        entropy = jnp.maximum(over + frozen[1], 0)
+        return jnp.log(entropy / frozen[1]), rise / entropy
+
     frozen = lax.stop_gradient((law, budget))
     ends = jnp.asarray(-_LOG_RANGE), jnp.asarray(_LOG_RANGE)
-    log_z = last_point_where(lambda u: overspend(*frozen, jnp.exp(u) / scale) < 0, *ends)
+    # If the root is where the cgf ends, this stays on its finite side.
+    log_z = zero_of_rising(excess, jnp.zeros(()), *ends) - 3e-12
     z = jnp.exp(log_z) / scale
     # The measure is flat in z here, but its shares are not: they need to know how z moves.
     rise = jax.jvp(lambda z: overspend(*frozen, z), (z,), (z,))[1]

@@ -1,0 +1,195 @@
+"""Lines under a copula, against sums over every outcome and against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxrisk as rk
+from tests.helpers import KEY, close, shares_by_enumeration, slope, var_and_tvar
+
+Nested, Mixed = rk.Archimedean, rk.CompoundArchimedean
+slow = pytest.mark.slow
+TAIL = rk.TVaR(0.99)
+
+
+def outcomes_of(copula, cdfs):
+    """Every outcome of whole-number lines, and its probability by differencing the cdf."""
+    corners = np.stack(np.meshgrid(*(np.append(0, cdf) for cdf in cdfs), indexing="ij"), axis=-1)
+    probs = np.asarray(copula.cdf(corners))
+    for axis in range(len(cdfs)):
+        probs = np.diff(probs, axis=axis)
+    return np.indices(probs.shape).reshape(len(cdfs), -1).T, probs.ravel()
+
+
+def binomials(copula):
+    chances = np.linspace(0.1, 0.5, copula.dimension)
+    book = rk.Portfolio([rk.Binomial(5, p) for p in chances], copula)
+    return book, *outcomes_of(copula, [stats.binom(5, p).cdf(np.arange(6)) for p in chances])
+
+
+def tree(kind, top, middle, bottom):
+    return kind(top, [kind(middle, [kind(bottom, [3, 0]), 1]), 2])
+
+
+FLAT = {
+    "Clayton": [Nested(rk.Clayton(theta), 2) for theta in (-1, -0.5, 0, 2, 150)],
+    "Frank": [Nested(rk.Frank(theta), 2) for theta in (-30, 1e-9, 20, 400)],
+    "Gumbel": [Nested(rk.Gumbel(theta), 4) for theta in (1, 1.01, 3, 50)],
+    "Joe": [Nested(rk.Joe(theta), 4) for theta in (1.5, 30)],
+    "AMH": [Nested(rk.AMH(theta), 2) for theta in (-1, 0.5, 0.9999)],
+    "nested Gumbel": [tree(Nested, *map(rk.Gumbel, x)) for x in ([1.5, 2, 4], [1, 8, 8])],
+    "nested Clayton": [tree(Nested, *map(rk.Clayton, x)) for x in ([0.01, 2, 4], [6, 6.1, 12])],
+    "nested Frank": [tree(Nested, *map(rk.Frank, x)) for x in ([1, 2, 4], [30, 31, 80])],
+    "nested Joe": [tree(Nested, *map(rk.Joe, x)) for x in ([1.1, 2, 3], [4, 5, 10])],
+    "compound": [tree(Mixed, rk.Joe(1.5), rk.Frank(4), rk.Gumbel(1.5))],
+    "compound gamma": [tree(Mixed, rk.AMH(0.7), rk.Clayton(0.1), rk.Gumbel(2))],
+}
+
+
+@pytest.mark.parametrize("name", [x if x == "Frank" else pytest.param(x, marks=slow) for x in FLAT])
+def test_totals_and_shares_by_enumeration(name):
+    for copula in FLAT[name]:
+        book, outcomes, probs = binomials(copula)
+        losses, pmf = rk.aggregate(book), np.bincount(outcomes.sum(axis=1), probs)
+        close(losses.pmf(np.arange(len(pmf))), pmf, 0, 1e-8)
+        close(rk.allocate(TAIL, losses), shares_by_enumeration(outcomes, probs, 0.99), 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("name", ["Clayton", "nested Gumbel"])
+def test_moments_by_enumeration(name):
+    for copula in FLAT[name]:
+        book, outcomes, probs = binomials(copula)
+        close(book.cov(), np.cov(outcomes.T, aweights=abs(probs), ddof=0), 1e-7, 1e-8)
+        t = np.array([-0.5, 0, 0.3, 1])
+        close(book.cgf(t), np.log(np.exp(np.outer(t, outcomes.sum(axis=1))) @ probs), 1e-7, 1e-9)
+
+
+@slow
+def test_evar_and_its_shares():
+    book, outcomes, probs = binomials(Nested(rk.Frank(5), 3))
+    totals, z = outcomes.sum(axis=1), np.linspace(0.1, 3, 200_001)
+    values = (
+        np.log(np.exp(np.outer(z, np.arange(16))) @ np.bincount(totals, probs)) + np.log(20)
+    ) / z
+    tilted = probs * np.exp(z[values.argmin()] * totals)
+    close(rk.allocate(rk.EVaR(0.95), book), tilted @ outcomes / tilted.sum(), 1e-5)
+
+
+@slow
+def test_eighty_risks():
+    """Cossette, Gadoury, Marceau and Mtalai (2017), table 2."""
+    groups = [Mixed(rk.AMH(0.2), range(40)), Mixed(rk.AMH(0.1), range(40, 80))]
+    lines = [rk.Binomial(10, 0.05 * s + 0.005 * i) for s in (1, 2) for i in range(1, 41)]
+    losses = rk.aggregate(rk.Portfolio(lines, Mixed(rk.Frank(np.log(2)), groups)))
+    close([rk.TVaR(a)(losses) for a in (0.9, 0.9999)], [214.4829, 293.5822], 0, 1e-4)
+
+
+def clayton_sum_cdf(theta, first, second, total):
+    """The integral over the first line of the second's conditional cdf."""
+
+    def given(u):
+        v = second.cdf(total - first.ppf(u))
+        return max(u**-theta + v**-theta - 1, 0) ** (-1 / theta - 1) * u ** (-theta - 1) if v else 0
+
+    return integrate.quad(given, 0, first.cdf(total), epsabs=1e-11, limit=200)[0]
+
+
+@slow
+@pytest.mark.parametrize("theta", [-0.4, 3])
+def test_continuous_lines(theta):
+    book = rk.Portfolio([rk.Gamma(2, 1), rk.Lognormal(0, 0.8)], Nested(rk.Clayton(theta), 2))
+    losses = rk.aggregate(book)
+    for level in (0.5, 0.999):
+        reached = clayton_sum_cdf(
+            theta, stats.gamma(2), stats.lognorm(0.8), float(losses.ppf(level))
+        )
+        close(1 - reached, 1 - level, 1e-4)
+
+
+@slow
+def test_covariance_of_continuous_lines():
+    # Hoeffding's formula: under AMH, two exponentials have this series as their covariance.
+    for theta in (-0.8, 0.6):
+        book = rk.Portfolio([rk.Exponential(1), rk.Exponential(0.5)], Nested(rk.AMH(theta), 2))
+        k = np.arange(1, 200)
+        close(book.cov()[0, 1], 2 * (theta**k / (k * (k + 1)) ** 2).sum(), 2e-6)
+
+
+@slow
+def test_heavy_tails_that_go_together():
+    def cov(shape, theta):
+        return rk.Portfolio([rk.Pareto(shape, 1)] * 2, Nested(rk.Gumbel(theta), 2)).cov()[0, 1]
+
+    def joint_less_product(a, b):
+        """In Hoeffding's formula, at the amounts exp(a) and exp(b)."""
+        sf = [(1 + np.exp(x)) ** -3.0 for x in (a, b)]
+        hazards = [-np.log1p(-x) for x in sf]
+        gain = 2 * hazards[0] * hazards[1] / (sum(hazards) + np.hypot(*hazards))
+        return (1 - sf[0]) * (1 - sf[1]) * np.expm1(gain) * np.exp(a + b)
+
+    x = np.arange(-25, 30, 0.05)
+    close(cov(3, 2), joint_less_product(x[:, None], x).sum() * 0.05**2, 1e-5)
+    assert cov(1.9, 2) == np.inf
+    close(cov(1.9, 1), 0, 0, 1e-6)
+
+
+@slow
+def test_compound_lines_in_both_engines():
+    rare = rk.Compound(rk.Poisson(0.5), rk.Lognormal(2, 0.5))
+    book = rk.Portfolio(
+        [rare, rk.Compound(rk.Poisson(3), rk.Lognormal(0, 1))], Nested(rk.Gumbel(2), 2)
+    )
+    exact, simulated = rk.aggregate(book), rk.simulate(book, KEY, 10**6)
+    close(exact.pmf(0), book.copula.cdf(np.exp([-0.5, -3])), 1e-8)
+    close(exact.means(), book.means(), 1e-7)
+    close(TAIL(simulated), TAIL(exact), 0, 4 * rk.standard_error(TAIL, simulated))
+    close(rk.allocate(TAIL, simulated), rk.allocate(TAIL, exact), 0.02)
+    paths = np.asarray(book.sample(KEY, 10**6))
+    close((paths == 0).mean(axis=0), np.exp([-0.5, -3]), 0.015)
+    close(np.cov(paths.T), book.cov(), 0.015)
+
+
+@slow
+def test_a_line_with_many_claims_is_drawn_with_its_own_spread():
+    line = rk.Compound(rk.Poisson(1e5), rk.Exponential(1))
+    paths = np.asarray(rk.Portfolio([line, line], Nested(rk.Gumbel(2), 2)).sample(KEY, 10**6))
+    levels = np.array([0.01, 0.5, 0.99])
+    close(np.quantile(paths[:, 0], levels), rk.closed_form(line).ppf(levels), 1e-4)
+
+
+@slow
+def test_counts_under_a_copula():
+    copula, k = Nested(rk.Clayton(2), 2), np.arange(60)
+    outcomes, probs = outcomes_of(copula, [stats.poisson(4).cdf(k), stats.nbinom(4, 0.6).cdf(k)])
+    counts = rk.Portfolio([rk.Poisson(4), rk.NegativeBinomial(4, 0.6)], copula)
+    close(counts.pgf([0.5, 0.9]), probs @ np.prod(np.array([0.5, 0.9]) ** outcomes, axis=1), 1e-8)
+    losses = rk.aggregate(rk.Compound(counts, [rk.Discrete([2], [1]), rk.Discrete([3], [1])]))
+    close(rk.allocate(TAIL, losses), shares_by_enumeration(outcomes * [2, 3], probs, 0.99), 1e-6)
+
+
+@slow
+def test_gradients_and_batches_in_the_dependence():
+    def copula(outer, inner):
+        return Nested(rk.Gumbel(outer), [0, Nested(rk.Gumbel(inner), [1, 2])])
+
+    def capital(outer, inner):
+        lines = [rk.Binomial(5, p) for p in np.linspace(0.1, 0.5, 3)]
+        return TAIL(rk.aggregate(rk.Portfolio(lines, copula(outer, inner)), rk.Grid(1, 16)))
+
+    def enumerated(*thetas):
+        _, outcomes, probs = binomials(copula(*thetas))
+        return var_and_tvar(outcomes.sum(axis=1), probs, 0.99)[1]
+
+    outers = np.array([1.2, 1.7])
+    slopes = jax.jit(jax.vmap(jax.grad(capital, (0, 1)), (0, None)))(outers, 2.0)
+    close(slopes[0], [slope(lambda x: enumerated(x, 2), a) for a in outers], 1e-5)
+    close(slopes[1], [slope(lambda x, a=a: enumerated(a, x), 2) for a in outers], 1e-5)
+
+
+@slow
+def test_dependence_too_strong_for_the_nodes_warns():
+    book, *_ = binomials(tree(Nested, *map(rk.Clayton, [300, 400, 2000])))
+    with pytest.warns(rk.AccuracyWarning, match="did not settle"):
+        rk.aggregate(book)
