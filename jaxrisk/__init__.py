@@ -13,6 +13,7 @@ from jaxrisk.arrivals.discounted import Discounted
 from jaxrisk.arrivals.processes import MixedPoissonProcess, PoissonProcess, RenewalProcess
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
 from jaxrisk.copulas.archimedean import Archimedean, CompoundArchimedean
+from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
@@ -24,8 +25,12 @@ from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
 from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.simulate import simulate
+from jaxrisk.fitting.fit import fit, loglik
+from jaxrisk.fitting.result import Fit
 from jaxrisk.lattice.grid import Grid, discretize
 from jaxrisk.models.base import Model
+from jaxrisk.models.claims import Claims
+from jaxrisk.models.collective import Collective
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.numerics.accuracy import AccuracyWarning
@@ -45,9 +50,12 @@ __all__ = [
     "Archimedean",
     "Binomial",
     "Cantelli",
+    "Claims",
     "Clayton",
+    "Collective",
     "Compound",
     "CompoundArchimedean",
+    "Copula",
     "Discounted",
     "Discrete",
     "Distortion",
@@ -57,6 +65,7 @@ __all__ = [
     "Entropic",
     "ExchangeableBernoulli",
     "Exponential",
+    "Fit",
     "Frank",
     "Gamma",
     "Grid",
@@ -90,7 +99,9 @@ __all__ = [
     "capital",
     "closed_form",
     "discretize",
+    "fit",
     "intensity",
+    "loglik",
     "simulate",
     "standard_error",
 ]

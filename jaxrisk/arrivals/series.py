@@ -31,7 +31,7 @@ State = tuple[Array, Array]
 class Series(DependentCounts):
     """Counts with the same law in each of `periods`, tied to their neighbours by `alpha`."""
 
-    alpha: Array
+    alpha: Array = eqx.field(converter=PROBABILITY.scalar("alpha"))
     periods: int = eqx.field(static=True)
 
     def _set(self, alpha: Numbers, periods: int) -> None:
@@ -85,7 +85,7 @@ class Series(DependentCounts):
 class PoissonSeries(Series):
     """A series in which each count is Poisson(rate)."""
 
-    rate: Array
+    rate: Array = eqx.field(converter=NON_NEGATIVE.scalar("rate"))
 
     def __init__(self, rate: Numbers, alpha: Numbers, periods: int) -> None:
         self.rate = NON_NEGATIVE.scalar(f"{type(self).__name__}'s rate")(rate)
@@ -199,7 +199,7 @@ class MarkovBernoulli(Series):
     Periods that are k apart have correlation alpha**k.
     """
 
-    p: Array
+    p: Array = eqx.field(converter=PROBABILITY.scalar("p"))
 
     def __init__(self, p: Numbers, alpha: Numbers, periods: int) -> None:
         self.p = PROBABILITY.scalar("MarkovBernoulli's p")(p)

@@ -161,6 +161,9 @@ class Tree(Copula):
             return density.pair_log_density(generator, levels)
         return density.log_density(self._root(), levels)
 
+    def _row_cost(self) -> int:
+        return density.row_cost(self.dimension, bool(self._branches))
+
     def _draw(self, stream: Stream, n: int) -> Tails:
         by_frailty = lambda: sampling.draw_tails(self._unopposed()._root(), stream, n)
         if not self._is_signed_pair:

@@ -78,6 +78,9 @@ class Copula(Printable):
     def _ties_upper_tails(self) -> Array:
         """For each pair of coordinates, whether its upper tail coefficient is positive."""
 
+    def _row_cost(self) -> int:
+        return 4 * self.dimension
+
     def _as_points(self, u: Numbers) -> Array:
         points = as_floats("u", u)
         if points.shape[-1:] != (self.dimension,):

@@ -63,8 +63,12 @@ def log_density(root: Node, levels: Level) -> Array:
             total = logsumexp(through_edge(own, local, tables.bell).logs)
         return log_factor - jnp.exp(local.log_value) + total
 
-    terms = root.size * (root.size // 8 + 1 if root.children.groups else 1)
-    return by_stretches(of_stretch, 4 * terms, *levels)
+    return by_stretches(of_stretch, row_cost(root.size, bool(root.children.groups)), *levels)
+
+
+def row_cost(dimension: int, is_tree: bool) -> int:
+    """About how many values the density of one point holds at a time."""
+    return 4 * dimension * (dimension // 8 + 1 if is_tree else 1)
 
 
 def _given_frailty(tables: _Tables, levels: Level) -> tuple[Array, Array, Polynomial]:

@@ -74,7 +74,7 @@ class Nodes(eqx.Module):
         taps = 2 * math.ceil(18 * bandwidth(most) / math.pi + 60)
         return Nodes(low, spacing, jnp.minimum(jnp.ceil(span / spacing) + 1, size), size, taps)
 
-    def thinned(self, law: Law, extremes: Level, order: int) -> "Nodes":
+    def thinned(self, law: Law, extremes: Level, order: Array | int) -> "Nodes":
         """As few nodes over the same range as still serve `order` leaves, if the law is smooth."""
         held = lax.stop_gradient(law)
 

@@ -49,6 +49,10 @@ class Tails(NamedTuple):
     lower: Array
     upper: Array
 
+    def positive(self) -> "Tails":
+        """With neither rounded to zero, so that every quantile is finite."""
+        return Tails(*(jnp.maximum(tail, 1e-300) for tail in self))
+
 
 class Generator(Printable):
     """A family of Archimedean generators, whose dependence rises with `theta`."""

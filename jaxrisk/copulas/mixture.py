@@ -159,22 +159,27 @@ def extreme_levels(levels: Level) -> Level:
     return Level.of_logit(jnp.stack([logits.min(initial=0.0), logits.max(initial=0.0)]))
 
 
-def frailty_mixture(root: Node, levels: Level, depth: Any, turned: Array) -> Mixture:
+def frailty_mixture(
+    root: Node, levels: Level, depth: Any, turned: Array, order: Array | None = None, most: int = 0
+) -> Mixture:
+    """Nodes serve the leaves that they have, or else `order` leaves, which counts up to `most`."""
     levels = levels.flipped().where(turned[:, None], levels)
     extremes, size = extreme_levels(levels), _FLAT_NODES
     if root.edges:
         size = max(_power_of_two(math.isqrt(_TREE_WEIGHTS // root.edges), 2048), 256)
 
     def build(node: Node, parents: Nodes | None, above: Array) -> Mixture:
-        nodes = Nodes.of(node.law, extremes, node.size, node.size, depth, size)
+        own, total = (node.size, root.size) if order is None else (order, order)
+        finest = most or node.size
+        nodes = Nodes.of(node.law, extremes, jnp.minimum(own, finest), finest, depth, size)
         if not node.law.top._whole and levels.log_lower.shape[1] > _FEW_LEVELS:
-            nodes = nodes.thinned(node.law, extremes, root.size)
+            nodes = nodes.thinned(node.law, extremes, total)
         weights = nodes.weights(node.law if parents is None else node.edge, parents)
         chances = lax.stop_gradient(above @ weights)
         children = node.children.map(lambda child: build(child, nodes, chances))
         # Nodes that are too far apart for this node's own leaves may alias with all the others.
-        stretched = nodes.spacing * bandwidth(node.size) > 1.01 * math.pi
-        error = nodes.error(node.law, chances, extremes, jnp.where(stretched, root.size, node.size))
+        stretched = nodes.spacing * bandwidth(own) > 1.01 * math.pi
+        error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
         log_t = node.law.log_inverse(levels.at(node.columns))
         leaves = _FrailtyLeaves(nodes, log_t, turned[node.columns])

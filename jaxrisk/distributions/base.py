@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
+from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
 
@@ -107,6 +108,18 @@ class Distribution(Loss):
         """The split, when it is its cdf or sf that is wanted."""
         return self._split(x)
 
+    def _log_tails(self, x: Array) -> Level:
+        """The cdf and sf as logs, which go on where they themselves underflow."""
+        cdf, sf = self._probabilities(x)[:2]
+        return Level.of(cdf, sf)
+
+    def _log_chance(self, x: Array) -> Array:
+        """What an observation of x adds to a log-likelihood."""
+        raise TypeError(f"a {type(self).__name__} has neither a density nor a pmf")
+
+    def _has_point_masses(self) -> bool:
+        return self._has_atoms
+
     def _ppf(self, q: Array) -> Array:
         # Near 1, q has lost up to an ulp of the tail, which must not carry it past an atom.
         slack = jnp.where(q < 1, 2.0**-53, 0.0) if self._has_atoms else 0.0
@@ -198,6 +211,9 @@ class WithDensity(Distribution):
     @abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
 
+    def _log_chance(self, x: Array) -> Array:
+        return self._logpdf(x)
+
 
 class WithAtoms(Distribution):
     """A distribution that gives single values a probability."""
@@ -217,6 +233,9 @@ class WithAtoms(Distribution):
 
     def _pmf(self, x: Array) -> Array:
         return jnp.exp(self._logpmf(x))
+
+    def _log_chance(self, x: Array) -> Array:
+        return self._logpmf(x)
 
 
 _pdf = at_amounts(lambda law, x: jnp.exp(law._logpdf(x)))

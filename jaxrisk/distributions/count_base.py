@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,9 +14,13 @@ from jaxrisk.distributions.quadrature import whole_number_sum
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import Numbers, as_points
+from jaxrisk.numerics.logspace import Level, logsumexp
 from jaxrisk.numerics.roots import first_whole_number
 
+_FAINT_TERMS = 32
+_LOG_IMPOSSIBLE = -1e7
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
 
 
@@ -33,6 +38,17 @@ class Countable(WithAtoms):
     def _as_count(self) -> "Countable":
         """This law, checked to hold whole numbers only."""
         return self
+
+    def _exposed(self, exposure: Array) -> "Countable":
+        """The count with `exposure` times this one's mean."""
+        raise TypeError(f"a {type(self).__name__} count cannot be scaled by an exposure")
+
+    def _at_exposures(self, method: str, x: Array, exposure: Array | None) -> Any:
+        """A hidden method at x, with one exposure for each entry of its last axis."""
+        if exposure is None:
+            return getattr(self, method)(x)
+        each = lambda factor, x: getattr(self._exposed(factor), method)(x)
+        return jax.vmap(each, (0, -1), -1)(exposure, x)
 
 
 @compiled
@@ -73,6 +89,27 @@ class Count(Countable):
 
     def _largest(self) -> Array:
         return jnp.where(self._mean() > 0, jnp.inf, 0.0)
+
+    def _widest_support(self) -> float:
+        """The largest count that any parameters which `fit` may choose would allow."""
+        return np.inf
+
+    def _log_tails(self, x: Array) -> Level:
+        """Where a tail underflows, it is its first terms and then a geometric series."""
+        k = jnp.maximum(whole_part(x), 0)
+        cdf, sf = self._tails(k)
+        faint = (jnp.minimum(cdf, sf) < 1e-290) & (x >= 0) & (k < self._largest())
+
+        def far() -> Array:
+            steps = np.arange(_FAINT_TERMS).reshape(-1, *[1] * x.ndim)
+            logs = self._logpmf(jnp.where(sf < cdf, k + 1 + steps, k - steps))
+            logs = jnp.where(faint & (logs > -jnp.inf), logs, -1e4 * (1 + steps) * (1 + k))
+            return logsumexp(logs.at[-1].add(-jnp.log(-jnp.expm1(logs[-1] - logs[-2]))))
+
+        level = Level.of(jnp.where(x < 0, 0.0, cdf), jnp.where(x < 0, 1.0, sf), _LOG_IMPOSSIBLE)
+        return level.with_faint(
+            faint, lax.cond(in_any_member(faint.any()), far, lambda: jnp.zeros_like(k))
+        )
 
     def _logpmf(self, x: Array) -> Array:
         k = jnp.round(x)

@@ -4,6 +4,7 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.count_base import log_one_plus
@@ -14,6 +15,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY
 from jaxrisk.numerics.incomplete_beta import beta_tails
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.special import bernoulli_cgf, binomial_logpmf, poisson_logpmf
+from jaxrisk.numerics.tracing import known
 
 
 @final
@@ -41,6 +43,9 @@ class Poisson(PanjerCount):
         # The k + 1st arrival comes late exactly when there are at most k.
         arrival = gamma_tails(k + 1, self.rate)
         return arrival.upper, arrival.lower
+
+    def _exposed(self, exposure: Array) -> "Poisson":
+        return Poisson(self.rate * exposure)
 
 
 @final
@@ -78,6 +83,13 @@ class Binomial(PanjerCount):
         sf, cdf = beta_tails(k + 1, jnp.where(inside, self.n - k, 1.0), self.p, 1 - self.p)
         return jnp.where(inside, cdf, 1.0), jnp.where(inside, sf, 0.0)
 
+    def _exposed(self, exposure: Array) -> "Binomial":
+        return Binomial(self.n, self.p * exposure)
+
+    def _widest_support(self) -> float:
+        n = known(self.n)
+        return np.inf if n is None else float(n)
+
 
 @final
 class NegativeBinomial(PanjerCount):
@@ -104,3 +116,6 @@ class NegativeBinomial(PanjerCount):
 
     def _tails(self, k: Array) -> tuple[Array, Array]:
         return beta_tails(self.r, k + 1, self.p, 1 - self.p)
+
+    def _exposed(self, exposure: Array) -> "NegativeBinomial":
+        return NegativeBinomial(self.r, self.p / (self.p + (1 - self.p) * exposure))

@@ -94,6 +94,13 @@ class GammaMixture(WithDensity):
         edge = jnp.log(lax.stop_gradient(at_zero))
         return jnp.where(inside, logs - jnp.log(safe), jnp.where(x == 0, edge, -jnp.inf))
 
+    def _log_chance(self, x: Array) -> Array:
+        return jnp.where(x == 0, jnp.log(jnp.where(x == 0, self._at_zero(), 1.0)), self._logpdf(x))
+
+    def _has_point_masses(self) -> bool:
+        shapes = known(self.shapes)
+        return shapes is not None and bool((shapes == 0).any())
+
     def _split_inside(self, x: Array) -> Split:
         def term(shape: Array, x: Array) -> Split:
             tails = gamma_tails(shape, jnp.clip(self.rate * x, 1e-307, 1e300))

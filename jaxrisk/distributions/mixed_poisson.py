@@ -55,6 +55,9 @@ class MixedPoisson(Count):
     def _pgf1p(self, w: Array) -> Array:
         return self.mixing._mgf(w)
 
+    def _exposed(self, exposure: Array) -> "MixedPoisson":
+        return MixedPoisson(self.mixing._scaled(exposure))
+
     def _tail_index(self) -> Array:
         return self.mixing._tail_index()
 

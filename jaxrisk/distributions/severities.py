@@ -6,7 +6,8 @@ from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 from jax.tree_util import Partial
 
@@ -16,8 +17,10 @@ from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean, negative_cgf
 from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.arithmetic import expm1_over
+from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
+from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf
 from jaxrisk.numerics.streams import Stream
 
@@ -49,6 +52,25 @@ class Severity(WithDensity):
         inside = (lower > 0) & (upper > 0)
         x = self._quantile_inside(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
         return jnp.where(inside, x, jnp.where(upper > 0, 0.0, jnp.inf))
+
+    def _log_tails(self, x: Array) -> Level:
+        """Where a tail underflows, it is the density over its own rate of fall, to second order."""
+        cdf, sf = self._split(x)[:2]
+        faint = (jnp.minimum(cdf, sf) < 1e-290) & (x > 0) & (x < jnp.inf)
+
+        def far() -> Array:
+            log_x = jnp.log(jnp.where(faint, x, 1.0))
+            density = lambda y: self._logpdf_inside(jnp.exp(y)) + y
+            below, at, above = density(
+                log_x + np.array([-1e-3, 0, 1e-3]).reshape(-1, *[1] * x.ndim)
+            )
+            rise, fall = jnp.where(faint, above - at, 1.0), jnp.where(faint, at - below, 1.0)
+            slope, bend = (rise + fall) / 2e-3, (rise - fall) / 1e-6
+            return at - jnp.log(jnp.abs(slope - bend / slope))
+
+        return Level.of(cdf, sf).with_faint(
+            faint, lax.cond(in_any_member(faint.any()), far, lambda: jnp.zeros_like(x))
+        )
 
     def _cgf(self, t: Array) -> Array:
         """This default is for tails heavier than any exponential."""
@@ -107,6 +129,9 @@ class Exponential(Severity):
 
     def _logpdf_at_zero(self) -> Array:
         return jnp.log(self.rate)
+
+    def _log_tails(self, x: Array) -> Level:
+        return Level.of_hazard(self.rate * jnp.maximum(jnp.maximum(x, 0), 0)).flipped()
 
     def _split_inside(self, x: Array) -> Split:
         cdf, sf = -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
@@ -240,10 +265,13 @@ class Pareto(Severity):
         return jnp.where(self.shape > k, jnp.exp(log_moment), jnp.inf)
 
     def _logpdf_inside(self, x: Array) -> Array:
-        return self._logpdf_at_zero() - (self.shape + 1) * jnp.log1p(x / self.scale)
+        return self._logpdf_at_zero() - (self.shape + 1) * kernels.log1p(x / self.scale)
 
     def _logpdf_at_zero(self) -> Array:
         return jnp.log(self.shape / self.scale)
+
+    def _log_tails(self, x: Array) -> Level:
+        return Level.of_hazard(self.shape * kernels.log1p(jnp.maximum(x, 0) / self.scale)).flipped()
 
     def _split_inside(self, x: Array) -> Split:
         span = jnp.log1p(x / self.scale)

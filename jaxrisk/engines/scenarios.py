@@ -13,7 +13,7 @@ from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
-from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant
+from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
 from jaxrisk.numerics.tracing import known, nan_where
 
 _SMOOTHED_FROM = 200
@@ -61,13 +61,8 @@ class ScenarioLosses(SampledLosses):
 def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
     """The names of the lines, and a checked matrix with a column for each."""
     if isinstance(x, Mapping) or hasattr(x, "columns"):
-        names = tuple(x if isinstance(x, Mapping) else x.columns)
-        if len(set(names)) < len(names):
-            raise ValueError(f"the sample's columns must have different names, got {names}")
-        columns = [_column(f"column {name!r}", x[name]) for name in names]
-        if len({len(column) for column in columns}) != 1:
-            lengths = dict(zip(names, map(len, columns), strict=True))
-            raise ValueError(f"the sample needs one or more columns of equal length, got {lengths}")
+        named = named_columns("the sample", x)
+        names, columns = tuple(named), list(named.values())
         xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
         return names, xp.column_stack(columns)
     matrix = as_floats("the sample", x)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
@@ -93,7 +93,7 @@ def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
     return total(stream, n)[None]
 
 
-_means = compiled(lambda model: (model._means(), NO_DOUBT))
+_means = compiled(lambda model: (model._means(), model._doubt_of_moment(1.0)))
 
 
 @compiled

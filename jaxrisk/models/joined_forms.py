@@ -1,7 +1,7 @@
 """Lines under a copula, on a grid. In each state of the copula's mixture they are independent."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,15 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
 from jaxrisk.lattice.rounding import Rule
 from jaxrisk.lattice.tabulate import as_lattice
-from jaxrisk.models.margins import margin_of
+from jaxrisk.models.margins import ListedCounts
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import ratio, real_times
 from jaxrisk.numerics.batching import Stacks, fold_needed
 from jaxrisk.numerics.logspace import Level
 
-_DEPTH = 32.0
-_AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even
-_COUNTS = 2**14
+DEPTH = 32.0
+AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even
 _BLOCK = 64
-_RAREST = 1e-17
 
 
 def joined_form(
@@ -41,11 +39,7 @@ def joined_form(
         return Lattice(law.step, law.survival, law.excess, padded, law.exact, drift)
 
     laws, errors = rounded.collect(lambda pair, _: (alike(pair[0]), pair[1]))
-    at_zero = jnp.repeat(laws.atoms[:, :1], _AT_ZERO, axis=1)
-    levels = Level.of(
-        jnp.hstack([at_zero, 1 - laws.survival]), jnp.hstack([1 - at_zero, laws.survival])
-    )
-    mixture = copula._mixture(levels, _DEPTH)
+    mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH)
     return Approximate(_JoinedForm(laws, mixture), jnp.maximum(mixture.error, errors.max()))
 
 
@@ -59,17 +53,31 @@ class _JoinedForm(GridForm, Costly):
     def transform(self, read: Reader, marks: Array | None) -> Array:
         def term(column: Array, given: Given) -> Array:
             law = jax.tree.map(lambda leaf: leaf[column], self.laws)
-            mark = None if marks is None else marks[column]
-            survival, past_zero = given(_AT_ZERO, len(law.survival)), given(0, 1)
-            return 1 + jax.vmap(lambda *x: read(_conditional(law, *x), mark))(survival, past_zero)
+            return conditional_transforms(
+                law, given, read, None if marks is None else marks[column]
+            )
 
         first = jax.tree.map(lambda leaf: leaf[0], self.laws)
-        # Only Chernoff's bound reads at real points.
-        is_bound = not jnp.iscomplexobj(jax.eval_shape(read, first, None))
-        return self.mixture.average(term, len(first.survival), is_bound)
+        return self.mixture.average(term, len(first.survival), is_bound(read, first))
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return jax.vmap(read)(self.laws)
+
+
+def lattice_levels(law: Lattice) -> Level:
+    at_zero = jnp.repeat(law.atoms[:1], AT_ZERO)
+    return Level.of(jnp.append(at_zero, 1 - law.survival), jnp.append(1 - at_zero, law.survival))
+
+
+def is_bound(read: Reader, law: Lattice) -> bool:
+    """Only Chernoff's bound reads at real points."""
+    return not jnp.iscomplexobj(jax.eval_shape(read, law, None))
+
+
+def conditional_transforms(law: Lattice, given: Given, read: Reader, mark: Array | None) -> Array:
+    """E[z**X] in each of some states, for a leaf whose levels are `lattice_levels(law)`."""
+    survival, past_zero = given(AT_ZERO, len(law.survival)), given(0, 1)
+    return 1 + jax.vmap(lambda *x: read(_conditional(law, *x), mark))(survival, past_zero)
 
 
 def _conditional(law: Lattice, survival: Array, past_zero: Array) -> Lattice:
@@ -94,17 +102,10 @@ class JoinedCounts(Costly):
 
     @staticmethod
     def of(lines: Stacks[Loss], copula: Copula) -> "JoinedCounts":
-        def listed(line: Loss, _: Array) -> tuple[Array, Array, Any]:
-            law = margin_of(line)
-            first = lax.stop_gradient(law)._quantile(jnp.full(1, _RAREST), jnp.ones(1))
-            first = jnp.floor(lax.stop_gradient(first[0]))
-            return first, line._mean(), law._split(first - 0.5 + jnp.arange(_COUNTS + _BLOCK))
-
-        first, means, split = lines.collect(listed, in_turn=True)
-        mixture = copula._mixture(Level.of(split.cdf, split.sf), _DEPTH)
-        needs = jnp.minimum((split.sf > _RAREST).sum(axis=1), _COUNTS)
-        error = jnp.maximum(mixture.error, split.sf[:, _COUNTS].max())
-        return JoinedCounts(first, needs, means, mixture, lax.stop_gradient(error))
+        listed, means = lines.collect(lambda line, _: (ListedCounts.of(line), line._mean()), True)
+        mixture = copula._mixture(listed.levels, DEPTH)
+        error = jnp.maximum(mixture.error, listed.error.max())
+        return JoinedCounts(listed.first, listed.needs, means, mixture, error)
 
     def _means(self) -> Array:
         return self.means
@@ -129,7 +130,9 @@ class JoinedCounts(Costly):
                 return total + real_times(masses, powers) * shift
 
             zeros = jnp.zeros((len(given(0, 1)), len(log_z)), log_z.dtype)
-            return fold_needed(add_block, zeros, np.arange(0, _COUNTS, _BLOCK) < self.needs[column])
+            return fold_needed(
+                add_block, zeros, np.arange(0, ListedCounts.size, _BLOCK) < self.needs[column]
+            )
 
         # The powers cost as much as 64 states do, so they are shared among as many as fit.
         w = jax.eval_shape(w_of, 0)

@@ -3,6 +3,7 @@
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,12 +12,11 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.mixture import Given, Mixture
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.models.margins import Cells
+from jaxrisk.models.margins import Cells, is_settled, masses_in, tail_depth
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.kernels import log
 
-_LEAST_DEPTH = 70.0
 _TRUSTED_TAIL = 1e-24
 
 
@@ -35,13 +35,11 @@ class JoinedMoments(eqx.Module):
         count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
         cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
         indices = lax.stop_gradient(lines.collect(lambda line, _: line._tail_index()))
-        # A product of two power laws has its mean far out in their common tail.
-        depth = jnp.clip(20 / jnp.maximum(1 - 2 / indices.min(), 0), _LEAST_DEPTH, 300)
-        mixture = copula._mixture(cells.levels, depth)
+        mixture = copula._mixture(cells.levels, tail_depth(indices.min()))
         return JoinedMoments(lines, cells, mixture, indices, copula._ties_upper_tails())
 
     def _masses(self, given: Given) -> Array:
-        return -jnp.diff(given(0, self.cells.means.shape[1]), prepend=1.0)
+        return masses_in(given, self.cells.means.shape[1])
 
     def cov(self) -> tuple[Array, Any]:
         """The matrix, and any doubt about it."""
@@ -76,24 +74,12 @@ class JoinedMoments(eqx.Module):
         )
 
     def _ratios(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
-        """exp(t x) over its mean in each cell, and the log of that mean."""
-        survival = self.cells.levels.upper
-        probs = -jnp.diff(survival, prepend=1.0)
-        kept = (probs > 0) & (survival + probs > least_tail)
-        largest = jnp.where(kept, self.cells.means, 0.0).max(axis=1, keepdims=True)
-        exponents = t[:, None] * jnp.where(self.cells.means > largest, largest, self.cells.means)
-        logs = lax.stop_gradient(exponents + log(jnp.maximum(probs, 0)))
-        top = logs.max(axis=1, keepdims=True)
-        terms = jnp.exp(jnp.minimum(exponents - top, 690))
-        means = (probs * terms).sum(axis=1, keepdims=True)
-        return terms / means, (top + log(means))[:, 0]
+        return jax.vmap(lambda cells, t: cells.tilted(t, least_tail))(self.cells, t)
 
     def doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on rounding in the weights, or on tails beyond the cells."""
-        variants = np.array([False, True, False]), np.array([0, 0, _TRUSTED_TAIL])
-        value, bound, capped = lax.map(lambda variant: self.cgf(t, *variant), variants)
         own = self.lines.collect(lambda line, i: line._cgf(t[i]))
-        settled = (bound - value < 4) & (jnp.abs(capped - value) <= 1e-5 * jnp.abs(value) + 1e-9)
+        settled = is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
         settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
         far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
         return jnp.maximum(far, Doubt.FRAILTY.when(self.mixture.error > 1e-6))

@@ -1,5 +1,6 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -7,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.copulas.mixture import Given
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.ladder import Ladder
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.kernels import log, take
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.rules import tail_mesh
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 
 _LISTED_COUNTS = 1024
-_RAREST = 1e-20
+_RAREST = 1e-18
 
 
 class Cells(NamedTuple):
@@ -45,6 +47,64 @@ class Cells(NamedTuple):
         levels = Level.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
         return Cells(levels, lax.stop_gradient(within) + tangent_only(means))
 
+    @property
+    def probs(self) -> Array:
+        return -jnp.diff(self.levels.upper, prepend=1.0)
+
+    def tilted(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
+        """exp(t x) over its mean in each cell, and the log of that mean.
+
+        Amounts past `least_tail` count as the last before it.
+        """
+        kept = (self.probs > 0) & (self.levels.upper + self.probs > least_tail)
+        largest = jnp.where(kept, self.means, 0.0).max()
+        exponents = t * jnp.where(self.means > largest, largest, self.means)
+        top = lax.stop_gradient(exponents + log(jnp.maximum(self.probs, 0))).max()
+        terms = jnp.exp(jnp.minimum(exponents - top, 690))
+        return terms / (self.probs @ terms), top + log(self.probs @ terms)
+
+
+def masses_in(given: Given, cells: int, start: int = 0) -> Array:
+    """The chance of each cell in each state."""
+    return -jnp.diff(given(start, cells), prepend=1.0)
+
+
+def tail_depth(tail_index: Array) -> Array:
+    """Minus the log of the tail probability past which a second moment has nothing left."""
+    return jnp.clip(20 / jnp.maximum(1 - 2 / lax.stop_gradient(tail_index), 0), 70, 300)
+
+
+def is_settled(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:
+    """Whether `cgf(bound, least_tail)` rests neither on rounding in the weights nor on far tails."""
+    variants = np.array([False, True, False]), np.array([0, 0, trusted_tail])
+    value, bound, capped = lax.map(lambda variant: cgf(*variant), variants)
+    return (bound - value < 4) & (jnp.abs(capped - value) <= 1e-5 * jnp.abs(value) + 1e-9)
+
+
+class ListedCounts(NamedTuple):
+    """A count's levels just below `first` and at each value from there on.
+
+    Attributes:
+        needs: how many of those values have any mass.
+        error: the mass that is left after the last.
+    """
+
+    first: Array
+    needs: Array
+    levels: Level
+    error: Array
+
+    size = 2**14
+
+    @staticmethod
+    def of(line: Loss) -> "ListedCounts":
+        law, size = margin_of(line), ListedCounts.size
+        first = lax.stop_gradient(law)._quantile(jnp.full(1, _RAREST), jnp.ones(1))
+        first = jnp.floor(lax.stop_gradient(first[0]))
+        cdf, sf = law._split(first - 0.5 + jnp.arange(size + 64))[:2]
+        needs = jnp.minimum((sf > _RAREST).sum(), size)
+        return ListedCounts(first, needs, Level.of(cdf, sf), lax.stop_gradient(sf[size]))
+
 
 def margin_of(line: Loss) -> Any:
     """The line itself if it is a distribution, or else a table of its total."""
@@ -58,12 +118,12 @@ def quantile_function(line: Loss) -> Any:
             refuse_gradient(line, "a model under a copula is drawn from a table; use aggregate")
         )
     if isinstance(line, Count):
-        return _ListedCount.of(refuse_gradient(line, JUMPING_DRAWS))
+        return _CountQuantiles.of(refuse_gradient(line, JUMPING_DRAWS))
     return line._for_quantiles()
 
 
 @final
-class _ListedCount(eqx.Module):
+class _CountQuantiles(eqx.Module):
     """A count with its survival listed from `first` on. If the list is too short, it is searched."""
 
     law: Count
@@ -71,9 +131,9 @@ class _ListedCount(eqx.Module):
     survival: Array
 
     @staticmethod
-    def of(law: Count) -> "_ListedCount":
+    def of(law: Count) -> "_CountQuantiles":
         first = law._quantile(jnp.asarray(_RAREST), jnp.ones(()))
-        return _ListedCount(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
+        return _CountQuantiles(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return lax.cond(

@@ -182,10 +182,9 @@ def _sum_of_largest(book: Portfolio) -> Array:
 
 
 def _draw_joined(copula: Copula, margins: Stacks[Any], stream: Stream, n: int) -> Array:
-    drawn = copula._draw(stream, n)
+    lower, upper = copula._draw(stream, n).positive()
     # Both tails reach the margins, so that a large loss keeps its digits.
-    tails = lambda i: (jnp.maximum(tail[i], 1e-300) for tail in drawn)
-    return margins.collect(lambda margin, i: margin._quantile(*tails(i)), in_turn=True)
+    return margins.collect(lambda margin, i: margin._quantile(lower[i], upper[i]), in_turn=True)
 
 
 def _draw(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
@@ -107,6 +108,22 @@ def map_needed(function: Callable[[Array], Array], needed: Array) -> Array:
     return lax.map(visit, (in_any_member(needed), jnp.arange(len(needed))))
 
 
+def standard_length(length: int, least: int = 64) -> int:
+    """The next of 64, 96, 128, 192, ..., so that data of like size shares one compiled program."""
+    power = 1 << (max(length, least) - 1).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
+
+
+def padded(x: Any, fill: Any = None) -> Any:
+    """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
+    seen = None if isinstance(x, Tracer) else np.asarray(x)
+    widths = [(0, standard_length(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1)
+    pad: Any = partial(jnp.pad, x) if seen is None else partial(np.pad, seen)
+    return jax.device_put(
+        pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)
+    )
+
+
 def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> Result:
     """The sum of `weights[j] * term(items[j])`, one term at a time, in reverse mode too."""
 
@@ -126,21 +143,71 @@ def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> 
 
     `cost` is the number of values that one point needs. Reverse mode keeps only one stretch's.
     """
-    points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
-    count = -(-points // max(budget // cost, 16))
-    if count <= 1:
+    points, stretches = arrays[0].shape[-1], _stretches(cost, arrays)
+    if stretches is None:
         return function(*arrays)
-    length = vector_length(-(-points // count))
-
-    def split(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * length - points)], mode="edge")
-        return jnp.moveaxis(padded.reshape(*x.shape[:-1], count, length), -2, 0)
 
     def join(x: Array) -> Array:
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :points]
 
     each = jax.checkpoint(lambda stretch: function(*stretch))
-    return jax.tree.map(join, lax.map(each, tuple(map(split, arrays))))
+    return jax.tree.map(join, lax.map(each, stretches))
+
+
+def _stretches(cost: int, arrays: Sequence[Array]) -> tuple[Array, ...] | None:
+    """The arrays cut along their last axis, and filled up with their last point; or None if short."""
+    points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
+    count = -(-points // max(budget // cost // 16 * 16, 16))
+    length = vector_length(-(-points // max(count, 1)))
+
+    def split(x: Array) -> Array:
+        filled = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * length - points)], mode="edge")
+        return jnp.moveaxis(filled.reshape(*x.shape[:-1], count, length), -2, 0)
+
+    return tuple(map(split, arrays)) if count > 1 else None
+
+
+def sum_by_stretches(
+    function: Callable[..., Array], shared: Any, cost: int, weights: Array, points: Array
+) -> Array:
+    """The sum over stretches of `function(shared, weights, points)`, skipping those with no weight.
+
+    Each stretch is differentiated as it is reached, so reverse mode runs none of them twice.
+    """
+    stretches = _stretches(cost, [weights, points])
+    if stretches is None:
+        return function(shared, weights, points)
+    is_real = np.arange(stretches[0].size).reshape(stretches[0].shape) < len(weights)
+    return _summed(function, shared, stretches[0] * is_real, stretches[1])
+
+
+def _over_weighted(
+    function: Callable[..., Result], shared: Any, weights: Array, points: Array
+) -> Result:
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, shared, weights[0], points[0]))
+    visit = lambda x: lax.cond(
+        in_any_member((x[0] != 0).any()), lambda: function(shared, *x), lambda: zeros
+    )
+    return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(visit, (weights, points)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _summed(function: Callable[..., Array], shared: Any, weights: Array, points: Array) -> Array:
+    return _over_weighted(function, shared, weights, points)
+
+
+@partial(_summed.defjvp, symbolic_zeros=True)
+def _(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if not all(type(tangent) is SymbolicZero for tangent in tangents[1:]):
+        each = lambda shared, *arrays: lax.map(
+            jax.checkpoint(lambda x: function(shared, *x)), arrays
+        ).sum()
+        return _jvp_of_moving_leaves(each, primals, tangents)
+    value, slopes = _over_weighted(jax.value_and_grad(function), *primals)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
+    return value, sum(
+        (jnp.vdot(s, t) for s, t in pairs if type(t) is not SymbolicZero), jnp.zeros(())
+    )
 
 
 def pointwise(function: Callable[[Array], Result], cost: int, x: Array) -> Result:

@@ -1,7 +1,8 @@
 """Turn what users pass into float64 arrays, or raise an error that names the cause."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -37,10 +38,31 @@ def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} must be numbers in rows of equal length") from error
     if array.dtype.kind not in "biuf":
-        for entry in np.ravel(array).tolist():
-            if not (isinstance(entry, Real) or hasattr(entry, "as_integer_ratio")):
-                raise ValueError(f"{name} must be real numbers, got {entry!r}")
+        _check_entries(name, x, array)
     return array.astype(np.float64)
+
+
+def _check_entries(name: str, x: Numbers, array: Any) -> None:
+    """Raise at the first entry that is no number. In a column of text, that is the first odd one."""
+    entries = np.ravel(np.asarray(x, object) if array.dtype.kind in "US" else array).tolist()
+    strays = [
+        (row, entry)
+        for row, entry in enumerate(entries)
+        if not (isinstance(entry, Real) or hasattr(entry, "as_integer_ratio"))
+    ]
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} must be real numbers, got dates or times")
+    if strays:
+        is_plain = lambda entry: isinstance(entry, str) and re.fullmatch(r"-?[\d.]+", entry)
+        row, entry = next((stray for stray in strays if not is_plain(stray[1])), strays[0])
+        got = (
+            f"a missing value ({entry})"
+            if str(entry) in ("None", "<NA>") and array.ndim
+            else repr(entry)
+        )
+        raise ValueError(
+            f"{name} must be real numbers, got {got}{f' at row {row}' if array.ndim == 1 else ''}"
+        )
 
 
 def as_points(name: str, z: Numbers) -> Array:
@@ -119,23 +141,59 @@ class Range:
             )
         return array if isinstance(array, Tracer) else constant(array)
 
-    def scalar(self, name: str) -> Callable[[Numbers], Array]:
+    def scalar(self, name: str) -> "ScalarCheck":
         """A converter for a field that holds one number in this range."""
-
-        def convert(x: Numbers) -> Array:
-            array = as_floats(name, x)
-            if array.ndim:
-                raise ValueError(
-                    f"{name} must be a single number, got shape {array.shape}; "
-                    "use jax.vmap to run several values"
-                )
-            return self.check(name, array)
-
-        return convert
+        return ScalarCheck(self, name)
 
     def _hint(self, got: float) -> str:
         is_percentage = (self.low, self.high) == (0, 1) and 50 <= got < 100
         return f"; did you mean {got / 100:.12g}?" if is_percentage else ""
+
+
+@dataclass(frozen=True)
+class ScalarCheck:
+    """Checks one number. As a field's converter, it also tells `fit` the field's range."""
+
+    allowed: Range
+    name: str
+
+    def __call__(self, x: Numbers) -> Array:
+        array = as_floats(self.name, x)
+        if array.ndim:
+            raise ValueError(
+                f"{self.name} must be a single number, got shape {array.shape}; "
+                "use jax.vmap to run several values"
+            )
+        return self.allowed.check(self.name, array)
+
+
+def as_rows(name: str, x: Numbers, rows: int, allowed: Range) -> Any:
+    """A value in range for each of `rows`. One number stands for them all."""
+    array = as_floats(name, x)
+    if array.ndim and (len(array) != rows or array.size != rows):
+        raise ValueError(
+            f"{name} must have one value for each of {rows} rows, got shape {array.shape}"
+        )
+    if not isinstance(array, np.ndarray):
+        return jnp.broadcast_to(allowed.check(name, array).ravel(), rows)
+    column = np.broadcast_to(array.ravel(), rows)
+    if not np.all(good := allowed.holds(column)):
+        row = int(np.argmin(good))
+        got = "a missing value (NaN)" if np.isnan(column[row]) else f"{column[row]:.15g}"
+        raise ValueError(f"{name} must be {allowed.wording}, got {got} at row {row}")
+    return column
+
+
+def named_columns(name: str, table: Any) -> dict[Any, Any]:
+    """The columns of a data frame or a dict, as finite numbers of equal length."""
+    names = tuple(table if isinstance(table, Mapping) else table.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"{name}'s columns must have different names, got {names}")
+    columns = {key: as_column(f"column {key!r}", table[key]) for key in names}
+    lengths = {key: len(column) for key, column in columns.items()}
+    if len(set(lengths.values())) != 1:
+        raise ValueError(f"{name} needs one or more columns of equal length, got {lengths}")
+    return {key: as_rows(f"column {key!r}", x, len(x), FINITE) for key, x in columns.items()}
 
 
 @partial(jax.jit, static_argnums=0)

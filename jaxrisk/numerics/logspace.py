@@ -39,6 +39,14 @@ def logsumexp(x: Array, axis: Any = 0) -> Array:
     return top.squeeze(axis) + log(jnp.exp(x - top).sum(axis))
 
 
+def segment_logsumexp(x: Array, segments: Array, count: int) -> Array:
+    """`logsumexp` within each segment. Empty ones give LOG_ZERO, and those past `count` are dropped."""
+    top = jnp.full(count, LOG_ZERO).at[segments].max(lax.stop_gradient(x), mode="drop")
+    terms = jnp.exp(x - top.at[segments].get(mode="fill", fill_value=jnp.inf))
+    sums = jax.ops.segment_sum(terms, segments, count)
+    return top + log(jnp.where(sums == 0, 1.0, sums))
+
+
 def bounded_exp(x: Array) -> Array:
     return jnp.exp(jnp.minimum(x, LARGEST_LOG))
 
@@ -100,6 +108,12 @@ class Level(NamedTuple):
         return Level(-hazard, jnp.minimum(log_hazard, LARGEST_LOG) + log(expm1_over(-hazard)))
 
     @staticmethod
+    def of_hazard(hazard: Array) -> "Level":
+        """From -log(u)."""
+        upper = -jnp.expm1(-hazard)
+        return Level(-hazard, jnp.where(upper > 0, log(jnp.where(upper > 0, upper, 1.0)), -1000.0))
+
+    @staticmethod
     def of_logit(logit: Array) -> "Level":
         return Level(-softplus(-logit), -softplus(logit))
 
@@ -121,6 +135,14 @@ class Level(NamedTuple):
         log_upper = jnp.where(high, self.log_upper, -1.0)
         factor = jnp.where(high, log1p_over(-jnp.exp(log_upper)), -self.log_lower)
         return jnp.where(high, log_upper, 0.0) + log(factor)
+
+    def with_faint(self, faint: Array, log_tail: Array) -> "Level":
+        """This level, with `log_tail` as its smaller tail where that is `faint`."""
+        high = self.log_upper < self.log_lower
+        return Level(
+            jnp.where(faint & ~high, log_tail, self.log_lower),
+            jnp.where(faint & high, log_tail, self.log_upper),
+        )
 
     def rows(self) -> list["Level"]:
         return [Level(*pair) for pair in zip(*self, strict=True)]

@@ -1,0 +1,112 @@
+"""Maps from free real numbers onto the values that parameters may take.
+
+A bound that belongs to the range is reached at a finite point, where the map folds back. An optimum
+on that bound is then an ordinary smooth one.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.numerics.checks import Range
+
+_MARGIN = 1e-12
+"""Derivatives are taken this far inside a bound, relative to its size."""
+
+_INSIDE = 0.05
+"""A search starts at least this far from a fold, where it would see no slope."""
+
+
+@dataclass(frozen=True)
+class Interval:
+    """One number in a range.
+
+    Attributes:
+        above, below: the positions of other parameters that also bound it, as in a nested tree.
+    """
+
+    allowed: Range
+    above: tuple[int, ...] = ()
+    below: tuple[int, ...] = ()
+
+    size = 1
+
+    def _ends(self, leaves: list[Any]) -> tuple[Any, Any]:
+        low = leaves[self.above[0]] if self.above else self.allowed.low
+        highs = [leaves[i] for i in self.below]
+        # An open end of a folded range, such as AMH's theta of 1, is as good as reached.
+        high = self.allowed.high - 1e-9 * (not self.allowed.includes_high)
+        return low, jnp.array(highs).min() if highs else high
+
+    @property
+    def _folds(self) -> bool:
+        return bool(self.above) or self.allowed.includes_low
+
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(self.below) or self.allowed.high < math.inf
+
+    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+        (y,), (low, high) = free, self._ends(leaves)
+        if not self._folds and self.allowed.low == -math.inf:
+            return jnp.sinh(y)
+        if not self._folds:
+            return low + (
+                (self.allowed.high - low) / (1 + jnp.exp(-y)) if self._is_bounded else jnp.exp(y)
+            )
+        low = low + margin * jnp.abs(low)
+        if not self._is_bounded:
+            return low + jnp.sinh(y) ** 2
+        return low + jnp.maximum(high - margin * jnp.abs(high) - low, 0) * jnp.sin(y) ** 2
+
+    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        low, high = map(float, self._ends(leaves))
+        if not self._folds and self.allowed.low == -math.inf:
+            return np.arcsinh([value])
+        share = np.clip(
+            (value - low) / (max(high - low, 1e-300) if self._is_bounded else 1),
+            0,
+            1 if self._is_bounded else None,
+        )
+        if not self._folds:
+            return np.log(
+                [
+                    np.clip(share, 1e-300, 1 - 1e-9) / max(1 - share, 1e-9)
+                    if self._is_bounded
+                    else share
+                ]
+            )
+        y = (np.arcsin if self._is_bounded else np.arcsinh)(np.sqrt([share]))
+        return np.where(
+            share == 0, _INSIDE, np.where(self._is_bounded & (share == 1), y - _INSIDE, y)
+        )
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        if not self._folds:
+            return np.full(1, np.inf)
+        return np.round(free / (np.pi / 2)) * (np.pi / 2) if self._is_bounded else np.zeros(1)
+
+
+@dataclass(frozen=True)
+class Simplex:
+    """Probabilities that add to one: each takes its share of what the earlier ones left."""
+
+    size: int
+
+    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+        left = jnp.cumprod(jnp.append(1.0, jnp.cos(free) ** 2))
+        return left * jnp.append(jnp.sin(free) ** 2, 1.0)
+
+    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        value = np.maximum(value, _INSIDE**2 * (value == 0))
+        return np.arcsin(np.sqrt(value / np.cumsum(value[::-1])[::-1]))[:-1]
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        return np.round(free / (np.pi / 2)) * (np.pi / 2)
+
+
+Coordinates = Interval | Simplex

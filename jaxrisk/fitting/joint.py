@@ -1,0 +1,186 @@
+"""The likelihood of a table with one column for each coordinate of a copula, or for each line."""
+
+import itertools
+from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any, final
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.stats import rankdata
+
+from jaxrisk.copulas.archimedean import CompoundArchimedean, Tree
+from jaxrisk.copulas.base import Copula, levels_of
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.count_base import Count
+from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
+from jaxrisk.fitting.samples import SampleLikelihood
+from jaxrisk.fitting.starts import generator_near, sample_tau
+from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.numerics.batching import Stacks, padded, sum_by_stretches
+from jaxrisk.numerics.checks import as_floats, named_columns
+from jaxrisk.numerics.kernels import log
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.tracing import known, nan_where
+
+_MOST_COUNT_LINES = 10
+
+
+@final
+class CopulaLikelihood(Likelihood):
+    points: Array
+    weights: Array
+
+    def __call__(self, model: Copula) -> Array:
+        def of_stretch(copula: Copula, weights: Array, columns: Array) -> Array:
+            return weighted_total(weights, copula._logpdf(levels_of(columns.T)))
+
+        return sum_by_stretches(of_stretch, model, model._row_cost(), self.weights, self.points.T)
+
+    def observations(self) -> float:
+        return float(np.sum(np.asarray(self.weights)))
+
+    def start(self, model: Copula) -> Copula:
+        return copula_start(model, np.asarray(self.points)[np.asarray(self.weights) > 0])
+
+
+@likelihood_of.register
+def _(model: Copula, data: Any, options: Options) -> Likelihood:
+    options.allow(model, "weights")
+    if isinstance(data, Mapping) or hasattr(data, "columns"):
+        data = np.column_stack(list(named_columns("the data", data).values()))
+    points = model._as_points(data).reshape(-1, model.dimension)
+    if not len(points):
+        raise ValueError("the data is empty; it needs at least one row")
+    if (seen := known(points)) is not None and ((seen == 0) | (seen == 1)).any():
+        row, column = np.argwhere((seen == 0) | (seen == 1))[0]
+        raise ValueError(
+            f"u must be strictly between 0 and 1 for a likelihood, got {seen[row, column]:g} in "
+            f"row {row}, column {column}; divide ranks by n + 1, not by n"
+        )
+    return CopulaLikelihood(padded(points), padded(options.row_weights(len(points)), 0.0))
+
+
+@final
+class PortfolioLikelihood(Likelihood):
+    """One sample for each line, whose rows go together."""
+
+    samples: tuple[SampleLikelihood, ...]
+
+    def __call__(self, model: Portfolio) -> Array:
+        pairs = Stacks.of(list(zip(model.components, self.samples, strict=True)))
+        margins = lambda: pairs.collect(lambda pair, _: pair[1](pair[0]), in_turn=True).sum()
+        if model.copula is None:
+            return margins()
+        levels_at = lambda shift: pairs.collect(
+            lambda pair, _: pair[0]._log_tails(pair[1].values - shift), in_turn=True
+        )
+        weights = self.samples[0].weights
+        if isinstance(model.components[0], Count):
+            return weighted_total(weights, log(_box(model.copula, levels_at(1), levels_at(0))))
+        return margins() + weighted_total(weights, model.copula._logpdf(levels_at(0)))
+
+    def observations(self) -> float:
+        return self.samples[0].observations()
+
+    def start(self, model: Portfolio) -> Portfolio:
+        lines = [
+            sample.start(line) for line, sample in zip(model.components, self.samples, strict=True)
+        ]
+        used = np.asarray(self.samples[0].weights) > 0
+        table = np.column_stack([np.asarray(sample.values)[used] for sample in self.samples])
+        copula = model.copula and copula_start(
+            model.copula, rankdata(table, axis=0) / (len(table) + 1)
+        )
+        return Portfolio(dict(zip(model.lines, lines, strict=True)), copula)
+
+    def check_fits(self, model: Portfolio) -> None:
+        for line, sample in zip(model.components, self.samples, strict=True):
+            sample.check_fits(line)
+
+
+def _box(copula: Copula, bottoms: Level, tops: Level) -> Array:
+    """The probability between two corners, by differencing the cdf."""
+    corners = np.array(list(itertools.product([True, False], repeat=copula.dimension)))
+    cdfs = jax.lax.map(lambda corner: copula._cdf(tops.where(corner[:, None], bottoms)), corners)
+    chance = (-1.0) ** (~corners).sum(axis=1) @ cdfs
+    # The terms cancel, so a probability this small would have lost its digits.
+    return nan_where(chance < 1e-12 * cdfs[0], chance)
+
+
+@likelihood_of.register
+def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
+    options.allow(model, "weights")
+    lines = dict(zip(model.lines, model.components, strict=True))
+    for name, line in lines.items():
+        if not isinstance(line, Distribution):
+            raise TypeError(
+                f"line {name!r} is a {type(line).__name__}, whose total has no density; fit it to "
+                "its own claims, and fit the copula to the ranks of the totals"
+            )
+    counts = [isinstance(line, Count) for line in model.components]
+    fits = all(counts) and len(counts) <= _MOST_COUNT_LINES
+    if (
+        model.copula is not None
+        and not fits
+        and any(line._has_point_masses() for line in lines.values())
+    ):  # type: ignore
+        raise TypeError(
+            "under a copula the lines must all be continuous, or all be counts "
+            f"and at most {_MOST_COUNT_LINES}"
+        )
+    columns = _line_columns(model, data)
+    samples = (
+        SampleLikelihood.of(lines[name], columns[name], options, f"line {name!r}") for name in lines
+    )
+    return PortfolioLikelihood(tuple(samples))
+
+
+def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:
+    """Columns go to named lines by name, and to numbered lines by position."""
+    if isinstance(data, Mapping) or hasattr(data, "columns"):
+        names = list(data if isinstance(data, Mapping) else data.columns)
+        if model.lines != numbered_lines(len(model.lines)) or set(model.lines) <= set(names):
+            if missing := [line for line in model.lines if line not in names]:
+                raise ValueError(f"the data has no column {missing[0]!r}; it has {names!r:.300}")
+            return named_columns("the data", {line: data[line] for line in model.lines})
+        columns = list(named_columns("the data", data).values())
+    else:
+        matrix = as_floats("the data", data)
+        columns = list(matrix.T if matrix.ndim == 2 else [matrix])
+    if len(columns) != len(model.lines):
+        raise ValueError(
+            f"the data must have a column for each of {len(model.lines)} lines, got {len(columns)}"
+        )
+    return dict(zip(model.lines, columns, strict=True))
+
+
+@singledispatch
+def copula_start(copula: Copula, u: np.ndarray) -> Copula:
+    return copula
+
+
+@copula_start.register
+def _(copula: Tree, u: np.ndarray) -> Copula:
+    return _tree_start(copula, u, None)
+
+
+def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
+    """Each node takes the mean tau of a few pairs of columns that first meet there."""
+    firsts = [child._columns[0] if isinstance(child, Tree) else child for child in tree.children]
+    taus = [sample_tau(u[:, a], u[:, b]) for a, b in itertools.pairwise(firsts[:6])]
+    least = (
+        -0.9 if tree._is_signed_pair and above is None else (above or 0) + 0.02 * (1 - (above or 0))
+    )
+    tau = max(min(float(np.mean(taus or [0])), 0.98), least)
+    own = (
+        (tau - (above or 0)) / (1 - (above or 0)) if isinstance(tree, CompoundArchimedean) else tau
+    )
+    # Negative Clayton has no density outside a curve, which rough estimates would cross.
+    own = max(own, 0.02) if not tree.generator._whole else own
+    children = [
+        _tree_start(child, u, tau) if isinstance(child, Tree) else child for child in tree.children
+    ]
+    return type(tree)(generator_near(tree.generator, own), children)

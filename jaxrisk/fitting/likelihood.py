@@ -1,0 +1,67 @@
+"""What `loglik` and `fit` ask of data that has been checked for one kind of model."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, fields
+from functools import singledispatch
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a user may pass beside the data."""
+
+    weights: Numbers | None = None
+    exposure: Numbers | None = None
+    truncation: Numbers | None = None
+    censored: Numbers | None = None
+
+    def allow(self, model: Any, *names: str) -> None:
+        for field in fields(self):
+            if field.name not in names and getattr(self, field.name) is not None:
+                takes = f"only {' and '.join(names)}" if names else "no options"
+                raise ValueError(
+                    f"{field.name} does not apply to a {type(model).__name__}, which takes {takes}"
+                )
+
+    def row_weights(self, rows: int) -> Any:
+        return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)
+
+
+class Likelihood(eqx.Module):
+    """Data, padded to a standard size so that new data of like size does not compile again."""
+
+    @abstractmethod
+    def __call__(self, model: Any) -> Array:
+        """The log-likelihood."""
+
+    @abstractmethod
+    def observations(self) -> float:
+        """Their number, counting weights."""
+
+    @abstractmethod
+    def start(self, model: Any) -> Any:
+        """`model`, with parameters that roughly suit the data."""
+
+    def check_fits(self, model: Any) -> None:
+        """Raise if the data could not come from any member of the model's family."""
+
+
+@singledispatch
+def likelihood_of(model: Any, data: Any, options: Options) -> Likelihood:
+    """Check the data. Each kind of model registers its own way."""
+    raise TypeError(f"there is no likelihood for {model!r:.80}")
+
+
+def weighted_total(weights: Array, logs: Array) -> Array:
+    """The sum of `weights * logs`, in which a weight of zero cancels an impossible row."""
+    return (weights * jnp.where(weights == 0, 0.0, logs)).sum()
+
+
+evaluate = compiled(lambda model, likelihood: (likelihood(model), NO_DOUBT))

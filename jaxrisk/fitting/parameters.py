@@ -1,0 +1,206 @@
+"""The names and ranges of a model's parameters, and the model that free numbers stand for."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.copulas.archimedean import Archimedean, Tree
+from jaxrisk.copulas.generator import Generator
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.fitting.coordinates import Coordinates, Interval, Simplex
+from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
+
+
+class Parameter(NamedTuple):
+    """A named leaf of the model. With no `coordinates`, its range is not declared."""
+
+    name: str
+    leaf: int
+    coordinates: Coordinates | None
+
+
+@singledispatch
+def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    """The parameters under a `node` of a model in which each leaf has been replaced by its number."""
+    if isinstance(node, int):
+        if np.ndim(leaves[node]) == 0 and np.asarray(leaves[node]).dtype.kind == "f":
+            yield Parameter(name, node, None)
+    elif dataclasses.is_dataclass(node):
+        for field in dataclasses.fields(node):
+            if field.metadata.get("static") or field.name.startswith("_"):
+                continue
+            child, check = getattr(node, field.name), field.metadata.get("converter")
+            if not isinstance(check, ScalarCheck):
+                yield from parameters_in(child, _within(name, field.name), leaves)
+            elif not check.allowed.whole:
+                yield Parameter(_within(name, field.name), child, Interval(check.allowed))
+    elif isinstance(node, Mapping | tuple | list):
+        items = (
+            node.items()
+            if isinstance(node, Mapping)
+            else zip(getattr(node, "_fields", range(len(node))), node, strict=True)
+        )
+        for key, child in items:
+            yield from parameters_in(child, _within(name, key), leaves)
+
+
+def _within(name: str, key: Any) -> str:
+    return f"{name}.{key}" if name else str(key)
+
+
+@parameters_in.register
+def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    yield from parameters_in(dict(zip(node.lines, node.components, strict=True)), name, leaves)
+    yield from parameters_in(node.copula, _within(name, "copula"), leaves)
+
+
+@parameters_in.register
+def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    allowed = replace(node._thetas, low=node._independence, includes_low=True)
+    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed))  # type: ignore
+
+
+@parameters_in.register
+def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    if node._is_signed_pair:
+        theta: Any = node.generator.theta
+        yield Parameter(_within(name, "generator.theta"), theta, Interval(node.generator._thetas))
+    else:
+        yield from _in_tree(node, name, leaves, ())
+
+
+def _in_tree(
+    tree: Tree, name: str, leaves: list[Any], above: tuple[int, ...]
+) -> Iterator[Parameter]:
+    own: Any = next(parameters_in(tree.generator, _within(name, "generator"), leaves))
+    is_ordered, lower = isinstance(tree, Archimedean), []
+    for position, child in enumerate(tree.children):
+        if isinstance(child, Tree):
+            lower += _in_tree(
+                child, _within(name, f"children.{position}"), leaves, (own.leaf,) * is_ordered
+            )
+    below = tuple(parameter.leaf for parameter in lower if is_ordered)
+    yield own._replace(coordinates=replace(own.coordinates, above=above, below=below))
+    yield from lower
+
+
+@parameters_in.register
+def _(node: MixedErlang, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    law: Any = node
+    yield Parameter(_within(name, "weights"), law.weights, Simplex(len(leaves[law.weights]) - 1))
+    yield Parameter(_within(name, "rate"), law.rate, Interval(POSITIVE))
+
+
+@parameters_in.register
+def _(node: Discrete, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    probs: Any = node.probs
+    yield Parameter(_within(name, "probs"), probs, Simplex(len(leaves[probs]) - 1))
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The free parameters of one kind of model. It is hashable, so programs can be compiled for it."""
+
+    free: tuple[Any, ...]
+    held: tuple[Parameter, ...]
+
+    @staticmethod
+    def of(model: Any, fixed: Iterable[str], is_valid: Callable[[Any], bool]) -> "Parameters":
+        leaves, structure = jax.tree.flatten(model)
+        found = list(parameters_in(structure.unflatten(range(len(leaves))), "", leaves))
+        covers = lambda name, parameter: f"{parameter.name}.".startswith(f"{name}.")
+        for name in fixed:
+            if not any(covers(name, parameter) for parameter in found) and not _is_constant(
+                model, name
+            ):
+                raise ValueError(
+                    f"fixed names {name!r}, but the parameters are {[p.name for p in found]}"
+                )
+        held = [parameter for parameter in found if any(covers(name, parameter) for name in fixed)]
+
+        def settled(parameter: Parameter) -> Parameter:
+            coordinates = parameter.coordinates
+            if coordinates is None:
+                at = lambda x: structure.unflatten(
+                    jnp.asarray(x) if i == parameter.leaf else leaf for i, leaf in enumerate(leaves)
+                )
+                coordinates = Interval(
+                    _probed_range(float(leaves[parameter.leaf]), lambda x: is_valid(at(x)))
+                )
+            if isinstance(coordinates, Interval):  # a free child keeps above its parent by itself
+                below = tuple(p.leaf for p in held if p.leaf in coordinates.below)
+                coordinates = replace(coordinates, below=below)
+            return parameter._replace(coordinates=coordinates)
+
+        free = [settled(parameter) for parameter in found if parameter not in held]
+        return Parameters(tuple(p for p in free if p.coordinates.size), tuple(held))  # type: ignore
+
+    def _split(self, free: Any) -> list[Any]:
+        ends = np.cumsum([0] + [parameter.coordinates.size for parameter in self.free])
+        return [free[start:end] for start, end in itertools.pairwise(ends)]
+
+    def model_at(self, model: Any, free: Array, **options: float) -> Any:
+        leaves, structure = jax.tree.flatten(model)
+        for parameter, own in zip(self.free, self._split(free), strict=True):
+            leaves[parameter.leaf] = parameter.coordinates.value(own, leaves, **options)
+        return structure.unflatten(leaves)
+
+    def free_numbers(self, start: Any, model: Any) -> np.ndarray:
+        """The numbers that stand for `start`, when the held parameters are those of `model`."""
+        wanted, leaves = jax.tree.leaves(start), jax.tree.leaves(model)
+        numbers = [np.empty(0)]
+        for parameter in self.free:
+            leaves[parameter.leaf] = np.asarray(wanted[parameter.leaf])
+            numbers.append(parameter.coordinates.free(leaves[parameter.leaf], leaves))
+        return np.concatenate(numbers)
+
+    def nearest_folds(self, free: np.ndarray) -> np.ndarray:
+        pairs = zip(self.free, self._split(free), strict=True)
+        return np.concatenate([np.empty(0), *(p.coordinates.nearest_fold(own) for p, own in pairs)])
+
+    def coordinate_names(self) -> list[str]:
+        return [
+            f"{p.name}.{i}" if isinstance(p.coordinates, Simplex) else p.name
+            for p in self.free
+            for i in range(p.coordinates.size)
+        ]
+
+
+def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
+    """One entry for each number, so the entries of an array have their indices in their names."""
+    leaves, values = jax.tree.leaves(model), {}
+    for name, leaf, _ in parameters:
+        for index in np.ndindex(np.shape(leaves[leaf])):
+            values[".".join([name, *map(str, index)])] = (
+                leaves[leaf][index] if index else leaves[leaf]
+            )
+    return values
+
+
+def _is_constant(model: Any, name: str) -> bool:
+    """Whether `name` is a part of the model that is never fitted, such as a binomial's n."""
+    for key in name.split("."):
+        lines = (
+            dict(zip(model.lines, model.components, strict=True))
+            if isinstance(model, Portfolio)
+            else {}
+        )
+        model = lines.get(key) or getattr(model, key, None)
+    return isinstance(model, Array | int)
+
+
+def _probed_range(value: float, is_valid: Callable[[float], bool]) -> Range:
+    """The range of a parameter that declares none, from where its likelihood is a number."""
+    if value <= 0 or is_valid(-value):
+        return FINITE
+    return LEVEL if value < 1 and not is_valid(1 + value) else POSITIVE

@@ -1,0 +1,78 @@
+"""What a fit found, and how sure that is."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrisk.numerics.printing import as_html, as_text
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """The result of `fit`.
+
+    Attributes:
+        model: the model at the estimates.
+        params: the estimates by name, such as "severity.rate".
+        stderr: their standard errors. It is NaN on a boundary, and if the fit did not converge.
+        cov: their covariance matrix, in the order of `params`.
+        fixed: the parameters that were held, by name.
+        on_boundary: the names of the estimates that lie at an end of their range.
+        loglik: the log-likelihood.
+        observations: their number, counting weights: values, rows, periods or policies.
+        converged: whether the estimates are a checked maximum.
+    """
+
+    model: Any
+    params: dict[str, float]
+    stderr: dict[str, float]
+    cov: np.ndarray
+    fixed: dict[str, float]
+    on_boundary: tuple[str, ...]
+    loglik: float
+    observations: float
+    converged: bool
+    _freedom: int = field(kw_only=True)
+    _shifted: Callable[[Array], Any] = field(kw_only=True)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._freedom - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.observations) * self._freedom - 2 * self.loglik
+
+    def standard_error(self, figure: Callable[[Any], Any]) -> Array:
+        """The standard error of `figure(model)`, a number or an array, by the delta method.
+
+        Estimates on a boundary are taken as known.
+        """
+        if not self.converged:
+            raise ValueError("the fit did not converge, so nothing has a standard error")
+        slopes = jax.jacrev(lambda noise: figure(self._shifted(noise)))(np.zeros(self._freedom))
+        return jax.numpy.linalg.norm(slopes, axis=-1)
+
+    def _table(self) -> tuple[list[str], list[list[str]], str]:
+        error = lambda name: (
+            "on boundary" if name in self.on_boundary else f"{self.stderr[name]:.3g}"
+        )
+        rows = [[name, f"{value:.6g}", error(name)] for name, value in self.params.items()]
+        rows += [[name, f"{value:.6g}", "fixed"] for name, value in self.fixed.items()]
+        summary = (
+            f"{type(self.model).__name__} fitted to {self.observations:,.0f} observations: "
+            f"{'converged' if self.converged else 'NOT converged'}\n"
+            f"loglik {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
+        )
+        return ["parameter", "estimate", "stderr"], rows, summary
+
+    def __repr__(self) -> str:
+        return as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())

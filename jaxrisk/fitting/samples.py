@@ -1,0 +1,141 @@
+"""The likelihood of independent values from one distribution."""
+
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.count_base import Count, Countable
+from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
+from jaxrisk.fitting.starts import Sample, start_of
+from jaxrisk.numerics.batching import padded
+from jaxrisk.numerics.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    WHOLE,
+    Range,
+    as_column,
+    as_rows,
+)
+from jaxrisk.numerics.tracing import known, nan_where
+
+_FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, whole=True)
+
+
+@final
+class SampleLikelihood(Likelihood):
+    """Each value has its density, or if `censored` its survival, over the survival at `truncation`."""
+
+    values: Array
+    weights: Array
+    exposure: Array | None
+    truncation: Array | None
+    censored: Array | None
+
+    @staticmethod
+    def of(law: Any, data: Any, options: Options, name: str = "the data") -> "SampleLikelihood":
+        column = as_column(name, data)
+        rows, is_count = len(column), isinstance(law, Count)
+        if not isinstance(law, Countable):
+            options.allow(law, "weights", "truncation", "censored")
+        checked = lambda name, x, allowed: None if x is None else as_rows(name, x, rows, allowed)
+        values = as_rows(name, column, rows, _support(law))
+        truncation = checked("truncation", options.truncation, FINITE)
+        if truncation is not None:
+            values = _check_truncation(values, truncation, strict=is_count)
+        exposure, censored = (
+            checked("exposure", options.exposure, POSITIVE),
+            checked("censored", options.censored, _FLAGS),
+        )
+        pad = lambda x: None if x is None else padded(x)
+        weights = padded(options.row_weights(rows), 0.0)
+        return SampleLikelihood(
+            padded(values), weights, pad(exposure), pad(truncation), pad(censored)
+        )
+
+    def __call__(self, model: Any) -> Array:
+        logs = self._read(model, "_log_chance", self.values)
+        if self.censored is not None:
+            logs = jnp.where(self.censored > 0, self._log_sf(model, self.values), logs)
+        if self.truncation is not None:
+            logs -= self._log_sf(model, self.truncation)
+        return nan_where(jnp.isnan(self.values).any(), weighted_total(self.weights, logs))
+
+    def _read(self, law: Any, method: str, x: Array) -> Any:
+        if isinstance(law, Countable):
+            return law._at_exposures(method, x, self.exposure)
+        if isinstance(law, Distribution):
+            return getattr(law, method)(x)
+        return (law.logpdf if hasattr(law, "logpdf") else law.logpmf)(x)
+
+    def _log_sf(self, law: Any, x: Array) -> Array:
+        if isinstance(law, Distribution):
+            return self._read(law, "_log_tails", x).log_upper
+        if hasattr(law, "logsf"):
+            return law.logsf(x)
+        return jnp.log(law.sf(x)) if hasattr(law, "sf") else jnp.log1p(-law.cdf(x))
+
+    def observations(self) -> float:
+        return float(np.sum(np.asarray(self.weights)))
+
+    def start(self, model: Any) -> Any:
+        values, weights = np.asarray(self.values), np.asarray(self.weights)
+        exposure = np.ones_like(values) if self.exposure is None else np.asarray(self.exposure)
+        return start_of(model, Sample(values, weights / weights.sum(), exposure))
+
+    def check_fits(self, model: Any) -> None:
+        if self.censored is not None and np.all(np.asarray(self.censored)):
+            raise ValueError("every value is censored, so the likelihood has no maximum")
+        if isinstance(model, Count):
+            check_counts(model, np.asarray(self.values) * (np.asarray(self.weights) > 0))
+
+
+def check_counts(count: Any, counts: np.ndarray) -> None:
+    largest = count._widest_support() if isinstance(count, Count) else np.inf
+    if (counts > largest).any():
+        row = int(np.argmax(counts > largest))
+        raise ValueError(
+            f"the count {counts[row]:g} at row {row} is outside the support of {count!r}, "
+            f"which ends at {largest:g}"
+        )
+
+
+def _support(law: Any) -> Range:
+    if isinstance(law, Count):
+        return WHOLE
+    if isinstance(law, Distribution):
+        return NON_NEGATIVE if law._has_atoms else POSITIVE
+    return FINITE
+
+
+def _check_truncation(values: Any, truncation: Any, strict: bool) -> Any:
+    unseen = values <= truncation if strict else values < truncation
+    if (seen := known(unseen)) is None:
+        return nan_where(unseen, values)
+    if seen.any():
+        row = int(seen.argmax())
+        raise ValueError(
+            f"the value {values[row]:.15g} at row {row} is {'at or ' if strict else ''}below its "
+            f"truncation point {truncation[row]:.15g}, so it could not have been observed"
+        )
+    return values
+
+
+@likelihood_of.register(object)
+def _(model: Any, data: Any, options: Options) -> Likelihood:
+    """A distribution of ours, or a user's own pytree with a `logpdf` or a `logpmf`."""
+    if isinstance(model, type) or not (hasattr(model, "logpdf") or hasattr(model, "logpmf")):
+        raise TypeError(
+            "model must be a distribution, a copula, a series of counts, a Portfolio, a Compound "
+            f"or a Collective, got {model!r:.80}"
+        )
+    if jax.tree_util.all_leaves([model]):
+        raise TypeError(
+            f"{type(model).__name__} must be a pytree, such as an equinox.Module, "
+            "whose floats are its parameters"
+        )
+    return SampleLikelihood.of(model, data, options)

@@ -1,0 +1,129 @@
+"""Rough estimates from which the search begins. They come from the data, in any currency unit."""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import kendalltau
+
+from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
+from jaxrisk.copulas.generator import Generator
+from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
+
+_ROWS_FOR_TAU = 2000
+
+
+class Sample(NamedTuple):
+    """Values, with weights that add to one."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    exposure: np.ndarray
+
+    def mean(self) -> float:
+        """For each unit of exposure."""
+        return max(self.weights @ self.values / (self.weights @ self.exposure), 1e-300)
+
+    def log_moments(self) -> tuple[float, float]:
+        """The mean and the spread of the logs."""
+        logs = np.log(np.where(self.values > 0, self.values, self.mean() / 10))
+        centre = self.weights @ logs
+        return centre, max(np.sqrt(self.weights @ (logs - centre) ** 2), 1e-8)
+
+    def mixing_variance(self) -> float:
+        """The squared coefficient of variation that a Poisson's rate would need."""
+        expected = self.mean() * self.exposure
+        excess = self.weights @ ((self.values - expected) ** 2 - expected)
+        return float(np.clip(excess / max(self.weights @ expected**2, 1e-300), 0.02, 20))
+
+
+@singledispatch
+def start_of(law: Any, sample: Sample) -> Any:
+    """A law with no rule of its own keeps its shape, and takes the data's unit if it can."""
+    try:
+        scaled = law.scaled(np.exp(sample.log_moments()[0]) / law.ppf(0.5))
+    except (AttributeError, ValueError):
+        return law
+    return scaled if type(scaled) is type(law) else law
+
+
+@start_of.register
+def _(law: Exponential, sample: Sample) -> Exponential:
+    return Exponential(1 / sample.mean())
+
+
+@start_of.register
+def _(law: Gamma, sample: Sample) -> Gamma:
+    spread = max(np.log(sample.mean()) - sample.log_moments()[0], 1e-8)
+    shape = (1 + np.sqrt(1 + 4 * spread / 3)) / (4 * spread)  # Thom's approximation
+    return Gamma(shape, shape / sample.mean())
+
+
+@start_of.register
+def _(law: Lognormal, sample: Sample) -> Lognormal:
+    return Lognormal(*sample.log_moments())
+
+
+@start_of.register
+def _(law: Pareto, sample: Sample) -> Pareto:
+    # At a shape of 2, the mean log is 1 below the log of the scale.
+    return Pareto(2, np.exp(sample.log_moments()[0] + 1))
+
+
+@start_of.register
+def _(law: MixedErlang, sample: Sample) -> MixedErlang:
+    shapes = np.asarray(law.shapes)
+    return MixedErlang(np.full(len(shapes), 1 / len(shapes)), shapes.mean() / sample.mean(), shapes)
+
+
+@start_of.register
+def _(law: Discrete, sample: Sample) -> Discrete:
+    return Discrete(law.values, np.full(len(law.values), 1 / len(law.values)))
+
+
+@start_of.register
+def _(law: Poisson, sample: Sample) -> Poisson:
+    return Poisson(sample.mean())
+
+
+@start_of.register
+def _(law: Binomial, sample: Sample) -> Binomial:
+    return Binomial(
+        law.n, min(sample.mean() / max(float(law.n), 1), 0.99 / max(sample.exposure.max(), 1))
+    )
+
+
+@start_of.register
+def _(law: NegativeBinomial, sample: Sample) -> NegativeBinomial:
+    r = 1 / sample.mixing_variance()
+    return NegativeBinomial(r, r / (r + sample.mean()))
+
+
+@start_of.register
+def _(law: MixedPoisson, sample: Sample) -> MixedPoisson:
+    sigma = np.sqrt(np.log1p(sample.mixing_variance()))
+    rates = sample.mean() * np.exp(sigma * np.array([-1.0, 1.0]) - sigma**2 / 2)
+    return MixedPoisson(start_of(law.mixing, Sample(rates, np.full(2, 0.5), np.ones(2))))
+
+
+def sample_tau(x: np.ndarray, y: np.ndarray) -> float:
+    stride = len(x) // _ROWS_FOR_TAU + 1
+    result: Any = kendalltau(x[::stride], y[::stride]) if len(x) > 2 else [0.0]
+    return float(np.nan_to_num(result[0]))
+
+
+def generator_near(generator: Generator, tau: float) -> Generator:
+    """`from_tau` to within a few percent, with nothing to compile."""
+    rough = {
+        Clayton: 2 * tau / (1 - tau),
+        Gumbel: 1 / (1 - tau),
+        Frank: tau * (9 - 6 * abs(tau)) / (1 - abs(tau)),
+        Joe: (1 + tau) / (1 - tau),
+        AMH: np.clip(3.6 * tau, -0.9, 0.9),
+    }
+    build: Any = type(generator)
+    return build(rough[build]) if build in rough else generator
