@@ -18,7 +18,47 @@ FALLING = rk.PoissonProcess(rk.intensity.Linear(1, -1))
 TREE, MIXED = rk.Archimedean, rk.CompoundArchimedean
 PAIR = TREE(rk.Gumbel(2), 2)
 
+POLICIES = rk.Claims.from_lists([[1], [], [2, 3, 4]])
+TIED = rk.Collective(rk.Poisson(1), rk.Exponential(1), rk.Frank(2))
+
+
+def tables(keys=(1, 2), owners=(1, 2), amounts=(5, 6), **options):
+    claims = {"id": list(owners), "paid": list(amounts)}
+    return rk.Claims.from_tables({"id": list(keys)}, claims, on="id", amount="paid", **options)
+
+
 CASES = [
+    (lambda: rk.Claims([1, 2, 1], [5, 6]), "add up to 4.*2 amounts.*row 1"),
+    (lambda: rk.Claims([1, 1.5], [5, 6]), "counts must be a whole.*1.5 at row 1"),
+    (lambda: rk.Claims.from_lists([[1], [], [2, 0]]), "positive.*0 at row 2.*policy row 2"),
+    (lambda: rk.Claims.from_lists([[1], 2]), "row 1 must be a list"),
+    (lambda: rk.Claims([1], [5], exposure=[0]), "exposure must be positive.*row 0"),
+    (lambda: tables(keys=(1, 2, 1)), "duplicate key id=1 at rows 0 and 2"),
+    (lambda: tables(owners=(1, 3)), "row 1 has no policy with id=3.*orphans"),
+    (lambda: tables(owners=("1", "2"), orphans="drop"), "no claim matches.*one type"),
+    (lambda: tables(owners=(1, None)), "missing 'id' at row 1"),
+    (lambda: tables(amounts=(5, None)), "'paid'.*missing.*row 1"),
+    (lambda: tables(amounts=("5", "$1,200")), r"'paid'.*\$1,200.*row 1"),
+    (lambda: tables(exposure="years"), "no column 'years'"),
+    (lambda: rk.Collective(rk.Poisson(1), rk.Poisson(1), rk.Frank(1)), "severity.*continuous"),
+    (lambda: rk.Collective(rk.Poisson(1), rk.Gamma(1, 1), rk.Frank(-1)), "theta.*flip_count"),
+    (lambda: rk.Collective(rk.Poisson(1), rk.Gamma(1, 1), rk.Gumbel(2), rk.Joe(2)), "whole number"),
+    (lambda: rk.fit(TIED, rk.Claims.from_lists([[], []])), "no claims at all"),
+    (lambda: rk.fit(TIED, [1, 2]), "Claims"),
+    (lambda: rk.fit(TIED, POLICIES, truncation=1), "truncation does not apply"),
+    (lambda: rk.fit(TIED, POLICIES, fixed=["count.mean"]), "'count.mean'.*count.rate"),
+    (
+        lambda: rk.fit(rk.Compound(rk.Binomial(2, 0.5), rk.Gamma(1, 1)), POLICIES),
+        "3 at row 2.*support",
+    ),
+    (lambda: rk.fit(rk.Gamma(1, 1), [3, 1, 4], truncation=2), "1 at row 1 is below its truncation"),
+    (lambda: rk.fit(rk.Gamma(1, 1), [3, 0]), "positive.*0 at row 1"),
+    (lambda: rk.fit(rk.Gamma(1, 1), [3, 4], weights=[1]), "weights.*2 rows"),
+    (lambda: rk.fit(rk.Gamma(1, 1), [3, 4], exposure=[1, 2]), "exposure does not apply"),
+    (lambda: rk.fit(rk.Gamma(1, 1), [3, 4], censored=[1, 1]), "every value is censored"),
+    (lambda: rk.fit(rk.PoissonAR1(1, 0.5, 3), [1, -1, 2]), "-1 at row 1"),
+    (lambda: rk.fit(PAIR, [[0.5, 0.5], [1, 0.5]]), "row 1, column 0.*n \\+ 1"),
+    (lambda: rk.fit(rk.Portfolio({"a": rk.Gamma(1, 1)}), {"b": [1]}), "no column 'a'"),
     (lambda: rk.Gumbel(0.9), "Gumbel's theta must be at least 1.*0.9"),
     (lambda: rk.AMH(1), r"AMH's theta must be in \[-1, 1\)"),
     (lambda: rk.AMH.from_tau(0.5), "AMH's tau must.*0.5"),

@@ -186,7 +186,7 @@ class Tree(Copula):
             turned ^= opposed & np.array([False, True])
         mixture = frailty_mixture(self._unopposed()._root(), levels, depth, turned)
         if self._is_signed_pair and not generator._mirrors:
-            return sliced_where(opposed, self, levels, mixture)
+            return sliced_where(opposed, generator, levels, mixture)
         return mixture
 
     def _tau(self) -> Array:

@@ -90,6 +90,12 @@ class Clayton(Signed):
         inside = self.theta * bounded_exp(log_rest) > -1
         return joint.where(inside, Level(jnp.asarray(-jnp.inf), jnp.zeros(())))
 
+    def _opposed_cdf(self, first: Level, second: Level) -> Array:
+        theta = jnp.where(self.theta < 0, self.theta, -0.5)
+        t = sum(-x.log_lower * expm1_over(-theta * x.log_lower) for x in (first, second))
+        inside = theta * t > -1
+        return jnp.where(inside, jnp.exp(-t * log1p_over(jnp.where(inside, theta * t, 0.0))), 0.0)
+
     def _partner(self, first: Level, chance: Level) -> Level:
         hazard = jnp.exp(chance.log_hazard) / jnp.maximum(1 + self.theta, 1e-200)
         log_rest = log(hazard * expm1_over(self.theta * hazard))
@@ -286,6 +292,9 @@ class AMH(Signed):
         # At theta = -1 the sum is a multiple of the upper tail, which may have underflowed.
         log_rest = jnp.where(rest > 0, log(jnp.where(rest > 0, rest, 1.0)), level.log_upper)
         return log_rest - log1p(-theta)
+
+    def _opposed_cdf(self, first: Level, second: Level) -> Array:
+        return first.lower * second.lower / (1 - self.theta * first.upper * second.upper)
 
     def _partner(self, first: Level, chance: Level) -> Level:
         # With q = 1 - z, the conditional cdf is (1 - q) / (1 + a q)**2, so q solves a quadratic.

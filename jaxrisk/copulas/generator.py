@@ -164,6 +164,10 @@ class Signed(Generator):
     def _partner(self, first: Level, chance: Level) -> Level:
         """The quantile at `chance` of the second coordinate, given the first, for theta < 0."""
 
+    def _opposed_cdf(self, first: Level, second: Level) -> Array:
+        """The cdf for theta < 0, where speed matters more than the digits of small values."""
+        return self._pair_level(first, second).lower
+
     def _pair_level(self, first: Level, second: Level) -> Level:
         """The cdf of two coordinates."""
         return self._level(logaddexp(self._log_inverse(first), self._log_inverse(second)))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.generator import Signed
 from jaxrisk.copulas.mixture import Leaves, Mixture
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.logspace import Level
 
-_SLICES = 1024
+_SLICES = 2048
 _REACH = 13.8
 """The logit past which the density is taken as constant, since differences would lose its digits."""
 
@@ -26,7 +26,7 @@ _REACH = 13.8
 class _Slices(eqx.Module):
     """`edges` are the first coordinate's levels between slices, from 0 to 1."""
 
-    copula: Copula
+    generator: Signed
     levels: Level
     edges: Level
 
@@ -42,17 +42,15 @@ class _Slices(eqx.Module):
 
         def of_second() -> Array:
             nearer = own.where(own.logit < _REACH, Level.of_logit(jnp.asarray(_REACH)))
-            beyond = edges.lower[:, None] - joint_cdf(self.copula, edges, nearer)
+            beyond = edges.lower[:, None] - _joint_cdf(self.generator, edges, nearer)
             return jnp.diff(beyond, axis=0) * jnp.exp(own.log_upper - nearer.log_upper)
 
         return lax.cond(leaf == 0, of_first, of_second) * ratio(1.0, widths)
 
 
-def joint_cdf(copula: Copula, first: Level, second: Level) -> Array:
+def _joint_cdf(generator: Signed, first: Level, second: Level) -> Array:
     """The cdf with a row for each of `first` and a column for each of `second`."""
-    pairs = (jnp.broadcast_arrays(a[:, None], b) for a, b in zip(first, second, strict=True))
-    cdf = copula._cdf(Level(*(jnp.stack(pair).reshape(2, -1) for pair in pairs)))
-    return cdf.reshape(len(first.log_lower), -1)
+    return generator._opposed_cdf(first.at(np.s_[:, None]), second)
 
 
 class _Either(eqx.Module):
@@ -67,7 +65,7 @@ class _Either(eqx.Module):
         return lax.cond(in_any_member(self.use_first), either, second)
 
 
-def sliced_where(condition: Array, copula: Copula, levels: Level, otherwise: Mixture) -> Mixture:
+def sliced_where(condition: Array, generator: Signed, levels: Level, otherwise: Mixture) -> Mixture:
     """The sliced pair where `condition` holds."""
     # Each slice ends at one of the first line's own levels.
     first = Level(
@@ -84,18 +82,21 @@ def sliced_where(condition: Array, copula: Copula, levels: Level, otherwise: Mix
     edges = first.at(ends)
 
     middles = first.at((ends[:-1] + ends[1:]) // 2)
-    error = _interpolation_error(*lax.stop_gradient((copula, edges, middles)))
+    error = _interpolation_error(*lax.stop_gradient((generator, edges, middles)))
     weights = jnp.pad(-jnp.diff(edges.upper), (0, otherwise.weights.shape[1] - _SLICES))
-    leaves = _Either(condition, _Slices(copula, levels, edges), otherwise.leaves)
+    leaves = _Either(condition, _Slices(generator, levels, edges), otherwise.leaves)
     ours = weights[None], (ends < last).sum().astype(float), error
     theirs = otherwise.weights, otherwise.count, otherwise.error
     weights, count, error = jax.tree.map(lambda *pair: jnp.where(condition, *pair), ours, theirs)
     return Mixture(weights, count, jnp.arange(2), leaves, otherwise.children, error)
 
 
-def _interpolation_error(copula: Copula, edges: Level, middles: Level) -> Array:
+def _interpolation_error(generator: Signed, edges: Level, middles: Level) -> Array:
     """How far the cdf strays from a straight line within a slice, on average over the second."""
     second = Level.of_logit(jnp.linspace(-4, 4, 16))
-    at_edges, at_middles = joint_cdf(copula, edges, second), joint_cdf(copula, middles, second)
+    at_edges, at_middles = (
+        _joint_cdf(generator, edges, second),
+        _joint_cdf(generator, middles, second),
+    )
     share = ratio(edges.upper[:-1] - middles.upper, -jnp.diff(edges.upper))[:, None]
     return jnp.abs(at_edges[:-1] + share * jnp.diff(at_edges, axis=0) - at_middles).max()

@@ -35,8 +35,9 @@ class JoinedMoments(eqx.Module):
         count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
         cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
         indices = lax.stop_gradient(lines.collect(lambda line, _: line._tail_index()))
-        mixture = copula._mixture(cells.levels, tail_depth(indices.min()))
-        return JoinedMoments(lines, cells, mixture, indices, copula._ties_upper_tails())
+        tied = copula._ties_upper_tails()
+        mixture = copula._mixture(cells.levels, tail_depth(indices.min(), tied.any()))
+        return JoinedMoments(lines, cells, mixture, indices, tied)
 
     def _masses(self, given: Given) -> Array:
         return masses_in(given, self.cells.means.shape[1])
@@ -50,11 +51,12 @@ class JoinedMoments(eqx.Module):
         )
         heaviness = 1 / self.tail_indices[:, None] + 1 / self.tail_indices
         infinite = (self.tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
-        cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_last) > 1e-7 * jnp.abs(between))
+        size = jnp.abs(between) + 1e-3 * means[:, None] * means
+        cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_last) > 1e-7 * size)
         cov = jnp.where(
             np.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
         )
-        return cov, Doubt.FRAILTY.when((cut_short & self.tied).any() | (self.mixture.error > 1e-6))
+        return cov, Doubt.FRAILTY.when(cut_short.any() | (self.mixture.error > 1e-6))
 
     def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
         """The lines' own cgfs, which are exact, and what their dependence adds.

@@ -73,6 +73,9 @@ def test_the_quick_formula_for_draws_is_the_general_one(family):
     rng = np.random.default_rng(0)
     for theta, reach in [(0, 30), (1e-9, 30), (3, 30), (2000, 1500)]:
         generator = family(theta)
-        units = rng.uniform(-30, reach, 500) * (1 if family is rk.Clayton else -1)
+        # Clayton's frailty may be tiny, and Frank's is 1 or more.
+        units = (
+            rng.uniform(-30, reach, 500) if family is rk.Clayton else rng.uniform(-reach, 0, 500)
+        )
         wait = Wait(jnp.asarray(rng.exponential(size=500)), jnp.asarray(units))
         close(generator._tails(wait), Generator._tails(generator, wait), 1e-10, 1e-300)
