@@ -28,6 +28,7 @@ format: $(VENV)/installed-lint
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.tail
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -48,13 +48,14 @@ def row(name: str, job: Job) -> str:
         (ours,) = warm_times([job.ours])
         versus = f"{job.peer_name}: not installed | "
     else:
-        reference = job.peer_reference or reference
-        np.testing.assert_allclose(
-            job.summary(job.peer()), reference, rtol=job.rtol, err_msg="the peer is wrong"
-        )
+        theirs, reference = job.peer(), job.peer_reference or reference
+        if not job.yardstick:
+            np.testing.assert_allclose(
+                job.summary(theirs), reference, rtol=job.rtol, err_msg="the peer is wrong"
+            )
         ours, peer = warm_times([job.ours, job.peer])
         version = importlib.metadata.version(job.peer_name)
-        versus = f"{job.peer_name} {version}: {1e3 * peer:,.0f} ms | {peer / ours:.1f}x"
+        versus = f"{job.peer_name} {version}: {1e3 * peer:,.0f} ms | {peer / ours:.3g}x"
     times = f"{first - ours:.1f} s | {1e3 * ours:,.1f} ms"
     return f"| {name}. {job.task} | {times} | {versus} | {job.target:g}x |"
 

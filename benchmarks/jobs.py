@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ class Job:
     """A task for jaxrisk and for a peer.
 
     The `summary` of each answer, which is not timed, must be within `rtol` of `reference`.
+    A peer that is a `yardstick` does another task, and only its time counts.
     """
 
     task: str
@@ -27,6 +29,7 @@ class Job:
     rtol: float
     peer_reference: float | None = None
     summary: Callable[[np.ndarray], Any] = np.asarray
+    yardstick: bool = False
 
 
 F1_QUANTILE = 5853.06
@@ -79,6 +82,68 @@ def simulated_model() -> rk.Compound:
     return rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1))
 
 
+def nested(family: type, thetas: tuple[float, ...], size: int) -> rk.Archimedean:
+    groups = [range(i * size, (i + 1) * size) for i in range(len(thetas) - 1)]
+    children = [
+        rk.Archimedean(family(x), group) for x, group in zip(thetas[1:], groups, strict=True)
+    ]
+    return rk.Archimedean(family(thetas[0]), children)
+
+
+def draws(
+    task: str, copula: Callable[[], rk.Copula], peer: tuple[str, float], target: float
+) -> Job:
+    points = np.array([[0.5] * 10, [0.4, 0.9] * 5])
+    return Job(
+        task=f"1e6 by 10 draws of {task}",
+        ours=lambda: copula().sample(jax.random.key(0), 10**6),
+        peer_name="statsmodels",
+        peer=lambda: peers.statsmodels_draws(*peer),
+        target=target,
+        summary=lambda u: [(u <= point).all(axis=1).mean() for point in points],
+        reference=lambda: copula().cdf(points),
+        rtol=2e-2,
+        yardstick=task.startswith("nested"),
+    )
+
+
+def against_numpy(
+    task: str, ours: Callable[[], Any], reference: Callable, target: float, rtol: float
+) -> Job:
+    peer = lambda: peers.numpy_tail_mean(10**6)
+    return Job(task, ours, "numpy", peer, target, reference, rtol, yardstick=True)
+
+
+def likelihood(family: type, thetas: tuple[float, ...], size: int, target: float) -> Job:
+    """The gradient in the root's theta is checked against a difference of the plain density."""
+    u = np.random.default_rng(0).uniform(size=(10**4, size * (len(thetas) - 1)))
+    with_gradient = jax.jit(jax.value_and_grad(rk.loglik))
+    at = lambda shift: nested(family, (thetas[0] + shift, *thetas[1:]), size).logpdf(u).sum()
+
+    def ours() -> list[float]:
+        value, gradient = with_gradient(nested(family, thetas, size), u)
+        return [float(value), float(gradient.generator.theta)]
+
+    task = f"Log-likelihood and gradient of nested {family.__name__} on 1e4 by {u.shape[1]}"
+    return against_numpy(task, ours, lambda: [at(0), (at(1e-5) - at(-1e-5)) / 2e-5], target, 1e-6)
+
+
+def collective_fit(rate: float, target: float) -> Job:
+    """The claims are drawn with NumPy, so that nothing is compiled before the timing."""
+
+    @cache
+    def claims() -> rk.Claims:
+        return rk.Claims(*peers.numpy_policies(rate, 10**4))
+
+    poor = lambda: rk.Collective(rk.Poisson(1), rk.Exponential(1), rk.AMH(0.1), rk.Clayton(4))
+    ours = lambda: list(rk.fit(poor(), claims()).params.values())
+    task = f"fit of a Collective to 10,000 policies, mean count {rate}"
+    return against_numpy(task, ours, lambda: [rate, 0.01, 0.5, 0.8], target, 0.2)
+
+
+TWO_GROUPS, FIVE_GROUPS = (1.5, 3, 4), (1.5, 2, 2.5, 3, 3.5, 4)
+FLAT = {"Clayton": 2, "Gumbel": 2, "Frank": 5}
+
 JOBS = {
     "F1": one_fft(1 / 8, 2**16),
     "F2": one_fft(1 / 128, 2**20),
@@ -125,4 +190,25 @@ JOBS = {
         reference=lambda: [2.4, 2.4, 2.4**2 + 0.8],
         rtol=3e-3,
     ),
+    **{
+        f"C1-{name}": draws(
+            f"{name}({x})",
+            lambda name=name, x=x: rk.Archimedean(getattr(rk, name)(x), 10),
+            (name, x),
+            2,
+        )
+        for name, x in FLAT.items()
+    },
+    **{
+        f"C2-{family.__name__}": draws(
+            f"nested {family.__name__}", partial(nested, family, TWO_GROUPS, 5), ("Gumbel", 2), 1
+        )
+        for family in (rk.Gumbel, rk.Clayton)
+    },
+    "L1-Gumbel": likelihood(rk.Gumbel, TWO_GROUPS, 5, 5),
+    "L1-Clayton": likelihood(rk.Clayton, TWO_GROUPS, 5, 5),
+    "L2-Gumbel": likelihood(rk.Gumbel, FIVE_GROUPS, 10, 1),
+    "L2-Clayton": likelihood(rk.Clayton, FIVE_GROUPS, 10, 1),
+    "L3": collective_fit(2, 1),
+    "L4": collective_fit(50, 0.05),
 }

@@ -4,12 +4,17 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax
+import numpy as np
 
 import jaxrisk as rk
-from benchmarks.jobs import heavy_tailed, simulated_model
+from benchmarks import peers
+from benchmarks.jobs import TWO_GROUPS, heavy_tailed, nested, quantile, simulated_model
 
+KEY = jax.random.key(0)
 ERLANGS = rk.MixedErlang([0.3, 0.2, 0.1, 0.15, 0.25], 0.1)
 
 
@@ -27,6 +32,24 @@ def periods_with_their_own_claims(count: int) -> rk.Losses:
     return rk.aggregate(rk.Compound(rk.PoissonMA1(2.4, 0.5, count), claims), rk.Grid(2, 2**14))
 
 
+def eighty_risks() -> rk.Losses:
+    node = rk.CompoundArchimedean
+    copula = node(
+        rk.Frank(np.log(2)), [node(rk.AMH(0.2), range(40)), node(rk.AMH(0.1), range(40, 80))]
+    )
+    lines = [rk.Binomial(10, 0.05 * s + 0.005 * i) for s in (1, 2) for i in range(1, 41)]
+    return rk.aggregate(rk.Portfolio(lines, copula))
+
+
+def policies(count: int) -> rk.Losses:
+    lines = [rk.Binomial(1, p) for p in np.linspace(0.01, 0.2, count)]
+    return rk.aggregate(rk.Portfolio(lines, rk.Archimedean(rk.Frank(3), count)))
+
+
+def ten_lognormals() -> rk.Portfolio:
+    return rk.Portfolio([rk.Lognormal(0, 1)] * 10, nested(rk.Gumbel, TWO_GROUPS, 5))
+
+
 ENGINE_RUNS = {
     "One line on 2^22 points": lambda: rk.aggregate(heavy_tailed(2.0), rk.Grid(1 / 512, 2**22)),
     "100 lines on 2^16 points": hundred_lines,
@@ -36,14 +59,55 @@ ENGINE_RUNS = {
         periods_with_their_own_claims(100)
     ),
     "The same with 1,000": lambda: periods_with_their_own_claims(1000),
-    "1e6 paths": lambda: rk.simulate(simulated_model(), jax.random.key(0), 10**6),
-    "1e8 paths": lambda: rk.simulate(simulated_model(), jax.random.key(0), 10**8),
+    "The published 80 risks": eighty_risks,
+    **{
+        f"{count:,} Bernoulli lines under Frank(3)": partial(policies, count)
+        for count in (10, 100, 1000)
+    },
+    "Ten lognormals under C2's Gumbel tree": lambda: rk.aggregate(ten_lognormals()),
+    "1e6 paths": lambda: rk.simulate(simulated_model(), KEY, 10**6),
+    "1e8 paths": lambda: rk.simulate(simulated_model(), KEY, 10**8),
+    "1e9 paths of Poisson(2)-Exponential": lambda: rk.simulate(
+        rk.Compound(rk.Poisson(2), rk.Exponential(1)), KEY, 10**9
+    ),
+    "2,000 paths of 1e5 claims": lambda: rk.simulate(
+        rk.Compound(rk.Poisson(1e5), rk.Lognormal(0, 1)), KEY, 2000
+    ),
+    "1e5 paths of 1,000 lines": lambda: rk.simulate(
+        rk.Portfolio([rk.Exponential(1)] * 1000), KEY, 10**5
+    ),
+}
+
+
+@cache
+def many_policies() -> rk.Claims:
+    exposure = np.random.default_rng(1).uniform(0.1, 1, 600_000)
+    exposure[0] = 6000  # about 300 claims
+    return rk.Claims(*peers.numpy_policies(0.05 * exposure, len(exposure)), exposure)
+
+
+def fit_many_policies() -> None:
+    poor = rk.Collective(rk.Poisson(1), rk.Exponential(1), rk.AMH(0.1), rk.Clayton(4))
+    assert rk.fit(poor, many_policies()).converged
+
+
+def swept_quantile(sigma: float) -> jax.Array:
+    return quantile(sigma, 1 / 8, 2**16)
+
+
+def allocated(run: Callable[[], rk.Losses]) -> None:
+    rk.allocate(rk.TVaR(0.99), run()).block_until_ready()
+
+
+JOBS = {name: partial(allocated, run) for name, run in ENGINE_RUNS.items()} | {
+    "A sweep of F1 over 2,000 values": lambda: rk.sweep(swept_quantile, np.linspace(1, 2, 2000)),
+    "A Collective fitted to 600,000 policies": fit_many_policies,
 }
 
 
 def timed(name: str) -> float:
     start = time.perf_counter()
-    rk.allocate(rk.TVaR(0.99), ENGINE_RUNS[name]()).block_until_ready()
+    JOBS[name]()
     return time.perf_counter() - start
 
 
@@ -59,8 +123,8 @@ if __name__ == "__main__":
         print(row(sys.argv[1]))
     else:
         print(
-            "\n| Job, with TVaR allocated | Compile | Warm | Peak memory |\n|---|---|---|---|",
+            "\n| Job | Compile | Warm | Peak memory |\n|---|---|---|---|",
             flush=True,
         )
-        for name in ENGINE_RUNS:
+        for name in JOBS:
             subprocess.run([sys.executable, "-m", "benchmarks.large", name], check=True)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import poisson
 
 
 def gemact_quantile(sigma: float, step: float, size: int) -> float:
@@ -38,14 +40,21 @@ def aggregate_shares(lines: Sequence[tuple[float, float, float]], step: float) -
     return np.array([row[f"exgta_L{i}"] for i in range(len(lines))])
 
 
-def numpy_tail_mean(paths: int) -> float:
-    """TVaR 0.99 of Poisson(10)-Lognormal(0, 1), by plain NumPy sampling."""
-    generator = np.random.default_rng(0)
+def numpy_years(paths: int, seed: int = 0) -> np.ndarray:
+    """Totals of Poisson(10)-Lognormal(0, 1), by plain NumPy sampling."""
+    generator = np.random.default_rng(seed)
     counts = generator.poisson(10, paths)
     claims = generator.lognormal(0, 1, counts.sum())
-    totals = np.bincount(np.repeat(np.arange(paths), counts), claims, paths)
-    cut = paths - paths // 100
+    return np.bincount(np.repeat(np.arange(paths), counts), claims, paths)
+
+
+def tail_mean(totals: np.ndarray, level: float) -> float:
+    cut = round(len(totals) * level)
     return float(np.partition(totals, cut)[cut:].mean())
+
+
+def numpy_tail_mean(paths: int) -> float:
+    return tail_mean(numpy_years(paths), 0.99)
 
 
 def numpy_ma1(rate: float, alpha: float, periods: int, paths: int) -> np.ndarray:
@@ -53,3 +62,38 @@ def numpy_ma1(rate: float, alpha: float, periods: int, paths: int) -> np.ndarray
     generator = np.random.default_rng(0)
     new = generator.poisson(rate / (1 + alpha), (paths, periods + 1))
     return new[:, 1:] + generator.binomial(new[:, :-1], alpha)
+
+
+def statsmodels_draws(family: str, theta: float) -> np.ndarray:
+    """A million draws of a flat copula in ten dimensions."""
+    from statsmodels.distributions.copula import api
+
+    return getattr(api, f"{family}Copula")(theta, 10).rvs(10**6, (), np.random.default_rng(0))
+
+
+def numpy_nested_gumbel(paths: int, seed: int = 0) -> np.ndarray:
+    """Totals of ten standard lognormals under Gumbel 1.5, over groups of five at 3 and 4."""
+    generator = np.random.default_rng(seed)
+
+    def stable(alpha: float) -> np.ndarray:
+        angle, wait = generator.uniform(0, np.pi, paths), generator.exponential(size=paths)
+        spread = (np.sin((1 - alpha) * angle) / wait) ** ((1 - alpha) / alpha)
+        return np.sin(alpha * angle) / np.sin(angle) ** (1 / alpha) * spread
+
+    root, totals = stable(1 / 1.5), np.zeros(paths)
+    for theta in (3, 4):
+        frailty = root ** (theta / 1.5) * stable(1.5 / theta)
+        u = np.exp(-((generator.exponential(size=(5, paths)) / frailty) ** (1 / theta)))
+        totals += np.exp(ndtri(u)).sum(axis=0)
+    return totals
+
+
+def numpy_policies(rate: float | np.ndarray, policies: int) -> tuple[np.ndarray, np.ndarray]:
+    """Poisson counts and Exponential(0.01) amounts, under AMH(0.5) over Clayton(0.8)."""
+    generator = np.random.default_rng(0)
+    survival = lambda t: np.expm1(t) / (np.expm1(t) + 0.5)
+    root = generator.geometric(0.5, policies)
+    counts = poisson.isf(survival(generator.exponential(size=policies) / root), rate).astype(int)
+    inner = generator.gamma(root / 0.8).repeat(counts)
+    t = np.log1p(generator.exponential(size=len(inner)) / inner) / 0.8
+    return counts, 100 * np.log1p(0.5 / np.expm1(t))

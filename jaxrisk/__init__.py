@@ -25,6 +25,7 @@ from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
 from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.simulate import simulate
+from jaxrisk.engines.sweep import sweep
 from jaxrisk.fitting.fit import fit, loglik
 from jaxrisk.fitting.result import Fit
 from jaxrisk.lattice.grid import Grid, discretize
@@ -104,4 +105,5 @@ __all__ = [
     "loglik",
     "simulate",
     "standard_error",
+    "sweep",
 ]

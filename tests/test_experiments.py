@@ -5,7 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments import bernoulli_extremes, claims_capital, ma1_pooling
+from experiments import (
+    bernoulli_extremes,
+    claims_capital,
+    large_simulation,
+    ma1_pooling,
+    nested_portfolio,
+)
 from tests.helpers import close, var_and_tvar
 
 TABLE = "Year,EntityType,Claim\n2001,Town,1000\n2001,City,1000\n2004,City,1000\n2004,City,1000\n"
@@ -48,6 +54,8 @@ def test_a_bad_table_is_named(tmp_path, capsys, text, message):
     [
         (ma1_pooling, ["--periods", "10"], r"TVaR 0.99 +133.1140 +133.1\d+ +13[2-4]"),
         (bernoulli_extremes, [], r"250,001 extreme points: 500.0 to 1,000.0"),
+        (nested_portfolio, [], r"Mean\(\) +7.5000 +0.5000"),
+        (large_simulation, ["--paths", "2e5"], r"tail mode\n.*\n100,000 paths.*\n200,000 paths"),
     ],
 )
 def test_studies(experiment, options, shown, tmp_path, capsys):

@@ -86,6 +86,9 @@ class Discounted(Model):
     def _line_sampler(self) -> Sampler:
         return self._model()._line_sampler()
 
+    def _draws_per_path(self) -> Array:
+        return self._model()._draws_per_path()
+
 
 @final
 class _Renewals(Model):

@@ -166,10 +166,21 @@ class Tree(Copula):
 
     def _draw(self, stream: Stream, n: int) -> Tails:
         by_frailty = lambda: sampling.draw_tails(self._unopposed()._root(), stream, n)
+        return self._unless_opposed(by_frailty, stream, jnp.zeros(n, int), None)
+
+    def _draw_given(self, stream: Stream, columns: Array, levels: Level) -> Tails:
+        root = self._unopposed()._root()
+        given = sampling.Known(columns, levels.log_hazard)
+        by_frailty = lambda: sampling.draw_tails(root, stream, len(columns), given)
+        return self._unless_opposed(by_frailty, stream, columns, levels)
+
+    def _unless_opposed(
+        self, by_frailty: Callable[[], Tails], stream: Stream, columns: Array, levels: Level | None
+    ) -> Tails:
         if not self._is_signed_pair:
             return by_frailty()
         generator: Any = self.generator
-        opposed = lambda: sampling.draw_opposed_pair(generator, stream, n)
+        opposed = lambda: sampling.draw_opposed_pair(generator, stream, columns, levels)
         return lax.cond(generator.theta < 0, opposed, by_frailty)
 
     def _unopposed(self) -> Self:

@@ -65,6 +65,10 @@ class Copula(Printable):
     def _draw(self, stream: Stream, n: int) -> Tails: ...
 
     @abstractmethod
+    def _draw_given(self, stream: Stream, columns: Array, levels: Level) -> Tails:
+        """One draw for each of `columns`, given that the coordinate there has its level."""
+
+    @abstractmethod
     def _tau(self) -> Array: ...
 
     @abstractmethod

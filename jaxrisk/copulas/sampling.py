@@ -9,6 +9,7 @@ clusters, and each arrival comes either from a new cluster or from one that has 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.edge import Edge
@@ -113,33 +114,70 @@ def draw_frailty(edge: Edge, parent: Frailty | None, stream: Stream, n: int) -> 
             return Drawn(direct)
     # The first arrival is surely from a new cluster. It starts the clock, and is not used.
     parent, reach = (parent or Drawn(jnp.zeros(n))).wait(stream)
-    log_t, one = edge.log_inverse(reach.log), jnp.ones(n)
+    return _hidden(edge, parent, edge.log_inverse(reach.log))
+
+
+def _hidden(edge: Edge, parent: Frailty, log_t: Array) -> Frailty:
+    one = jnp.ones_like(log_t)
     if edge.whole:
         return HiddenCount(parent, edge, log_t, one, one)
     _, log_slope, log_curve = edge.local(log_t)
     return HiddenSum(parent, edge.gap, log_curve, log_curve - log_slope, one, one)
 
 
-def draw_tails(root: Node, stream: Stream, n: int) -> Tails:
+class Known(NamedTuple):
+    """For each draw, a column whose leaf is given. It is the first arrival of every node above it.
+
+    `log_t` is the time of that arrival at the node that has been reached.
+    """
+
+    columns: Array
+    log_t: Array
+
+
+def draw_tails(root: Node, stream: Stream, n: int, given: Known | None = None) -> Tails:
     """`n` draws, with a row for each column of the copula."""
-    tails = _draw_node(root, None, stream, n)[1]
-    if not root.children.groups:
+    tails = _draw_node(root, None, stream, n, given)[1]
+    if not root.children.groups and given is None:
         return tails
     order = jnp.argsort(root.all_columns())
     return Tails(*(tail[order] for tail in tails))
 
 
+def _start_given(
+    node: Node, parent: Frailty | None, stream: Stream, given: Known
+) -> tuple[Frailty, Known]:
+    if parent is None:
+        parent, log_reach = Drawn(jnp.zeros_like(given.log_t)), given.log_t
+    else:
+        parent, reach = parent.wait(stream)
+        is_under = (node.all_columns()[:, None] == given.columns).any(axis=0)
+        log_reach = jnp.where(is_under, given.log_t, reach.log)
+    log_t = node.edge.log_inverse(log_reach)
+    return _hidden(node.edge, parent, log_t), Known(given.columns, log_t)
+
+
 def _draw_node(
-    node: Node, parent: Frailty | None, stream: Stream, n: int
+    node: Node, parent: Frailty | None, stream: Stream, n: int, given: Known | None
 ) -> tuple[Frailty | None, Tails]:
     """The parent's frailty with what has been learnt of it, and the leaves under the node."""
-    frailty, parts = draw_frailty(node.edge, parent, stream.branch(0), n), []
+    parts = []
+    if given is None:
+        frailty = draw_frailty(node.edge, parent, stream.branch(0), n)
+    else:
+        frailty, given = _start_given(node, parent, stream.branch(0), given)
     if node.leaves:
         frailty, waits = _draw_waits(frailty, stream.branch(1), node.leaves, n)
+        if given is not None:
+            is_given = node.columns[:, None] == given.columns
+            waits = Wait(
+                jnp.where(is_given, 1.0, waits.size),
+                jnp.where(is_given, given.log_t, waits.log_unit),
+            )
         parts.append(node.law.tails(waits))
 
     def draw_child(frailty: Frailty, numbered: tuple[Node, Array]) -> tuple[Any, Tails]:
-        return _draw_node(numbered[0], frailty, stream.branch(2 + numbered[1]), n)
+        return _draw_node(numbered[0], frailty, stream.branch(2 + numbered[1]), n, given)
 
     for numbered in node.children.numbered():
         frailty, tails = lax.scan(draw_child, frailty, numbered)
@@ -154,8 +192,11 @@ def _draw_waits(frailty: Frailty, stream: Stream, count: int, n: int) -> tuple[F
     return lax.scan(lambda known, i: known.wait(stream.branch(i)), frailty, jnp.arange(count))
 
 
-def draw_opposed_pair(generator: Signed, stream: Stream, n: int) -> Tails:
-    """A pair with negative dependence, by inverting the second's law given the first."""
-    first, chance = (Level.of_log_hazard(log_exponential(stream.branch(i), n)) for i in (0, 1))
-    pair = zip(first, generator._partner(first, chance), strict=True)
-    return Tails(*(jnp.exp(jnp.stack(logs)) for logs in pair))
+def draw_opposed_pair(
+    generator: Signed, stream: Stream, columns: Array, levels: Level | None
+) -> Tails:
+    """A pair with negative dependence, by inverting one coordinate's law given that in `columns`."""
+    uniform = lambda i: Level.of_log_hazard(log_exponential(stream.branch(i), len(columns)))
+    first = levels or uniform(0)
+    pair = first.where(np.arange(2)[:, None] == columns, generator._partner(first, uniform(1)))
+    return Tails(pair.lower, pair.upper)

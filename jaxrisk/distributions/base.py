@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
@@ -140,8 +141,11 @@ class Distribution(Loss):
     def _sampler(self) -> Sampler:
         return Partial(_draw_by_inversion, self)
 
-    def _for_quantiles(self) -> "Distribution":
-        """This law, refusing any gradient that draws by inversion would miss."""
+    def _tail_sampler(self) -> TailSampler:
+        return Partial(draw_boosted, self._for_quantiles(), Boost.of(self))
+
+    def _for_quantiles(self) -> Any:
+        """Something with this law's `_quantile`, which refuses any gradient that draws would miss."""
         return refuse_gradient(self, JUMPING_DRAWS) if self._has_atoms else self
 
     def _doubt_at(self, x: Array) -> Any:

@@ -1,8 +1,9 @@
 """What all claim counts share: a pgf, and the methods that follow from their two tails."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +18,9 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.logspace import Level, logsumexp
-from jaxrisk.numerics.roots import first_whole_number
+from jaxrisk.numerics.roots import count_above, first_whole_number
 
+_LISTED_COUNTS = 1024
 _FAINT_TERMS = 32
 _LOG_IMPOSSIBLE = -1e7
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
@@ -126,6 +128,9 @@ class Count(Countable):
         k = first_whole_number(reached, law._beyond_quantile(upper))
         return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
 
+    def _for_quantiles(self) -> Any:
+        return _CountQuantiles.of(super()._for_quantiles())
+
     def _landmarks(self, lower: Array, upper: Array) -> Array:
         """Rising counts near these quantiles, between which sums over the law are taken."""
         return self._quantile(lower, upper)
@@ -156,6 +161,27 @@ class Count(Countable):
 
     def _atom_amounts(self) -> np.ndarray:
         return np.ones(1)
+
+
+@final
+class _CountQuantiles(eqx.Module):
+    """A count with its survival listed from `first` on. If the list is too short, it is searched."""
+
+    law: Count
+    first: Array
+    survival: Array
+
+    @staticmethod
+    def of(law: Count) -> "_CountQuantiles":
+        first = law._quantile(jnp.asarray(1e-20), jnp.ones(()))
+        return _CountQuantiles(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return lax.cond(
+            upper.min() >= self.survival[-1],
+            lambda: self.first + count_above(self.survival, upper),
+            lambda: self.law._quantile(lower, upper),
+        )
 
 
 _WHOLE_ORDERS = 20

@@ -10,7 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxrisk.distributions.boost import TailSampler, draw_unboosted
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import FINITE, Numbers
@@ -95,6 +97,14 @@ class Loss(Moments):
     @abstractmethod
     def _sampler(self) -> Sampler:
         """Draws of the total."""
+
+    def _tail_sampler(self) -> TailSampler:
+        """Draws of the total that can favour its upper tail. By default they do not."""
+        return Partial(draw_unboosted, self._sampler())
+
+    def _draws_per_path(self) -> Array:
+        """About how many values one draw of the total takes."""
+        return jnp.ones(())
 
     def _tail_index(self) -> Array:
         """The order from which moments are infinite."""

@@ -64,6 +64,10 @@ class Losses(Table):
         """The mean of each line."""
         return _means(self)
 
+    def merge(self, other: "Losses") -> "Losses":
+        """The paths of two runs of `simulate`, with one model and key and different `start`."""
+        raise TypeError("only the results of simulate can be merged")
+
     def __repr__(self) -> str:
         return f"Losses(lines={show(self.lines)}, rows={self.values.shape[-1]})"
 

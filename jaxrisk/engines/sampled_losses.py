@@ -1,4 +1,4 @@
-"""What tables of equally likely paths have in common."""
+"""What tables of sampled paths have in common."""
 
 from dataclasses import replace
 from typing import Self
@@ -18,11 +18,16 @@ _NORMAL_95 = 1.96
 
 
 class SampledLosses(Losses):
-    """The empirical law of a number of `paths`."""
+    """The empirical law of a number of `paths`.
+
+    Attributes:
+        squares: if the paths have weights, which add to one, the sum of their squares in each row.
+    """
 
     rows: Rows
     line_parts: Array
     paths: Array
+    squares: Array | None
 
     def _rows(self) -> Rows:
         return self.rows
@@ -46,7 +51,29 @@ class SampledLosses(Losses):
         """Whether the paths are a sample of some law, and not a law to be taken as it is."""
         return jnp.asarray(True)
 
+    def _sampling_variance(self, influence: Array) -> Array:
+        """That of an estimate on which a path in each row has this influence."""
+        deviations = (influence - self.probs @ influence) ** 2
+        if self.squares is None:
+            return self.probs @ deviations / jnp.maximum(self.paths - 1, 1)
+        return self.squares @ deviations
+
+    def _paths_at(self, upper: Array) -> Array:
+        """The number of unweighted paths that would estimate this tail probability as well."""
+        if self.squares is None:
+            return self.paths
+        rows, squares, upper = lax.stop_gradient((self.rows, self.squares, jnp.asarray(upper)))
+        row = rows.place(upper).row - 1
+        tail, beyond = sum_after(rows.probs, row), sum_after(squares, row)
+        variance = beyond * (1 - tail) ** 2 + (squares.sum() - beyond) * tail**2
+        return jnp.where(
+            (tail < 1 - 1e-9) & (variance > 0), ratio(tail * (1 - tail), variance), self.paths
+        )
+
     def _quantile(self, lower: Array, upper: Array) -> Array:
+        return replace(self, paths=self._paths_at(upper))._smoothed_quantile(upper)
+
+    def _smoothed_quantile(self, upper: Array) -> Array:
         """The sample quantile, with derivatives that are averaged over the paths around it.
 
         The derivative in the values gives VaR shares and gradients, and that in the probabilities

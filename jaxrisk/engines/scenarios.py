@@ -44,7 +44,7 @@ class ScenarioLosses(SampledLosses):
             spoilt = ~jnp.isfinite(matrix).all()
             values, probs = nan_where(spoilt, values), nan_where(spoilt, probs)
         rows, parts = Rows.of_atoms(jnp.asarray(values), jnp.asarray(probs)), sums[:, 1:] / paths
-        return ScenarioLosses(rows, jnp.asarray(parts), constant(paths), lines)
+        return ScenarioLosses(rows, jnp.asarray(parts), constant(paths), None, lines)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:

@@ -1,144 +1,139 @@
 """The Monte Carlo engine."""
 
-from collections.abc import Hashable
-from dataclasses import replace
-from typing import Any, final
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxrisk.distributions.base import DistortionFunction, Split
-from jaxrisk.distributions.loss import Loss, Printable
-from jaxrisk.distributions.rows import TIE, Rows
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.engines.bins import BIN_COUNT, Bins
+from jaxrisk.engines.devices import AXIS, device_line, progress_bar
 from jaxrisk.engines.losses import Losses
-from jaxrisk.engines.sampled_losses import SampledLosses
-from jaxrisk.engines.tally import tally
+from jaxrisk.engines.simulated_losses import SimulatedLosses
+from jaxrisk.engines.tally import Source, Tally, with_pathwise_slopes
 from jaxrisk.models.base import Model, as_model
-from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.accuracy import doubt_in, vouch
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.streams import Stream, as_key
-from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient, tangent_only
 
 MAX_PATHS = 2**53  # bins count in floats
 
-_CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
+_DRAWS_A_CALL = {"cpu": 3e7}  # on each device. Between calls a run can report, or be stopped.
 
 
-def simulate(model: Loss, key: Array, paths: int) -> Losses:
-    """The law of a model's total from `paths` simulated paths, in constant memory.
+def simulate(
+    model: Loss,
+    key: Array,
+    paths: int,
+    *,
+    start: int = 0,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    tail: bool = False,
+) -> Losses:
+    """The law of a model's total from simulated paths, in constant memory.
 
-    Measures of the result can be differentiated in the parameters of continuous laws and in the
-    values of discrete ones. A gradient that simulation cannot give, such as one in a count's
-    parameters, raises a TypeError.
+    Path k depends on the key and on k alone, however the work is divided. After Ctrl-C, the
+    `losses` attribute of the KeyboardInterrupt holds the paths that were finished, or None.
+
+    Args:
+        model: a model, or a distribution.
+        key: a JAX random key.
+        paths: how many to draw.
+        start: the number of the first. `merge` joins runs that cover different paths.
+        mesh: the devices that share the work. By default all do, or under `jit` only one.
+        progress: whether to show a bar. By default long runs do, on a terminal or in a notebook.
+        tail: whether to draw more large losses, and weigh each path to make up for it.
 
     >>> from jaxrisk import Compound, Exponential, Poisson
     >>> losses = simulate(Compound(Poisson(2), Exponential(1)), jax.random.key(0), 10**6)
     >>> print(f"{losses.mean():.1f}")
     2.0
     """
-    model, key = as_model(model), as_key(key)
-    return _simulate(model, key, np.int64(as_whole("paths", paths, 1, MAX_PATHS)))
-
-
-@jax.jit
-def _simulate(model: Model, key: Array, paths: Array) -> "SimulatedLosses":
-    counts, totals, lines, least, most = tally(model, Stream.from_key(key), paths)
-    occupied, mean = counts > 0, ratio(totals, counts)
-    # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
-    centre = jnp.clip(lax.stop_gradient(mean), least, most)
-    widths = jnp.where(
-        most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0.0
-    )
-    # An empty bin takes the value at which the last occupied one ends, to keep the rows in order.
-    ends = lax.cummax(jnp.where(occupied, most, 0.0))
-    values = jnp.where(occupied, centre + tangent_only(jnp.nan_to_num(mean)), ends)
-    spoilt = holds_nan(model)
-    rows = Rows(nan_where(spoilt, values), nan_where(spoilt, counts / paths), widths, jnp.zeros(1))
-    return SimulatedLosses(rows, lines / paths, paths, model, model._tail_index(), jnp.ones(()))
-
-
-@final
-class SimulationDiagnostics(Printable):
-    """The size of a table from `simulate`. `standard_error` gives the accuracy of a measure.
-
-    Attributes:
-        paths: the number of paths.
-        bins: the number of rows that hold any.
-        largest: the value of the highest such row.
-    """
-
-    paths: Array
-    bins: Array
-    largest: Array
-
-
-@final
-class SimulatedLosses(SampledLosses):
-    """One row for each bin, at the mean of its paths.
-
-    Attributes:
-        model: what was simulated.
-        tail_index: the model's, which tells when a finite average stands for an infinite mean.
-        unit: what `scaled` has multiplied the table by.
-    """
-
-    model: Model
-    tail_index: Array
-    unit: Array
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return self.model.lines
-
-    @property
-    def diagnostics(self) -> SimulationDiagnostics:
-        return SimulationDiagnostics(self.paths, (self.probs > 0).sum(), self.values[-1])
-
-    def _scaled(self, c: Array) -> "SimulatedLosses":
-        return replace(super()._scaled(c), unit=c * self.unit)
-
-    def _bare(self, with_moments: bool) -> "SimulatedLosses":
-        return replace(self, line_parts=None, model=self.model if with_moments else None)
-
-    def _parts(self) -> Array:
-        values = refuse_gradient(
-            self.values, f"the split of a simulation by line: {_CROSSING_PATHS}"
+    model, key, line = as_model(model), as_key(key), device_line(mesh)
+    paths = as_whole("paths", paths, 1, MAX_PATHS)
+    start = as_whole("start", start, 0, MAX_PATHS - paths)
+    source, doubt = _prepare(model, key, bool(tail))
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(source)):
+        return _in_one_program(
+            model, key, np.array([start, start + paths]), bool(tail), mesh and line
         )
-        return nan_where(jnp.isnan(values[0]), self.line_parts)
+    vouch(source.cost, doubt)
+    return _in_turns(model, source, range(start, start + paths), line, progress)
 
-    def _probabilities(self, x: Array) -> Split:
-        return self._split(self._held(x))
 
-    def _pmf(self, x: Array) -> Array:
-        return super()._pmf(self._held(x))
+@partial(jax.jit, static_argnames="tail")
+def _prepare(model: Model, key: Array, tail: bool) -> tuple[Source, Array]:
+    source = Source.of(model, Stream.from_key(key), tail)
+    return source, doubt_in(source)
 
-    def _held(self, x: Array) -> Array:
-        """`x`, for a probability at that amount, which has no pathwise derivative."""
-        values, x = refuse_gradient((self.values, x), f"a simulated probability: {_CROSSING_PATHS}")
-        return nan_where(jnp.isnan(values[0]), x)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        # The premium is infinite if g(v) falls no faster than v**(1 / index).
-        index, (near, far) = self._tail_index(), g(jnp.array([1e-7, 1e-14]))
-        diverges = jnp.isfinite(index) & (far > (1 - 1e-6) * near * 1e-7 ** (1 / index))
-        return self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges)
+def _in_turns(
+    model: Model, source: Source, paths: range, line: Mesh | None, progress: bool | None
+) -> Losses:
+    """The turns depend on the model alone, so every host takes the same ones."""
+    draws = max(_DRAWS_A_CALL.get(jax.default_backend(), 2e9), 20 * BIN_COUNT * source.lines)
+    each = max(int(draws / float(source.cost)), 16)
+    turn = (each // source.size * source.size or each) * (1 if line is None else line.size)
+    local = (lambda x: x) if line is None else jax.device_get
+    source, bins, done = local(source), Bins(np.zeros_like(Bins.unset().knots)), None
 
-    def _tail_index(self) -> Array:
-        return self.tail_index
+    def finished() -> Any:
+        return done and SimulatedLosses.of(
+            model, source.stream, done[0], np.array([[paths.start, done[1]]])
+        )
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
+    try:
+        with progress_bar(len(paths), "paths", progress) as bar:
+            for first in paths[::turn]:
+                end = min(first + turn, paths.stop)
+                bins, tally, agree = local(_share(source, bins, np.array([first, end]), line))
+                if not agree:
+                    raise ValueError("the hosts were given different models, keys or paths")
+                done = jax.block_until_ready(tally if done is None else _added(done[0], tally)), end
+                bar.update(end - first)
+    except KeyboardInterrupt as interrupt:
+        interrupt.losses = finished()  # type: ignore
+        count = done[1] - paths.start if done else 0
+        interrupt.add_note(f"{count:,} of {len(paths):,} paths are in this exception's `losses`")
+        raise
+    return finished()
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        exact = self.model._cgf(self.unit * t)
-        unseen = Doubt.UNSEEN_TAIL.when(exact - self._cgf(t) > 0.1 + 0.01 * jnp.abs(exact))
-        return jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
 
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        return Doubt.FEW_PATHS.when((upper > 0) & (upper * self.paths < 1 - 1e-9))
+_added = jax.jit(Tally.__add__)
 
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_moment(1.0))
+
+@partial(jax.jit, static_argnames="line")
+def _share(source: Source, bins: Bins, ends: Array, line: Mesh | None) -> tuple[Bins, Tally, Any]:
+    """One tally of the paths between `ends`, and whether all the devices were on the same job."""
+    if line is None:
+        return *source.tally(bins, ends[0], ends[1]), True
+
+    def on_device(source: Source, bins: Bins, ends: Array) -> tuple[Bins, Tally, Array]:
+        each = -((ends[0] - ends[1]) // line.size)
+        each += jnp.where(each > source.size, -each % source.size, 0)
+        first, end = jnp.minimum(ends[0] + each * (lax.axis_index(AXIS) + jnp.arange(2)), ends[1])
+        bins, tally = source.tally(bins, first, end)
+        job = lax.stop_gradient(jnp.append(jnp.nan_to_num(bins.knots), ends))
+        highest, lowest = lax.pmax(jnp.stack([job, -job]), AXIS)
+        return bins, tally.over_devices(AXIS), jnp.all(highest + lowest <= 1e-9 * highest)
+
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, mesh=line, in_specs=whole, out_specs=whole, check_vma=False)(
+        source, bins, ends
+    )
+
+
+@partial(jax.jit, static_argnames=("tail", "line"))
+def _in_one_program(model: Model, key: Array, ends: Array, tail: bool, line: Mesh | None) -> Losses:
+    @with_pathwise_slopes
+    def run(model: Model, stream: Stream, ends: Array) -> Tally:
+        return _share(Source.of(model, stream, tail), Bins.unset(), ends, line)[1]
+
+    stream = Stream.from_key(key)
+    return SimulatedLosses.of(model, stream, run(model, stream, ends), ends[None])

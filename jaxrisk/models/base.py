@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.boost import TailSampler, draw_unboosted
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
@@ -65,8 +66,14 @@ class Model(Loss):
     def _line_sampler(self) -> Sampler:
         """Draws of shape (lines, n)."""
 
-    def _block_size(self) -> int:
-        return block_size(len(self.lines))
+    def _tail_line_sampler(self) -> TailSampler:
+        """Draws of the lines that can favour the total's upper tail."""
+        if len(self.lines) == 1:
+            return Partial(_as_one_line, self._tail_sampler())
+        return Partial(draw_unboosted, self._line_sampler())
+
+    def _draws_per_path(self) -> Array:
+        return jnp.asarray(float(len(self.lines)))
 
     def _mean(self) -> Array:
         return self._means().sum()
@@ -89,6 +96,11 @@ def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:
     return lines(stream, n).sum(axis=0)
 
 
+def _as_one_line(total: TailSampler, stream: Stream, boosted: Array) -> tuple[Array, Array]:
+    draws, ratios = total(stream, boosted)
+    return draws[None], ratios
+
+
 def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
     return total(stream, n)[None]
 
@@ -105,7 +117,11 @@ def _cov(model: Model) -> tuple[Array, Any]:
 @partial(jax.jit, static_argnames="n")
 def _sample(model: Model, key: Array, n: int) -> Array:
     return in_blocks(
-        model._line_sampler(), Stream.from_key(key), model._block_size(), n, holds_nan(model)
+        model._line_sampler(),
+        Stream.from_key(key),
+        block_size(len(model.lines)),
+        n,
+        holds_nan(model),
     )
 
 
@@ -135,6 +151,9 @@ class OneLine(Model):
 
     def _line_sampler(self) -> Sampler:
         return Partial(draw_one_line, self.law._sampler())
+
+    def _tail_sampler(self) -> TailSampler:
+        return self.law._tail_sampler()
 
 
 def as_model(x: Any) -> Model:

@@ -171,6 +171,9 @@ class Collective(Model):
             *edges, *map(quantile_function, (self.count, self.severity)), self.flip_count
         )
 
+    def _draws_per_path(self) -> Array:
+        return 4 * (1 + self.count._mean())
+
     def _line_sampler(self) -> Sampler:
         return Partial(draw_one_line, self._sampler())
 

@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted, pick
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
 from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.models.base import Model, OneLine, draw_one_line
-from jaxrisk.models.claim_sums import sum_claims
+from jaxrisk.models.claim_sums import sum_by_path, sum_claims
 from jaxrisk.models.compound_forms import OneCountForm, OwnClaimsForm, SharedClaimForm
 from jaxrisk.models.count_vector import CountVector
-from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.streams import Stream
 
@@ -138,6 +140,17 @@ class Compound(Model):
             return super()._sampler()
         return Partial(_draw_total, self.count._sampler(), self.severity._sampler())
 
+    def _tail_sampler(self) -> TailSampler:
+        count, claim = self.count, self.severity
+        if not (isinstance(count, Countable) and isinstance(claim, Distribution)):
+            return super()._tail_sampler()
+        boosted_claim = claim._for_quantiles(), Boost.of(claim, count._mean())
+        return Partial(_draw_boosted, count._tail_sampler(), claim._sampler(), *boosted_claim)
+
+    def _draws_per_path(self) -> Array:
+        claims = self._counts()._means() @ self._of_claims(lambda claim, _: claim._draws_per_path())
+        return self.count._draws_per_path() + claims
+
 
 def _as_count(count: Any, severity: Any) -> Countable | CountVector:
     count = count._as_component() if isinstance(count, Loss) else count
@@ -171,6 +184,23 @@ def _as_severity(severity: Any, lines: tuple[Hashable, ...]) -> Loss | tuple[Los
 
 def _draw_total(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
     return sum_claims(count(stream.branch(0), n), claim, stream.branch(1))
+
+
+def _draw_boosted(
+    count: TailSampler, claim: Sampler, margin: Any, boost: Boost, stream: Stream, boosted: Array
+) -> tuple[Array, Array]:
+    """A boosted path has a large count, or else one large claim."""
+    by_count = pick(stream.branch(0), len(boosted), 3) == 0
+    counts, count_ratios = count(stream.branch(1), boosted & by_count)
+    first = jnp.stack(draw_boosted(margin, boost, stream.branch(2), boosted & ~by_count))
+
+    def with_ratio(stream: Stream, paths: Array) -> Array:
+        amounts = claim(stream, len(paths))
+        return jnp.stack([amounts, boost.ratios(amounts)])
+
+    others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
+    totals, ratios = jnp.where(counts > 0, first + others, 0.0)
+    return totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3
 
 
 def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:

@@ -1,26 +1,22 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.mixture import Given
-from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
-from jaxrisk.distributions.count_base import Count
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.ladder import Ladder
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.kernels import log, take
+from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import Level
-from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.rules import tail_mesh
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 
-_LISTED_COUNTS = 1024
 _RAREST = 1e-18
 
 
@@ -118,27 +114,4 @@ def quantile_function(line: Loss) -> Any:
         return Ladder.of(
             refuse_gradient(line, "a model under a copula is drawn from a table; use aggregate")
         )
-    if isinstance(line, Count):
-        return _CountQuantiles.of(refuse_gradient(line, JUMPING_DRAWS))
     return line._for_quantiles()
-
-
-@final
-class _CountQuantiles(eqx.Module):
-    """A count with its survival listed from `first` on. If the list is too short, it is searched."""
-
-    law: Count
-    first: Array
-    survival: Array
-
-    @staticmethod
-    def of(law: Count) -> "_CountQuantiles":
-        first = law._quantile(jnp.asarray(_RAREST), jnp.ones(()))
-        return _CountQuantiles(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return lax.cond(
-            upper.min() >= take(self.survival, jnp.asarray(_LISTED_COUNTS - 1)),
-            lambda: self.first + count_above(self.survival, upper),
-            lambda: self.law._quantile(lower, upper),
-        )

@@ -12,19 +12,20 @@ from jax.tree_util import Partial
 
 from jaxrisk.copulas.base import JUMPING_FRAILTIES, Copula
 from jaxrisk.distributions.base import WithAtoms
+from jaxrisk.distributions.boost import TailSampler
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
 from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.models import portfolio_sampling as sampling
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.models.count_vector import CountVector
 from jaxrisk.models.joined_forms import JoinedCounts, joined_form
 from jaxrisk.models.joined_moments import JoinedMoments
 from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.batching import Stacks
-from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
 
 
@@ -171,24 +172,30 @@ class Portfolio(CountVector):
     def _line_sampler(self) -> Sampler:
         if self.copula is not None:
             copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
-            return Partial(_draw_joined, copula, self._stacks().map(quantile_function))
-        return Partial(_draw, self._stacks().map(lambda line: line._sampler()))
+            return Partial(sampling.draw_joined, copula, self._stacks().map(quantile_function))
+        return Partial(sampling.draw_independent, self._stacks().map(lambda line: line._sampler()))
+
+    def _tail_line_sampler(self) -> TailSampler:
+        if self.copula is not None:
+            copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
+            return Partial(sampling.boost_joined, copula, self._stacks().map(quantile_function))
+        return Partial(
+            sampling.boost_independent, self._stacks().map(lambda line: line._tail_sampler())
+        )
+
+    def _tail_sampler(self) -> TailSampler:
+        return Partial(sampling.boost_total, self._tail_line_sampler())
+
+    def _draws_per_path(self) -> Array:
+        if self.copula is not None:
+            return jnp.asarray(4.0 * len(self.lines))
+        return self._stacks().collect(lambda line, _: line._draws_per_path()).sum()
 
 
 @jax.jit
 def _sum_of_largest(book: Portfolio) -> Array:
     largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
     return book._stacks().collect(largest, in_turn=True).sum()
-
-
-def _draw_joined(copula: Copula, margins: Stacks[Any], stream: Stream, n: int) -> Array:
-    lower, upper = copula._draw(stream, n).positive()
-    # Both tails reach the margins, so that a large loss keeps its digits.
-    return margins.collect(lambda margin, i: margin._quantile(lower[i], upper[i]), in_turn=True)
-
-
-def _draw(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
-    return samplers.collect(lambda sampler, i: sampler(stream.branch(i), n), in_turn=True)
 
 
 @final

@@ -5,7 +5,8 @@ fused loop around them from being vectorised.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 import jax
@@ -20,6 +21,17 @@ _WORTH_COMPILING = 2048  # the size of array from which a polynomial logarithm r
 _TINY = np.finfo(float).tiny
 _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+
+
+def _on_a_cpu(native: Callable[..., Array]) -> Callable:
+    """Use the decorated kernel on a CPU, and `native` on any other platform."""
+
+    def decorate(kernel: Callable[..., Array]) -> Callable[..., Array]:
+        return jax.jit(
+            wraps(kernel)(lambda *x: lax.platform_dependent(*x, cpu=kernel, default=native))
+        )
+
+    return decorate
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -62,6 +74,13 @@ def split_exponent(x: Array) -> tuple[Array, Array]:
     return exponent, lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_HALF, jnp.float64)
 
 
+def _native_log_of_sum(total: Array, excess: Array | None) -> Array:
+    if excess is None:
+        return jnp.log(total)
+    return jnp.where(jnp.abs(total - 1) < 0.3, jnp.log1p(excess), jnp.log(total))
+
+
+@_on_a_cpu(_native_log_of_sum)
 def log_of_sum(total: Array, excess: Array | None) -> Array:
     """log(total), taking its digits near 1 from `excess` = total - 1. It has no gradient."""
     exponent, mantissa = split_exponent(total)
@@ -103,11 +122,13 @@ _log.defjvps(lambda tangent, _, x: tangent / x)
 _log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
+@_on_a_cpu(jnp.sin)
 def sin(x: Array) -> Array:
     """The sine, for |x| <= pi / 2."""
     return x * polynomial(_SINE, x * x)
 
 
+@_on_a_cpu(jnp.cos)
 def cos(x: Array) -> Array:
     """The cosine, for |x| <= pi / 2. Near its zeros the error is absolute, not relative."""
     return polynomial(_COSINE, x * x)

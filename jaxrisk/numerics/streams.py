@@ -34,9 +34,15 @@ def as_key(key: Any) -> Array:
 
 
 class Stream(NamedTuple):
-    """A source of random numbers. Draw from it once, or take branches of it."""
+    """A source of random numbers. Draw from it once, or take branches of it.
+
+    Attributes:
+        wanted: the first and the end of the draws that will be used, if not all. A costly sampler
+            may skip the others, but must give the wanted ones the same values.
+    """
 
     seed: Array
+    wanted: tuple[Any, Any] | None = None
 
     @staticmethod
     def from_key(key: Array) -> "Stream":
@@ -47,7 +53,8 @@ class Stream(NamedTuple):
 
     def branch(self, number: Any) -> "Stream":
         """A stream that is independent of this one and of its other branches."""
-        return Stream(_mix(_mix(~self.seed) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64)))
+        seed = _mix(_mix(~self.seed) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64))
+        return Stream(seed, self.wanted)
 
     def bits(self, n: int) -> Array:
         return _mix(self.seed + _GOLDEN * lax.iota(jnp.uint64, n))
@@ -62,13 +69,15 @@ class Stream(NamedTuple):
 
 def block_size(rows: int) -> int:
     """Paths drawn together: enough to fill vector units, few enough to stay in the cache."""
-    return max(2**20 // max(rows, 128) // 256 * 256, 256)
+    values = 2**20 if jax.default_backend() == "cpu" else 2**25
+    return max(values // max(rows, 128) // 256 * 256, 256)
 
 
 def in_blocks(
     sampler: Callable[[Stream, int], Array], stream: Stream, size: int, n: int, spoilt: Array
 ) -> Array:
     """`n` rows, from blocks of `size` columns that each have their own branch of the stream."""
+    stream = stream._replace(wanted=(0, n)) if n <= size else stream
     rows_of = lambda block: nan_where(spoilt, sampler(stream.branch(block), size)).T
     if n <= size:
         return rows_of(0)[:n]

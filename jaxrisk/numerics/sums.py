@@ -59,6 +59,8 @@ def running_counts(counts: Array) -> Array:
 
     Two small matrix products compile and run faster than the tree that `cumsum` becomes on a CPU.
     """
+    if len(counts) > 2**13:  # as on a GPU, where the second matrix would be huge
+        return jnp.cumsum(counts)
     rows = counts.reshape(-1, 32)
     within = rows @ np.tri(32).T
     return (within + (np.tri(len(rows), k=-1) @ within[:, -1])[:, None]).ravel()

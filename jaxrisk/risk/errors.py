@@ -68,13 +68,14 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, law.line_parts)
     reads_lines = jnp.any(by_line is not None and by_line != 0)
     influence = jnp.where(law.probs > 0, influence, 0.0)
-    variance = law.probs @ (influence - law.probs @ influence) ** 2
     error = nan_where(
-        holds_nan((measure, law)) | reads_lines, root(variance / jnp.maximum(law.paths - 1, 1))
+        holds_nan((measure, law)) | reads_lines, root(law._sampling_variance(influence))
     )
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
     tail = 1 - measure.level if isinstance(measure, VaR | TVaR) else 1.0
-    too_few = jnp.asarray(tail < 1) & (tail * law.paths < _FEWEST_TAIL_PATHS - 1e-6)
+    too_few = jnp.asarray(tail < 1) & (
+        tail * law._paths_at(jnp.asarray(tail)) < _FEWEST_TAIL_PATHS - 1e-6
+    )
     return error, jnp.asarray(doubt), reads_lines, 2 * order >= law._tail_index(), too_few
 
 

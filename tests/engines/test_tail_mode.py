@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxrisk as rk
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.streams import Stream
+from tests.copulas.test_density import TREES
+from tests.helpers import KEY, close
+
+FAR = rk.TVaR(0.999)
+slow = pytest.mark.slow
+CLAIMS = rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        CLAIMS,
+        pytest.param(
+            rk.Portfolio([rk.Lognormal(0, 1)] * 3, rk.Archimedean(rk.Gumbel(2), 3)), marks=slow
+        ),
+        pytest.param(rk.Portfolio([CLAIMS, rk.Pareto(4, 30), rk.Poisson(3)]), marks=slow),
+    ],
+)
+def test_errors_are_small_and_honest(model):
+    exact = rk.aggregate(model, rk.Grid(1 / 16, 2**14))
+    runs = [rk.simulate(model, key, 30_000, tail=True) for key in jax.random.split(KEY, 200)]
+    for measure in FAR, rk.VaR(0.999), rk.Mean():
+        scores = [(measure(run) - measure(exact)) / rk.standard_error(measure, run) for run in runs]
+        assert abs(np.mean(scores)) < 0.25
+        assert 0.8 < np.std(scores) < 1.2
+    close(np.mean([rk.allocate(FAR, run) for run in runs], axis=0), rk.allocate(FAR, exact), 0.01)
+    plain = rk.standard_error(FAR, rk.simulate(model, KEY, 3_000_000)) * 10
+    assert rk.standard_error(FAR, runs[0]) < plain / 4
+
+
+@slow
+@pytest.mark.parametrize(
+    "copula", [TREES["Frank"], TREES["siblings"], rk.Archimedean(rk.AMH(-1), 2)]
+)
+def test_draws_given_a_uniform_coordinate_have_the_copulas_law(copula):
+    rng, n = np.random.default_rng(0), 2**17
+    u, columns = rng.uniform(size=n), rng.integers(0, copula.dimension, n)
+    draw = jax.jit(
+        lambda: copula._draw_given(Stream.from_key(KEY), columns, Level.of(u, 1 - u)).lower
+    )
+    draws = np.asarray(draw()).T
+    close(draws[np.arange(n), columns], u, 1e-9)
+    points = rng.uniform(0.2, 1, (30, copula.dimension))
+    close([(draws <= point).all(axis=1).mean() for point in points], copula.cdf(points), 0, 0.006)
