@@ -7,6 +7,7 @@ import os
 
 import jax
 
+from jaxrisk import plot
 from jaxrisk.arrivals import intensity
 from jaxrisk.arrivals.bernoulli import ExchangeableBernoulli
 from jaxrisk.arrivals.discounted import Discounted
@@ -14,13 +15,19 @@ from jaxrisk.arrivals.processes import MixedPoissonProcess, PoissonProcess, Rene
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
 from jaxrisk.copulas.archimedean import Archimedean, CompoundArchimedean
 from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.elliptical import Gaussian, StudentT
 from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
+from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.combinators import Mixture, Spliced
 from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.from_scipy import from_scipy
 from jaxrisk.distributions.mixed_erlang import MixedErlang
 from jaxrisk.distributions.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.modified_counts import Logarithmic, ZeroModified
 from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
+from jaxrisk.distributions.tail_severities import Burr, GeneralizedPareto, InverseGaussian, Weibull
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
 from jaxrisk.engines.losses import Losses
@@ -34,6 +41,7 @@ from jaxrisk.models.claims import Claims
 from jaxrisk.models.collective import Collective
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.terms import Layer, Retained
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import Measure, capital
@@ -41,6 +49,7 @@ from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, 
 from jaxrisk.risk.entropic import Entropic, EVaR
 from jaxrisk.risk.errors import bounds, standard_error
 from jaxrisk.risk.measures import Cantelli, Mean, StdDev, TVaR, VaR
+from jaxrisk.risk.report import report
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -50,6 +59,7 @@ __all__ = [
     "AccuracyWarning",
     "Archimedean",
     "Binomial",
+    "Burr",
     "Cantelli",
     "Claims",
     "Clayton",
@@ -69,9 +79,14 @@ __all__ = [
     "Fit",
     "Frank",
     "Gamma",
+    "Gaussian",
+    "GeneralizedPareto",
     "Grid",
     "Gumbel",
+    "InverseGaussian",
     "Joe",
+    "Layer",
+    "Logarithmic",
     "Lognormal",
     "Losses",
     "MarkovBernoulli",
@@ -80,6 +95,7 @@ __all__ = [
     "MixedErlang",
     "MixedPoisson",
     "MixedPoissonProcess",
+    "Mixture",
     "Model",
     "NegativeBinomial",
     "Pareto",
@@ -90,10 +106,16 @@ __all__ = [
     "Portfolio",
     "ProportionalHazard",
     "RenewalProcess",
+    "Retained",
+    "Spliced",
     "StdDev",
+    "StudentT",
+    "Survival",
     "TVaR",
     "VaR",
     "Wang",
+    "Weibull",
+    "ZeroModified",
     "aggregate",
     "allocate",
     "bounds",
@@ -101,8 +123,11 @@ __all__ = [
     "closed_form",
     "discretize",
     "fit",
+    "from_scipy",
     "intensity",
     "loglik",
+    "plot",
+    "report",
     "simulate",
     "standard_error",
     "sweep",

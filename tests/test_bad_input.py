@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from scipy import stats
 
 import jaxrisk as rk
 from tests.helpers import KEY
@@ -28,6 +30,31 @@ def tables(keys=(1, 2), owners=(1, 2), amounts=(5, 6), **options):
 
 
 CASES = [
+    (lambda: rk.Layer(rk.Gamma(1, 1), -1), "Layer's attachment.*-1"),
+    (lambda: rk.Retained(CLAIMS, 1, 2, 50), r"Retained's share must be in \[0, 1\].*0.5"),
+    (lambda: rk.Layer(5), "Layer's loss"),
+    (lambda: rk.Logarithmic(1), "Logarithmic's p"),
+    (lambda: rk.ZeroModified(rk.Poisson(0), 0.5), "always be zero"),
+    (lambda: rk.Mixture([rk.Gamma(1, 1)], [0.5, 0.5]), "1 components but 2 weights"),
+    (lambda: rk.Mixture([CLAIMS], [1]), "component 0 must be a distribution"),
+    (lambda: rk.Compound(rk.Mixture([rk.Gamma(1, 1)], [1]), CLAIMS), "count only if"),
+    (lambda: rk.Spliced(rk.Discrete([5], [1]), rk.Gamma(1, 1), 2, 0.1), "no mass at or below"),
+    (lambda: rk.from_scipy(stats.norm()), "negative values.*norm"),
+    (lambda: rk.from_scipy(stats.gamma), "frozen"),
+    (lambda: rk.Gaussian([[1, 0.5], [0.4, 1]]), "symmetric.*row 0, column 1"),
+    (lambda: rk.StudentT([[1, 1.2], [1.2, 1]], 4), "positive definite"),
+    (
+        lambda: rk.aggregate(rk.Portfolio([CLAIMS] * 2, rk.Gaussian(np.eye(2))), rk.Grid(1, 8)),
+        "Gaussian.*simulate",
+    ),
+    (lambda: rk.fit(rk.Gamma(1, 1), pd.Series(["12", "$1,200"], name="paid")), r"'paid'.*\$1,200"),
+    (lambda: rk.fit(rk.Gamma(1, 1), pl.Series("paid", ["1,5"])), "'paid'.*1,5"),
+    (lambda: rk.fit(rk.Gamma(1, 1), pd.Series([1, None], dtype="Int64")), "missing.*row 1"),
+    (
+        lambda: rk.fit(rk.Gamma(1, 1), pd.Series([1, 2]), weights=pd.Series([1, 2], [1, 0])),
+        "another order",
+    ),
+    (lambda: rk.report(CLAIMS), "needs Losses"),
     (lambda: rk.Claims([1, 2, 1], [5, 6]), "add up to 4.*2 amounts.*row 1"),
     (lambda: rk.Claims([1, 1.5], [5, 6]), "counts must be a whole.*1.5 at row 1"),
     (lambda: rk.Claims.from_lists([[1], [], [2, 0]]), "positive.*0 at row 2.*policy row 2"),

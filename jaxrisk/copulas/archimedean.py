@@ -189,15 +189,15 @@ class Tree(Copula):
         size = jnp.where(theta < 0, jnp.minimum(-theta, self.generator._thetas.high / 2), theta)
         return eqx.tree_at(lambda tree: tree.generator.theta, self, size)
 
-    def _mixture(self, levels: Level, depth: Any) -> Mixture:
-        turned = jnp.zeros(self.dimension, bool)
+    def _mixture(self, levels: Level, depth: Any, turned: bool = False) -> Mixture:
+        flips = jnp.full(self.dimension, turned)
         generator: Any = self.generator
         opposed = generator.theta < 0
         if self._is_signed_pair and generator._mirrors:
-            turned ^= opposed & np.array([False, True])
-        mixture = frailty_mixture(self._unopposed()._root(), levels, depth, turned)
+            flips ^= opposed & np.array([False, True])
+        mixture = frailty_mixture(self._unopposed()._root(), levels, depth, flips)
         if self._is_signed_pair and not generator._mirrors:
-            return sliced_where(opposed, generator, levels, mixture)
+            return sliced_where(opposed, generator, turned, levels, mixture)
         return mixture
 
     def _tau(self) -> Array:
@@ -206,8 +206,8 @@ class Tree(Copula):
 
         return jnp.where(np.eye(self.dimension, dtype=bool), 1.0, self._by_pair(tau))
 
-    def _ties_upper_tails(self) -> Array:
-        return self._by_pair(Law.ties_upper_tails)
+    def _ties_tails(self, upper: bool) -> Array:
+        return self._by_pair(lambda law: law.ties_tails(upper))
 
     def _by_pair(self, read: Callable[[Law], Array]) -> Array:
         """For each pair of columns, `read` of the law of the lowest node above both."""

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 JUMPING_FRAILTIES = "draws jump as a copula's parameters move; use aggregate"
 
 
+class NeedsSimulation(ValueError):
+    """A copula is no mixture of independent coordinates, so the exact engine cannot use it."""
+
+
 class Copula(Printable):
     """The joint law of uniform coordinates. A point `u` has them along its last axis."""
 
@@ -72,15 +76,16 @@ class Copula(Printable):
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _mixture(self, levels: Level, depth: Any) -> "Mixture":
+    def _mixture(self, levels: Level, depth: Any, turned: bool = False) -> "Mixture":
         """The copula as a mixture of independent coordinates, at rising `levels` of each.
 
         It follows the upper tail down to a probability of exp(-depth), if it has the room.
+        With `turned`, it is the mixture of 1 - U.
         """
 
     @abstractmethod
-    def _ties_upper_tails(self) -> Array:
-        """For each pair of coordinates, whether its upper tail coefficient is positive."""
+    def _ties_tails(self, upper: bool) -> Array:
+        """For each pair of coordinates, whether its upper or lower tail coefficient is positive."""
 
     def _row_cost(self) -> int:
         return 4 * self.dimension

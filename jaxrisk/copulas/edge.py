@@ -140,6 +140,8 @@ class Law(NamedTuple):
                 )
         return Edge.root(self.top).continued(log_t, change)
 
-    def ties_upper_tails(self) -> Array:
+    def ties_tails(self, upper: bool) -> Array:
         generators = [self.top, *(edge.inner for edge in self.edges)]
-        return jnp.array([generator._tail_coefficients()[1] for generator in generators]).max() > 0
+        return (
+            jnp.array([generator._tail_coefficients()[upper] for generator in generators]).max() > 0
+        )

@@ -277,7 +277,7 @@ class AMH(Signed):
     def _gap(self, outer: Array) -> Array:
         return jnp.full((), 2.0)
 
-    def _relative_to(self, outer: "AMH") -> tuple[Generator, None]:
+    def _relative_to(self, outer: Generator) -> tuple[Generator, None]:
         return self._with_theta((self.theta - outer.theta) / (1 - outer.theta)), None
 
     def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:

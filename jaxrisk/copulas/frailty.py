@@ -95,7 +95,7 @@ class Nodes(eqx.Module):
 
     def in_use(self, block: int) -> Array:
         """For each block of this many nodes, whether it has any in use."""
-        return np.arange(0, self.size, block) < self.count
+        return jnp.arange(0, self.size, block) < self.count
 
     def weights(self, transform: Edge | Law, parents: "Nodes | None" = None) -> Array:
         """A row for each node of the parent, or one row for a frailty's law outright."""
@@ -123,7 +123,7 @@ class Nodes(eqx.Module):
         return -jnp.diff(beyond, prepend=1.0)
 
     def error(self, law: Law, weights: Array, extremes: Level, order: Array | int) -> Array:
-        """How far `weights` miss the law's own transform, where it is as rough as `order` leaves."""
+        """How far `weights` miss the exact transform, where it is as rough as `order` leaves."""
         law, weights, extremes, order = lax.stop_gradient((law, weights, extremes, order))
         logits = jnp.clip(np.sinh(np.linspace(-3.3, 3.3, 24)), *extremes.logit)
         angle = jnp.minimum(21 / bandwidth(order), 1.5)

@@ -122,7 +122,7 @@ class Generator(Printable):
         """psi(t) for draws, where a family may have a quicker way than through logarithms."""
         return Tails(*map(jnp.exp, self._level(wait.log)))
 
-    def _relative_to(self, outer: Self) -> tuple["Generator", "Generator | None"]:
+    def _relative_to(self, outer: "Generator") -> tuple["Generator", "Generator | None"]:
         """The inner and outer generators of the edge that nests this one under `outer`."""
         return self, outer
 

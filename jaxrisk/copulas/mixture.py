@@ -18,7 +18,7 @@ from jaxrisk.numerics.batching import Stacks, fold_needed, map_needed
 from jaxrisk.numerics.logspace import Level, bounded_exp
 
 Given = Callable[[Any, int], Array]
-"""A leaf's survival at `count` of its levels from `start` on, with a row for each of some states."""
+"""A leaf's survival at `count` of its levels from `start` on, with a row for each state."""
 
 Term = Callable[[Array, Given], Array]
 """What a column contributes in each of those states."""
@@ -54,7 +54,7 @@ class Mixture(eqx.Module):
     def average(self, term: Term, cost: int, bound: Any = False) -> Array:
         """The mean of the product of all the columns' terms, each of which reads `cost` levels.
 
-        With `bound`, negative weights count as positive, so that a positive mean is not understated.
+        With `bound`, negative weights count as positive, so a positive mean is not understated.
         """
         like = jax.eval_shape(lambda: self._term(term, jnp.zeros(1, int), jnp.zeros((), int)))
         return self._average(term, max(cost, 1), like, bound, 0, 1)[0]
@@ -83,7 +83,7 @@ class Mixture(eqx.Module):
         def add_span(total: Array, number: Array) -> Array:
             start, product = number * span, jnp.ones((span, points), like.dtype)
             if len(self.columns):
-                needed = start + np.arange(0, span, chunk) < self.count
+                needed = start + jnp.arange(0, span, chunk) < self.count
                 states = lambda i: start + i * chunk + jnp.arange(chunk)
                 product = map_needed(lambda i: of_leaves(states(i)), needed).reshape(span, points)
             product = self.children.fold(
@@ -95,20 +95,20 @@ class Mixture(eqx.Module):
             weights = lax.dynamic_slice(self.weights, (first, start), (rows, span))
             return total + real_times(jnp.where(bound, jnp.abs(weights), weights), product)
 
-        needed = np.arange(0, size, span) < self.count
+        needed = jnp.arange(0, size, span) < self.count
         return fold_needed(add_span, jnp.zeros((rows, points), like.dtype), needed)
 
     def second_moments(self, term: Term, dimension: int) -> tuple[Array, Array]:
         """E[m_i m_j] for i != j, where column i's term m_i is one number in each state.
 
-        The second matrix is the part of that which comes from the last state of a node.
+        The second matrix is the part of that which comes from the first and last states of a node.
         """
         return tuple(self._moments(term, jnp.ones(1), jnp.zeros((2, dimension, dimension)))[0])
 
     def _moments(
         self, term: Term, above: Array, moments: Array
     ) -> tuple[Array, tuple[Array, Array]]:
-        """Fill in the pairs that meet at this node or below, and pass up columns and their means."""
+        """Fill in the pairs that meet at this node or below, and pass up columns and means."""
         chances, size = above @ self.weights, self.weights.shape[1]
         parts = []
         if len(self.columns):
@@ -118,7 +118,7 @@ class Mixture(eqx.Module):
                     jnp.arange(len(self.columns)),
                 ).T
             )
-            means = map_needed(of_chunk, np.arange(0, size, 32) < self.count).reshape(size, -1)
+            means = map_needed(of_chunk, jnp.arange(0, size, 32) < self.count).reshape(size, -1)
             parts.append((self.columns, means, jnp.arange(len(self.columns))))
         for group, positions in self.children.numbered():
             visit = lambda moments, child: child._moments(term, chances, moments)
@@ -126,10 +126,8 @@ class Mixture(eqx.Module):
             branches = jnp.repeat(-1 - positions, columns.shape[1])
             parts.append((columns.ravel(), means.swapaxes(0, 1).reshape(size, -1), branches))
         columns, means, branches = (jnp.concatenate(x, -1) for x in zip(*parts, strict=True))
-        last = self.count.astype(int) - 1
-        here = jnp.stack(
-            [(chances * means.T) @ means, chances[last] * jnp.outer(means[last], means[last])]
-        )
+        ends = jnp.stack([0, self.count.astype(int) - 1])
+        here = jnp.stack([(chances[at] * means[at].T) @ means[at] for at in (np.s_[:], ends)])
         meet_here = branches[:, None] != branches
         moments = moments.at[:, columns[:, None], columns].add(jnp.where(meet_here, here, 0.0))
         return moments, (columns, self.weights @ means)

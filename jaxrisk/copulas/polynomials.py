@@ -127,7 +127,7 @@ def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool)
         logs = logaddexp(_padded(logs[:-1], 1, 0), kept)
         return logs, logs
 
-    multiples = lax.scan(times_factor, left.logs, np.arange(count, dtype=float) * right_whole)[1]
+    multiples = lax.scan(times_factor, left.logs, jnp.arange(count, dtype=float) * right_whole)[1]
     return logsumexp(right.logs[:, None] + multiples)
 
 

@@ -52,7 +52,7 @@ class HiddenSum(NamedTuple):
     arrivals: Array
     clusters: Array
 
-    def wait(self, stream: Stream, idle: None = None) -> tuple["HiddenSum", Wait]:
+    def wait(self, stream: Stream, idle: Array | None = None) -> tuple["HiddenSum", Wait]:
         parent, reach = self.parent.wait(stream.branch(0))
         # Both kinds of arrival are timed by the growth of log(1 + a x). The shift spares underflow.
         alpha, log_unit = 1 - self.gap, reach.log_unit + self.log_ratio
@@ -195,7 +195,7 @@ def _draw_waits(frailty: Frailty, stream: Stream, count: int, n: int) -> tuple[F
 def draw_opposed_pair(
     generator: Signed, stream: Stream, columns: Array, levels: Level | None
 ) -> Tails:
-    """A pair with negative dependence, by inverting one coordinate's law given that in `columns`."""
+    """A pair with negative dependence, by inverting one's law given that in `columns`."""
     uniform = lambda i: Level.of_log_hazard(log_exponential(stream.branch(i), len(columns)))
     first = levels or uniform(0)
     pair = first.where(np.arange(2)[:, None] == columns, generator._partner(first, uniform(1)))

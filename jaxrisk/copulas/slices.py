@@ -20,13 +20,29 @@ from jaxrisk.numerics.logspace import Level
 
 _SLICES = 2048
 _REACH = 13.8
-"""The logit past which the density is taken as constant, since differences would lose its digits."""
+"""The logit past which the density is taken as constant, as differences lose their digits."""
+
+
+class _Pair(eqx.Module):
+    generator: Signed
+    turned: bool = eqx.field(static=True)
+
+    def cdf(self, first: Level, second: Level) -> Array:
+        """With a row for each of `first` and a column for each of `second`."""
+        first = first.at(np.s_[:, None])
+        if not self.turned:
+            return self.generator._opposed_cdf(first, second)
+        return (
+            first.lower
+            - second.upper
+            + self.generator._opposed_cdf(first.flipped(), second.flipped())
+        )
 
 
 class _Slices(eqx.Module):
     """`edges` are the first coordinate's levels between slices, from 0 to 1."""
 
-    generator: Signed
+    pair: _Pair
     levels: Level
     edges: Level
 
@@ -42,15 +58,10 @@ class _Slices(eqx.Module):
 
         def of_second() -> Array:
             nearer = own.where(own.logit < _REACH, Level.of_logit(jnp.asarray(_REACH)))
-            beyond = edges.lower[:, None] - _joint_cdf(self.generator, edges, nearer)
+            beyond = edges.lower[:, None] - self.pair.cdf(edges, nearer)
             return jnp.diff(beyond, axis=0) * jnp.exp(own.log_upper - nearer.log_upper)
 
         return lax.cond(leaf == 0, of_first, of_second) * ratio(1.0, widths)
-
-
-def _joint_cdf(generator: Signed, first: Level, second: Level) -> Array:
-    """The cdf with a row for each of `first` and a column for each of `second`."""
-    return generator._opposed_cdf(first.at(np.s_[:, None]), second)
 
 
 class _Either(eqx.Module):
@@ -65,7 +76,9 @@ class _Either(eqx.Module):
         return lax.cond(in_any_member(self.use_first), either, second)
 
 
-def sliced_where(condition: Array, generator: Signed, levels: Level, otherwise: Mixture) -> Mixture:
+def sliced_where(
+    condition: Array, generator: Signed, turned: bool, levels: Level, otherwise: Mixture
+) -> Mixture:
     """The sliced pair where `condition` holds."""
     # Each slice ends at one of the first line's own levels.
     first = Level(
@@ -79,24 +92,24 @@ def sliced_where(condition: Array, generator: Signed, levels: Level, otherwise: 
     last = len(logits) - 1
     ends = jnp.append(jnp.searchsorted(logits, mesh), last)
     ends = jnp.unique(jnp.append(0, ends), size=_SLICES + 1, fill_value=last)
-    edges = first.at(ends)
+    pair, edges = _Pair(generator, turned), first.at(ends)
 
     middles = first.at((ends[:-1] + ends[1:]) // 2)
-    error = _interpolation_error(*lax.stop_gradient((generator, edges, middles)))
+    error = _interpolation_error(*lax.stop_gradient((pair, edges, middles)))
     weights = jnp.pad(-jnp.diff(edges.upper), (0, otherwise.weights.shape[1] - _SLICES))
-    leaves = _Either(condition, _Slices(generator, levels, edges), otherwise.leaves)
+    leaves = _Either(condition, _Slices(pair, levels, edges), otherwise.leaves)
     ours = weights[None], (ends < last).sum().astype(float), error
     theirs = otherwise.weights, otherwise.count, otherwise.error
     weights, count, error = jax.tree.map(lambda *pair: jnp.where(condition, *pair), ours, theirs)
     return Mixture(weights, count, jnp.arange(2), leaves, otherwise.children, error)
 
 
-def _interpolation_error(generator: Signed, edges: Level, middles: Level) -> Array:
+def _interpolation_error(pair: _Pair, edges: Level, middles: Level) -> Array:
     """How far the cdf strays from a straight line within a slice, on average over the second."""
     second = Level.of_logit(jnp.linspace(-4, 4, 16))
     at_edges, at_middles = (
-        _joint_cdf(generator, edges, second),
-        _joint_cdf(generator, middles, second),
+        pair.cdf(edges, second),
+        pair.cdf(middles, second),
     )
     share = ratio(edges.upper[:-1] - middles.upper, -jnp.diff(edges.upper))[:, None]
     return jnp.abs(at_edges[:-1] + share * jnp.diff(at_edges, axis=0) - at_middles).max()

@@ -139,13 +139,13 @@ class Distribution(Loss):
         raise NotImplementedError
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_by_inversion, self)
+        return Partial(_draw_by_inversion, self._for_quantiles())
 
     def _tail_sampler(self) -> TailSampler:
         return Partial(draw_boosted, self._for_quantiles(), Boost.of(self))
 
     def _for_quantiles(self) -> Any:
-        """Something with this law's `_quantile`, which refuses any gradient that draws would miss."""
+        """Something with this law's `_quantile`, which refuses gradients that draws would miss."""
         return refuse_gradient(self, JUMPING_DRAWS) if self._has_atoms else self
 
     def _doubt_at(self, x: Array) -> Any:

@@ -47,7 +47,8 @@ class Boost(NamedTuple):
 
     def ratios(self, draws: Array) -> Array:
         shares = 1 / (len(TAILS) * self.tails)
-        return sum(jnp.where(draws > self.thresholds[k], shares[k], 0.0) for k in range(len(TAILS)))  # type: ignore
+        terms = (jnp.where(draws > self.thresholds[k], shares[k], 0.0) for k in range(len(TAILS)))
+        return sum(terms, jnp.zeros_like(draws))
 
 
 def pick(stream: Stream, n: int, choices: int) -> Array:

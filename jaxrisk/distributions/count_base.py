@@ -165,7 +165,7 @@ class Count(Countable):
 
 @final
 class _CountQuantiles(eqx.Module):
-    """A count with its survival listed from `first` on. If the list is too short, it is searched."""
+    """A count with its survival listed from `first` on. Past the list, it is searched."""
 
     law: Count
     first: Array

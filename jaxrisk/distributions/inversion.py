@@ -4,16 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import zero_of_rising
 
 
-@jax.custom_jvp
 def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -> Array:
     """The positive amount with these two tails, which are both positive."""
+    moving = law, lower, upper
+    law, lower, upper = lax.stop_gradient(moving)
     left = lower < upper
 
     def gap(log_x: Array) -> tuple[Array, Array]:
@@ -25,12 +26,19 @@ def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -
         return value, jnp.exp(law._logpdf(x) + log_x - log_tail)
 
     ends = jnp.asarray(-700.0), jnp.asarray(700.0)
-    return jnp.exp(zero_of_rising(gap, jnp.broadcast_to(jnp.log(guess), lower.shape), *ends))
+    x = jnp.exp(zero_of_rising(gap, jnp.broadcast_to(jnp.log(guess), lower.shape), *ends))
+    return as_quantile(moving[0], x, *moving[1:])
 
 
-@solve_quantile.defjvp
+@jax.custom_jvp
+def as_quantile(law: WithDensity, x: Array, lower: Any = 0.0, upper: Any = 0.0) -> Array:
+    """`x`, with the derivative of a quantile: it keeps its level, unless its tails move."""
+    return x
+
+
+@as_quantile.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (law, lower, upper, _), x = primals, solve_quantile(*primals)
-    moved = jax.jvp(lambda law: law._split(x), (law,), (tangents[0],))[1]
-    rise = jnp.where(lower < upper, tangents[1] - moved.cdf, moved.sf - tangents[2])
+    law, x = primals[0], as_quantile(*primals)
+    split, moved = jax.jvp(lambda law: law._split(x), (law,), (tangents[0],))
+    rise = jnp.where(split.cdf < split.sf, tangents[2] - moved.cdf, moved.sf - tangents[3])
     return x, rise * ratio(1.0, jnp.exp(law._logpdf(x)))

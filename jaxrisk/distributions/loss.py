@@ -30,12 +30,15 @@ class Printable(eqx.Module):
     """A module that prints as the call that would build it."""
 
     def __repr__(self) -> str:
-        # The constructor's order is the one that users know.
-        order = list(inspect.signature(type(self).__init__).parameters)
-        fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
-        fields.sort(key=lambda name: order.index(name) if name in order else len(order))
-        shown = ", ".join(f"{name}={show(getattr(self, name))}" for name in fields)
+        shown = ", ".join(f"{x.name}={show(getattr(self, x.name))}" for x in public_fields(self))
         return f"{type(self).__name__}({shown})"
+
+
+def public_fields(module: Any) -> list[dataclasses.Field]:
+    """In the constructor's order, which is the one that users know."""
+    order = list(inspect.signature(type(module).__init__).parameters)
+    fields = [field for field in dataclasses.fields(module) if field.name[0] != "_"]
+    return sorted(fields, key=lambda x: order.index(x.name) if x.name in order else len(order))
 
 
 def show(x: Any) -> str:

@@ -13,17 +13,15 @@ from jaxrisk.distributions.base import DistortionFunction, Distribution
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.rules import tail_mesh
+from jaxrisk.numerics.special import log_mean_exp
 
 
-def negative_cgf(law: Distribution, t: Array) -> Array:
-    """log E[exp(t X)] for t <= 0."""
+def mesh_cgf(law: Distribution, t: Array) -> tuple[Array, Array]:
+    """log E[exp(t X)], and the share of that mean which comes from the last node."""
     lower, upper, weights = tail_mesh(2**12)
     exponent = t * jnp.minimum(law._quantile(lower, upper), 1e150)
-    change = weights @ jnp.expm1(exponent)
-    near_zero = change > -0.5
-    top = lax.stop_gradient(exponent[0])
-    far = top + jnp.log(weights @ jnp.exp(exponent - top))
-    return jnp.where(near_zero, jnp.log1p(jnp.where(near_zero, change, 0.0)), far)
+    cgf = log_mean_exp(weights, exponent)
+    return cgf, weights[-1] * jnp.exp(exponent[-1] - cgf)
 
 
 def continuous_distorted_mean(
@@ -48,6 +46,12 @@ def continuous_distorted_mean(
     cut = jnp.where(vanished & (upper[last] < 1e-13), x[last] * height[last], 0.0)
     unsettled = (jnp.abs(body - check) + jnp.abs(fine - body) / 100 + cut) > 1e-6 * (body + rest)
     return body + rest, Doubt.QUADRATURE.when(unsettled)
+
+
+def premium_diverges(g: DistortionFunction, tail_index: Array) -> Array:
+    """Whether g(v) falls no faster than v**(1 / tail_index)."""
+    near, far = g(jnp.array([1e-7, 1e-14]))
+    return jnp.isfinite(tail_index) & (far > (1 - 1e-6) * near * 1e-7 ** (1 / tail_index))
 
 
 def _power_law_rest(x: Array, height: Array, last: Array) -> Array:

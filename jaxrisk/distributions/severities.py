@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
 from jaxrisk.distributions.laplace import mgf_by_panels
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.distributions.quadrature import continuous_distorted_mean, negative_cgf
+from jaxrisk.distributions.quadrature import continuous_distorted_mean, mesh_cgf
 from jaxrisk.numerics import kernels, variates
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
 from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import FINITE, POSITIVE
@@ -51,7 +52,14 @@ class Severity(WithDensity):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         inside = (lower > 0) & (upper > 0)
         x = self._quantile_inside(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
-        return jnp.where(inside, x, jnp.where(upper > 0, 0.0, jnp.inf))
+        return jnp.where(inside, x, jnp.where(upper > 0, 0.0, self._largest()))
+
+    def _largest(self) -> Array:
+        return jnp.asarray(jnp.inf)
+
+    def _cgf_radius(self) -> Array:
+        """The t from which the cgf is infinite. By default the tail is heavy."""
+        return jnp.zeros(())
 
     def _log_tails(self, x: Array) -> Level:
         """Where a tail underflows, it is the density over its own rate of fall, to second order."""
@@ -73,8 +81,13 @@ class Severity(WithDensity):
         )
 
     def _cgf(self, t: Array) -> Array:
-        """This default is for tails heavier than any exponential."""
-        return jnp.where(t > 0, jnp.inf, negative_cgf(self, jnp.where(t > 0, -1.0, t)))
+        diverges = (t > 0) & (t >= self._cgf_radius())
+        return jnp.where(diverges, jnp.inf, mesh_cgf(self, jnp.where(diverges, 0.0, t))[0])
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        if type(self)._cgf is not Severity._cgf or type(self)._cgf_radius is Severity._cgf_radius:
+            return NO_DOUBT
+        return Doubt.FAR_TAIL.when((mesh_cgf(self, t)[1] > 1e-10) & (t < self._cgf_radius()))
 
     def _mgf(self, w: Array) -> Array:
         return mgf_by_panels(self, w)
@@ -86,10 +99,30 @@ class Severity(WithDensity):
         return Partial(type(self)._draw, self)
 
 
-def _hazard(lower: Array, upper: Array) -> Array:
+class HazardSeverity(Severity):
+    """A family whose -log(sf), and its inverse, have formulas."""
+
+    @abstractmethod
+    def _hazard(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _amount_at(self, hazard: Array) -> Array: ...
+
+    def _log_tails(self, x: Array) -> Level:
+        hazard = jnp.where(x > 0, self._hazard(jnp.where(x > 0, x, 1.0)), 0.0)
+        return Level.of_hazard(hazard).flipped()
+
+    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
+        return self._amount_at(hazard_at(lower, upper))
+
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return self._amount_at(variates.exponential(stream, n))
+
+
+def hazard_at(lower: Array, upper: Array) -> Array:
     """-log(upper), from whichever tail has the digits."""
     left = lower < upper
-    return -jnp.where(left, jnp.log1p(-jnp.where(left, lower, 0.0)), jnp.log(upper))
+    return -jnp.where(left, kernels.log1p(-jnp.where(left, lower, 0.0)), kernels.log(upper))
 
 
 def gamma_cgf(shape: Any, rate: Array, t: Array) -> Array:
@@ -107,7 +140,7 @@ def gamma_mgf(shape: Any, rate: Array, w: Array) -> Array:
 
 
 @final
-class Exponential(Severity):
+class Exponential(HazardSeverity):
     """The law with sf(x) = exp(-rate x), and mean 1 / rate."""
 
     rate: Array = eqx.field(converter=POSITIVE.scalar("Exponential's rate"))
@@ -130,24 +163,21 @@ class Exponential(Severity):
     def _logpdf_at_zero(self) -> Array:
         return jnp.log(self.rate)
 
-    def _log_tails(self, x: Array) -> Level:
-        return Level.of_hazard(self.rate * jnp.maximum(jnp.maximum(x, 0), 0)).flipped()
+    def _hazard(self, x: Array) -> Array:
+        return self.rate * x
+
+    def _amount_at(self, hazard: Array) -> Array:
+        return hazard / self.rate
 
     def _split_inside(self, x: Array) -> Split:
         cdf, sf = -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
         return Split(cdf, sf, cdf / self.rate, sf / self.rate)
-
-    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
-        return _hazard(lower, upper) / self.rate
 
     def _mgf(self, w: Array) -> Array:
         return gamma_mgf(1.0, self.rate, w)
 
     def _scaled(self, c: Array) -> "Exponential":
         return Exponential(self.rate / c)
-
-    def _draw(self, stream: Stream, n: int) -> Array:
-        return variates.exponential(stream, n) / self.rate
 
 
 @final
@@ -236,7 +266,7 @@ class Lognormal(Severity):
 
 
 @final
-class Pareto(Severity):
+class Pareto(HazardSeverity):
     """The law with sf(x) = (1 + x / scale)**-shape, also called Lomax or Pareto type II."""
 
     shape: Array = eqx.field(converter=POSITIVE.scalar("Pareto's shape"))
@@ -270,8 +300,11 @@ class Pareto(Severity):
     def _logpdf_at_zero(self) -> Array:
         return jnp.log(self.shape / self.scale)
 
-    def _log_tails(self, x: Array) -> Level:
-        return Level.of_hazard(self.shape * kernels.log1p(jnp.maximum(x, 0) / self.scale)).flipped()
+    def _hazard(self, x: Array) -> Array:
+        return self.shape * kernels.log1p(x / self.scale)
+
+    def _amount_at(self, hazard: Array) -> Array:
+        return self.scale * jnp.expm1(hazard / self.shape)
 
     def _split_inside(self, x: Array) -> Split:
         span = jnp.log1p(x / self.scale)
@@ -281,11 +314,5 @@ class Pareto(Severity):
         hazard = self.shape * span
         return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)
 
-    def _quantile_inside(self, lower: Array, upper: Array) -> Array:
-        return self.scale * jnp.expm1(_hazard(lower, upper) / self.shape)
-
     def _scaled(self, c: Array) -> "Pareto":
         return Pareto(self.shape, self.scale * c)
-
-    def _draw(self, stream: Stream, n: int) -> Array:
-        return self.scale * jnp.expm1(variates.exponential(stream, n) / self.shape)

@@ -12,7 +12,7 @@ AXIS = "jobs"
 
 
 def device_line(mesh: Any) -> Mesh | None:
-    """The devices of `mesh`, or else all of them, along one axis. None stands for the default one."""
+    """The devices of `mesh`, or else all of them, on one axis. None stands for the default one."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             "mesh must be a Mesh, such as jax.make_mesh((jax.device_count(),), ('paths',)), "

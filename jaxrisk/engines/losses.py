@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.discrete import Discrete
@@ -13,6 +14,8 @@ from jaxrisk.distributions.loss import Loss, show
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import Table
 from jaxrisk.numerics.checks import Numbers
+from jaxrisk.numerics.printing import lines_as_html, show_amounts
+from jaxrisk.numerics.tracing import known
 
 
 class Losses(Table):
@@ -69,7 +72,17 @@ class Losses(Table):
         raise TypeError("only the results of simulate can be merged")
 
     def __repr__(self) -> str:
-        return f"Losses(lines={show(self.lines)}, rows={self.values.shape[-1]})"
+        mean = f", mean={float(_table_mean(self._rows())):.6g}" if self._is_plain() else ""
+        return f"Losses(lines={show(self.lines)}{mean}, rows={self.values.shape[-1]})"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_plain():
+            return None
+        return lines_as_html(self.lines, "mean", show_amounts(np.asarray(self.means())), repr(self))
+
+    def _is_plain(self) -> bool:
+        """Whether this is one table of known numbers, and not a batch or a tracer."""
+        return self.values.ndim == 1 and known(self.values) is not None
 
     @abstractmethod
     def _parts(self) -> Array: ...
@@ -99,3 +112,4 @@ def scaled_rows(rows: Rows, c: Array) -> Rows:
 
 _parts = jax.jit(lambda losses: losses._parts())
 _means = jax.jit(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
+_table_mean = jax.jit(lambda rows: rows.expectation(lambda x: x))

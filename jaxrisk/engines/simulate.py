@@ -81,7 +81,7 @@ def _in_turns(
     each = max(int(draws / float(source.cost)), 16)
     turn = (each // source.size * source.size or each) * (1 if line is None else line.size)
     local = (lambda x: x) if line is None else jax.device_get
-    source, bins, done = local(source), Bins(np.zeros_like(Bins.unset().knots)), None
+    source, bins, done = local(source), local(Bins.unset()), None
 
     def finished() -> Any:
         return done and SimulatedLosses.of(
@@ -98,7 +98,7 @@ def _in_turns(
                 done = jax.block_until_ready(tally if done is None else _added(done[0], tally)), end
                 bar.update(end - first)
     except KeyboardInterrupt as interrupt:
-        interrupt.losses = finished()  # type: ignore
+        vars(interrupt)["losses"] = finished()
         count = done[1] - paths.start if done else 0
         interrupt.add_note(f"{count:,} of {len(paths):,} paths are in this exception's `losses`")
         raise

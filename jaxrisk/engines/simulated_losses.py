@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import DistortionFunction, Split
 from jaxrisk.distributions.loss import Printable
+from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.rows import TIE, Rows
 from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.sampled_losses import SampledLosses
@@ -74,7 +76,7 @@ class SimulatedLosses(SampledLosses):
         widths = jnp.where(
             most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0.0
         )
-        # An empty bin takes the value at which the last occupied one ends, to keep the rows in order.
+        # An empty bin takes the value at which the last occupied one ends, to stay in order.
         ends = lax.cummax(jnp.where(weights > 0, most, 0.0))
         values = jnp.where(weights > 0, centre + tangent_only(jnp.nan_to_num(mean)), ends)
         spoilt = holds_nan(model)
@@ -87,16 +89,17 @@ class SimulatedLosses(SampledLosses):
             rows, lines / whole, paths, squares, model, model._tail_index(), jnp.ones(()), run
         )
 
-    def merge(self, other: Losses) -> "SimulatedLosses":
+    def merge(self, other: Losses) -> Losses:
         if not isinstance(other, SimulatedLosses):
-            return super().merge(other)  # type: ignore
+            return super().merge(other)
         if known(self.run.tally.totals + other.run.tally.totals + self.paths) is None:
             raise TypeError(
                 "merge checks its runs, so it cannot be traced; merge outside jit and vmap"
             )
         if not eqx.tree_equal(self.model, other.model):
             raise ValueError(
-                f"cannot merge runs of different models: {self.model!r:.200} and {other.model!r:.200}"
+                f"cannot merge runs of different models: "
+                f"{self.model!r:.200} and {other.model!r:.200}"
             )
         if self.run.seed != other.run.seed:
             raise ValueError("cannot merge runs with different keys; use one key, and pass start")
@@ -145,9 +148,7 @@ class SimulatedLosses(SampledLosses):
         return nan_where(jnp.isnan(values[0]), x)
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        # The premium is infinite if g(v) falls no faster than v**(1 / index).
-        index, (near, far) = self._tail_index(), g(jnp.array([1e-7, 1e-14]))
-        diverges = jnp.isfinite(index) & (far > (1 - 1e-6) * near * 1e-7 ** (1 / index))
+        diverges = premium_diverges(g, self._tail_index())
         return self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges)
 
     def _tail_index(self) -> Array:
@@ -157,7 +158,12 @@ class SimulatedLosses(SampledLosses):
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
-        exact = self.model._cgf(self.unit * t)
+        try:
+            exact = self.model._cgf(self.unit * t)
+        except NeedsSimulation:  # the largest path's share of the mean is all there is to go by
+            share = jnp.exp(t * self.values[-1] - self._cgf(t)) / self.paths
+            heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (self.tail_index < jnp.inf))
+            return jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))
         unseen = Doubt.UNSEEN_TAIL.when(exact - self._cgf(t) > 0.1 + 0.01 * jnp.abs(exact))
         return jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
 

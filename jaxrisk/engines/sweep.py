@@ -68,5 +68,7 @@ def _run(function: Callable[..., Any], line: Mesh | None, columns: list) -> Any:
     if line is None:
         return each(columns)
     gathered = lambda columns: lax.all_gather(each(columns), AXIS, tiled=True)
-    specs = {"in_specs": PartitionSpec(AXIS), "out_specs": PartitionSpec()}
-    return jax.shard_map(gathered, mesh=line, check_vma=False, **specs)(columns)  # type: ignore
+    rows, whole = PartitionSpec(AXIS), PartitionSpec()
+    return jax.shard_map(gathered, mesh=line, in_specs=rows, out_specs=whole, check_vma=False)(
+        columns
+    )

@@ -39,14 +39,14 @@ class Tally(NamedTuple):
     most: Array
 
     def __add__(self, other: Any) -> "Tally":
-        sums = jax.tree.map(lambda a, b: a + b, self[:4], other[:4])
-        return Tally(
-            *sums, jnp.minimum(self.least, other.least), jnp.maximum(self.most, other.most)
+        sums = jax.tree.map(jnp.add, self, other)
+        return sums._replace(
+            least=jnp.minimum(self.least, other.least), most=jnp.maximum(self.most, other.most)
         )
 
     def over_devices(self, axis: str) -> "Tally":
         extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axis)
-        return Tally(*lax.psum(self[:4], axis), -extremes[0], extremes[1])
+        return lax.psum(self, axis)._replace(least=-extremes[0], most=extremes[1])
 
 
 class Source(eqx.Module):

@@ -4,6 +4,7 @@ A bound that belongs to the range is reached at a finite point, where the map fo
 on that bound is then an ordinary smooth one.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,7 @@ class Interval:
     below: tuple[int, ...] = ()
 
     size = 1
+    entries = ((),)
 
     def _ends(self, leaves: list[Any]) -> tuple[Any, Any]:
         low = leaves[self.above[0]] if self.above else self.allowed.low
@@ -97,6 +99,10 @@ class Simplex:
 
     size: int
 
+    @property
+    def entries(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(self.size + 1))
+
     def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
         left = jnp.cumprod(jnp.append(1.0, jnp.cos(free) ** 2))
         return left * jnp.append(jnp.sin(free) ** 2, 1.0)
@@ -109,4 +115,28 @@ class Simplex:
         return np.round(free / (np.pi / 2)) * (np.pi / 2)
 
 
-Coordinates = Interval | Simplex
+@dataclass(frozen=True)
+class Correlation:
+    """A correlation matrix, from a Cholesky factor whose rows are scaled to length one."""
+
+    dimension: int
+
+    @property
+    def entries(self) -> list[tuple[int, ...]]:
+        return list(itertools.combinations(range(self.dimension), 2))
+
+    @property
+    def size(self) -> int:
+        return len(self.entries)
+
+    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+        factor = jnp.eye(self.dimension).at[np.triu_indices(self.dimension, 1)].set(jnp.sinh(free))
+        factor /= jnp.linalg.norm(factor, axis=0)
+        return jnp.where(np.eye(self.dimension), 1.0, factor.T @ factor)
+
+    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        factor = np.linalg.cholesky(value).T
+        return np.arcsinh(factor / np.diag(factor))[np.triu_indices(self.dimension, 1)]
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        return np.full(self.size, np.inf)

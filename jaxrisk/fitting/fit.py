@@ -11,7 +11,7 @@ from jax import Array
 
 # Each of these registers the likelihood of its own kind of model.
 from jaxrisk.fitting import joint, policies, samples, series  # noqa: F401
-from jaxrisk.fitting.likelihood import Options, evaluate, likelihood_of
+from jaxrisk.fitting.likelihood import Likelihood, Options, evaluate, likelihood_of
 from jaxrisk.fitting.parameters import Parameters, named_values
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.search import Point, Search
@@ -32,7 +32,12 @@ def loglik(
 ) -> Array:
     """The log-likelihood, which can be differentiated in the model. See `fit` for the arguments."""
     options = Options(weights, exposure, truncation, censored)
-    return evaluate(model, likelihood_of(model, data, options))
+    return evaluate(model, _checked(model, data, options))
+
+
+def _checked(model: Any, data: Any, options: Options) -> Likelihood:
+    options.check_order(data)
+    return likelihood_of(model, data, options)
 
 
 def fit(
@@ -45,7 +50,7 @@ def fit(
     truncation: Numbers | None = None,
     censored: Numbers | None = None,
 ) -> Fit:
-    """Maximum likelihood. The search starts from the data, so `model` need only be of the right kind.
+    """Maximum likelihood. It starts from the data, so `model` need only be of the right kind.
 
     Args:
         model: a distribution, a series of counts, a copula, a `Portfolio`, a `Compound` or a
@@ -65,7 +70,7 @@ def fit(
     parameter  estimate  stderr
     rate          0.004   0.002
     """
-    likelihood = likelihood_of(model, data, Options(weights, exposure, truncation, censored))
+    likelihood = _checked(model, data, Options(weights, exposure, truncation, censored))
     if not likelihood.observations() > 0:
         raise ValueError("the weights are all zero, so there is nothing to fit")
     likelihood.check_fits(model)
@@ -93,15 +98,13 @@ def fit(
     return _result(search, best)
 
 
-def _starts(search: Search) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The data's rough estimates and the model as passed, the better first; then the points near."""
+def _starts(search: Search) -> Iterator[tuple[np.ndarray, ...]]:
+    """The data's rough estimates and the model as passed, the better first; then a wide scan."""
     models = search.likelihood.start(search.model), search.model
     points = [search.parameters.free_numbers(start, search.model) for start in models]
-    for candidates in points, [points[0] + shift for shift in (0.3, -1.0)]:
+    for candidates in points, map(search.scanned, points[:1]):
         probed = [(free, *search.probe(free)[:2]) for free in candidates]
-        usable = [
-            start for start in probed if np.isfinite(start[1]) and np.isfinite(start[2]).all()
-        ]
+        usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
         yield from sorted(usable, key=lambda start: start[1])
 
 
@@ -165,5 +168,7 @@ def _estimates(parameters: Parameters, model: Any, free: Array) -> tuple[Any, Ar
     return at(free), jax.jacfwd(values)(free)
 
 
-def _shifted(parameters: Parameters, model: Any, free: Array, spread: Array, noise: Array) -> Any:
+def _shifted(
+    parameters: Parameters, model: Any, free: Any, spread: np.ndarray, noise: Array
+) -> Any:
     return parameters.model_at(model, free + jnp.asarray(spread) @ noise, margin=0.0)

@@ -8,10 +8,13 @@ from typing import Any, final
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from jaxrisk.copulas.archimedean import CompoundArchimedean, Tree
 from jaxrisk.copulas.base import Copula, levels_of
+from jaxrisk.copulas.elliptical import Elliptical, Gaussian, StudentT
+from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
@@ -70,7 +73,7 @@ class PortfolioLikelihood(Likelihood):
     samples: tuple[SampleLikelihood, ...]
 
     def __call__(self, model: Portfolio) -> Array:
-        pairs = Stacks.of(list(zip(model.components, self.samples, strict=True)))
+        pairs: Stacks[Any] = Stacks.of(list(zip(model.components, self.samples, strict=True)))
         margins = lambda: pairs.collect(lambda pair, _: pair[1](pair[0]), in_turn=True).sum()
         if model.copula is None:
             return margins()
@@ -113,7 +116,7 @@ def _box(copula: Copula, bottoms: Level, tops: Level) -> Array:
 @likelihood_of.register
 def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
     options.allow(model, "weights")
-    lines = dict(zip(model.lines, model.components, strict=True))
+    lines: dict[Any, Any] = dict(zip(model.lines, model.components, strict=True))
     for name, line in lines.items():
         if not isinstance(line, Distribution):
             raise TypeError(
@@ -126,7 +129,7 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
         model.copula is not None
         and not fits
         and any(line._has_point_masses() for line in lines.values())
-    ):  # type: ignore
+    ):
         raise TypeError(
             "under a copula the lines must all be continuous, or all be counts "
             f"and at most {_MOST_COUNT_LINES}"
@@ -167,6 +170,19 @@ def _(copula: Tree, u: np.ndarray) -> Copula:
     return _tree_start(copula, u, None)
 
 
+@copula_start.register
+def _(copula: Survival, u: np.ndarray) -> Copula:
+    return Survival(copula_start(copula.copula, 1 - u))
+
+
+@copula_start.register
+def _(copula: Elliptical, u: np.ndarray) -> Copula:
+    scores = ndtri(u)
+    square = scores.T @ scores + np.eye(copula.dimension)
+    corr = square / np.sqrt(np.outer(np.diag(square), np.diag(square)))
+    return StudentT(corr, 6) if isinstance(copula, StudentT) else Gaussian(corr)
+
+
 def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
     """Each node takes the mean tau of a few pairs of columns that first meet there."""
     firsts = [child._columns[0] if isinstance(child, Tree) else child for child in tree.children]
@@ -183,4 +199,5 @@ def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
     children = [
         _tree_start(child, u, tau) if isinstance(child, Tree) else child for child in tree.children
     ]
-    return type(tree)(generator_near(tree.generator, own), children)
+    build: Any = type(tree)
+    return build(generator_near(tree.generator, own), children)

@@ -30,6 +30,16 @@ class Options:
                     f"{field.name} does not apply to a {type(model).__name__}, which takes {takes}"
                 )
 
+    def check_order(self, data: Any) -> None:
+        """Rows are matched by position. Columns of one frame in different orders must be a slip."""
+        labels = lambda x: list(x.index) if hasattr(getattr(x, "index", None), "equals") else None
+        for field in fields(self):
+            own = labels(getattr(self, field.name))
+            if own and (rows := labels(data)) and own != rows and set(own) == set(rows):
+                raise ValueError(
+                    f"{field.name} has the data's index in another order; sort both alike"
+                )
+
     def row_weights(self, rows: int) -> Any:
         return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)
 

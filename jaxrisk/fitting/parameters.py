@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.archimedean import Archimedean, Tree
+from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.copulas.generator import Generator
+from jaxrisk.distributions.combinators import Mixture
 from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import public_fields
 from jaxrisk.distributions.mixed_erlang import MixedErlang
-from jaxrisk.fitting.coordinates import Coordinates, Interval, Simplex
+from jaxrisk.fitting.coordinates import Correlation, Interval, Simplex
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 
@@ -25,19 +28,19 @@ class Parameter(NamedTuple):
     """A named leaf of the model. With no `coordinates`, its range is not declared."""
 
     name: str
-    leaf: int
-    coordinates: Coordinates | None
+    leaf: Any
+    coordinates: Any
 
 
 @singledispatch
 def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    """The parameters under a `node` of a model in which each leaf has been replaced by its number."""
+    """The parameters under a `node` of a model whose leaves are replaced by their numbers."""
     if isinstance(node, int):
         if np.ndim(leaves[node]) == 0 and np.asarray(leaves[node]).dtype.kind == "f":
             yield Parameter(name, node, None)
     elif dataclasses.is_dataclass(node):
-        for field in dataclasses.fields(node):
-            if field.metadata.get("static") or field.name.startswith("_"):
+        for field in public_fields(node):
+            if field.metadata.get("static") or field.metadata.get("held"):
                 continue
             child, check = getattr(node, field.name), field.metadata.get("converter")
             if not isinstance(check, ScalarCheck):
@@ -67,14 +70,15 @@ def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 @parameters_in.register
 def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     allowed = replace(node._thetas, low=node._independence, includes_low=True)
-    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed))  # type: ignore
+    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed))
 
 
 @parameters_in.register
 def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     if node._is_signed_pair:
-        theta: Any = node.generator.theta
-        yield Parameter(_within(name, "generator.theta"), theta, Interval(node.generator._thetas))
+        yield Parameter(
+            _within(name, "generator.theta"), node.generator.theta, Interval(node.generator._thetas)
+        )
     else:
         yield from _in_tree(node, name, leaves, ())
 
@@ -96,22 +100,32 @@ def _in_tree(
 
 @parameters_in.register
 def _(node: MixedErlang, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    law: Any = node
-    yield Parameter(_within(name, "weights"), law.weights, Simplex(len(leaves[law.weights]) - 1))
-    yield Parameter(_within(name, "rate"), law.rate, Interval(POSITIVE))
+    yield Parameter(_within(name, "weights"), node.weights, Simplex(len(leaves[node.weights]) - 1))
+    yield Parameter(_within(name, "rate"), node.rate, Interval(POSITIVE))
 
 
 @parameters_in.register
 def _(node: Discrete, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    probs: Any = node.probs
-    yield Parameter(_within(name, "probs"), probs, Simplex(len(leaves[probs]) - 1))
+    yield Parameter(_within(name, "probs"), node.probs, Simplex(len(leaves[node.probs]) - 1))
+
+
+@parameters_in.register
+def _(node: Mixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    yield from parameters_in(node.components, _within(name, "components"), leaves)
+    yield Parameter(_within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
+
+
+@parameters_in.register
+def _(node: Elliptical, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    yield Parameter(_within(name, "corr"), node.corr, Correlation(len(leaves[node.corr])))
+    yield from parameters_in.dispatch(object)(node, name, leaves)
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The free parameters of one kind of model. It is hashable, so programs can be compiled for it."""
+    """The free parameters of one kind of model. It is hashable, so it can be static."""
 
-    free: tuple[Any, ...]
+    free: tuple[Parameter, ...]
     held: tuple[Parameter, ...]
 
     @staticmethod
@@ -143,7 +157,7 @@ class Parameters:
             return parameter._replace(coordinates=coordinates)
 
         free = [settled(parameter) for parameter in found if parameter not in held]
-        return Parameters(tuple(p for p in free if p.coordinates.size), tuple(held))  # type: ignore
+        return Parameters(tuple(p for p in free if p.coordinates.size), tuple(held))
 
     def _split(self, free: Any) -> list[Any]:
         ends = np.cumsum([0] + [parameter.coordinates.size for parameter in self.free])
@@ -170,21 +184,24 @@ class Parameters:
 
     def coordinate_names(self) -> list[str]:
         return [
-            f"{p.name}.{i}" if isinstance(p.coordinates, Simplex) else p.name
+            _entry_name(p.name, index)
             for p in self.free
-            for i in range(p.coordinates.size)
+            for index in p.coordinates.entries[: p.coordinates.size]
         ]
 
 
 def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
     """One entry for each number, so the entries of an array have their indices in their names."""
-    leaves, values = jax.tree.leaves(model), {}
-    for name, leaf, _ in parameters:
-        for index in np.ndindex(np.shape(leaves[leaf])):
-            values[".".join([name, *map(str, index)])] = (
-                leaves[leaf][index] if index else leaves[leaf]
-            )
-    return values
+    leaves = jax.tree.leaves(model)
+    return {
+        _entry_name(name, index): leaves[leaf][index] if index else leaves[leaf]
+        for name, leaf, coordinates in parameters
+        for index in (coordinates.entries if coordinates else [()])
+    }
+
+
+def _entry_name(name: str, index: tuple[int, ...]) -> str:
+    return ".".join([name, *map(str, index)])
 
 
 def _is_constant(model: Any, name: str) -> bool:

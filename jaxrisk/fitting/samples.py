@@ -28,7 +28,7 @@ _FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, who
 
 @final
 class SampleLikelihood(Likelihood):
-    """Each value has its density, or if `censored` its survival, over the survival at `truncation`."""
+    """A value has its density, or if `censored` its sf, over the sf at its `truncation`."""
 
     values: Array
     weights: Array

@@ -1,5 +1,6 @@
 """Find a maximum by L-BFGS, and check it with the Hessian."""
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,9 @@ from jaxrisk.fitting.parameters import Parameters
 
 _MOST_STEPS = 400
 _SMALL_GAIN = 1e-9  # in the log-likelihood
+_WIDE_MOVES = (0, *(sign * size for size in (2, 4, 7, 10, 14, 19, 25) for sign in (-1, 1)))
+_NEAR_MOVES = (0, -1, -0.4, 0.4, 1)
+_MOST_SCANNED = 12
 _NEWTON_ROUNDS = 6
 _SETTLED_STEP = 1e-3  # in the free numbers. A likelihood that runs away keeps asking for about 1.
 
@@ -40,8 +44,8 @@ def _descend(
     likelihood: Likelihood,
     start: tuple[Array, Array, Array],
     size: Array,
-) -> tuple[Array, Array]:
-    """From a point with its cost and gradient, so that the likelihood is compiled only once here."""
+) -> Array:
+    """From a point with its cost and gradient, so that the likelihood compiles once here."""
     mean_cost = lambda free: _cost(parameters, model, likelihood, free) / size
     solver = optax.lbfgs(memory_size=16)
 
@@ -58,8 +62,7 @@ def _descend(
         return jnp.where(gains, free + move, free), new_cost, new_gradient, memory, going, steps + 1
 
     first = start[0], start[1] / size, start[2] / size, solver.init(start[0]), jnp.asarray(True), 0
-    free, *_, steps = lax.while_loop(lambda state: state[4] & (state[5] < _MOST_STEPS), step, first)
-    return free, steps
+    return lax.while_loop(lambda state: state[4] & (state[5] < _MOST_STEPS), step, first)[0]
 
 
 class Point(NamedTuple):
@@ -73,7 +76,7 @@ class Point(NamedTuple):
     def flat_direction(self) -> np.ndarray | None:
         """A direction in which the cost does not curve upward, if there is one."""
         if not np.isfinite(self.hessian).all():
-            return ~np.isfinite(self.hessian).all(axis=0) * 1.0
+            return np.where(np.isfinite(self.hessian).all(axis=0), 0.0, 1.0)
         scale = np.sqrt(np.maximum(np.abs(np.diag(self.hessian)), 1e-9))
         values, vectors = np.linalg.eigh(self.hessian / scale / scale[:, None])
         is_flat = len(values) and (values[0] < 1e-9 or np.diag(self.hessian).min() < 1e-9)
@@ -107,6 +110,14 @@ class Search:
         ]
         hessian = np.reshape([probe[2] for probe in probes], (len(free), len(free)))
         return Point(free, float(probes[0][0]), probes[0][1], (hessian + hessian.T) / 2)
+
+    def scanned(self, free: np.ndarray) -> np.ndarray:
+        """A better point, from moving one number at a time over many orders of magnitude."""
+        cost = lambda free: np.nan_to_num(self.probe(free)[0], nan=np.inf, posinf=np.inf)
+        for _, direction in itertools.product(range(2), np.eye(len(free))[:_MOST_SCANNED]):
+            for moves in _WIDE_MOVES, _NEAR_MOVES:
+                free = min((free + move * direction for move in moves), key=cost)
+        return free
 
     def maximum_from(self, free: np.ndarray, cost: np.ndarray, gradient: np.ndarray) -> Point:
         """L-BFGS, and then Newton's method for as long as it still gains."""

@@ -63,7 +63,8 @@ def series_likelihood(model: Series, data: Any, options: Options) -> SeriesLikel
         raise TypeError("a series cannot be traced, since its largest count sets the filter's size")
     if not counts.size or counts.ndim not in (1, 2):
         raise ValueError(
-            f"the series must be one column of counts, or a row for each series, got shape {counts.shape}"
+            f"the series must be one column of counts, or a row for each series, "
+            f"got shape {counts.shape}"
         )
     allowed = _BINARY if isinstance(model, MarkovBernoulli) else WHOLE
     if counts.size == len(counts) and (counts.ndim == 1 or model.periods > 1):

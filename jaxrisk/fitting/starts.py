@@ -8,11 +8,15 @@ from scipy.stats import kendalltau
 
 from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
 from jaxrisk.copulas.generator import Generator
+from jaxrisk.distributions.combinators import Mixture, Spliced
 from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.mixed_erlang import MixedErlang
 from jaxrisk.distributions.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.modified_counts import Logarithmic, ZeroModified
 from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
+from jaxrisk.distributions.tail_severities import Burr, GeneralizedPareto, InverseGaussian, Weibull
+from jaxrisk.models.terms import Terms
 
 _ROWS_FOR_TAU = 2000
 
@@ -26,13 +30,18 @@ class Sample(NamedTuple):
 
     def mean(self) -> float:
         """For each unit of exposure."""
-        return max(self.weights @ self.values / (self.weights @ self.exposure), 1e-300)
+        return max(float(self.weights @ self.values / (self.weights @ self.exposure)), 1e-300)
+
+    def where(self, chosen: np.ndarray) -> "Sample":
+        """The chosen values, or all if none of them has any weight."""
+        weights = self.weights * chosen if self.weights @ chosen > 0 else self.weights
+        return self._replace(weights=weights / weights.sum())
 
     def log_moments(self) -> tuple[float, float]:
         """The mean and the spread of the logs."""
         logs = np.log(np.where(self.values > 0, self.values, self.mean() / 10))
-        centre = self.weights @ logs
-        return centre, max(np.sqrt(self.weights @ (logs - centre) ** 2), 1e-8)
+        centre = float(self.weights @ logs)
+        return centre, max(float(self.weights @ (logs - centre) ** 2) ** 0.5, 1e-8)
 
     def mixing_variance(self) -> float:
         """The squared coefficient of variation that a Poisson's rate would need."""
@@ -108,6 +117,71 @@ def _(law: MixedPoisson, sample: Sample) -> MixedPoisson:
     sigma = np.sqrt(np.log1p(sample.mixing_variance()))
     rates = sample.mean() * np.exp(sigma * np.array([-1.0, 1.0]) - sigma**2 / 2)
     return MixedPoisson(start_of(law.mixing, Sample(rates, np.full(2, 0.5), np.ones(2))))
+
+
+@start_of.register
+def _(law: GeneralizedPareto, sample: Sample) -> GeneralizedPareto:
+    return GeneralizedPareto(0.3, 1.3 * np.exp(sample.log_moments()[0]))
+
+
+@start_of.register
+def _(law: Weibull, sample: Sample) -> Weibull:
+    centre, spread = sample.log_moments()
+    return Weibull(1.28 / spread, np.exp(centre + 0.45 * spread))  # the logs have Gumbel's law
+
+
+@start_of.register
+def _(law: Burr, sample: Sample) -> Burr:
+    centre, spread = sample.log_moments()
+    return Burr(1.81 / spread, 1, np.exp(centre))  # at k = 1 the logs are logistic
+
+
+@start_of.register
+def _(law: InverseGaussian, sample: Sample) -> InverseGaussian:
+    excess = sample.weights @ (sample.mean() / np.maximum(sample.values, 1e-9 * sample.mean())) - 1
+    return InverseGaussian(sample.mean(), sample.mean() / max(excess, 1e-12))
+
+
+@start_of.register
+def _(law: Logarithmic, sample: Sample) -> Logarithmic:
+    mean = max(sample.mean(), 1.01)
+    return Logarithmic(1 - 1 / (mean * (1 + np.log(mean))))
+
+
+@start_of.register
+def _(law: ZeroModified, sample: Sample) -> ZeroModified:
+    positive = sample.where(sample.values > 0)
+    count = start_of(law.count, positive._replace(values=np.maximum(positive.values - 0.5, 0.5)))
+    return ZeroModified(count, np.clip(sample.weights @ (sample.values == 0), 1e-3, 1 - 1e-3))
+
+
+@start_of.register
+def _(law: Mixture, sample: Sample) -> Mixture:
+    """Each component takes one band of the data, in the order of their medians."""
+    count, order = len(law.components), np.argsort(sample.values)
+    bands = np.empty(len(order), int)
+    bands[order] = np.minimum(np.cumsum(sample.weights[order]) * count, count - 1)
+    places = np.argsort(np.argsort([float(part.ppf(0.5)) for part in law.components], stable=True))
+    parts = [
+        start_of(part, sample.where(bands == i))
+        for part, i in zip(law.components, places, strict=True)
+    ]
+    return Mixture(parts, np.full(count, 1 / count))
+
+
+@start_of.register
+def _(law: Spliced, sample: Sample) -> Spliced:
+    threshold = float(law.threshold)
+    above = sample.values > threshold
+    excess = sample._replace(values=np.where(above, sample.values - threshold, threshold))
+    body, tail = start_of(law.body, sample.where(~above)), start_of(law.tail, excess.where(above))
+    return Spliced(body, tail, threshold, np.clip(sample.weights @ above, 1e-3, 1 - 1e-3))
+
+
+@start_of.register
+def _(law: Terms, sample: Sample) -> Terms:
+    gross = sample._replace(values=np.asarray(law._cover.source(sample.values)))
+    return type(law)(start_of(law.loss, gross), law.attachment, law.limit, law.share)
 
 
 def sample_tau(x: np.ndarray, y: np.ndarray) -> float:

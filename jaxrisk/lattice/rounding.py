@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.pieces import Atoms, Parts
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.arithmetic import times
@@ -36,7 +38,7 @@ def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
 
 @on_grid.register
 def _(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
-    survival, excess = _rounded(law, lambda index: step * index, step, size, rule)
+    survival, excess = _rounded(law._split, lambda index: step * index, step, size, rule)
     at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
     return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
 
@@ -46,7 +48,7 @@ def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     per_unit = jnp.round(1 / lax.stop_gradient(step))
     exact = jnp.abs(per_unit * step - 1) < ON_GRID
     point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), step * index)
-    survival, excess = _rounded(law, point, step, size, rule, exact)
+    survival, excess = _rounded(law._split, point, step, size, rule, exact)
     masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
     atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
     slip = jnp.where(exact, -tangent_only(step), 0.0)
@@ -56,6 +58,26 @@ def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
 
 @on_grid.register
 def _(law: Discrete, step: Array, size: int, rule: Rule) -> Lattice:
+    return _atoms_on_grid(Atoms(law.values, law.probs), step, size, rule)
+
+
+@on_grid.register
+def _(law: Composite, step: Array, size: int, rule: Rule) -> Lattice:
+    return parts_on_grid(law._parts_of_law(), step, size, rule)
+
+
+def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
+    survival, excess = _rounded(parts.smooth_split, lambda index: step * index, step, size, rule)
+    if not len(parts.atoms.values):
+        return Lattice(step, survival, excess, jnp.zeros(1), jnp.asarray(False), None)
+    atoms = _atoms_on_grid(parts.atoms, step, size, rule)
+    exact = atoms.exact & (parts.smooth_split(jnp.zeros(())).sf == 0)
+    return Lattice(
+        step, survival + atoms.survival, excess + atoms.excess, atoms.atoms, exact, atoms.drift
+    )
+
+
+def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     position = jnp.minimum(law.values / step, size)
     nearest = jnp.round(position)
     on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
@@ -85,7 +107,7 @@ def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
 
 
 def _rounded(
-    law: Distribution,
+    split_at: Callable[[Array], Split],
     point: Callable[[Array], Array],
     step: Array,
     size: int,
@@ -98,7 +120,7 @@ def _rounded(
     def stretch(first: Any) -> tuple[Array, Array]:
         index = first + jnp.arange(vector_length(length + 1), dtype=float)
         top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
-        split = law._split(point(index) + top * step)
+        split = split_at(point(index) + top * step)
         survival = split.sf[:length]
         if rule == "mean":
             survival = jnp.where(exact, survival, _cell_averages(split, step, length))

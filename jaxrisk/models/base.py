@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable
 from functools import cache, partial
+from html import escape
 from typing import Any, final
 
 import jax
@@ -48,6 +49,9 @@ class Model(Loss):
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
         return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
 
     @abstractmethod
     def _means(self) -> Array: ...

@@ -1,7 +1,6 @@
 """Ragged claims as flat arrays of a few standard lengths, so that like data shares one program."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,7 +42,7 @@ class Ragged(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """`places` gives each policy's position among the ragged policies followed by the idle kinds."""
+    """`places` gives each policy's position among the ragged policies and then the idle kinds."""
 
     ragged: Ragged
     places: Array
@@ -75,7 +74,7 @@ class Layout(eqx.Module):
             ranks=padded(ranks.astype(np.int32)),
             counts=padded(sizes.astype(np.int32)),
             kinds=padded(kinds.astype(np.int32)),
-            policies=np.int32(len(sizes)),
+            policies=jnp.asarray(len(sizes), jnp.int32),
             kind_counts=padded(pairs.real),
             kind_exposures=None if exposure is None else padded(pairs.imag),
             idle_exposures=None
@@ -84,7 +83,7 @@ class Layout(eqx.Module):
             tiles=padded(_tiles(sizes), 0),
             most=max(1 << int(sizes[0] - 1).bit_length(), 32),
         )
-        return jax.tree.map(jnp.asarray, Layout(ragged, places))
+        return Layout(ragged, jnp.asarray(places))
 
 
 def _tiles(sizes: np.ndarray) -> np.ndarray:

@@ -22,7 +22,8 @@ def join_tables(
     for row, key in enumerate(keys):
         if rows.setdefault(key, row) != row:
             raise ValueError(
-                f"the policies table has the duplicate key {shown(key)} at rows {rows[key]} and {row}"
+                f"the policies table has the duplicate key {shown(key)} "
+                f"at rows {rows[key]} and {row}"
             )
     owners = np.array([rows.get(key, -1) for key in claim_keys], int)
     if orphans == "raise" and (owners < 0).any():

@@ -17,7 +17,7 @@ from jaxrisk.copulas.generator import Generator
 from jaxrisk.copulas.node import Node
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, as_loss
+from jaxrisk.distributions.loss import MAX_DRAWS, Sampler
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule
 from jaxrisk.models.base import Model, draw_one_line
@@ -66,15 +66,11 @@ class Collective(Model):
         inner: Generator | None = None,
         flip_count: bool = False,
     ) -> None:
-        count, severity = (
-            as_loss("Collective's count", count),
-            as_loss("Collective's severity", severity),
-        )  # type: ignore
         if not isinstance(count, Countable):
             raise TypeError(
                 f"Collective's count must be a law such as Poisson(3), got {count!r:.80}"
             )
-        if not isinstance(severity, WithDensity):
+        if not isinstance(severity, WithDensity) or severity._has_point_masses():
             raise TypeError(f"Collective's severity must be a continuous law, got {severity!r:.80}")
         self.count, self.severity = count._as_count(), severity
         self.outer = _with_frailty("outer", outer)
@@ -167,9 +163,8 @@ class Collective(Model):
 
     def _sampler(self) -> PolicySampler:
         edges = refuse_gradient(self._edges(), JUMPING_FRAILTIES)
-        return PolicySampler(
-            *edges, *map(quantile_function, (self.count, self.severity)), self.flip_count
-        )
+        count, severity = quantile_function(self.count), quantile_function(self.severity)
+        return PolicySampler(*edges, count, severity, self.flip_count)
 
     def _draws_per_path(self) -> Array:
         return 4 * (1 + self.count._mean())

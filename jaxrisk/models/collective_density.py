@@ -128,7 +128,7 @@ def _hierarchical(
     """
     inner_bell, stirling = log_bell(inner.gap, ragged.most), log_stirling(ragged.most)[1:, 1:]
     by_row, by_column = (stirling, inner_bell) if inner.whole else (inner_bell, stirling)
-    table = by_column + bell[:, 0] if whole else bell
+    table = bell[:, 0] + by_column if whole else bell
 
     def of_tiles(tiles: Array) -> Array:
         row, column, first = tiles[:3, :, None, None]

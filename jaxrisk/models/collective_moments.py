@@ -33,7 +33,7 @@ class CollectiveMoments(eqx.Module):
         tree: Node, count: Distribution, flip: bool, severity: Distribution
     ) -> "CollectiveMoments":
         cells, index = Cells.of(severity, _CELLS), severity._tail_index()
-        tied = (tree.children.first() if tree.children.groups else tree).law.ties_upper_tails()
+        tied = (tree.children.first() if tree.children.groups else tree).law.ties_tails(upper=True)
         states = States.of(tree, count, flip, cells.levels, tail_depth(index, tied))
         # Each moment is scaled so that the severity's own is exact, which makes up for the cells.
         exact = jnp.stack([severity._mean(), severity._var() + severity._mean() ** 2])

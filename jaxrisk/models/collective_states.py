@@ -1,4 +1,4 @@
-"""The collective model as a mixture of ordinary compound models, one for each state of its frailties."""
+"""The collective model as a mixture of compound models, one for each state of its frailties."""
 
 from collections.abc import Callable
 from functools import partial
@@ -71,7 +71,7 @@ class States(Costly):
         )
 
     def _count_masses(self, states: Array, block: Array, bound: Any) -> Array:
-        """The chance of each of these states of the claims, jointly with each of a block of counts."""
+        """The joint chances of these states of the claims and a block of counts."""
         root, (claims, _) = self.mixture, self._claims()
         size = lambda weights: jnp.where(bound, jnp.abs(weights), weights)
         own = states if claims is root else jnp.arange(root.weights.shape[1])
@@ -97,14 +97,14 @@ class States(Costly):
                     counts = self.first + block * _BLOCK + np.arange(_BLOCK)
                     return total + function(counts, self._count_masses(states, block, bound))
 
-                return fold_needed(add, zero, np.arange(0, ListedCounts.size, _BLOCK) < self.needs)
+                return fold_needed(add, zero, jnp.arange(0, ListedCounts.size, _BLOCK) < self.needs)
 
             return term(
                 partial(claims.leaves.survival, states, jnp.asarray(leaf)), over_counts
             ).sum(axis=0)
 
         zero = jnp.zeros_like(jax.eval_shape(of_chunk, 0))
-        needed = np.arange(0, claims.weights.shape[1], chunk) < claims.count
+        needed = jnp.arange(0, claims.weights.shape[1], chunk) < claims.count
         return fold_needed(lambda total, number: total + of_chunk(number), zero, needed)
 
     def compound(
@@ -125,7 +125,7 @@ class States(Costly):
         return self.average(term, cost, bound)
 
     def by_claim(self, of_claim: Callable[[Given], Array], cost: int, pairs: Any = False) -> Array:
-        """The mean sum of `of_claim` over a policy's claims, or where `pairs`, its ordered pairs."""
+        """The mean sum of `of_claim` over a policy's claims, or over its ordered `pairs`."""
 
         def term(given: Given, over_counts: Callable) -> Array:
             values = of_claim(given)
@@ -137,7 +137,7 @@ class States(Costly):
 
 
 def _horner(coefficients: Array, z: Array) -> Array:
-    """A polynomial for each row of z. Complex products are written out, so that XLA vectorises them."""
+    """A polynomial for each row of z. Written in real parts, so that XLA vectorises it."""
     real, imaginary = jnp.zeros_like(z.real), jnp.zeros_like(z.real)
     for k in reversed(range(coefficients.shape[1])):
         real, imaginary = (

@@ -131,7 +131,7 @@ class JoinedCounts(Costly):
 
             zeros = jnp.zeros((len(given(0, 1)), len(log_z)), log_z.dtype)
             return fold_needed(
-                add_block, zeros, np.arange(0, ListedCounts.size, _BLOCK) < self.needs[column]
+                add_block, zeros, jnp.arange(0, ListedCounts.size, _BLOCK) < self.needs[column]
             )
 
         # The powers cost as much as 64 states do, so they are shared among as many as fit.

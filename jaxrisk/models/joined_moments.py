@@ -35,7 +35,7 @@ class JoinedMoments(eqx.Module):
         count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
         cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
         indices = lax.stop_gradient(lines.collect(lambda line, _: line._tail_index()))
-        tied = copula._ties_upper_tails()
+        tied = copula._ties_tails(upper=True)
         mixture = copula._mixture(cells.levels, tail_depth(indices.min(), tied.any()))
         return JoinedMoments(lines, cells, mixture, indices, tied)
 
@@ -46,13 +46,13 @@ class JoinedMoments(eqx.Module):
         """The matrix, and any doubt about it."""
         means, variances = self.lines.collect(lambda line, _: (line._mean(), line._var()))
         centred = self.cells.means - jnp.where(means < jnp.inf, means, self.cells.means.T).T
-        between, from_last = self.mixture.second_moments(
+        between, from_ends = self.mixture.second_moments(
             lambda column, given: self._masses(given) @ centred[column], len(means)
         )
         heaviness = 1 / self.tail_indices[:, None] + 1 / self.tail_indices
         infinite = (self.tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
         size = jnp.abs(between) + 1e-3 * means[:, None] * means
-        cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_last) > 1e-7 * size)
+        cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
         cov = jnp.where(
             np.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
         )

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.rows import Rows
 from jaxrisk.lattice.rounding import on_grid
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
@@ -78,6 +79,20 @@ class Ladder(Doubted):
         later = sums_from(probs * values)[1:] + lax.stop_gradient(excess)
         doubt = Doubt.COARSE_MARGIN.when((claims > _MANY_CLAIMS) & ~corrects)
         return Ladder(values, shrink * widths, survival, later, spread, index, doubt)
+
+    def rows(self) -> Rows:
+        """With one more row for what lies beyond, at its mean if it has one."""
+        beyond = self.survival[-1]
+        last = jnp.clip(
+            ratio(self.later[-1], beyond), 1.001 * self.values[-1], 1e3 * self.values[-1]
+        )
+        probs = -jnp.diff(self.survival, prepend=1.0)
+        return Rows(
+            jnp.append(self.values, last),
+            jnp.append(probs, beyond),
+            jnp.append(self.widths, 0),
+            probs * (1 - self.spread),
+        )
 
     def _mean(self) -> Array:
         return self.later[0] + (1 - self.survival[0]) * self.values[0]

@@ -72,7 +72,7 @@ def tail_depth(tail_index: Array, tied: Array) -> Array:
 
 
 def is_settled(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:
-    """Whether `cgf(bound, least_tail)` rests neither on rounding in the weights nor on far tails."""
+    """Whether `cgf(bound, least_tail)` rests neither on noise in the weights nor on far tails."""
     variants = np.array([False, True, False]), np.array([0, 0, trusted_tail])
     value, bound, capped = lax.map(lambda variant: cgf(*variant), variants)
     return (bound - value < 4) & (jnp.abs(capped - value) <= 1e-5 * jnp.abs(value) + 1e-9)

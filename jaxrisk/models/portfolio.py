@@ -26,6 +26,7 @@ from jaxrisk.models.joined_forms import JoinedCounts, joined_form
 from jaxrisk.models.joined_moments import JoinedMoments
 from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.batching import Stacks
+from jaxrisk.numerics.printing import lines_as_html
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
 
 
@@ -78,8 +79,18 @@ class Portfolio(CountVector):
         return self._names
 
     def __repr__(self) -> str:
+        items = [
+            f"{name!r}: {line!r}" for name, line in zip(self.lines, self.components, strict=True)
+        ]
+        items = items if len(items) <= 8 else [*items[:3], f"... {len(items) - 4} more", items[-1]]
         joined = "" if self.copula is None else f", copula={self.copula!r}"
-        return f"Portfolio({dict(zip(self.lines, self.components, strict=True))}{joined})"
+        short = f"Portfolio({{{', '.join(items)}}}{joined})"
+        lines = "".join(f"    {item},\n" for item in items)
+        return short if len(short) <= 100 else f"Portfolio({{\n{lines}}}{joined})"
+
+    def _repr_html_(self) -> str:
+        caption = f"Portfolio, {'independent' if self.copula is None else f'under {self.copula!r}'}"
+        return lines_as_html(self.lines, "law", map(repr, self.components), caption)
 
     def _stacks(self) -> Stacks[Any]:
         return Stacks.of(padded_alike(self.components))
@@ -159,8 +170,8 @@ class Portfolio(CountVector):
 
     def _joint_pgf1p(self, w: Array) -> Array:
         if self.copula is not None:
-            counts, error = self._for_pgf()
-            return nan_where(error > 1e-6, counts._joint_pgf1p(w))
+            counts = JoinedCounts.of(self._stacks(), self.copula)
+            return nan_where(counts.error > 1e-6, counts._joint_pgf1p(w))
         times_line = lambda product, line, i: product * line._pgf1p(w[i])
         return self._stacks().fold(times_line, jnp.ones_like(w[0]))
 

@@ -155,7 +155,7 @@ def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> 
 
 
 def _stretches(cost: int, arrays: Sequence[Array]) -> tuple[Array, ...] | None:
-    """The arrays cut along their last axis, and filled up with their last point; or None if short."""
+    """The arrays cut along their last axis and filled with their last point; None if short."""
     points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
     count = -(-points // max(budget // cost // 16 * 16, 16))
     length = vector_length(-(-points // max(count, 1)))

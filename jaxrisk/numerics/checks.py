@@ -38,12 +38,17 @@ def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} must be numbers in rows of equal length") from error
     if array.dtype.kind not in "biuf":
-        _check_entries(name, x, array)
+        for column in getattr(x, "columns", []):
+            as_floats(f"column {column!r}", x[column])
+        label = getattr(x, "name", None)
+        _check_entries(
+            name if not label or repr(label) in name else f"{name} (column {label!r})", x, array
+        )
     return array.astype(np.float64)
 
 
 def _check_entries(name: str, x: Numbers, array: Any) -> None:
-    """Raise at the first entry that is no number. In a column of text, that is the first odd one."""
+    """Raise at the first entry that is no number. In a column of text, at the first odd one."""
     entries = np.ravel(np.asarray(x, object) if array.dtype.kind in "US" else array).tolist()
     strays = [
         (row, entry)

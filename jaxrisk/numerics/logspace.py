@@ -40,7 +40,7 @@ def logsumexp(x: Array, axis: Any = 0) -> Array:
 
 
 def segment_logsumexp(x: Array, segments: Array, count: int) -> Array:
-    """`logsumexp` within each segment. Empty ones give LOG_ZERO, and those past `count` are dropped."""
+    """`logsumexp` within each segment. Empty ones give LOG_ZERO; any past `count` is dropped."""
     top = jnp.full(count, LOG_ZERO).at[segments].max(lax.stop_gradient(x), mode="drop")
     terms = jnp.exp(x - top.at[segments].get(mode="fill", fill_value=jnp.inf))
     sums = jax.ops.segment_sum(terms, segments, count)

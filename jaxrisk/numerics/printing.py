@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
+
+import numpy as np
 
 Cells = Sequence[str]
 
@@ -26,3 +29,18 @@ def as_html(header: Cells, rows: Sequence[Cells], caption: str = "") -> str:
     )
     body = "".join(line(row, "td") for row in rows)
     return f"<table>{title}<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def show_amounts(values: np.ndarray) -> np.ndarray:
+    """Numbers as text, with the decimals that give the largest six digits. NaN is blank."""
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
+    style = f",.{max(5 - int(np.floor(np.log10(largest))), 0)}f" if 1e-4 < largest < 1e15 else ".5e"
+    return np.vectorize(lambda x: "" if np.isnan(x) else format(x, style), [object])(values)
+
+
+def lines_as_html(lines: Sequence[Any], title: str, cells: Any, caption: str) -> str:
+    """One cell for each line, of which a long list shows only its ends."""
+    rows = [[str(line), cell] for line, cell in zip(lines, cells, strict=True)]
+    return as_html(
+        ["line", title], rows if len(rows) <= 20 else [*rows[:15], ["...", ""], *rows[-3:]], caption
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.kernels import take
@@ -70,3 +71,19 @@ def count_above(falling: Array, limits: Array) -> Array:
         wider = jnp.minimum(count + (1 << bit), size)
         count = jnp.where(take(falling, wider - 1) > limits, wider, count)
     return count
+
+
+def first_float(reached: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """Elementwise, the least float of zero or more for which `reached`, by bisecting its bits."""
+    as_float = lambda bits: lax.bitcast_convert_type(bits, jnp.float64)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low + (high - low) // 2
+        found = reached(as_float(middle))
+        return jnp.where(found, low, middle), jnp.where(found, middle, high)
+
+    infinity = np.array(np.inf).view(np.int64)
+    return as_float(
+        lax.fori_loop(0, 63, halve, (jnp.zeros(shape, jnp.int64), jnp.full(shape, infinity)))[1]
+    )

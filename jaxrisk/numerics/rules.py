@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import sigmoid
+from scipy.special import expit
 
 _REACH = float(np.arcsinh(690.0))
 
@@ -18,6 +19,13 @@ def tail_mesh(intervals: int) -> tuple[Array, Array, Array]:
     t = jnp.linspace(-_REACH, _REACH, intervals + 1)
     lower, upper = sigmoid(jnp.sinh(t)), sigmoid(-jnp.sinh(t))
     return lower, upper, lower * upper * jnp.cosh(t) * (2 * _REACH / intervals)
+
+
+def unit_rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for an integrand that is bounded: the tanh-sinh rule, which stops at 1e-17."""
+    t, step = np.linspace(-3.25, 3.25, count, retstep=True)
+    lower, upper = expit(np.pi * np.sinh(t)), expit(-np.pi * np.sinh(t))
+    return lower, upper, np.pi * lower * upper * np.cosh(t) * step
 
 
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:

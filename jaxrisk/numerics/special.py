@@ -54,6 +54,13 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     return jnp.where(z > 0, 1 - small, small), jnp.where(z > 0, small, 1 - small)
 
 
+def mills_ratio(z: Array) -> Array:
+    """P(Z > z) exp(z**2 / 2), for z >= 0."""
+    near, far = jnp.minimum(z, 40.0), jnp.maximum(z, 40.0)
+    series = polynomial([1, -1, 3, -15, 105, -945, 10395], far**-2) / (far * math.sqrt(2 * math.pi))
+    return jnp.where(z < 40, polynomial(_MILLS_TOP, near) / polynomial(_MILLS_BOTTOM, near), series)
+
+
 @jax.custom_jvp
 def _smaller_normal_tail(z: Array) -> Array:
     size = jnp.minimum(jnp.abs(z), 40.0)

@@ -25,7 +25,7 @@ def follows_its_law(copula):
     ).all()
     tau = np.asarray(copula.tau())
     for i, j in itertools.combinations(range(copula.dimension), 2):
-        # The estimate's spread shrinks as tau nears 1, which makes this sharp for strong dependence.
+        # The estimate's spread shrinks as tau nears 1, so this is sharp for strong dependence.
         margin = 0.008 * (1 - abs(tau[i, j])) ** 0.5 + 1e-6
         close(stats.kendalltau(draws[:, i], draws[:, j])[0], tau[i, j], 0, margin)
 

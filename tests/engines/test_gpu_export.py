@@ -22,6 +22,10 @@ MODELS = {
         lambda x: rk.Collective(rk.Poisson(2), rk.Pareto(3, x), rk.AMH(x), rk.Clayton(1)),
         CLAIMS,
     ),
+    "Layer": (
+        lambda x: rk.Layer(rk.Compound(rk.Poisson(2), rk.Retained(rk.Weibull(x, 1), 3)), x, 9),
+        None,
+    ),
     "PoissonMA1": (lambda x: rk.PoissonMA1(2, x, 3), [1, 0, 2]),
     "PoissonAR1": (lambda x: rk.PoissonAR1(2, x, 3), [1, 0, 2]),
     "MarkovBernoulli": (lambda x: rk.MarkovBernoulli(x, x, 3), [1, 0, 1]),

@@ -135,7 +135,8 @@ def test_two_processes_agree_and_the_death_of_one_ends_the_other():
         address = f"127.0.0.1:{free.getsockname()[1]}"
     joining = (
         "jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, "
-        "cluster_detection_method='deactivate', heartbeat_timeout_seconds=20, shutdown_timeout_seconds=20)"
+        "cluster_detection_method='deactivate', heartbeat_timeout_seconds=20, "
+        "shutdown_timeout_seconds=20)"
     )
     endless = """
 import os, threading

@@ -1,0 +1,195 @@
+"""Laws that draw from one of several others."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
+from jaxrisk.distributions.composite import Composite
+from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.inversion import as_quantile
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.pieces import Atoms, Parts, as_part, parts_of
+from jaxrisk.numerics.alias import AliasTable
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers, as_probabilities
+from jaxrisk.numerics.roots import first_float
+from jaxrisk.numerics.special import log_mean_exp
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import known, refuse_gradient
+
+
+@final
+class Mixture(Composite, Countable):
+    """The law that is each of `components` with its entry of `weights`.
+
+    A mixture of counts is a count.
+
+    >>> from jaxrisk import Discrete, Exponential
+    >>> print(Mixture([Discrete([0], [1]), Exponential(0.1)], [0.75, 0.25]).mean())
+    2.5
+    """
+
+    components: tuple[Distribution, ...]
+    weights: Array
+
+    def __init__(self, components: Sequence[Distribution], weights: Numbers) -> None:
+        if not isinstance(components, list | tuple):
+            raise TypeError(f"Mixture's components must be a list, got {components!r:.80}")
+        self.components = tuple(
+            as_part(f"Mixture's component {i}", x) for i, x in enumerate(components)
+        )
+        self.weights = jnp.asarray(as_probabilities("Mixture's weights", weights))
+        if len(self.weights) != len(components):
+            raise ValueError(
+                f"Mixture has {len(components)} components but {len(self.weights)} weights"
+            )
+
+    def _each(self, method: str, *args: Any) -> Array:
+        return jnp.stack([getattr(law, method)(*args) for law in self.components])
+
+    def _parts_of_law(self) -> Parts:
+        return Parts.joined(
+            *(parts_of(law).weighted(self.weights[i]) for i, law in enumerate(self.components))
+        )
+
+    def _moment(self, k: Array) -> Array:
+        return times(self.weights, self._each("_moment", k)).sum()
+
+    def _var(self) -> Array:
+        means = jnp.where(self._each("_var") < jnp.inf, self._each("_mean"), 0.0)
+        return times(self.weights, self._each("_var") + (means - self.weights @ means) ** 2).sum()
+
+    def _cgf(self, t: Array) -> Array:
+        return log_mean_exp(self.weights, jnp.where(self.weights > 0, self._each("_cgf", t), 0.0))
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._each("_doubt_of_cgf", t).max()
+
+    def _tail_index(self) -> Array:
+        return jnp.where(self.weights > 0, self._each("_tail_index"), jnp.inf).min()
+
+    def _mgf(self, w: Array) -> Array:
+        return jnp.tensordot(self.weights, self._each("_mgf", w), 1)
+
+    def _pgf1p(self, w: Array) -> Array:
+        return jnp.tensordot(self.weights, self._each("_pgf1p", w), 1)
+
+    def _with_components(self, components: Any) -> "Mixture":
+        return eqx.tree_at(lambda law: law.components, self, tuple(components))
+
+    def _as_count(self) -> "Mixture":
+        counts: list[Any] = list(self.components)
+        if not all(isinstance(law, Countable) for law in counts):
+            raise TypeError(
+                f"a Mixture is a count only if all its components are, got {self!r:.200}"
+            )
+        return self._with_components(law._as_count() for law in counts)
+
+    def _exposed(self, exposure: Array) -> "Mixture":
+        counts: Any = self.components
+        return self._with_components(law._exposed(exposure) for law in counts)
+
+    def _scaled(self, c: Array) -> "Mixture":
+        return self._with_components(law._scaled(c) for law in self.components)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        law, *held = lax.stop_gradient((self, lower, upper))
+
+        def reached(x: Array) -> Array:
+            cdf, sf = law._split(x)[:2]
+            enough = (cdf >= held[0] * (1 - 1e-14)) & (cdf > 0)
+            return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
+
+        x = first_float(reached, lower.shape)
+        used = (self.weights > 0).reshape(-1, *[1] * x.ndim)
+        ends = law._each(
+            "_quantile", jnp.where(upper > 0, 0.0, 1.0), jnp.where(upper > 0, 1.0, 0.0)
+        )
+        edge = jnp.where(
+            upper > 0, jnp.where(used, ends, jnp.inf).min(0), jnp.where(used, ends, 0.0).max(0)
+        )
+        values, probs = Atoms.of(self._parts_of_law().atoms, (jnp.inf, 0.0))
+        values = jnp.sort(jnp.where(probs > 0, values, jnp.inf))
+        atom = values[jnp.searchsorted(values, x * (1 - 1e-12))]
+        inside = jnp.where(
+            atom <= x * (1 + 1e-12) + 1e-300, atom, as_quantile(self, x, lower, upper)
+        )
+        return jnp.where((lower > 0) & (upper > 0), inside, edge)
+
+    def _sampler(self) -> Sampler:
+        table = AliasTable.of(refuse_gradient(self.weights, JUMPING_DRAWS))
+        return Partial(_draw_mixed, table, [law._sampler() for law in self.components])
+
+
+def _draw_mixed(table: AliasTable, samplers: list[Sampler], stream: Stream, n: int) -> Array:
+    draws = [sampler(stream.branch(1 + i), n) for i, sampler in enumerate(samplers)]
+    return lax.select_n(table.draw(stream.branch(0), n), *draws)
+
+
+@final
+class Spliced(Composite):
+    """One law for ordinary claims, and another for the excess of large ones.
+
+    Args:
+        body: the law at and below the threshold. Any mass that it has above is left out, and the
+            rest is scaled up.
+        tail: the law of the excess over the threshold.
+        threshold: where the two meet.
+        tail_weight: the probability of the tail.
+    """
+
+    body: Distribution
+    tail: Distribution
+    threshold: Array = eqx.field(
+        converter=POSITIVE.scalar("Spliced's threshold"), metadata={"held": True}
+    )
+    tail_weight: Array = eqx.field(converter=PROBABILITY.scalar("Spliced's tail_weight"))
+
+    def __init__(
+        self, body: Distribution, tail: Distribution, threshold: Numbers, tail_weight: Numbers
+    ) -> None:
+        self.body, self.tail = as_part("Spliced's body", body), as_part("Spliced's tail", tail)
+        self.threshold, self.tail_weight = threshold, tail_weight
+        if known(self.body.cdf(POSITIVE.scalar("Spliced's threshold")(threshold)) == 0):
+            raise ValueError(f"Spliced's body has no mass at or below the threshold of {threshold}")
+
+    def _parts_of_law(self) -> Parts:
+        (values, probs), pieces = parts_of(self.body)
+        kept = Atoms(values, jnp.where(values <= self.threshold * (1 + 1e-13), probs, 0.0))
+        body = Parts(kept, tuple(piece.between(0.0, self.threshold) for piece in pieces))
+        body = body.weighted((1 - self.tail_weight) / self.body._split(self.threshold).cdf)
+        return Parts.joined(
+            body, parts_of(self.tail).moved(self.threshold, 1.0).weighted(self.tail_weight)
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        # Both pieces touch the threshold. It belongs to the body.
+        return super()._logpdf(jnp.where(x == self.threshold, x * (1 - 1e-15), x))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        weight, (inside, outside, *_) = self.tail_weight, self.body._split(self.threshold)
+        in_tail = upper < weight * (1 - 1e-13)
+        rest = ratio(jnp.where(in_tail, upper, weight / 2), weight, 0.5)
+        excess = self.tail._quantile(1 - rest, rest)
+        share = jnp.minimum(ratio(jnp.where(in_tail, (1 - weight) / 2, lower), 1 - weight), 1)
+        body = self.body._quantile(inside * share, outside + inside * (1 - share))
+        body = jnp.where(weight < 1, jnp.minimum(body, self.threshold), self.threshold)
+        return jnp.where(in_tail, self.threshold + excess, body)
+
+    def _for_quantiles(self) -> Any:
+        weight = refuse_gradient(self.tail_weight, JUMPING_DRAWS)
+        checked = lambda law: refuse_gradient(law, JUMPING_DRAWS) if law._has_atoms else law
+        parts = lambda law: (law.body, law.tail, law.tail_weight)
+        body, tail = checked(self.body), checked(self.tail)
+        return eqx.tree_at(parts, self, (body, tail, weight))
+
+    def _scaled(self, c: Array) -> "Spliced":
+        parts = lambda law: (law.body, law.tail, law.threshold)
+        return eqx.tree_at(
+            parts, self, (self.body._scaled(c), self.tail._scaled(c), self.threshold * c)
+        )

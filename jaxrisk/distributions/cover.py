@@ -1,0 +1,88 @@
+"""The rising, piecewise straight function that terms apply to a loss."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.pieces import Atoms, Parts
+from jaxrisk.numerics.arithmetic import ratio, times
+
+
+class Cover(eqx.Module):
+    """Its slope is `slope` in the layer; outside, 1 if it `keeps_the_rest`, or else 0."""
+
+    attachment: Array
+    limit: Array
+    slope: Array
+    keeps_the_rest: bool = eqx.field(static=True)
+
+    @property
+    def top(self) -> Array:
+        return self.attachment + self.limit
+
+    @property
+    def last_slope(self) -> Array:
+        return jnp.where(self.limit == jnp.inf, self.slope, float(self.keeps_the_rest))
+
+    def __call__(self, x: Any) -> Array:
+        above = jnp.where(x > self.attachment, x - self.attachment, 0.0)
+        is_past = above > self.limit
+        inside = times(self.slope, jnp.where(is_past, self.limit, above))
+        if not self.keeps_the_rest:
+            return inside
+        return (
+            jnp.where(x > self.attachment, self.attachment, x)
+            + inside
+            + jnp.where(is_past, above - self.limit, 0.0)
+        )
+
+    def stretches(self) -> list[tuple[Any, Any, Any]]:
+        """The start, the end and the slope of each. None stands for a slope that is always zero."""
+        outside = 1.0 if self.keeps_the_rest else None
+        return [
+            (0.0, self.attachment, outside),
+            (self.attachment, self.top, self.slope),
+            (self.top, jnp.inf, outside),
+        ]
+
+    def source(self, y: Any) -> Array:
+        """The least loss that gives y, or past which the function stays below y."""
+        if not self.keeps_the_rest:
+            return self.attachment + jnp.minimum(ratio(y, self.slope), self.limit)
+        above = jnp.maximum(y - self.attachment, 0)
+        within = jnp.minimum(
+            ratio(above, self.slope, jnp.where(above > 0, jnp.inf, 0.0)), self.limit
+        )
+        within = jnp.where(within < jnp.inf, within, 0.0)
+        return (
+            jnp.minimum(y, self.attachment)
+            + within
+            + self.last_slope * jnp.maximum(above - self.slope * within, 0)
+        )
+
+    def of_parts(self, parts: Parts) -> Parts:
+        atoms, pieces = [(self(parts.atoms.values), parts.atoms.probs)], []
+        for piece in parts.pieces:
+            for start, end, slope in self.stretches():
+                part = piece.between(start, end)
+                first = jnp.where(start < jnp.inf, start, 0.0)
+                value = self(first)
+                if slope is None:
+                    atoms.append((value, part.mass()))
+                    continue
+                # A flat stretch is an atom, which its slope would move by its mean excess.
+                is_flat, mass = slope == 0, part.mass()
+                excess = lax.stop_gradient(ratio(part.split(part.shift).stop_loss, mass))
+                if not isinstance(slope, float):
+                    atoms.append(
+                        (
+                            value + times(jnp.where(is_flat, slope, 0.0), excess),
+                            jnp.where(is_flat, mass, 0.0),
+                        )
+                    )
+                weight, slope = jnp.where(is_flat, 0.0, part.weight), jnp.where(is_flat, 1.0, slope)
+                shift = value + slope * (part.shift - first)
+                pieces.append(part._replace(weight=weight, shift=shift, slope=slope * part.slope))
+        return Parts(Atoms.of(*atoms), tuple(pieces))

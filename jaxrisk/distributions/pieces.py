@@ -1,0 +1,245 @@
+"""Any law as atoms and stretches of continuous laws, to be mixed, spliced or layered."""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.count_base import Count
+from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.mixed_erlang import GammaMixture
+from jaxrisk.distributions.scaled import Scaled
+from jaxrisk.distributions.severities import Severity
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.kernels import log
+from jaxrisk.numerics.rules import tail_mesh
+from jaxrisk.numerics.sums import sums_before, sums_from
+from jaxrisk.numerics.tracing import known
+
+LISTED_COUNTS = 2**13
+_MESH = 1024
+
+
+class Atoms(NamedTuple):
+    """Amounts in any order, with probabilities that may add to less than one."""
+
+    values: Array
+    probs: Array
+
+    @staticmethod
+    def of(*pairs: tuple[Any, Any]) -> "Atoms":
+        return Atoms(
+            *(
+                jnp.concatenate([jnp.zeros(0), *(jnp.ravel(pair[i]) for pair in pairs)])
+                for i in (0, 1)
+            )
+        )
+
+    def split(self, x: Array) -> Split:
+        order = jnp.argsort(self.values)
+        values, probs = self.values[order], self.probs[order]
+        row, amounts = jnp.searchsorted(values, x * (1 + 1e-13), side="right"), times(probs, values)
+        sf = sums_from(probs)[row]
+        return Split(
+            sums_before(probs)[row],
+            sf,
+            sums_before(amounts)[row] + x * sf,
+            sums_from(amounts)[row] - x * sf,
+        )
+
+    def pmf(self, x: Array) -> Array:
+        below, above = self.split(x * (1 - 2e-13) - 1e-300), self.split(x)
+        return jnp.where(above.cdf < below.sf, above.cdf - below.cdf, below.sf - above.sf)
+
+
+class Piece(NamedTuple):
+    """`weight` times a continuous law between `low` and `high`, moved to start at `shift`.
+
+    An amount x becomes shift + slope (x - low). The slope is positive.
+    """
+
+    law: Any
+    weight: Any = 1.0
+    low: Any = 0.0
+    high: Any = np.inf
+    shift: Any = 0.0
+    slope: Any = 1.0
+
+    def source(self, y: Any) -> Array:
+        """The law's own amount that becomes y, held within the piece."""
+        x = self.low + times(1 / self.slope, y - self.shift)
+        return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
+
+    def image(self, x: Any) -> Array:
+        return self.shift + times(self.slope, x - self.low)
+
+    def between(self, start: Any, end: Any) -> "Piece":
+        """The part that lies between two amounts."""
+        low, high = self.source(start), self.source(end)
+        is_far = low == jnp.inf
+        low, high = jnp.where(is_far, 0.0, low), jnp.where(is_far, 0.0, high)
+        return self._replace(low=low, high=high, shift=self.image(low))
+
+    def _ends(self) -> list[Split]:
+        both = self.law._split(
+            jnp.stack([jnp.asarray(self.low, float), jnp.asarray(self.high, float)])
+        )
+        return [Split(*(field[i] for field in both)) for i in (0, 1)]
+
+    def mass(self) -> Array:
+        return self.weight * _chance(*self._ends())
+
+    def split(self, y: Array) -> Split:
+        x, (first, last) = self.source(y), self._ends()
+        here, mass = self.law._split(x), _chance(first, last)
+        rise = _area(first, here) - (x - self.low) * last.sf
+        rest = _area(here, last) - times(last.sf, self.high - x)
+        limited_mean = mass * jnp.where(y < self.shift, y, self.shift) + self.slope * rise
+        stop_loss = mass * jnp.where(y < self.shift, self.shift - y, 0.0) + times(self.slope, rest)
+        parts = _chance(first, here), _chance(here, last), limited_mean, stop_loss
+        return Split(*(times(self.weight, part) for part in parts))
+
+    def logpdf(self, y: Array) -> Array:
+        x = self.low + (y - self.shift) / self.slope
+        inside = (x >= self.low) & (x <= self.high) & (self.weight > 0) & (self.high > self.low)
+        height = jnp.log(jnp.where(self.weight > 0, self.weight, 1.0) / self.slope)
+        return jnp.where(inside, height + self.law._logpdf(jnp.where(inside, x, 1.0)), -jnp.inf)
+
+    @property
+    def is_endless(self) -> Array:
+        return jnp.asarray((self.high == jnp.inf) & (self.weight > 0))
+
+    def nodes(self) -> Atoms:
+        """A quadrature rule, even in the levels of the piece's own tails."""
+        (first, last), (lower, upper, weights) = self._ends(), tail_mesh(_MESH)
+        mass = _chance(first, last)
+        tails = first.cdf + mass * lower, last.sf + mass * upper
+        usable = (mass > 0) & (jnp.minimum(*tails) > 1e-140)
+        x = self.law._quantile(*(jnp.where(usable, tail, 0.5) for tail in tails))
+        usable &= x < 1e150
+        return Atoms(
+            self.image(jnp.where(usable, x, self.low)),
+            jnp.where(usable, self.weight * mass * weights, 0.0),
+        )
+
+    def moment(self, k: Array) -> Array:
+        """Past the last node, a power law has a geometric series left."""
+        values, probs = self.nodes()
+        terms = jnp.where(
+            (probs > 0) & (values > 0),
+            jnp.exp(log(jnp.maximum(probs, 1e-300)) + k * log(jnp.maximum(values, 1e-300))),
+            0.0,
+        )
+        index = jnp.where(self.is_endless, self.law._tail_index(), jnp.inf)
+        last = jnp.max(jnp.where(probs > 0, jnp.arange(len(probs)), 0))
+        step = jnp.log(ratio(probs[last - 1], probs[last], 1.0))
+        rest = terms[last] * jnp.maximum(
+            ratio(1.0, step * (1 - k / lax.stop_gradient(index))) - 0.5, 0
+        )
+        return jnp.where(
+            k < index,
+            terms.sum() + jnp.where(index < jnp.inf, lax.stop_gradient(rest), 0.0),
+            jnp.inf,
+        )
+
+
+def _chance(first: Split, last: Split) -> Array:
+    """The probability between two amounts, from the tail that has the digits."""
+    return jnp.where(last.cdf < first.sf, last.cdf - first.cdf, first.sf - last.sf)
+
+
+def _area(first: Split, last: Split) -> Array:
+    """The integral of sf between two amounts."""
+    early = (last.limited_mean < first.stop_loss) | (first.stop_loss == jnp.inf)
+    late = jnp.where(early, 0.0, first.stop_loss) - jnp.where(early, 0.0, last.stop_loss)
+    return jnp.where(early, last.limited_mean - first.limited_mean, late)
+
+
+class Parts(NamedTuple):
+    atoms: Atoms
+    pieces: tuple[Piece, ...] = ()
+
+    def weighted(self, weight: Array) -> "Parts":
+        pieces = tuple(piece._replace(weight=piece.weight * weight) for piece in self.pieces)
+        return Parts(Atoms(self.atoms.values, self.atoms.probs * weight), pieces)
+
+    def moved(self, shift: Any, slope: Any) -> "Parts":
+        """The parts of shift + slope X."""
+        pieces = tuple(
+            p._replace(shift=shift + slope * p.shift, slope=slope * p.slope) for p in self.pieces
+        )
+        return Parts(Atoms(shift + slope * self.atoms.values, self.atoms.probs), pieces)
+
+    @staticmethod
+    def joined(*parts: "Parts") -> "Parts":
+        return Parts(
+            Atoms.of(*(part.atoms for part in parts)), sum((part.pieces for part in parts), ())
+        )
+
+    def smooth_split(self, x: Array) -> Split:
+        total = Split(*[jnp.zeros_like(x)] * 4)
+        for piece in self.pieces:
+            total = Split(*map(jnp.add, total, piece.split(x)))
+        return total
+
+    def split(self, x: Array) -> Split:
+        smooth = self.smooth_split(x)
+        return (
+            Split(*map(jnp.add, smooth, self.atoms.split(x))) if len(self.atoms.values) else smooth
+        )
+
+
+@singledispatch
+def parts_of(law: Any) -> Parts:
+    if not hasattr(law, "_parts_of_law"):
+        raise TypeError(f"a {type(law).__name__} cannot be mixed, spliced or layered")
+    return law._parts_of_law()
+
+
+@parts_of.register
+def _(law: Severity) -> Parts:
+    return Parts(Atoms.of(), (Piece(law),))
+
+
+@parts_of.register
+def _(law: GammaMixture) -> Parts:
+    # A piece starts just above its low end, so it leaves the atom out.
+    return Parts(Atoms.of((0.0, law._at_zero())), (Piece(law),))
+
+
+@parts_of.register
+def _(law: Discrete) -> Parts:
+    return Parts(Atoms(law.values, law.probs))
+
+
+@parts_of.register
+def _(law: Count) -> Parts:
+    """What the list leaves out is one more atom, at its mean."""
+    first = lax.stop_gradient(law)._quantile(jnp.asarray(1e-30), jnp.ones(()))
+    values = jnp.where(first > LISTED_COUNTS / 4, first, 0) + np.arange(LISTED_COUNTS)
+    _, sf, _, excess = law._split(values[-1])
+    rest = values[-1] + lax.stop_gradient(jnp.maximum(ratio(excess, sf), 1))
+    return Parts(Atoms.of((values, law._pmf(values)), (rest, sf)))
+
+
+@parts_of.register
+def _(law: Scaled) -> Parts:
+    return parts_of(law.law).moved(0.0, law.factor)
+
+
+def as_part(name: str, x: Any) -> Distribution:
+    """`x`, if it is a distribution that can be taken apart."""
+    law = x._as_component() if isinstance(x, Distribution) else None
+    if not isinstance(law, Distribution):
+        raise TypeError(f"{name} must be a distribution, got {x!r:.80}")
+    count = law.law if isinstance(law, Scaled) else law
+    if isinstance(count, Count) and known(_unlisted(count) > 1e-9):
+        raise ValueError(f"{name} spreads over more than {LISTED_COUNTS:,} counts, got {x!r:.80}")
+    return law
+
+
+_unlisted = jax.jit(lambda count: parts_of(count).atoms.probs[-1])

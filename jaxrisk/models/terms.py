@@ -1,0 +1,186 @@
+"""Reinsurance terms, on each claim or on a model's total."""
+
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.composite import Composite
+from jaxrisk.distributions.cover import Cover
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show
+from jaxrisk.distributions.pieces import Parts, as_part, parts_of
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.rounding import Rule
+from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.covered_total import CoveredTotal, covered_form
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, Range
+from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.tracing import known
+
+_LIMITS = Range("zero or more", low=0, includes_low=True, includes_high=True)
+
+
+class Terms(Loss):
+    """A loss, of which a `share` is ceded between `attachment` and `attachment + limit`."""
+
+    loss: Any
+    attachment: Array = eqx.field(metadata={"held": True})
+    limit: Array = eqx.field(metadata={"held": True})
+    share: Array = eqx.field(metadata={"held": True})
+
+    _is_retained: ClassVar[bool]
+
+    def __new__(cls, loss: Any = None, *terms: Any, **named: Any) -> Self:
+        """Terms on a distribution are a distribution, and on a model a model."""
+        return object.__new__(_KINDS.get((cls, isinstance(loss, Distribution)), cls))
+
+    def __init__(
+        self, loss: Loss, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
+    ) -> None:
+        name = self._name
+        self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
+        self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
+        self.limit = _LIMITS.scalar(f"{name}'s limit")(limit)
+        self.share = PROBABILITY.scalar(f"{name}'s share")(share)
+
+    @property
+    def _name(self) -> str:
+        return "Retained" if self._is_retained else "Layer"
+
+    def __repr__(self) -> str:
+        terms = (f"{name}={show(getattr(self, name))}" for name in ("attachment", "limit", "share"))
+        return f"{self._name}({self.loss!r}, {', '.join(terms)})"
+
+    @property
+    def _cover(self) -> Cover:
+        slope = 1 - self.share if self._is_retained else self.share
+        return Cover(self.attachment, self.limit, slope, self._is_retained)
+
+    def _sampler(self) -> Sampler:
+        return Partial(_draw_covered, self._cover, self.loss._sampler())
+
+    def _draws_per_path(self) -> Array:
+        return self.loss._draws_per_path()
+
+
+def _draw_covered(cover: Cover, sampler: Sampler, stream: Stream, n: int) -> Array:
+    return cover(sampler(stream, n))
+
+
+class Layer(Terms):
+    """What a reinsurer pays: share * min(max(loss - attachment, 0), limit).
+
+    Args:
+        loss: a distribution, for terms on each claim; or a model, for terms on its total.
+        attachment: the amount above which the layer pays.
+        limit: its width.
+        share: the part of the layer that is taken.
+
+    >>> from jaxrisk import Pareto
+    >>> print(f"{Layer(Pareto(2, 100), attachment=100, limit=400).mean():.4f}")
+    33.3333
+    """
+
+    _is_retained: ClassVar[bool] = False
+
+
+class Retained(Terms):
+    """What is left of `loss` after the `Layer` with the same arguments has paid."""
+
+    _is_retained: ClassVar[bool] = True
+
+
+class _OnClaims(Terms, Composite):
+    def _parts_of_law(self) -> Parts:
+        return self._cover.of_parts(parts_of(self.loss))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._cover(self.loss._quantile(lower, upper))
+
+    def _for_quantiles(self) -> Any:
+        return _CoveredQuantiles(self._cover, self.loss._for_quantiles())
+
+    def _scaled(self, c: Array) -> Self:
+        scaled = self.loss._scaled(c), self.attachment * c, times(c, self.limit)
+        return eqx.tree_at(lambda law: (law.loss, law.attachment, law.limit), self, scaled)
+
+
+class _CoveredQuantiles(eqx.Module):
+    cover: Cover
+    loss: Any
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.cover(self.loss._quantile(lower, upper))
+
+
+class _OnTotal(Terms, Model):
+    _total: CoveredTotal | None = None
+
+    def _covered(self) -> CoveredTotal:
+        return self._total or CoveredTotal.of(self.loss, self._cover)
+
+    def _prepared(self) -> Self:
+        return eqx.tree_at(
+            lambda model: model._total, self, self._covered(), is_leaf=lambda x: x is None
+        )
+
+    def _means(self) -> Array:
+        return self._covered().mean()[None]
+
+    def _cov(self) -> Array:
+        return self._covered().var()[None, None]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._covered().cgf(t[0])
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return self._covered().ladder.doubt
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._covered().doubt_of_cgf(t)
+
+    def _tail_index(self) -> Array:
+        return jnp.where(self._cover.last_slope > 0, self.loss._tail_index(), jnp.inf)
+
+    def _atom_amounts(self) -> np.ndarray:
+        attachment, limit, share = (
+            np.asarray(known(x)) for x in (self.attachment, self.limit, self.share)
+        )
+        amounts = np.append(self.loss._atom_amounts(), [attachment, limit])
+        amounts = amounts[amounts < np.inf]
+        return np.append(amounts, share * amounts) if self._is_retained else share * amounts
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return covered_form(self.loss, self._cover, step, size, rule)
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(draw_one_line, self._sampler())
+
+
+@final
+class _ClaimLayer(Layer, _OnClaims): ...
+
+
+@final
+class _TotalLayer(Layer, _OnTotal): ...
+
+
+@final
+class _ClaimRetained(Retained, _OnClaims): ...
+
+
+@final
+class _TotalRetained(Retained, _OnTotal): ...
+
+
+_KINDS: dict[tuple[type, bool], Any] = {
+    (Layer, True): _ClaimLayer,
+    (Layer, False): _TotalLayer,
+    (Retained, True): _ClaimRetained,
+    (Retained, False): _TotalRetained,
+}

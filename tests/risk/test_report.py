@@ -1,0 +1,73 @@
+import numpy as np
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+
+import jaxrisk as rk
+from tests.helpers import close
+
+NAME = "<b>$a_$</b>"
+LOSSES = rk.Losses.from_sample(pl.DataFrame({NAME: [8, 1, 0, 1], "wind": [2.0, 5, 1, 1]}))
+
+
+def test_the_table_holds_totals_and_shares():
+    table = rk.report(LOSSES, [rk.TVaR(0.5), rk.Entropic(0.1)]).to_pandas()
+    assert list(table) == ["total", NAME, "wind"]
+    close(table.loc["TVaR(0.5)"], [8, 4.5, 3.5])
+    close(table["total"]["Entropic(0.1)"], 10 * np.log(np.exp([1, 0.6, 0.1, 0.2]).mean()))
+    assert np.isnan(table["wind"]["Entropic(0.1)"])
+
+
+def test_names_are_escaped_in_html():
+    book = rk.Portfolio({NAME: rk.Exponential(1)})
+    for shown in (
+        LOSSES,
+        rk.report(LOSSES, rk.Mean()),
+        book,
+        rk.Layer(book),
+        rk.fit(book, {NAME: [1, 2]}),
+    ):
+        assert "&lt;b&gt;" in shown._repr_html_()
+        assert "<b>" not in shown._repr_html_()
+
+
+def test_a_long_portfolio_prints_short():
+    assert len(repr(rk.Portfolio([rk.Poisson(1)] * 1000)).splitlines()) < 10
+
+
+@pytest.mark.parametrize(
+    ("draw", "read", "expected"),
+    [
+        (lambda ax: rk.plot.density(LOSSES, ax), lambda ax: ax.lines[0].get_xydata()[0], [1, 0.25]),
+        (
+            lambda ax: rk.plot.exceedance(LOSSES, ax),
+            lambda ax: ax.lines[0].get_ydata(),
+            [0.75, 0.5, 0.25],
+        ),
+        (
+            lambda ax: rk.plot.allocation(rk.TVaR(0.5), LOSSES, ax),
+            lambda ax: [bar.get_width() for bar in ax.patches],
+            [4.5, 3.5],
+        ),
+        (
+            lambda ax: rk.plot.conditional_means(LOSSES, ax),
+            lambda ax: ax.lines[1].get_ydata()[:3],
+            [1, 1, 5],
+        ),
+        (
+            lambda ax: rk.plot.copula([[0.1, 0.2, 0.3]], ax, columns=(2, 0)),
+            lambda ax: ax.collections[0].get_offsets(),
+            [[0.3, 0.1]],
+        ),
+        (
+            lambda ax: rk.plot.qq(rk.Exponential(1), [5, 3], ax, truncation=2),
+            lambda ax: ax.lines[1].get_xdata(),
+            2 - np.log([0.75, 0.25]),
+        ),
+    ],
+)
+def test_plots_draw_the_right_numbers_on_the_given_axes(draw, read, expected, tmp_path):
+    ax = Figure().subplots()
+    assert draw(ax) is ax
+    close(read(ax), expected)
+    ax.figure.savefig(tmp_path / "plot.png")
