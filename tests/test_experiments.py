@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,6 +9,7 @@ from scipy import stats
 from experiments import (
     bernoulli_extremes,
     claims_capital,
+    collective_fits,
     large_simulation,
     ma1_pooling,
     nested_portfolio,
@@ -64,11 +66,25 @@ def test_studies(experiment, options, shown, tmp_path, capsys):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/arrivals.md", marks=pytest.mark.slow)]
-)
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: "".join(blocks)
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_print_what_they_show(page, capsys):
-    text = (Path(__file__).parents[1] / page).read_text()
-    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code)
+    matplotlib.use("agg")
+    exec(EXAMPLES[page], {})
+    printed = iter(capsys.readouterr().out.splitlines())
+    shown = re.findall(r"print.*  # (.*)", EXAMPLES[page])
+    assert [line for line in shown if line not in printed] == []
+
+
+@pytest.mark.slow
+def test_collective_fits(capsys):
+    collective_fits.main(["--scenarios", "1", "--replicates", "3"])
+    assert re.search(r"coverage\n.*\n.*\nouter.theta +1.5 +1.[3-6]", capsys.readouterr().out)

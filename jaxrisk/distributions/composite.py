@@ -111,7 +111,7 @@ class Composite(WithDensity, WithAtoms):
             for end in (piece.low, piece.high)
         ]
         edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), jnp.array(ends)])
-        edges = jnp.sort(jnp.where(edges < jnp.inf, edges, 0.0))
+        edges = jnp.sort(jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0))
 
         def integral(order: int) -> Array:
             x, weights = gauss_panels(edges, order)

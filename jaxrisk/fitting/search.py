@@ -123,11 +123,8 @@ class Search:
         """L-BFGS, and then Newton's method for as long as it still gains."""
         if len(free):
             size = np.float64(self.likelihood.observations())
-            free = np.asarray(
-                _descend(
-                    self.parameters, self.model, self.likelihood, (free, cost, gradient), size
-                )[0]
-            )
+            start = free, cost, gradient
+            free = np.asarray(_descend(self.parameters, self.model, self.likelihood, start, size))
         point = self.at(free)
         for _ in range(_NEWTON_ROUNDS):
             if point.is_optimum() or point.flat_direction() is not None:

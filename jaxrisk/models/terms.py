@@ -25,7 +25,15 @@ from jaxrisk.numerics.tracing import known
 _LIMITS = Range("zero or more", low=0, includes_low=True, includes_high=True)
 
 
-class Terms(Loss):
+class _ByKindOfLoss(type(Loss)):
+    """Terms on a distribution are a distribution, and on a model they are a model."""
+
+    def __call__(cls, loss: Any, *terms: Any, **named: Any) -> Any:
+        kind = _KINDS.get((cls, isinstance(loss, Distribution)), cls)
+        return type(Loss).__call__(kind, loss, *terms, **named)
+
+
+class Terms(Loss, metaclass=_ByKindOfLoss):
     """A loss, of which a `share` is ceded between `attachment` and `attachment + limit`."""
 
     loss: Any
@@ -34,10 +42,6 @@ class Terms(Loss):
     share: Array = eqx.field(metadata={"held": True})
 
     _is_retained: ClassVar[bool]
-
-    def __new__(cls, loss: Any = None, *terms: Any, **named: Any) -> Self:
-        """Terms on a distribution are a distribution, and on a model a model."""
-        return object.__new__(_KINDS.get((cls, isinstance(loss, Distribution)), cls))
 
     def __init__(
         self, loss: Loss, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
@@ -119,7 +123,11 @@ class _CoveredQuantiles(eqx.Module):
 
 
 class _OnTotal(Terms, Model):
-    _total: CoveredTotal | None = None
+    _total: CoveredTotal | None
+
+    def __init__(self, loss: Loss, *terms: Numbers, **named: Numbers) -> None:
+        super().__init__(loss, *terms, **named)
+        self._total = None
 
     def _covered(self) -> CoveredTotal:
         return self._total or CoveredTotal.of(self.loss, self._cover)
@@ -167,7 +175,7 @@ class _ClaimLayer(Layer, _OnClaims): ...
 
 
 @final
-class _TotalLayer(Layer, _OnTotal): ...
+class _TotalLayer(_OnTotal, Layer): ...
 
 
 @final
@@ -175,10 +183,10 @@ class _ClaimRetained(Retained, _OnClaims): ...
 
 
 @final
-class _TotalRetained(Retained, _OnTotal): ...
+class _TotalRetained(_OnTotal, Retained): ...
 
 
-_KINDS: dict[tuple[type, bool], Any] = {
+_KINDS: dict[tuple[Any, bool], Any] = {
     (Layer, True): _ClaimLayer,
     (Layer, False): _TotalLayer,
     (Retained, True): _ClaimRetained,

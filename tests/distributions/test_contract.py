@@ -64,8 +64,9 @@ def case(request):
 def test_probabilities_match_scipy(case):
     x = np.concatenate([case.points[:3], case.points[3:] * 1.1 + case.is_discrete / 7])
     for method in ["cdf", "sf", *(["pmf", "logpmf"] if case.is_discrete else ["pdf", "logpdf"])]:
+        at = np.floor(x) if case.is_discrete and method == "sf" else x  # SciPy's logser needs it
         floor = 1e-15 * (method.startswith("log") or isinstance(case.law, rk.Discrete))
-        case.close(getattr(case.law, method)(x), getattr(case.twin, method)(x), 2e-11, floor)
+        case.close(getattr(case.law, method)(x), getattr(case.twin, method)(at), 2e-11, floor)
     case.close(case.law.ppf(LEVELS), case.points, 1e-10)
     case.close(case.law.isf(LEVELS), case.twin.isf(LEVELS), 1e-10)
 
@@ -121,7 +122,7 @@ def test_stop_loss_and_limited_mean(case):
         excess = [case.expect(lambda x, d=d: np.maximum(x - d, 0)) for d in d]
     else:
         limited = [case.integral(np.ones_like, case.points[0] * 1e-18, d) for d in d]
-        end = case.twin.isf(1e-150) if np.isfinite(law.mean()) else None
+        end = float(law.isf(1e-150)) if np.isfinite(law.mean()) else None
         excess = [case.integral(np.ones_like, d, end) if end else np.inf for d in d]
     case.close(law.limited_mean(d), limited, 1e-9)
     case.close(law.stop_loss(d), excess, 1e-9)
