@@ -198,6 +198,7 @@ def test_the_error_names_the_cause(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_under_tracing_a_bad_value_gives_nan():
     def everything(x):
         model = rk.Compound(rk.Poisson(x), rk.Discrete([1, 2], [0.5, 0.5]))

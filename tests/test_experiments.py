@@ -24,6 +24,7 @@ def run(tmp_path, text):
     claims_capital.main([str(tmp_path / "claims.csv"), "--figure", str(tmp_path / "plot.png")])
 
 
+@pytest.mark.slow
 def test_claims_capital(tmp_path, capsys):
     run(tmp_path, TABLE.replace(",", ";").replace("Claim", "CLAIM") + ";;\n")
     k = np.arange(30)

@@ -44,6 +44,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [kind if kind == "MA1" else pytest.param(kind, marks=pytest.mark.slow) for kind in MODELS],

@@ -16,6 +16,7 @@ MIXINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mixing", "twin"), MIXINGS, ids=["wide", "large", "narrow", "heavy"])
 def test_probabilities_and_pgf(mixing, twin):
     count, k = rk.MixedPoisson(mixing), np.floor(twin.ppf([0.02, 0.5, 0.9]))

@@ -125,6 +125,7 @@ def test_cdf_is_interpolated_and_the_atom_at_zero_stays():
     close(losses.stop_loss(twin.var_and_tvar(0.9)[0]), 0.1 * np.diff(twin.var_and_tvar(0.9)), 1e-5)
 
 
+@pytest.mark.slow
 def test_atoms_beside_a_continuous_part_stay_atoms():
     book = rk.Portfolio(
         [rk.Binomial(3, 0.5).scaled(0.7), rk.Compound(rk.Poisson(0.2), rk.Exponential(1))]
@@ -135,6 +136,7 @@ def test_atoms_beside_a_continuous_part_stay_atoms():
     close(losses.ppf([0.3, 0.7]), [0.7, 1.4], 1e-12)
 
 
+@pytest.mark.slow
 def test_an_infinite_mean_leaves_var_and_the_other_lines_finite():
     losses = rk.aggregate(rk.Portfolio([rk.Pareto(0.8, 1), rk.Exponential(1e6)]), level=0.99)
     close(rk.VaR(0.99)(losses), stats.lomax(0.8).ppf(0.99), 1e-4)
@@ -150,6 +152,7 @@ def test_scaled_losses():
     close(losses.scaled(0.1).pmf(0.3), losses.pmf(3))
 
 
+@pytest.mark.slow
 def test_a_table_can_be_a_line_of_another_model():
     losses = rk.aggregate(rk.Portfolio([rk.aggregate(rk.Poisson(2)), rk.Poisson(1)]))
     close(losses.pmf(np.arange(9)), stats.poisson(3).pmf(np.arange(9)))
@@ -184,6 +187,7 @@ def test_grad_alone_can_choose_its_own_grid():
     close(jax.grad(tail)(2.0), -tail(2.0) / 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_shares_are_differentiable_in_every_parameter_and_batch():
     def shares(x):
         lines = [
@@ -199,6 +203,7 @@ def test_shares_are_differentiable_in_every_parameter_and_batch():
     close(jax.jit(jax.jacrev(shares))(at).T, (up - down) / (2e-6 * at[:, None]), 1e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_moving_an_atom_off_its_grid_point_has_the_right_gradient():
     def measures(unit):
         book = rk.Portfolio(
@@ -238,6 +243,7 @@ def test_gradient_at_a_certain_count():
     close(jax.jit(jax.grad(tail))(1.0), 1, 1e-5)  # TVaR is 1 + log(10 p)
 
 
+@pytest.mark.slow
 def test_var_shares_have_a_gradient_but_var_has_no_second_derivative():
     engine = lambda shape: rk.aggregate(
         rk.Portfolio([rk.Gamma(shape, 1), rk.Gamma(2, 1)]), rk.Grid(1 / 128, 4096)

@@ -19,6 +19,7 @@ def poisson_gamma(rate, shape, scale):
     return lambda x: sf(x).sum(), cdf, lambda x: sf(x, 1) @ a * scale - x * sf(x).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "shape"), [(3, 2), (0.001, np.pi), (40, 0.05), (1e5, 1)])
 def test_against_the_series(rate, shape):
     total = rk.closed_form(rk.Compound(rk.Poisson(rate), rk.Gamma(shape, 0.1)))
@@ -40,6 +41,7 @@ def test_the_atom_at_zero_and_the_far_tail():
         total.isf(np.full(4, 1e-80))
 
 
+@pytest.mark.slow
 # From ball arithmetic: the average cost of a period, at rate 1 + sqrt(2).
 @pytest.mark.parametrize(
     ("alpha", "periods", "var", "tvar", "entropic"),
@@ -55,6 +57,7 @@ def test_many_periods(alpha, periods, var, tvar, entropic):
     close([measure(average) for measure in measures], [var, tvar, entropic], 1e-10)
 
 
+@pytest.mark.slow
 def test_claims_of_different_rates():
     total = rk.closed_form(
         rk.Portfolio([rk.Gamma(0.5, 1), rk.MixedErlang([0.4, 0.6], 0.3, [0, 2])])

@@ -35,6 +35,7 @@ def test_the_table_holds_exactly_the_sampled_paths():
     assert losses.diagnostics.paths == 50_001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -53,6 +54,7 @@ def test_binning_adds_far_less_than_the_standard_error(model):
             close(risk(losses), risk(unbinned), 1e-13, 0.1 * float(rk.standard_error(risk, losses)))
 
 
+@pytest.mark.slow
 def test_a_discrete_total_keeps_its_atoms():
     model = rk.Portfolio([rk.Poisson(30).scaled(0.1), rk.Binomial(5, 0.5).scaled(0.1)])
     losses, paths = rk.simulate(model, KEY, 10**5), np.asarray(model.sample(KEY, 10**5))
@@ -110,6 +112,7 @@ def test_the_interval_of_a_var_between_atoms_takes_in_both():
     assert rk.standard_error(rk.VaR(0.5), runs[0]) == 0
 
 
+@pytest.mark.slow
 def test_pathwise_gradients_agree_with_the_exact_engine():
     def measures(engine, mu, shape):
         losses = engine(book(mu=mu, shape=shape))

@@ -13,14 +13,13 @@ slow = pytest.mark.slow
 CLAIMS = rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1))
 
 
+@slow
 @pytest.mark.parametrize(
     "model",
     [
         CLAIMS,
-        pytest.param(
-            rk.Portfolio([rk.Lognormal(0, 1)] * 3, rk.Archimedean(rk.Gumbel(2), 3)), marks=slow
-        ),
-        pytest.param(rk.Portfolio([CLAIMS, rk.Pareto(4, 30), rk.Poisson(3)]), marks=slow),
+        rk.Portfolio([rk.Lognormal(0, 1)] * 3, rk.Archimedean(rk.Gumbel(2), 3)),
+        rk.Portfolio([CLAIMS, rk.Pareto(4, 30), rk.Poisson(3)]),
     ],
 )
 def test_errors_are_small_and_honest(model):

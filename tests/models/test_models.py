@@ -25,6 +25,7 @@ def test_moments_by_hand():
     close(BOOK.cgf([0, 0.1, 0.4, 2]), [0, want, np.inf, np.inf], atol=1e-15)
 
 
+@pytest.mark.slow
 def test_paths_have_those_moments():
     paths = np.asarray(BOOK.sample(KEY, 400_001))
     assert paths.shape == (400_001, 4)
@@ -47,6 +48,7 @@ def test_every_claim_reaches_its_own_path(r, p):
     )
 
 
+@pytest.mark.slow
 def test_models_nest():
     storms = rk.Compound(
         rk.Discrete([0, 1, 3], [0.5, 0.3, 0.2]), rk.Portfolio([rk.Poisson(1), rk.Poisson(2)])

@@ -76,6 +76,7 @@ def gamma_tail(a, x, upper):
     return mp.gammainc(a, *((x, mp.inf) if upper else (0, x)), regularized=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.01, 0.5, 1.0, 2.0, 7.3, 11.99, 12.0, 40.0, 1000.0])
 def test_incomplete_gamma_and_its_derivatives(shape):
     x, a = gamma_points(shape), jnp.asarray(shape)

@@ -65,6 +65,7 @@ def test_shares_match_enumeration(risk, density):
     close(rk.allocate(risk, rk.Losses.from_sample(scenarios)), want)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risk", [rk.VaR(0.99), rk.TVaR(0.99), rk.Wang(0.5), rk.EVaR(0.99), rk.StdDev()], ids=repr
 )
@@ -78,6 +79,7 @@ def heavy_book(weight=1.0):
     return rk.Portfolio([rk.Compound(rk.Poisson(3), claim) for claim in lines])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risk", [rk.VaR(0.99), rk.TVaR(0.99), rk.StdDev(), rk.DualPower(5)], ids=repr
 )
@@ -104,6 +106,7 @@ def test_shares_on_a_model_need_no_engine_and_are_differentiable():
     close(rk.allocate(rk.Cantelli(0.9), BOOK), (PROBS * (1 + 3 * STANDARDISED)) @ OUTCOMES)
 
 
+@pytest.mark.slow
 def test_lines_of_unlike_kinds_keep_their_order():
     lines = [
         rk.Poisson(1),
@@ -116,6 +119,7 @@ def test_lines_of_unlike_kinds_keep_their_order():
         close(rk.allocate(rk.Mean(), losses), [1, 5, 2, 3.25, 4], 5e-3)
 
 
+@pytest.mark.slow
 def test_measures_with_no_shares_are_refused():
     losses = rk.aggregate(BOOK)
     for risk in (

@@ -9,6 +9,7 @@ from tests.references import PoissonGamma
 MODEL = rk.Compound(rk.Poisson(4), rk.Gamma(2, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "grid", [rk.Grid(2, 256), rk.Grid(0.25, 256), None], ids=["coarse", "short", "chosen"]
 )
@@ -22,6 +23,7 @@ def test_bounds_hold_the_truth_and_close_in_with_the_step(grid, level):
         assert low <= truth <= high < low + 12 * step
 
 
+@pytest.mark.slow
 def test_other_measures():
     low, high = rk.bounds(rk.Wang(0.5), rk.Lognormal(0, 0.5))
     assert low < np.exp(0.375) < high < low + 0.01
@@ -35,6 +37,7 @@ def test_beyond_the_grid_the_bounds_still_hold():
     assert (low, high) == (32, np.inf)
 
 
+@pytest.mark.slow
 def test_a_level_at_which_the_cdf_is_flat():
     model = rk.Portfolio([rk.Discrete([0, 1e4], [0.995, 0.005]), rk.Gamma(20, 0.02)])
     losses = rk.aggregate(model)

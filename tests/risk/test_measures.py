@@ -70,6 +70,7 @@ def test_a_distortion_with_a_jump_warns():
         close(rk.Distortion(lambda v: 1.0 * (v > 0.01))(rk.Exponential(1)), np.log(100), 1e-3)
 
 
+@pytest.mark.slow
 def test_tail_heavy_measures_of_a_table_are_not_ruined_by_noise():
     losses, twin = rk.aggregate(MODEL), PoissonGamma(4, 2, 0.5)
     x = np.linspace(0, 600, 6001)
