@@ -43,8 +43,9 @@ def public_fields(module: Any) -> list[dataclasses.Field]:
 
 def show(x: Any) -> str:
     if isinstance(x, Array) and (values := known(x)) is not None:
-        style: Any = {"all": "{:.10g}".format}
-        return np.array2string(values, separator=", ", threshold=8, formatter=style)
+        style: Any = {"all": ("{:.10g}" if values.size <= 8 else "{:.4g}").format}
+        options: Any = {"threshold": 9, "edgeitems": 2, "max_line_width": 1000}
+        return np.array2string(values, separator=", ", formatter=style, **options).replace("\n", "")
     if isinstance(x, tuple) and len(x) > 8:
         return f"({', '.join(map(repr, x[:3]))}, ..., {x[-1]!r})"
     return repr(x)
@@ -83,8 +84,8 @@ class Moments(Printable):
     def _cgf(self, t: Array) -> Array:
         """The cumulant generating function at a scalar `t`."""
 
-    def _prepared(self) -> Self:
-        """This total, holding any tables that repeated calls of `_cgf` would each build."""
+    def _prepared(self, for_mean: bool = False) -> Self:
+        """This total, holding any tables that its moments and their doubts would each build."""
         return self
 
     def _doubt_of_moment(self, order: Any) -> Any:
@@ -141,6 +142,7 @@ def as_loss(name: str, x: Any) -> Loss:
 
 @compiled
 def _mean(law: Moments) -> tuple[Array, Any]:
+    law = law._prepared(for_mean=True)
     return law._mean(), law._doubt_of_moment(1.0)
 
 

@@ -121,7 +121,9 @@ class GridLosses(Losses, WithDensity):
     def _cgf(self, t: Array) -> Array:
         return self.total._cgf(t)
 
-    def _prepared(self) -> "GridLosses":
+    def _prepared(self, for_mean: bool = False) -> "GridLosses":
+        if for_mean:
+            return self
         return replace(self, total=self.total and self.total._prepared())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
@@ -179,6 +181,8 @@ class GridLosses(Losses, WithDensity):
         is_finite = order < self.total.model._tail_index()
         matters = from_tail > _TOLERANCE * super()._moment(order)
         beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
+        if isinstance(order, float) and order == 1:  # the mean is the table's own
+            return beyond
         return jnp.maximum(beyond, self.total._doubt_of_moment(order))
 
     def _as_component(self) -> Loss:

@@ -58,7 +58,11 @@ def simulate(
     model, key, line = as_model(model), as_key(key), device_line(mesh)
     paths = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - paths)
-    source, doubt = _prepare(model, key, bool(tail))
+    try:
+        source, doubt = _prepare(model, key, bool(tail))
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["losses"] = None
+        raise
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(source)):
         return _in_one_program(
             model, key, np.array([start, start + paths]), bool(tail), mesh and line

@@ -39,6 +39,7 @@ class SampleLikelihood(Likelihood):
     @staticmethod
     def of(law: Any, data: Any, options: Options, name: str = "the data") -> "SampleLikelihood":
         column = as_column(name, data)
+        name = f"column {data.name!r}" if getattr(data, "name", None) else name
         rows, is_count = len(column), isinstance(law, Count)
         if not isinstance(law, Countable):
             options.allow(law, "weights", "truncation", "censored")

@@ -109,7 +109,10 @@ def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
     return total(stream, n)[None]
 
 
-_means = compiled(lambda model: (model._means(), model._doubt_of_moment(1.0)))
+@compiled
+def _means(model: Model) -> tuple[Array, Any]:
+    model = model._prepared(for_mean=True)
+    return model._means(), model._doubt_of_moment(1.0)
 
 
 @compiled
@@ -188,8 +191,8 @@ class WeightedTotal(Moments):
     def _cgf(self, t: Array) -> Array:
         return self.model._even_cgf(t * self.weights)
 
-    def _prepared(self) -> "WeightedTotal":
-        return WeightedTotal(self.model._prepared(), self.weights)
+    def _prepared(self, for_mean: bool = False) -> "WeightedTotal":
+        return WeightedTotal(self.model._prepared(for_mean), self.weights)
 
     def _doubt_of_moment(self, order: Any) -> Any:
         return self.model._doubt_of_moment(order)

@@ -132,7 +132,7 @@ class Collective(Model):
             self._tree(), self.count, self.flip_count, self.severity
         )
 
-    def _prepared(self) -> "Collective":
+    def _prepared(self, for_mean: bool = False) -> "Collective":
         return eqx.tree_at(
             lambda model: model._moments, self, self._joined(), is_leaf=lambda x: x is None
         )

@@ -85,10 +85,12 @@ class Compound(Model):
         unbounded = jnp.any(diverges & (self._counts()._means() > 0))
         return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
 
-    def _prepared(self) -> "Compound":
-        claims = self.severity if isinstance(self.severity, tuple) else self.severity._prepared()
+    def _prepared(self, for_mean: bool = False) -> "Compound":
+        claims = (
+            self.severity if isinstance(self.severity, tuple) else self.severity._prepared(for_mean)
+        )
         parts = lambda model: (model.count, model.severity)
-        return eqx.tree_at(parts, self, (self.count._prepared(), claims))
+        return eqx.tree_at(parts, self, (self.count._prepared(for_mean), claims))
 
     def _doubt_of_moment(self, order: Any) -> Any:
         of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))

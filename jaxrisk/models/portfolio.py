@@ -103,8 +103,8 @@ class Portfolio(CountVector):
             return self._moments
         return JoinedMoments.of(self._stacks(), self.copula)
 
-    def _prepared(self) -> "Portfolio":
-        if self.copula is None:
+    def _prepared(self, for_mean: bool = False) -> "Portfolio":
+        if self.copula is None or for_mean:
             return self
         return eqx.tree_at(
             lambda book: book._moments, self, self._joined(), is_leaf=lambda x: x is None

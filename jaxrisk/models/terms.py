@@ -132,7 +132,7 @@ class _OnTotal(Terms, Model):
     def _covered(self) -> CoveredTotal:
         return self._total or CoveredTotal.of(self.loss, self._cover)
 
-    def _prepared(self) -> Self:
+    def _prepared(self, for_mean: bool = False) -> Self:
         return eqx.tree_at(
             lambda model: model._total, self, self._covered(), is_leaf=lambda x: x is None
         )

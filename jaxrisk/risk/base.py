@@ -24,6 +24,7 @@ class Measure(Printable):
     """A number that sums up a random loss. Call it on a distribution, `Losses` or a sample."""
 
     _needs_only_moments: ClassVar[bool] = False
+    _needs_only_the_mean: ClassVar[bool] = False
     _is_homogeneous: ClassVar[bool] = True
 
     def __call__(self, losses: Any) -> Array:
@@ -51,7 +52,9 @@ def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
 def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
     """A measure's value and doubt, inside a compiled program."""
     if isinstance(measure, Measure):
-        return measure._evaluate(law._prepared() if measure._needs_only_moments else law)
+        if measure._needs_only_moments:
+            law = law._prepared(measure._needs_only_the_mean)
+        return measure._evaluate(law)
     return jnp.asarray(measure(law), float), NO_DOUBT
 
 

@@ -19,6 +19,7 @@ class Mean(Measure):
     """E[S]. It also takes a model."""
 
     _needs_only_moments: ClassVar[bool] = True
+    _needs_only_the_mean: ClassVar[bool] = True
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         return law._mean(), law._doubt_of_moment(1.0)

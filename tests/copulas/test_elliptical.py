@@ -63,5 +63,6 @@ def test_simulation_under_a_t_copula_in_both_modes():
     book = rk.Portfolio([rk.Exponential(1)] * 3, rk.StudentT(CORR, 4))
     plain, boosted = (rk.simulate(book, KEY, 200_000, tail=tail) for tail in (False, True))
     close(boosted.means(), 1, 0.02)
+    close(rk.Mean()(book), 3)
     close(TAIL(boosted), TAIL(plain), 0, 4 * rk.standard_error(TAIL, plain))
     close(rk.Entropic(0.05)(boosted), rk.Entropic(0.05)(plain), 0.01)
