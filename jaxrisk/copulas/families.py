@@ -75,8 +75,7 @@ class Clayton(Signed):
 
     def _tails(self, wait: Wait) -> Tails:
         theta = self._positive_theta
-        hazard = _log1p_of(wait.size, wait.log_unit + log(theta)) * (1 / theta)
-        return Tails(jnp.exp(-hazard), -jnp.expm1(-hazard))
+        return Tails.of_hazard(_log1p_of(wait.size, wait.log_unit + log(theta)) * (1 / theta))
 
     def _log_bend(self, level: Level) -> Array:
         return log1p(self.theta) + self.theta * level.log_lower
@@ -135,6 +134,9 @@ class Gumbel(Generator):
         alpha = above / self.theta
         scale = 0 if log_parent is None else log_parent / alpha
         return scale + log_stable(stream, n, alpha, self._gap(above))
+
+    def _tails(self, wait: Wait) -> Tails:
+        return Tails.of_hazard(jnp.exp(wait.log * (1 / self.theta)))
 
     def _tau(self) -> Array:
         return (self.theta - 1) / self.theta

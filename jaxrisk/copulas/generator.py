@@ -49,6 +49,10 @@ class Tails(NamedTuple):
     lower: Array
     upper: Array
 
+    @staticmethod
+    def of_hazard(hazard: Array) -> "Tails":
+        return Tails(jnp.exp(-hazard), -jnp.expm1(-hazard))
+
     def positive(self) -> "Tails":
         """With neither rounded to zero, so that every quantile is finite."""
         return Tails(*(jnp.maximum(tail, 1e-300) for tail in self))

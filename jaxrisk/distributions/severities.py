@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
@@ -22,7 +22,7 @@ from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.logspace import Level
-from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf
+from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf, upper_normal_quantile
 from jaxrisk.numerics.streams import Stream
 
 
@@ -255,7 +255,7 @@ class Lognormal(Severity):
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         left = lower < upper
-        z = jnp.where(left, 1.0, -1.0) * ndtri(jnp.where(left, lower, upper))
+        z = jnp.where(left, -1.0, 1.0) * upper_normal_quantile(jnp.where(left, lower, upper))
         return jnp.exp(self.mu + self.sigma * z)
 
     def _scaled(self, c: Array) -> "Lognormal":

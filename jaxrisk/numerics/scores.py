@@ -5,11 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln
 
 from jaxrisk.numerics.incomplete_beta import beta_tails
 from jaxrisk.numerics.logspace import Level, softplus
 from jaxrisk.numerics.roots import zero_of_rising
+from jaxrisk.numerics.special import upper_normal_quantile
 
 _FAINT = -600.0
 
@@ -26,7 +27,7 @@ def normal_score(levels: Level) -> Array:
     square = depth
     for _ in range(4):  # the asymptotic series of the tail, solved for the score
         square = depth - jnp.log(square) + 2 * jnp.log1p((3 / square - 1) / square)
-    near = -ndtri(jnp.exp(jnp.maximum(log_tail, _FAINT)))
+    near = upper_normal_quantile(jnp.exp(jnp.maximum(log_tail, _FAINT)))
     return sign * jnp.where(log_tail < _FAINT, jnp.sqrt(square), near)
 
 
@@ -68,7 +69,7 @@ def _solve(df: Array, inside: Array, outside: Array) -> Array:
         value = jnp.where(near, log_tail - jnp.log(inside), jnp.log(outside) - log_tail)
         return value, jnp.exp(_log_density(df, log_size) - log_tail)
 
-    z = jnp.where(inside < 1e-3, 1.25 * inside, -ndtri(outside / 2))
+    z = jnp.where(inside < 1e-3, 1.25 * inside, upper_normal_quantile(outside / 2))
     guess = jnp.log(z) + (z * z + 1) / (4 * df)
     return zero_of_rising(gap, jnp.minimum(guess, 60), jnp.asarray(-45.0), jnp.asarray(300.0))
 

@@ -75,6 +75,29 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _smaller_normal_tail(z), jnp.where(z > 0, -density, density) * tangents[0]
 
 
+@jax.custom_jvp
+def upper_normal_quantile(tail: Array) -> Array:
+    """The z >= 0 with P(Z > z) = tail. JAX's `ndtri` calls the C library's `log` three times.
+
+    Hastings's rational start is good to 5e-4, and the Taylor series of the inverse does the rest.
+    """
+    log_tail = log(tail)
+    r = jnp.sqrt(-2 * log_tail)
+    z = r - polynomial([2.515517, 0.802853, 0.010328], r) / polynomial(
+        [1, 1.432788, 0.189269, 0.001308], r
+    )
+    mills = polynomial(_MILLS_TOP, z) / polynomial(_MILLS_BOTTOM, z)
+    u, square = math.sqrt(2 * math.pi) * (mills - jnp.exp(log_tail + z * z / 2)), z * z
+    late = z * (7 + 6 * square) / 24 + u * (7 + square * (46 + 24 * square)) / 120
+    return z + u * (1 + u * (z / 2 + u * ((1 + 2 * square) / 6 + u * late)))
+
+
+@upper_normal_quantile.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = upper_normal_quantile(*primals)
+    return z, -math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * tangents[0]
+
+
 @jax.jit
 def log_peak(k: Array) -> Array:
     """log(k**k * exp(-k) / k!), for k > 0."""

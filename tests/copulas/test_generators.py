@@ -68,11 +68,11 @@ def test_tail_coefficients_are_the_limits(family):
     close(generator.tail_coefficients(), limits, 1e-12, 1e-50)
 
 
-@pytest.mark.parametrize("family", [rk.Clayton, rk.Frank])
+@pytest.mark.parametrize("family", [rk.Clayton, rk.Gumbel, rk.Frank])
 def test_the_quick_formula_for_draws_is_the_general_one(family):
     rng = np.random.default_rng(0)
     for theta, reach in [(0, 30), (1e-9, 30), (3, 30), (2000, 1500)]:
-        generator = family(theta)
+        generator = family(theta + family._independence)
         # Clayton's frailty may be tiny, and Frank's is 1 or more.
         units = (
             rng.uniform(-30, reach, 500) if family is rk.Clayton else rng.uniform(-reach, 0, 500)

@@ -4,10 +4,12 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special as scipy_special
+from scipy.special import ndtri
 
 from jaxrisk.numerics import kernels, special
 from jaxrisk.numerics.incomplete_beta import beta_tails
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
+from jaxrisk.numerics.special import upper_normal_quantile
 from jaxrisk.numerics.sums import first_with_sum_after
 from tests.helpers import close
 
@@ -136,3 +138,11 @@ def test_incomplete_beta_with_shapes_far_apart():  # SciPy is off by 2e-8 here
     x, n = np.array([2e-9, 5.9e-9, 6.1e-9, 1e-8, 3e-8]), 10**9 + 4
     want = exact(lambda x: sum(mp.binomial(n, k) * x**k * (1 - x) ** (n - k) for k in range(5)), x)
     close(beta_tails(jnp.asarray(5.0), jnp.asarray(1e9), x, 1 - x)[1], want, 1e-13)
+
+
+@pytest.mark.parametrize("size", [50, 4096])  # a long array takes the polynomial kernels
+def test_normal_quantile_and_log1p(size):
+    tails = np.geomspace(1e-300, 0.5, size)
+    close(upper_normal_quantile(jnp.asarray(tails)), -ndtri(tails), 1e-14, 1e-15)
+    x = np.concatenate([-tails, 1 / tails, tails])
+    close(kernels.log1p(jnp.asarray(x)), [mp.log1p(value) for value in x], 1e-15)
