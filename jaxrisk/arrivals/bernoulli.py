@@ -18,7 +18,6 @@ from jaxrisk.distributions.loss import Sampler
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.batching import by_stretches
 from jaxrisk.numerics.checks import (
     POSITIVE,
     PROBABILITY,
@@ -29,6 +28,7 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.special import bernoulli_cgf, log_mean_exp
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.stretches import by_stretches
 
 MAX_POLICIES = 2**20
 

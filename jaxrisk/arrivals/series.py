@@ -18,10 +18,10 @@ from jaxrisk.distributions.counts import Poisson
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.numerics import count_variates, kernels
-from jaxrisk.numerics.batching import by_stretches
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.special import bernoulli_cgf
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.stretches import by_stretches
 
 MAX_PERIODS = 2**20
 

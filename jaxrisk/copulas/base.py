@@ -15,7 +15,7 @@ from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
 
 if TYPE_CHECKING:
     from jaxrisk.copulas.mixture import Mixture
@@ -119,7 +119,11 @@ def _shaped(values: Array, u: Array) -> tuple[Array, Any]:
 
 @compiled
 def _cdf(copula: Copula, u: Array) -> tuple[Array, Any]:
-    return _shaped(copula._cdf(levels_of(u)), u)
+    # An edge is taken from just inside, where the cdf has its slope.
+    columns = u.reshape(-1, u.shape[-1]).T
+    tails = (jnp.where(p == 0, tangent_only(p) + 1e-300, p) for p in (columns, 1 - columns))
+    cdf = copula._cdf(Level.of(*tails))
+    return _shaped(jnp.where((columns == 0).any(axis=0), tangent_only(cdf), cdf), u)
 
 
 @compiled

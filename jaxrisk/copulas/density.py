@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxrisk.copulas.generator import Signed
 from jaxrisk.copulas.node import Node
 from jaxrisk.copulas.polynomials import Polynomial, log_bell, log_derivatives, product, through_edge
-from jaxrisk.numerics.batching import Stacks, by_stretches
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.logspace import LOG_ZERO, Level, logaddexp, logsumexp
+from jaxrisk.numerics.stretches import by_stretches
 
 
 def joint_level(root: Node, levels: Level) -> Level:

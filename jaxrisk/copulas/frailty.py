@@ -20,8 +20,8 @@ from jax.scipy.special import erfc, loggamma
 
 from jaxrisk.copulas.edge import Edge, Law
 from jaxrisk.numerics import kernels
-from jaxrisk.numerics.batching import map_needed
 from jaxrisk.numerics.logspace import Level, bounded_exp
+from jaxrisk.numerics.skipping import map_needed
 
 _RINGING = 20  # nodes on each side of an atom that its weights reach
 _BODY_DEPTH = 9.0

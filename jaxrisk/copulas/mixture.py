@@ -14,8 +14,9 @@ from jax import Array, lax
 from jaxrisk.copulas.frailty import Nodes, bandwidth
 from jaxrisk.copulas.node import Node
 from jaxrisk.numerics.arithmetic import real_times
-from jaxrisk.numerics.batching import Stacks, fold_needed, map_needed
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.logspace import Level, bounded_exp
+from jaxrisk.numerics.skipping import fold_needed, map_needed
 
 Given = Callable[[Any, int], Array]
 """A leaf's survival at `count` of its levels from `start` on, with a row for each state."""

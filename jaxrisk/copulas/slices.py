@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxrisk.copulas.generator import Signed
 from jaxrisk.copulas.mixture import Leaves, Mixture
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.skipping import in_any_member
 
 _SLICES = 2048
 _REACH = 13.8

@@ -15,10 +15,10 @@ from jaxrisk.distributions.quadrature import whole_number_sum
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.logspace import Level, logsumexp
 from jaxrisk.numerics.roots import count_above, first_whole_number
+from jaxrisk.numerics.skipping import in_any_member
 
 _LISTED_COUNTS = 1024
 _FAINT_TERMS = 32

@@ -19,12 +19,13 @@ from jaxrisk.distributions.severities import gamma_cgf, gamma_moment
 from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.batching import pointwise, weighted_sum
+from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, as_column, as_probabilities
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.special import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.stretches import pointwise
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
 
 _FEW_TERMS = 64

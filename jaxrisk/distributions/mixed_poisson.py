@@ -16,10 +16,10 @@ from jaxrisk.distributions.counts import Poisson
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler, as_loss
 from jaxrisk.numerics import count_variates, kernels
-from jaxrisk.numerics.batching import pointwise
 from jaxrisk.numerics.rules import gauss_panels
 from jaxrisk.numerics.special import poisson_logpmf
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.stretches import pointwise
 from jaxrisk.numerics.tracing import refuse_gradient
 
 _SCORES = np.linspace(-37.5, 37.5, 51)

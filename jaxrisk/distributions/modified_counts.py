@@ -13,10 +13,10 @@ from jaxrisk.distributions.base import JUMPING_DRAWS, Split
 from jaxrisk.distributions.count_base import Count, whole_part
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.numerics.arithmetic import log1p_over, times
-from jaxrisk.numerics.batching import pointwise
 from jaxrisk.numerics.checks import LEVEL, PROBABILITY
 from jaxrisk.numerics.log_variates import log_geometric
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.stretches import pointwise
 from jaxrisk.numerics.tracing import known, refuse_gradient
 
 _LOG_STEP = 0.25

@@ -18,10 +18,10 @@ from jaxrisk.distributions.quadrature import continuous_distorted_mean, mesh_cgf
 from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
 from jaxrisk.numerics.arithmetic import expm1_over
-from jaxrisk.numerics.batching import in_any_member
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.skipping import in_any_member
 from jaxrisk.numerics.special import log_peak, normal_tails, poisson_logpmf, upper_normal_quantile
 from jaxrisk.numerics.streams import Stream
 

@@ -24,7 +24,7 @@ from jaxrisk.lattice.rounding import on_grid
 from jaxrisk.models.compound import Compound
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.batching import in_chunks
+from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
 

@@ -22,10 +22,12 @@ from jaxrisk.fitting.samples import SampleLikelihood
 from jaxrisk.fitting.starts import generator_near, sample_tau
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.models.portfolio import Portfolio
-from jaxrisk.numerics.batching import Stacks, padded, sum_by_stretches
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import as_floats, named_columns
 from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.padding import padded
+from jaxrisk.numerics.stretches import sum_by_stretches
 from jaxrisk.numerics.tracing import known, nan_where
 
 _MOST_COUNT_LINES = 10

@@ -11,7 +11,6 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.count_base import Count, Countable
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
 from jaxrisk.fitting.starts import Sample, start_of
-from jaxrisk.numerics.batching import padded
 from jaxrisk.numerics.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -21,6 +20,7 @@ from jaxrisk.numerics.checks import (
     as_column,
     as_rows,
 )
+from jaxrisk.numerics.padding import padded
 from jaxrisk.numerics.tracing import known, nan_where
 
 _FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, whole=True)

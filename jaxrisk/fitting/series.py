@@ -11,9 +11,9 @@ from jax.scipy.special import gammaln
 
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1, Series
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of
-from jaxrisk.numerics.batching import padded, standard_length
 from jaxrisk.numerics.checks import WHOLE, Range, as_floats, as_rows
 from jaxrisk.numerics.logspace import LOG_ZERO, log_of_gap, logsumexp
+from jaxrisk.numerics.padding import padded, standard_length
 from jaxrisk.numerics.tracing import known
 
 _BINARY = Range("0 or 1", 0, 1, includes_low=True, includes_high=True, whole=True)

@@ -14,7 +14,7 @@ from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.batching import in_chunks
+from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 

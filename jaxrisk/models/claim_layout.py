@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.batching import padded, standard_length
+from jaxrisk.numerics.padding import padded, standard_length
 
 SIDE = 8
 """A policy with n claims has a triangle of n by n terms, which is cut into squares of this side."""

@@ -16,7 +16,6 @@ from jaxrisk.copulas.edge import Edge, Law, Local
 from jaxrisk.copulas.polynomials import log_bell, log_stirling
 from jaxrisk.models.claim_layout import SIDE, WIDTH, Ragged
 from jaxrisk.numerics.arithmetic import expm1_over
-from jaxrisk.numerics.batching import by_stretches
 from jaxrisk.numerics.kernels import log, take
 from jaxrisk.numerics.logspace import (
     Level,
@@ -26,6 +25,7 @@ from jaxrisk.numerics.logspace import (
     logsumexp,
     segment_logsumexp,
 )
+from jaxrisk.numerics.stretches import by_stretches
 
 _LOG_REACH = 70.0  # a ratio beyond this leaves only the first or last term of a square's row
 

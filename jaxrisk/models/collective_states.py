@@ -26,8 +26,8 @@ from jaxrisk.models.joined_forms import (
 from jaxrisk.models.margins import Cells, ListedCounts, masses_in
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.batching import fold_needed
 from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.skipping import fold_needed
 
 _FINEST_ORDER = 400
 _BLOCK = 16

@@ -18,8 +18,9 @@ from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.margins import ListedCounts
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import ratio, real_times
-from jaxrisk.numerics.batching import Stacks, fold_needed
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.skipping import fold_needed
 
 DEPTH = 32.0
 AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even

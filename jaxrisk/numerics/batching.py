@@ -1,7 +1,6 @@
 """Work on many like things at once, in bounded compile time and memory."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -9,17 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
-
-from jaxrisk.numerics.kernels import vector_length
-from jaxrisk.numerics.tracing import holds_nan
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_CHUNK_POINTS = {"cpu": 2**18}
 
 
 class Stacks(eqx.Module, Generic[Item]):
@@ -72,58 +63,6 @@ class Stacks(eqx.Module, Generic[Item]):
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
 
 
-@custom_vmap
-def in_any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work."""
-    return flag
-
-
-@in_any_member.def_vmap
-def _(count: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_member(flag.any(axis=0) if batched[0] else flag), False
-
-
-def fold_needed(step: Callable[[Result, Array], Result], start: Result, needed: Array) -> Result:
-    """Reduce by `step(total, index)` over the indices that are `needed`.
-
-    The loop has a fixed length, so reverse mode works; it keeps nothing from within a step.
-    `step` must be linear in `total`, and harmless where it is not needed.
-    """
-
-    @jax.checkpoint
-    def visit(total: Result, pair: tuple[Array, Array]) -> tuple[Result, None]:
-        return lax.cond(pair[0], step, lambda total, _: total, total, pair[1]), None
-
-    return lax.scan(visit, start, (in_any_member(needed), jnp.arange(len(needed))))[0]
-
-
-def map_needed(function: Callable[[Array], Array], needed: Array) -> Array:
-    """Stack `function(index)` where `needed`, and zeros elsewhere."""
-    like = jax.eval_shape(function, 0)
-
-    @jax.checkpoint
-    def visit(pair: tuple[Array, Array]) -> Array:
-        return lax.cond(pair[0], function, lambda _: jnp.zeros_like(like), pair[1])
-
-    return lax.map(visit, (in_any_member(needed), jnp.arange(len(needed))))
-
-
-def standard_length(length: int, least: int = 64) -> int:
-    """The next of 64, 96, 128, 192, ..., so that data of like size shares one compiled program."""
-    power = 1 << (max(length, least) - 1).bit_length()
-    return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
-
-
-def padded(x: Any, fill: Any = None) -> Any:
-    """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
-    seen = None if isinstance(x, Tracer) else np.asarray(x)
-    widths = [(0, standard_length(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1)
-    pad: Any = partial(jnp.pad, x) if seen is None else partial(np.pad, seen)
-    return jax.device_put(
-        pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)
-    )
-
-
 def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> Result:
     """The sum of `weights[j] * term(items[j])`, one term at a time, in reverse mode too."""
 
@@ -136,112 +75,3 @@ def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> R
 
     like = jax.eval_shape(weighted, *jax.tree.map(lambda leaf: leaf[0], (weights, items)))
     return lax.scan(add, jax.tree.map(jnp.zeros_like, like), (weights, items))[0]
-
-
-def by_stretches(function: Callable[..., Result], cost: int, *arrays: Array) -> Result:
-    """`function` of arrays whose last axis it treats point by point, a stretch at a time.
-
-    `cost` is the number of values that one point needs. Reverse mode keeps only one stretch's.
-    """
-    points, stretches = arrays[0].shape[-1], _stretches(cost, arrays)
-    if stretches is None:
-        return function(*arrays)
-
-    def join(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :points]
-
-    each = jax.checkpoint(lambda stretch: function(*stretch))
-    return jax.tree.map(join, lax.map(each, stretches))
-
-
-def _stretches(cost: int, arrays: Sequence[Array]) -> tuple[Array, ...] | None:
-    """The arrays cut along their last axis and filled with their last point; None if short."""
-    points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
-    count = -(-points // max(budget // cost // 16 * 16, 16))
-    length = vector_length(-(-points // max(count, 1)))
-
-    def split(x: Array) -> Array:
-        filled = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * length - points)], mode="edge")
-        return jnp.moveaxis(filled.reshape(*x.shape[:-1], count, length), -2, 0)
-
-    return tuple(map(split, arrays)) if count > 1 else None
-
-
-def sum_by_stretches(
-    function: Callable[..., Array], shared: Any, cost: int, weights: Array, points: Array
-) -> Array:
-    """The sum over stretches of `function(shared, weights, points)`, skipping those with no weight.
-
-    Each stretch is differentiated as it is reached, so reverse mode runs none of them twice.
-    """
-    stretches = _stretches(cost, [weights, points])
-    if stretches is None:
-        return function(shared, weights, points)
-    is_real = np.arange(stretches[0].size).reshape(stretches[0].shape) < len(weights)
-    return _summed(function, shared, stretches[0] * is_real, stretches[1])
-
-
-def _over_weighted(
-    function: Callable[..., Result], shared: Any, weights: Array, points: Array
-) -> Result:
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, shared, weights[0], points[0]))
-    visit = lambda x: lax.cond(
-        in_any_member((x[0] != 0).any()), lambda: function(shared, *x), lambda: zeros
-    )
-    return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(visit, (weights, points)))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _summed(function: Callable[..., Array], shared: Any, weights: Array, points: Array) -> Array:
-    return _over_weighted(function, shared, weights, points)
-
-
-@partial(_summed.defjvp, symbolic_zeros=True)
-def _(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if not all(type(tangent) is SymbolicZero for tangent in tangents[1:]):
-        each = lambda shared, *arrays: lax.map(
-            jax.checkpoint(lambda x: function(shared, *x)), arrays
-        ).sum()
-        return _jvp_of_moving_leaves(each, primals, tangents)
-    value, slopes = _over_weighted(jax.value_and_grad(function), *primals)
-    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
-    return value, sum(
-        (jnp.vdot(s, t) for s, t in pairs if type(t) is not SymbolicZero), jnp.zeros(())
-    )
-
-
-def pointwise(function: Callable[[Array], Result], cost: int, x: Array) -> Result:
-    """`by_stretches` for one array of any shape. `function` takes and gives vectors."""
-    return jax.tree.map(lambda y: y.reshape(x.shape), by_stretches(function, cost, x.ravel()))
-
-
-def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Result]:
-    """`function`, which under `vmap` takes a few members of the batch at a time.
-
-    A whole batch of arrays of `points` entries would fall out of the cache at every step.
-    """
-    chunked = custom_vmap(function)
-
-    @chunked.def_vmap
-    def _(count: int, batched: list[Any], *args: Any) -> tuple[Result, Any]:
-        moving, fixed = eqx.partition(args, tuple(batched))
-        most = max(_CHUNK_POINTS.get(jax.default_backend(), 2**24) // points, 1)
-        # A size that divides the batch spares compiling a second copy for the remainder.
-        size = next(size for size in range(min(most, count), 0, -1) if count % size == 0)
-        result = lax.map(lambda x: function(*eqx.combine(x, fixed)), moving, batch_size=size)
-        return result, jax.tree.map(lambda _: True, result)
-
-    # `custom_vmap` has no reverse mode, so derivatives go through the plain function.
-    wrapped = jax.custom_jvp(chunked)
-    wrapped.defjvp(partial(_jvp_of_moving_leaves, function), symbolic_zeros=True)
-    return wrapped
-
-
-def _jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    is_moving = jax.tree.map(lambda tangent: type(tangent) is not SymbolicZero, tangents)
-    moving, fixed = eqx.partition(primals, is_moving)
-    along = lambda moving: function(*eqx.combine(moving, fixed))
-    result, change = jax.jvp(along, (moving,), (eqx.filter(tangents, is_moving),))
-    # JAX needs this result batched just as the chunked one is: in every leaf, if in any argument.
-    on_every_argument = holds_nan(primals)
-    return jax.tree.map(lambda leaf: jnp.where(on_every_argument, leaf, leaf), result), change

@@ -121,6 +121,8 @@ def test_limits_on_the_edges():
     ]:
         close(Nested(generator, 2).pdf(u), limits)
         close(Nested(generator, 2).cdf(u), [0, 0.4, 0, 1], 1e-14)
+    slopes = jax.jacfwd(lambda x: Nested(rk.AMH(0.5), 2).cdf([[x, 0.4], [1 - x, 0.4]]))(0.0)
+    close(slopes, [0.4 / 0.7, -0.4 * 0.7])
 
 
 @slow

@@ -111,6 +111,16 @@ def test_moments_by_summing_over_a_geometric_frailty():
     close(model(0).cgf(0.002), 2 * (1 / 0.8 - 1), 1e-7)
 
 
+@slow
+def test_exposure_scales_the_mean_count_of_drawn_claims():
+    model, exposure = rk.Collective(rk.Poisson(2), CLAIM, rk.Gumbel(2)), np.tile([0.1, 3], 20_000)
+    close(
+        model.sample_claims(KEY, 40_000, exposure).counts.reshape(-1, 2).mean(axis=0),
+        [0.2, 6],
+        0.05,
+    )
+
+
 @pytest.mark.parametrize("frame", [dict, pd.DataFrame, pl.DataFrame])
 def test_claims_from_tables(frame):
     policies = frame({"id": ["b", "a", "a"], "year": [1, 1, 2], "time": [1.0, 0.5, 2.0]})

@@ -1,0 +1,25 @@
+"""A few standard lengths, so that data of like size shares one compiled program."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+
+def standard_length(length: int, least: int = 64) -> int:
+    """The next of 64, 96, 128, 192, ..."""
+    power = 1 << (max(length, least) - 1).bit_length()
+    return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
+
+
+def padded(x: Any, fill: Any = None) -> Any:
+    """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
+    seen = None if isinstance(x, Tracer) else np.asarray(x)
+    widths = [(0, standard_length(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1)
+    pad: Any = partial(jnp.pad, x) if seen is None else partial(np.pad, seen)
+    return jax.device_put(
+        pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)
+    )

@@ -1,0 +1,47 @@
+"""Loops of a fixed length that skip the steps they do not need."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Result = TypeVar("Result")
+
+
+@custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work."""
+    return flag
+
+
+@in_any_member.def_vmap
+def _(count: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_member(flag.any(axis=0) if batched[0] else flag), False
+
+
+def fold_needed(step: Callable[[Result, Array], Result], start: Result, needed: Array) -> Result:
+    """Reduce by `step(total, index)` over the indices that are `needed`.
+
+    The loop has a fixed length, so reverse mode works; it keeps nothing from within a step.
+    `step` must be linear in `total`, and harmless where it is not needed.
+    """
+
+    @jax.checkpoint
+    def visit(total: Result, pair: tuple[Array, Array]) -> tuple[Result, None]:
+        return lax.cond(pair[0], step, lambda total, _: total, total, pair[1]), None
+
+    return lax.scan(visit, start, (in_any_member(needed), jnp.arange(len(needed))))[0]
+
+
+def map_needed(function: Callable[[Array], Array], needed: Array) -> Array:
+    """Stack `function(index)` where `needed`, and zeros elsewhere."""
+    like = jax.eval_shape(function, 0)
+
+    @jax.checkpoint
+    def visit(pair: tuple[Array, Array]) -> Array:
+        return lax.cond(pair[0], function, lambda _: jnp.zeros_like(like), pair[1])
+
+    return lax.map(visit, (in_any_member(needed), jnp.arange(len(needed))))
