@@ -189,7 +189,9 @@ class Frank(Signed):
         z = jnp.exp(-t)
         rest = jnp.where(t < 0.02, t * polynomial(_SHORT_EXPM1, -t), 1 - z)
         lower = log_of_sum(bounded_exp(-theta - shift) + p * rest, -p * z) + shift
-        return Tails(lower * (-1 / theta), _log1p_of(rest, theta + log(p) + shift) * (1 / theta))
+        size = rest * jnp.exp(-jnp.clip(wait.log_unit, -_SHIFT, 0))
+        upper = _log1p_of(size, theta + log(p) + jnp.minimum(wait.log_unit, 0))
+        return Tails(lower * (-1 / theta), upper * (1 / theta))
 
     def _log_bend(self, level: Level) -> Array:
         return self.theta * level.lower

@@ -11,6 +11,7 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.count_base import Count, Countable
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
 from jaxrisk.fitting.starts import Sample, start_of
+from jaxrisk.models.base import Model
 from jaxrisk.numerics.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -129,7 +130,9 @@ def _check_truncation(values: Any, truncation: Any, strict: bool) -> Any:
 @likelihood_of.register(object)
 def _(model: Any, data: Any, options: Options) -> Likelihood:
     """A distribution of ours, or a user's own pytree with a `logpdf` or a `logpmf`."""
-    if isinstance(model, type) or not (hasattr(model, "logpdf") or hasattr(model, "logpmf")):
+    if isinstance(model, type | Model) or not (
+        hasattr(model, "logpdf") or hasattr(model, "logpmf")
+    ):
         raise TypeError(
             "model must be a distribution, a copula, a series of counts, a Portfolio, a Compound "
             f"or a Collective, got {model!r:.80}"
