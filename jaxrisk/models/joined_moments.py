@@ -51,7 +51,7 @@ class JoinedMoments(eqx.Module):
         )
         heaviness = 1 / self.tail_indices[:, None] + 1 / self.tail_indices
         infinite = (self.tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
-        size = jnp.abs(between) + 1e-3 * means[:, None] * means
+        size = jnp.abs(between) + means[:, None] * means
         cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
         cov = jnp.where(
             np.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
