@@ -7,9 +7,6 @@ BIN = $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
 
-# Most of the time goes in compiling, so the workers, and later runs, share what has been compiled.
-test test-slow: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/compiled
-test test-slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.1
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 

@@ -30,19 +30,28 @@ def var_and_tvar(values, probs, level):
 
 
 @contextmanager
-def counting_compiles():
-    """A list that gains an entry for each program that XLA compiles."""
-    compiled = []
+def _counting(ending):
+    seen = []
 
     def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(details.get("fun_name"))
+        if event.endswith(ending):
+            seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield compiled
+        yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def counting_compiles():
+    """A list that gains an entry for each program that XLA compiles."""
+    return _counting("backend_compile_duration")
+
+
+def counting_traces():
+    """A list that gains the name of each function that JAX traces."""
+    return _counting("jaxpr_trace_duration")
 
 
 def shares_by_enumeration(outcomes, probs, level):

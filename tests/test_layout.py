@@ -4,7 +4,7 @@ from pathlib import Path
 import jaxrisk
 
 FOLDERS = [
-    *("numerics", "distributions", "lattice", "copulas", "models"),
+    *("programs", "numerics", "distributions", "lattice", "copulas", "models"),
     *("arrivals", "engines", "risk", "fitting"),
 ]
 

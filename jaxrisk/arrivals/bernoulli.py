@@ -1,7 +1,6 @@
 """Policies that each claim at most once, and are alike in every way."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, final
 
 import jax
@@ -29,6 +28,7 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.special import bernoulli_cgf, log_mean_exp
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.stretches import by_stretches
+from jaxrisk.programs.stage import stage
 
 MAX_POLICIES = 2**20
 
@@ -202,19 +202,19 @@ def _checked(n: int, p: Numbers) -> tuple[int, Array]:
     return as_whole("n", n, 1, MAX_POLICIES), PROBABILITY.scalar("p")(p)
 
 
-@partial(jax.jit, static_argnames="n")
+@stage
 def _next_to_the_mean(n: int, p: Array) -> Array:
     mean, k = expected_claims(n, p), jnp.arange(n + 1.0)
     low = jnp.minimum(jnp.floor(mean), n - 1)
     return (k == low) * (low + 1 - mean) + (k == low + 1) * (mean - low)
 
 
-@partial(jax.jit, static_argnames="n")
+@stage
 def _all_or_none(n: int, p: Array) -> Array:
     return jnp.zeros(n + 1).at[0].set(1 - p).at[n].set(p)
 
 
-@partial(jax.jit, static_argnames="n")
+@stage
 def _beta_binomial(n: int, a: Array, b: Array) -> Array:
     """By the ratios of neighbours, since log-betas of large shapes would cancel."""
     k = jnp.arange(float(n))

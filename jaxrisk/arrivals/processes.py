@@ -5,11 +5,9 @@ Each is a sum of independent waits on a clock of its own, which it then turns in
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,6 +23,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.programs.stage import compiled_stage
 
 
 class Clock(NamedTuple):
@@ -84,7 +83,7 @@ class Process(Printable):
     def _clock(self, t: Array, stream: Stream, n: int) -> Clock: ...
 
 
-@partial(jax.jit, static_argnames="n")
+@compiled_stage
 def _most_arrivals(process: Process, key: Array, t: Array, n: int) -> Array:
     stream = Stream.from_key(key)
     clock = process._clock(t, stream.branch(0), n)
@@ -93,7 +92,7 @@ def _most_arrivals(process: Process, key: Array, t: Array, n: int) -> Array:
     return jnp.maximum(lax.while_loop(running, tick, (0, jnp.zeros(n)))[0] - 1, 0)
 
 
-@partial(jax.jit, static_argnames=("n", "width"))
+@compiled_stage
 def _times(process: Process, key: Array, t: Array, n: int, width: int) -> Array:
     stream = Stream.from_key(key)
     clock = process._clock(t, stream.branch(0), n)

@@ -1,7 +1,6 @@
 """The number of renewals up to t: there are k or more exactly when k waits add up to at most t."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple, final
 
 import jax
@@ -20,6 +19,7 @@ from jaxrisk.numerics.accuracy import Doubt, warn
 from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+from jaxrisk.programs.stage import stage
 
 HORIZON_SLACK = 1e-12
 """Ten waits of 0.1 end at 1, whatever their sum rounds to."""
@@ -73,8 +73,6 @@ class Waits(NamedTuple):
     @staticmethod
     def of(wait: Distribution, span: float, t: Array, points: int) -> "Waits":
         on_span = jnp.asarray(span > 0) & (t < span * points)
-        if span > 0:
-            wait = _with_fixed_atoms(wait)
         step = nan_where(span < 0, jnp.where(on_span, span, jnp.maximum(t, 1e-150) / points))
         lattice: Any = on_grid(wait, step, points + 16, "mean")
         index = jnp.arange(4.0 * points)
@@ -86,8 +84,8 @@ class Waits(NamedTuple):
         return Waits(circle.forward(masses), circle, step * index, by_then, on_span)
 
 
-def _with_fixed_atoms(wait: Distribution) -> Distribution:
-    if not isinstance(wait, Discrete):
+def _with_fixed_atoms(wait: Distribution, span: float) -> Distribution:
+    if not (span > 0 and isinstance(wait, Discrete)):
         return wait
     values = refuse_gradient(wait.values, "arrivals jump past the horizon as a wait's values move")
     return wait._replaced(values, wait.probs)
@@ -105,11 +103,11 @@ def renewal_count(wait: Distribution, span: float, t: Array) -> Countable:
     if isinstance(wait, Gamma):
         probs = _of_gamma_waits(wait, t, counts)
     else:
-        probs = _refined(wait, span, t, counts)
+        probs = _refined(_with_fixed_atoms(wait, span), span, t, counts)
     return RenewalCount(nan_where(~(needed < counts), probs))
 
 
-@jax.jit
+@stage
 def _counts_needed(wait: Distribution, t: Array, depth: float) -> Array:
     """A count that is reached with probability below exp(-depth), by Chernoff's bound."""
     wait, t = lax.stop_gradient((wait, jnp.maximum(t, 1e-150)))
@@ -117,7 +115,7 @@ def _counts_needed(wait: Distribution, t: Array, depth: float) -> Array:
     return 1 + jnp.min((depth + tilts) / jnp.abs(lax.map(wait._cgf, -tilts / t)))
 
 
-@partial(jax.jit, static_argnames="counts")
+@stage
 def _of_gamma_waits(wait: Gamma, t: Array, counts: int) -> Array:
     tails = gamma_tails(
         wait.shape * jnp.arange(1.0, counts + 1), jnp.maximum(wait.rate * t, 1e-307)
@@ -143,7 +141,7 @@ def _refined(wait: Distribution, span: float, t: Array, counts: int) -> Array:
         points *= 4
 
 
-@partial(jax.jit, static_argnames=("span", "points", "counts"))
+@stage
 def _on_a_lattice(
     wait: Distribution, t: Array, span: float, points: int, counts: int
 ) -> tuple[Array, Array]:
@@ -178,7 +176,7 @@ def discounted_sums(wait: Distribution, span: float, horizon: Array, force: Arra
     """The expected sums of the discount factors, their squares, and the products of pairs."""
 
     def on(points: int) -> tuple[Array, Array]:
-        waits = Waits.of(wait, span, horizon, points)
+        waits = Waits.of(_with_fixed_atoms(wait, span), span, horizon, points)
         renewals = waits.circle.invert(waits.transform / (1 - waits.transform))
         near = jnp.arange(len(renewals)) <= points
         factors = jnp.exp(-force * jnp.minimum(waits.times, 1.01 * horizon))

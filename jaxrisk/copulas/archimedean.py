@@ -22,7 +22,7 @@ from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import is_below, known, nan_where
 
 MAX_DIMENSION = 10**5
 
@@ -71,7 +71,7 @@ class Tree(Copula):
         for node in [] if self._is_signed_pair else [self, *self._branches]:
             self.generator = checked(
                 self.generator,
-                node.generator.theta < 0,
+                is_below(node.generator.theta, 0),
                 lambda node=node: (
                     f"theta must not be negative in {node._label}: only a copula of "
                     f"two columns can have negative dependence, and this has {len(self._columns)}"
@@ -253,7 +253,7 @@ class Archimedean(Tree):
             )
         return checked(
             self.generator,
-            branch.generator.theta < self.generator.theta,
+            is_below(branch.generator.theta, self.generator.theta),
             lambda: (
                 f"a child's theta must be at least its parent's, but {branch._label} "
                 f"is under {self.generator!r}"

@@ -1,10 +1,8 @@
 """The methods of every copula, built on the few that each kind supplies."""
 
 from abc import abstractmethod
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +14,7 @@ from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
+from jaxrisk.programs.stage import compiled_stage, on_device
 
 if TYPE_CHECKING:
     from jaxrisk.copulas.mixture import Mixture
@@ -104,7 +103,7 @@ class Copula(Printable):
                 f"u must be in [0, 1], got {seen.flat[np.argmin(good)]:.15g} "
                 f"in row {row}, column {column}"
             )
-        return PROBABILITY.check("u", points) if seen is None else jnp.asarray(points)
+        return PROBABILITY.check("u", points) if seen is None else on_device(points)
 
 
 def levels_of(u: Array, floor: float = -1000.0) -> Level:
@@ -150,7 +149,7 @@ def _logpdf(copula: Copula, u: Array) -> tuple[Array, Any]:
 _tau = compiled(lambda copula: (copula._tau(), NO_DOUBT))
 
 
-@partial(jax.jit, static_argnames="n")
+@compiled_stage
 def _sample(copula: Copula, key: Array, n: int) -> Array:
     held = refuse_gradient(copula, JUMPING_FRAILTIES)
 

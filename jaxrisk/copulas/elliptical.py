@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, ndtri
-from scipy.stats import qmc
 
 from jaxrisk.copulas.base import Copula, NeedsSimulation
 from jaxrisk.copulas.generator import Tails
@@ -136,6 +135,8 @@ class Elliptical(Copula):
 def _cube_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Points of the unit cube, a column each, and their weights."""
     if dimension > 2:
+        from scipy.stats import qmc  # it takes half a second to import
+
         return qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**15).T, np.full(
             2**15, 2.0**-15
         )

@@ -10,6 +10,7 @@ some weights are negative.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -21,13 +22,14 @@ from jax.scipy.special import erfc, loggamma
 from jaxrisk.copulas.edge import Edge, Law
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.logspace import Level, bounded_exp
-from jaxrisk.numerics.skipping import map_needed
+from jaxrisk.numerics.skipping import fold_needed, map_needed
+from jaxrisk.programs.stage import stage
 
 _RINGING = 20  # nodes on each side of an atom that its weights reach
 _BODY_DEPTH = 9.0
 _LOWER_DEPTH = 30.0
 _LEAST_DEPTH = 25.0
-_BLOCK = 64
+_BLOCK, _ERROR_BLOCK = 64, 256
 _THINNINGS = np.array([1.5, 1.9, 2.3, 2.7])
 _THINNED_ERROR = 1e-10
 
@@ -35,6 +37,11 @@ _THINNED_ERROR = 1e-10
 def bandwidth(order: Array | int) -> Array | float:
     """The frequency in log(V) above which the law of `order` leaves has under 1e-9 left."""
     return 11 + 4.5 * order**0.5
+
+
+def taps_for(leaves: int) -> int:
+    """The length of the filter, rounded up so that nodes of like size share their programs."""
+    return 64 * math.ceil((18 * bandwidth(leaves) / math.pi + 60) / 32)
 
 
 class Nodes(eqx.Module):
@@ -52,10 +59,9 @@ class Nodes(eqx.Module):
     taps: int = eqx.field(static=True)
 
     @staticmethod
-    def of(
-        law: Law, extremes: Level, order: Array | int, most: int, depth: Any, size: int
-    ) -> "Nodes":
-        """Nodes for `order` leaves, at most `most`, whose levels lie between two `extremes`.
+    @stage
+    def of(law: Law, extremes: Level, order: Array, taps: int, depth: Any, size: int) -> "Nodes":
+        """Nodes for `order` leaves, whose levels lie between two `extremes`.
 
         If there is no room for all, the far upper tail goes first, and then the spacing widens.
         """
@@ -71,7 +77,6 @@ class Nodes(eqx.Module):
         )
         span = jnp.maximum(jnp.clip(low + (size - 1) * spacing, needed, wished) - low, spacing)
         spacing = jnp.maximum(spacing, span / (size - 1))
-        taps = 2 * math.ceil(18 * bandwidth(most) / math.pi + 60)
         return Nodes(low, spacing, jnp.minimum(jnp.ceil(span / spacing) + 1, size), size, taps)
 
     def thinned(self, law: Law, extremes: Level, order: Array | int) -> "Nodes":
@@ -97,43 +102,50 @@ class Nodes(eqx.Module):
         """For each block of this many nodes, whether it has any in use."""
         return jnp.arange(0, self.size, block) < self.count
 
+    @stage
     def weights(self, transform: Edge | Law, parents: "Nodes | None" = None) -> Array:
         """A row for each node of the parent, or one row for a frailty's law outright."""
         angle = jnp.minimum(2.2 * self.spacing, 1.2)
         band = _band(_filter(self.spacing, angle, self.taps))
-        rows = 1 if parents is None else _BLOCK
 
-        blocks = self.size // _BLOCK
-
-        def smoothed_survival(block: Array) -> Array:
+        def smoothed_survival(log_parents: Array, block: Array) -> Array:
             # Samples are half a spacing apart, and centred half-way from each node to the next.
-            offsets = block % blocks * _BLOCK + (1 + jnp.arange(len(band)) - self.taps // 2) / 2
+            offsets = block * _BLOCK + (1 + jnp.arange(len(band)) - self.taps // 2) / 2
             log_t = jnp.log(jnp.sin(angle)) - self.first - self.spacing * offsets
             log_h, change = transform.continued(log_t, jnp.full(len(band), -1j / jnp.tan(angle)))
-            index = block // blocks * rows + jnp.arange(rows)
-            log_parents = jnp.zeros(1) if parents is None else parents.log_values(index)
             real, imaginary = _one_less_exp(log_parents[:, None] + log_h, 1 + change)
             return real @ band.real - imaginary @ band.imag
 
-        needed = self.in_use(_BLOCK) & (True if parents is None else parents.in_use(rows)[:, None])
-        beyond = map_needed(smoothed_survival, needed.ravel()).reshape(-1, blocks, rows, _BLOCK)
-        beyond = beyond.swapaxes(1, 2).reshape(-1, self.size)
-        # The end nodes take all the mass outside them, so each row adds to one.
-        beyond = jnp.where(jnp.arange(self.size) < self.count - 1, beyond, 0.0)
-        return -jnp.diff(beyond, prepend=1.0)
+        def of_rows(log_parents: Array) -> Array:
+            beyond = map_needed(partial(smoothed_survival, log_parents), self.in_use(_BLOCK))
+            beyond = beyond.swapaxes(0, 1).reshape(-1, self.size)
+            # The end nodes take all the mass outside them, so each row adds to one.
+            beyond = jnp.where(jnp.arange(self.size) < self.count - 1, beyond, 0.0)
+            return -jnp.diff(beyond, prepend=1.0)
 
-    def error(self, law: Law, weights: Array, extremes: Level, order: Array | int) -> Array:
+        if parents is None:
+            return of_rows(jnp.zeros(1))
+        of_block = lambda block: of_rows(parents.log_values(block * _BLOCK + jnp.arange(_BLOCK)))
+        return map_needed(of_block, parents.in_use(_BLOCK)).reshape(-1, self.size)
+
+    @stage
+    def error(self, law: Law, weights: Array, extremes: Level, order: Array) -> Array:
         """How far `weights` miss the exact transform, where it is as rough as `order` leaves."""
-        law, weights, extremes, order = lax.stop_gradient((law, weights, extremes, order))
+        nodes, law, weights, extremes, order = lax.stop_gradient(
+            (self, law, weights, extremes, order)
+        )
         logits = jnp.clip(np.sinh(np.linspace(-3.3, 3.3, 24)), *extremes.logit)
         angle = jnp.minimum(21 / bandwidth(order), 1.5)
         log_t, change = law.log_inverse(Level.of_logit(logits)), -1j / jnp.tan(angle)
         log_h, bent = law.continued(log_t, jnp.full(len(log_t), change))
+
+        def take_off(left: Array, block: Array) -> Array:
+            log_values = nodes.log_values(block * _ERROR_BLOCK + jnp.arange(_ERROR_BLOCK))
+            at_nodes = jnp.stack(_one_less_exp(log_t[:, None] + log_values, 1 + change))
+            return left - at_nodes @ weights.reshape(-1, _ERROR_BLOCK)[block]
+
         exact = jnp.stack(_one_less_exp(log_h, 1 + bent))
-        at_nodes = _one_less_exp(
-            log_t[:, None] + self.log_values(jnp.arange(self.size)), 1 + change
-        )
-        return jnp.abs(jnp.stack([part @ weights for part in at_nodes]) - exact).max()
+        return jnp.abs(fold_needed(take_off, exact, nodes.in_use(_ERROR_BLOCK))).max()
 
 
 def _one_less_exp(log_size: Array, direction: Array) -> tuple[Array, Array]:
@@ -144,6 +156,7 @@ def _one_less_exp(log_size: Array, direction: Array) -> tuple[Array, Array]:
     return (1 + fall) * sine * half_turn.imag - fall, (1 + fall) * sine * half_turn.real
 
 
+@stage
 def _filter(spacing: Array, angle: Array, taps: int) -> Array:
     """The coefficients that turn 1 - exp(-V t), along the ray, into a smooth step in log(V)."""
     turn = 4 * np.pi * np.fft.fftfreq(taps)

@@ -27,6 +27,7 @@ from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.rules import tail_mesh
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import nan_where, tangent_only
+from jaxrisk.programs.stage import stage
 
 _ARGUMENT = Range("zero or more", low=0, includes_low=True, includes_high=True)
 _STRONGEST = 1e15
@@ -209,7 +210,7 @@ def _tau(generator: Generator) -> tuple[Array, Any]:
 _tail_coefficients = compiled(lambda generator: (jnp.array(generator._tail_coefficients()), 0))
 
 
-@jax.jit
+@stage
 def _from_tau(family: Generator, tau: Array) -> Any:
     tau_at = lambda theta: family._with_theta(theta)._tau()
     low, high = np.clip([family._thetas.low, family._thetas.high], -_STRONGEST, _STRONGEST)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -11,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.frailty import Nodes, bandwidth
+from jaxrisk.copulas.frailty import Nodes, bandwidth, taps_for
 from jaxrisk.copulas.node import Node
 from jaxrisk.numerics.arithmetic import real_times
 from jaxrisk.numerics.batching import Stacks
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.logspace import Level, bounded_exp
 from jaxrisk.numerics.skipping import fold_needed, map_needed
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import stage
 
 Given = Callable[[Any, int], Array]
 """A leaf's survival at `count` of its levels from `start` on, with a row for each state."""
@@ -33,6 +37,7 @@ _CACHED_VALUES = 2**18
 
 class Leaves(Protocol):
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array: ...
+    def at_levels(self, pick: Callable[[Array], Array]) -> "Leaves": ...
 
 
 class Mixture(eqx.Module):
@@ -51,6 +56,28 @@ class Mixture(eqx.Module):
     leaves: Leaves
     children: Stacks["Mixture"]
     error: Array
+
+    def at_levels(self, pick: Callable[[Array], Array]) -> "Mixture":
+        """With only some of each leaf's levels, which `pick` takes from the last axis."""
+        groups = tuple(group.at_levels(pick) for group in self.children.groups)
+        children = Stacks(groups, self.children.positions)
+        return replace(self, leaves=self.leaves.at_levels(pick), children=children)
+
+    def trimmed(self) -> "Mixture":
+        """Without most of the room for states that are not in use, if their number is known."""
+        if not is_concrete(self):
+            return self
+        room = 4 ** max(3, math.ceil(math.log(self._most_states(), 4)))
+        return self._with_room(room) if room < self.weights.shape[-1] else self
+
+    def _most_states(self) -> float:
+        own = np.nan_to_num(np.asarray(self.count), nan=self.weights.shape[-1]).max()
+        return max([own, *(group._most_states() for group in self.children.groups)])
+
+    def _with_room(self, room: int) -> "Mixture":
+        groups = tuple(group._with_room(room) for group in self.children.groups)
+        weights = constant(np.asarray(self.weights)[..., :room, :room])
+        return replace(self, weights=weights, children=Stacks(groups, self.children.positions))
 
     def average(self, term: Term, cost: int, bound: Any = False) -> Array:
         """The mean of the product of all the columns' terms, each of which reads `cost` levels.
@@ -150,6 +177,9 @@ class _FrailtyLeaves(eqx.Module):
         exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
         return jnp.where(self.turned[leaf], jnp.exp(exponent), -jnp.expm1(exponent))
 
+    def at_levels(self, pick: Callable[[Array], Array]) -> "_FrailtyLeaves":
+        return replace(self, log_t=pick(self.log_t))
+
 
 def extreme_levels(levels: Level) -> Level:
     """The least and the greatest of the `levels` that are strictly between 0 and 1."""
@@ -163,15 +193,37 @@ def frailty_mixture(
 ) -> Mixture:
     """Nodes serve the leaves that they have, or else `order` leaves, which counts up to `most`."""
     levels = levels.flipped().where(turned[:, None], levels)
-    extremes, size = extreme_levels(levels), _FLAT_NODES
+    is_costly = levels.log_lower.shape[1] > _FEW_LEVELS
+    rule = _rule(root, extreme_levels(levels), jnp.asarray(depth, float), order, most, is_costly)
+    return _at_levels(root, rule, levels, turned)
+
+
+class _Rule(NamedTuple):
+    """A node's quadrature, which depends on the lines only through their extreme levels."""
+
+    nodes: Nodes
+    weights: Array
+    error: Array
+    children: Stacks["_Rule"]
+
+
+@stage
+def _rule(
+    root: Node, extremes: Level, depth: Array, order: Array | None, most: int, is_costly: bool
+) -> _Rule:
+    size = _FLAT_NODES
     if root.edges:
         size = max(_power_of_two(math.isqrt(_TREE_WEIGHTS // root.edges), 2048), 256)
 
-    def build(node: Node, parents: Nodes | None, above: Array) -> Mixture:
-        own, total = (node.size, root.size) if order is None else (order, order)
+    def build(node: Node, parents: Nodes | None, above: Array) -> _Rule:
+        own, total = (
+            jnp.asarray(n if order is None else order, float) for n in (node.size, root.size)
+        )
         finest = most or node.size
-        nodes = Nodes.of(node.law, extremes, jnp.minimum(own, finest), finest, depth, size)
-        if not node.law.top._whole and levels.log_lower.shape[1] > _FEW_LEVELS:
+        nodes = Nodes.of(
+            node.law, extremes, jnp.minimum(own, finest), taps_for(finest), depth, size
+        )
+        if not node.law.top._whole and is_costly:
             nodes = nodes.thinned(node.law, extremes, total)
         weights = nodes.weights(node.law if parents is None else node.edge, parents)
         chances = lax.stop_gradient(above @ weights)
@@ -180,8 +232,18 @@ def frailty_mixture(
         stretched = nodes.spacing * bandwidth(own) > 1.01 * math.pi
         error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
-        log_t = node.law.log_inverse(levels.at(node.columns))
-        leaves = _FrailtyLeaves(nodes, log_t, turned[node.columns])
-        return Mixture(weights, nodes.count, node.columns, leaves, children, error)
+        return _Rule(nodes, weights, error, children)
 
     return build(root, None, jnp.ones(1))
+
+
+def _at_levels(node: Node, rule: _Rule, levels: Level, turned: Array) -> Mixture:
+    log_t = _log_inverse(node.law, levels.at(node.columns))
+    leaves = _FrailtyLeaves(rule.nodes, log_t, turned[node.columns])
+    below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned))
+    groups = tuple(map(below, node.children.groups, rule.children.groups))
+    children = Stacks(groups, node.children.positions)
+    return Mixture(rule.weights, rule.nodes.count, node.columns, leaves, children, rule.error)
+
+
+_log_inverse = stage(lambda law, levels: law.log_inverse(levels))

@@ -4,6 +4,7 @@ Within a slice the two are taken as independent. The margins stay exact, and so 
 if each slice holds one value of the first line.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -63,6 +64,9 @@ class _Slices(eqx.Module):
 
         return lax.cond(leaf == 0, of_first, of_second) * ratio(1.0, widths)
 
+    def at_levels(self, pick: Callable[[Array], Array]) -> "_Slices":
+        return _Slices(self.pair, Level(*map(pick, self.levels)), self.edges)
+
 
 class _Either(eqx.Module):
     use_first: Array
@@ -74,6 +78,9 @@ class _Either(eqx.Module):
         second = lambda: self.second.survival(states, leaf, start, count)
         either = lambda: jnp.where(self.use_first, first(), second())
         return lax.cond(in_any_member(self.use_first), either, second)
+
+    def at_levels(self, pick: Callable[[Array], Array]) -> "_Either":
+        return _Either(self.use_first, self.first.at_levels(pick), self.second.at_levels(pick))
 
 
 def sliced_where(

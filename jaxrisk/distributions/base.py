@@ -2,10 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -17,6 +15,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY,
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
+from jaxrisk.programs.stage import compiled_stage
 
 DistortionFunction = Callable[[Array], Array]
 
@@ -196,7 +195,7 @@ def _moment(law: Distribution, k: Array) -> tuple[Array, Any]:
     return nan_where(jnp.isnan(k), law._moment(k)), law._doubt_of_moment(k)
 
 
-@partial(jax.jit, static_argnames="n")
+@compiled_stage
 def _sample(law: Distribution, key: Array, n: int) -> Array:
     return nan_where(holds_nan(law), law._sampler()(Stream.from_key(key), n))
 

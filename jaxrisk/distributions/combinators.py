@@ -11,16 +11,19 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.inversion import as_quantile
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.pieces import Atoms, Parts, as_part, parts_of
 from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers, as_probabilities
 from jaxrisk.numerics.roots import first_float
 from jaxrisk.numerics.special import log_mean_exp
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.programs.stage import on_device
 
 
 @final
@@ -43,19 +46,29 @@ class Mixture(Composite, Countable):
         self.components = tuple(
             as_part(f"Mixture's component {i}", x) for i, x in enumerate(components)
         )
-        self.weights = jnp.asarray(as_probabilities("Mixture's weights", weights))
+        self.weights = on_device(as_probabilities("Mixture's weights", weights))
         if len(self.weights) != len(components):
             raise ValueError(
                 f"Mixture has {len(components)} components but {len(self.weights)} weights"
             )
 
+    def _stacks(self) -> Stacks[Any]:
+        return Stacks.of(padded_alike(self.components))
+
     def _each(self, method: str, *args: Any) -> Array:
-        return jnp.stack([getattr(law, method)(*args) for law in self.components])
+        return self._stacks().collect(lambda law, _: getattr(law, method)(*args))
+
+    def _mixed(self, method: str, w: Array) -> Array:
+        add = lambda total, law, i: total + self.weights[i] * getattr(law, method)(w)
+        return self._stacks().fold(add, jnp.zeros_like(w))
 
     def _parts_of_law(self) -> Parts:
-        return Parts.joined(
-            *(parts_of(law).weighted(self.weights[i]) for i, law in enumerate(self.components))
-        )
+        weighted = lambda law, i: parts_of(law).weighted(self.weights[i])
+        stacks = self._stacks().numbered()
+        return Parts.joined(*(Parts.of_stack(weighted, *stack) for stack in stacks))
+
+    def _mean(self) -> Array:
+        return times(self.weights, self._each("_mean")).sum()
 
     def _moment(self, k: Array) -> Array:
         return times(self.weights, self._each("_moment", k)).sum()
@@ -74,13 +87,13 @@ class Mixture(Composite, Countable):
         return jnp.where(self.weights > 0, self._each("_tail_index"), jnp.inf).min()
 
     def _mgf(self, w: Array) -> Array:
-        return jnp.tensordot(self.weights, self._each("_mgf", w), 1)
+        return self._mixed("_mgf", w)
 
     def _pgf1p(self, w: Array) -> Array:
-        return jnp.tensordot(self.weights, self._each("_pgf1p", w), 1)
+        return self._mixed("_pgf1p", w)
 
     def _with_components(self, components: Any) -> "Mixture":
-        return eqx.tree_at(lambda law: law.components, self, tuple(components))
+        return with_fields(self, components=tuple(components))
 
     def _as_count(self) -> "Mixture":
         counts: list[Any] = list(self.components)
@@ -106,12 +119,10 @@ class Mixture(Composite, Countable):
             return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
 
         x = first_float(reached, lower.shape)
-        used = (self.weights > 0).reshape(-1, *[1] * x.ndim)
-        ends = law._each(
-            "_quantile", jnp.where(upper > 0, 0.0, 1.0), jnp.where(upper > 0, 1.0, 0.0)
-        )
+        used = self.weights > 0
+        lowest, highest = law._each("_quantile", jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0])).T
         edge = jnp.where(
-            upper > 0, jnp.where(used, ends, jnp.inf).min(0), jnp.where(used, ends, 0.0).max(0)
+            upper > 0, jnp.where(used, lowest, jnp.inf).min(), jnp.where(used, highest, 0.0).max()
         )
         values, probs = Atoms.of(self._parts_of_law().atoms, (jnp.inf, 0.0))
         values = jnp.sort(jnp.where(probs > 0, values, jnp.inf))
@@ -123,12 +134,13 @@ class Mixture(Composite, Countable):
 
     def _sampler(self) -> Sampler:
         table = AliasTable.of(refuse_gradient(self.weights, JUMPING_DRAWS))
-        return Partial(_draw_mixed, table, [law._sampler() for law in self.components])
+        return Partial(_draw_mixed, table, self._stacks().map(lambda law: law._sampler()))
 
 
-def _draw_mixed(table: AliasTable, samplers: list[Sampler], stream: Stream, n: int) -> Array:
-    draws = [sampler(stream.branch(1 + i), n) for i, sampler in enumerate(samplers)]
-    return lax.select_n(table.draw(stream.branch(0), n), *draws)
+def _draw_mixed(table: AliasTable, samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
+    chosen = table.draw(stream.branch(0), n)
+    fill = lambda draws, sampler, i: jnp.where(chosen == i, sampler(stream.branch(1 + i), n), draws)
+    return samplers.fold(fill, jnp.zeros(n))
 
 
 @final
@@ -155,7 +167,7 @@ class Spliced(Composite):
     ) -> None:
         self.body, self.tail = as_part("Spliced's body", body), as_part("Spliced's tail", tail)
         self.threshold, self.tail_weight = threshold, tail_weight
-        if known(self.body.cdf(POSITIVE.scalar("Spliced's threshold")(threshold)) == 0):
+        if known(self.body.cdf(POSITIVE.scalar("Spliced's threshold")(threshold))) == 0:
             raise ValueError(f"Spliced's body has no mass at or below the threshold of {threshold}")
 
     def _parts_of_law(self) -> Parts:

@@ -4,20 +4,20 @@ from abc import abstractmethod
 from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, WithDensity
-from jaxrisk.distributions.pieces import Atoms, Parts
+from jaxrisk.distributions.pieces import Atoms, Parts, Piece
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.logspace import LOG_ZERO, logaddexp
+from jaxrisk.numerics.logspace import LOG_ZERO, logaddexp, logsumexp
 from jaxrisk.numerics.rules import gauss_panels
 from jaxrisk.numerics.special import log_mean_exp
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
 
 
 class Composite(WithDensity, WithAtoms):
@@ -37,7 +37,11 @@ class Composite(WithDensity, WithAtoms):
         return jnp.log(self._pmf(x))
 
     def _logpdf(self, x: Array) -> Array:
-        logs = (jnp.maximum(piece.logpdf(x), LOG_ZERO) for piece in self._parts_of_law().pieces)
+        def of_stack(pieces: Piece) -> Array:
+            logs = pieces.each(lambda piece: jnp.maximum(piece.logpdf(x), LOG_ZERO))
+            return logs if logs.ndim == x.ndim else logsumexp(logs.reshape(-1, *x.shape))
+
+        logs = map(of_stack, self._parts_of_law().pieces)
         total = reduce(logaddexp, logs, jnp.full_like(x, LOG_ZERO))
         return jnp.where(total > LOG_ZERO / 2, total, -jnp.inf)
 
@@ -46,22 +50,20 @@ class Composite(WithDensity, WithAtoms):
         return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), self._logpdf(x))
 
     def _has_point_masses(self) -> bool:
-        return bool(known(_atoms(self).probs.sum() > 0))
+        return (probs := known(_atoms(self).probs)) is not None and bool(probs.sum() > 0)
 
     def _atom_amounts(self) -> np.ndarray:
         values, probs = (np.asarray(known(x)) for x in _atoms(self))
         return values[probs > 1e-30]
 
     def _tail_index(self) -> Array:
-        pieces = self._parts_of_law().pieces
-        indices = [
-            jnp.where(piece.is_endless, piece.law._tail_index(), jnp.inf) for piece in pieces
-        ]
+        index = lambda piece: jnp.where(piece.is_endless, piece.law._tail_index(), jnp.inf)
+        indices = [pieces.each(index).min() for pieces in self._parts_of_law().pieces]
         return jnp.array([jnp.inf, *indices]).min()
 
     def _nodes(self) -> Atoms:
         atoms, pieces = self._parts_of_law()
-        return Atoms.of(atoms, *(piece.nodes() for piece in pieces))
+        return Atoms.of(atoms, *(piece.each(Piece.nodes) for piece in pieces))
 
     def _mean(self) -> Array:
         return self._split_inside(jnp.zeros(())).stop_loss
@@ -69,9 +71,8 @@ class Composite(WithDensity, WithAtoms):
     def _moment(self, k: Array) -> Array:
         (values, probs), pieces = self._parts_of_law()
         powers = jnp.where(values > 0, jnp.where(values > 0, values, 1.0) ** k, 0.0)
-        return jnp.where(
-            k == 0, 1.0, sum((piece.moment(k) for piece in pieces), times(probs, powers).sum())
-        )
+        of_pieces = (piece.added(lambda one: one.moment(k)) for piece in pieces)
+        return jnp.where(k == 0, 1.0, sum(of_pieces, times(probs, powers).sum()))
 
     def _var(self) -> Array:
         (values, probs), mean = self._nodes(), self._mean()
@@ -92,9 +93,8 @@ class Composite(WithDensity, WithAtoms):
     def _cgf_diverges(self, t: Array) -> Array:
         pieces = lax.stop_gradient(self._parts_of_law().pieces)
         t = lax.stop_gradient(t)
-        return jnp.array(
-            [False, *(p.is_endless & (p.law._cgf(t * p.slope) == jnp.inf) for p in pieces)]
-        ).any()
+        diverges = lambda piece: piece.is_endless & (piece.law._cgf(t * piece.slope) == jnp.inf)
+        return jnp.array([False, *(piece.each(diverges).any() for piece in pieces)]).any()
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         values, probs = self._nodes()
@@ -106,11 +106,11 @@ class Composite(WithDensity, WithAtoms):
         """Gauss panels between the atoms and the nodes, within each of which sf is smooth."""
         values, probs = self._nodes()
         ends = [
-            piece.image(end)
+            piece.image(end).ravel()
             for piece in self._parts_of_law().pieces
             for end in (piece.low, piece.high)
         ]
-        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), jnp.array(ends)])
+        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), *ends])
         edges = jnp.sort(jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0))
 
         def integral(order: int) -> Array:
@@ -124,4 +124,4 @@ class Composite(WithDensity, WithAtoms):
         return jnp.where(diverges, jnp.inf, fine), doubt
 
 
-_atoms = jax.jit(lambda law: law._parts_of_law().atoms)
+_atoms = stage(lambda law: law._parts_of_law().atoms)

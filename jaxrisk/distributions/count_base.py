@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import stirling2
 
 from jaxrisk.distributions.base import DistortionFunction, WithAtoms
 from jaxrisk.distributions.quadrature import whole_number_sum
@@ -148,7 +147,7 @@ class Count(Countable):
         def by_stirling_numbers() -> Array:
             orders = jnp.arange(_WHOLE_ORDERS + 1.0)
             moments = self._factorial_moments(jnp.where(orders <= k, orders, 0))
-            return times(jnp.asarray(_STIRLING)[k.astype(int)], moments).sum()
+            return times(jnp.asarray(_stirling_numbers())[k.astype(int)], moments).sum()
 
         return lax.cond((k == jnp.round(k)) & (k <= _WHOLE_ORDERS), by_stirling_numbers, by_parts)
 
@@ -185,4 +184,11 @@ class _CountQuantiles(eqx.Module):
 
 
 _WHOLE_ORDERS = 20
-_STIRLING = stirling2(*np.ogrid[: _WHOLE_ORDERS + 1, : _WHOLE_ORDERS + 1], exact=True).astype(float)
+
+
+def _stirling_numbers() -> np.ndarray:
+    """Row k writes N**k in falling factorials. Every entry is below 2**53, and so is exact."""
+    table = np.eye(_WHOLE_ORDERS + 1)
+    for k in range(1, _WHOLE_ORDERS):
+        table[k + 1, 1:] = table[k, :-1] + np.arange(1, _WHOLE_ORDERS + 1) * table[k, 1:]
+    return table

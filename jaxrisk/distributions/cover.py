@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.pieces import Atoms, Parts
+from jaxrisk.distributions.pieces import Atoms, Parts, Piece
 from jaxrisk.numerics.arithmetic import ratio, times
 
 
@@ -68,14 +68,15 @@ class Cover(eqx.Module):
             for start, end, slope in self.stretches():
                 part = piece.between(start, end)
                 first = jnp.where(start < jnp.inf, start, 0.0)
-                value = self(first)
+                value, mass = self(first), part.each(Piece.mass)
                 if slope is None:
-                    atoms.append((value, part.mass()))
+                    atoms.append((jnp.full(mass.shape, value), mass))
                     continue
                 # A flat stretch is an atom, which its slope would move by its mean excess.
-                is_flat, mass = slope == 0, part.mass()
-                excess = lax.stop_gradient(ratio(part.split(part.shift).stop_loss, mass))
+                is_flat = slope == 0
                 if not isinstance(slope, float):
+                    stop_loss = part.each(lambda one: one.split(one.shift).stop_loss)
+                    excess = lax.stop_gradient(ratio(stop_loss, mass))
                     atoms.append(
                         (
                             value + times(jnp.where(is_flat, slope, 0.0), excess),

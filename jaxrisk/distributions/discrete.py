@@ -1,6 +1,7 @@
 """A law on finitely many amounts."""
 
-import equinox as eqx
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import JUMPING_DRAWS
 from jaxrisk.distributions.count_base import Countable, log_one_plus
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
@@ -27,6 +28,7 @@ from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
+from jaxrisk.programs.stage import on_device
 
 
 class Discrete(Table, Countable):
@@ -51,7 +53,7 @@ class Discrete(Table, Countable):
             raise ValueError(f"Discrete has {len(values)} values but {len(probs)} probs")
         NON_NEGATIVE.check("Discrete's values", values)
         distinct, merged = merge_ties(values, probs[:, None])
-        self.values, self.probs = jnp.asarray(distinct), jnp.asarray(merged[:, 0])
+        self.values, self.probs = on_device(distinct), on_device(merged[:, 0])
         if known(values) is None:
             self.probs = nan_where(~NON_NEGATIVE.holds(values).all(), self.probs)
 
@@ -64,7 +66,13 @@ class Discrete(Table, Countable):
 
     def _replaced(self, values: Array, probs: Array) -> "Discrete":
         """A law with these sorted arrays, unchecked."""
-        return eqx.tree_at(lambda law: (law.values, law.probs), self, (values, probs))
+        return with_fields(self, values=values, probs=probs)
+
+    def _terms(self) -> int:
+        return len(self.values)
+
+    def _padded(self, widths: tuple[int, int]) -> "Discrete":
+        return self._replaced(jnp.pad(self.values, widths, "edge"), jnp.pad(self.probs, widths))
 
     def _rows(self) -> Rows:
         return Rows.of_atoms(self.values, self.probs)
@@ -104,13 +112,14 @@ def _draw(values: Array, table: AliasTable, stream: Stream, n: int) -> Array:
 
 
 def padded_alike(tree: Tree) -> Tree:
-    """Pad the `Discrete` laws in `tree` to a few lengths, so that they can be stacked."""
-    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Discrete))
-    lengths = sorted(len(node.values) for node in nodes if isinstance(node, Discrete))
+    """Pad the laws in `tree` that are lists of terms to a few lengths, so that they stack."""
+    is_list = lambda node: hasattr(node, "_padded")
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_list)
+    lengths = sorted(node._terms() for node in nodes if is_list(node))
     longest = {length.bit_length() // 4: length for length in lengths}
 
-    def padded(law: Discrete) -> Discrete:
-        extra = (0, longest[len(law.values).bit_length() // 4] - len(law.values))
-        return law._replaced(jnp.pad(law.values, extra, mode="edge"), jnp.pad(law.probs, extra))
+    def padded(law: Any) -> Any:
+        extra = longest[law._terms().bit_length() // 4] - law._terms()
+        return law._padded((0, extra)) if extra else law
 
-    return structure.unflatten(padded(n) if isinstance(n, Discrete) else n for n in nodes)
+    return structure.unflatten(padded(node) if is_list(node) else node for node in nodes)

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,10 +17,13 @@ from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import FINITE, Numbers
 from jaxrisk.numerics.streams import Stream
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import Tree, known, nan_where
 
 Sampler = Callable[[Stream, int], Array]
 """Draws n values. It is a `jax.tree_util.Partial` that holds the tables its draws share."""
+
+Reading = Literal["law", "mean", "variance", "cgf"]
+"""What is asked of a total. A model knows the last three with no engine."""
 
 MAX_DRAWS = 2**31 - 1
 NO_CLOSED_FORM = "the model has no closed form; use aggregate"
@@ -32,6 +35,13 @@ class Printable(eqx.Module):
     def __repr__(self) -> str:
         shown = ", ".join(f"{x.name}={show(getattr(self, x.name))}" for x in public_fields(self))
         return f"{type(self).__name__}({shown})"
+
+
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy with these fields, unchecked. Unlike `eqx.tree_at`, it walks no tree."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
+    return changed
 
 
 def public_fields(module: Any) -> list[dataclasses.Field]:
@@ -60,11 +70,11 @@ class Moments(Printable):
 
     def mean(self) -> Array:
         """E[X], which may be infinite."""
-        return _mean(self)
+        return _mean(self._reduced("mean"))
 
     def var(self) -> Array:
         """The variance, which may be infinite."""
-        return _var(self)
+        return _var(self._reduced("variance"))
 
     def std(self) -> Array:
         """The standard deviation."""
@@ -72,7 +82,7 @@ class Moments(Printable):
 
     def cgf(self, t: Numbers) -> Array:
         """log E[exp(t X)], which is infinite where the tail is too heavy for `t`."""
-        return _cgf(self, FINITE.check("t", t))
+        return _cgf(self._reduced("cgf"), FINITE.check("t", t))
 
     @abstractmethod
     def _mean(self) -> Array: ...
@@ -87,6 +97,10 @@ class Moments(Printable):
     def _prepared(self, for_mean: bool = False) -> Self:
         """This total, holding any tables that its moments and their doubts would each build."""
         return self
+
+    def _reduced(self, reading: Reading) -> "Moments":
+        """As much of this law as that reading needs, so that other laws can share its program."""
+        return self if reading == "law" else self._prepared(for_mean=reading == "mean")
 
     def _doubt_of_moment(self, order: Any) -> Any:
         return NO_DOUBT
@@ -118,9 +132,9 @@ class Loss(Moments):
         """Amounts whose sums include every atom of the total. It is never traced."""
         return np.empty(0)
 
-    def _ceiling(self) -> Array | None:
+    def _ceiling(self) -> float:
         """An amount that the total all but never exceeds, if that is worth knowing in advance."""
-        return None
+        return np.inf
 
     def _with_claims(self, change: Callable[["Loss"], "Loss"]) -> "Loss":
         """This sum of independent claims, with `change` made to the law of each."""
@@ -142,18 +156,15 @@ def as_loss(name: str, x: Any) -> Loss:
 
 @compiled
 def _mean(law: Moments) -> tuple[Array, Any]:
-    law = law._prepared(for_mean=True)
     return law._mean(), law._doubt_of_moment(1.0)
 
 
 @compiled
 def _var(law: Moments) -> tuple[Array, Any]:
-    law = law._prepared()
     return law._var(), law._doubt_of_moment(2.0)
 
 
 @compiled
 def _cgf(law: Moments, t: Array) -> tuple[Array, Any]:
-    law = law._prepared()
     answer, doubt = jnp.vectorize(lambda t: (law._cgf(t), law._doubt_of_cgf(t)))(t)
     return nan_where(jnp.isnan(t), answer), doubt

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import JUMPING_DRAWS, DistortionFunction, Split, WithDensity
 from jaxrisk.distributions.inversion import solve_quantile
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.quadrature import continuous_distorted_mean
 from jaxrisk.distributions.severities import gamma_cgf, gamma_moment
 from jaxrisk.numerics import kernels, variates
@@ -27,6 +27,7 @@ from jaxrisk.numerics.special import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.stretches import pointwise
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+from jaxrisk.programs.stage import on_device
 
 _FEW_TERMS = 64
 
@@ -173,7 +174,7 @@ class MixedErlang(GammaMixture):
     """
 
     def __init__(self, weights: Numbers, rate: Numbers, shapes: Numbers | None = None) -> None:
-        self.weights = jnp.asarray(as_probabilities("MixedErlang's weights", weights))
+        self.weights = on_device(as_probabilities("MixedErlang's weights", weights))
         self.rate = POSITIVE.scalar("MixedErlang's rate")(rate)
         name, count = "MixedErlang's shapes", len(self.weights)
         shapes = as_column(name, np.arange(1, count + 1) if shapes is None else shapes)
@@ -182,3 +183,10 @@ class MixedErlang(GammaMixture):
         self.shapes = WHOLE.check(name, shapes)
         if known(self.shapes) is None:
             self.shapes = nan_where(jnp.isnan(self.shapes).any(), self.shapes)
+
+    def _terms(self) -> int:
+        return len(self.weights)
+
+    def _padded(self, widths: tuple[int, int]) -> "MixedErlang":
+        weights, shapes = jnp.pad(self.weights, widths), jnp.pad(self.shapes, widths, "edge")
+        return with_fields(self, weights=weights, shapes=shapes)

@@ -1,5 +1,6 @@
 """A Poisson count whose rate is random."""
 
+import math
 from typing import Any, final
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtri
 from jax.tree_util import Partial
-from scipy.special import ndtr
 
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithDensity
 from jaxrisk.distributions.count_base import Count, whole_part
@@ -25,6 +25,7 @@ from jaxrisk.numerics.tracing import refuse_gradient
 _SCORES = np.linspace(-37.5, 37.5, 51)
 """Normal scores at which panels end. The outermost stand for tails of 1e-307."""
 
+_LEVELS = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 _ORDER = 10
 
 
@@ -134,7 +135,7 @@ def _arrival_rule(mixing: Distribution, k: Array) -> tuple[Array, Array]:
 
     Either that kernel or the mixing law may be much the narrower, so the panels follow both.
     """
-    quantiles = lax.stop_gradient(mixing)._quantile(ndtr(_SCORES), ndtr(-_SCORES))
+    quantiles = lax.stop_gradient(mixing)._quantile(_LEVELS, _LEVELS[::-1])
     of_mixing = jnp.broadcast_to(jnp.log(quantiles)[:, None], (len(_SCORES), len(k)))
     scaled = _SCORES[:, None] / jnp.sqrt(k + 1)
     above = jnp.log1p(jnp.abs(scaled) + scaled**2 / 2)

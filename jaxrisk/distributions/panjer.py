@@ -11,6 +11,7 @@ from jaxrisk.distributions.count_base import Count, whole_part
 from jaxrisk.distributions.count_sampler import CountSampler
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+from jaxrisk.programs.stage import compiled_stage
 
 
 class PanjerCount(Count):
@@ -65,4 +66,7 @@ class PanjerCount(Count):
         return jnp.cumprod(jnp.where(orders > 0, factors, 1))
 
     def _sampler(self) -> Sampler:
-        return CountSampler(refuse_gradient(self, JUMPING_DRAWS))
+        return _count_sampler(refuse_gradient(self, JUMPING_DRAWS))
+
+
+_count_sampler = compiled_stage(lambda law: CountSampler(law))

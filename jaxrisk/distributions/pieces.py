@@ -1,5 +1,6 @@
 """Any law as atoms and stretches of continuous laws, to be mixed, spliced or layered."""
 
+from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -15,10 +16,12 @@ from jaxrisk.distributions.mixed_erlang import GammaMixture
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.distributions.severities import Severity
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.rules import tail_mesh
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
 
 LISTED_COUNTS = 2**13
 _MESH = 1024
@@ -59,7 +62,8 @@ class Atoms(NamedTuple):
 class Piece(NamedTuple):
     """`weight` times a continuous law between `low` and `high`, moved to start at `shift`.
 
-    An amount x becomes shift + slope (x - low). The slope is positive.
+    An amount x becomes shift + slope (x - low). The slope is positive. Like pieces are stacked
+    along leading axes, and a method that reads the law of a stack goes through `each` or `added`.
     """
 
     law: Any
@@ -68,6 +72,16 @@ class Piece(NamedTuple):
     high: Any = np.inf
     shift: Any = 0.0
     slope: Any = 1.0
+
+    def each(self, function: Callable[["Piece"], Any]) -> Any:
+        if not jnp.ndim(self.weight):
+            return function(self)
+        return lax.map(lambda piece: piece.each(function), self)
+
+    def added(self, function: Callable[["Piece"], Any]) -> Any:
+        if not jnp.ndim(self.weight):
+            return function(self)
+        return weighted_sum(lambda piece: piece.added(function), jnp.ones(len(self.weight)), self)
 
     def source(self, y: Any) -> Array:
         """The law's own amount that becomes y, held within the piece."""
@@ -180,10 +194,18 @@ class Parts(NamedTuple):
             Atoms.of(*(part.atoms for part in parts)), sum((part.pieces for part in parts), ())
         )
 
+    @staticmethod
+    def of_stack(parts: Callable[..., "Parts"], laws: Any, positions: Array) -> "Parts":
+        """The joined `parts(law, position)` of a stack of laws."""
+        if len(positions) == 1:
+            return parts(*jax.tree.map(lambda leaf: leaf[0], (laws, positions)))
+        atoms, pieces = jax.vmap(parts)(laws, positions)
+        return Parts(Atoms.of(atoms), pieces)
+
     def smooth_split(self, x: Array) -> Split:
         total = Split(*[jnp.zeros_like(x)] * 4)
         for piece in self.pieces:
-            total = Split(*map(jnp.add, total, piece.split(x)))
+            total = Split(*map(jnp.add, total, piece.added(lambda one: one.split(x))))
         return total
 
     def split(self, x: Array) -> Split:
@@ -237,9 +259,9 @@ def as_part(name: str, x: Any) -> Distribution:
     if not isinstance(law, Distribution):
         raise TypeError(f"{name} must be a distribution, got {x!r:.80}")
     count = law.law if isinstance(law, Scaled) else law
-    if isinstance(count, Count) and known(_unlisted(count) > 1e-9):
+    if isinstance(count, Count) and (rest := known(_unlisted(count))) is not None and rest > 1e-9:
         raise ValueError(f"{name} spreads over more than {LISTED_COUNTS:,} counts, got {x!r:.80}")
     return law
 
 
-_unlisted = jax.jit(lambda count: parts_of(count).atoms.probs[-1])
+_unlisted = stage(lambda count: parts_of(count).atoms.probs[-1])

@@ -4,18 +4,22 @@ from dataclasses import replace
 from typing import get_args
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.engines.grid_losses import GridLosses, distortion_by_rounding
+from jaxrisk.engines.grid_losses import GridLosses
 from jaxrisk.engines.losses import Losses
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
-from jaxrisk.lattice.search import MAX_CHOSEN_SIZE, choose
+from jaxrisk.lattice.rounding import Rule
+from jaxrisk.lattice.search import MAX_CHOSEN_SIZE, Choice, choose
 from jaxrisk.lattice.tabulate import Method, tabulate
 from jaxrisk.models.base import Model, WeightedTotal, as_model
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import as_known, known, nan_where
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import repeated_stage
 
 _QUADRATURE_TOLERANCE = 1e-6
 
@@ -53,18 +57,24 @@ def aggregate(
         return losses
     largest = MAX_CHOSEN_SIZE if method == "fft" else MAX_RECURSION_SIZE // 2
     choice = choose(model, level, rtol, largest)
-    return on_given_grid(model, Grid(choice.step, choice.size), level, method, choice.coarse_below)
+    return on_given_grid(model, Grid(choice.step, choice.size), level, method, choice)
 
 
 def on_given_grid(
-    model: Model, grid: Grid, level: Numbers, method: Method, coarse_below: float | None = None
+    model: Model, grid: Grid, level: Numbers, method: Method, choice: Choice | None = None
 ) -> GridLosses:
     if method == "recursion" and grid.size > MAX_RECURSION_SIZE:
         raise ValueError(
             f"method='recursion' takes a grid size of at most {MAX_RECURSION_SIZE:,}, "
             f"got {grid.size:,}; use method='fft'"
         )
-    table = tabulate(model, grid.step, grid.size, grid.rule, method)
+    arguments = model, grid.step, grid.size, grid.rule, method
+    if choice is None:
+        table = _on_a_users_grid(*arguments)
+    elif choice.table and method == "fft" and is_concrete(model):  # the search takes no derivatives
+        table = choice.table
+    else:
+        table = tabulate(*arguments, is_whole=choice.is_whole)
     error = None if table.quadrature_error is None else known(table.quadrature_error)
     if error is not None and error > _QUADRATURE_TOLERANCE:
         warn(
@@ -75,18 +85,34 @@ def on_given_grid(
         probs = nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table.rows.probs)
         values = nan_where(jnp.isnan(probs[0]), table.rows.values)
         table = replace(table, rows=table.rows._replace(values=values, probs=probs))
-    least = None if coarse_below is None else constant(coarse_below)
+    least = None if choice is None else constant(choice.coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
+
+
+_on_a_users_grid = repeated_stage(lambda *arguments: tabulate(*arguments))
 
 
 def _warn_if_coarse(losses: GridLosses) -> None:
     """Check a user's grid against the exact moments. The bounding rules are meant to be off."""
-    if losses.grid.rule in ("upper", "lower") or known(losses.table.noise) is None:
+    if losses.grid.rule in ("upper", "lower"):
         return
-    if known(losses.table.exact):
+    # The check takes no derivative, so a bare `grad` need not trace it.
+    held = as_known((losses.values, losses.probs, losses.total.model))
+    if held is None or known(losses.table.exact):
         return
-    if (distortion := known(distortion_by_rounding(losses))) is not None and distortion > 0.01:
+    distortion = float(_distortion(*held[:2], held[2]._prepared(), losses.grid.rule))
+    if distortion > 0.01:
         warn(
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
             f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"
         )
+
+
+@repeated_stage
+def _distortion(values: Array, probs: Array, model: Model, rule: Rule) -> Array:
+    """How far rounding has moved the mean or raised the standard deviation, relative to each."""
+    mean, var = model._mean(), model._cov_with_total().sum()
+    spread = jnp.sqrt(probs @ (values - mean) ** 2)
+    # A nearly constant total may gain any amount of spread, so long as it is small beside it.
+    raised = jnp.where(spread > 1e-3 * mean, spread / jnp.sqrt(var) - 1, 0.0)
+    return raised if rule == "mean" else jnp.fmax(raised, jnp.abs(probs @ values / mean - 1))

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import expit
 
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.rules import expit
 from jaxrisk.numerics.sums import total
 
 _KNOTS = 512
@@ -31,7 +32,7 @@ class Bins(NamedTuple):
 
     @staticmethod
     def unset() -> "Bins":
-        return Bins(jnp.zeros(_KNOTS))
+        return Bins(constant(np.zeros(_KNOTS)))
 
     @staticmethod
     def around(totals: Array) -> "Bins":

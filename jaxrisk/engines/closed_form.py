@@ -4,11 +4,9 @@ Gamma laws of one rate add their shapes. So the same model, with each claim repl
 has a discrete total whose law gives the weights of the mixture.
 """
 
-from functools import partial
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +25,7 @@ from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
+from jaxrisk.programs.stage import stage
 
 MAX_SIZE = 2**23
 _TRACED_SIZE, _TRACED_TERMS = 2**18, 2**15
@@ -61,7 +60,7 @@ def closed_form(model: Loss) -> Distribution:
     return _mixture(model, shapes, rate, step, extent, size, terms)
 
 
-_extent = jax.jit(Extent.of)
+_extent = stage(Extent.of)
 
 
 def _in_shapes(model: Loss) -> tuple[Loss, Array, Array]:
@@ -114,7 +113,7 @@ def _shape_at(claim: Gamma | MixedErlang, rate: Array) -> Loss:
     return Compound(_shape_of(claim), Portfolio([Discrete([1], [1]), NegativeBinomial(1, success)]))
 
 
-@jax.jit
+@stage
 def _common_step(shapes: Array) -> Array:
     """The largest number of which all the shapes are multiples, or NaN."""
     steps = shapes.min() / jnp.arange(1.0, _MOST_PARTS + 1)
@@ -123,7 +122,7 @@ def _common_step(shapes: Array) -> Array:
     return nan_where(~divides.any(), steps[divides.argmax()])
 
 
-@partial(jax.jit, static_argnames=("size", "terms"))
+@stage
 def _mixture(
     model: Loss, shapes: Loss, rate: Array, step: Array, extent: Extent, size: int, terms: int
 ) -> "ClosedForm":

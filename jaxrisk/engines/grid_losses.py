@@ -5,19 +5,18 @@ from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
-from jaxrisk.distributions.loss import Loss, Printable
+from jaxrisk.distributions.loss import Loss, Printable, Reading, with_fields
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.engines.losses import Losses, scaled_rows
 from jaxrisk.lattice.error import doubling_error
 from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.models.base import WeightedTotal
-from jaxrisk.numerics.accuracy import Doubt, warn
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.tracing import known, refuse_gradient
 
@@ -92,11 +91,11 @@ class GridLosses(Losses, WithDensity):
         return self.unit * self.table.parts()
 
     def _weigh_parts(self, weights: Array) -> Array:
-        return self.table.weigh_parts(self.unit * weights)
+        return self.table.weigh_parts(weights, self.unit)
 
-    def _bare(self, with_moments: bool) -> "GridLosses":
-        table = replace(self.table, form=None)
-        return replace(self, table=table, total=self.total if with_moments else None)
+    def _reduced(self, reading: Reading) -> "GridLosses":
+        total = None if reading in ("law", "mean") else self.total._reduced(reading)
+        return with_fields(self, table=with_fields(self.table, form=None), total=total)
 
     def _reweighted(self, values: Array, weights: Array) -> "GridLosses":
         table = replace(self.table, rows=self._rows()._replace(values=values))
@@ -116,15 +115,10 @@ class GridLosses(Losses, WithDensity):
 
     def _moment(self, k: Array) -> Array:
         moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
-        return jnp.where(k < self.total.model._tail_index(), moment, jnp.inf)
+        return jnp.where(k < self.total._tail_index(), moment, jnp.inf)
 
     def _cgf(self, t: Array) -> Array:
         return self.total._cgf(t)
-
-    def _prepared(self, for_mean: bool = False) -> "GridLosses":
-        if for_mean:
-            return self
-        return replace(self, total=self.total and self.total._prepared())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return self.total._doubt_of_cgf(t)
@@ -176,28 +170,16 @@ class GridLosses(Losses, WithDensity):
         )
 
     def _doubt_of_moment(self, order: Any) -> Any:
+        if isinstance(order, float) and order == 1:  # the mean is the table's own
+            return NO_DOUBT
         from_tail = times(self.probs[-1], self.values[-1] ** order)
         is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
-        is_finite = order < self.total.model._tail_index()
+        is_finite = order < self.total._tail_index()
         matters = from_tail > _TOLERANCE * super()._moment(order)
         beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
-        if isinstance(order, float) and order == 1:  # the mean is the table's own
-            return beyond
         return jnp.maximum(beyond, self.total._doubt_of_moment(order))
 
     def _as_component(self) -> Loss:
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):
             warn("these losses keep their far tail as one value; pass the model itself instead")
         return super()._as_component()
-
-
-@jax.jit
-def distortion_by_rounding(losses: GridLosses) -> Array:
-    """How far rounding has moved the mean or raised the standard deviation, relative to each."""
-    mean, values = losses.total._mean(), losses.values
-    spread = jnp.sqrt(losses.probs @ (values - mean) ** 2)
-    # A nearly constant total may gain any amount of spread, so long as it is small beside it.
-    raised = jnp.where(spread > 1e-3 * mean, spread / jnp.sqrt(losses.total._var()) - 1, 0.0)
-    if losses.grid.rule == "mean":
-        return raised
-    return jnp.fmax(raised, jnp.abs(losses.probs @ values / mean - 1))

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from jaxrisk.distributions.table import Table
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
 
 
 class Losses(Table):
@@ -95,13 +95,6 @@ class Losses(Table):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
-    @abstractmethod
-    def _bare(self, with_moments: bool) -> "Losses":
-        """The law of the total, without its lines, and without its model unless `with_moments`.
-
-        A measure of that is compiled once, and not again for every kind of model.
-        """
-
     def _as_component(self) -> Loss:
         return Discrete(self.values, self.probs)
 
@@ -110,6 +103,6 @@ def scaled_rows(rows: Rows, c: Array) -> Rows:
     return rows._replace(values=c * rows.values, widths=c * rows.widths)
 
 
-_parts = jax.jit(lambda losses: losses._parts())
-_means = jax.jit(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
-_table_mean = jax.jit(lambda rows: rows.expectation(lambda x: x))
+_parts = stage(lambda losses: losses._parts())
+_means = stage(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
+_table_mean = stage(lambda rows: rows.expectation(lambda x: x))

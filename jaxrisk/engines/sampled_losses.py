@@ -6,11 +6,13 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.distributions.loss import Reading
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.engines.losses import Losses, scaled_rows
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs.stage import stage
 
 _ENOUGH_TIES = 30
 _FEWEST_IN_A_WINDOW = 50
@@ -36,9 +38,9 @@ class SampledLosses(Losses):
         return self.line_parts
 
     def _weigh_parts(self, weights: Array) -> Array:
-        return weights @ self._parts()
+        return _product(weights, self.parts)
 
-    def _bare(self, with_moments: bool) -> Self:
+    def _reduced(self, reading: Reading) -> Self:
         return replace(self, line_parts=None)
 
     def _reweighted(self, values: Array, weights: Array) -> Self:
@@ -125,3 +127,6 @@ class SampledLosses(Losses):
     def _margin(self, p: Array) -> Array:
         """Half the width of the 95% interval of a probability that the paths estimate."""
         return _NORMAL_95 * jnp.sqrt(jnp.maximum(p * (1 - p), 0) / self.paths)
+
+
+_product = stage(lambda weights, parts: weights @ parts)

@@ -13,8 +13,16 @@ from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
-from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
+from jaxrisk.numerics.checks import (
+    FINITE,
+    Numbers,
+    as_column,
+    as_floats,
+    constant,
+    named_columns,
+)
 from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.programs.stage import on_device
 
 _SMOOTHED_FROM = 200
 
@@ -43,8 +51,8 @@ class ScenarioLosses(SampledLosses):
         if known(matrix) is None:
             spoilt = ~jnp.isfinite(matrix).all()
             values, probs = nan_where(spoilt, values), nan_where(spoilt, probs)
-        rows, parts = Rows.of_atoms(jnp.asarray(values), jnp.asarray(probs)), sums[:, 1:] / paths
-        return ScenarioLosses(rows, jnp.asarray(parts), constant(paths), None, lines)
+        rows, parts = Rows.of_atoms(on_device(values), on_device(probs)), sums[:, 1:] / paths
+        return ScenarioLosses(rows, on_device(parts), constant(paths), None, lines)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:

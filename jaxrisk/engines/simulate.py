@@ -1,6 +1,5 @@
 """The Monte Carlo engine."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from jaxrisk.models.base import Model, as_model
 from jaxrisk.numerics.accuracy import doubt_in, vouch
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
 MAX_PATHS = 2**53  # bins count in floats
 
@@ -59,7 +59,7 @@ def simulate(
     paths = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - paths)
     try:
-        source, doubt = _prepare(model, key, bool(tail))
+        source, doubt = _prepare(model, jax.random.key_data(key), bool(tail))
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["losses"] = None
         raise
@@ -71,9 +71,9 @@ def simulate(
     return _in_turns(model, source, range(start, start + paths), line, progress)
 
 
-@partial(jax.jit, static_argnames="tail")
-def _prepare(model: Model, key: Array, tail: bool) -> tuple[Source, Array]:
-    source = Source.of(model, Stream.from_key(key), tail)
+@planning_stage
+def _prepare(model: Model, words: Array, tail: bool) -> tuple[Source, Array]:
+    source = Source.of(model, Stream.from_words(words), tail)
     return source, doubt_in(source)
 
 
@@ -109,10 +109,10 @@ def _in_turns(
     return finished()
 
 
-_added = jax.jit(Tally.__add__)
+_added = stage(Tally.__add__)
 
 
-@partial(jax.jit, static_argnames="line")
+@compiled_stage
 def _share(source: Source, bins: Bins, ends: Array, line: Mesh | None) -> tuple[Bins, Tally, Any]:
     """One tally of the paths between `ends`, and whether all the devices were on the same job."""
     if line is None:
@@ -133,7 +133,7 @@ def _share(source: Source, bins: Bins, ends: Array, line: Mesh | None) -> tuple[
     )
 
 
-@partial(jax.jit, static_argnames=("tail", "line"))
+@compiled_stage
 def _in_one_program(model: Model, key: Array, ends: Array, tail: bool, line: Mesh | None) -> Losses:
     @with_pathwise_slopes
     def run(model: Model, stream: Stream, ends: Array) -> Tally:

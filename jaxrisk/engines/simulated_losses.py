@@ -1,18 +1,18 @@
 """The table of the Monte Carlo engine, and what it knows of its own limits."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import DistortionFunction, Split
-from jaxrisk.distributions.loss import Printable
+from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.rows import TIE, Rows
 from jaxrisk.engines.losses import Losses
@@ -24,6 +24,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
+from jaxrisk.programs.stage import stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
 
@@ -67,7 +68,7 @@ class SimulatedLosses(SampledLosses):
     run: Run
 
     @staticmethod
-    @jax.jit
+    @stage
     def of(model: Model, stream: Stream, tally: Tally, ranges: Array) -> "SimulatedLosses":
         weights, squares, totals, lines, least, most = tally
         paths, whole, mean = jnp.diff(ranges).sum(), total(weights), ratio(totals, weights)
@@ -127,8 +128,11 @@ class SimulatedLosses(SampledLosses):
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(super()._scaled(c), unit=c * self.unit)
 
-    def _bare(self, with_moments: bool) -> "SimulatedLosses":
-        return replace(self, line_parts=None, run=None, model=self.model if with_moments else None)
+    def _reduced(self, reading: Reading) -> "SimulatedLosses":
+        model = None
+        with suppress(NeedsSimulation):
+            model = self.model._prepared() if reading == "cgf" else None
+        return replace(self, line_parts=None, run=None, model=model)
 
     def _parts(self) -> Array:
         values = refuse_gradient(
@@ -158,9 +162,10 @@ class SimulatedLosses(SampledLosses):
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
-        try:
-            exact = self.model._cgf(self.unit * t)
-        except NeedsSimulation:  # the largest path's share of the mean is all there is to go by
+        exact = None
+        with suppress(NeedsSimulation):
+            exact = self.model and self.model._cgf(self.unit * t)
+        if exact is None:  # the largest path's share of the mean is all there is to go by
             share = jnp.exp(t * self.values[-1] - self._cgf(t)) / self.paths
             heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (self.tail_index < jnp.inf))
             return jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))

@@ -7,6 +7,7 @@ on that bound is then an ordinary smooth one.
 import itertools
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ class Interval:
         highs = [leaves[i] for i in self.below]
         # An open end of a folded range, such as AMH's theta of 1, is as good as reached.
         high = self.allowed.high - 1e-9 * (not self.allowed.includes_high)
-        return low, jnp.array(highs).min() if highs else high
+        return low, reduce(jnp.minimum, highs) if highs else high
 
     @property
     def _folds(self) -> bool:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Each of these registers the likelihood of its own kind of model.
 from jaxrisk.fitting import joint, policies, samples, series  # noqa: F401
 from jaxrisk.fitting.likelihood import Likelihood, Options, evaluate, likelihood_of
 from jaxrisk.fitting.parameters import Parameters, named_values
@@ -17,6 +16,9 @@ from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.search import Point, Search
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
+
+# Each of these registers the likelihood of its own kind of model.
+from jaxrisk.programs.stage import stage
 
 _FOLD_REACH = 3e-3  # in standard errors: an estimate this near a bound is on it
 
@@ -98,12 +100,12 @@ def fit(
     return _result(search, best)
 
 
-def _starts(search: Search) -> Iterator[tuple[np.ndarray, ...]]:
+def _starts(search: Search) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
     """The data's rough estimates and the model as passed, the better first; then a wide scan."""
     models = search.likelihood.start(search.model), search.model
     points = [search.parameters.free_numbers(start, search.model) for start in models]
     for candidates in points, map(search.scanned, points[:1]):
-        probed = [(free, *search.probe(free)[:2]) for free in candidates]
+        probed = [(free, *search.probe(free)) for free in candidates]
         usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
         yield from sorted(usable, key=lambda start: start[1])
 
@@ -150,7 +152,10 @@ def _result(search: Search, point: Point) -> Fit:
         params=values,
         stderr=dict(zip(values, np.linalg.norm(errors, axis=1).tolist(), strict=True)),
         cov=errors @ errors.T,
-        fixed={name: float(x) for name, x in named_values(parameters.held, model).items()},
+        fixed={
+            name: float(x)
+            for name, x in named_values(parameters.held, jax.device_get(model)).items()
+        },
         on_boundary=tuple(name for name in values if name in bounded),
         loglik=-point.cost,
         observations=search.likelihood.observations(),
@@ -160,7 +165,7 @@ def _result(search: Search, point: Point) -> Fit:
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@stage
 def _estimates(parameters: Parameters, model: Any, free: Array) -> tuple[Any, Array]:
     """The model exactly on any bounds, and the slopes of its named values in the free numbers."""
     at = lambda free: parameters.model_at(model, free, margin=0.0)

@@ -8,8 +8,6 @@ from typing import Any, final
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from jaxrisk.copulas.archimedean import CompoundArchimedean, Tree
 from jaxrisk.copulas.base import Copula, levels_of
@@ -91,6 +89,8 @@ class PortfolioLikelihood(Likelihood):
         return self.samples[0].observations()
 
     def start(self, model: Portfolio) -> Portfolio:
+        from scipy.stats import rankdata  # it takes half a second to import
+
         lines = [
             sample.start(line) for line, sample in zip(model.components, self.samples, strict=True)
         ]
@@ -179,6 +179,8 @@ def _(copula: Survival, u: np.ndarray) -> Copula:
 
 @copula_start.register
 def _(copula: Elliptical, u: np.ndarray) -> Copula:
+    from scipy.special import ndtri
+
     scores = ndtri(u)
     square = scores.T @ scores + np.eye(copula.dimension)
     corr = square / np.sqrt(np.outer(np.diag(square), np.diag(square)))

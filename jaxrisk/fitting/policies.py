@@ -15,8 +15,11 @@ from jaxrisk.fitting.starts import Sample, generator_near, sample_tau, start_of
 from jaxrisk.models.claim_layout import Ragged
 from jaxrisk.models.claims import Claims
 from jaxrisk.models.collective import Collective
+from jaxrisk.models.collective_density import Density
 from jaxrisk.models.compound import Compound
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.gradient import scalar_stage
+from jaxrisk.programs.stage import on_device
 
 _NO_CLAIMS = "the policies have no claims at all, so there is nothing to fit"
 
@@ -77,6 +80,11 @@ def _(model: Compound, data: Any, options: Options) -> Likelihood:
     return CompoundLikelihood(counts, amounts)
 
 
+@scalar_stage
+def _over_policies(density: Density, ragged: Ragged, weights: Array) -> Array:
+    return weighted_total(weights, density.logs(ragged))
+
+
 @final
 class CollectiveLikelihood(Likelihood):
     """`weights` are those of the ragged policies, and then of each kind that has no claim."""
@@ -85,7 +93,7 @@ class CollectiveLikelihood(Likelihood):
     weights: Array
 
     def __call__(self, model: Collective) -> Array:
-        return weighted_total(self.weights, model._log_densities(self.ragged))
+        return _over_policies(model._density(self.ragged), self.ragged, self.weights)
 
     def observations(self) -> float:
         return float(np.sum(np.asarray(self.weights)))
@@ -127,4 +135,4 @@ def _(model: Collective, data: Any, options: Options) -> Likelihood:
         if is_plain
         else jnp.zeros(size).at[layout.places].add(weights)
     )
-    return CollectiveLikelihood(ragged, jnp.asarray(gathered))
+    return CollectiveLikelihood(ragged, on_device(gathered))

@@ -4,7 +4,6 @@ from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import kendalltau
 
 from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
 from jaxrisk.copulas.generator import Generator
@@ -18,7 +17,7 @@ from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pare
 from jaxrisk.distributions.tail_severities import Burr, GeneralizedPareto, InverseGaussian, Weibull
 from jaxrisk.models.terms import Terms
 
-_ROWS_FOR_TAU = 2000
+_ROWS_FOR_TAU = 1000
 
 
 class Sample(NamedTuple):
@@ -185,9 +184,12 @@ def _(law: Terms, sample: Sample) -> Terms:
 
 
 def sample_tau(x: np.ndarray, y: np.ndarray) -> float:
+    """Kendall's tau-b of some of the rows. Importing SciPy's takes longer than a fit."""
     stride = len(x) // _ROWS_FOR_TAU + 1
-    result: Any = kendalltau(x[::stride], y[::stride]) if len(x) > 2 else [0.0]
-    return float(np.nan_to_num(result[0]))
+    signs = lambda v: (v[:, None] > v).view(np.int8) - (v[:, None] < v).view(np.int8)
+    across, along = signs(x[::stride]), signs(y[::stride])
+    pairs = np.count_nonzero(across) * np.count_nonzero(along)
+    return float((across * along).sum() / pairs**0.5) if pairs and len(x) > 2 else 0.0
 
 
 def generator_near(generator: Generator, tau: float) -> Generator:

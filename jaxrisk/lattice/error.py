@@ -1,11 +1,11 @@
 """Estimate a grid's error from how VaR and TVaR change when its step is doubled."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.programs.stage import planning_stage
 
 _USUAL_TAILS = (0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001)
 _RUNGS = 48
@@ -16,7 +16,7 @@ def chance_of_a_loss(rows: Rows) -> Array:
     return 1 - rows.probs[0] + rows.spread(jnp.zeros((), int))
 
 
-@jax.jit
+@planning_stage
 def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array]:
     """The largest relative change, and the least positive VaR among those compared.
 

@@ -27,11 +27,15 @@ _BLOCK = 256
 _MANY_CLAIMS = 10
 
 
-def bound_mass_beyond(form: GridForm, size: int) -> Array:
-    """Chernoff's bound on the probability that the total falls beyond the grid."""
-    rates = _CHERNOFF_TILTS / size
+def bound_mass_beyond(form: GridForm) -> Array:
+    """Chernoff's bound on the probability that the total falls beyond the grid.
+
+    A form may round a law up onto fewer points over the same range, which keeps it a bound.
+    """
 
     def read(law: Lattice, mark: Array | None) -> Array:
+        size = len(law.survival)
+        rates = _CHERNOFF_TILTS / size
         # exp(rate k) factors over blocks, which saves nearly all the exponentials.
         block = min(_BLOCK, size)
         blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)

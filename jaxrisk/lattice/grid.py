@@ -3,7 +3,6 @@
 from typing import Any, final, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxrisk.lattice.search import choose
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
 from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.programs.stage import stage
 
 MAX_SIZE = 2**26
 
@@ -70,7 +70,7 @@ def discretize(distribution: Distribution, grid: Grid) -> Discrete:
     return Discrete([0], [1])._replaced(values, probs)
 
 
-@jax.jit
+@stage
 def _discretize(law: Loss, grid: Grid) -> tuple[Array, Array]:
     lattice: Any = on_grid(law, grid.step, grid.size, grid.rule)
     probs = jnp.append(lattice.masses(), lattice.survival[-1])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.combinators import Mixture
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import Discrete
@@ -15,9 +16,11 @@ from jaxrisk.distributions.pieces import Atoms, Parts
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.kernels import vector_length
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs.stage import stage
 
 Rule = Literal["mean", "round", "upper", "lower"]
 
@@ -30,20 +33,54 @@ ON_GRID = 1e-12
 _STRETCH = 2**16  # points rounded at a time, which keeps the temporary arrays in the cache
 
 
-@singledispatch
 def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
     """The form of a distribution or a model on the grid."""
+    if isinstance(loss, Mixture):
+        return _mixed(loss, step, size, rule)
+    if isinstance(loss, Distribution):
+        return _round(loss, step, size, rule)
     return loss._on_grid(step, size, rule)
 
 
-@on_grid.register
-def _(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+@stage
+def _round(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+    return _lattice_of(law, step, size, rule)
+
+
+def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
+    """Rounding is linear, so each component goes through its own family's stage."""
+
+    def weighted(component: tuple[Distribution, Array]) -> tuple[Any, ...]:
+        own: Any = on_grid(component[0], step, size, rule)
+        weight, drift = component[1], 0.0 if own.drift is None else own.drift
+        rounds = jnp.where(own.exact, 0.0, lax.stop_gradient(weight))
+        return (
+            weight * own.survival,
+            times(weight, own.excess),
+            weight * own.atoms,
+            rounds,
+            weight * drift,
+        )
+
+    stacks = law._stacks().numbered()
+    sums = [
+        weighted_sum(weighted, jnp.ones(len(i)), (group, law.weights[i])) for group, i in stacks
+    ]
+    survival, excess, atoms, rounded, drifts = zip(*sums, strict=True)
+    atoms = [jnp.pad(x, (0, max(map(len, atoms)) - len(x))) for x in atoms]
+    drift = sum(drifts) if any(x.ndim for x in drifts) else None
+    total: Any = sum
+    return Lattice(step, total(survival), total(excess), total(atoms), total(rounded) == 0, drift)
+
+
+@singledispatch
+def _lattice_of(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
     survival, excess = _rounded(law._split, lambda index: step * index, step, size, rule)
     at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
     return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
 
 
-@on_grid.register
+@_lattice_of.register
 def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     per_unit = jnp.round(1 / lax.stop_gradient(step))
     exact = jnp.abs(per_unit * step - 1) < ON_GRID
@@ -56,12 +93,12 @@ def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     return Lattice(step, survival, excess, atoms, exact, slip * index * masses)
 
 
-@on_grid.register
+@_lattice_of.register
 def _(law: Discrete, step: Array, size: int, rule: Rule) -> Lattice:
     return _atoms_on_grid(Atoms(law.values, law.probs), step, size, rule)
 
 
-@on_grid.register
+@_lattice_of.register
 def _(law: Composite, step: Array, size: int, rule: Rule) -> Lattice:
     return parts_on_grid(law._parts_of_law(), step, size, rule)
 
@@ -99,7 +136,7 @@ def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     return Lattice(step, survival[1 : size + 1], excess, atoms, exact, gathered(drift)[:size])
 
 
-@on_grid.register
+@_lattice_of.register
 def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
     inner: Any = on_grid(law.law, step / law.factor, size, rule)
     excess, drift = law.factor * inner.excess, law.factor * inner.drift

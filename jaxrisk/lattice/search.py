@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +16,8 @@ from jaxrisk.lattice.rounding import ON_GRID, on_grid
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import as_known
+from jaxrisk.programs.stage import stage
 
 MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
@@ -30,11 +29,19 @@ _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
 
 class Choice(NamedTuple):
-    """A grid under the mean rule, and the amount below which VaR is not vouched for."""
+    """A grid under the mean rule.
+
+    Attributes:
+        coarse_below: the amount below which VaR is not vouched for.
+        is_whole: whether the grid holds every value of the total, and rounds none.
+        table: the total on this grid, if the search has made it.
+    """
 
     step: float
     size: int
     coarse_below: float
+    is_whole: bool = False
+    table: GridTable | None = None
 
 
 class Reach(NamedTuple):
@@ -46,7 +53,12 @@ class Reach(NamedTuple):
 
 def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE) -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
-    loss, level, rtol = jax.tree.map(_untraced, (loss, level, rtol))
+    if (held := as_known((loss, level, rtol))) is None:
+        raise TypeError(
+            "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
+            "choose one outside with Grid.choose(model), and pass it to aggregate"
+        )
+    loss, level, rtol = held
     if bounded := _whole_support(loss):
         return bounded
     search = _Search(loss, float(level), float(rtol), largest)
@@ -58,28 +70,18 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
 
 def _whole_support(loss: Loss) -> Choice | None:
     """A small exact grid that holds every value, which spares a costly model the search."""
-    if (ceiling := loss._ceiling()) is None or not 0 < ceiling < math.inf:
+    if not 0 < (ceiling := loss._ceiling()) < math.inf:
         return None
-    span = common_span(loss._atom_amounts(), float(ceiling), float(ceiling) / (_PILOT_SIZE - 1))
+    span = common_span(loss._atom_amounts(), ceiling, ceiling / (_PILOT_SIZE - 1))
     if span is None:
         return None
-    size = 2 ** max(6, math.ceil(math.log2(float(ceiling) / span + 1)))
-    return Choice(span, size, 0.0) if _is_exact(loss, constant(span), size) else None
+    size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
+    return Choice(span, size, 0.0, is_whole=True) if _is_exact(loss, constant(span), size) else None
 
 
-@partial(jax.jit, static_argnames="size")
+@stage
 def _is_exact(loss: Loss, step: Array, size: int) -> Array:
     return on_grid(loss, step, size, "mean").is_exact()
-
-
-def _untraced(x: Array) -> Array:
-    value = known(x)
-    if value is None or known(jnp.zeros(())) is None:
-        raise TypeError(
-            "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
-            "choose one outside with Grid.choose(model), and pass it to aggregate"
-        )
-    return constant(value)
 
 
 def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | None:
@@ -100,7 +102,7 @@ def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | Non
     return None
 
 
-@jax.jit
+@stage
 def _survey(rows: Rows, tail: float) -> Array:
     """The tail to aim for, the mass beyond the grid, and three quantiles from there to far out."""
     # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
@@ -164,9 +166,10 @@ class _Search:
     def exact(self, span: float, reach: Reach) -> Choice | None:
         """The grid of step `span`, if it is affordable and leaves nothing to round."""
         size = self.size_at(span, reach)
-        if size > self.largest or not self.table(span).exact:
+        if size > self.largest or not (table := self.table(span)).exact:
             return None
-        return Choice(span, size, 0.0) if self.table(span, size).exact else None
+        table = table if size == _PILOT_SIZE else self.table(span, size)
+        return Choice(span, size, 0.0, table=table) if table.exact else None
 
     def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
         """A grid with a step of at most `step`, unless the size limit forbids."""
@@ -194,7 +197,9 @@ class _Search:
                 reach = Reach(2 * reach.needed, 2 * reach.wished)
                 step, size = self.layout(2 * step, span, reach)
                 continue
-            tried.append((error, Choice(step, size, min(least, step * safe_steps))))
+            # Only the last table is kept, since it is nearly always the one that is wanted.
+            tried = [(error, choice._replace(table=None)) for error, choice in tried]
+            tried.append((error, Choice(step, size, min(least, step * safe_steps), table=table)))
             if error <= target:
                 break
             # The error of a smooth law falls as the square of the step.
@@ -204,7 +209,7 @@ class _Search:
                 break
         # Once rounding noise has taken over the finest grid is not the best, and the estimate
         # needs its margin.
-        error, choice = min(tried)
+        error, choice = min(tried, key=lambda pair: (pair[0], pair[1].step))
         error *= 1 if choice is tried[-1][1] else 2
         if error > self.rtol:
             warn(self.shortfall(error, size))

@@ -17,6 +17,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
+from jaxrisk.programs.stage import stage
 
 Method = Literal["fft", "recursion"]
 
@@ -45,56 +46,99 @@ class GridTable(eqx.Module):
     def parts(self) -> Array:
         """E[X_i; row], with one column for each line."""
         means = self.form.means()
-        _, slope = jax.linearize(self._marked_masses, jnp.zeros_like(means))
+        _, slope = jax.linearize(
+            partial(_marked_masses, self.form, self.circle), jnp.zeros_like(means)
+        )
         inside = lax.map(slope, jnp.eye(len(means))) * (self.rows.probs[:-1] > 0)
         beyond = times(self.rows.probs[-1] > 0, jnp.maximum(means - inside.sum(axis=1), 0))
         return jnp.column_stack([jnp.maximum(inside, 0), beyond]).T
 
-    def weigh_parts(self, weights: Array) -> Array:
-        """`weights @ parts()`, by one reverse pass however many lines there are."""
-        means, last = self.form.means(), weights[-1]
-        # The last row's parts are the means less all the others. Rows too faint to trust are
-        # left in with it.
-        relative = jnp.where(self.rows.probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
-        inside = jax.grad(lambda marks: relative @ self._marked_masses(marks))(
-            jnp.zeros_like(means)
-        )
-        return inside + times(last, means)
-
-    def _marked_masses(self, marks: Array) -> Array:
-        return self.circle.invert(self.form.transform(self.circle.read, marks))
+    def weigh_parts(self, weights: Array, unit: Array) -> Array:
+        """`unit * weights @ parts()`, by one reverse pass however many lines there are."""
+        return _weigh_parts(self.form, self.circle, self.rows.probs, weights, unit)
 
 
-@partial(jax.jit, static_argnames=("size", "rule", "method"))
-def tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> GridTable:
-    return in_chunks(lambda loss, step: _tabulate(loss, step, size, rule, method), size)(loss, step)
+def _marked_masses(form: GridForm, circle: Circle, marks: Array) -> Array:
+    return circle.invert(form.transform(circle.read, marks))
 
 
-def _tabulate(loss: Loss, step: Array, size: int, rule: Rule, method: Method) -> GridTable:
+@stage
+def _weigh_parts(
+    form: GridForm, circle: Circle, probs: Array, weights: Array, unit: Array
+) -> Array:
+    means, last = form.means(), weights[-1]
+    # The last row's parts are the means less all the others. Rows too faint to trust are
+    # left in with it.
+    relative = jnp.where(probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
+    weighed = lambda marks: relative @ _marked_masses(form, circle, marks)
+    return unit * (jax.grad(weighed)(jnp.zeros_like(means)) + times(last, means))
+
+
+@stage
+def tabulate(
+    loss: Loss, step: Array, size: int, rule: Rule, method: Method, *, is_whole: bool = False
+) -> GridTable:
+    """`is_whole` says that the grid holds every value of the total, and rounds none."""
+    of_one = lambda loss, step: _tabulate(loss, step, size, rule, method, is_whole)
+    return in_chunks(of_one, size)(loss, step)
+
+
+def _tabulate(
+    loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
+) -> GridTable:
     form = on_grid(loss, step, size, rule)
-    bound = bound_mass_beyond(form, size)
-    circle = Circle.suited_to(form, bound, size)
-    noise = jnp.maximum(10 * jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
-
-    masses = circle.invert_cleanly(form.transform(circle.read, None))
+    circle, bound, sums = _outline(form, size, is_whole)
+    masses = _masses(form, circle)
     if method == "recursion":
         # The two agree to rounding, and the FFT's derivative needs no record of every step.
-        masses = lax.stop_gradient(form).recurse() + tangent_only(masses)
-    values = values_on_grid(form, circle, step, masses)
-
+        masses = _recurse(lax.stop_gradient(form), masses)
     exact = form.is_exact()
-    mass, value = _beyond(form, values, masses, step * size, bound, noise)
-    spoilt = holds_nan((loss, step))
-    rows = Rows(
-        values=nan_where(spoilt, jnp.append(values, value)),
-        probs=nan_where(spoilt, jnp.append(masses, mass)),
-        widths=jnp.where(exact | (rule in ("upper", "lower")), 0.0, step),
-        atoms=_atoms(form, circle, exact),
+    atoms = jnp.zeros(1) if is_whole else _atoms(form, circle, exact)
+    width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
+    drift = _total_drift(form, circle) if _drifts(form) else None
+    values, probs, noise, last_row = _rows(
+        masses, drift, step, bound, sums, holds_nan((loss, step))
     )
+    error = lax.stop_gradient(form).quadrature_error()
+    return GridTable(Rows(values, probs, width, atoms), form, circle, noise, exact, last_row, error)
+
+
+@stage
+def _outline(
+    form: GridForm, size: int, is_whole: bool
+) -> tuple[Circle, Array, tuple[Array, Array]]:
+    """The circle, a bound on the mass beyond the grid, the mean, and the claims' own excess."""
+    bound = jnp.zeros(()) if is_whole else bound_mass_beyond(form)
+    sums = form.means().sum(), form.line_sums(lambda law: law.excess).sum()
+    return Circle.suited_to(form, bound, size), bound, sums
+
+
+@stage
+def _masses(form: GridForm, circle: Circle) -> Array:
+    return circle.invert_cleanly(form.transform(circle.read, None))
+
+
+@stage
+def _recurse(form: GridForm, by_fft: Array) -> Array:
+    return form.recurse() + tangent_only(by_fft)
+
+
+@stage
+def _rows(
+    masses: Array,
+    drift: Array | None,
+    step: Array,
+    bound: Array,
+    sums: tuple[Array, Array],
+    spoilt: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The values and probabilities with a row for what is beyond, the noise, and the last row."""
+    size, values = len(masses), _moved_points(step, drift, masses)
+    noise = jnp.maximum(10 * jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
+    mass, value = _beyond(*sums, values, masses, step * size, bound, noise)
     last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
-    return GridTable(
-        rows, form, circle, noise, exact, last_row, lax.stop_gradient(form).quadrature_error()
-    )
+    values, probs = jnp.append(values, value), jnp.append(masses, mass)
+    return nan_where(spoilt, values), nan_where(spoilt, probs), noise, last_row
 
 
 def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
@@ -112,20 +156,25 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
 
 def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:
     """The grid's points, with the derivatives that the total's atoms have as amounts move."""
-    values = step * jnp.arange(circle.size, dtype=float)
-    return values + ratio(_total_drift(form, circle), masses) if _drifts(form) else values
+    return _moved_points(step, _total_drift(form, circle) if _drifts(form) else None, masses)
+
+
+def _moved_points(step: Array, drift: Array | None, masses: Array) -> Array:
+    values = step * jnp.arange(len(masses), dtype=float)
+    return values if drift is None else values + ratio(drift, masses)
 
 
 def _beyond(
-    form: GridForm, values: Array, masses: Array, end: Array, bound: Array, noise: Array
+    mean: Array, least: Array, values: Array, masses: Array, end: Array, bound: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """The mass beyond the grid and its mean, from what the grid leaves of 1 and of E[S]."""
+    """The mass beyond the grid and its mean, from what the grid leaves of 1 and of E[S].
+
+    Single claims beyond the grid give the `least` excess, a lower bound with no noise in it.
+    """
     missing = 1 - masses.sum()
     limited_mean = values @ masses + missing * end
-    # Single claims beyond the grid give a lower bound on the excess that has no noise in it.
-    least = form.line_sums(lambda law: law.excess).sum()
     mass = jnp.minimum(missing, bound * (1 + 1e-9))
-    excess = form.means().sum() - limited_mean
+    excess = mean - limited_mean
     excess = jnp.where((mass > noise) & (excess > least), excess, least)
     faint = jnp.where(least > _LEAST_MASS * limited_mean, jnp.minimum(bound, _LEAST_MASS), 0.0)
     mass = jnp.where(mass > _LEAST_MASS, mass, faint)
@@ -134,21 +183,32 @@ def _beyond(
 
 def _atoms(form: GridForm, circle: Circle, exact: Array) -> Array:
     """The mass that lies exactly on each point: the chance that no amount was rounded."""
-    # In complex numbers, where a chance of zero has a finite slope.
-    at_zero = form.transform(lambda law, _: law.atoms[:1] - (1 + 0j), None).real
-    full = [law.atoms[..., 1:] for law in form.lattices() if law.atoms.shape[-1] > 1]
-    if not full:
+    at_zero = _atom_at_zero(form)
+    if all(law.atoms.shape[-1] == 1 for law in form.lattices()):
         return at_zero
+    return lax.cond(
+        ~exact & _has_atoms_above_zero(form),
+        lambda: _atoms_by_fft(form, circle),
+        lambda: jnp.pad(at_zero, (0, circle.size - 1)),
+    )
 
+
+@stage
+def _atom_at_zero(form: GridForm) -> Array:
+    # In complex numbers, where a chance of zero has a finite slope.
+    return form.transform(lambda law, _: law.atoms[:1] - (1 + 0j), None).real
+
+
+def _has_atoms_above_zero(form: GridForm) -> Array:
+    return jnp.stack([law.atoms[..., 1:].any() for law in form.lattices()]).any()
+
+
+@stage
+def _atoms_by_fft(form: GridForm, circle: Circle) -> Array:
     def read(law: Lattice, mark: Array | None) -> Array:
         return circle.forward(jnp.pad(law.atoms, (0, circle.size - len(law.atoms)))) - 1
 
-    needed = ~exact & jnp.stack([atoms.any() for atoms in full]).any()
-    return lax.cond(
-        needed,
-        lambda: circle.invert_cleanly(form.transform(read, None)),
-        lambda: jnp.pad(at_zero, (0, circle.size - 1)),
-    )
+    return circle.invert_cleanly(form.transform(read, None))
 
 
 def _drifts(form: GridForm) -> list[Array]:

@@ -2,25 +2,26 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from functools import cache, partial
+from functools import cache
 from html import escape
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.boost import TailSampler, draw_unboosted
-from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Sampler, as_loss
+from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Reading, Sampler, as_loss
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.accuracy import compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
-from jaxrisk.numerics.tracing import holds_nan
+from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import compiled_stage, stage
 
 ONE_LINE = ("total",)
 
@@ -40,11 +41,11 @@ class Model(Loss):
 
     def means(self) -> Array:
         """The mean of each line."""
-        return _means(self)
+        return _means(self._prepared(for_mean=True))
 
     def cov(self) -> Array:
         """The covariance matrix of the lines."""
-        return _cov(self)
+        return _cov(self._prepared())
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
@@ -85,6 +86,9 @@ class Model(Loss):
     def _var(self) -> Array:
         return self._cov().sum()
 
+    def _cov_with_total(self) -> Array:
+        return self._cov().sum(axis=1)
+
     def _even_cgf(self, t: Array) -> Array:
         """`_joint_cgf` where the entries of `t` are equal, and differ only in their slopes."""
         return self._joint_cgf(t)
@@ -111,17 +115,15 @@ def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
 
 @compiled
 def _means(model: Model) -> tuple[Array, Any]:
-    model = model._prepared(for_mean=True)
     return model._means(), model._doubt_of_moment(1.0)
 
 
 @compiled
 def _cov(model: Model) -> tuple[Array, Any]:
-    model = model._prepared()
     return model._cov(), model._doubt_of_moment(2.0)
 
 
-@partial(jax.jit, static_argnames="n")
+@compiled_stage
 def _sample(model: Model, key: Array, n: int) -> Array:
     return in_blocks(
         model._line_sampler(),
@@ -172,10 +174,11 @@ def as_model(x: Any) -> Model:
 class WeightedTotal(Moments):
     """The exact moments of the sum of a model's lines, each times its weight.
 
-    The weights are all equal. Allocation takes the slope in each.
+    The weights are all equal. Allocation takes the slope in each. Once reduced to a mean or a
+    variance, it has only a summary in place of the `model`.
     """
 
-    model: Model
+    model: Any
     weights: Array
 
     @staticmethod
@@ -186,16 +189,58 @@ class WeightedTotal(Moments):
         return times(self.weights, self.model._means()).sum()
 
     def _var(self) -> Array:
-        return times(jnp.outer(self.weights, self.weights), self.model._cov()).sum()
+        return times(self.weights**2, self.model._cov_with_total()).sum()
 
     def _cgf(self, t: Array) -> Array:
         return self.model._even_cgf(t * self.weights)
 
+    def _tail_index(self) -> Array:
+        return self.model._tail_index()
+
     def _prepared(self, for_mean: bool = False) -> "WeightedTotal":
         return WeightedTotal(self.model._prepared(for_mean), self.weights)
+
+    def _reduced(self, reading: Reading) -> Moments:
+        if reading in ("mean", "variance"):
+            return WeightedTotal(_summary(self.model, reading == "mean"), self.weights)
+        return super()._reduced(reading)
 
     def _doubt_of_moment(self, order: Any) -> Any:
         return self.model._doubt_of_moment(order)
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return self.model._doubt_of_cgf(t * self.weights[0])
+
+
+class _Summary(NamedTuple):
+    """What measures of the first two moments ask of a model, in a form that every model shares."""
+
+    means: Array
+    covariances: Array | None
+    doubt: Array
+    tail_index: Array
+
+    def _means(self) -> Array:
+        return self.means
+
+    def _cov_with_total(self) -> Array | None:
+        return self.covariances
+
+    def _doubt_of_moment(self, order: Any) -> Array:
+        return self.doubt
+
+    def _tail_index(self) -> Array:
+        return self.tail_index
+
+
+@remembered
+def _summary(model: Model, for_mean: bool) -> _Summary:
+    return _summarised(model._prepared(for_mean), for_mean)
+
+
+@stage
+def _summarised(model: Model, for_mean: bool) -> _Summary:
+    covariances = None if for_mean else model._cov_with_total()
+    doubt = jnp.asarray(model._doubt_of_moment(1.0 if for_mean else 2.0), int)
+    means = nan_where(holds_nan(model), model._means())
+    return _Summary(means, covariances, doubt, lax.stop_gradient(model)._tail_index())

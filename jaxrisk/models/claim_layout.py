@@ -1,11 +1,11 @@
 """Ragged claims as flat arrays of a few standard lengths, so that like data shares one program."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.padding import padded, standard_length
+from jaxrisk.programs.stage import on_device
 
 SIDE = 8
 """A policy with n claims has a triangle of n by n terms, which is cut into squares of this side."""
@@ -74,7 +74,7 @@ class Layout(eqx.Module):
             ranks=padded(ranks.astype(np.int32)),
             counts=padded(sizes.astype(np.int32)),
             kinds=padded(kinds.astype(np.int32)),
-            policies=jnp.asarray(len(sizes), jnp.int32),
+            policies=on_device(np.int32(len(sizes))),
             kind_counts=padded(pairs.real),
             kind_exposures=None if exposure is None else padded(pairs.imag),
             idle_exposures=None
@@ -83,7 +83,7 @@ class Layout(eqx.Module):
             tiles=padded(_tiles(sizes), 0),
             most=max(1 << int(sizes[0] - 1).bit_length(), 32),
         )
-        return Layout(ragged, jnp.asarray(places))
+        return Layout(ragged, on_device(places))
 
 
 def _tiles(sizes: np.ndarray) -> np.ndarray:

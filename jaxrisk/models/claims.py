@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,7 @@ from jaxrisk.models.claim_layout import Layout
 from jaxrisk.models.claim_tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import on_device
 
 
 @final
@@ -52,8 +52,8 @@ class Claims(eqx.Module):
             )
         if exposure is not None:
             exposure = np.asarray(as_rows("exposure", exposure, len(counts), POSITIVE))
-        self.counts, self.amounts = jnp.asarray(counts.astype(int)), jnp.asarray(amounts)
-        self.exposure = None if exposure is None else jnp.asarray(exposure)
+        self.counts, self.amounts = on_device(counts.astype(int)), on_device(amounts)
+        self.exposure = None if exposure is None else on_device(exposure)
         self._layout = Layout.of(counts.astype(int), amounts, exposure)
 
     @staticmethod
@@ -90,7 +90,7 @@ class Claims(eqx.Module):
     def totals(self) -> Array:
         """The sum of each policy's amounts."""
         policy = np.repeat(np.arange(len(self)), np.asarray(self.counts))
-        return jnp.asarray(np.bincount(policy, self.amounts, len(self)), float)
+        return on_device(np.bincount(policy, self.amounts, len(self)).astype(float))
 
     def __len__(self) -> int:
         return len(self.counts)

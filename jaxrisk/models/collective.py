@@ -1,6 +1,5 @@
 """A random number of claims, which depend on that number and on each other."""
 
-from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -17,13 +16,13 @@ from jaxrisk.copulas.generator import Generator
 from jaxrisk.copulas.node import Node
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, Sampler
+from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, with_fields
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.claim_layout import Ragged
 from jaxrisk.models.claims import Claims
-from jaxrisk.models.collective_density import log_densities
+from jaxrisk.models.collective_density import Density
 from jaxrisk.models.collective_moments import CollectiveMoments
 from jaxrisk.models.collective_sampling import PolicySampler, draw_amounts
 from jaxrisk.models.collective_states import collective_form
@@ -31,9 +30,10 @@ from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
-from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key
-from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.numerics.tracing import is_below, known, refuse_gradient
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import compiled_stage, stage
 
 
 @final
@@ -111,31 +111,18 @@ class Collective(Model):
         claims = Node(inner, Law(self.outer, (inner,)), jnp.ones(1, int), Stacks.of([]), 1)
         return Node(root, Law(self.outer), jnp.zeros(1, int), Stacks.of([claims]), 2)
 
-    def _log_densities(self, ragged: Ragged) -> Array:
-        """Those of the policies with claims, and then of each kind that has none."""
+    def _density(self, ragged: Ragged) -> Density:
         counts = ragged.kind_counts - np.array([[0], [1]])
         ends = self.count._at_exposures("_log_tails", counts, ragged.kind_exposures)
-        possible = lax.stop_gradient(ends.logit[0] > ends.logit[1])
-        ends = ends.where(possible, Level.of_logit(jnp.array([[1.0], [0.0]])))
-        ends = ends.flipped().at(np.s_[::-1]) if self.flip_count else ends
-        claims = self.severity._log_tails(ragged.amounts)
-        margins = jax.ops.segment_sum(
-            self.severity._logpdf(ragged.amounts), ragged.owners, len(ragged.counts), True
-        )
-        joint = margins + log_densities(*self._edges(), ragged, ends, claims)
-        joint = jnp.where(possible[ragged.kinds] & (margins > -jnp.inf), joint, -jnp.inf)
         none = jnp.zeros(1 if ragged.idle_exposures is None else len(ragged.idle_exposures))
-        return jnp.append(joint, self.count._at_exposures("_logpmf", none, ragged.idle_exposures))
+        idle = self.count._at_exposures("_logpmf", none, ragged.idle_exposures)
+        return Density.of(self.severity, *self._edges(), ends, self.flip_count, idle, ragged.most)
 
     def _joined(self) -> CollectiveMoments:
-        return self._moments or CollectiveMoments.of(
-            self._tree(), self.count, self.flip_count, self.severity
-        )
+        return self._moments or _moments(self)
 
     def _prepared(self, for_mean: bool = False) -> "Collective":
-        return eqx.tree_at(
-            lambda model: model._moments, self, self._joined(), is_leaf=lambda x: x is None
-        )
+        return with_fields(self, _moments=self._joined())
 
     def _means(self) -> Array:
         return self._joined().mean_and_variance[:1]
@@ -173,11 +160,17 @@ class Collective(Model):
         return Partial(draw_one_line, self._sampler())
 
 
+@remembered
+@stage
+def _moments(model: Collective) -> CollectiveMoments:
+    return CollectiveMoments.of(model._tree(), model.count, model.flip_count, model.severity)
+
+
 def _with_frailty(role: str, x: Any) -> Generator:
     generator = as_generator(f"Collective's {role}", x)
     return checked(
         generator,
-        generator.theta < 0,
+        is_below(generator.theta, 0),
         lambda: (
             f"Collective's {role} theta must not be negative, got {generator!r}; "
             "flip_count=True makes many claims go with small ones"
@@ -185,10 +178,10 @@ def _with_frailty(role: str, x: Any) -> Generator:
     )
 
 
-_logpdf = compiled(lambda model, ragged: (model._log_densities(ragged), NO_DOUBT))
+_logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
 
 
-@partial(jax.jit, static_argnames="policies")
+@compiled_stage
 def _draw_counts(model: Collective, key: Array, policies: int, exposure: Array | None) -> tuple:
     sampler, stream = model._sampler(), Stream.from_key(key)
     log_root, tails = sampler.count_levels(stream.branch(0), policies)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.edge import Edge, Law, Local
 from jaxrisk.copulas.polynomials import log_bell, log_stirling
+from jaxrisk.distributions.base import WithDensity
 from jaxrisk.models.claim_layout import SIDE, WIDTH, Ragged
 from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.kernels import log, take
@@ -76,33 +77,77 @@ class _Root(NamedTuple):
         return _Root(*(take(field, policies) for field in self))
 
 
-def log_densities(
-    root: Edge, inner: Edge | None, ragged: Ragged, ends: Level, claims: Level
-) -> Array:
-    """The copula's part of the density, for each policy that has claims.
+class Density(NamedTuple):
+    """A model, with the small tables that its policies share.
 
-    Args:
-        ends: for each kind of policy, the levels at the top and the bottom of its count.
-        claims: the level of each claim.
+    Attributes:
+        log_near, log_step: for each kind of policy, the t at the top of its count, and the step
+            from there to the bottom.
+        possible: whether that count has any chance.
+        idle: the log-probability of each kind of policy that has no claim.
     """
-    policies = len(ragged.counts)
-    real = jnp.minimum(jnp.arange(policies, dtype=jnp.int32), ragged.policies - 1)
-    law = Law(root.inner, () if inner is None else (inner,))
-    log_ts, log_slopes = law.inverse_and_slope(claims)
-    log_factor = jax.ops.segment_sum(-claims.log_lower - log_slopes, ragged.owners, policies, True)
-    log_t = take(segment_logsumexp(log_ts, ragged.owners, policies), real)
 
-    log_near, log_far = root.inner._log_inverse(ends)
-    log_step = log_far + log(-jnp.expm1(log_near - log_far))
-    local = None if inner is None else inner.local(log_t)
-    log_sum = logaddexp(log_t if local is None else local.log_value, take(log_near, ragged.kinds))
-    top = _Root.of(root, log_sum, take(log_step, ragged.kinds))
-    bell = log_bell(root.gap, ragged.most)
-    if inner is None or local is None:
-        total = _flat(root.whole, bell, top, ragged)
-    else:
-        total = _hierarchical(root.whole, bell, top, inner, local, ragged)
-    return take(log_factor + top.log_scale + total, real)
+    severity: WithDensity
+    root: Edge
+    inner: Edge | None
+    bell: Array
+    inner_bell: Array | None
+    log_near: Array
+    log_step: Array
+    possible: Array
+    idle: Array
+
+    @staticmethod
+    def of(
+        severity: WithDensity,
+        root: Edge,
+        inner: Edge | None,
+        ends: Level,
+        flip: bool,
+        idle: Array,
+        most: int,
+    ) -> "Density":
+        """`ends` are the levels at the top and the bottom of each kind's count."""
+        possible = lax.stop_gradient(ends.logit[0] > ends.logit[1])
+        ends = ends.where(possible, Level.of_logit(jnp.array([[1.0], [0.0]])))
+        log_near, log_far = root.inner._log_inverse(
+            ends.flipped().at(np.s_[::-1]) if flip else ends
+        )
+        log_step = log_far + log(-jnp.expm1(log_near - log_far))
+        bells = log_bell(root.gap, most), None if inner is None else log_bell(inner.gap, most)
+        return Density(severity, root, inner, *bells, log_near, log_step, possible, idle)
+
+    def logs(self, ragged: Ragged) -> Array:
+        """Those of the policies with claims, and then of each kind that has none."""
+        own = self.severity._logpdf(ragged.amounts)
+        margins = jax.ops.segment_sum(own, ragged.owners, len(ragged.counts), True)
+        joint = margins + self._of_copula(ragged)
+        possible = self.possible[ragged.kinds] & (margins > -jnp.inf)
+        return jnp.append(jnp.where(possible, joint, -jnp.inf), self.idle)
+
+    def _of_copula(self, ragged: Ragged) -> Array:
+        root, inner, policies = self.root, self.inner, len(ragged.counts)
+        claims = self.severity._log_tails(ragged.amounts)
+        real = jnp.minimum(jnp.arange(policies, dtype=jnp.int32), ragged.policies - 1)
+        law = Law(root.inner, () if inner is None else (inner,))
+        log_ts, log_slopes = law.inverse_and_slope(claims)
+        log_factor = jax.ops.segment_sum(
+            -claims.log_lower - log_slopes, ragged.owners, policies, True
+        )
+        log_t = take(segment_logsumexp(log_ts, ragged.owners, policies), real)
+
+        local = None if inner is None else inner.local(log_t)
+        log_near, log_step = (take(x, ragged.kinds) for x in (self.log_near, self.log_step))
+        top = _Root.of(
+            root, logaddexp(log_t if local is None else local.log_value, log_near), log_step
+        )
+        if inner is None or local is None or self.inner_bell is None:
+            total = _flat(root.whole, self.bell, top, ragged)
+        else:
+            total = _hierarchical(
+                root.whole, self.bell, top, inner.whole, self.inner_bell, local, ragged
+            )
+        return take(log_factor + top.log_scale + total, real)
 
 
 def _flat(whole: bool, bell: Array, top: _Root, ragged: Ragged) -> Array:
@@ -119,15 +164,21 @@ def _flat(whole: bool, bell: Array, top: _Root, ragged: Ragged) -> Array:
 
 
 def _hierarchical(
-    whole: bool, bell: Array, top: _Root, inner: Edge, local: Local, ragged: Ragged
+    whole: bool,
+    bell: Array,
+    top: _Root,
+    inner_whole: bool,
+    inner_bell: Array,
+    local: Local,
+    ragged: Ragged,
 ) -> Array:
     """A sum over a row j <= n and a column k <= j, a tile at a time.
 
     A whole inner frailty has rows for its own basis, and columns for the root's. A continuous one
     has rows for powers of the root's frailty, and columns for the root's basis or its slope.
     """
-    inner_bell, stirling = log_bell(inner.gap, ragged.most), log_stirling(ragged.most)[1:, 1:]
-    by_row, by_column = (stirling, inner_bell) if inner.whole else (inner_bell, stirling)
+    stirling = log_stirling(ragged.most)[1:, 1:]
+    by_row, by_column = (stirling, inner_bell) if inner_whole else (inner_bell, stirling)
     table = bell[:, 0] + by_column if whole else bell
 
     def of_tiles(tiles: Array) -> Array:
@@ -138,7 +189,7 @@ def _hierarchical(
         curve, slope = take(local.log_curve, policies), take(local.log_slope, policies)
         rows = jnp.asarray(by_row)[count - 1, j - 1]
         square = table[j - 1, k.swapaxes(1, 2) - 1]
-        if inner.whole:
+        if inner_whole:
             rows, log_ratio = rows + j * curve, slope - curve + own.log_curve
         else:
             rows, log_ratio = rows + jnp.maximum(count - j, 0) * curve + j * slope, own.log_curve

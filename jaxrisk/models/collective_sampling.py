@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +13,7 @@ from jaxrisk.copulas.sampling import Drawn, Frailty, draw_frailty
 from jaxrisk.models.claim_sums import sum_by_path
 from jaxrisk.numerics.kernels import take
 from jaxrisk.numerics.streams import Stream
+from jaxrisk.programs.stage import compiled_stage
 
 _POLICIES = 2048  # whose claims are drawn together
 
@@ -69,24 +69,26 @@ def draw_amounts(
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     for first in range(0, len(order), _POLICIES):
         group = order[first : first + _POLICIES]
-        frailty, own = _start(sampler, np.resize(log_root[group], _POLICIES), stream, first)
+        frailty, own = _start(
+            sampler, np.resize(log_root[group], _POLICIES), stream, np.int64(first)
+        )
         for rank in range(counts[group[0]]):
-            frailty, drawn = _advance(sampler, frailty, own, rank)
+            frailty, drawn = _advance(sampler, frailty, own, np.int64(rank))
             group = group[counts[group] > rank]
             amounts[starts[group] + rank] = np.asarray(drawn)[: len(group)]
     return amounts
 
 
-@jax.jit
+@compiled_stage
 def _start(
-    sampler: PolicySampler, log_root: Array, stream: Stream, first: int
+    sampler: PolicySampler, log_root: Array, stream: Stream, first: Any
 ) -> tuple[Frailty, Stream]:
     stream = stream.branch(first)
     return sampler.claim_frailty(log_root, stream.branch(0)), stream.branch(1)
 
 
-@jax.jit
+@compiled_stage
 def _advance(
-    sampler: PolicySampler, frailty: Frailty, stream: Stream, rank: int
+    sampler: PolicySampler, frailty: Frailty, stream: Stream, rank: Any
 ) -> tuple[Frailty, Array]:
     return sampler.next_claim(frailty, stream.branch(rank))

@@ -14,7 +14,7 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted, pick
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
 from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.models.base import Model, OneLine, draw_one_line
@@ -89,8 +89,7 @@ class Compound(Model):
         claims = (
             self.severity if isinstance(self.severity, tuple) else self.severity._prepared(for_mean)
         )
-        parts = lambda model: (model.count, model.severity)
-        return eqx.tree_at(parts, self, (self.count._prepared(for_mean), claims))
+        return with_fields(self, count=self.count._prepared(for_mean), severity=claims)
 
     def _doubt_of_moment(self, order: Any) -> Any:
         of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))

@@ -1,5 +1,6 @@
 """Lines under a copula, on a grid. In each state of the copula's mixture they are independent."""
 
+import math
 from collections.abc import Callable
 from typing import final
 
@@ -25,6 +26,7 @@ from jaxrisk.numerics.skipping import fold_needed
 DEPTH = 32.0
 AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even
 _BLOCK = 64
+_BOUND_POINTS = 512  # for each line
 
 
 def joined_form(
@@ -52,14 +54,32 @@ class _JoinedForm(GridForm, Costly):
     mixture: Mixture
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
+        bound = is_bound(read, jax.tree.map(lambda leaf: leaf[0], self.laws))
+        form = self._rounded_up() if bound else self
+
         def term(column: Array, given: Given) -> Array:
-            law = jax.tree.map(lambda leaf: leaf[column], self.laws)
+            law = jax.tree.map(lambda leaf: leaf[column], form.laws)
             return conditional_transforms(
                 law, given, read, None if marks is None else marks[column]
             )
 
-        first = jax.tree.map(lambda leaf: leaf[0], self.laws)
-        return self.mixture.average(term, len(first.survival), is_bound(read, first))
+        return form.mixture.average(term, form.laws.survival.shape[1], bound)
+
+    def _rounded_up(self) -> "_JoinedForm":
+        """The lines on fewer points, which raises Chernoff's bound by a factor of two at most."""
+        lines, size = self.laws.survival.shape
+        stride = math.gcd(size, 1 << max(size // (_BOUND_POINTS * lines), 1).bit_length() - 1)
+        laws = self.laws
+        laws = Lattice(
+            stride * laws.step,
+            laws.survival[:, ::stride],
+            laws.excess,
+            laws.atoms[:, :1],
+            laws.exact,
+            None,
+        )
+        pick = lambda x: jnp.concatenate([x[..., :AT_ZERO], x[..., AT_ZERO::stride]], axis=-1)
+        return _JoinedForm(laws, self.mixture.at_levels(pick))
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return jax.vmap(read)(self.laws)

@@ -1,21 +1,24 @@
 """The covariances and the cumulant generating function of lines under a copula, with no grid."""
 
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.mixture import Given, Mixture
+from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.distributions.count_base import Count
+from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.margins import Cells, is_settled, masses_in, tail_depth
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.kernels import log
+from jaxrisk.numerics.logspace import Level
+from jaxrisk.programs.stage import stage
 
 _TRUSTED_TAIL = 1e-24
 
@@ -27,36 +30,16 @@ class JoinedMoments(eqx.Module):
     lines: Stacks[Loss]
     cells: Cells
     mixture: Mixture
-    tail_indices: Array
-    tied: Array
+    cov: Array
+    doubt_of_cov: Array
 
     @staticmethod
-    def of(lines: Stacks[Loss], copula: Copula) -> "JoinedMoments":
-        count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
-        cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
-        indices = lax.stop_gradient(lines.collect(lambda line, _: line._tail_index()))
-        tied = copula._ties_tails(upper=True)
-        mixture = copula._mixture(cells.levels, tail_depth(indices.min(), tied.any()))
-        return JoinedMoments(lines, cells, mixture, indices, tied)
-
-    def _masses(self, given: Given) -> Array:
-        return masses_in(given, self.cells.means.shape[1])
-
-    def cov(self) -> tuple[Array, Any]:
-        """The matrix, and any doubt about it."""
-        means, variances = self.lines.collect(lambda line, _: (line._mean(), line._var()))
-        centred = self.cells.means - jnp.where(means < jnp.inf, means, self.cells.means.T).T
-        between, from_ends = self.mixture.second_moments(
-            lambda column, given: self._masses(given) @ centred[column], len(means)
-        )
-        heaviness = 1 / self.tail_indices[:, None] + 1 / self.tail_indices
-        infinite = (self.tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
-        size = jnp.abs(between) + means[:, None] * means
-        cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
-        cov = jnp.where(
-            np.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
-        )
-        return cov, Doubt.FRAILTY.when(cut_short.any() | (self.mixture.error > 1e-6))
+    def of(components: Sequence[Loss], copula: Copula) -> "JoinedMoments":
+        lines, cells, moments = _margins(components)
+        cells = cells.compacted()
+        mixture, tied = _mixture(copula, cells.levels, moments[2])
+        mixture = mixture.trimmed()
+        return JoinedMoments(lines, cells, mixture, *_cov(cells.means, mixture, tied, *moments))
 
     def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
         """The lines' own cgfs, which are exact, and what their dependence adds.
@@ -66,8 +49,7 @@ class JoinedMoments(eqx.Module):
         own = self.lines.collect(lambda line, i: line._cgf(t[i]))
         diverges = (own == jnp.inf).any()
         ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
-        term = lambda column, given: self._masses(given) @ ratios[column, :, None]
-        mean = self.mixture.average(term, ratios.shape[1], bound)[0]
+        mean = _mean_product(self.mixture, ratios, jnp.asarray(bound))
         added = log(jnp.where(mean > 0, mean, jnp.inf))
         return jnp.where(
             diverges,
@@ -85,3 +67,45 @@ class JoinedMoments(eqx.Module):
         settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
         far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
         return jnp.maximum(far, Doubt.FRAILTY.when(self.mixture.error > 1e-6))
+
+
+@stage
+def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
+    """The lines, their cells, and their means, variances and tail indices."""
+    lines = Stacks.of(padded_alike(components))
+    count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
+    cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
+    moments = lambda line, _: (line._mean(), line._var(), lax.stop_gradient(line._tail_index()))
+    return lines, cells, lines.collect(moments)
+
+
+@stage
+def _mixture(copula: Copula, levels: Level, tail_indices: Array) -> tuple[Mixture, Array]:
+    tied = copula._ties_tails(upper=True)
+    return copula._mixture(levels, tail_depth(tail_indices.min(), tied.any())), tied
+
+
+@stage
+def _cov(
+    amounts: Array, mixture: Mixture, tied: Array, means: Array, variances: Array, indices: Array
+) -> tuple[Array, Array]:
+    """The matrix, and any doubt about it, from the amount in each cell."""
+    centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
+    between, from_ends = mixture.second_moments(
+        lambda column, given: masses_in(given, amounts.shape[1]) @ centred[column], len(means)
+    )
+    heaviness = 1 / indices[:, None] + 1 / indices
+    infinite = (tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
+    size = jnp.abs(between) + means[:, None] * means
+    cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
+    cov = jnp.where(
+        jnp.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
+    )
+    return cov, Doubt.FRAILTY.when(cut_short.any() | (mixture.error > 1e-6))
+
+
+@stage
+def _mean_product(mixture: Mixture, values: Array, bound: Array) -> Array:
+    """The mean of the product, over the lines, of the value in the cell that each falls in."""
+    term = lambda column, given: masses_in(given, values.shape[1]) @ values[column, :, None]
+    return mixture.average(term, values.shape[1], bound)[0]

@@ -16,6 +16,7 @@ from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.kernels import log, take
 from jaxrisk.numerics.roots import count_above, last_point_where
 from jaxrisk.numerics.sums import sums_from
+from jaxrisk.programs.stage import planning_stage
 
 _SIZE = 2**16
 _USED = _SIZE // 2  # the far half of a grid holds its rounding noise
@@ -43,6 +44,7 @@ class Ladder(Doubted):
     doubt: Array
 
     @staticmethod
+    @planning_stage
     def of(loss: Loss) -> "Ladder":
         reach, claims = _reach(lax.stop_gradient(loss))
 

@@ -1,5 +1,6 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,13 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.ladder import Ladder
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.rules import tail_mesh
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import stage
 
 _RAREST = 1e-18
 
@@ -27,6 +31,7 @@ class Cells(NamedTuple):
     means: Array
 
     @staticmethod
+    @stage
     def of(line: Loss, count: int) -> "Cells":
         law, (lower, upper, _) = margin_of(line), tail_mesh(count - 2)
         tops = jnp.minimum(lax.stop_gradient(law)._quantile(lower, upper), 1e150)
@@ -42,6 +47,23 @@ class Cells(NamedTuple):
         within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
         levels = Level.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
         return Cells(levels, lax.stop_gradient(within) + tangent_only(means))
+
+    def compacted(self) -> "Cells":
+        """Stacked cells without the empty ones, which are most of those of a law with few atoms."""
+        if not is_concrete(self):
+            return self
+        lower, upper, means = map(np.asarray, (*self.levels, self.means))
+        is_empty = (np.diff(lower, prepend=np.nan) == 0) & (np.diff(upper, prepend=np.nan) == 0)
+        needed = (~is_empty).sum(axis=1, keepdims=True)
+        room = 4 ** max(3, math.ceil(math.log(needed.max(), 4)))
+        if room >= means.shape[1]:
+            return self
+        order = np.argsort(is_empty, axis=1, stable=True)
+        kept = np.take_along_axis(order, np.minimum(np.arange(room), needed - 1), axis=1)
+        lower, upper, means = (
+            constant(np.take_along_axis(x, kept, 1)) for x in (lower, upper, means)
+        )
+        return Cells(Level(lower, upper), means)
 
     @property
     def probs(self) -> Array:
@@ -94,6 +116,7 @@ class ListedCounts(NamedTuple):
     size = 2**14
 
     @staticmethod
+    @stage
     def of(line: Loss) -> "ListedCounts":
         law, size = margin_of(line), ListedCounts.size
         first = lax.stop_gradient(law)._quantile(jnp.full(1, _RAREST), jnp.ones(1))

@@ -15,7 +15,7 @@ from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.boost import TailSampler
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
-from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler, as_loss
+from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler, as_loss, with_fields
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
 from jaxrisk.lattice.rounding import Rule, on_grid
@@ -28,6 +28,8 @@ from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.printing import lines_as_html
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
+from jaxrisk.programs.memo import is_concrete, remembered
+from jaxrisk.programs.stage import stage
 
 
 @final
@@ -101,18 +103,14 @@ class Portfolio(CountVector):
     def _joined(self) -> JoinedMoments | None:
         if self.copula is None or self._moments is not None:
             return self._moments
-        return JoinedMoments.of(self._stacks(), self.copula)
+        return JoinedMoments.of(self.components, self.copula)
 
     def _prepared(self, for_mean: bool = False) -> "Portfolio":
-        if self.copula is None or for_mean:
-            return self
-        return eqx.tree_at(
-            lambda book: book._moments, self, self._joined(), is_leaf=lambda x: x is None
-        )
+        return self if self._moments else _with_tables(self, for_mean)
 
     def _cov(self) -> Array:
         if joined := self._joined():
-            return joined.cov()[0]
+            return joined.cov
         return jnp.diag(self._stacks().collect(lambda line, _: line._var()))
 
     def _joint_cgf(self, t: Array) -> Array:
@@ -123,7 +121,7 @@ class Portfolio(CountVector):
     def _doubt_of_moment(self, order: Any) -> Any:
         doubt = self._stacks().collect(lambda line, _: line._doubt_of_moment(order)).max()
         joined = self._joined() if isinstance(order, float) and order == 2 else None
-        return jnp.maximum(doubt, joined.cov()[1]) if joined else doubt
+        return jnp.maximum(doubt, joined.doubt_of_cov) if joined else doubt
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         doubt = self._stacks().collect(lambda line, _: line._doubt_of_cgf(t)).max()
@@ -133,10 +131,10 @@ class Portfolio(CountVector):
             )
         return doubt
 
-    def _ceiling(self) -> Array | None:
+    def _ceiling(self) -> float:
         if self.copula is None or not all(isinstance(x, WithAtoms) for x in self.components):
-            return None
-        return _sum_of_largest(self)
+            return np.inf
+        return float(_sum_of_largest(self.components))
 
     def _tail_index(self) -> Array:
         return self._stacks().collect(lambda line, _: line._tail_index()).min()
@@ -145,7 +143,7 @@ class Portfolio(CountVector):
         return np.concatenate([line._atom_amounts() for line in self.components])
 
     def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
-        return eqx.tree_at(lambda book: book.components, self, tuple(components))
+        return with_fields(self, components=tuple(components))
 
     def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
         if self.copula is not None:
@@ -183,13 +181,17 @@ class Portfolio(CountVector):
     def _line_sampler(self) -> Sampler:
         if self.copula is not None:
             copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
-            return Partial(sampling.draw_joined, copula, self._stacks().map(quantile_function))
+            return Partial(
+                sampling.draw_joined, copula, self._stacks().map(quantile_function).merged()
+            )
         return Partial(sampling.draw_independent, self._stacks().map(lambda line: line._sampler()))
 
     def _tail_line_sampler(self) -> TailSampler:
         if self.copula is not None:
             copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
-            return Partial(sampling.boost_joined, copula, self._stacks().map(quantile_function))
+            return Partial(
+                sampling.boost_joined, copula, self._stacks().map(quantile_function).merged()
+            )
         return Partial(
             sampling.boost_independent, self._stacks().map(lambda line: line._tail_sampler())
         )
@@ -203,10 +205,19 @@ class Portfolio(CountVector):
         return self._stacks().collect(lambda line, _: line._draws_per_path()).sum()
 
 
-@jax.jit
-def _sum_of_largest(book: Portfolio) -> Array:
+@remembered
+def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
+    # Under tracing the lines build their own tables once they are stacked.
+    prepare = (lambda line: line._prepared(for_mean)) if is_concrete(book) else lambda line: line
+    lines = tuple(map(prepare, book.components))
+    moments = None if book.copula is None or for_mean else JoinedMoments.of(lines, book.copula)
+    return with_fields(book, components=lines, _moments=moments)
+
+
+@stage
+def _sum_of_largest(lines: Sequence[Loss]) -> Array:
     largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
-    return book._stacks().collect(largest, in_turn=True).sum()
+    return Stacks.of(padded_alike(lines)).collect(largest, in_turn=True).sum()
 
 
 @final

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.cover import Cover
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show, with_fields
 from jaxrisk.distributions.pieces import Parts, as_part, parts_of
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule
@@ -21,6 +21,8 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, Range
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import stage
 
 _LIMITS = Range("zero or more", low=0, includes_low=True, includes_high=True)
 
@@ -130,12 +132,10 @@ class _OnTotal(Terms, Model):
         self._total = None
 
     def _covered(self) -> CoveredTotal:
-        return self._total or CoveredTotal.of(self.loss, self._cover)
+        return self._total or _covered_total(self)
 
     def _prepared(self, for_mean: bool = False) -> Self:
-        return eqx.tree_at(
-            lambda model: model._total, self, self._covered(), is_leaf=lambda x: x is None
-        )
+        return with_fields(self, _total=self._covered())
 
     def _means(self) -> Array:
         return self._covered().mean()[None]
@@ -168,6 +168,12 @@ class _OnTotal(Terms, Model):
 
     def _line_sampler(self) -> Sampler:
         return Partial(draw_one_line, self._sampler())
+
+
+@remembered
+@stage
+def _covered_total(terms: _OnTotal) -> CoveredTotal:
+    return CoveredTotal.of(terms.loss, terms._cover)
 
 
 @final

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.programs.stage import stage
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -105,7 +106,7 @@ def vouch(answer: Array, doubt: Array) -> Array:
     return answer
 
 
-@jax.jit
+@stage
 def _nan_if_beyond(answer: Array, doubt: Array) -> Array:
     return nan_where(doubt == int(Doubt.BEYOND_GRID), answer)
 
@@ -116,7 +117,7 @@ def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]
     The answer is NaN if a parameter of `subject` failed its check under tracing.
     """
 
-    @jax.jit
+    @stage
     @wraps(function)
     def program(subject: Any, *args: Any) -> tuple[Array, Any]:
         answer, doubt = function(subject, *args)

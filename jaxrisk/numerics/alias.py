@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.numerics.kernels import small_integer_to_float, take
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import total
+from jaxrisk.programs.stage import compiled_stage
 
 
 class AliasTable(NamedTuple):
@@ -18,6 +19,7 @@ class AliasTable(NamedTuple):
     alias: Array
 
     @staticmethod
+    @compiled_stage  # rounding breaks its ties, and so picks the draws
     def of(weights: Array) -> "AliasTable":
         """Build the table with no loop: lay shortfalls and surpluses end to end, and match them."""
         size = len(weights)

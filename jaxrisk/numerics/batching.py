@@ -38,6 +38,17 @@ class Stacks(eqx.Module, Generic[Item]):
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
         return Stacks(tuple(lax.map(function, group) for group in self.groups), self.positions)
 
+    def merged(self) -> "Stacks[Item]":
+        """The same items, after `map` has made several kinds into one."""
+        kinds: dict[Any, list[int]] = {}
+        for number, group in enumerate(self.groups):
+            leaves, structure = jax.tree.flatten(group)
+            kinds.setdefault((structure, *(x.shape[1:] for x in leaves)), []).append(number)
+        join = lambda *leaves: jnp.concatenate(leaves)
+        groups = (jax.tree.map(join, *(self.groups[i] for i in kind)) for kind in kinds.values())
+        positions = (sum((self.positions[i] for i in kind), ()) for kind in kinds.values())
+        return Stacks(tuple(groups), tuple(positions))
+
     def collect(self, function: Callable[[Item, Array], Result], in_turn: bool = False) -> Result:
         """Stack `function(item, position)` for all the items, in their first order.
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.programs.stage import on_device
 
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
@@ -144,7 +145,7 @@ class Range:
             raise ValueError(
                 f"{name} must be {self.wording}, got {got:.15g}{place}{self._hint(got)}"
             )
-        return array if isinstance(array, Tracer) else constant(array)
+        return on_device(array)
 
     def scalar(self, name: str) -> "ScalarCheck":
         """A converter for a field that holds one number in this range."""
@@ -207,12 +208,9 @@ def _nan_outside(allowed: Range, x: Array) -> Array:
 
 
 def constant(x: Any) -> Array:
-    """A JAX float array. A compiled identity is the quickest way to bring a number over."""
-    array = np.asarray(x, float)
-    return jnp.asarray(array) if array.ndim else _identity(array)
+    """A JAX float array."""
+    return on_device(np.array(x, float))
 
-
-_identity = jax.jit(lambda x: x)
 
 NUMBER = Range("a number, not NaN", includes_low=True, includes_high=True)
 FINITE = Range("finite, not NaN")

@@ -1,6 +1,7 @@
 """Searches for where a monotone condition changes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,39 +39,48 @@ def last_point_where(holds: Callable[[Array], Array], low: Array, high: Array) -
 
 
 def zero_of_rising(
-    value_and_slope: Callable[[Array], tuple[Array, Array]], start: Array, low: Array, high: Array
+    value_and_slope: Callable[[Array], tuple[Array, Array | None]],
+    start: Array,
+    low: Array,
+    high: Array,
 ) -> Array:
     """Elementwise, Newton's method, which halves the bracket whenever it would do worse.
 
-    It stops at steps of 1e-12, and has no derivative.
+    With None for the slope it takes secants, after a first slope of 2. It stops at steps of 1e-12,
+    and has no derivative.
     """
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, moved, rounds = state
+        x, low, high, moved, last, rounds = state
         value, slope = value_and_slope(x)
+        if slope is None:
+            slope = jnp.where(jnp.isfinite(last) & (value != 0), (value - last) / moved, 2.0)
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
-        newton = x - value / slope
-        gains = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.9 * moved)
-        better = jnp.where(moved <= 1e-12, x, jnp.where(gains, newton, (low + high) / 2))
-        return better, low, high, jnp.abs(better - x), rounds + 1
+        newton, reach = x - value / slope, jnp.abs(moved)
+        gains = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.9 * reach)
+        better = jnp.where(reach <= 1e-12, x, jnp.where(gains, newton, (low + high) / 2))
+        return better, low, high, better - x, value, rounds + 1
 
-    unsettled = lambda state: jnp.any(state[3] > 1e-12) & (state[4] < 200)
+    unsettled = lambda state: jnp.any(jnp.abs(state[3]) > 1e-12) & (state[5] < 200)
     start, low, high = jnp.broadcast_arrays(start, low, high)
-    return lax.while_loop(unsettled, improve, (start, low, high, 2 * (high - low), jnp.zeros(())))[
-        0
-    ]
+    first = start, low, high, 2 * (high - low), jnp.full_like(start, jnp.nan), jnp.zeros(())
+    return lax.while_loop(unsettled, improve, first)[0]
 
 
 def count_above(falling: Array, limits: Array) -> Array:
     """How many entries of a falling table exceed each limit.
 
-    Unlike `searchsorted`, this search has no loop and no bounds to check, so it vectorises.
+    Unlike `searchsorted`, this search has no bounds to check, so it vectorises.
     """
-    size, count = len(falling), jnp.zeros(limits.shape, jnp.int32)
-    for bit in reversed(range(size.bit_length())):
-        wider = jnp.minimum(count + (1 << bit), size)
-        count = jnp.where(take(falling, wider - 1) > limits, wider, count)
-    return count
+    size, bits = len(falling), len(falling).bit_length()
+
+    def narrow(count: Array, step: Any) -> Array:
+        wider = jnp.minimum(count + step, size)
+        return jnp.where(take(falling, wider - 1) > limits, wider, count)
+
+    steps, none = 1 << np.arange(bits, dtype=np.int32)[::-1], jnp.zeros(limits.shape, jnp.int32)
+    # A long table's time goes in memory reads, so writing its steps out only slows compiling.
+    return lax.scan(lambda *x: (narrow(*x), None), none, steps, unroll=size <= 2**13)[0]
 
 
 def first_float(reached: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:

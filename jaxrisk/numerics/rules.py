@@ -6,9 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import sigmoid
-from scipy.special import expit
 
 _REACH = float(np.arcsinh(690.0))
+
+
+def expit(x: np.ndarray) -> np.ndarray:
+    """The logistic function for fixed tables, which spares importing SciPy's."""
+    return 1 / (1 + np.exp(-x))
 
 
 def tail_mesh(intervals: int) -> tuple[Array, Array, Array]:

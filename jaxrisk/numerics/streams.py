@@ -46,8 +46,12 @@ class Stream(NamedTuple):
 
     @staticmethod
     def from_key(key: Array) -> "Stream":
+        return Stream.from_words(jax.random.key_data(key))
+
+    @staticmethod
+    def from_words(words: Array) -> "Stream":
         stream = Stream(jnp.zeros((), jnp.uint64))
-        for word in jax.random.key_data(key):
+        for word in words:
             stream = stream.branch(word)
         return stream
 

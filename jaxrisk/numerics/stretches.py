@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.numerics.kernels import vector_length
 from jaxrisk.numerics.skipping import in_any_member
-from jaxrisk.numerics.tracing import holds_nan
+from jaxrisk.numerics.tracing import holds_nan, jvp_of_moving_leaves
 
 Result = TypeVar("Result")
 
@@ -86,7 +86,7 @@ def _(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Arra
         each = lambda shared, *arrays: lax.map(
             jax.checkpoint(lambda x: function(shared, *x)), arrays
         ).sum()
-        return _jvp_of_moving_leaves(each, primals, tangents)
+        return _jvp_batched_alike(each, primals, tangents)
     value, slopes = _over_weighted(jax.value_and_grad(function), *primals)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
     return value, sum(
@@ -117,15 +117,12 @@ def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Res
 
     # `custom_vmap` has no reverse mode, so derivatives go through the plain function.
     wrapped = jax.custom_jvp(chunked)
-    wrapped.defjvp(partial(_jvp_of_moving_leaves, function), symbolic_zeros=True)
+    wrapped.defjvp(partial(_jvp_batched_alike, function), symbolic_zeros=True)
     return wrapped
 
 
-def _jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    is_moving = jax.tree.map(lambda tangent: type(tangent) is not SymbolicZero, tangents)
-    moving, fixed = eqx.partition(primals, is_moving)
-    along = lambda moving: function(*eqx.combine(moving, fixed))
-    result, change = jax.jvp(along, (moving,), (eqx.filter(tangents, is_moving),))
+def _jvp_batched_alike(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    result, change = jvp_of_moving_leaves(function, primals, tangents)
     # JAX needs this result batched just as the chunked one is: in every leaf, if in any argument.
     on_every_argument = holds_nan(primals)
     return jax.tree.map(lambda leaf: jnp.where(on_every_argument, leaf, leaf), result), change

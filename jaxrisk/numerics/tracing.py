@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,8 @@ from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.numerics.sums import total
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import is_staging, on_device
 
 Tree = TypeVar("Tree")
 
@@ -21,6 +24,21 @@ def known(x: Any) -> np.ndarray | None:
     if isinstance(x, Tracer):
         x = lax.stop_gradient(x)
     return None if isinstance(x, Tracer) else np.asarray(x)
+
+
+def as_known(tree: Tree) -> Tree | None:
+    """`tree` without its derivatives, or None under `jit` and `vmap`."""
+    if is_concrete(tree):
+        return tree
+    if is_staging() or any(known(x) is None for x in jax.tree.leaves(tree)):
+        return None
+    return jax.tree.map(lambda x: on_device(known(x)), tree)
+
+
+def is_below(x: Any, y: Any) -> Any:
+    """`x < y`, in NumPy if both are known. JAX would compile a program for this one step."""
+    seen = known(x), known(y)
+    return x < y if seen[0] is None or seen[1] is None else seen[0] < seen[1]
 
 
 def tangent_only(x: Array) -> Array:
@@ -35,8 +53,9 @@ def nan_where(bad: Any, x: Array) -> Array:
 
 def holds_nan(tree: Any) -> Array:
     """Whether a failed check left NaN in `tree`. Checks spoil whole arrays, so one entry tells."""
-    firsts = [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(tree) if _is_float_array(leaf)]
-    return jnp.isnan(total(jnp.abs(jnp.array(firsts, float))))
+    arrays = filter(_is_float_array, jax.tree.leaves(tree))
+    firsts = [x if x.ndim == 0 else x[(0,) * x.ndim] for x in arrays]
+    return jnp.isnan(total(jnp.abs(jnp.stack([jnp.zeros(()), *firsts]))))
 
 
 def _is_float_array(leaf: Any) -> bool:
@@ -95,3 +114,11 @@ def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
         return value, change
 
     return wrapped
+
+
+def jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp`, for a rule whose tangents may be symbolic zeros. Those leaves are held."""
+    is_moving = jax.tree.map(lambda tangent: type(tangent) is not SymbolicZero, tangents)
+    moving, fixed = eqx.partition(primals, is_moving)
+    along = lambda moving: function(*eqx.combine(moving, fixed))
+    return jax.jvp(along, (moving,), (eqx.filter(tangents, is_moving),))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxrisk.numerics.accuracy import vouch
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, subject_of
 
 
@@ -43,7 +43,7 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
         return jnp.reshape(measure(law), 1)
     # Two programs, so that a new measure and a new kind of model each compile only their half.
     slopes = _slopes(measure, needed_by(measure, law), _unit_weights(measure, law))
-    shares, is_homogeneous, has_shares = _shares(slopes, law if isinstance(law, Losses) else None)
+    shares, is_homogeneous, has_shares = _shares(slopes, _through_rows(slopes, law))
     if known(is_homogeneous) is not None and not is_homogeneous:
         raise _not_homogeneous(measure)
     if known(has_shares) is not None and not has_shares:
@@ -59,7 +59,7 @@ def _unit_weights(measure: AnyMeasure, law: Any) -> Array:
     """A weight for each line, or a single idle one if the measure reads only the rows."""
     if isinstance(law, WeightedTotal):
         return law.weights
-    reads_rows_only = isinstance(measure, Measure) and not measure._needs_only_moments
+    reads_rows_only = isinstance(measure, Measure) and measure._reading in ("law", "mean")
     return constant(1 if reads_rows_only else np.ones(len(law.lines)))
 
 
@@ -79,7 +79,7 @@ class _Slopes(NamedTuple):
     euler_sum: Array
 
 
-@eqx.filter_jit
+@stage
 def _slopes(measure: AnyMeasure, law: Any, weights: Array) -> _Slopes:
     if isinstance(law, WeightedTotal):
         values = probs = jnp.zeros(1)
@@ -94,12 +94,14 @@ def _slopes(measure: AnyMeasure, law: Any, weights: Array) -> _Slopes:
     return _Slopes(value, jnp.asarray(doubt, int), ratio(by_row, probs), by_line, euler_sum)
 
 
-@jax.jit
-def _shares(slopes: _Slopes, losses: Losses | None) -> tuple[Array, Array, Array]:
-    """The chain rule through the rows: weight w_i moves each by E[X_i | row]."""
-    shares, value = slopes.by_line, slopes.value
-    if losses is not None:
-        shares += losses._weigh_parts(slopes.by_row)
+def _through_rows(slopes: _Slopes, law: Any) -> Any:
+    """The chain rule: weight w_i moves each row by E[X_i | row]."""
+    return law._weigh_parts(slopes.by_row) if isinstance(law, Losses) else 0.0
+
+
+@stage
+def _shares(slopes: _Slopes, through_rows: Array) -> tuple[Array, Array, Array]:
+    shares, value = slopes.by_line + through_rows, slopes.value
     size = jnp.abs(shares).sum()
     is_homogeneous = jnp.isinf(value) | ~(jnp.abs(slopes.euler_sum - value) > 1e-6 * size)
     # The table's rounding noise is all that is left over. Spread it, so that the sum is exact.

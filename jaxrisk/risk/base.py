@@ -4,17 +4,17 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Moments, Printable
+from jaxrisk.distributions.loss import Moments, Printable, Reading
 from jaxrisk.engines.losses import Losses
 from jaxrisk.models.base import Model, WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
 from jaxrisk.numerics.checks import as_sample
 from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.programs.stage import stage
 
 AnyMeasure = Callable[[Any], Array]
 """A `Measure`, or a user's own function of `Losses`, written in JAX."""
@@ -23,8 +23,7 @@ AnyMeasure = Callable[[Any], Array]
 class Measure(Printable):
     """A number that sums up a random loss. Call it on a distribution, `Losses` or a sample."""
 
-    _needs_only_moments: ClassVar[bool] = False
-    _needs_only_the_mean: ClassVar[bool] = False
+    _reading: ClassVar[Reading] = "law"
     _is_homogeneous: ClassVar[bool] = True
 
     def __call__(self, losses: Any) -> Array:
@@ -43,7 +42,7 @@ class Measure(Printable):
         return self
 
 
-@eqx.filter_jit
+@stage
 def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
     value, doubt = evaluate(measure, law)
     return nan_where(holds_nan((measure, law)), value), jnp.asarray(doubt)
@@ -52,8 +51,6 @@ def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
 def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
     """A measure's value and doubt, inside a compiled program."""
     if isinstance(measure, Measure):
-        if measure._needs_only_moments:
-            law = law._prepared(measure._needs_only_the_mean)
         return measure._evaluate(law)
     return jnp.asarray(measure(law), float), NO_DOUBT
 
@@ -70,7 +67,7 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
         return x
     if not isinstance(x, Model):
         return Losses.from_sample(as_sample(x))
-    if isinstance(measure, Measure) and not measure._needs_only_moments:
+    if isinstance(measure, Measure) and measure._reading == "law":
         raise TypeError(
             f"{type(measure).__name__} needs the law of the model's total; "
             "call it on aggregate(model) or simulate(model, key, paths)"
@@ -80,13 +77,13 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
 
 def needed_by(measure: AnyMeasure, law: Any) -> Any:
     """As much of `law` as the measure reads."""
-    if isinstance(measure, Measure) and isinstance(law, Losses):
-        return law._bare(with_moments=measure._needs_only_moments)
-    return law
+    return law._reduced(measure._reading) if isinstance(measure, Measure) else law
 
 
 def capital(measure: AnyMeasure, losses: Any) -> Array:
     """The measure less the mean: what must be held on top of the expected loss."""
     law = subject_of(measure, losses)
-    value = measure(law)
-    return jnp.where(jnp.isinf(value), value, value - law.mean())
+    return _less(measure(law), law.mean())
+
+
+_less = stage(lambda value, mean: jnp.where(jnp.isinf(value), value, value - mean))

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
-from scipy.special import expit
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY, constant
+from jaxrisk.numerics.rules import expit
 from jaxrisk.numerics.special import normal_tails
 from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.risk.base import Measure

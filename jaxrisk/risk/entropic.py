@@ -1,5 +1,6 @@
 """Measures built on the cumulant generating function. They are infinite for heavy tails."""
 
+from functools import partial
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -7,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Moments
+from jaxrisk.distributions.loss import Moments, Reading
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
 from jaxrisk.numerics.roots import zero_of_rising
-from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.numerics.tracing import jvp_of_moving_leaves
+from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import Measure
 
 _LOG_RANGE = 30.0
@@ -25,7 +27,7 @@ class Entropic(Measure):
     The loss exceeds it by u with probability at most exp(-rho u).
     """
 
-    _needs_only_moments: ClassVar[bool] = True
+    _reading: ClassVar[Reading] = "cgf"
     _is_homogeneous: ClassVar[bool] = False
     rho: Array = eqx.field(converter=POSITIVE.scalar("Entropic's rho"))
 
@@ -40,42 +42,68 @@ class EVaR(Measure):
     It also takes a model. It is the largest value of S if that has probability 1 - level or more.
     """
 
-    _needs_only_moments: ClassVar[bool] = True
+    _reading: ClassVar[Reading] = "cgf"
     level: Array = eqx.field(converter=LEVEL.scalar("EVaR's level"))
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         budget = -jnp.log1p(-self.level)
-        size = lax.stop_gradient(jnp.abs(law._mean()) + root(law._var()))
-        scale = jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
-        z = _best_tilt(law, budget, scale)
-        value = jnp.where(size == 0, law._mean(), (law._cgf(z) + budget) / z)
-        # A sample has every exponential moment. Its model may have none.
-        ends = jnp.stack([jnp.exp(-_LOG_RANGE) / scale, z])
-        near_zero, at_tilt = lax.map(lax.stop_gradient(law)._doubt_of_cgf, lax.stop_gradient(ends))
-        return value, jnp.maximum(near_zero, Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL)))
+        held, spent = lax.stop_gradient((law, budget))
+        z, is_constant, doubt = _best_tilt(held, spent)
+        return jnp.where(is_constant, law._mean(), _least_bound(law, budget, z)), doubt
 
 
-def _best_tilt(law: Moments, budget: Array, scale: Array) -> Array:
-    """The z at which the tilted law's relative entropy, which rises with z, uses up the budget."""
+@stage
+def _cgf_and_entropy(law: Moments, z: Array) -> tuple[Array, Array]:
+    """The second is the relative entropy of the law tilted by z, which rises with z."""
+    cgf, slope = jax.jvp(law._cgf, (z,), (z,))
+    return cgf, jnp.where(jnp.isfinite(cgf), slope - cgf, jnp.inf)
 
-    def overspend(law: Moments, budget: Array, z: Array) -> Array:
-        cgf, slope = jax.jvp(law._cgf, (z,), (z,))
-        return jnp.where(jnp.isfinite(cgf), slope - cgf - budget, jnp.inf)
 
-    def excess(log_z: Array) -> tuple[Array, Array]:
+@stage
+def _best_tilt(law: Moments, budget: Array) -> tuple[Array, Array, Array]:
+    """The z whose entropy uses up the budget, whether the loss is always zero, and any doubt."""
+    size = jnp.abs(law._mean()) + root(law._var())
+    unit = 1 / jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
+
+    def excess(log_z: Array) -> tuple[Array, None]:
         """The log of the entropy over the budget, which is nearly straight in log(z)."""
-        z = jnp.exp(log_z) / scale
-        over, rise = jax.jvp(lambda z: overspend(*frozen, z), (z,), (z,))
-        entropy = jnp.maximum(over + frozen[1], 0)
-        return jnp.log(entropy / frozen[1]), rise / entropy
+        return jnp.log(
+            jnp.maximum(_cgf_and_entropy(law, unit * jnp.exp(log_z))[1], 0) / budget
+        ), None
 
-    frozen = lax.stop_gradient((law, budget))
-    ends = jnp.asarray(-_LOG_RANGE), jnp.asarray(_LOG_RANGE)
+    low = jnp.full((), -_LOG_RANGE)
+    high = jnp.where(excess(low)[0] == jnp.inf, low, _LOG_RANGE)  # a heavy tail needs no search
     # If the root is where the cgf ends, this stays on its finite side.
-    log_z = zero_of_rising(excess, jnp.zeros(()), *ends) - 3e-12
-    z = jnp.exp(log_z) / scale
-    # The measure is flat in z here, but its shares are not: they need to know how z moves.
-    rise = jax.jvp(lambda z: overspend(*frozen, z), (z,), (z,))[1]
-    interior = (jnp.abs(log_z) < _LOG_RANGE - 1) & (rise > 1e-6 * budget) & (rise < jnp.inf)
-    moved = tangent_only(jnp.where(interior, overspend(law, budget, z), 0.0))
-    return z * (1 - ratio(moved, lax.stop_gradient(jnp.where(interior, rise, 0.0))))
+    z = unit * jnp.exp(zero_of_rising(excess, jnp.minimum(high, 0), low, high) - 3e-12)
+    # A sample has every exponential moment. Its model may have none.
+    near_zero, at_tilt = lax.map(law._doubt_of_cgf, jnp.stack([unit * jnp.exp(low), z]))
+    return z, size == 0, jnp.maximum(near_zero, Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL)))
+
+
+@jax.custom_jvp
+def _least_bound(law: Moments, budget: Array, z: Array) -> Array:
+    return (_cgf_and_entropy(law, z)[0] + budget) / z
+
+
+@partial(_least_bound.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The bound is flat in z at its least, so only the later derivatives see z move."""
+    z = _following(*primals)
+    bound = lambda law, budget: (law._cgf(z) + budget) / z
+    return jvp_of_moving_leaves(bound, primals[:2], tangents[:2])
+
+
+@jax.custom_jvp
+def _following(law: Moments, budget: Array, z: Array) -> Array:
+    """`z`, with the derivative that keeps its entropy at the budget."""
+    return z
+
+
+@partial(_following.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (law, budget, _), z = primals, _following(*primals)
+    overspend = lambda law, budget: _cgf_and_entropy(law, z)[1] - budget
+    over, moved = jvp_of_moving_leaves(overspend, primals[:2], tangents[:2])
+    rise = jax.jvp(lambda z: _cgf_and_entropy(law, z)[1], (z,), (z,))[1]
+    interior = (jnp.abs(over) < 1e-3 * budget) & (rise > 1e-6 * budget) & (rise < jnp.inf)
+    return z, -z * ratio(1.0, jnp.where(interior, rise, 0.0)) * jnp.where(interior, moved, 0.0)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +15,7 @@ from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import Doubt, vouch, warn
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
 from jaxrisk.risk.measures import TVaR, VaR
 
@@ -58,7 +58,7 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
     return vouch(error, doubt)
 
 
-@eqx.filter_jit
+@stage
 def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     def value(probs: Array, parts: Array | None) -> tuple[Array, Any]:
         return evaluate(
@@ -95,7 +95,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     model = as_model(model)
     if not isinstance(measure, Measure):
         raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
-    if measure._needs_only_moments:
+    if measure._reading != "law":
         exact = measure(model)
         return exact * (1 - _ROUNDING), exact * (1 + _ROUNDING)
     level = measure.level if isinstance(measure, VaR | TVaR) else 0.999
@@ -110,7 +110,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     return low, high
 
 
-@eqx.filter_jit
+@stage
 def _bracket(measure: Measure, down: Any, up: Any) -> tuple[Array, Array, Array]:
     low, low_doubt = evaluate(measure._nudged(-down.table.noise), down)
     high, high_doubt = evaluate(measure._nudged(up.table.noise), up)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Moments
+from jaxrisk.distributions.loss import Moments, Reading
 from jaxrisk.distributions.rows import LEVEL_SLACK
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import LEVEL
@@ -18,8 +18,7 @@ from jaxrisk.risk.base import Measure
 class Mean(Measure):
     """E[S]. It also takes a model."""
 
-    _needs_only_moments: ClassVar[bool] = True
-    _needs_only_the_mean: ClassVar[bool] = True
+    _reading: ClassVar[Reading] = "mean"
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         return law._mean(), law._doubt_of_moment(1.0)
@@ -29,7 +28,7 @@ class Mean(Measure):
 class StdDev(Measure):
     """The standard deviation. It also takes a model. Of a sample it divides by n, not n - 1."""
 
-    _needs_only_moments: ClassVar[bool] = True
+    _reading: ClassVar[Reading] = "variance"
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         return root(law._var()), law._doubt_of_moment(2.0)
@@ -45,7 +44,7 @@ class Cantelli(Measure):
     It also takes a model.
     """
 
-    _needs_only_moments: ClassVar[bool] = True
+    _reading: ClassVar[Reading] = "variance"
     level: Array = eqx.field(converter=LEVEL.scalar("Cantelli's level"))
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:

@@ -1,0 +1,44 @@
+"""Tables that are built once for a model, and read by every measure that follows."""
+
+import weakref
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+from jax.core import Tracer
+
+from jaxrisk.programs.stage import is_staging
+
+Result = TypeVar("Result")
+
+_MODELS = 8  # a table may take many megabytes, and a user may keep many models
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no transformation is at work on `tree`, so that its values may shape a program."""
+    return not is_staging() and not any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
+
+
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function(model, *options)`, kept for the last few models, and no longer than they live.
+
+    Models are immutable, so the object itself is the key. The result must not refer to it.
+    """
+    results: dict[Any, tuple[Any, Result]] = {}
+
+    @wraps(function)
+    def call(model: Any, *options: Any) -> Result:
+        if not is_concrete(model):
+            return function(model, *options)
+        key = id(model), options
+        entry = results.pop(key, None) or (
+            weakref.ref(model, lambda _: results.pop(key, None)),
+            function(model, *options),
+        )
+        results[key] = entry
+        for old in list(results)[:-_MODELS]:
+            results.pop(old, None)
+        return entry[1]
+
+    return call

@@ -1,0 +1,107 @@
+"""One program, which NumPy runs until it is worth XLA's while.
+
+Compiling takes about a hundred times as long as running the same steps on small arrays in NumPy.
+So a program is compiled at once if one run is heavy, and otherwise when its runs have added up to
+the cost of compiling. The two agree to rounding.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import jaxpr_as_fun
+
+from jaxrisk.programs import disk
+from jaxrisk.programs.interpreter import Interpreter, OverBudget
+from jaxrisk.programs.tape import Kind, Tape, find
+
+Mode = Literal["plain", "planning", "repeated", "compiled"]
+
+_COMPILING = 5e4, 1e3  # XLA's microseconds for a program, and for each of its steps
+_ONE_RUN = 0.15  # the part of that time which one run in NumPy may take
+_FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
+
+_log = logging.getLogger("jaxrisk")
+
+
+class Program:
+    """It is named for what it computes, so any two callers that need the same steps share it.
+
+    Attributes:
+        budget: the work that NumPy may still do for it.
+    """
+
+    def __init__(self, name: str | None, tape: Tape | None) -> None:
+        self.name, self.tape, self._executable = name, tape, None
+        self.budget = _COMPILING[0] + _COMPILING[1] * tape.size if tape else 0.0
+        self._one_run = _ONE_RUN * self.budget
+
+    def __call__(
+        self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int = 1
+    ) -> Sequence[Any]:
+        """`trace` gives the outermost stage's jaxpr, which is needed only for compiling."""
+        if self._executable is None:
+            if (results := self._interpreted(arguments, trace, mode, repeats)) is not None:
+                return results
+            self._executable = self._loaded() or self._built(arguments, trace())
+        return self._executable(*arguments)
+
+    def _interpreted(
+        self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int
+    ) -> Sequence[Any] | None:
+        tape, allowed = self.tape, min(self._one_run, self.budget / repeats)
+        if not tape or _is_compiled_at_once(tape, mode):
+            return None
+
+        def call_stage(tape: Tape, own: Mode, calls: int, arguments: Sequence[Any]) -> Any:
+            return program_of(tape)(
+                arguments,
+                trace,
+                mode if (own, mode) == ("plain", "planning") else own,
+                repeats * calls,
+            )
+
+        interpreter = Interpreter(allowed, call_stage)
+        try:
+            results = interpreter(tape, arguments)
+            if tuple(Kind(x.shape, x.dtype) for x in results) != tape.results:
+                raise TypeError("its results are not of the traced shapes and types")
+        except OverBudget:
+            return None
+        except (ArithmeticError, IndexError, TypeError, ValueError):
+            _log.debug("NumPy could not run a program, so XLA will", exc_info=True)
+            return None
+        self.budget -= allowed - interpreter.budget
+        return results
+
+    def _loaded(self) -> Any:
+        devices = jax.local_devices()[:1]
+        load = lambda stored: deserialize_and_load(*stored, execution_devices=devices)
+        return disk.read(self.name, load)
+
+    def _built(self, arguments: Sequence[Any], jaxpr: Any) -> Any:
+        def program(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        function = jaxpr_as_fun(find(jaxpr, self.tape) if self.tape else jaxpr)
+        kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
+        executable = jax.jit(program).lower(*kinds).compile()
+        disk.write(self.name, lambda: serialize(executable))
+        return executable
+
+
+def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
+    """A short program on long vectors is quick to compile, and gains much from XLA's fused loops."""
+    if mode == "repeated" and tape.longest >= 2**13 and tape.size <= 2500:
+        return True
+    is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 1000
+    return mode == "compiled" or (is_long and mode != "planning")
+
+
+programs: dict[str, Program] = {}
+
+
+def program_of(tape: Tape) -> Program:
+    return programs.get(tape.digest) or programs.setdefault(tape.digest, Program(tape.digest, tape))

@@ -1,0 +1,42 @@
+"""Let go of old programs before a long-lived process runs out of memory or of memory maps.
+
+Each loop that XLA compiles holds about two of the 65,530 maps that Linux allows a process, and
+one map too many is a segmentation fault. JAX keeps every program, and every trace, for good.
+"""
+
+import gc
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+MOST_MAPS = 16_000
+MOST_TRACES = 1500
+
+_PAUSE = 0.5  # in seconds, between two counts of the maps
+
+
+class Keeper:
+    """Calls `release` when too much has been built since it last did."""
+
+    def __init__(self, release: Callable[[], None]) -> None:
+        self.traces, self._release, self._maps, self._next_look = 0, release, 0, 0.0
+
+    def make_room(self) -> None:
+        """For a new program. What is released is loaded or built again when it is next needed."""
+        if time.monotonic() < self._next_look:
+            return
+        if self.traces > MOST_TRACES or _count_maps() > self._maps + MOST_MAPS:
+            self._release()
+            jax.clear_caches()
+            gc.collect()
+            self.traces, self._maps = 0, _count_maps()
+        self._next_look = time.monotonic() + _PAUSE
+
+
+def _count_maps() -> int:
+    with suppress(OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return 0

@@ -1,0 +1,182 @@
+"""The stage: a function that is traced once for each kind of argument, and shared by its callers.
+
+It stands in for `jax.jit`, which compiles everything, however small, as part of one program for
+each outermost call, and traces it again in every new process.
+"""
+
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.core import Tracer
+
+from jaxrisk.programs import disk
+from jaxrisk.programs.program import Mode, Program, program_of, programs
+from jaxrisk.programs.release import Keeper
+from jaxrisk.programs.tape import STAGE, Untranslatable, tape_of
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ARRAYS = Array, np.ndarray, np.generic, float, complex
+_PROBE = np.zeros(())
+
+
+def stage(function: Function) -> Function:
+    """Run `function` as a program. Arrays and floats are its inputs; other leaves are static.
+
+    Under `jit`, `vmap` or `grad` it is a plain `jax.jit`.
+    """
+    return _staged(function, "plain")
+
+
+def planning_stage(function: Function) -> Function:
+    """A stage that is run too seldom to be compiled just because its vectors are long."""
+    return _staged(function, "planning")
+
+
+def repeated_stage(function: Function) -> Function:
+    """A stage that loops tend to call. On large arrays it is one program, if that is a short one.
+
+    Passing from stage to stage would take as long as its own work.
+    """
+    return _staged(function, "repeated")
+
+
+def compiled_stage(function: Function) -> Function:
+    """A stage that NumPy never runs, so that a key always gives the same draws to the last bit."""
+    return _staged(function, "compiled")
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, so that even constants give tracers."""
+    return isinstance(checkpoint_name(_PROBE, "probe"), Tracer)
+
+
+class _Static(NamedTuple):
+    """A tree without its arrays, each of which has None among the `leaves`."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def filled(self, arrays: Sequence[Any]) -> Any:
+        rest = iter(arrays)
+        return self.structure.unflatten([next(rest) if x is None else x for x in self.leaves])
+
+
+class _Traced(NamedTuple):
+    program: Program
+    structure: Any
+
+
+_traced: dict[Any, _Traced] = {}
+_keeper = Keeper(lambda: _traced.clear() or programs.clear())
+
+
+def _staged(function: Function, mode: Mode) -> Function:
+    def flat(static: _Static, *arrays: Any) -> Any:
+        _keeper.traces += 1
+        args, kwargs = static.filled(arrays)
+        return function(*args, **kwargs)
+
+    flat.__name__ = f"{STAGE}{mode}.{function.__name__}"
+    jitted = jax.jit(flat, static_argnums=0)
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, {**(function.__kwdefaults__ or {}), **kwargs}))
+        arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
+        static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
+        if not _is_plain(arrays):
+            _keeper.make_room()
+            return jitted(static, *arrays)
+        arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
+        kinds = tuple([(x.shape, x.dtype) for x in arrays])
+        trace = lambda: jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
+        if (traced := _traced.get(key := (flat, static, kinds))) is None:
+            _keeper.make_room()
+            name = disk.name_of((_fingerprint(function), static.filled(list(map(str, kinds)))))
+            with _gc_paused():
+                traced = _traced[key] = _look_up(name, trace, mode == "compiled" or not _on_a_cpu())
+        results = traced.program(arrays, lambda: trace().jaxpr, mode)
+        return traced.structure.unflatten(map(on_device, results))
+
+    return cast(Function, call)
+
+
+def _is_plain(arrays: list[Any]) -> bool:
+    """Whether the arrays are known and on the default device, with none of JAX's modes in force."""
+    config: Any = jax.config
+    return not (
+        any(isinstance(x, Tracer) or getattr(x, "committed", False) for x in arrays)
+        or is_staging()
+        or config.jax_disable_jit
+        or config.jax_debug_nans
+        or config.jax_default_device is not None
+        or not config.jax_enable_x64
+        or not jax.sharding.get_abstract_mesh().empty
+    )
+
+
+@cache
+def _on_a_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _fingerprint(function: Any) -> Any:
+    """What tells a function from any other in this version of the source, closures included."""
+    if not hasattr(function, "__code__"):
+        return function
+    closed = [_fingerprint(cell.cell_contents) for cell in function.__closure__ or ()]
+    home = function.__globals__["__name__"]
+    ours = home.startswith("jaxrisk.")
+    return (
+        (home, function.__code__.co_firstlineno, function.__code__.co_code, closed)
+        if ours
+        else function
+    )
+
+
+def _look_up(name: str | None, trace: Callable[[], Any], always_compiled: bool) -> _Traced:
+    if (stored := disk.read(name)) is None:
+        traced = trace()
+        try:
+            tape = None if always_compiled else tape_of(traced.jaxpr)
+        except Untranslatable:
+            tape = None
+        stored = tape, jax.tree.map(lambda _: 0, traced.out_info)
+        disk.write(name, lambda: stored)
+    tape, skeleton = stored
+    program = program_of(tape) if tape else Program(name and f"{name} compiled", None)
+    return _Traced(program, jax.tree.structure(skeleton))
+
+
+@contextmanager
+def _gc_paused() -> Iterator[None]:
+    """Tracing makes many objects that last, and searching them for garbage takes a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def on_device(x: Any) -> Array:
+    """`x` as a JAX array of its own type. Unlike `jnp.asarray`, it compiles nothing for a shape."""
+    if isinstance(x, Array):
+        return x
+    x = np.asarray(x)
+    if x.ndim or x.dtype != float or not _is_plain([]):
+        return jax.device_put(x)
+    # Models are built from single numbers, and a compiled identity brings one over soonest.
+    return _identity_program([x], lambda: jax.jit(lambda x: x).trace(x).jaxpr, "compiled")[0]
+
+
+_identity_program = Program("identity", None)
