@@ -11,7 +11,7 @@ test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(OPTIONS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -23,9 +23,11 @@ format: $(VENV)/installed-lint
 	$(BIN)/ruff format .
 
 bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks.scripts
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.tail
+	$(BIN)/python -m benchmarks.many_models
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -142,12 +143,18 @@ class Tree(Copula):
         return isinstance(self.generator, Signed) and len(self._layout) == 2 and not self._branches
 
     def _root(self) -> Node:
-        return self._node(Edge.root(self.generator), Law(self.generator))
+        def node(branch: _Branch, edge: Edge, law: Law) -> Node:
+            below = lambda child: node(child, *self._descend(law, child.generator))
+            groups = tuple(map(jax.vmap(below), branch.children.groups))
+            children = Stacks(groups, branch.children.positions)
+            return Node(edge, law, jnp.asarray(branch.columns), children, branch.size)
 
-    def _node(self, edge: Edge, law: Law) -> Node:
-        children = [child._node(*self._descend(law, child.generator)) for child in self._branches]
-        columns = jnp.array([item for item in self._layout if item is not None], jnp.int32)
-        return Node(edge, law, columns, Stacks.of(children), len(self._columns))
+        return node(self._stacked(), Edge.root(self.generator), Law(self.generator))
+
+    def _stacked(self) -> "_Branch":
+        columns = np.array([item for item in self._layout if item is not None], np.int32)
+        children = Stacks.of([child._stacked() for child in self._branches])
+        return _Branch(self.generator, columns, children, len(self._columns))
 
     def _cdf(self, levels: Level) -> Array:
         if self._is_signed_pair:
@@ -211,16 +218,18 @@ class Tree(Copula):
 
     def _by_pair(self, read: Callable[[Law], Array]) -> Array:
         """For each pair of columns, `read` of the law of the lowest node above both."""
-        laws, owners = [], np.zeros((self.dimension, self.dimension), np.int32)
+        root = self._root()
+        order = jnp.argsort(root.all_columns())
+        return root.by_pair(read)[order][:, order]
 
-        def visit(tree: Tree, law: Law) -> None:
-            owners[np.ix_(tree._columns, tree._columns)] = len(laws)
-            laws.append(law)
-            for child in tree._branches:
-                visit(child, tree._descend(law, child.generator)[1])
 
-        visit(self, Law(self.generator))
-        return Stacks.of(laws).collect(lambda law, _: read(law))[owners]
+class _Branch(eqx.Module):
+    """A tree whose like sub-trees are stacked, before their edges are worked out."""
+
+    generator: Generator
+    columns: Any
+    children: Stacks["_Branch"]
+    size: int = eqx.field(static=True)
 
 
 def _show_columns(columns: tuple[int, ...]) -> str:

@@ -1,8 +1,11 @@
 """A tree as compiled code sees it. Like branches are stacked, so that they compile once."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.edge import Edge, Law
@@ -39,3 +42,13 @@ class Node(eqx.Module):
         """The columns under this node: its own, and then each stack's in turn."""
         below = [jax.vmap(Node.all_columns)(group).ravel() for group in self.children.groups]
         return jnp.concatenate([self.columns, *below])
+
+    def by_pair(self, read: Callable[[Law], Array]) -> Array:
+        """For each pair of `all_columns`, `read` of the law of the lowest node above both."""
+        matrix, first = jnp.full((self.size, self.size), read(self.law)), self.leaves
+        for group in self.children.groups:
+            blocks = jax.vmap(lambda child: child.by_pair(read))(group)
+            index = first + np.arange(len(blocks) * group.size).reshape(-1, group.size)
+            matrix = matrix.at[index[:, :, None], index[:, None]].set(blocks)
+            first += index.size
+        return matrix

@@ -25,7 +25,7 @@ from jaxrisk.numerics.tracing import refuse_gradient
 _SCORES = np.linspace(-37.5, 37.5, 51)
 """Normal scores at which panels end. The outermost stand for tails of 1e-307."""
 
-_LEVELS = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
+_LEVELS: Any = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 _ORDER = 10
 
 

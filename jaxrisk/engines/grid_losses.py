@@ -175,7 +175,7 @@ class GridLosses(Losses, WithDensity):
         from_tail = times(self.probs[-1], self.values[-1] ** order)
         is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
         is_finite = order < self.total._tail_index()
-        matters = from_tail > _TOLERANCE * super()._moment(order)
+        matters = from_tail > _TOLERANCE * super()._moment(jnp.asarray(order))
         beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
         return jnp.maximum(beyond, self.total._doubt_of_moment(order))
 

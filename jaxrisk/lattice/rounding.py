@@ -1,7 +1,7 @@
 """The four rules that put a law on a grid. Atoms that already lie on it stay where they are."""
 
 from collections.abc import Callable
-from functools import singledispatch
+from functools import partial, reduce, singledispatch
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -68,8 +68,8 @@ def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
     ]
     survival, excess, atoms, rounded, drifts = zip(*sums, strict=True)
     atoms = [jnp.pad(x, (0, max(map(len, atoms)) - len(x))) for x in atoms]
-    drift = sum(drifts) if any(x.ndim for x in drifts) else None
-    total: Any = sum
+    total = partial(reduce, jnp.add)
+    drift = total(drifts) if any(x.ndim for x in drifts) else None
     return Lattice(step, total(survival), total(excess), total(atoms), total(rounded) == 0, drift)
 
 

@@ -26,8 +26,7 @@ class Stacks(eqx.Module, Generic[Item]):
             leaves, structure = jax.tree.flatten(item)
             kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(position)
         groups = [
-            jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in positions))
-            for positions in kinds.values()
+            jax.tree.map(stack, *(items[i] for i in positions)) for positions in kinds.values()
         ]
         return Stacks(tuple(groups), tuple(map(tuple, kinds.values())))
 
@@ -72,6 +71,13 @@ class Stacks(eqx.Module, Generic[Item]):
     def numbered(self) -> list[tuple[Item, Array]]:
         """Each stack, with the positions of its items."""
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+def stack(*leaves: Any) -> Any:
+    """In one step however many there are, and in none if they are NumPy's."""
+    if all(isinstance(leaf, np.ndarray) for leaf in leaves):
+        return np.stack(leaves)
+    return jnp.stack(leaves)
 
 
 def weighted_sum(term: Callable[[Any], Result], weights: Array, items: Any) -> Result:

@@ -28,15 +28,18 @@ class Keeper:
         """For a new program. What is released is loaded or built again when it is next needed."""
         if time.monotonic() < self._next_look:
             return
-        if self.traces > MOST_TRACES or _count_maps() > self._maps + MOST_MAPS:
-            self._release()
-            jax.clear_caches()
-            gc.collect()
-            self.traces, self._maps = 0, _count_maps()
+        if self.traces > MOST_TRACES or count_maps() > self._maps + MOST_MAPS:
+            self.release()
         self._next_look = time.monotonic() + _PAUSE
 
+    def release(self) -> None:
+        self._release()
+        jax.clear_caches()
+        gc.collect()
+        self.traces, self._maps = 0, count_maps()
 
-def _count_maps() -> int:
+
+def count_maps() -> int:
     with suppress(OSError):
         return Path("/proc/self/maps").read_bytes().count(b"\n")
     return 0

@@ -8,7 +8,7 @@ import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,13 +21,13 @@ from jaxrisk.programs.program import Mode, Program, program_of, programs
 from jaxrisk.programs.release import Keeper
 from jaxrisk.programs.tape import STAGE, Untranslatable, tape_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _ARRAYS = Array, np.ndarray, np.generic, float, complex
 _PROBE = np.zeros(())
 
 
-def stage(function: Function) -> Function:
+def stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """Run `function` as a program. Arrays and floats are its inputs; other leaves are static.
 
     Under `jit`, `vmap` or `grad` it is a plain `jax.jit`.
@@ -35,12 +35,12 @@ def stage(function: Function) -> Function:
     return _staged(function, "plain")
 
 
-def planning_stage(function: Function) -> Function:
+def planning_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """A stage that is run too seldom to be compiled just because its vectors are long."""
     return _staged(function, "planning")
 
 
-def repeated_stage(function: Function) -> Function:
+def repeated_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """A stage that loops tend to call. On large arrays it is one program, if that is a short one.
 
     Passing from stage to stage would take as long as its own work.
@@ -48,7 +48,7 @@ def repeated_stage(function: Function) -> Function:
     return _staged(function, "repeated")
 
 
-def compiled_stage(function: Function) -> Function:
+def compiled_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """A stage that NumPy never runs, so that a key always gives the same draws to the last bit."""
     return _staged(function, "compiled")
 
@@ -78,7 +78,7 @@ _traced: dict[Any, _Traced] = {}
 _keeper = Keeper(lambda: _traced.clear() or programs.clear())
 
 
-def _staged(function: Function, mode: Mode) -> Function:
+def _staged(function: Callable[..., Result], mode: Mode) -> Callable[..., Result]:
     def flat(static: _Static, *arrays: Any) -> Any:
         _keeper.traces += 1
         args, kwargs = static.filled(arrays)
@@ -86,10 +86,11 @@ def _staged(function: Function, mode: Mode) -> Function:
 
     flat.__name__ = f"{STAGE}{mode}.{function.__name__}"
     jitted = jax.jit(flat, static_argnums=0)
+    defaults = getattr(function, "__kwdefaults__", None) or {}
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, {**(function.__kwdefaults__ or {}), **kwargs}))
+        leaves, structure = jax.tree.flatten((args, defaults | kwargs))
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
         if not _is_plain(arrays):
@@ -106,7 +107,7 @@ def _staged(function: Function, mode: Mode) -> Function:
         results = traced.program(arrays, lambda: trace().jaxpr, mode)
         return traced.structure.unflatten(map(on_device, results))
 
-    return cast(Function, call)
+    return call
 
 
 def _is_plain(arrays: list[Any]) -> bool:
@@ -133,13 +134,9 @@ def _fingerprint(function: Any) -> Any:
     if not hasattr(function, "__code__"):
         return function
     closed = [_fingerprint(cell.cell_contents) for cell in function.__closure__ or ()]
-    home = function.__globals__["__name__"]
-    ours = home.startswith("jaxrisk.")
-    return (
-        (home, function.__code__.co_firstlineno, function.__code__.co_code, closed)
-        if ours
-        else function
-    )
+    home, code = function.__globals__["__name__"], function.__code__
+    place = home, code.co_firstlineno, code.co_code, code.co_names
+    return (place, closed) if home.startswith("jaxrisk.") else function
 
 
 def _look_up(name: str | None, trace: Callable[[], Any], always_compiled: bool) -> _Traced:

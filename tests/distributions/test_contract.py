@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.programs.stage import stage
 from tests.distributions.families import FAMILIES, QUICK
 from tests.helpers import KEY, close, slope
 
@@ -181,7 +182,7 @@ def test_gradients(name):
     law = family.make(*parameters)
     x = np.asarray(law.isf(np.array([0.6, 0.05, 1e-30])))
 
-    @jax.jit
+    @stage
     def summary(*parameters):
         law = family.make(*parameters)
         density = law.logpdf(x) if hasattr(law, "pdf") else law.logpmf(x)
@@ -195,6 +196,6 @@ def test_gradients(name):
         close(jacobian[:3], of_sf, 1e-9)
         close(jacobian, slope(lambda v: summary(*moved(v)), parameters[i]), 1e-6, 1e-8)
 
-    jacobians = jax.jit(jax.jacrev(summary, family.smooth))(*parameters)
+    jacobians = stage(jax.jacrev(summary, family.smooth))(*parameters)
     for i, jacobian in zip(family.smooth, jacobians, strict=True):
         check(i, jacobian)
