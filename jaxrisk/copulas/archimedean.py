@@ -197,11 +197,11 @@ class Tree(Copula):
         return eqx.tree_at(lambda tree: tree.generator.theta, self, size)
 
     def _mixture(self, levels: Level, depth: Any, turned: bool = False) -> Mixture:
-        flips = jnp.full(self.dimension, turned)
+        flips = jnp.ones(self.dimension, bool) if turned else None
         generator: Any = self.generator
         opposed = generator.theta < 0
         if self._is_signed_pair and generator._mirrors:
-            flips ^= opposed & np.array([False, True])
+            flips = turned ^ (opposed & np.array([False, True]))
         mixture = frailty_mixture(self._unopposed()._root(), levels, depth, flips)
         if self._is_signed_pair and not generator._mirrors:
             return sliced_where(opposed, generator, turned, levels, mixture)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -22,11 +21,8 @@ from jaxrisk.numerics.skipping import fold_needed, map_needed
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
-Given = Callable[[Any, int], Array]
-"""A leaf's survival at `count` of its levels from `start` on, with a row for each state."""
-
-Term = Callable[[Array, Given], Array]
-"""What a column contributes in each of those states."""
+Term = Callable[[Array, "Given"], Array]
+"""What a column contributes in each of some states."""
 
 _FEW_LEVELS = 2**13  # up to here, a state costs too little to be worth sparing
 _FLAT_NODES = 2**14
@@ -38,6 +34,18 @@ _CACHED_VALUES = 2**18
 class Leaves(Protocol):
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array: ...
     def at_levels(self, pick: Callable[[Array], Array]) -> "Leaves": ...
+
+
+class Given(NamedTuple):
+    """One leaf, in some states of its node."""
+
+    leaves: Leaves
+    states: Array
+    leaf: Array
+
+    def __call__(self, start: Any, count: int) -> Array:
+        """Its survival at `count` of its levels from `start` on, with a row for each state."""
+        return self.leaves.survival(self.states, self.leaf, start, count)
 
 
 class Mixture(eqx.Module):
@@ -65,9 +73,9 @@ class Mixture(eqx.Module):
 
     def trimmed(self) -> "Mixture":
         """Without most of the room for states that are not in use, if their number is known."""
-        if not is_concrete(self):
+        if not is_concrete(self) or self.count.ndim:
             return self
-        room = 4 ** max(3, math.ceil(math.log(self._most_states(), 4)))
+        room = 2 ** max(6, math.ceil(math.log2(self._most_states())))
         return self._with_room(room) if room < self.weights.shape[-1] else self
 
     def _most_states(self) -> float:
@@ -90,7 +98,7 @@ class Mixture(eqx.Module):
     def _term(self, term: Term, states: Array, leaf: Array) -> Array:
         if not len(self.columns):
             return self.children.first()._term(term, states, leaf)
-        return term(self.columns[leaf], partial(self.leaves.survival, states, leaf))
+        return term(self.columns[leaf], Given(self.leaves, states, leaf))
 
     def _average(
         self, term: Term, cost: int, like: Any, bound: Any, first: Any, rows: int
@@ -98,7 +106,8 @@ class Mixture(eqx.Module):
         """The mean under this node, in `rows` of the parent's states from `first` on."""
         size, points = self.weights.shape[1], like.shape[1]
         # A child is computed again for each span of states, so spans are as long as memory allows.
-        span = _power_of_two(_HELD_VALUES // points, 512 if self.children.groups else 64, size)
+        longest = 512 if self.children.groups or size <= 256 else 64
+        span = _power_of_two(_HELD_VALUES // points, longest, size)
         chunk = _power_of_two(
             min(_CACHED_VALUES, 2**22 // max(len(self.columns), 1)) // cost, 32, span
         )
@@ -126,6 +135,25 @@ class Mixture(eqx.Module):
         needed = jnp.arange(0, size, span) < self.count
         return fold_needed(add_span, jnp.zeros((rows, points), like.dtype), needed)
 
+    def listed(self, term: Term) -> tuple[Array, Array]:
+        """The columns in some order, and the term of each in every state."""
+        parts = [lax.map(lambda child: child.listed(term), group) for group in self.children.groups]
+        parts = [(columns.ravel(), x.reshape(-1, *x.shape[2:])) for columns, x in parts]
+        if len(self.columns):
+            parts.append((self.columns, self._of_own_leaves(term)))
+        columns, terms = map(jnp.concatenate, zip(*parts, strict=True))
+        return columns, terms
+
+    def _of_own_leaves(self, term: Term) -> Array:
+        """With a row for each leaf and a column for each state. States not in use have zeros."""
+        needed = jnp.arange(0, self.weights.shape[1], 32) < self.count
+
+        def of_leaf(leaf: Array) -> Array:
+            terms = map_needed(lambda i: self._term(term, 32 * i + jnp.arange(32), leaf), needed)
+            return terms.reshape(-1, *terms.shape[2:])
+
+        return lax.map(of_leaf, jnp.arange(len(self.columns)))
+
     def second_moments(self, term: Term, dimension: int) -> tuple[Array, Array]:
         """E[m_i m_j] for i != j, where column i's term m_i is one number in each state.
 
@@ -140,13 +168,7 @@ class Mixture(eqx.Module):
         chances, size = above @ self.weights, self.weights.shape[1]
         parts = []
         if len(self.columns):
-            of_chunk = lambda i: (
-                lax.map(
-                    jax.checkpoint(lambda leaf: self._term(term, 32 * i + jnp.arange(32), leaf)),
-                    jnp.arange(len(self.columns)),
-                ).T
-            )
-            means = map_needed(of_chunk, jnp.arange(0, size, 32) < self.count).reshape(size, -1)
+            means = self._of_own_leaves(term).T
             parts.append((self.columns, means, jnp.arange(len(self.columns))))
         for group, positions in self.children.numbered():
             visit = lambda moments, child: child._moments(term, chances, moments)
@@ -170,11 +192,13 @@ class _FrailtyLeaves(eqx.Module):
 
     nodes: Nodes
     log_t: Array
-    turned: Array
+    turned: Array | None
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
         exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
+        if self.turned is None:
+            return -jnp.expm1(exponent)
         return jnp.where(self.turned[leaf], jnp.exp(exponent), -jnp.expm1(exponent))
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "_FrailtyLeaves":
@@ -189,10 +213,15 @@ def extreme_levels(levels: Level) -> Level:
 
 
 def frailty_mixture(
-    root: Node, levels: Level, depth: Any, turned: Array, order: Array | None = None, most: int = 0
+    root: Node,
+    levels: Level,
+    depth: Any,
+    turned: Array | None,
+    order: Array | None = None,
+    most: int = 0,
 ) -> Mixture:
     """Nodes serve the leaves that they have, or else `order` leaves, which counts up to `most`."""
-    levels = levels.flipped().where(turned[:, None], levels)
+    levels = levels if turned is None else levels.flipped().where(turned[:, None], levels)
     is_costly = levels.log_lower.shape[1] > _FEW_LEVELS
     rule = _rule(root, extreme_levels(levels), jnp.asarray(depth, float), order, most, is_costly)
     return _at_levels(root, rule, levels, turned)
@@ -237,9 +266,9 @@ def _rule(
     return build(root, None, jnp.ones(1))
 
 
-def _at_levels(node: Node, rule: _Rule, levels: Level, turned: Array) -> Mixture:
+def _at_levels(node: Node, rule: _Rule, levels: Level, turned: Array | None) -> Mixture:
     log_t = _log_inverse(node.law, levels.at(node.columns))
-    leaves = _FrailtyLeaves(rule.nodes, log_t, turned[node.columns])
+    leaves = _FrailtyLeaves(rule.nodes, log_t, None if turned is None else turned[node.columns])
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)

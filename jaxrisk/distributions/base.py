@@ -15,7 +15,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY,
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs.stage import compiled_stage, planning_stage
 
 DistortionFunction = Callable[[Array], Array]
 
@@ -74,7 +74,8 @@ class Distribution(Loss):
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws, as floats."""
-        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+        key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
+        return _sample(*_sampler(self), key, n)
 
     @abstractmethod
     def _split_inside(self, x: Array) -> Split:
@@ -195,9 +196,12 @@ def _moment(law: Distribution, k: Array) -> tuple[Array, Any]:
     return nan_where(jnp.isnan(k), law._moment(k)), law._doubt_of_moment(k)
 
 
+_sampler = planning_stage(lambda law: (law._sampler(), holds_nan(law)))
+
+
 @compiled_stage
-def _sample(law: Distribution, key: Array, n: int) -> Array:
-    return nan_where(holds_nan(law), law._sampler()(Stream.from_key(key), n))
+def _sample(sampler: Sampler, spoilt: Array, key: Array, n: int) -> Array:
+    return nan_where(spoilt, sampler(Stream.from_key(key), n))
 
 
 class WithDensity(Distribution):

@@ -1,14 +1,16 @@
 """Laws that draw from one of several others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Countable
 from jaxrisk.distributions.discrete import padded_alike
@@ -17,7 +19,7 @@ from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.pieces import Atoms, Parts, as_part, parts_of
 from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.batching import Stacks
+from jaxrisk.numerics.batching import Stacks, weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers, as_probabilities
 from jaxrisk.numerics.roots import first_float
 from jaxrisk.numerics.special import log_mean_exp
@@ -53,14 +55,31 @@ class Mixture(Composite, Countable):
             )
 
     def _stacks(self) -> Stacks[Any]:
-        return Stacks.of(padded_alike(self.components))
+        laws: Any = self.components
+        return laws if isinstance(laws, Stacks) else Stacks.of(padded_alike(laws))
 
     def _each(self, method: str, *args: Any) -> Array:
         return self._stacks().collect(lambda law, _: getattr(law, method)(*args))
 
-    def _mixed(self, method: str, w: Array) -> Array:
-        add = lambda total, law, i: total + self.weights[i] * getattr(law, method)(w)
-        return self._stacks().fold(add, jnp.zeros_like(w))
+    def _mixed(self, read: Callable[[Any], Any]) -> Any:
+        """The weighted sum of what is read of each component, one at a time."""
+        term = lambda pair: jax.tree.map(partial(times, pair[1]), read(pair[0]))
+        sums = [
+            weighted_sum(term, jnp.ones(len(positions)), (laws, self.weights[positions]))
+            for laws, positions in self._stacks().numbered()
+        ]
+        return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)
+
+    def _split_inside(self, x: Array) -> Split:
+        return self._mixed(lambda law: law._split(x))
+
+    def _pmf(self, x: Array) -> Array:
+        def of_one(law: Any) -> Array:
+            if isinstance(law, WithAtoms):
+                return law._pmf(x)
+            return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
+
+        return self._mixed(of_one)
 
     def _parts_of_law(self) -> Parts:
         weighted = lambda law, i: parts_of(law).weighted(self.weights[i])
@@ -87,10 +106,10 @@ class Mixture(Composite, Countable):
         return jnp.where(self.weights > 0, self._each("_tail_index"), jnp.inf).min()
 
     def _mgf(self, w: Array) -> Array:
-        return self._mixed("_mgf", w)
+        return self._mixed(lambda law: law._mgf(w))
 
     def _pgf1p(self, w: Array) -> Array:
-        return self._mixed("_pgf1p", w)
+        return self._mixed(lambda law: law._pgf1p(w))
 
     def _with_components(self, components: Any) -> "Mixture":
         return with_fields(self, components=tuple(components))
@@ -104,8 +123,8 @@ class Mixture(Composite, Countable):
         return self._with_components(law._as_count() for law in counts)
 
     def _exposed(self, exposure: Array) -> "Mixture":
-        counts: Any = self.components
-        return self._with_components(law._exposed(exposure) for law in counts)
+        """Only a likelihood sees this, so its components can stay stacked."""
+        return with_fields(self, components=self._stacks().map(lambda law: law._exposed(exposure)))
 
     def _scaled(self, c: Array) -> "Mixture":
         return self._with_components(law._scaled(c) for law in self.components)

@@ -101,6 +101,7 @@ class MixedPoisson(Count):
 
         k = whole_part(x)
         cdf, sf, limited_mean, stop_loss = pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
+        cdf, sf = jnp.where(sf < cdf, 1 - sf, cdf), jnp.where(sf < cdf, sf, 1 - cdf)
         # Those two means were at k + 1.
         return Split(cdf, sf, limited_mean - (k + 1 - x) * sf, stop_loss + (k + 1 - x) * sf)
 

@@ -6,7 +6,7 @@ from typing import get_args
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import Loss, with_fields
 from jaxrisk.engines.grid_losses import GridLosses
 from jaxrisk.engines.losses import Losses
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
@@ -85,6 +85,7 @@ def on_given_grid(
         probs = nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table.rows.probs)
         values = nan_where(jnp.isnan(probs[0]), table.rows.values)
         table = replace(table, rows=table.rows._replace(values=values, probs=probs))
+    table = with_fields(table, form=table.form.trimmed())
     least = None if choice is None else constant(choice.coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 

@@ -19,6 +19,7 @@ from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.programs.stage import stage
 
 _FEWEST_STEPS = 4
 """A quantile nearer to zero than this many steps can be off by a percent."""
@@ -88,9 +89,13 @@ class GridLosses(Losses, WithDensity):
         return self._step() * self.grid.size
 
     def _parts(self) -> Array:
+        if len(self.lines) == 1:
+            return times(self.probs, self.values)[:, None]
         return self.unit * self.table.parts()
 
     def _weigh_parts(self, weights: Array) -> Array:
+        if len(self.lines) == 1:  # the line is the total, so its transform need not be read again
+            return _weigh_total(self.probs, self.values, weights)
         return self.table.weigh_parts(weights, self.unit)
 
     def _reduced(self, reading: Reading) -> "GridLosses":
@@ -183,3 +188,8 @@ class GridLosses(Losses, WithDensity):
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):
             warn("these losses keep their far tail as one value; pass the model itself instead")
         return super()._as_component()
+
+
+@stage
+def _weigh_total(probs: Array, values: Array, weights: Array) -> Array:
+    return times(weights * probs, values).sum(keepdims=True)

@@ -54,6 +54,10 @@ class GridForm(eqx.Module):
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
         return [node for node in nodes if isinstance(node, Lattice)]
 
+    def trimmed(self) -> "GridForm":
+        """The same form, without any room that its known values turn out not to need."""
+        return self
+
     def is_exact(self) -> Array:
         return jnp.stack([law.exact.all() for law in self.lattices()]).all()
 
@@ -91,6 +95,9 @@ class Approximate(GridForm):
     def recurse(self) -> Array:
         return self.form.recurse()
 
+    def trimmed(self) -> GridForm:
+        return Approximate(self.form.trimmed(), self.error)
+
 
 @final
 class Lattice(GridForm):
@@ -112,6 +119,12 @@ class Lattice(GridForm):
     atoms: Array
     exact: Array
     drift: Array | None
+
+    def widened(self, atoms: int, drifts: bool) -> "Lattice":
+        """With room for this many atoms, and for drifts, so that it stacks with other laws."""
+        drift = jnp.zeros_like(self.survival) if drifts and self.drift is None else self.drift
+        padded = jnp.pad(self.atoms, (0, atoms - len(self.atoms)))
+        return Lattice(self.step, self.survival, self.excess, padded, self.exact, drift)
 
     def masses(self) -> Array:
         return -jnp.diff(self.survival, prepend=1.0)

@@ -1,9 +1,10 @@
 """The four rules that put a law on a grid. Atoms that already lie on it stay where they are."""
 
 from collections.abc import Callable
-from functools import partial, reduce, singledispatch
+from functools import singledispatch
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,11 +13,11 @@ from jaxrisk.distributions.combinators import Mixture
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.distributions.pieces import Atoms, Parts
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.kernels import vector_length
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import tangent_only
@@ -50,27 +51,16 @@ def _round(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
 def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
     """Rounding is linear, so each component goes through its own family's stage."""
 
-    def weighted(component: tuple[Distribution, Array]) -> tuple[Any, ...]:
-        own: Any = on_grid(component[0], step, size, rule)
-        weight, drift = component[1], 0.0 if own.drift is None else own.drift
-        rounds = jnp.where(own.exact, 0.0, lax.stop_gradient(weight))
-        return (
-            weight * own.survival,
-            times(weight, own.excess),
-            weight * own.atoms,
-            rounds,
-            weight * drift,
-        )
+    forms = jax.eval_shape(lambda: law._stacks().map(lambda one: on_grid(one, step, size, rule)))
+    atoms = max(form.atoms.shape[-1] for form in forms.groups)
+    drifts = any(form.drift is not None for form in forms.groups)
 
-    stacks = law._stacks().numbered()
-    sums = [
-        weighted_sum(weighted, jnp.ones(len(i)), (group, law.weights[i])) for group, i in stacks
-    ]
-    survival, excess, atoms, rounded, drifts = zip(*sums, strict=True)
-    atoms = [jnp.pad(x, (0, max(map(len, atoms)) - len(x))) for x in atoms]
-    total = partial(reduce, jnp.add)
-    drift = total(drifts) if any(x.ndim for x in drifts) else None
-    return Lattice(step, total(survival), total(excess), total(atoms), total(rounded) == 0, drift)
+    def rounded(component: Distribution) -> Lattice:
+        own: Any = on_grid(component, step, size, rule)
+        return with_fields(own.widened(atoms, drifts), step=None, exact=1.0 - own.exact)
+
+    mixed = law._mixed(rounded)
+    return with_fields(mixed, step=step, exact=mixed.exact == 0)
 
 
 @singledispatch

@@ -21,7 +21,7 @@ from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import compiled_stage, stage
+from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
 ONE_LINE = ("total",)
 
@@ -49,7 +49,8 @@ class Model(Loss):
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
-        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+        key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
+        return _sample(*_line_sampler(self), key, n, len(self.lines))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -123,15 +124,12 @@ def _cov(model: Model) -> tuple[Array, Any]:
     return model._cov(), model._doubt_of_moment(2.0)
 
 
+_line_sampler = planning_stage(lambda model: (model._line_sampler(), holds_nan(model)))
+
+
 @compiled_stage
-def _sample(model: Model, key: Array, n: int) -> Array:
-    return in_blocks(
-        model._line_sampler(),
-        Stream.from_key(key),
-        block_size(len(model.lines)),
-        n,
-        holds_nan(model),
-    )
+def _sample(sampler: Sampler, spoilt: Array, key: Array, n: int, lines: int) -> Array:
+    return in_blocks(sampler, Stream.from_key(key), block_size(lines), n, spoilt)
 
 
 @final

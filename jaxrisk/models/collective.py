@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxrisk.copulas.archimedean import as_generator, check_compound, checked
 from jaxrisk.copulas.base import JUMPING_FRAILTIES
 from jaxrisk.copulas.edge import Edge, Law
-from jaxrisk.copulas.generator import Generator
+from jaxrisk.copulas.generator import Generator, Tails
 from jaxrisk.copulas.node import Node
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.count_base import Countable
@@ -24,7 +24,7 @@ from jaxrisk.models.claim_layout import Ragged
 from jaxrisk.models.claims import Claims
 from jaxrisk.models.collective_density import Density
 from jaxrisk.models.collective_moments import CollectiveMoments
-from jaxrisk.models.collective_sampling import PolicySampler, draw_amounts
+from jaxrisk.models.collective_sampling import PolicySampler, count_levels, draw_amounts
 from jaxrisk.models.collective_states import collective_form
 from jaxrisk.models.margins import quantile_function
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
@@ -33,7 +33,7 @@ from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import is_below, known, refuse_gradient
 from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import compiled_stage, stage
+from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
 
 @final
@@ -89,7 +89,9 @@ class Collective(Model):
         """The claims of independent policies. Their number is random, so this cannot be traced."""
         key, policies = as_key(key), as_whole("policies", policies, 1, MAX_DRAWS)
         exposure = None if exposure is None else as_rows("exposure", exposure, policies, POSITIVE)
-        sampler, log_root, counts, stream = _draw_counts(self, key, policies, exposure)
+        sampler = _sampler(self)
+        log_root, tails, stream = _draw_levels(sampler.root, self.flip_count, key, policies)
+        counts = _counts_at(sampler.count if exposure is None else self.count, tails, exposure)
         if (counts := known(counts)) is None:
             raise TypeError("sample_claims cannot run under jit or vmap, as its size is random")
         if np.isnan(counts).any():
@@ -181,13 +183,20 @@ def _with_frailty(role: str, x: Any) -> Generator:
 _logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
 
 
+_sampler = planning_stage(lambda model: model._sampler())
+
+
 @compiled_stage
-def _draw_counts(model: Collective, key: Array, policies: int, exposure: Array | None) -> tuple:
-    sampler, stream = model._sampler(), Stream.from_key(key)
-    log_root, tails = sampler.count_levels(stream.branch(0), policies)
+def _draw_levels(root: Edge, flip: bool, key: Array, policies: int) -> tuple[Array, Tails, Stream]:
+    stream = Stream.from_key(key)
+    return *count_levels(root, flip, stream.branch(0), policies), stream.branch(1)
+
+
+@stage
+def _counts_at(count: Any, tails: Tails, exposure: Array | None) -> Array:
     if exposure is None:
-        return sampler, log_root, sampler.count._quantile(*tails), stream.branch(1)
+        return count._quantile(*tails)
     quantile = lambda factor, *tails: (
-        (law := model.count._exposed(factor))._quantile(*tails) + 0 * law._mean()
+        (law := count._exposed(factor))._quantile(*tails) + 0 * law._mean()
     )
-    return sampler, log_root, jax.vmap(quantile)(exposure, *tails), stream.branch(1)
+    return jax.vmap(quantile)(exposure, *tails)

@@ -29,7 +29,7 @@ class PolicySampler(eqx.Module):
 
     def __call__(self, stream: Stream, n: int) -> Array:
         """The totals of `n` policies."""
-        log_root, tails = self.count_levels(stream.branch(0), n)
+        log_root, tails = count_levels(self.root, self.flip, stream.branch(0), n)
         counts = self.count._quantile(*tails)
         frailty, stream = self.claim_frailty(log_root, stream.branch(1)), stream.branch(2)
         if isinstance(frailty, Drawn):
@@ -44,12 +44,6 @@ class PolicySampler(eqx.Module):
 
         return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, jnp.zeros(n)))[1]
 
-    def count_levels(self, stream: Stream, n: int) -> tuple[Array, Tails]:
-        """The log of each policy's root frailty, and the level of its count."""
-        frailty: Any = draw_frailty(self.root, None, stream.branch(0), n)
-        lower, upper = self.root.inner._tails(frailty.wait(stream.branch(1))[1]).positive()
-        return frailty.log_value, Tails(upper, lower) if self.flip else Tails(lower, upper)
-
     def claim_frailty(self, log_root: Array, stream: Stream) -> Frailty:
         if self.inner is None:
             return Drawn(log_root)
@@ -59,6 +53,13 @@ class PolicySampler(eqx.Module):
         frailty, wait = frailty.wait(stream)
         law = Law(self.root.inner, () if self.inner is None else (self.inner,))
         return frailty, self.severity._quantile(*law.tails(wait).positive())
+
+
+def count_levels(root: Edge, flip: bool, stream: Stream, n: int) -> tuple[Array, Tails]:
+    """The log of each policy's root frailty, and the level of its count."""
+    frailty: Any = draw_frailty(root, None, stream.branch(0), n)
+    lower, upper = root.inner._tails(frailty.wait(stream.branch(1))[1]).positive()
+    return frailty.log_value, Tails(upper, lower) if flip else Tails(lower, upper)
 
 
 def draw_amounts(

@@ -1,7 +1,6 @@
 """The collective model as a mixture of compound models, one for each state of its frailties."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, final
 
 import jax
@@ -58,7 +57,7 @@ class States(Costly):
         # The claims of one policy share a frailty, so their number sets how fine its nodes must be.
         order = 2 + listed.first + (listed.levels.upper > 1e-4).sum()
         mixture = frailty_mixture(
-            tree, levels, depth, jnp.array([flip, False]), order, _FINEST_ORDER
+            tree, levels, depth, jnp.array([True, False]) if flip else None, order, _FINEST_ORDER
         )
         return States(mixture, listed.first, listed.needs, jnp.maximum(mixture.error, listed.error))
 
@@ -99,9 +98,7 @@ class States(Costly):
 
                 return fold_needed(add, zero, jnp.arange(0, ListedCounts.size, _BLOCK) < self.needs)
 
-            return term(
-                partial(claims.leaves.survival, states, jnp.asarray(leaf)), over_counts
-            ).sum(axis=0)
+            return term(Given(claims.leaves, states, jnp.asarray(leaf)), over_counts).sum(axis=0)
 
         zero = jnp.zeros_like(jax.eval_shape(of_chunk, 0))
         needed = jnp.arange(0, claims.weights.shape[1], chunk) < claims.count

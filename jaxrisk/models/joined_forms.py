@@ -35,13 +35,7 @@ def joined_form(
     rounded = lines.map(lambda line: as_lattice(line, step, size, rule))
     atoms = max(law.atoms.shape[-1] for law, _ in rounded.groups)
     drifts = any(law.drift is not None for law, _ in rounded.groups)
-
-    def alike(law: Lattice) -> Lattice:
-        drift = jnp.zeros(size) if drifts and law.drift is None else law.drift
-        padded = jnp.pad(law.atoms, (0, atoms - len(law.atoms)))
-        return Lattice(law.step, law.survival, law.excess, padded, law.exact, drift)
-
-    laws, errors = rounded.collect(lambda pair, _: (alike(pair[0]), pair[1]))
+    laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(atoms, drifts), pair[1]))
     mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH)
     return Approximate(_JoinedForm(laws, mixture), jnp.maximum(mixture.error, errors.max()))
 
@@ -64,6 +58,9 @@ class _JoinedForm(GridForm, Costly):
             )
 
         return form.mixture.average(term, form.laws.survival.shape[1], bound)
+
+    def trimmed(self) -> GridForm:
+        return _JoinedForm(self.laws, self.mixture.trimmed())
 
     def _rounded_up(self) -> "_JoinedForm":
         """The lines on fewer points, which raises Chernoff's bound by a factor of two at most."""

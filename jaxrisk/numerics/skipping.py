@@ -28,6 +28,8 @@ def fold_needed(step: Callable[[Result, Array], Result], start: Result, needed: 
     The loop has a fixed length, so reverse mode works; it keeps nothing from within a step.
     `step` must be linear in `total`, and harmless where it is not needed.
     """
+    if len(needed) == 1:
+        return step(start, jnp.zeros((), int))
 
     @jax.checkpoint
     def visit(total: Result, pair: tuple[Array, Array]) -> tuple[Result, None]:

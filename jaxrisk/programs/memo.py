@@ -12,7 +12,7 @@ from jaxrisk.programs.stage import is_staging
 
 Result = TypeVar("Result")
 
-_MODELS = 8  # a table may take many megabytes, and a user may keep many models
+_MODELS = 4  # a table may take many megabytes, and a user may keep many models
 
 
 def is_concrete(tree: Any) -> bool:

@@ -94,9 +94,9 @@ class Program:
 
 def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
     """A short program on long vectors is quick to compile, and gains much from fused loops."""
-    if mode == "repeated" and tape.longest >= 2**13 and tape.size <= 2500:
+    if mode == "repeated" and tape.longest > 2**14 and tape.size <= 2500:
         return True
-    is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 1000
+    is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 500
     return mode == "compiled" or (is_long and mode != "planning")
 
 

@@ -15,6 +15,13 @@ def _reduction(function: np.ufunc) -> Callable[..., Any]:
     return lambda x, *, axes: function.reduce(x, axes, x.dtype)
 
 
+def _sum(x: Any, *, axes: Shape) -> Any:
+    """NumPy adds in pairs only along the axis that is last in memory."""
+    if len(axes) == 1 and x.shape[axes[0]] > _BLOCK:
+        return np.ascontiguousarray(np.moveaxis(x, *axes, -1)).sum(-1, x.dtype)
+    return np.add.reduce(x, axes, x.dtype)
+
+
 def _running(accumulate: Callable[..., Any]) -> Callable[..., Any]:
     def running(x: Any, *, axis: int, reverse: bool) -> Any:
         order = np.s_[..., :: -1 if reverse else 1]
@@ -76,7 +83,7 @@ def _sort(*arrays: Any, dimension: int, num_keys: int, is_stable: bool) -> list[
 
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "reduce_sum": _reduction(np.add),
+    "reduce_sum": _sum,
     "reduce_prod": _reduction(np.multiply),
     "reduce_and": _reduction(np.bitwise_and),
     "reduce_or": _reduction(np.bitwise_or),

@@ -37,6 +37,7 @@ OPERATIONS = {name: function for table, *_ in _KINDS for name, function in table
 _COSTS = {name: costs for table, *costs in _KINDS for name in table}
 _STAGE_CALL = 200.0
 
+_BODY = 10  # the steps that compile in the time that one loop or branch adds
 _LONG = 2**16
 _CALLS = {
     *("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"),
@@ -100,7 +101,7 @@ class Tape:
         costs = [_cost(step, writer.kinds) for step in steps]
         self.work = 2 + sum(work for work, _ in costs)
         self.long_work = sum(work for work, is_long in costs if is_long)
-        self.size = sum(1 + sum(tape.size for tape in tapes_in(step)) for step in steps)
+        self.size = sum(1 + sum(_BODY + x.size for x in tapes_in(step)) for step in steps)
         self.longest = max((n for x in self.arguments + self.results for n in x.shape), default=0)
         self.constants = tuple(constants.values())
         starting = [*range(len(self.arguments)), *constants]

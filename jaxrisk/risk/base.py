@@ -4,7 +4,9 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
@@ -13,7 +15,7 @@ from jaxrisk.engines.losses import Losses
 from jaxrisk.models.base import Model, WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
 from jaxrisk.numerics.checks import as_sample
-from jaxrisk.numerics.tracing import holds_nan, nan_where
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
 
 AnyMeasure = Callable[[Any], Array]
@@ -28,6 +30,11 @@ class Measure(Printable):
 
     def __call__(self, losses: Any) -> Array:
         return vouch(*_evaluate(self, needed_by(self, subject_of(self, losses))))
+
+    def __hash__(self) -> int:
+        """Equinox compares modules by value, but cannot hash their arrays."""
+        numbers = (known(x) for x in jax.tree.leaves(self) if isinstance(x, Array))
+        return hash((type(self), *(tuple(np.ravel(x).tolist()) for x in numbers if x is not None)))
 
     @abstractmethod
     def _evaluate(self, law: Any) -> tuple[Array, Any]:
