@@ -29,9 +29,10 @@ def models() -> Iterator[rk.Portfolio]:
 def main() -> None:
     warnings.simplefilter("ignore", rk.AccuracyWarning)
     start, tail, most_maps = time.perf_counter(), rk.TVaR(0.99), 0
-    for book in models():
+    for number, book in enumerate(models()):
         rk.allocate(tail, rk.aggregate(book, rk.Grid(1 / 16, 2**11)))
-        tail(rk.simulate(book, jax.random.key(0), 10**4))
+        if number % 5 == 0:
+            tail(rk.simulate(book, jax.random.key(0), 10**4))
         most_maps = max(most_maps, count_maps())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)

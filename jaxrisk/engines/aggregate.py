@@ -99,10 +99,11 @@ def _warn_if_coarse(losses: GridLosses) -> None:
         return
     # The check takes no derivative, so a bare `grad` need not trace it.
     held = as_known((losses.values, losses.probs, losses.total.model))
-    if held is None or known(losses.table.exact):
+    if held is None or (losses.table.form.is_costly() and known(losses.table.exact)):
         return
-    distortion = float(_distortion(*held[:2], held[2]._prepared(), losses.grid.rule))
-    if distortion > 0.01:
+    # Queueing this before waiting for the table hides the time that it takes to call.
+    pending = _distortion(*held[:2], held[2]._prepared(), losses.grid.rule)
+    if not known(losses.table.exact) and (distortion := float(pending)) > 0.01:
         warn(
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
             f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.lattice.error import chance_of_a_loss, doubling_error
-from jaxrisk.lattice.rounding import ON_GRID, on_grid
+from jaxrisk.lattice.rounding import ON_GRID
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
@@ -76,12 +76,8 @@ def _whole_support(loss: Loss) -> Choice | None:
     if span is None:
         return None
     size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
-    return Choice(span, size, 0.0, is_whole=True) if _is_exact(loss, constant(span), size) else None
-
-
-@stage
-def _is_exact(loss: Loss, step: Array, size: int) -> Array:
-    return on_grid(loss, step, size, "mean").is_exact()
+    table = tabulate(loss, constant(span), size, "mean", "fft", is_whole=True)
+    return Choice(span, size, 0.0, True, table) if table.exact else None
 
 
 def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | None:

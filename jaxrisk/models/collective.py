@@ -118,7 +118,7 @@ class Collective(Model):
         ends = self.count._at_exposures("_log_tails", counts, ragged.kind_exposures)
         none = jnp.zeros(1 if ragged.idle_exposures is None else len(ragged.idle_exposures))
         idle = self.count._at_exposures("_logpmf", none, ragged.idle_exposures)
-        return Density.of(self.severity, *self._edges(), ends, self.flip_count, idle, ragged.most)
+        return Density.of(self.severity, *self._edges(), ends, self.flip_count, idle)
 
     def _joined(self) -> CollectiveMoments:
         return self._moments or _moments(self)

@@ -90,8 +90,6 @@ class Density(NamedTuple):
     severity: WithDensity
     root: Edge
     inner: Edge | None
-    bell: Array
-    inner_bell: Array | None
     log_near: Array
     log_step: Array
     possible: Array
@@ -105,7 +103,6 @@ class Density(NamedTuple):
         ends: Level,
         flip: bool,
         idle: Array,
-        most: int,
     ) -> "Density":
         """`ends` are the levels at the top and the bottom of each kind's count."""
         possible = lax.stop_gradient(ends.logit[0] > ends.logit[1])
@@ -114,8 +111,7 @@ class Density(NamedTuple):
             ends.flipped().at(np.s_[::-1]) if flip else ends
         )
         log_step = log_far + log(-jnp.expm1(log_near - log_far))
-        bells = log_bell(root.gap, most), None if inner is None else log_bell(inner.gap, most)
-        return Density(severity, root, inner, *bells, log_near, log_step, possible, idle)
+        return Density(severity, root, inner, log_near, log_step, possible, idle)
 
     def logs(self, ragged: Ragged) -> Array:
         """Those of the policies with claims, and then of each kind that has none."""
@@ -141,12 +137,11 @@ class Density(NamedTuple):
         top = _Root.of(
             root, logaddexp(log_t if local is None else local.log_value, log_near), log_step
         )
-        if inner is None or local is None or self.inner_bell is None:
-            total = _flat(root.whole, self.bell, top, ragged)
+        bell = log_bell(root.gap, ragged.most)
+        if inner is None or local is None:
+            total = _flat(root.whole, bell, top, ragged)
         else:
-            total = _hierarchical(
-                root.whole, self.bell, top, inner.whole, self.inner_bell, local, ragged
-            )
+            total = _hierarchical(root.whole, bell, top, inner, local, ragged)
         return take(log_factor + top.log_scale + total, real)
 
 
@@ -167,8 +162,7 @@ def _hierarchical(
     whole: bool,
     bell: Array,
     top: _Root,
-    inner_whole: bool,
-    inner_bell: Array,
+    inner: Edge,
     local: Local,
     ragged: Ragged,
 ) -> Array:
@@ -177,8 +171,8 @@ def _hierarchical(
     A whole inner frailty has rows for its own basis, and columns for the root's. A continuous one
     has rows for powers of the root's frailty, and columns for the root's basis or its slope.
     """
-    stirling = log_stirling(ragged.most)[1:, 1:]
-    by_row, by_column = (stirling, inner_bell) if inner_whole else (inner_bell, stirling)
+    inner_bell, stirling = log_bell(inner.gap, ragged.most), log_stirling(ragged.most)[1:, 1:]
+    by_row, by_column = (stirling, inner_bell) if inner.whole else (inner_bell, stirling)
     table = bell[:, 0] + by_column if whole else bell
 
     def of_tiles(tiles: Array) -> Array:
@@ -189,7 +183,7 @@ def _hierarchical(
         curve, slope = take(local.log_curve, policies), take(local.log_slope, policies)
         rows = jnp.asarray(by_row)[count - 1, j - 1]
         square = table[j - 1, k.swapaxes(1, 2) - 1]
-        if inner_whole:
+        if inner.whole:
             rows, log_ratio = rows + j * curve, slope - curve + own.log_curve
         else:
             rows, log_ratio = rows + jnp.maximum(count - j, 0) * curve + j * slope, own.log_curve

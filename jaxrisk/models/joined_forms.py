@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.mixture import Given, Mixture
-from jaxrisk.distributions.count_base import log_one_plus
+from jaxrisk.distributions.count_base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
 from jaxrisk.lattice.rounding import Rule
@@ -32,7 +32,8 @@ _BOUND_POINTS = 512  # for each line
 def joined_form(
     lines: Stacks[Loss], copula: Copula, step: Array, size: int, rule: Rule
 ) -> GridForm:
-    rounded = lines.map(lambda line: as_lattice(line, step, size, rule))
+    are_short = size <= 256 and all(isinstance(group, Count) for group in lines.groups)
+    rounded = lines.map(lambda line: as_lattice(line, step, size, rule), at_once=are_short)
     atoms = max(law.atoms.shape[-1] for law, _ in rounded.groups)
     drifts = any(law.drift is not None for law, _ in rounded.groups)
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(atoms, drifts), pair[1]))

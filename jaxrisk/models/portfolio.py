@@ -217,7 +217,7 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
 @stage
 def _sum_of_largest(lines: Sequence[Loss]) -> Array:
     largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
-    return Stacks.of(padded_alike(lines)).collect(largest, in_turn=True).sum()
+    return Stacks.of(padded_alike(lines)).collect(largest).sum()
 
 
 @final

@@ -1,6 +1,7 @@
 """Work on many like things at once, in bounded compile time and memory."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -33,9 +34,10 @@ class Stacks(eqx.Module, Generic[Item]):
     def first(self) -> Item:
         return jax.tree.map(lambda leaf: leaf[0], self.groups[0])
 
-    def map(self, function: Callable[[Item], Result]) -> "Stacks[Result]":
+    def map(self, function: Callable[[Item], Result], at_once: bool = False) -> "Stacks[Result]":
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
-        return Stacks(tuple(lax.map(function, group) for group in self.groups), self.positions)
+        each = jax.vmap(function) if at_once else partial(lax.map, function)
+        return Stacks(tuple(map(each, self.groups)), self.positions)
 
     def merged(self) -> "Stacks[Item]":
         """The same items, after `map` has made several kinds into one."""

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import Mode, Program, program_of, programs
@@ -24,7 +25,7 @@ from jaxrisk.programs.tape import STAGE, Untranslatable, tape_of
 Result = TypeVar("Result")
 
 _ARRAYS = Array, np.ndarray, np.generic, float, complex
-_PROBE = np.zeros(())
+_eager_state: Any = None  # the last state of JAX in which a probe found no staging
 
 
 def stage(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -55,7 +56,13 @@ def compiled_stage(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, so that even constants give tracers."""
-    return isinstance(checkpoint_name(_PROBE, "probe"), Tracer)
+    global _eager_state
+    if (state := get_opaque_trace_state()) == _eager_state:
+        return False
+    if isinstance(checkpoint_name(np.zeros(()), "probe"), Tracer):
+        return True
+    _eager_state = state
+    return False
 
 
 class _Static(NamedTuple):
