@@ -15,7 +15,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.interpreter import Interpreter, OverBudget
-from jaxrisk.programs.tape import Kind, Tape, find
+from jaxrisk.programs.tape import Kind, Tape
+from jaxrisk.programs.translation import find
 
 Mode = Literal["plain", "planning", "repeated", "compiled"]
 

@@ -20,7 +20,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import Mode, Program, program_of, programs
 from jaxrisk.programs.release import Keeper
-from jaxrisk.programs.tape import STAGE, Untranslatable, tape_of
+from jaxrisk.programs.translation import STAGE, Untranslatable, tape_of
 
 Result = TypeVar("Result")
 

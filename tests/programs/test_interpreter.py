@@ -11,7 +11,8 @@ from jax.scipy import special
 
 import jaxrisk as rk
 from jaxrisk.programs.interpreter import Interpreter, OverBudget
-from jaxrisk.programs.tape import OPERATIONS, Tape, Untranslatable, tapes_in
+from jaxrisk.programs.tape import OPERATIONS, tapes_in
+from jaxrisk.programs.translation import Untranslatable, tape_of
 from tests.helpers import close
 
 X = np.array([-np.inf, -1e300, -2.5, -1, -1e-9, -0.0, 1e-200, 0.5, 1.5, 3, 1e19, np.inf, np.nan])
@@ -144,7 +145,7 @@ CASES = {
 
 
 def tape(function, *arguments):
-    return Tape(jax.jit(function).trace(*arguments).jaxpr)
+    return tape_of(jax.jit(function).trace(*arguments).jaxpr)
 
 
 def interpreted(function, *arguments, budget=math.inf):
@@ -174,7 +175,7 @@ def test_the_cases_reach_every_operation():
                 yield from operations(inner)
 
     reached = {name for case in CASES.values() for name in operations(tape(*case))}
-    of_some_versions = {"empty", "empty2", "log2", "exp2", "stack", "unstack", "tile"}
+    of_some_versions = {"add_any", "empty", "empty2", "log2", "exp2", "stack", "unstack", "tile"}
     assert not set(OPERATIONS) - reached - of_some_versions
 
 
