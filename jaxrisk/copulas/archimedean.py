@@ -134,9 +134,10 @@ class Tree(Copula):
     def _checked_over(self, branch: "Tree") -> Generator:
         """This node's generator, if `branch` may be its child."""
 
+    @staticmethod
     @abstractmethod
-    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
-        """The edge from this node, whose frailty has `law`, to a child, and the child's law."""
+    def _descend(parent: Generator, law: Law, child: Generator) -> tuple[Edge, Law]:
+        """The edge from a node, whose frailty has `law`, to a child, and the child's law."""
 
     @property
     def _is_signed_pair(self) -> bool:
@@ -144,7 +145,9 @@ class Tree(Copula):
 
     def _root(self) -> Node:
         def node(branch: _Branch, edge: Edge, law: Law) -> Node:
-            below = lambda child: node(child, *self._descend(law, child.generator))
+            below = lambda child: node(
+                child, *self._descend(branch.generator, law, child.generator)
+            )
             groups = tuple(map(jax.vmap(below), branch.children.groups))
             children = Stacks(groups, branch.children.positions)
             return Node(edge, law, jnp.asarray(branch.columns), children, branch.size)
@@ -269,8 +272,9 @@ class Archimedean(Tree):
             ),
         )
 
-    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
-        return Edge.nested(child, self.generator), Law(child)
+    @staticmethod
+    def _descend(parent: Generator, law: Law, child: Generator) -> tuple[Edge, Law]:
+        return Edge.nested(child, parent), Law(child)
 
 
 @final
@@ -290,8 +294,9 @@ class CompoundArchimedean(Tree):
         check_compound(self.generator, branch.generator, branch._label)
         return self.generator
 
-    def _descend(self, law: Law, child: Generator) -> tuple[Edge, Law]:
-        edge = Edge.compound(child, self.generator)
+    @staticmethod
+    def _descend(parent: Generator, law: Law, child: Generator) -> tuple[Edge, Law]:
+        edge = Edge.compound(child, parent)
         return edge, Law(law.top, (*law.edges, edge))
 
 

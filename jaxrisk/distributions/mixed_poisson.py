@@ -27,6 +27,7 @@ _SCORES = np.linspace(-37.5, 37.5, 51)
 
 _LEVELS: Any = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 _ORDER = 10
+_SHARP = 1e20  # past this count an arrival's spread is too small for panels, and to matter
 
 
 @final
@@ -94,7 +95,8 @@ class MixedPoisson(Count):
 
         def integrated(k: Array) -> Split:
             """N > k exactly when the rate is above arrival k + 1 of a unit Poisson process."""
-            arrivals, log_weights = _arrival_rule(mixing, k)
+            arrivals, log_weights = _arrival_rule(mixing, jnp.minimum(k, _SHARP))
+            arrivals = jnp.where(k < _SHARP, arrivals, k)
             weights = jnp.exp(log_weights)
             weights /= weights.sum(axis=0)
             return jax.tree.map(lambda y: (weights * y).sum(axis=0), mixing._split(arrivals))

@@ -38,6 +38,7 @@ class Point(NamedTuple):
 
     Attributes:
         asymmetry: what was taken out of the Hessian to make it symmetric, which shows its error.
+        faint: a curvature that rounding in the gradient could have made.
     """
 
     free: np.ndarray
@@ -45,6 +46,7 @@ class Point(NamedTuple):
     gradient: np.ndarray
     hessian: np.ndarray
     asymmetry: np.ndarray
+    faint: float
 
     def flat_direction(self) -> np.ndarray | None:
         """A direction in which the cost does not curve upward, if there is one."""
@@ -53,7 +55,7 @@ class Point(NamedTuple):
         scale = np.sqrt(np.maximum(np.abs(np.diag(self.hessian)), 1e-9))
         values, vectors = np.linalg.eigh(self.hessian / scale / scale[:, None])
         least = 1e-9 + 10 * np.linalg.norm(self.asymmetry / scale / scale[:, None])
-        is_flat = len(values) and (values[0] < least or np.diag(self.hessian).min() < 1e-9)
+        is_flat = len(values) and (values[0] < least or np.diag(self.hessian).min() < self.faint)
         return vectors[:, 0] if is_flat else None
 
     def newton_step(self) -> np.ndarray:
@@ -90,7 +92,8 @@ class Search:
         """
         cost, gradient = known or self.probe(free)
         bends = np.reshape([self._bend(free, i) for i in range(len(free))], (len(free),) * 2)
-        return Point(free, cost, gradient, (bends + bends.T) / 2, (bends - bends.T) / 2)
+        faint = 1e-9 * (1 + self.likelihood.observations())
+        return Point(free, cost, gradient, (bends + bends.T) / 2, (bends - bends.T) / 2, faint)
 
     def _bend(self, free: np.ndarray, i: int, nudge: float = _NUDGE) -> np.ndarray:
         above, below = (free + sign * nudge * (np.arange(len(free)) == i) for sign in (1, -1))

@@ -22,6 +22,7 @@ from jaxrisk.numerics.tracing import forward_partials
 
 _LARGE_SHAPE = 12.0
 _STEPS_A_DIVISION = 6
+_HUGE = 1e40  # products of steps would overflow past this, where their factor has long been zero
 
 
 class GammaTails(NamedTuple):
@@ -47,12 +48,13 @@ def _backwards(step: Callable[..., tuple[Array, Array]], depth: int, like: Array
 
 def _series(a: Array, x: Array) -> Array:
     """The sum over n >= 1 of x**n / ((a + 1) ... (a + n))."""
+    a, x = jnp.minimum(a, _HUGE), jnp.minimum(x, _HUGE)
     return _backwards(lambda n, top, bottom: ((bottom + top) * x, bottom * (a + n)), 42, x)
 
 
 def _fraction(a: Array, x: Array) -> Array:
     """Legendre's continued fraction for the upper tail over x**a * exp(-x) / gamma(a)."""
-    gap = jnp.minimum(x - a, 1e40)  # so that products of steps do not overflow
+    gap, a = jnp.minimum(x - a, _HUGE), jnp.minimum(a, _HUGE)
 
     def step(n: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
         return n * (a - n) * bottom, (gap + 2 * n + 1) * bottom + top

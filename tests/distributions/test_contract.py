@@ -93,6 +93,9 @@ def test_edges(case):
     case.close((law.pmf if case.is_discrete else law.pdf)(x), 0)
     case.close(law.limited_mean(x)[1:3], [-2, law.mean()])
     case.close(law.stop_loss(x)[1:3], [law.mean() + 2, 0])
+    far = np.array([1e60, 1e100, 1e154, 1e200, 1e250, 1e300])
+    case.close(law.cdf(far), 1)
+    case.close(law.sf(far), 0, atol=1e-15)
     case.close(law.ppf(np.array([0.0, 1.0] * 3))[:2], case.twin.support())
 
 

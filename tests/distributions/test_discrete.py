@@ -79,3 +79,10 @@ def test_slopes_at_the_ends_of_a_parameter_range():
     slopes = lambda make, at: jax.jit(jax.jacrev(lambda x: summary(make(x))))(at)
     close(slopes(rk.Poisson, 0.0), [[-1, 1, 0], [1, 0, 0], [1, 0, 0]])
     close(slopes(lambda p: rk.Binomial(2, p), 1.0), [[0, -2, 2], [0, 2, 0], [2, 2, 0]], atol=1e-13)
+
+
+def test_quantiles_of_a_mixture_of_counts():
+    k, levels = np.arange(60), np.array([0.1, 0.7, 0.99])
+    cdf = (stats.poisson(2).cdf(k) + stats.poisson(9).cdf(k)) / 2
+    law = rk.Mixture([rk.Poisson(2), rk.Poisson(9)], [0.5, 0.5])
+    close(law.ppf(levels), np.searchsorted(cdf, levels))

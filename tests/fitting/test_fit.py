@@ -201,3 +201,11 @@ def test_a_collective_model_and_new_data_of_like_size():
     with counting_compiles() as compiled:
         recovers(rk.fit(poor, second), values)
     assert not compiled
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mixture_that_the_data_cannot_tell_apart_has_not_converged(seed):
+    """The data is less spread than one exponential, so both rates meet, and any weights will do."""
+    x = np.random.default_rng(seed).gamma(3, 1, 500)
+    with pytest.warns(rk.AccuracyWarning, match="did not converge"):
+        assert not rk.fit(rk.Mixture([rk.Exponential(1)] * 2, [0.5, 0.5]), x).converged
