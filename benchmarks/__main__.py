@@ -74,6 +74,7 @@ def main() -> None:
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {versions}\n")
     print("| Job | Compile | Warm | Peer | Ratio | Target |\n|---|---|---|---|---|---|", flush=True)
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     for name in names:
         subprocess.run([sys.executable, "-m", "benchmarks", "--here", name], check=True)
 

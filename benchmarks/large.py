@@ -1,6 +1,8 @@
 """Warm time and peak memory of the largest jobs, each in a process of its own."""
 
+import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -112,7 +114,10 @@ def timed(name: str) -> float:
 
 
 def row(name: str) -> str:
-    first, warm = timed(name), timed(name)
+    first, later = timed(name), []
+    while sum(later) < 4:  # long enough for the stages that loops call to have been compiled
+        later.append(timed(name))
+    warm = statistics.median(later)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     return f"| {name} | {first - warm:.1f} s | {warm:.2f} s | {megabytes:,.0f} MB |"
@@ -126,5 +131,6 @@ if __name__ == "__main__":
             "\n| Job | Compile | Warm | Peak memory |\n|---|---|---|---|",
             flush=True,
         )
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
         for name in JOBS:
             subprocess.run([sys.executable, "-m", "benchmarks.large", name], check=True)
