@@ -150,9 +150,10 @@ class Tree(Copula):
             )
             groups = tuple(map(jax.vmap(below), branch.children.groups))
             children = Stacks(groups, branch.children.positions)
-            return Node(edge, law, jnp.asarray(branch.columns), children, branch.size)
+            return Node(edge, law, branch.columns, children, branch.size)
 
-        return node(self._stacked(), Edge.root(self.generator), Law(self.generator))
+        stacked = jax.tree.map(jnp.asarray, self._stacked())
+        return node(stacked, Edge.root(self.generator), Law(self.generator))
 
     def _stacked(self) -> "_Branch":
         columns = np.array([item for item in self._layout if item is not None], np.int32)

@@ -48,10 +48,10 @@ def _dot_general(x: Any, y: Any, *, dimension_numbers: Any, out_shape: Shape) ->
         return array.transpose(batch + free + summed).reshape(sizes)
 
     x, y = map(as_matrices, (x, y), *dimension_numbers)
-    # BLAS would wake its threads for a long vector, and they then spin on the cores that XLA needs.
+    # BLAS would wake its threads for little, and they then spin on the cores that XLA needs.
     if x.shape[1] == y.shape[1] == 1:
         return (x * y).sum(axis=-1).reshape(out_shape)
-    if 1 in (x.shape[1], y.shape[1]):
+    if 1 in (x.shape[1], y.shape[1]) and x.size + y.size < 2**21:
         return np.einsum("bik,bjk->bij", x, y).reshape(out_shape)
     return (np.ascontiguousarray(x) @ np.ascontiguousarray(y).swapaxes(1, 2)).reshape(out_shape)
 

@@ -104,7 +104,7 @@ def _cost(step: Step, kinds: list[Kind]) -> tuple[float, bool]:
     entries = math.prod(shape) * (3 if dtype.kind == "c" else 1)
     if step.operation == "dot_general":
         sizes = [_entries(kinds[i]) for i in (*reads, step.gives)]
-        entries += math.sqrt(math.prod(sizes)) / 8
+        entries = entries / 2 + math.sqrt(math.prod(sizes)) / 8
     return fixed + each * entries, each > 0 and max(shape, default=0) >= _LONG
 
 
