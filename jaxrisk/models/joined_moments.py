@@ -73,7 +73,9 @@ class JoinedMoments(eqx.Module):
     def doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on rounding in the weights, or on tails beyond the cells."""
         own = self.lines.collect(lambda line, i: line._cgf(t[i]))
-        settled = is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        check = lambda: is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        # So near zero, nothing is large enough to matter.
+        settled = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: jnp.asarray(True), check)
         settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
         far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
         return jnp.maximum(far, Doubt.FRAILTY.when(self.mixture.error > 1e-6))

@@ -14,7 +14,7 @@ from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.kernels import log, take
-from jaxrisk.numerics.roots import count_above, last_point_where
+from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.programs.stage import planning_stage
 
@@ -127,6 +127,6 @@ def _reach(loss: Loss) -> tuple[Array, Array]:
         return on_grid(loss, step, 16, "mean").line_sums(lambda law: law.survival[0]).sum()
 
     claims = claims_in(jnp.asarray(1e-100))
-    is_short = lambda power: claims_in(2.0**power) > jnp.minimum(claims, 1) * 0.6
-    power = last_point_where(is_short, jnp.asarray(-300.0), jnp.asarray(300.0))
-    return jnp.ldexp(1.0, jnp.where(claims > 0, jnp.ceil(power), 0).astype(int)), claims
+    is_long = lambda k: claims_in(2.0 ** (k - 300)) <= jnp.minimum(claims, 1) * 0.6
+    power = first_whole_number(is_long, jnp.full((), 600.0)) - 300
+    return jnp.ldexp(1.0, jnp.where(claims > 0, power, 0).astype(int)), claims

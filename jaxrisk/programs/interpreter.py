@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxrisk.programs.tape import OPERATIONS, Step, Tape
 
+_TABLE = 2**15  # a larger argument is as a rule another stage's result, and is flushed already
+
 
 class OverBudget(Exception):
     """A run has done all the work that it was allowed."""
@@ -30,7 +32,8 @@ class Interpreter:
 
     def __call__(self, tape: Tape, arguments: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore", under="call", call=self._note_underflow):
-            return self._run(tape, [_flushed(np.asarray(x)[()]) for x in arguments])
+            arrays = (np.asarray(x)[()] for x in arguments)
+            return self._run(tape, [x if x.size > _TABLE else _flushed(x) for x in arrays])
 
     def _run(self, tape: Tape, arguments: Sequence[Any]) -> list[Any]:
         self.budget -= tape.work
