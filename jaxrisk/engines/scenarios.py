@@ -13,14 +13,7 @@ from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
-from jaxrisk.numerics.checks import (
-    FINITE,
-    Numbers,
-    as_column,
-    as_floats,
-    constant,
-    named_columns,
-)
+from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# Each of these registers the likelihood of its own kind of model.
 from jaxrisk.fitting import joint, policies, samples, series  # noqa: F401
 from jaxrisk.fitting.likelihood import Likelihood, Options, evaluate, likelihood_of
 from jaxrisk.fitting.parameters import Parameters, named_values
@@ -16,8 +17,6 @@ from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.search import Point, Search
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
-
-# Each of these registers the likelihood of its own kind of model.
 from jaxrisk.programs.stage import stage
 
 _FOLD_REACH = 3e-3  # in standard errors: an estimate this near a bound is on it

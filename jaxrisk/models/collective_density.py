@@ -159,12 +159,7 @@ def _flat(whole: bool, bell: Array, top: _Root, ragged: Ragged) -> Array:
 
 
 def _hierarchical(
-    whole: bool,
-    bell: Array,
-    top: _Root,
-    inner: Edge,
-    local: Local,
-    ragged: Ragged,
+    whole: bool, bell: Array, top: _Root, inner: Edge, local: Local, ragged: Ragged
 ) -> Array:
     """A sum over a row j <= n and a column k <= j, a tile at a time.
 
