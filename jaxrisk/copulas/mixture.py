@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.frailty import Nodes, bandwidth, taps_for
+from jaxrisk.copulas.leaves import FrailtyLeaves, Given, Leaves
 from jaxrisk.copulas.node import Node
 from jaxrisk.numerics.arithmetic import real_times
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.logspace import Level, bounded_exp
+from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.skipping import fold_needed, map_needed
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
-Term = Callable[[Array, "Given"], Array]
+Term = Callable[[Array, Given], Array]
 """What a column contributes in each of some states."""
 
 _FEW_LEVELS = 2**13  # up to here, a state costs too little to be worth sparing
@@ -29,23 +30,6 @@ _FLAT_NODES = 2**14
 _TREE_WEIGHTS = 2**24  # over all the edges of a tree
 _HELD_VALUES = 2**23  # in a table of states by points
 _CACHED_VALUES = 2**18
-
-
-class Leaves(Protocol):
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array: ...
-    def at_levels(self, pick: Callable[[Array], Array]) -> "Leaves": ...
-
-
-class Given(NamedTuple):
-    """One leaf, in some states of its node."""
-
-    leaves: Leaves
-    states: Array
-    leaf: Array
-
-    def __call__(self, start: Any, count: int) -> Array:
-        """Its survival at `count` of its levels from `start` on, with a row for each state."""
-        return self.leaves.survival(self.states, self.leaf, start, count)
 
 
 class Mixture(eqx.Module):
@@ -107,8 +91,8 @@ class Mixture(eqx.Module):
         size, points = self.weights.shape[1], like.shape[1]
         # A child is computed again for each span of states, so spans are as long as memory allows.
         longest = 512 if self.children.groups or size <= 256 else 64
-        span = _power_of_two(_HELD_VALUES // points, longest, size)
-        chunk = _power_of_two(
+        span = power_of_two(_HELD_VALUES // points, longest, size)
+        chunk = power_of_two(
             min(_CACHED_VALUES, 2**22 // max(len(self.columns), 1)) // cost, 32, span
         )
 
@@ -135,43 +119,42 @@ class Mixture(eqx.Module):
         needed = jnp.arange(0, size, span) < self.count
         return fold_needed(add_span, jnp.zeros((rows, points), like.dtype), needed)
 
-    def listed(self, term: Term) -> tuple[Array, Array]:
-        """The columns in some order, and the term of each in every state."""
-        parts = [lax.map(lambda child: child.listed(term), group) for group in self.children.groups]
-        parts = [(columns.ravel(), x.reshape(-1, *x.shape[2:])) for columns, x in parts]
+    def for_means(self) -> "Mixture":
+        """Made ready for many calls of `mean_product`, if the arrays are known."""
+        if not is_concrete(self):
+            return self
+        return replace(self.trimmed(), leaves=self.leaves.for_means())
+
+    def mean_product(self, values: Array, bound: Array) -> Array:
+        """`average`, in each state of the parent, of the `values` that columns have by cell."""
+        product = jnp.ones(self.weights.shape[1])
         if len(self.columns):
-            parts.append((self.columns, self._of_own_leaves(term)))
-        columns, terms = map(jnp.concatenate, zip(*parts, strict=True))
-        return columns, terms
+            product = lax.scan(lambda a, b: (a * b, None), product, self._means(values))[0]
+        times_child = lambda product, child, _: product * child.mean_product(values, bound)
+        product = self.children.fold(times_child, product)
+        return jnp.where(bound, jnp.abs(self.weights), self.weights) @ product
 
-    def _of_own_leaves(self, term: Term) -> Array:
-        """With a row for each leaf and a column for each state. States not in use have zeros."""
-        needed = jnp.arange(0, self.weights.shape[1], 32) < self.count
+    def _means(self, values: Array) -> Array:
+        return self.leaves.means(values[self.columns], self.weights.shape[1])
 
-        def of_leaf(leaf: Array) -> Array:
-            terms = map_needed(lambda i: self._term(term, 32 * i + jnp.arange(32), leaf), needed)
-            return terms.reshape(-1, *terms.shape[2:])
-
-        return lax.map(of_leaf, jnp.arange(len(self.columns)))
-
-    def second_moments(self, term: Term, dimension: int) -> tuple[Array, Array]:
-        """E[m_i m_j] for i != j, where column i's term m_i is one number in each state.
+    def second_moments(self, values: Array) -> tuple[Array, Array]:
+        """E[Y_i Y_j] for i != j, where Y_i is the one of `values[i]` whose cell column i is in.
 
         The second matrix is the part of that which comes from the first and last states of a node.
         """
-        return tuple(self._moments(term, jnp.ones(1), jnp.zeros((2, dimension, dimension)))[0])
+        zeros = jnp.zeros((2, len(values), len(values)))
+        return tuple(self._moments(values, jnp.ones(1), zeros)[0])
 
     def _moments(
-        self, term: Term, above: Array, moments: Array
+        self, values: Array, above: Array, moments: Array
     ) -> tuple[Array, tuple[Array, Array]]:
         """Fill in the pairs that meet at this node or below, and pass up columns and means."""
         chances, size = above @ self.weights, self.weights.shape[1]
         parts = []
         if len(self.columns):
-            means = self._of_own_leaves(term).T
-            parts.append((self.columns, means, jnp.arange(len(self.columns))))
+            parts.append((self.columns, self._means(values).T, jnp.arange(len(self.columns))))
         for group, positions in self.children.numbered():
-            visit = lambda moments, child: child._moments(term, chances, moments)
+            visit = lambda moments, child: child._moments(values, chances, moments)
             moments, (columns, means) = lax.scan(visit, moments, group)
             branches = jnp.repeat(-1 - positions, columns.shape[1])
             parts.append((columns.ravel(), means.swapaxes(0, 1).reshape(size, -1), branches))
@@ -183,26 +166,8 @@ class Mixture(eqx.Module):
         return moments, (columns, self.weights @ means)
 
 
-def _power_of_two(x: int, *limits: int) -> int:
+def power_of_two(x: int, *limits: int) -> int:
     return min(1 << (max(x, 1).bit_length() - 1), *limits)
-
-
-class _FrailtyLeaves(eqx.Module):
-    """Given V, a leaf's cdf is exp(-V t). If the leaf is `turned` over, that is its survival."""
-
-    nodes: Nodes
-    log_t: Array
-    turned: Array | None
-
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
-        log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
-        exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
-        if self.turned is None:
-            return -jnp.expm1(exponent)
-        return jnp.where(self.turned[leaf], jnp.exp(exponent), -jnp.expm1(exponent))
-
-    def at_levels(self, pick: Callable[[Array], Array]) -> "_FrailtyLeaves":
-        return replace(self, log_t=pick(self.log_t))
 
 
 def extreme_levels(levels: Level) -> Level:
@@ -242,7 +207,7 @@ def _rule(
 ) -> _Rule:
     size = _FLAT_NODES
     if root.edges:
-        size = max(_power_of_two(math.isqrt(_TREE_WEIGHTS // root.edges), 2048), 256)
+        size = max(power_of_two(math.isqrt(_TREE_WEIGHTS // root.edges), 2048), 256)
 
     def build(node: Node, parents: Nodes | None, above: Array) -> _Rule:
         own, total = (
@@ -268,7 +233,7 @@ def _rule(
 
 def _at_levels(node: Node, rule: _Rule, levels: Level, turned: Array | None) -> Mixture:
     log_t = _log_inverse(node.law, levels.at(node.columns))
-    leaves = _FrailtyLeaves(rule.nodes, log_t, None if turned is None else turned[node.columns])
+    leaves = FrailtyLeaves(rule.nodes, log_t, None if turned is None else turned[node.columns])
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)

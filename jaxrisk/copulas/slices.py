@@ -5,6 +5,7 @@ if each slice holds one value of the first line.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.generator import Signed
-from jaxrisk.copulas.mixture import Leaves, Mixture
+from jaxrisk.copulas.leaves import Leaves
+from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.logspace import Level
-from jaxrisk.numerics.skipping import in_any_member
+from jaxrisk.numerics.skipping import in_any_member, map_needed
+from jaxrisk.programs.stage import stage
 
 _SLICES = 2048
 _REACH = 13.8
@@ -41,11 +44,19 @@ class _Pair(eqx.Module):
 
 
 class _Slices(eqx.Module):
-    """`edges` are the first coordinate's levels between slices, from 0 to 1."""
+    """The slices of a pair.
+
+    Attributes:
+        edges: the first coordinate's levels between slices, from 0 to 1.
+        ends: how many of its own levels each edge has reached.
+        table: the second's survival in each slice, if it is kept.
+    """
 
     pair: _Pair
     levels: Level
     edges: Level
+    ends: Array
+    table: Array | None = None
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         own = Level(
@@ -65,7 +76,28 @@ class _Slices(eqx.Module):
         return lax.cond(leaf == 0, of_first, of_second) * ratio(1.0, widths)
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "_Slices":
-        return _Slices(self.pair, Level(*map(pick, self.levels)), self.edges)
+        return replace(self, levels=Level(*map(pick, self.levels)))
+
+    def means(self, values: Array, size: int) -> Array:
+        probs = -jnp.diff(self.levels.upper[0], prepend=1.0)
+        slices = jnp.searchsorted(self.ends[1:], jnp.arange(len(probs)), side="right")
+        summed = lambda x: jax.ops.segment_sum(x, slices, _SLICES)
+        first = ratio(summed(probs * values[0]), summed(probs))
+        rises = jnp.diff(values[1])
+        sums = self._of_second(lambda x: x @ rises) if self.table is None else self.table @ rises
+        means = jnp.stack([first, values[1, 0] + sums])[:, :size]
+        return jnp.pad(means, ((0, 0), (0, size - means.shape[1])))
+
+    @stage
+    def for_means(self) -> "_Slices":
+        return replace(self, table=self._of_second(lambda survival: survival))
+
+    def _of_second(self, read: Callable[[Array], Array]) -> Array:
+        """`read` of the second's survival at all but its last level, a few slices at a time."""
+        leaf, count = jnp.ones((), int), self.levels.log_lower.shape[1] - 1
+        of_block = lambda i: read(self.survival(32 * i + jnp.arange(32), leaf, 0, count))
+        blocks = map_needed(of_block, self.ends[:-1:32] < self.ends[-1])
+        return blocks.reshape(_SLICES, *blocks.shape[2:])
 
 
 class _Either(eqx.Module):
@@ -73,11 +105,18 @@ class _Either(eqx.Module):
     first: Leaves
     second: Leaves
 
+    def _read(self, read: Callable[[Leaves], Array]) -> Array:
+        either = lambda: jnp.where(self.use_first, read(self.first), read(self.second))
+        return lax.cond(in_any_member(self.use_first), either, lambda: read(self.second))
+
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
-        first = lambda: self.first.survival(states, leaf, start, count)
-        second = lambda: self.second.survival(states, leaf, start, count)
-        either = lambda: jnp.where(self.use_first, first(), second())
-        return lax.cond(in_any_member(self.use_first), either, second)
+        return self._read(lambda leaves: leaves.survival(states, leaf, start, count))
+
+    def means(self, values: Array, size: int) -> Array:
+        return self._read(lambda leaves: leaves.means(values, size))
+
+    def for_means(self) -> Leaves:
+        return (self.first if self.use_first else self.second).for_means()
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "_Either":
         return _Either(self.use_first, self.first.at_levels(pick), self.second.at_levels(pick))
@@ -104,7 +143,7 @@ def sliced_where(
     middles = first.at((ends[:-1] + ends[1:]) // 2)
     error = _interpolation_error(*lax.stop_gradient((pair, edges, middles)))
     weights = jnp.pad(-jnp.diff(edges.upper), (0, otherwise.weights.shape[1] - _SLICES))
-    leaves = _Either(condition, _Slices(pair, levels, edges), otherwise.leaves)
+    leaves = _Either(condition, _Slices(pair, levels, edges, ends), otherwise.leaves)
     ours = weights[None], (ends < last).sum().astype(float), error
     theirs = otherwise.weights, otherwise.count, otherwise.error
     weights, count, error = jax.tree.map(lambda *pair: jnp.where(condition, *pair), ours, theirs)

@@ -121,7 +121,7 @@ class Collective(Model):
         return Density.of(self.severity, *self._edges(), ends, self.flip_count, idle)
 
     def _joined(self) -> CollectiveMoments:
-        return self._moments or _moments(self)
+        return self._moments or _moments(self).trimmed()
 
     def _prepared(self, for_mean: bool = False) -> "Collective":
         return with_fields(self, _moments=self._joined())

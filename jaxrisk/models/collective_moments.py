@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.mixture import Given
 from jaxrisk.copulas.node import Node
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.models.collective_states import States
-from jaxrisk.models.margins import Cells, is_settled, masses_in, tail_depth
+from jaxrisk.models.margins import Cells, is_settled, tail_depth
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.kernels import log
@@ -40,16 +40,20 @@ class CollectiveMoments(eqx.Module):
         powers = jnp.minimum(cells.means[:, None], 1e100) ** np.arange(1, 3)
         powers *= ratio(jnp.where(exact < jnp.inf, exact, 0.0), cells.probs @ powers)
 
-        def of_claim(given: Given) -> Array:
-            moments = masses_in(given, _CELLS) @ powers
-            return jnp.column_stack([moments, moments[:, 0] ** 2])
-
-        mean, squares, products = states.by_claim(of_claim, _CELLS, np.array([False, False, True]))
+        means = states.claim_means(powers)
+        means = jnp.column_stack([means, means[:, 0] ** 2])
+        mean, squares, products = states.by_claim(
+            lambda given: means[given.states], 1, np.array([False, False, True])
+        )
         infinite = (times(count._mean(), exact) == jnp.inf) | (
             jnp.stack([count._mean(), count._var()]) == jnp.inf
         )
         both = jnp.where(infinite, jnp.inf, jnp.stack([mean, squares + products - mean**2]))
         return CollectiveMoments(count, severity, cells, states, both)
+
+    def trimmed(self) -> "CollectiveMoments":
+        states = with_fields(self.states, mixture=self.states.mixture.trimmed())
+        return with_fields(self, states=states)
 
     def doubt(self) -> Any:
         return Doubt.FRAILTY.when(self.states.error > 1e-6)
@@ -63,9 +67,8 @@ class CollectiveMoments(eqx.Module):
         most = lax.stop_gradient(self.count)._quantile(
             jnp.ones(()), jnp.maximum(least_tail, 1e-300)
         )
-        mean = self.states.compound(
-            lambda given: masses_in(given, _CELLS) @ ratios[:, None], _CELLS, bound, most
-        )[0]
+        means = self.states.claim_means(ratios[:, None])
+        mean = self.states.compound(lambda given: means[given.states], 1, bound, most)[0]
         value = log(jnp.where(mean > 0, mean, jnp.inf))
         value -= jnp.where(t == 0, lax.stop_gradient(value), 0.0)
         return jnp.where(self._diverges(t), jnp.inf, value)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.mixture import Given, Mixture, frailty_mixture
+from jaxrisk.copulas.leaves import Given
+from jaxrisk.copulas.mixture import Mixture, frailty_mixture, power_of_two
 from jaxrisk.copulas.node import Node
 from jaxrisk.distributions.count_base import log_one_plus
 from jaxrisk.distributions.loss import Loss
@@ -69,6 +70,13 @@ class States(Costly):
             else (self.mixture, 1)
         )
 
+    def claim_means(self, values: Array) -> Array:
+        """The mean of a claim's `values` by cell, with a row for each state."""
+        claims, leaf = self._claims()
+        leaves: Any = claims.leaves
+        of_claims = leaves.picked(np.full(values.shape[1], leaf))
+        return of_claims.means(values.T, claims.weights.shape[1]).T
+
     def _count_masses(self, states: Array, block: Array, bound: Any) -> Array:
         """The joint chances of these states of the claims and a block of counts."""
         root, (claims, _) = self.mixture, self._claims()
@@ -86,7 +94,7 @@ class States(Costly):
         `over_counts(f, zero)` adds up `f(counts, masses)` over blocks of counts.
         """
         claims, leaf = self._claims()
-        chunk = min(1 << (max(2**19 // cost, 1).bit_length() - 1), 32)
+        chunk = power_of_two(2**19 // cost, 32)
 
         def of_chunk(number: Array) -> Array:
             states = number * chunk + jnp.arange(chunk)

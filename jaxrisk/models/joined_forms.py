@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.mixture import Given, Mixture
+from jaxrisk.copulas.leaves import Given
+from jaxrisk.copulas.mixture import Mixture, power_of_two
 from jaxrisk.distributions.count_base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
@@ -66,7 +67,7 @@ class _JoinedForm(GridForm, Costly):
     def _rounded_up(self) -> "_JoinedForm":
         """The lines on fewer points, which raises Chernoff's bound by a factor of two at most."""
         lines, size = self.laws.survival.shape
-        stride = math.gcd(size, 1 << max(size // (_BOUND_POINTS * lines), 1).bit_length() - 1)
+        stride = math.gcd(size, power_of_two(size // (_BOUND_POINTS * lines), size))
         laws = self.laws
         laws = Lattice(
             stride * laws.step,

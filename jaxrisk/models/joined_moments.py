@@ -1,7 +1,7 @@
 """The covariances and the cumulant generating function of lines under a copula, with no grid."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.mixture import Mixture, Term
+from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import padded_alike
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.models.margins import Cells, is_settled, masses_in, tail_depth
+from jaxrisk.models.margins import Cells, is_settled, tail_depth
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.kernels import log
@@ -22,7 +22,6 @@ from jaxrisk.numerics.skipping import in_any_member
 from jaxrisk.programs.stage import stage
 
 _TRUSTED_TAIL = 1e-24
-_MOST_CHANCES = 2**24  # a larger table is not kept, and each pass works its entries out again
 
 
 @final
@@ -32,7 +31,6 @@ class JoinedMoments(eqx.Module):
     lines: Stacks[Loss]
     cells: Cells
     mixture: Mixture
-    chances: "_Chances | None"
     cov: Array
     doubt_of_cov: Array
 
@@ -41,11 +39,8 @@ class JoinedMoments(eqx.Module):
         lines, cells, moments = _margins(components)
         cells = cells.compacted()
         mixture, tied = _mixture(copula, cells.levels, moments[2])
-        mixture = mixture.trimmed()
-        fits = cells.means.size * mixture.weights.shape[1] <= _MOST_CHANCES
-        chances = _chances(mixture, cells.means.shape[1]) if fits else None
-        cov = _cov(cells.means, mixture, chances, tied, *moments)
-        return JoinedMoments(lines, cells, mixture, chances, *cov)
+        mixture = mixture.for_means()
+        return JoinedMoments(lines, cells, mixture, *_cov(cells.means, mixture, tied, *moments))
 
     def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
         """The lines' own cgfs, which are exact, and what their dependence adds.
@@ -57,7 +52,7 @@ class JoinedMoments(eqx.Module):
         ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
         mean = lax.cond(
             in_any_member(~diverges),
-            lambda: _mean_product(self.mixture, self.chances, ratios, jnp.asarray(bound)),
+            lambda: _mean_product(self.mixture, ratios, jnp.asarray(bound)),
             lambda: jnp.ones(()),
         )
         added = log(jnp.where(mean > 0, mean, jnp.inf))
@@ -97,33 +92,10 @@ def _mixture(copula: Copula, levels: Level, tail_indices: Array) -> tuple[Mixtur
     return copula._mixture(levels, tail_depth(tail_indices.min(), tied.any())), tied
 
 
-class _Chances(NamedTuple):
-    """For each of `columns`, the chance of each of its cells in each state."""
-
-    columns: Array
-    table: Array
-
-
-@stage
-def _chances(mixture: Mixture, cells: int) -> _Chances:
-    return _Chances(*mixture.listed(lambda _, given: masses_in(given, cells)))
-
-
-def _conditional_means(chances: _Chances | None, values: Array) -> tuple[Term, int]:
-    """A term for the mean of a line's `values` over its cells, and the entries that it reads."""
-    if chances is None:
-        cells = values.shape[1]
-        return lambda column, given: masses_in(given, cells) @ values[column], cells
-    means = jnp.einsum("lsc,lc->ls", chances.table, values[chances.columns])
-    means = means[jnp.argsort(chances.columns)]
-    return lambda column, given: means[column, given.states], 1
-
-
 @stage
 def _cov(
     amounts: Array,
     mixture: Mixture,
-    chances: _Chances | None,
     tied: Array,
     means: Array,
     variances: Array,
@@ -131,7 +103,7 @@ def _cov(
 ) -> tuple[Array, Array]:
     """The matrix, and any doubt about it, from the amount in each cell."""
     centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
-    between, from_ends = mixture.second_moments(_conditional_means(chances, centred)[0], len(means))
+    between, from_ends = mixture.second_moments(centred)
     heaviness = 1 / indices[:, None] + 1 / indices
     infinite = (tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
     size = jnp.abs(between) + means[:, None] * means
@@ -143,7 +115,5 @@ def _cov(
 
 
 @stage
-def _mean_product(mixture: Mixture, chances: _Chances | None, values: Array, bound: Array) -> Array:
-    """The mean of the product, over the lines, of the value in the cell that each falls in."""
-    term, cost = _conditional_means(chances, values)
-    return mixture.average(lambda column, given: term(column, given)[:, None], cost, bound)[0]
+def _mean_product(mixture: Mixture, values: Array, bound: Array) -> Array:
+    return mixture.mean_product(values, bound)[0]

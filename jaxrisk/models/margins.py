@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.mixture import Given
+from jaxrisk.copulas.leaves import Given
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.ladder import Ladder
