@@ -10,7 +10,6 @@ some weights are negative.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -106,18 +105,34 @@ class Nodes(eqx.Module):
     def weights(self, transform: Edge | Law, parents: "Nodes | None" = None) -> Array:
         """A row for each node of the parent, or one row for a frailty's law outright."""
         angle = jnp.minimum(2.2 * self.spacing, 1.2)
-        band = _band(_filter(self.spacing, angle, self.taps))
 
-        def smoothed_survival(log_parents: Array, block: Array) -> Array:
+        def on_the_ray(block: Array) -> Array:
             # Samples are half a spacing apart, and centred half-way from each node to the next.
-            offsets = block * _BLOCK + (1 + jnp.arange(len(band)) - self.taps // 2) / 2
+            offsets = block * _BLOCK + (1 + jnp.arange(2 * _BLOCK) - self.taps // 2) / 2
             log_t = jnp.log(jnp.sin(angle)) - self.first - self.spacing * offsets
-            log_h, change = transform.continued(log_t, jnp.full(len(band), -1j / jnp.tan(angle)))
-            real, imaginary = _one_less_exp(log_parents[:, None] + log_h, 1 + change)
-            return real @ band.real - imaginary @ band.imag
+            log_h, change = transform.continued(log_t, jnp.full(2 * _BLOCK, -1j / jnp.tan(angle)))
+            return jnp.stack([log_h, 1 + change])
+
+        samples = map_needed(on_the_ray, self._sampled())
+        return self._filtered(samples, _band(_filter(self.spacing, angle, self.taps)), parents)
+
+    def _sampled(self) -> Array:
+        """For each block of samples, whether the filter reaches it from a node in use."""
+        return jnp.arange(0, self.size + self.taps // 2, _BLOCK) < self.count + self.taps // 2
+
+    @stage
+    def _filtered(self, samples: Array, band: Array, parents: "Nodes | None") -> Array:
+        """The weights, from log|h| and h's direction at each sample. Every family shares this."""
 
         def of_rows(log_parents: Array) -> Array:
-            beyond = map_needed(partial(smoothed_survival, log_parents), self.in_use(_BLOCK))
+            def transform(block: Array) -> Array:
+                log_h, direction = samples[block]
+                return jnp.stack(_one_less_exp(log_parents[:, None] + log_h.real, direction), 2)
+
+            values = map_needed(transform, self._sampled())
+            values = values.swapaxes(0, 1).reshape(len(log_parents), -1)
+            window = lambda i: lax.dynamic_slice_in_dim(values, 4 * _BLOCK * i, len(band), 1)
+            beyond = map_needed(lambda block: window(block) @ band, self.in_use(_BLOCK))
             beyond = beyond.swapaxes(0, 1).reshape(-1, self.size)
             # The end nodes take all the mass outside them, so each row adds to one.
             beyond = jnp.where(jnp.arange(self.size) < self.count - 1, beyond, 0.0)
@@ -172,9 +187,13 @@ def _filter(spacing: Array, angle: Array, taps: int) -> Array:
 
 
 def _band(taps: Array) -> Array:
-    """The matrix that applies the filter at every second sample, for one block of nodes."""
+    """The matrix that applies the filter at every second sample, for one block of nodes.
+
+    It gives the real part. Its rows take each sample's real and imaginary parts in turn.
+    """
     index = np.arange(len(taps) + 2 * _BLOCK)[:, None] - 2 * np.arange(_BLOCK)
-    return jnp.append(taps, 0)[np.where((index >= 0) & (index < len(taps)), index, len(taps))]
+    band = jnp.append(taps, 0)[np.where((index >= 0) & (index < len(taps)), index, len(taps))]
+    return jnp.stack([band.real, -band.imag], axis=1).reshape(-1, _BLOCK)
 
 
 def _lower_bounds(law: Law) -> Array:

@@ -86,7 +86,7 @@ class FrailtyLeaves(eqx.Module):
         # Past the mesh V t is tiny in every state, so 1 - exp(-V t) is in proportion to t.
         beyond = jnp.where((places > inside) & ~turned[:, None], places - inside, 0.0)
         rises = jnp.diff(values) * jnp.exp(-step * beyond)
-        spread = lax.map(lambda leaf: _spread(*leaf, points), (inside, rises))
+        spread = lax.map(lambda leaf: _spread(*leaf, points=points), (inside, rises))
 
         # Each block of states meets the same matrix, with the mesh shifted along.
         padded, width = jnp.pad(spread, ((0, 0), (2 * size, 2 * size))), points + 2 * size

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
 from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.discrete import padded_alike
+from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.inversion import as_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.pieces import Atoms, Parts, as_part, parts_of
@@ -56,7 +56,7 @@ class Mixture(Composite, Countable):
 
     def _stacks(self) -> Stacks[Any]:
         laws: Any = self.components
-        return laws if isinstance(laws, Stacks) else Stacks.of(padded_alike(laws))
+        return laws if isinstance(laws, Stacks) else stacked(laws)
 
     def _each(self, method: str, *args: Any) -> Array:
         return self._stacks().collect(lambda law, _: getattr(law, method)(*args))

@@ -1,5 +1,6 @@
 """A law on finitely many amounts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxrisk.distributions.rows import LEVEL_SLACK, Rows
 from jaxrisk.distributions.table import Table, merge_ties
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.alias import AliasTable
-from jaxrisk.numerics.batching import weighted_sum
+from jaxrisk.numerics.batching import Stacks, weighted_sum
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
     WHOLE,
@@ -123,3 +124,7 @@ def padded_alike(tree: Tree) -> Tree:
         return law._padded((0, extra)) if extra else law
 
     return structure.unflatten(padded(node) if is_list(node) else node for node in nodes)
+
+
+def stacked(laws: Sequence[Any]) -> Stacks[Any]:
+    return Stacks.of(padded_alike(laws))

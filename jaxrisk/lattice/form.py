@@ -1,7 +1,7 @@
 """The form that a model takes on a grid, where every amount is a whole number of steps."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import final
 
 import equinox as eqx
@@ -120,8 +120,10 @@ class Lattice(GridForm):
     exact: Array
     drift: Array | None
 
-    def widened(self, atoms: int, drifts: bool) -> "Lattice":
-        """With room for this many atoms, and for drifts, so that it stacks with other laws."""
+    def widened(self, others: Sequence["Lattice"]) -> "Lattice":
+        """With room for the atoms and drifts that any of the `others` has, so that they stack."""
+        atoms = max(law.atoms.shape[-1] for law in others)
+        drifts = any(law.drift is not None for law in others)
         drift = jnp.zeros_like(self.survival) if drifts and self.drift is None else self.drift
         padded = jnp.pad(self.atoms, (0, atoms - len(self.atoms)))
         return Lattice(self.step, self.survival, self.excess, padded, self.exact, drift)

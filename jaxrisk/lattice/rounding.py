@@ -50,14 +50,11 @@ def _round(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
 
 def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
     """Rounding is linear, so each component goes through its own family's stage."""
-
     forms = jax.eval_shape(lambda: law._stacks().map(lambda one: on_grid(one, step, size, rule)))
-    atoms = max(form.atoms.shape[-1] for form in forms.groups)
-    drifts = any(form.drift is not None for form in forms.groups)
 
     def rounded(component: Distribution) -> Lattice:
         own: Any = on_grid(component, step, size, rule)
-        return with_fields(own.widened(atoms, drifts), step=None, exact=1.0 - own.exact)
+        return with_fields(own.widened(forms.groups), step=None, exact=1.0 - own.exact)
 
     mixed = law._mixed(rounded)
     return with_fields(mixed, step=step, exact=mixed.exact == 0)

@@ -6,6 +6,7 @@ from typing import Any, Literal, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss
@@ -17,6 +18,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
+from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
 Method = Literal["fft", "recursion"]
@@ -55,7 +57,14 @@ class GridTable(eqx.Module):
 
     def weigh_parts(self, weights: Array, unit: Array) -> Array:
         """`unit * weights @ parts()`, by one reverse pass however many lines there are."""
+        if is_concrete((weights, self.rows)):
+            held = np.asarray(weights)[np.asarray(self.rows.probs) > 0]
+            if held.size and (held == held[0]).all():  # as for a measure that reads only moments
+                return _weigh_means(self.form, held[0], unit)
         return _weigh_parts(self.form, self.circle, self.rows.probs, weights, unit)
+
+
+_weigh_means = stage(lambda form, weight, unit: unit * times(weight, form.means()))
 
 
 def _marked_masses(form: GridForm, circle: Circle, marks: Array) -> Array:

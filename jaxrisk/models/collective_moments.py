@@ -52,8 +52,7 @@ class CollectiveMoments(eqx.Module):
         return CollectiveMoments(count, severity, cells, states, both)
 
     def trimmed(self) -> "CollectiveMoments":
-        states = with_fields(self.states, mixture=self.states.mixture.trimmed())
-        return with_fields(self, states=states)
+        return with_fields(self, states=self.states.trimmed())
 
     def doubt(self) -> Any:
         return Doubt.FRAILTY.when(self.states.error > 1e-6)

@@ -1,8 +1,11 @@
 """The collective model as a mixture of compound models, one for each state of its frailties."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +31,7 @@ from jaxrisk.numerics import kernels
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.skipping import fold_needed
+from jaxrisk.programs.memo import is_concrete
 
 _FINEST_ORDER = 400
 _BLOCK = 16
@@ -41,12 +45,14 @@ class States(Costly):
     Attributes:
         first: the least count that is listed.
         needs: how many from there on have any mass.
+        room: the most that it could need.
     """
 
     mixture: Mixture
     first: Array
     needs: Array
     error: Array
+    room: int = eqx.field(static=True, default=ListedCounts.size)
 
     @staticmethod
     def of(tree: Node, count: Loss, flip: bool, claim_levels: Level, depth: Any) -> "States":
@@ -61,6 +67,12 @@ class States(Costly):
             tree, levels, depth, jnp.array([True, False]) if flip else None, order, _FINEST_ORDER
         )
         return States(mixture, listed.first, listed.needs, jnp.maximum(mixture.error, listed.error))
+
+    def trimmed(self) -> "States":
+        if not is_concrete(self):
+            return self
+        room = 4 ** max(3, math.ceil(math.log(max(int(self.needs), 1), 4)))
+        return replace(self, mixture=self.mixture.trimmed(), room=min(room, self.room))
 
     def _claims(self) -> tuple[Mixture, int]:
         """The node that the claims are under, and their place among its leaves."""
@@ -104,7 +116,7 @@ class States(Costly):
                     counts = self.first + block * _BLOCK + np.arange(_BLOCK)
                     return total + function(counts, self._count_masses(states, block, bound))
 
-                return fold_needed(add, zero, jnp.arange(0, ListedCounts.size, _BLOCK) < self.needs)
+                return fold_needed(add, zero, jnp.arange(0, self.room, _BLOCK) < self.needs)
 
             return term(Given(claims.leaves, states, jnp.asarray(leaf)), over_counts).sum(axis=0)
 

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted, pick
 from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.discrete import padded_alike
+from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
 from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.lattice.rounding import Rule, on_grid
@@ -60,7 +60,7 @@ class Compound(Model):
     def _of_claims(self, read: Callable[[Loss, Array], Array]) -> Array:
         """`read(severity, line)` for each line."""
         if isinstance(self.severity, tuple):
-            return Stacks.of(padded_alike(self.severity)).collect(read)
+            return stacked(self.severity).collect(read)
         return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self.lines)))
 
     def _means(self) -> Array:
@@ -123,14 +123,14 @@ class Compound(Model):
             return OneCountForm(count, rounded(self.severity))
         counts, error = count._for_pgf()
         if isinstance(self.severity, tuple):
-            form = OwnClaimsForm(counts, Stacks.of(padded_alike(self.severity)).map(rounded))
+            form = OwnClaimsForm(counts, stacked(self.severity).map(rounded))
         else:
             form = SharedClaimForm(counts, rounded(self.severity))
         return form if error is None else Approximate(form, error)
 
     def _line_sampler(self) -> Sampler:
         if isinstance(self.severity, tuple):
-            claims = Stacks.of(padded_alike(self.severity)).map(lambda claim: claim._sampler())
+            claims = stacked(self.severity).map(lambda claim: claim._sampler())
             return Partial(_draw_own_claims, self._counts()._line_sampler(), claims)
         if isinstance(self.count, Model):
             return Partial(_draw_shared, self.count._line_sampler(), self.severity._sampler())

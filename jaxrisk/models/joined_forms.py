@@ -35,9 +35,8 @@ def joined_form(
 ) -> GridForm:
     are_short = size <= 256 and all(isinstance(group, Count) for group in lines.groups)
     rounded = lines.map(lambda line: as_lattice(line, step, size, rule), at_once=are_short)
-    atoms = max(law.atoms.shape[-1] for law, _ in rounded.groups)
-    drifts = any(law.drift is not None for law, _ in rounded.groups)
-    laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(atoms, drifts), pair[1]))
+    kinds = [law for law, _ in rounded.groups]
+    laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(kinds), pair[1]))
     mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH)
     return Approximate(_JoinedForm(laws, mixture), jnp.maximum(mixture.error, errors.max()))
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.distributions.count_base import Count
-from jaxrisk.distributions.discrete import padded_alike
+from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.margins import Cells, is_settled, tail_depth
 from jaxrisk.numerics.accuracy import Doubt
@@ -79,7 +79,7 @@ class JoinedMoments(eqx.Module):
 @stage
 def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
     """The lines, their cells, and their means, variances and tail indices."""
-    lines = Stacks.of(padded_alike(components))
+    lines = stacked(components)
     count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
     cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
     moments = lambda line, _: (line._mean(), line._var(), lax.stop_gradient(line._tail_index()))

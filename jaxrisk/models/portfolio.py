@@ -14,7 +14,7 @@ from jaxrisk.copulas.base import JUMPING_FRAILTIES, Copula
 from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.boost import TailSampler
 from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.discrete import padded_alike
+from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler, as_loss, with_fields
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
@@ -95,7 +95,7 @@ class Portfolio(CountVector):
         return lines_as_html(self.lines, "law", map(repr, self.components), caption)
 
     def _stacks(self) -> Stacks[Any]:
-        return Stacks.of(padded_alike(self.components))
+        return stacked(self.components)
 
     def _means(self) -> Array:
         return self._stacks().collect(lambda line, _: line._mean())
@@ -217,7 +217,7 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
 @stage
 def _sum_of_largest(lines: Sequence[Loss]) -> Array:
     largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
-    return Stacks.of(padded_alike(lines)).collect(largest).sum()
+    return stacked(lines).collect(largest).sum()
 
 
 @final

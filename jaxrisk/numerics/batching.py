@@ -22,14 +22,9 @@ class Stacks(eqx.Module, Generic[Item]):
 
     @staticmethod
     def of(items: Sequence[Result]) -> "Stacks[Result]":
-        kinds: dict[Any, list[int]] = {}
-        for position, item in enumerate(items):
-            leaves, structure = jax.tree.flatten(item)
-            kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(position)
-        groups = [
-            jax.tree.map(stack, *(items[i] for i in positions)) for positions in kinds.values()
-        ]
-        return Stacks(tuple(groups), tuple(map(tuple, kinds.values())))
+        kinds = _kinds(items, 0)
+        groups = [jax.tree.map(stack, *(items[i] for i in positions)) for positions in kinds]
+        return Stacks(tuple(groups), kinds)
 
     def first(self) -> Item:
         return jax.tree.map(lambda leaf: leaf[0], self.groups[0])
@@ -41,13 +36,9 @@ class Stacks(eqx.Module, Generic[Item]):
 
     def merged(self) -> "Stacks[Item]":
         """The same items, after `map` has made several kinds into one."""
-        kinds: dict[Any, list[int]] = {}
-        for number, group in enumerate(self.groups):
-            leaves, structure = jax.tree.flatten(group)
-            kinds.setdefault((structure, *(x.shape[1:] for x in leaves)), []).append(number)
-        join = lambda *leaves: jnp.concatenate(leaves)
-        groups = (jax.tree.map(join, *(self.groups[i] for i in kind)) for kind in kinds.values())
-        positions = (sum((self.positions[i] for i in kind), ()) for kind in kinds.values())
+        kinds, join = _kinds(self.groups, 1), lambda *leaves: jnp.concatenate(leaves)
+        groups = (jax.tree.map(join, *(self.groups[i] for i in kind)) for kind in kinds)
+        positions = (sum((self.positions[i] for i in kind), ()) for kind in kinds)
         return Stacks(tuple(groups), tuple(positions))
 
     def collect(self, function: Callable[[Item, Array], Result], in_turn: bool = False) -> Result:
@@ -73,6 +64,16 @@ class Stacks(eqx.Module, Generic[Item]):
     def numbered(self) -> list[tuple[Item, Array]]:
         """Each stack, with the positions of its items."""
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+def _kinds(items: Sequence[Any], first_axis: int) -> tuple[tuple[int, ...], ...]:
+    """The positions of the items that have the same structure, and shapes from that axis on."""
+    kinds: dict[Any, list[int]] = {}
+    for position, item in enumerate(items):
+        leaves, structure = jax.tree.flatten(item)
+        shapes = (jnp.shape(leaf)[first_axis:] for leaf in leaves)
+        kinds.setdefault((structure, *shapes), []).append(position)
+    return tuple(map(tuple, kinds.values()))
 
 
 def stack(*leaves: Any) -> Any:

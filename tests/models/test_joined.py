@@ -193,3 +193,23 @@ def test_dependence_too_strong_for_the_nodes_warns():
     book, *_ = binomials(tree(Nested, *map(rk.Clayton, [300, 400, 2000])))
     with pytest.warns(rk.AccuracyWarning, match="did not settle"):
         rk.aggregate(book)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_moments_of_many_continuous_lines(turned):
+    """Given Clayton's gamma frailty V, a line's generator value is exponential with rate V."""
+    theta, t, shapes = 2, 0.005, np.arange(2, 8)
+    log_v, log_e = np.arange(-150, 4, 0.2)[:, None], np.arange(-35, 4, 0.2)
+    over_v = 0.2 * stats.loggamma(1 / theta).pdf(log_v[:, 0])
+    over_e = 0.2 * stats.loggamma(1).pdf(log_e)
+    log_u = -np.logaddexp(0, log_e - log_v) / theta
+    lower, upper = (np.exp(log_u), -np.expm1(log_u))[:: -1 if turned else 1]
+    laws = stats.gamma(shapes[:, None, None], scale=10)
+    amounts = np.where(lower < upper, laws.ppf(lower), laws.isf(upper))
+
+    copula = Nested(rk.Clayton(theta), len(shapes))
+    lines = [rk.Gamma(shape, 0.1) for shape in shapes]
+    book = rk.Portfolio(lines, rk.Survival(copula) if turned else copula)
+    close(book.cgf(t), np.log(over_v @ (np.exp(t * amounts) @ over_e).prod(axis=0)), 1e-6)
+    centred = amounts @ over_e - 10 * shapes[:, None]
+    close(book.cov()[0, 1:], centred[1:] @ (over_v * centred[0]), 2e-6)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.programs import disk, stage
 from tests.helpers import KEY, close, counting_traces
 
 BOOK = rk.Portfolio(
@@ -71,7 +72,7 @@ def test_infinite_moments():
     close(book.cov(), [[np.inf, 0], [0, np.inf]])
 
 
-def test_new_parameter_values_need_no_new_program():
+def test_new_parameter_values_need_no_new_program(monkeypatch):
     def job(rate, sigma, level, paths):
         book = rk.Portfolio([rk.Compound(rk.Poisson(rate), rk.Lognormal(0, sigma))] * 2)
         for losses in (
@@ -81,9 +82,13 @@ def test_new_parameter_values_need_no_new_program():
         ):
             rk.allocate(rk.TVaR(level), losses)
 
-    job(10, 1, 0.99, 10**4)
+    monkeypatch.setattr(disk, "read", lambda *_: None)
+    stage._keeper.release()
+    with counting_traces() as first:
+        job(10, 1, 0.99, 10**4)
     with counting_traces() as second:
         job(11.5, np.float32(0.9), 0.95, 3e4)
+    assert first
     assert not second
 
 
