@@ -5,6 +5,8 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
+from jaxrisk.programs import program
+
 KEY = jax.random.key(2026)
 
 
@@ -60,3 +62,18 @@ def shares_by_enumeration(outcomes, probs, level):
     var, _ = var_and_tvar(totals, probs, level)
     above, at = probs * (totals > var), probs * (totals == var)
     return (above + at * (1 - level - above.sum()) / at.sum()) @ outcomes / (1 - level)
+
+
+@contextmanager
+def in_numpy():
+    """For large programs that run only a few times, which would not repay compiling them."""
+    kept, before = program._COMPILING, set(program.programs)
+    program._COMPILING = 1e8, 0.0
+    try:
+        yield
+    finally:
+        program._COMPILING = kept
+        for name in program.programs.keys() - before:
+            own = program.programs[name]
+            if own._executable is None:
+                own.__init__(name, own.tape)  # the usual budget, for the tests that follow

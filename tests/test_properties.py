@@ -1,12 +1,21 @@
-"""What must hold of any model, on seeded random ones."""
+"""What must hold of any model, on seeded random ones.
 
+For a wider search, set JAXRISK_SEEDS to a range such as 0:200.
+"""
+
+import os
+
+import jax
 import numpy as np
 import pytest
 
 import jaxrisk as rk
-from tests.helpers import KEY, close
+from jaxrisk.programs.stage import private_stage
+from tests.helpers import KEY, close, slope
+from tests.random_models import Builder
 
 TAIL = rk.TVaR(0.99)
+SEEDS = range(*map(int, os.environ.get("JAXRISK_SEEDS", "0:3").split(":")))
 
 
 def random_book(seed, unit, joined):
@@ -40,3 +49,28 @@ def test_random_books(joined):
         unit = 10.0 ** np.random.default_rng(seed).integers(-9, 12)
         scaled = rk.aggregate(random_book(seed, unit, joined), rk.Grid(unit / 16, 4096))
         close(rk.allocate(TAIL, scaled), unit * rk.allocate(TAIL, exact), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_engines_orders_and_slopes_of_any_book(seed):
+    book, backwards, grid = Builder(seed).book(), Builder(seed).book(True), rk.Grid(1 / 32, 4096)
+    simulated = rk.simulate(book, KEY, 200_000)
+    tail, error = TAIL(simulated), 4.5 * rk.standard_error(TAIL, simulated) + 1e-9
+    shares = rk.allocate(TAIL, simulated)
+    close(simulated.mean(), book.mean(), 0, 4.5 * rk.standard_error(rk.Mean(), simulated))
+    if isinstance(book.copula, rk.Gaussian | rk.StudentT):
+        close(rk.allocate(TAIL, rk.simulate(backwards, KEY, 200_000))[::-1], shares, 0, 0.05 * tail)
+        return
+
+    exact = rk.aggregate(book, grid)
+    close(TAIL(exact), tail, 1e-3, error)
+    close(rk.allocate(TAIL, exact), shares, 0, 0.04 * tail)
+    close(exact.means(), book.means(), 1e-5)
+    close(
+        rk.allocate(TAIL, rk.aggregate(backwards, grid))[::-1], rk.allocate(TAIL, exact), 1e-4, 1e-6
+    )
+
+    figure = lambda change: rk.aggregate(Builder(seed, change).book(), grid).stop_loss(0.7 * tail)
+    figure = private_stage(jax.value_and_grad(figure))
+    close(figure(0.0)[1], slope(lambda change: figure(change)[0], 0.0, 1e-4), 1e-4, 1e-7)

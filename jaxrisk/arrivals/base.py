@@ -25,7 +25,7 @@ class DependentCounts(CountVector):
     def _line_sampler(self) -> Sampler:
         return refuse_gradient(self, JUMPING_DRAWS)._count_sampler()
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         return np.ones(1)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:

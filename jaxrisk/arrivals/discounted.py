@@ -77,8 +77,8 @@ class Discounted(Model):
     def _tail_index(self) -> Array:
         return self._model()._tail_index()
 
-    def _atom_amounts(self) -> np.ndarray:
-        return self.severity._atom_amounts() if self.force == 0 else np.empty(0)
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return self.severity._atom_amounts(least) if self.force == 0 else np.empty(0)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return self._model()._on_grid(step, size, rule)

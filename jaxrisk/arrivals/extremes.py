@@ -17,7 +17,7 @@ from jax.core import Tracer
 
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.tracing import known, tangent_only
+from jaxrisk.numerics.tracing import known, tangent_only, tracing_users
 
 Law = TypeVar("Law")
 
@@ -89,7 +89,8 @@ class Extremes(Sequence[Law], Generic[Law]):
         template = Discrete([0, 1], [0.5, 0.5])
         counts, probs = self._points(self._numbers())
         each = lambda point: function(template._replaced(*point))
-        results = lax.map(each, (counts.astype(float), probs))
+        with tracing_users("the function"):
+            results = lax.map(each, (counts.astype(float), probs))
         # A compiled loop cannot warn, but it does leave NaN where an answer is off its grid.
         if any(known(jnp.isnan(leaf).any()) for leaf in jax.tree.leaves(results)):
             warn("some results are NaN; if they come from aggregate, pass a longer Grid")

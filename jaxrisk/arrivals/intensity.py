@@ -13,6 +13,7 @@ from jaxrisk.numerics import kernels
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio, root
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Range
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import known, nan_where
 
@@ -144,7 +145,7 @@ def _on_the_circle(t: Array) -> Array:
     return kernels.exp(2j * jnp.pi * (t - jnp.round(t)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _solve(intensity: Periodic, cumulative: Array) -> Array:
     cycles = ratio(cumulative, intensity.a)
     whole = jnp.floor(cycles)

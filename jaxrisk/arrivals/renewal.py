@@ -51,7 +51,7 @@ def common_span_of_waits(wait: Distribution) -> float:
     """The step on which every atom of `wait` lies; 0 if there is none, and -1 if it is unknown."""
     if any(known(leaf) is None for leaf in jax.tree.leaves(wait)):
         return -1.0 if isinstance(wait, WithAtoms) else 0.0
-    amounts = lax.stop_gradient(wait)._atom_amounts()
+    amounts = lax.stop_gradient(wait)._atom_amounts(0.0)
     return common_span(amounts, math.inf, amounts.max(initial=0) / 2**20) or 0.0
 
 

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 from numbers import Integral
 from typing import Any, Self, final
 
@@ -12,18 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas import density, sampling
+from jaxrisk.copulas import boxes, density, sampling
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.edge import Edge, Law
 from jaxrisk.copulas.generator import Generator, Signed, Tails, kendall_tau
 from jaxrisk.copulas.mixture import Mixture, frailty_mixture
 from jaxrisk.copulas.node import Node
 from jaxrisk.copulas.slices import sliced_where
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import as_whole
-from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.logspace import Interval, Level
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import is_below, known, nan_where
+from jaxrisk.programs.gradient import scalar_stage
 
 MAX_DIMENSION = 10**5
 
@@ -172,6 +175,18 @@ class Tree(Copula):
             return density.pair_log_density(generator, levels)
         return density.log_density(self._root(), levels)
 
+    def _log_box(self, box: Interval) -> Array:
+        return boxes.log_box(self._cdf, box, partial(_rare_box, self))
+
+    def _permuted(self, order: list[int]) -> Self:
+        places = {column: place for place, column in enumerate(order)}
+        return with_fields(
+            self,
+            _branches=tuple(branch._permuted(order) for branch in self._branches),
+            _layout=tuple(None if item is None else places[item] for item in self._layout),
+            _columns=tuple(places[column] for column in self._columns),
+        )
+
     def _row_cost(self) -> int:
         return density.row_cost(self.dimension, bool(self._branches))
 
@@ -225,6 +240,18 @@ class Tree(Copula):
         root = self._root()
         order = jnp.argsort(root.all_columns())
         return root.by_pair(read)[order][:, order]
+
+
+@scalar_stage
+def _rare_box(tree: Tree, box: Interval) -> Array:
+    generator: Any = tree.generator
+    if not tree._is_signed_pair:
+        return boxes.by_series(tree._root(), box)
+    opposed, root = generator.theta < 0, tree._unopposed()._root()
+    if generator._mirrors:
+        return boxes.by_series(root, box.flipped(opposed & np.array([False, True])))
+    without_frailty = lambda: boxes.of_opposed_pair(generator, box)
+    return lax.cond(opposed, without_frailty, lambda: boxes.by_series(root, box))
 
 
 class _Branch(eqx.Module):

@@ -1,17 +1,20 @@
 """The methods of every copula, built on the few that each kind supplies."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.generator import Tails
-from jaxrisk.distributions.loss import MAX_DRAWS, Printable
+from jaxrisk.distributions.loss import MAX_DRAWS, Printable, with_fields
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
-from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole
-from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
+from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
+from jaxrisk.numerics.logspace import Interval, Level
 from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
 from jaxrisk.programs.stage import compiled_stage, on_device
@@ -28,6 +31,16 @@ class NeedsSimulation(ValueError):
 
 class Copula(Printable):
     """The joint law of uniform coordinates. A point `u` has them along its last axis."""
+
+    _names: tuple[Hashable, ...] | None = eqx.field(static=True, default=None, init=False)
+
+    @property
+    def names(self) -> tuple[Hashable, ...] | None:
+        """The columns' names, if it was built from a frame or fitted to one.
+
+        A `Portfolio` with lines of these names, or a frame with these columns, is matched by name.
+        """
+        return self._names
 
     @property
     @abstractmethod
@@ -65,6 +78,14 @@ class Copula(Printable):
     def _logpdf(self, levels: Level) -> Array: ...
 
     @abstractmethod
+    def _log_box(self, box: Interval) -> Array:
+        """The log of the probability of each point's box, to its relative accuracy."""
+
+    @abstractmethod
+    def _permuted(self, order: list[int]) -> Self:
+        """The copula whose column i is this one's column `order[i]`."""
+
+    @abstractmethod
     def _draw(self, stream: Stream, n: int) -> Tails: ...
 
     @abstractmethod
@@ -89,8 +110,23 @@ class Copula(Printable):
     def _row_cost(self) -> int:
         return 4 * self.dimension
 
+    def _named(self, names: Labels) -> Self:
+        return with_fields(
+            self, _names=None if names is None or is_default(names) else tuple(names)
+        )
+
+    def _following(self, lines: Labels) -> Self:
+        """With its columns in the order of these names."""
+        order = positions_of(lines, self.names, "the lines and the copula's columns")
+        return self if order is None else self._permuted(order)._named(lines)
+
     def _as_points(self, u: Numbers) -> Array:
+        labels = column_labels(u) or row_labels(u)
+        order = positions_of(self.names, labels, "the copula and the data")
+        if isinstance(u, Mapping):
+            u = np.column_stack(list(named_columns("u", u).values()))
         points = as_floats("u", u)
+        points = points if order is None else points[..., order]
         if points.shape[-1:] != (self.dimension,):
             raise ValueError(
                 f"u must have {self.dimension} columns, one for each of the copula's, "

@@ -102,14 +102,16 @@ def _given_frailty(tables: _Tables, levels: Level) -> tuple[Array, Array, Polyno
     )
 
 
+def log_fall(generator: Signed, level: Level) -> Array:
+    """log(-psi'(t)), where `level` is psi(t)."""
+    return level.log_lower + generator._log_slope(generator._log_inverse(level), level)
+
+
 def pair_log_density(generator: Signed, levels: Level) -> Array:
     """psi''(t1 + t2) / (psi'(t1) psi'(t2)), which needs no frailty."""
-
-    def log_fall(level: Level) -> Array:
-        return level.log_lower + generator._log_slope(generator._log_inverse(level), level)
-
     joint = generator._pair_level(*levels.rows())
     inside = joint.log_lower != -jnp.inf
     joint = joint.where(inside, Level.of_logit(jnp.zeros(())))
-    value = log_fall(joint) + generator._log_bend(joint) - log_fall(levels).sum(axis=0)
+    value = log_fall(generator, joint) + generator._log_bend(joint)
+    value -= log_fall(generator, levels).sum(axis=0)
     return jnp.where(inside, value, -jnp.inf)

@@ -2,24 +2,27 @@
 
 import math
 from abc import abstractmethod
-from functools import cache
-from typing import Any, final
+from collections.abc import Callable
+from typing import Any, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import gammaln
 
+from jaxrisk.copulas import genz
 from jaxrisk.copulas.base import Copula, NeedsSimulation
 from jaxrisk.copulas.generator import Tails
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.numerics import variates
-from jaxrisk.numerics.checks import FINITE, POSITIVE, Numbers
+from jaxrisk.numerics.checks import FINITE, POSITIVE, Numbers, as_floats, constant
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile
 from jaxrisk.numerics.kernels import log
-from jaxrisk.numerics.logspace import Level, softplus
-from jaxrisk.numerics.rules import unit_rule
+from jaxrisk.numerics.labels import column_labels, is_default, positions_of, row_labels
+from jaxrisk.numerics.logspace import Interval, Level, logsumexp, softplus
 from jaxrisk.numerics.scores import normal_score, student_log_score, student_tails
 from jaxrisk.numerics.special import normal_tails
 from jaxrisk.numerics.streams import Stream
@@ -32,6 +35,10 @@ def _as_correlation(name: str, x: Numbers) -> Array:
         raise ValueError(
             f"{name} must be a square matrix, such as [[1, 0.5], [0.5, 1]], got shape {corr.shape}"
         )
+    if isinstance(given := as_floats(name, x), np.ndarray):
+        # What is only the rounding of a matrix that was computed in float32 is taken out.
+        tidy = np.where(np.eye(len(given)), 1.0, (given + given.T) / 2)
+        corr = constant(tidy) if np.abs(tidy - given).max() < 1e-6 else corr
     strays = (jnp.abs(corr - corr.T) > 1e-10) | (jnp.abs(corr - 1) * np.eye(len(corr)) > 1e-10)
     if (seen := known(corr)) is None:
         return nan_where(strays.any() | jnp.isnan(jnp.linalg.cholesky(corr)).any(), corr)
@@ -69,8 +76,11 @@ class Elliptical(Copula):
         """What the normals are multiplied by, given one score if any."""
 
     @abstractmethod
-    def _scale_rule(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """For the cdf: what divides the normals, uniform points for all but one, and weights."""
+    def _scale_rule(self) -> Callable[[Array], tuple[Any, Level, Any]]:
+        """For a box whose least quadratic form is given, what divides the normals.
+
+        With that come the points for all but one of the normals, and the logs of their weights.
+        """
 
     def _whitened_square(self, scores: Array) -> tuple[Array, Array]:
         """The quadratic form of the scores, and half the log of the determinant."""
@@ -96,29 +106,33 @@ class Elliptical(Copula):
         )
 
     def _cdf(self, levels: Level) -> Array:
-        """Genz's transformation: each normal is drawn below its bound, given those before it."""
-        scales, points, weights = self._scale_rule()
-        points = np.vstack([points, np.full(len(weights), 0.5)])
+        return jnp.exp(self._log_box(Interval(Level.zeros_like(levels), levels)))
 
-        def at(bounds: Array) -> Array:
-            order = jnp.argsort(bounds)  # the tightest first, which leaves the least variation
-            factor = jnp.linalg.cholesky(self.corr[order][:, order])
+    def _log_box(self, box: Interval) -> Array:
+        rule = self._scale_rule()
 
-            def next_normal(
-                state: tuple[Array, Array], row: tuple
-            ) -> tuple[tuple[Array, Array], None]:
-                (chance, means), (i, bound, point) = state, row
-                below = normal_tails(jnp.clip((bound * scales - means[i]) / factor[i, i], -39, 39))[
-                    0
-                ]
-                drawn = ndtri(jnp.clip(point * below, 1e-300, 1 - 1e-16))
-                return (chance * below, means + factor[:, i, None] * drawn), None
+        @jax.checkpoint
+        def of_point(sides: tuple[Array, Array]) -> Array:
+            order = jnp.argsort(sides[1])  # the narrowest first, which leaves the least variation
+            corr, (lows, highs) = self.corr[order][:, order], sides[0][:, order]
+            pulls = genz.pulls_of(corr, lows, highs)
+            scales, points, weights = rule(pulls @ corr @ pulls)
+            return logsumexp(weights + genz.log_integrand(corr, lows, highs, pulls, scales, points))
 
-            start = jnp.asarray(weights), jnp.zeros(points.shape)
-            rows = jnp.arange(len(bounds)), bounds[order], points
-            return lax.scan(next_normal, start, rows)[0][0].sum()
+        scores = self._scores(
+            Level(*(jnp.stack([x.T for x in xs], 1) for xs in zip(*box, strict=True)))
+        )
+        return lax.map(of_point, (scores, lax.stop_gradient(box.log_width.T)))
 
-        return lax.map(at, self._scores(levels).T)
+    def _permuted(self, order: list[int]) -> Self:
+        return with_fields(self, corr=self.corr[np.ix_(order, order)])
+
+    def _take_corr(self, corr: Numbers) -> None:
+        name, columns = f"{type(self).__name__}'s corr", column_labels(corr)
+        rows = positions_of(columns, row_labels(corr), f"the rows and columns of {name}")
+        self.corr = _as_correlation(name, corr if rows is None else corr.iloc[rows])
+        labels = (x for x in (columns, row_labels(corr)) if x is not None and not is_default(x))
+        self._names = next(map(tuple, labels), None)
 
     def _tau(self) -> Array:
         off = ~np.eye(self.dimension, dtype=bool)
@@ -131,25 +145,14 @@ class Elliptical(Copula):
         )
 
 
-@cache
-def _cube_rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the unit cube, a column each, and their weights."""
-    if dimension > 2:
-        from scipy.stats import qmc  # it takes half a second to import
-
-        return qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**15).T, np.full(
-            2**15, 2.0**-15
-        )
-    nodes, _, weights = unit_rule(160)
-    index = np.indices([len(nodes)] * dimension).reshape(dimension, len(nodes) ** dimension)
-    return nodes[index], weights[index].prod(axis=0)
-
-
 @final
 class Gaussian(Elliptical):
     """The copula of normals with the correlation matrix `corr`. Neither tail is dependent."""
 
-    corr: Array = eqx.field(converter=lambda x: _as_correlation("Gaussian's corr", x))
+    corr: Array
+
+    def __init__(self, corr: Numbers) -> None:
+        self._take_corr(corr)
 
     def _scores(self, levels: Level) -> Array:
         return normal_score(levels)
@@ -160,8 +163,8 @@ class Gaussian(Elliptical):
     def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Any:
         return 1.0
 
-    def _scale_rule(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        return 1.0, *_cube_rule(self.dimension - 1)
+    def _scale_rule(self) -> Callable[[Array], tuple[Any, Level, Any]]:
+        return lambda _: (1.0, *genz.cube_rule(self.dimension - 1))
 
     def _logpdf(self, levels: Level) -> Array:
         scores = self._scores(levels)
@@ -176,8 +179,12 @@ class Gaussian(Elliptical):
 class StudentT(Elliptical):
     """The copula of the multivariate t with `df` degrees of freedom. Both tails are dependent."""
 
-    corr: Array = eqx.field(converter=lambda x: _as_correlation("StudentT's corr", x))
+    corr: Array
     df: Array = eqx.field(converter=POSITIVE.scalar("StudentT's df"))
+
+    def __init__(self, corr: Numbers, df: Numbers) -> None:
+        self._take_corr(corr)
+        self.df = df
 
     def _scores(self, levels: Level) -> Array:
         sign, log_size = student_log_score(self.df, levels)
@@ -190,11 +197,19 @@ class StudentT(Elliptical):
         shape, square = (self.df, self.df) if given is None else (self.df + 1, self.df + given**2)
         return jnp.sqrt(square / jnp.maximum(2 * variates.gamma(stream, n, shape / 2), 1e-280))
 
-    def _scale_rule(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        points, weights = _cube_rule(self.dimension)
-        levels, index = np.unique(np.clip(points[0], 1e-300, 1 - 1e-16), return_inverse=True)
-        squares = gamma_quantile(self.df / 2, jnp.asarray(levels), jnp.asarray(1 - levels))
-        return jnp.sqrt(2 * jnp.maximum(squares, 1e-300) / self.df)[index], points[1:], weights
+    def _scale_rule(self) -> Callable[[Array], tuple[Any, Level, Any]]:
+        points, weights = genz.cube_rule(self.dimension)
+        logits, index = np.unique(points.logit[0], return_inverse=True)
+        level = Level.of_logit(jnp.asarray(logits))
+        squares = 2 * jnp.maximum(gamma_quantile(self.df / 2, level.lower, level.upper), 1e-300)
+
+        def tilted(least: Array) -> tuple[Any, Level, Any]:
+            """A box far out is reached when the scale is small."""
+            scales = jnp.sqrt(squares[index]) / jnp.sqrt(self.df + least)
+            log_ratios = (least * scales**2 - self.df * jnp.log1p(least / self.df)) / 2
+            return scales, points.at(np.s_[1:]), weights + log_ratios
+
+        return tilted
 
     def _logpdf(self, levels: Level) -> Array:
         df, (sign, log_size) = self.df, student_log_score(self.df, levels)

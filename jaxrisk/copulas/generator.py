@@ -31,6 +31,7 @@ from jaxrisk.programs.stage import stage
 
 _ARGUMENT = Range("zero or more", low=0, includes_low=True, includes_high=True)
 _STRONGEST = 1e15
+_INSIDE = 1e-150
 
 
 class Wait(NamedTuple):
@@ -187,18 +188,20 @@ def kendall_tau(inverse_and_slope: Callable[[Level], tuple[Array, Array]]) -> Ar
 
 @compiled
 def _psi(generator: Generator, t: Array) -> tuple[Array, Any]:
-    # The least normal float stands in for zero, so that psi keeps its slope there.
-    inner = (jnp.where(t == jnp.inf, 1.0, t) + np.finfo(float).tiny) / generator._unit()
-    u = jnp.where(t == 0, 1.0, generator._level(jnp.log(inner)).lower)
+    # An end is taken from just inside, where psi has its slope.
+    inner = jnp.where(t == 0, tangent_only(t) + _INSIDE, jnp.where(t == jnp.inf, 1.0, t))
+    level = generator._level(jnp.log(inner / generator._unit()))
+    u = jnp.where(t == 0, 1 - tangent_only(level.upper), level.lower)
     past_support = (generator.theta < 0) & (not generator._whole) & (t >= 1)
     return jnp.where((t == jnp.inf) | past_support, 0.0, u), NO_DOUBT
 
 
 @compiled
 def _psi_inv(generator: Generator, u: Array) -> tuple[Array, Any]:
-    t = generator._unit() * jnp.exp(generator._log_inverse(Level.of(u, 1 - u)))
+    upper = jnp.where(u == 1, _INSIDE - tangent_only(u), 1 - u)
+    t = generator._unit() * jnp.exp(generator._log_inverse(Level.of(u, upper)))
     end = jnp.where((generator.theta < 0) & (not generator._whole), 1.0, jnp.inf)
-    return jnp.where(u == 0, end, jnp.where(u == 1, 0.0, t)), NO_DOUBT
+    return jnp.where(u == 0, end, jnp.where(u == 1, tangent_only(t), t)), NO_DOUBT
 
 
 @compiled

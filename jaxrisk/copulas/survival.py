@@ -1,18 +1,18 @@
 """A copula turned over, so that its lower tail becomes its upper."""
 
-import itertools
+from collections.abc import Hashable
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.elliptical import Elliptical
 from jaxrisk.copulas.generator import Tails
 from jaxrisk.copulas.mixture import Mixture
-from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.labels import Labels
+from jaxrisk.numerics.logspace import Interval, Level
 from jaxrisk.numerics.streams import Stream
 
 _MOST_CORNERS = 12  # columns
@@ -36,8 +36,11 @@ class Survival(Copula):
     def dimension(self) -> int:
         return self.copula.dimension
 
+    @property
+    def names(self) -> tuple[Hashable, ...] | None:
+        return self.copula.names
+
     def _cdf(self, levels: Level) -> Array:
-        """An alternating sum over corners, so small values keep only absolute accuracy."""
         if isinstance(self.copula, Elliptical):
             return self.copula._cdf(levels)
         if self.dimension > _MOST_CORNERS:
@@ -45,12 +48,16 @@ class Survival(Copula):
                 f"the cdf of a Survival copula takes at most {_MOST_CORNERS} columns, "
                 f"got {self.dimension}; estimate it from sample"
             )
-        corners = np.array(list(itertools.product([True, False], repeat=self.dimension)))
-        one = Level(jnp.zeros(()), jnp.asarray(-1000.0))
-        cdfs = lax.map(
-            lambda corner: self.copula._cdf(levels.flipped().where(corner[:, None], one)), corners
-        )
-        return jnp.clip((-1.0) ** corners.sum(axis=1) @ cdfs, 0, levels.lower.min(axis=0))
+        return jnp.exp(self._log_box(Interval(Level.zeros_like(levels), levels)))
+
+    def _log_box(self, box: Interval) -> Array:
+        return self.copula._log_box(box.flipped())
+
+    def _permuted(self, order: list[int]) -> "Survival":
+        return Survival(self.copula._permuted(order))
+
+    def _named(self, names: Labels) -> "Survival":
+        return Survival(self.copula._named(names))
 
     def _logpdf(self, levels: Level) -> Array:
         return self.copula._logpdf(levels.flipped())

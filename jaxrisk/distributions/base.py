@@ -12,7 +12,7 @@ from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
-from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.logspace import LOG_IMPOSSIBLE, Level
 from jaxrisk.numerics.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
 from jaxrisk.programs.stage import compiled_stage, planning_stage
@@ -39,6 +39,8 @@ class Distribution(Loss):
     """The law of one random loss. Methods follow SciPy's, and take arrays of any shape."""
 
     _has_atoms: ClassVar[bool] = False
+    _has_density_at_zero: ClassVar[bool] = False
+    """Whether the density there is positive and finite, whatever the parameters."""
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x)."""
@@ -112,7 +114,7 @@ class Distribution(Loss):
     def _log_tails(self, x: Array) -> Level:
         """The cdf and sf as logs, which go on where they themselves underflow."""
         cdf, sf = self._probabilities(x)[:2]
-        return Level.of(cdf, sf)
+        return Level.of(cdf, sf, LOG_IMPOSSIBLE)
 
     def _log_chance(self, x: Array) -> Array:
         """What an observation of x adds to a log-likelihood."""

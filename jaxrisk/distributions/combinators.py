@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
 from jaxrisk.distributions.composite import Composite
-from jaxrisk.distributions.count_base import Countable
+from jaxrisk.distributions.count_base import Count, Countable
 from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.inversion import as_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
@@ -21,6 +21,7 @@ from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.batching import Stacks, weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers, as_probabilities
+from jaxrisk.numerics.logspace import LOG_ZERO, Level, log_of_chance, log_of_gap, logaddexp
 from jaxrisk.numerics.roots import first_float
 from jaxrisk.numerics.special import log_mean_exp
 from jaxrisk.numerics.streams import Stream
@@ -73,13 +74,26 @@ class Mixture(Composite, Countable):
     def _split_inside(self, x: Array) -> Split:
         return self._mixed(lambda law: law._split(x))
 
-    def _pmf(self, x: Array) -> Array:
-        def of_one(law: Any) -> Array:
-            if isinstance(law, WithAtoms):
-                return law._pmf(x)
-            return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
+    def _log_mixed(self, read: Callable[[Any], Array]) -> Array:
+        """`_mixed` in logs, which go on where the terms underflow."""
 
-        return self._mixed(of_one)
+        def add(total: Array, law: Any, i: Array) -> Array:
+            return logaddexp(total, jnp.maximum(read(law), LOG_ZERO) + log_of_gap(self.weights[i]))
+
+        like = jax.eval_shape(read, self._stacks().first())
+        total = self._stacks().fold(jax.checkpoint(add), jnp.full(like.shape, LOG_ZERO))
+        return jnp.where(total < LOG_ZERO / 2, -jnp.inf, total)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._mixed(lambda law: _mass(law, x))
+
+    def _logpmf(self, x: Array) -> Array:
+        return self._log_mixed(
+            lambda law: law._logpmf(x) if isinstance(law, Count) else log_of_chance(_mass(law, x))
+        )
+
+    def _log_tails(self, x: Array) -> Level:
+        return Level(*self._log_mixed(lambda law: jnp.stack(law._log_tails(x))))
 
     def _parts_of_law(self) -> Parts:
         weighted = lambda law, i: parts_of(law).weighted(self.weights[i])
@@ -156,6 +170,12 @@ class Mixture(Composite, Countable):
         return Partial(_draw_mixed, table, self._stacks().map(lambda law: law._sampler()))
 
 
+def _mass(law: Distribution, x: Array) -> Array:
+    if isinstance(law, WithAtoms):
+        return law._pmf(x)
+    return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
+
+
 def _draw_mixed(table: AliasTable, samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
     chosen = table.draw(stream.branch(0), n)
     fill = lambda draws, sampler, i: jnp.where(chosen == i, sampler(stream.branch(1 + i), n), draws)
@@ -201,6 +221,11 @@ class Spliced(Composite):
     def _logpdf(self, x: Array) -> Array:
         # Both pieces touch the threshold. It belongs to the body.
         return super()._logpdf(jnp.where(x == self.threshold, x * (1 - 1e-15), x))
+
+    def _log_tails(self, x: Array) -> Level:
+        level, excess = super()._log_tails(x), jnp.maximum(x - self.threshold, 0)
+        far = self.tail._log_tails(excess).log_upper + log_of_chance(self.tail_weight)
+        return level.with_faint(level.log_upper < -600, far)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         weight, (inside, outside, *_) = self.tail_weight, self.body._split(self.threshold)

@@ -13,7 +13,7 @@ from jaxrisk.distributions.pieces import Atoms, Parts, Piece
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.logspace import LOG_ZERO, logaddexp, logsumexp
+from jaxrisk.numerics.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
 from jaxrisk.numerics.rules import gauss_panels
 from jaxrisk.numerics.special import log_mean_exp
 from jaxrisk.numerics.tracing import known
@@ -34,7 +34,7 @@ class Composite(WithDensity, WithAtoms):
         return jnp.where(inside, self._parts_of_law().atoms.pmf(jnp.where(inside, x, 0.0)), 0.0)
 
     def _logpmf(self, x: Array) -> Array:
-        return jnp.log(self._pmf(x))
+        return log_of_chance(self._pmf(x))
 
     def _logpdf(self, x: Array) -> Array:
         def of_stack(pieces: Piece) -> Array:
@@ -46,15 +46,15 @@ class Composite(WithDensity, WithAtoms):
         return jnp.where(total > LOG_ZERO / 2, total, -jnp.inf)
 
     def _log_chance(self, x: Array) -> Array:
-        mass = self._pmf(x)
-        return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), self._logpdf(x))
+        log_mass = self._logpmf(x)
+        return jnp.where(log_mass > -jnp.inf, log_mass, self._logpdf(x))
 
     def _has_point_masses(self) -> bool:
         return (probs := known(_atoms(self).probs)) is not None and bool(probs.sum() > 0)
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         values, probs = (np.asarray(known(x)) for x in _atoms(self))
-        return values[probs > 1e-30]
+        return values[probs > max(least, 1e-30)]
 
     def _tail_index(self) -> Array:
         index = lambda piece: jnp.where(piece.is_endless, piece.law._tail_index(), jnp.inf)

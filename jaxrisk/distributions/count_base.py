@@ -15,13 +15,12 @@ from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers, as_points
-from jaxrisk.numerics.logspace import Level, logsumexp
+from jaxrisk.numerics.logspace import LOG_IMPOSSIBLE, Level, logsumexp
 from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.skipping import in_any_member
 
 _LISTED_COUNTS = 1024
 _FAINT_TERMS = 32
-_LOG_IMPOSSIBLE = -1e7
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
 
 
@@ -107,7 +106,7 @@ class Count(Countable):
             logs = jnp.where(faint & (logs > -jnp.inf), logs, -1e4 * (1 + steps) * (1 + k))
             return logsumexp(logs.at[-1].add(-jnp.log(-jnp.expm1(logs[-1] - logs[-2]))))
 
-        level = Level.of(jnp.where(x < 0, 0.0, cdf), jnp.where(x < 0, 1.0, sf), _LOG_IMPOSSIBLE)
+        level = Level.of(jnp.where(x < 0, 0.0, cdf), jnp.where(x < 0, 1.0, sf), LOG_IMPOSSIBLE)
         return level.with_faint(
             faint, lax.cond(in_any_member(faint.any()), far, lambda: jnp.zeros_like(k))
         )
@@ -158,7 +157,7 @@ class Count(Countable):
         least, rest = whole_number_sum(self._landmarks, lambda k: g(self._tails(k)[1]))
         return least + rest, NO_DOUBT
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         return np.ones(1)
 
 

@@ -26,6 +26,7 @@ from jaxrisk.numerics.checks import (
     as_sample,
 )
 from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.labels import aligned
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
@@ -46,6 +47,7 @@ class Discrete(Table, Countable):
     probs: Array
 
     def __init__(self, values: Numbers, probs: Numbers) -> None:
+        probs = aligned(probs, values, "Discrete's values and probs")
         values, probs = (
             as_column("Discrete's values", values),
             as_probabilities("Discrete's probs", probs),
@@ -98,9 +100,9 @@ class Discrete(Table, Countable):
         power = lambda value: jnp.where(value > 0, kernels.exp(value * w), 1.0)
         return weighted_sum(power, self.probs, self.values)
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         values, probs = np.asarray(known(self.values)), np.asarray(known(self.probs))
-        return values[probs > 0]
+        return values[probs > least]
 
     def _sampler(self) -> Sampler:
         return Partial(

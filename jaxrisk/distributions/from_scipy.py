@@ -1,6 +1,7 @@
 """A SciPy distribution as a table, so that compiled code need not call back to Python."""
 
 import warnings
+from types import SimpleNamespace
 from typing import Any, final
 
 import equinox as eqx
@@ -34,6 +35,10 @@ def from_scipy(frozen: Any) -> Distribution:
     A continuous law is interpolated, and checked against SciPy to 1e-7 between the knots. A
     discrete one becomes a `Discrete`. Neither has SciPy's parameters to differentiate or fit.
     """
+    if hasattr(frozen, "xk"):  # a table has no parameters to be frozen at
+        frozen = frozen()
+    if hasattr(frozen, "iccdf"):
+        frozen = _as_frozen(frozen)
     if not all(hasattr(frozen, name) for name in ("dist", "support", "isf")):
         raise TypeError(
             f"from_scipy needs a frozen distribution, such as stats.fisk(3), got {frozen!r:.80}"
@@ -54,7 +59,18 @@ def from_scipy(frozen: Any) -> Distribution:
     return Tabulated(name, *map(jnp.asarray, (float(low), float(high), *knots)))
 
 
+def _as_frozen(law: Any) -> Any:
+    """A law of SciPy's newer interface, as from `make_distribution`, under the older names."""
+    is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+    methods = {name: getattr(law, name) for name in ("support", "logcdf", "logpdf")}
+    methods |= {"sf": law.ccdf, "logsf": law.logccdf, "ppf": law.icdf, "isf": law.iccdf}
+    mass = {"pmf": law.pmf} if is_discrete else {}
+    return SimpleNamespace(dist=SimpleNamespace(name=str(law), **mass), **methods, **mass)
+
+
 def _discrete(frozen: Any, low: float, high: float) -> Discrete:
+    if hasattr(table := frozen.dist, "xk"):
+        return Discrete(table.xk + (low - table.xk.min()), table.pk)
     reach = 64
     while frozen.sf(low + reach) > 1e-18 and reach <= _MOST_VALUES:
         reach *= 2

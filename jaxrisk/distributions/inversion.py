@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 
 
@@ -30,7 +31,7 @@ def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -
     return as_quantile(moving[0], x, *moving[1:])
 
 
-@jax.custom_jvp
+@custom_jvp
 def as_quantile(law: WithDensity, x: Array, lower: Any = 0.0, upper: Any = 0.0) -> Array:
     """`x`, with the derivative of a quantile: it keeps its level, unless its tails move."""
     return x

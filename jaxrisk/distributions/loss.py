@@ -128,8 +128,11 @@ class Loss(Moments):
         """The order from which moments are infinite."""
         return jnp.full((), jnp.inf, float)
 
-    def _atom_amounts(self) -> np.ndarray:
-        """Amounts whose sums include every atom of the total. It is never traced."""
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        """Amounts whose sums include every atom of the total. It is never traced.
+
+        An amount whose own chance is no more than `least` may be left out.
+        """
         return np.empty(0)
 
     def _ceiling(self) -> float:

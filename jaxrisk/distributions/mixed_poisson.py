@@ -27,6 +27,7 @@ _SCORES = np.linspace(-37.5, 37.5, 51)
 
 _LEVELS: Any = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 _ORDER = 10
+_REACH = 300.0  # in log(rate). Second derivatives square the rate, and must not overflow
 _SHARP = 1e20  # past this count an arrival's spread is too small for panels, and to matter
 
 
@@ -143,7 +144,7 @@ def _arrival_rule(mixing: Distribution, k: Array) -> tuple[Array, Array]:
     scaled = _SCORES[:, None] / jnp.sqrt(k + 1)
     above = jnp.log1p(jnp.abs(scaled) + scaled**2 / 2)
     of_kernel = jnp.log1p(k) + jnp.where(scaled > 0, above, scaled - scaled**2 / 2)
-    edges = jnp.sort(jnp.clip(jnp.concatenate([of_mixing, of_kernel]), -690, 690), axis=0)
+    edges = jnp.sort(jnp.clip(jnp.concatenate([of_mixing, of_kernel]), -_REACH, _REACH), axis=0)
     logs, weights = gauss_panels(edges, _ORDER)
     nodes = jnp.exp(logs)
     return nodes, kernels.log(jnp.maximum(weights, 1e-300)) + logs + poisson_logpmf(k, nodes)

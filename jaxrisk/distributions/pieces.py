@@ -18,7 +18,7 @@ from jaxrisk.distributions.severities import Severity
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.kernels import log
-from jaxrisk.numerics.rules import tail_mesh
+from jaxrisk.numerics.rules import mesh_step, tail_mesh
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import stage
@@ -150,15 +150,12 @@ class Piece(NamedTuple):
         )
         index = jnp.where(self.is_endless, self.law._tail_index(), jnp.inf)
         last = jnp.max(jnp.where(probs > 0, jnp.arange(len(probs)), 0))
-        step = jnp.log(ratio(probs[last - 1], probs[last], 1.0))
-        rest = terms[last] * jnp.maximum(
-            ratio(1.0, step * (1 - k / lax.stop_gradient(index))) - 0.5, 0
-        )
-        return jnp.where(
-            k < index,
-            terms.sum() + jnp.where(index < jnp.inf, lax.stop_gradient(rest), 0.0),
-            jnp.inf,
-        )
+        lower, upper, weights = (x[last] for x in tail_mesh(_MESH))
+        is_heavy = (k < index) & (index < jnp.inf)
+        # The log of the terms falls by this much at each node. The rest is Euler and Maclaurin's.
+        fall = weights / (lower * upper) * (1 - k / jnp.where(is_heavy, index, k + 1))
+        rest = terms[last] * jnp.maximum(1 / fall - 0.5 + (fall - mesh_step(_MESH)) / 12, 0)
+        return jnp.where(k < index, terms.sum() + jnp.where(is_heavy, rest, 0.0), jnp.inf)
 
 
 def _chance(first: Split, last: Split) -> Array:

@@ -47,8 +47,8 @@ class Scaled(WithAtoms):
         premium, doubt = self.law._distorted_mean(g)
         return self.factor * premium, doubt
 
-    def _atom_amounts(self) -> np.ndarray:
-        return float(self.factor) * self.law._atom_amounts()
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return float(self.factor) * self.law._atom_amounts(least)
 
     def _sampler(self) -> Sampler:
         return Partial(_draw_scaled, self.law._sampler(), self.factor)

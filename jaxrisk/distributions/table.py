@@ -12,6 +12,7 @@ from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
 from jaxrisk.distributions.rows import TIE, Rows
 from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.logspace import log_of_chance
 from jaxrisk.numerics.tracing import known, tangent_only
 
 
@@ -20,6 +21,10 @@ class Table(WithAtoms):
 
     @abstractmethod
     def _rows(self) -> Rows: ...
+
+    def _without_gains(self) -> "Table":
+        """The law of max(X, 0)."""
+        return self
 
     def _mean(self) -> Array:
         return self._rows().expectation(lambda x: x)
@@ -39,7 +44,7 @@ class Table(WithAtoms):
         return self._rows().atom_at(x)
 
     def _logpmf(self, x: Array) -> Array:
-        return jnp.log(self._pmf(x))
+        return log_of_chance(self._pmf(x))
 
     def _is_below_support(self, x: Array) -> Array:
         return x == -jnp.inf

@@ -6,6 +6,7 @@ from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
@@ -14,11 +15,13 @@ from jaxrisk.distributions.rows import Rows
 from jaxrisk.engines.losses import Losses, scaled_rows
 from jaxrisk.lattice.error import doubling_error
 from jaxrisk.lattice.grid import Grid
+from jaxrisk.lattice.rounding import ON_GRID
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.numerics.checks import NUMBER, Numbers
+from jaxrisk.numerics.tracing import as_known, known, refuse_gradient
 from jaxrisk.programs.stage import stage
 
 _FEWEST_STEPS = 4
@@ -78,6 +81,32 @@ class GridLosses(Losses, WithDensity):
         error, _ = doubling_error(self._rows(), scaled_rows(doubled.rows, self.unit), self.level)
         error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
         return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
+
+    def pmf(self, x: Numbers) -> Array:
+        self._check_atoms(x)
+        return super().pmf(x)
+
+    def logpmf(self, x: Numbers) -> Array:
+        self._check_atoms(x)
+        return super().logpmf(x)
+
+    def _check_atoms(self, x: Numbers) -> None:
+        """Warn if `x` may be a sum of amounts of which some were spread over the grid."""
+        held = as_known((NUMBER.check("x", x), self.unit, self.grid.step, self.table.rows.widths))
+        model = as_known(self.total.model)
+        if held is None or model is None or not np.any(held[3]):
+            return
+        amounts, unit, step = map(np.asarray, held[:3])
+        is_off = lambda x: np.abs(x / step - np.round(x / step)) > ON_GRID * x / step
+        first_stray = lambda x: x[is_off(x)].min(initial=np.inf) * (1 - ON_GRID)
+        one, two = (first_stray(model._atom_amounts(x)) for x in (_NEGLIGIBLE_MASS, 1e-6))
+        amounts = amounts[np.isfinite(amounts)] / unit
+        # It takes two amounts that are off the grid to land on it again.
+        if (amounts >= np.where(is_off(amounts), one, 2 * two)).any():
+            warn(
+                f"the amount {unit * one / (1 - ON_GRID):.10g} is not on the grid, so pmf misses "
+                "the atoms of the totals that include it; use cdf, or round the amounts to a step"
+            )
 
     def _rows(self) -> Rows:
         return self.table.rows

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Printable
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
@@ -54,6 +55,9 @@ class ScenarioLosses(SampledLosses):
     @property
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
+
+    def _without_gains(self) -> Discrete:
+        return Discrete(jnp.maximum(self.values, 0), self.probs)
 
     def _is_smoothed(self) -> Array:
         return self.paths >= _SMOOTHED_FROM

@@ -1,10 +1,12 @@
 """One function of a model, over many sets of parameters."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
@@ -12,6 +14,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrisk.engines.devices import AXIS, device_line, progress_bar
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import as_floats
+from jaxrisk.numerics.labels import aligned
+from jaxrisk.numerics.tracing import tracing_users
+from jaxrisk.programs.stage import private_stage
 
 _ROWS_A_CALL = {"cpu": 32}  # on each device
 _ROWS_AT_ONCE = {"cpu": None}
@@ -28,28 +33,29 @@ def sweep(
     Args:
         function: takes one row of each of `parameters`, and gives an array or a pytree of arrays.
             It is compiled, so `aggregate` needs a grid.
-        parameters: arrays of equal length.
+        parameters: arrays of numbers or of keys, of equal length. Integers are passed as floats,
+            unless the function needs them whole, as for an index or a seed.
         mesh, progress: as for `simulate`.
 
     >>> from jaxrisk import Exponential
     >>> print(sweep(lambda rate: Exponential(rate).mean(), [1, 2, 4]))
     [1.   0.5  0.25]
     """
-    columns = [np.asarray(as_floats(f"parameter {i}", x)) for i, x in enumerate(parameters)]
+    parameters = tuple(aligned(x, parameters[0], "sweep's parameters") for x in parameters)
+    columns = [_as_column(f"parameter {i}", x) for i, x in enumerate(parameters)]
     lengths = {len(column) if column.ndim else 0 for column in columns}
     if len(lengths) != 1 or 0 in lengths:
         shapes = [column.shape for column in columns]
         raise ValueError(f"sweep needs one or more arrays of equal length, got the shapes {shapes}")
-    rows, line, parts = lengths.pop(), device_line(mesh), []
-    turn = _ROWS_A_CALL.get(jax.default_backend(), 1024) * (1 if line is None else line.size)
-    with progress_bar(rows, "rows", progress) as bar:
-        for first in range(0, rows, turn):
-            index = np.minimum(first + np.arange(turn), rows - 1)
-            parts.append(
-                jax.device_get(_run(function, line, [column[index] for column in columns]))
-            )
-            bar.update(min(turn, rows - first))
-    result = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
+    rows, function = lengths.pop(), _with_keys(function, parameters)
+    whole = list(map(_whole_if_given_so, columns, parameters))
+    with tracing_users("sweep's function"):
+        try:
+            result = _over_rows(function, columns, device_line(mesh), progress)
+        except (IndexError, TypeError):
+            if all(map(operator.is_, whole, columns)):
+                raise
+            result = _over_rows(function, whole, device_line(mesh), progress)
     spoilt = np.any(
         [(x != x).reshape(rows, -1).any(axis=1) for x in jax.tree.leaves(result)], axis=0
     )
@@ -61,7 +67,44 @@ def sweep(
     return result
 
 
-@partial(jax.jit, static_argnames=("function", "line"))
+def _over_rows(
+    function: Callable[..., Any], columns: list, line: Mesh | None, progress: bool | None
+) -> Any:
+    rows, parts = len(columns[0]), []
+    turn = _ROWS_A_CALL.get(jax.default_backend(), 1024) * (1 if line is None else line.size)
+    run = private_stage(partial(_run, function, line), "compiled")
+    with progress_bar(rows, "rows", progress) as bar:
+        for first in range(0, rows, turn):
+            index = np.minimum(first + np.arange(turn), rows - 1)
+            parts.append(jax.device_get(run([column[index] for column in columns])))
+            bar.update(min(turn, rows - first))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
+
+
+def _whole_if_given_so(column: np.ndarray, given: Any) -> np.ndarray:
+    is_whole = not _is_keys(given) and np.asarray(given).dtype.kind in "iu"
+    return np.asarray(given) if is_whole else column
+
+
+def _is_keys(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _as_column(name: str, x: Any) -> np.ndarray:
+    if _is_keys(x):
+        return np.asarray(jax.random.key_data(x)) if x.ndim else np.zeros(())
+    return np.asarray(as_floats(name, x))
+
+
+def _with_keys(function: Callable[..., Any], parameters: Sequence[Any]) -> Callable[..., Any]:
+    def as_given(x: Any, given: Any) -> Any:
+        if not _is_keys(given):
+            return x
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(given))
+
+    return lambda *row: function(*map(as_given, row, parameters))
+
+
 def _run(function: Callable[..., Any], line: Mesh | None, columns: list) -> Any:
     batch = _ROWS_AT_ONCE.get(jax.default_backend(), 64)
     each = partial(lax.map, lambda row: function(*row), batch_size=batch)

@@ -29,11 +29,13 @@ class Interval:
 
     Attributes:
         above, below: the positions of other parameters that also bound it, as in a nested tree.
+        largest: the size past which the likelihood is only rounding noise.
     """
 
     allowed: Range
     above: tuple[int, ...] = ()
     below: tuple[int, ...] = ()
+    largest: float = math.inf
 
     size = 1
     entries = ((),)
@@ -93,6 +95,10 @@ class Interval:
             return np.full(1, np.inf)
         return np.round(free / (np.pi / 2)) * (np.pi / 2) if self._is_bounded else np.zeros(1)
 
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        reach = math.asinh(self.largest ** (0.5 if self._folds else 1))
+        return (np.abs(free) > reach) & (not self._is_bounded)
+
 
 @dataclass(frozen=True)
 class Simplex:
@@ -114,6 +120,9 @@ class Simplex:
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
         return np.round(free / (np.pi / 2)) * (np.pi / 2)
+
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        return np.zeros(self.size, bool)
 
 
 @dataclass(frozen=True)
@@ -141,3 +150,6 @@ class Correlation:
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
         return np.full(self.size, np.inf)
+
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        return np.abs(free) > math.asinh(1e6)  # the matrix is singular to twelve digits

@@ -37,8 +37,7 @@ def loglik(
 
 
 def _checked(model: Any, data: Any, options: Options) -> Likelihood:
-    options.check_order(data)
-    return likelihood_of(model, data, options)
+    return likelihood_of(model, data, options.aligned_with(data))
 
 
 def fit(
@@ -75,6 +74,7 @@ def fit(
     if not likelihood.observations() > 0:
         raise ValueError("the weights are all zero, so there is nothing to fit")
     likelihood.check_fits(model)
+    model = joint.named_after(data, model)
     model = jax.tree.map(lambda x: constant(x) if isinstance(x, int | float) else x, model)
     is_valid = lambda model: not np.isnan(evaluate(model, likelihood))
     names = [fixed] if isinstance(fixed, str) else list(fixed)

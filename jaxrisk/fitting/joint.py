@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import singledispatch
 from typing import Any, final
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,20 +15,25 @@ from jaxrisk.copulas.elliptical import Elliptical, Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.count_base import Count
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
-from jaxrisk.fitting.samples import SampleLikelihood
+from jaxrisk.fitting.samples import SampleLikelihood, refuse_zeros
 from jaxrisk.fitting.starts import generator_near, sample_tau
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.batching import Stacks
 from jaxrisk.numerics.checks import as_floats, named_columns
-from jaxrisk.numerics.kernels import log
-from jaxrisk.numerics.logspace import Level
+from jaxrisk.numerics.labels import column_labels, is_default, positions_of
+from jaxrisk.numerics.logspace import Interval, Level
 from jaxrisk.numerics.padding import padded
 from jaxrisk.numerics.stretches import sum_by_stretches
 from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import on_device
 
 _MOST_COUNT_LINES = 10
+_MOST_TIED_PAIRS = 0.05  # as a share of all the pairs of rows
 
 
 @final
@@ -48,12 +53,24 @@ class CopulaLikelihood(Likelihood):
     def start(self, model: Copula) -> Copula:
         return copula_start(model, np.asarray(self.points)[np.asarray(self.weights) > 0])
 
+    def check_fits(self, model: Copula) -> None:
+        points = np.asarray(self.points)[np.asarray(self.weights) > 0]
+        for column, levels in enumerate(points.T):
+            sizes = np.unique(levels, return_counts=True)[1]
+            if sizes @ (sizes - 1) > _MOST_TIED_PAIRS * len(levels) ** 2:
+                warn(
+                    f"column {column} has many ties ({sizes.max():,} of {len(levels):,} rows share "
+                    "one level), which bias a copula's fit; break the ties at random, or fit a "
+                    "Portfolio whose lines are counts"
+                )
+                return
+
 
 @likelihood_of.register
 def _(model: Copula, data: Any, options: Options) -> Likelihood:
     options.allow(model, "weights")
-    if isinstance(data, Mapping) or hasattr(data, "columns"):
-        data = np.column_stack(list(named_columns("the data", data).values()))
+    if column_labels(data):
+        data = named_columns("the data", data)
     points = model._as_points(data).reshape(-1, model.dimension)
     if not len(points):
         raise ValueError("the data is empty; it needs at least one row")
@@ -66,7 +83,6 @@ def _(model: Copula, data: Any, options: Options) -> Likelihood:
     return CopulaLikelihood(padded(points), padded(options.row_weights(len(points)), 0.0))
 
 
-@final
 class PortfolioLikelihood(Likelihood):
     """One sample for each line, whose rows go together."""
 
@@ -77,13 +93,8 @@ class PortfolioLikelihood(Likelihood):
         margins = lambda: pairs.collect(lambda pair, _: pair[1](pair[0]), in_turn=True).sum()
         if model.copula is None:
             return margins()
-        levels_at = lambda shift: pairs.collect(
-            lambda pair, _: pair[0]._log_tails(pair[1].values - shift), in_turn=True
-        )
-        weights = self.samples[0].weights
-        if isinstance(model.components[0], Count):
-            return weighted_total(weights, log(_box(model.copula, levels_at(1), levels_at(0))))
-        return margins() + weighted_total(weights, model.copula._logpdf(levels_at(0)))
+        levels = pairs.collect(lambda pair, _: pair[0]._log_tails(pair[1].values), in_turn=True)
+        return margins() + weighted_total(self.samples[0].weights, model.copula._logpdf(levels))
 
     def observations(self) -> float:
         return self.samples[0].observations()
@@ -106,13 +117,41 @@ class PortfolioLikelihood(Likelihood):
             sample.check_fits(line)
 
 
-def _box(copula: Copula, bottoms: Level, tops: Level) -> Array:
-    """The probability between two corners, by differencing the cdf."""
-    corners = np.array(list(itertools.product([True, False], repeat=copula.dimension)))
-    cdfs = jax.lax.map(lambda corner: copula._cdf(tops.where(corner[:, None], bottoms)), corners)
-    chance = (-1.0) ** (~corners).sum(axis=1) @ cdfs
-    # The terms cancel, so a probability this small would have lost its digits.
-    return nan_where(chance < 1e-12 * cdfs[0], chance)
+@final
+class CountsLikelihood(PortfolioLikelihood):
+    """Counts under a copula. `cells` has each distinct row as a column, with its total weight."""
+
+    cells: Array
+    weights: Array
+
+    @staticmethod
+    def of(samples: tuple[SampleLikelihood, ...]) -> "CountsLikelihood":
+        columns, weights = [sample.values for sample in samples], samples[0].weights
+        if not is_concrete(samples):
+            return CountsLikelihood(samples, jnp.stack(columns), weights)
+        rows, places = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        weights = np.bincount(places.ravel(), np.asarray(weights))
+        # Padding repeats the last row, which should not be a rare and costly one.
+        order = np.argsort(weights)
+        cells = on_device(np.asarray(padded(rows[order], least=8)).T)
+        return CountsLikelihood(samples, cells, padded(weights[order], 0.0, least=8))
+
+    def __call__(self, model: Any) -> Array:
+        def of_line(line: Count, column: Array) -> tuple[Level, Array]:
+            counts = self.cells[column]
+            levels = line._log_tails(counts - np.array([[1], [0]]))
+            return levels, line._logpmf(counts) == -jnp.inf
+
+        levels, impossible = model._stacks().collect(of_line, in_turn=True)
+        impossible = impossible.any(axis=0)
+        box = Interval(levels.at(np.s_[:, 0]), levels.at(np.s_[:, 1]))
+        # The whole cube stands in for a box that is empty.
+        zeros = Level.zeros_like(box.top)
+        box = Interval(
+            zeros.where(impossible, box.bottom), zeros.flipped().where(impossible, box.top)
+        )
+        logs = jnp.where(impossible, -jnp.inf, model.copula._log_box(box))
+        return nan_where(jnp.isnan(self.cells).any(), weighted_total(self.weights, logs))
 
 
 @likelihood_of.register
@@ -137,10 +176,13 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
             f"and at most {_MOST_COUNT_LINES}"
         )
     columns = _line_columns(model, data)
+    for name in lines if model.copula is not None and not fits else ():
+        refuse_zeros(f"line {name!r}", columns[name], "a copula has no density at its edge")
     samples = (
         SampleLikelihood.of(lines[name], columns[name], options, f"line {name!r}") for name in lines
     )
-    return PortfolioLikelihood(tuple(samples))
+    kind = CountsLikelihood.of if fits and model.copula is not None else PortfolioLikelihood
+    return kind(tuple(samples))
 
 
 def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:
@@ -152,6 +194,8 @@ def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:
                 raise ValueError(f"the data has no column {missing[0]!r}; it has {names!r:.300}")
             return named_columns("the data", {line: data[line] for line in model.lines})
         columns = list(named_columns("the data", data).values())
+        order = positions_of(model.copula and model.copula.names, names, "the copula and the data")
+        columns = columns if order is None else [columns[i] for i in order]
     else:
         matrix = as_floats("the data", data)
         columns = list(matrix.T if matrix.ndim == 2 else [matrix])
@@ -160,6 +204,18 @@ def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:
             f"the data must have a column for each of {len(model.lines)} lines, got {len(columns)}"
         )
     return dict(zip(model.lines, columns, strict=True))
+
+
+def named_after(data: Any, model: Any) -> Any:
+    """`model`, with the names of the data's columns on its copula, unless it has them already."""
+    labels = column_labels(data)
+    if labels and isinstance(model, Portfolio) and model.copula is not None:
+        by_name = model.lines != numbered_lines(len(model.lines))
+        copula = named_after(dict.fromkeys(model.lines if by_name else labels), model.copula)
+        return with_fields(model, copula=copula)
+    if not labels or not isinstance(model, Copula) or set(labels) == set(model.names or ()):
+        return model
+    return model if is_default(labels) else model._named(labels)
 
 
 @singledispatch

@@ -1,6 +1,7 @@
 """What `loglik` and `fit` ask of data that has been checked for one kind of model."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import singledispatch
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
+from jaxrisk.numerics.labels import aligned_column
 
 
 @dataclass(frozen=True)
@@ -30,15 +32,10 @@ class Options:
                     f"{field.name} does not apply to a {type(model).__name__}, which takes {takes}"
                 )
 
-    def check_order(self, data: Any) -> None:
-        """Rows are matched by position. Columns of one frame in different orders must be a slip."""
-        labels = lambda x: list(x.index) if hasattr(getattr(x, "index", None), "equals") else None
-        for field in fields(self):
-            own = labels(getattr(self, field.name))
-            if own and (rows := labels(data)) and own != rows and set(own) == set(rows):
-                raise ValueError(
-                    f"{field.name} has the data's index in another order; sort both alike"
-                )
+    def aligned_with(self, data: Any) -> "Options":
+        rows = next(iter(data.values()), None) if isinstance(data, Mapping) else data
+        aligned = lambda name, x: aligned_column(x, rows, f"{name} and the data")
+        return Options(*(aligned(*item) for item in vars(self).items()))
 
     def row_weights(self, rows: int) -> Any:
         return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)

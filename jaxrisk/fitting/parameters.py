@@ -23,6 +23,8 @@ from jaxrisk.fitting.coordinates import Correlation, Interval, Simplex
 from jaxrisk.models.portfolio import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 
+_STRONGEST = 1e8  # a theta this large says only that the columns are in the same order
+
 
 class Parameter(NamedTuple):
     """A named leaf of the model. With no `coordinates`, its range is not declared."""
@@ -70,15 +72,14 @@ def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 @parameters_in.register
 def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     allowed = replace(node._thetas, low=node._independence, includes_low=True)
-    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed))
+    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed, largest=_STRONGEST))
 
 
 @parameters_in.register
 def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     if node._is_signed_pair:
-        yield Parameter(
-            _within(name, "generator.theta"), node.generator.theta, Interval(node.generator._thetas)
-        )
+        thetas = Interval(node.generator._thetas, largest=_STRONGEST)
+        yield Parameter(_within(name, "generator.theta"), node.generator.theta, thetas)
     else:
         yield from _in_tree(node, name, leaves, ())
 
@@ -181,6 +182,10 @@ class Parameters:
     def nearest_folds(self, free: np.ndarray) -> np.ndarray:
         pairs = zip(self.free, self._split(free), strict=True)
         return np.concatenate([np.empty(0), *(p.coordinates.nearest_fold(own) for p, own in pairs)])
+
+    def have_run_away(self, free: np.ndarray) -> np.ndarray:
+        pairs = zip(self.free, self._split(free), strict=True)
+        return np.array([x for p, own in pairs for x in p.coordinates.has_run_away(own)], bool)
 
     def coordinate_names(self) -> list[str]:
         return [

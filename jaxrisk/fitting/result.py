@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.tracing import tracing_users
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,7 +56,8 @@ class Fit:
         """
         if not self.converged:
             raise ValueError("the fit did not converge, so nothing has a standard error")
-        slopes = jax.jacrev(lambda noise: figure(self._shifted(noise)))(np.zeros(self._freedom))
+        with tracing_users("the figure"):
+            slopes = jax.jacrev(lambda noise: figure(self._shifted(noise)))(np.zeros(self._freedom))
         return jax.numpy.linalg.norm(slopes, axis=-1)
 
     def _table(self) -> tuple[list[str], list[list[str]], str]:

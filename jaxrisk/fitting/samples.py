@@ -22,7 +22,7 @@ from jaxrisk.numerics.checks import (
     as_rows,
 )
 from jaxrisk.numerics.padding import padded
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import known, nan_where, tracing_users
 
 _FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, whole=True)
 
@@ -45,6 +45,10 @@ class SampleLikelihood(Likelihood):
         if not isinstance(law, Countable):
             options.allow(law, "weights", "truncation", "censored")
         checked = lambda name, x, allowed: None if x is None else as_rows(name, x, rows, allowed)
+        if _support(law) is POSITIVE:
+            refuse_zeros(
+                name, column, f"a {type(law).__name__} has no finite, positive density there"
+            )
         values = as_rows(name, column, rows, _support(law))
         truncation = checked("truncation", options.truncation, FINITE)
         if truncation is not None:
@@ -72,14 +76,16 @@ class SampleLikelihood(Likelihood):
             return law._at_exposures(method, x, self.exposure)
         if isinstance(law, Distribution):
             return getattr(law, method)(x)
-        return (law.logpdf if hasattr(law, "logpdf") else law.logpmf)(x)
+        with tracing_users(f"{type(law).__name__}'s density"):
+            return (law.logpdf if hasattr(law, "logpdf") else law.logpmf)(x)
 
     def _log_sf(self, law: Any, x: Array) -> Array:
         if isinstance(law, Distribution):
             return self._read(law, "_log_tails", x).log_upper
-        if hasattr(law, "logsf"):
-            return law.logsf(x)
-        return jnp.log(law.sf(x)) if hasattr(law, "sf") else jnp.log1p(-law.cdf(x))
+        with tracing_users(f"{type(law).__name__}'s tail"):
+            if hasattr(law, "logsf"):
+                return law.logsf(x)
+            return jnp.log(law.sf(x)) if hasattr(law, "sf") else jnp.log1p(-law.cdf(x))
 
     def observations(self) -> float:
         return float(np.sum(np.asarray(self.weights)))
@@ -106,11 +112,20 @@ def check_counts(count: Any, counts: np.ndarray) -> None:
         )
 
 
+def refuse_zeros(name: str, column: Any, reason: str) -> None:
+    if (seen := known(column)) is not None and (zeros := np.flatnonzero(seen == 0)).size:
+        raise ValueError(
+            f"{name} must be positive and finite, got 0 at row {zeros[0]} ({len(zeros):,} of "
+            f"{len(seen):,} values are zero), and {reason}; a law alone can give zero a "
+            "probability of its own, as Mixture([Discrete([0], [1]), law], [0.5, 0.5])"
+        )
+
+
 def _support(law: Any) -> Range:
     if isinstance(law, Count):
         return WHOLE
     if isinstance(law, Distribution):
-        return NON_NEGATIVE if law._has_atoms else POSITIVE
+        return NON_NEGATIVE if law._has_atoms or law._has_density_at_zero else POSITIVE
     return FINITE
 
 

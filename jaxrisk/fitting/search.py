@@ -92,6 +92,8 @@ class Search:
         """
         cost, gradient = known or self.probe(free)
         bends = np.reshape([self._bend(free, i) for i in range(len(free))], (len(free),) * 2)
+        lost = self.parameters.have_run_away(free)
+        bends[lost, lost] = np.nan
         faint = 1e-9 * (1 + self.likelihood.observations())
         return Point(free, cost, gradient, (bends + bends.T) / 2, (bends - bends.T) / 2, faint)
 

@@ -31,6 +31,9 @@ CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 ON_GRID = 1e-12
 """How near to a grid point, relative to its size, an amount counts as lying on it."""
 
+NO_MASS = 1e-20
+"""An atom this light may be rounded in a law that still counts as exact."""
+
 _STRETCH = 2**16  # points rounded at a time, which keeps the temporary arrays in the cache
 
 
@@ -119,7 +122,7 @@ def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     excess = times(law.probs, jnp.where(position < size, 0, law.values - size * step)).sum()
     drift = law.probs * tangent_only(law.values - (point + raised) * step)
     atoms = gathered(law.probs * on_point)[:size]
-    exact = jnp.all(on_point | (law.probs == 0))
+    exact = jnp.all(on_point | (law.probs <= NO_MASS))
     return Lattice(step, survival[1 : size + 1], excess, atoms, exact, gathered(drift)[:size])
 
 

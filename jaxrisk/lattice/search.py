@@ -12,7 +12,7 @@ from jax import Array
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.lattice.error import chance_of_a_loss, doubling_error
-from jaxrisk.lattice.rounding import ON_GRID
+from jaxrisk.lattice.rounding import NO_MASS, ON_GRID
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
@@ -63,16 +63,25 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
         return bounded
     search = _Search(loss, float(level), float(rtol), largest)
     reach = search.scout()
-    span = common_span(loss._atom_amounts(), reach.wished, reach.needed / search.largest)
+    limits = reach.wished, reach.needed / search.largest
+    span = common_span(loss._atom_amounts(NO_MASS), *limits)
     exact = None if span is None else search.exact(span, reach)
-    return exact or search.refine(span, reach)
+    return exact or search.refine(span or _span_of_most(loss, *limits), reach)
+
+
+def _span_of_most(loss: Loss, up_to: float, finest: float) -> float | None:
+    """A step for all but a few amounts, so that those few do not cost the others their atoms."""
+    amounts = np.unique(loss._atom_amounts(NO_MASS))
+    smaller = amounts[: len(amounts) // 2 + 1] if len(amounts) > 3 else amounts
+    choices = loss._atom_amounts(1e-9), loss._atom_amounts(1e-4), smaller
+    return next(filter(None, (common_span(x, up_to, finest) for x in choices)), None)
 
 
 def _whole_support(loss: Loss) -> Choice | None:
     """A small exact grid that holds every value, which spares a costly model the search."""
     if not 0 < (ceiling := loss._ceiling()) < math.inf:
         return None
-    span = common_span(loss._atom_amounts(), ceiling, ceiling / (_PILOT_SIZE - 1))
+    span = common_span(loss._atom_amounts(NO_MASS), ceiling, ceiling / (_PILOT_SIZE - 1))
     if span is None:
         return None
     size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
@@ -181,7 +190,7 @@ class _Search:
         """Shrink the step until doubling it no longer matters."""
         target = self.rtol / 2
         # Rounding moves an atom by a step, and a smooth law by its square.
-        safe_steps = self.rtol ** (-1 if self.loss._atom_amounts().any() else -0.5)
+        safe_steps = self.rtol ** (-1 if self.loss._atom_amounts(NO_MASS).any() else -0.5)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
         tried: list[tuple[float, Choice]] = []
         while True:

@@ -15,6 +15,7 @@ from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
 from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.stretches import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
@@ -224,7 +225,7 @@ def _drifts(form: GridForm) -> list[Array]:
     return [law.drift for law in form.lattices() if law.drift is not None]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _total_drift(form: GridForm, circle: Circle) -> Array:
     """Zeros, with the derivative E[dS; S = point] that comes of atoms moving off their points."""
     return jnp.zeros(circle.size)

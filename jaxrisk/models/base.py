@@ -150,8 +150,8 @@ class OneLine(Model):
     def _tail_index(self) -> Array:
         return self.law._tail_index()
 
-    def _atom_amounts(self) -> np.ndarray:
-        return self.law._atom_amounts()
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return self.law._atom_amounts(least)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return on_grid(self.law, step, size, rule)

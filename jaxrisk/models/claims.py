@@ -11,6 +11,7 @@ from jax import Array
 from jaxrisk.models.claim_layout import Layout
 from jaxrisk.models.claim_tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
+from jaxrisk.numerics.labels import aligned
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import on_device
 
@@ -34,6 +35,7 @@ class Claims(eqx.Module):
     _layout: Layout
 
     def __init__(self, counts: Numbers, amounts: Numbers, exposure: Numbers | None = None) -> None:
+        exposure = aligned(exposure, counts, "Claims' counts and exposure")
         counts, amounts = _seen("counts", counts, WHOLE), _seen("amounts", amounts, None)
         if not counts.size:
             raise ValueError("Claims' counts are empty; it needs at least one policy")
@@ -59,7 +61,7 @@ class Claims(eqx.Module):
     @staticmethod
     def from_lists(rows: Iterable[Numbers], exposure: Numbers | None = None) -> "Claims":
         """From one list of amounts for each policy."""
-        lists = list(rows)
+        lists, exposure = list(rows), aligned(exposure, rows, "the rows and the exposure")
         for number, row in enumerate(lists):
             if isinstance(row, str) or not np.iterable(row):
                 raise ValueError(f"row {number} must be a list of amounts, got {row!r:.80}")

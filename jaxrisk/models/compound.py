@@ -106,9 +106,9 @@ class Compound(Model):
         index = jnp.where(counts._means() > 0, of_claims, jnp.inf).min()
         return jnp.minimum(index, counts._tail_index())
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         claims = self.severity if isinstance(self.severity, tuple) else [self.severity]
-        return np.concatenate([claim._atom_amounts() for claim in claims])
+        return np.concatenate([claim._atom_amounts(least) for claim in claims])
 
     def _with_claims(self, change: Callable[[Loss], Loss]) -> "Compound":
         is_loss = lambda node: isinstance(node, Loss)

@@ -38,7 +38,8 @@ class Portfolio(CountVector):
 
     Args:
         lines: a dict from names to lines, or a list, whose lines are named "line 0", "line 1", ...
-        copula: joins the lines, its column i to line i. With None they are independent.
+        copula: joins the lines, its column i to line i, or by name if its columns have the
+            lines' names. With None they are independent.
 
     Attributes:
         lines: the names, in the order given.
@@ -74,7 +75,8 @@ class Portfolio(CountVector):
                 f"the copula's dimension is {copula.dimension}, but the portfolio has "
                 f"{len(lines)} lines; it needs one column for each"
             )
-        self.copula, self._names, self._moments = copula, tuple(lines), None
+        self._names, self._moments = tuple(lines), None
+        self.copula = copula and copula._following(self._names)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -139,8 +141,8 @@ class Portfolio(CountVector):
     def _tail_index(self) -> Array:
         return self._stacks().collect(lambda line, _: line._tail_index()).min()
 
-    def _atom_amounts(self) -> np.ndarray:
-        return np.concatenate([line._atom_amounts() for line in self.components])
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return np.concatenate([line._atom_amounts(least) for line in self.components])
 
     def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
         return with_fields(self, components=tuple(components))

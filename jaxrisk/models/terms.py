@@ -13,12 +13,14 @@ from jaxrisk.distributions.composite import Composite
 from jaxrisk.distributions.cover import Cover
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show, with_fields
 from jaxrisk.distributions.pieces import Parts, as_part, parts_of
+from jaxrisk.distributions.table import Table
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.rounding import Rule
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.covered_total import CoveredTotal, covered_form
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, Range
+from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.memo import remembered
@@ -49,6 +51,8 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
         self, loss: Loss, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
     ) -> None:
         name = self._name
+        if isinstance(loss, Table) and not self._is_retained:
+            loss = loss._without_gains()  # a layer pays nothing on a gain, as on a zero
         self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
         self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
         self.limit = _LIMITS.scalar(f"{name}'s limit")(limit)
@@ -108,6 +112,10 @@ class _OnClaims(Terms, Composite):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._cover(self.loss._quantile(lower, upper))
 
+    def _log_tails(self, x: Array) -> Level:
+        level, far = super()._log_tails(x), self.loss._log_tails(self._cover.source(x)).log_upper
+        return level.with_faint((level.log_upper < -600) & (x < self._cover(jnp.inf)), far)
+
     def _for_quantiles(self) -> Any:
         return _CoveredQuantiles(self._cover, self.loss._for_quantiles())
 
@@ -155,11 +163,11 @@ class _OnTotal(Terms, Model):
     def _tail_index(self) -> Array:
         return jnp.where(self._cover.last_slope > 0, self.loss._tail_index(), jnp.inf)
 
-    def _atom_amounts(self) -> np.ndarray:
+    def _atom_amounts(self, least: float) -> np.ndarray:
         attachment, limit, share = (
             np.asarray(known(x)) for x in (self.attachment, self.limit, self.share)
         )
-        amounts = np.append(self.loss._atom_amounts(), [attachment, limit])
+        amounts = np.append(self.loss._atom_amounts(least), [attachment, limit])
         amounts = amounts[amounts < np.inf]
         return np.append(amounts, share * amounts) if self._is_retained else share * amounts
 

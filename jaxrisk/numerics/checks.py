@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from jaxrisk.numerics.labels import aligned_column
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs.stage import on_device, require_float64
 
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
@@ -25,11 +26,7 @@ _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
 def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     """`x` in float64: a NumPy array, unless it is being traced."""
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            "jaxrisk needs float64, but JAX's 64-bit mode is off: unset JAX_ENABLE_X64, "
-            "or call jax.config.update('jax_enable_x64', True)"
-        )
+    require_float64()
     if np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them")
     try:
@@ -195,7 +192,8 @@ def named_columns(name: str, table: Any) -> dict[Any, Any]:
     names = tuple(table if isinstance(table, Mapping) else table.columns)
     if len(set(names)) < len(names):
         raise ValueError(f"{name}'s columns must have different names, got {names}")
-    columns = {key: as_column(f"column {key!r}", table[key]) for key in names}
+    in_order = lambda key: aligned_column(table[key], table[names[0]], f"the columns of {name}")
+    columns = {key: as_column(f"column {key!r}", in_order(key)) for key in names}
     lengths = {key: len(column) for key, column in columns.items()}
     if len(set(lengths.values())) != 1:
         raise ValueError(f"{name} needs one or more columns of equal length, got {lengths}")

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.kernels import atanh_remainder
 from jaxrisk.numerics.special import normal_tails, poisson_logpmf
 from jaxrisk.numerics.tracing import forward_partials
@@ -115,7 +116,7 @@ def gamma_tails(a: Array, x: Array) -> GammaTails:
     return GammaTails(lower, upper, next_lower, upper + term)
 
 
-@jax.custom_jvp
+@custom_jvp
 def at_fixed_level(a: Array, x: Array) -> Array:
     """`x`, with the derivative in the shape `a` that keeps its probability level unchanged."""
     return x

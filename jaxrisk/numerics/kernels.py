@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.custom_rules import custom_jvp
+
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 
@@ -104,14 +106,14 @@ def log1p(x: Any) -> Array:
     return jnp.log1p(x) if jnp.size(x) < _WORTH_COMPILING or jnp.iscomplexobj(x) else _log1p(x)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def _log(x: Array) -> Array:
     edge = jnp.where(x < 0, jnp.nan, jnp.where(x < _TINY, -jnp.inf, x))
     return jnp.where((x >= _TINY) & (x < jnp.inf), log_of_positive(x), edge)
 
 
-@jax.custom_jvp
+@custom_jvp
 @jax.jit
 def _log1p(x: Array) -> Array:
     edge = jnp.where(x < -1, jnp.nan, jnp.where(x == -1, -jnp.inf, x))
@@ -134,7 +136,7 @@ def cos(x: Array) -> Array:
     return polynomial(_COSINE, x * x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def exp(z: Array) -> Array:
     """The exponential of a real or complex z, whose imaginary part is taken as rounded."""
     if not jnp.iscomplexobj(z):

@@ -4,6 +4,7 @@
 and so run several times slower on a CPU.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.kernels import log, log1p
 
 LOG_ZERO = -1e200
 """Stands for log(0) in a sum, where minus infinity would spoil the gradient."""
 
+LOG_IMPOSSIBLE = -1e7
+"""Stands for log(0) in a level, which a copula must still be able to compute with."""
+
 LARGEST_LOG = 700.0
 
 
-@jax.custom_jvp
+@custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""
     return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
@@ -31,6 +36,18 @@ softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 def logaddexp(x: Any, y: Any) -> Array:
     larger = x > y
     return jnp.where(larger, x, y) + softplus(jnp.where(larger, y - x, x - y))
+
+
+def log_of_chance(p: Array, floor: Any = -jnp.inf) -> Array:
+    """log(p), or `floor` at zero. A tiny p is raised first: a second derivative squares it."""
+    tiny = p < 2.0**-300
+    raised = jnp.where(p <= 0, 1.0, jnp.where(tiny, 2.0**600, 1.0) * p)
+    return jnp.where(p <= 0, floor, log(raised) - jnp.where(tiny, 600 * math.log(2), 0.0))
+
+
+def log_less(x: Array, y: Array) -> Array:
+    """log(exp(x) - exp(y)), or LOG_ZERO if that is not positive."""
+    return jnp.where(x <= y, LOG_ZERO, x + log(-jnp.expm1(jnp.where(x <= y, -1.0, y - x))))
 
 
 def logsumexp(x: Array, axis: Any = 0) -> Array:
@@ -76,7 +93,7 @@ def log_log1p(log_x: Array, bend: Any = 1.0) -> Array:
     return jnp.where(huge, 0.0, log_x) + log(jnp.where(huge, far, near))
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_of_gap(gap: Array) -> Array:
     """The log of a weight that may be zero, in a sum that must keep its slope in that weight."""
     return jnp.where(gap == 0, LOG_ZERO, log(gap))
@@ -97,8 +114,12 @@ class Level(NamedTuple):
     @staticmethod
     def of(lower: Array, upper: Array, floor: Any = -1000.0) -> "Level":
         """From u and 1 - u. `floor` stands for the log of a tail of zero."""
+        return Level(*(log_of_chance(p, floor) for p in (lower, upper)))
+
+    @staticmethod
+    def zeros_like(other: "Level") -> "Level":
         return Level(
-            *(jnp.where(p <= 0, floor, log(jnp.where(p <= 0, 1.0, p))) for p in (lower, upper))
+            jnp.full_like(other.log_lower, LOG_IMPOSSIBLE), jnp.zeros_like(other.log_lower)
         )
 
     @staticmethod
@@ -111,7 +132,7 @@ class Level(NamedTuple):
     def of_hazard(hazard: Array) -> "Level":
         """From -log(u)."""
         upper = -jnp.expm1(-hazard)
-        return Level(-hazard, jnp.where(upper > 0, log(jnp.where(upper > 0, upper, 1.0)), -1000.0))
+        return Level(-hazard, log_of_chance(upper, -1000.0))
 
     @staticmethod
     def of_logit(logit: Array) -> "Level":
@@ -124,6 +145,10 @@ class Level(NamedTuple):
     @property
     def upper(self) -> Array:
         return jnp.exp(self.log_upper)
+
+    @property
+    def is_zero(self) -> Array:
+        return self.log_lower <= LOG_IMPOSSIBLE
 
     @property
     def logit(self) -> Array:
@@ -156,3 +181,32 @@ class Level(NamedTuple):
 
     def where(self, condition: Array, other: "Level") -> "Level":
         return Level(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Interval(NamedTuple):
+    """The levels between two others. With a row for each coordinate, it is a box."""
+
+    bottom: Level
+    top: Level
+
+    @property
+    def log_width(self) -> Array:
+        low = self.top.log_lower < self.bottom.log_upper
+        return log_less(
+            jnp.where(low, self.top.log_lower, self.bottom.log_upper),
+            jnp.where(low, self.bottom.log_lower, self.top.log_upper),
+        )
+
+    def inside(self, share: Level) -> Level:
+        """The level that is this share of the way up."""
+        return Level(
+            logaddexp(self.bottom.log_lower, self.log_width + share.log_lower),
+            logaddexp(self.top.log_upper, self.log_width + share.log_upper),
+        )
+
+    def flipped(self, where: Any = True) -> "Interval":
+        """That of 1 - u."""
+        return Interval(
+            self.top.flipped().where(where, self.bottom),
+            self.bottom.flipped().where(where, self.top),
+        )

@@ -15,10 +15,10 @@ def standard_length(length: int, least: int = 64) -> int:
     return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
 
 
-def padded(x: Any, fill: Any = None) -> Any:
+def padded(x: Any, fill: Any = None, least: int = 64) -> Any:
     """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
     seen = None if isinstance(x, Tracer) else np.asarray(x)
-    widths = [(0, standard_length(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1)
+    widths = [(0, standard_length(len(x), least) - len(x))] + [(0, 0)] * (x.ndim - 1)
     pad: Any = partial(jnp.pad, x) if seen is None else partial(np.pad, seen)
     return jax.device_put(
         pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)

@@ -22,7 +22,11 @@ def tail_mesh(intervals: int) -> tuple[Array, Array, Array]:
     """
     t = jnp.linspace(-_REACH, _REACH, intervals + 1)
     lower, upper = sigmoid(jnp.sinh(t)), sigmoid(-jnp.sinh(t))
-    return lower, upper, lower * upper * jnp.cosh(t) * (2 * _REACH / intervals)
+    return lower, upper, lower * upper * jnp.cosh(t) * mesh_step(intervals)
+
+
+def mesh_step(intervals: int) -> float:
+    return 2 * _REACH / intervals
 
 
 def unit_rule(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.incomplete_beta import beta_tails
+from jaxrisk.numerics.kernels import log, log1p
 from jaxrisk.numerics.logspace import Level, softplus
 from jaxrisk.numerics.roots import zero_of_rising
-from jaxrisk.numerics.special import upper_normal_quantile
+from jaxrisk.numerics.special import mills_ratio, upper_normal_quantile
 
 _FAINT = -600.0
 
@@ -21,12 +23,20 @@ def _smaller_tail(levels: Level) -> tuple[Array, Array]:
     return jnp.where(high, 1.0, -1.0), jnp.where(high, levels.log_upper, levels.log_lower)
 
 
+def normal_level(z: Array) -> Level:
+    """The normal cdf at a finite z."""
+    high = z > 0
+    small = log(mills_ratio(jnp.where(high, z, -z))) - z * z / 2
+    large = log1p(-jnp.exp(small))
+    return Level(jnp.where(high, large, small), jnp.where(high, small, large))
+
+
 def normal_score(levels: Level) -> Array:
     sign, log_tail = _smaller_tail(levels)
     depth = -2 * jnp.minimum(log_tail, _FAINT) - math.log(2 * math.pi)
     square = depth
     for _ in range(4):  # the asymptotic series of the tail, solved for the score
-        square = depth - jnp.log(square) + 2 * jnp.log1p((3 / square - 1) / square)
+        square = depth - log(square) + 2 * log1p((3 / square - 1) / square)
     near = upper_normal_quantile(jnp.exp(jnp.maximum(log_tail, _FAINT)))
     return sign * jnp.where(log_tail < _FAINT, jnp.sqrt(square), near)
 
@@ -60,7 +70,7 @@ def _log_density(df: Array, log_size: Array) -> Array:
     return height + log_size - (df + 1) / 2 * softplus(2 * log_size - jnp.log(df))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _solve(df: Array, inside: Array, outside: Array) -> Array:
     near = inside < outside
 

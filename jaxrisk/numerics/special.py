@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.kernels import atanh_remainder, log, polynomial, split_exponent
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -61,7 +62,7 @@ def mills_ratio(z: Array) -> Array:
     return jnp.where(z < 40, polynomial(_MILLS_TOP, near) / polynomial(_MILLS_BOTTOM, near), series)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _smaller_normal_tail(z: Array) -> Array:
     size = jnp.minimum(jnp.abs(z), 40.0)
     top = jnp.exp(-0.5 * size * size) * polynomial(_MILLS_TOP, size)
@@ -75,7 +76,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _smaller_normal_tail(z), jnp.where(z > 0, -density, density) * tangents[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def upper_normal_quantile(tail: Array) -> Array:
     """The z >= 0 with P(Z > z) = tail. JAX's `ndtri` calls the C library's `log` three times.
 
@@ -111,7 +112,7 @@ def log_peak(k: Array) -> Array:
     return series + jnp.where(small, k * log(k * inverse) + _STIRLING_FROM, 0.0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _deviance(k: Array, mean: Array) -> Array:
     """mean - k - k log(mean / k), for positive arguments, with no cancellation near mean = k."""
     exponent, mantissa = split_exponent(jnp.clip(mean * (1 / k), _FLOAT.tiny, _FLOAT.max))

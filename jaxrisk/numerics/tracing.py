@@ -1,6 +1,7 @@
 """Tools for code that runs both eagerly and under JAX's transformations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.sums import total
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import is_staging, on_device
@@ -67,7 +69,7 @@ def refuse_gradient(tree: Tree, reason: str) -> Tree:
     return jax.tree.map(lambda leaf: _refuse(leaf, reason), tree)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(custom_jvp, nondiff_argnums=(1,))
 def _refuse(x: Array, reason: str) -> Array:
     return x
 
@@ -79,7 +81,7 @@ def _refuse_jvp(reason: str, primals: tuple[Array], tangents: tuple[Any]) -> tup
     return primals[0], tangents[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(custom_jvp, nondiff_argnums=(1,))
 def first_order_only(x: Array, reason: str) -> Array:
     """Return `x`, but raise a TypeError that gives `reason` if it is differentiated twice."""
     return x
@@ -95,7 +97,7 @@ def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     Reverse mode then works through its loops, to any order, and stores none of their steps.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = custom_jvp(function)
 
     def slope(position: int, *args: Array) -> Tree:
         def along(x: Array) -> Tree:
@@ -122,3 +124,15 @@ def jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: A
     moving, fixed = eqx.partition(primals, is_moving)
     along = lambda moving: function(*eqx.combine(moving, fixed))
     return jax.jvp(along, (moving,), (eqx.filter(tangents, is_moving),))
+
+
+@contextmanager
+def tracing_users(what: str) -> Iterator[None]:
+    """Put JAX's complaint about a user's function in words that say what to do."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{what} must be written with jax.numpy, since it is compiled or differentiated: use "
+            "jnp in place of np and math, jnp.where in place of if, and leave out float()"
+        ) from error

@@ -5,6 +5,7 @@ So a program is compiled at once if one run is heavy, and otherwise when its run
 the cost of compiling. The two agree to rounding.
 """
 
+import hashlib
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -88,7 +89,14 @@ class Program:
 
         function = jaxpr_as_fun(find(jaxpr, self.tape) if self.tape else jaxpr)
         kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
-        executable = jax.jit(program).lower(*kinds).compile()
+        lowered = jax.jit(program).lower(*kinds)
+        if self.name is None and "callback" not in (text := lowered.as_text()):
+            # A user's function has no name, but the same steps need not be compiled again.
+            name = hashlib.sha256(text.encode()).hexdigest()
+            twin = programs.setdefault(name, Program(name, None))
+            twin._executable = twin._executable or lowered.compile()
+            return twin._executable
+        executable = lowered.compile()
         disk.write(self.name, lambda: serialize(executable))
         return executable
 

@@ -82,6 +82,23 @@ def _sort(*arrays: Any, dimension: int, num_keys: int, is_stable: bool) -> list[
     return [np.take_along_axis(x, order, dimension) for x in arrays]
 
 
+def _triangular_solve(
+    a: Any,
+    b: Any,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Any:
+    if conjugate_a or unit_diagonal or b.ndim < a.ndim:
+        raise ValueError("these solves are left to XLA")
+    a = np.tril(a) if lower else np.triu(a)
+    a = a.mT if transpose_a == left_side else a
+    return np.linalg.solve(a, b) if left_side else np.linalg.solve(a, b.mT).mT
+
+
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_sum": _sum,
     "reduce_prod": _reduction(np.multiply),
@@ -102,4 +119,6 @@ SWEEPS: dict[str, Callable[..., Any]] = {
     "reduce_window_sum": _reduce_window_sum,
     "fft": _fft,
     "sort": _sort,
+    "cholesky": lambda x: np.linalg.cholesky(x),
+    "triangular_solve": _triangular_solve,
 }

@@ -7,7 +7,7 @@ each outermost call, and traces it again in every new process.
 import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import Partial
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import Mode, Program, program_of, programs
@@ -54,6 +55,31 @@ def compiled_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     return _staged(function, "compiled")
 
 
+def private_stage(function: Callable[..., Result], mode: Mode = "plain") -> Callable[..., Result]:
+    """A stage that runs a user's code. Its traces last only as long as it does."""
+    return _staged(function, mode, {})
+
+
+def broadcasting(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` under NumPy's rule for ranks, whatever a user has set for their own code."""
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def require_float64() -> None:
+    config: Any = jax.config
+    if not config.jax_enable_x64:
+        raise ValueError(
+            "jaxrisk needs float64, but JAX's 64-bit mode is off: unset JAX_ENABLE_X64, "
+            "or call jax.config.update('jax_enable_x64', True)"
+        )
+
+
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, so that even constants give tracers."""
     global _eager_state
@@ -82,16 +108,19 @@ class _Traced(NamedTuple):
 
 
 _traced: dict[Any, _Traced] = {}
-_keeper = Keeper(lambda: _traced.clear() or programs.clear())
+_ours: set[_Static] = set()
+_keeper = Keeper(lambda: _traced.clear() or _ours.clear() or programs.clear())
 
 
-def _staged(function: Callable[..., Result], mode: Mode) -> Callable[..., Result]:
+def _staged(
+    function: Callable[..., Result], mode: Mode, known: dict[Any, _Traced] = _traced
+) -> Callable[..., Result]:
     def flat(static: _Static, *arrays: Any) -> Any:
         _keeper.traces += 1
         args, kwargs = static.filled(arrays)
-        return function(*args, **kwargs)
+        return broadcasting(function)(*args, **kwargs)
 
-    flat.__name__ = f"{STAGE}{mode}.{function.__name__}"
+    flat.__name__ = f"{STAGE}{mode}.{getattr(function, '__name__', 'function')}"
     jitted = jax.jit(flat, static_argnums=0)
     defaults = getattr(function, "__kwdefaults__", None) or {}
 
@@ -100,21 +129,40 @@ def _staged(function: Callable[..., Result], mode: Mode) -> Callable[..., Result
         leaves, structure = jax.tree.flatten((args, defaults | kwargs))
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
+        require_float64()
+        if any(map(callable, static.leaves)) or static not in _ours:
+            if _holds_users_function(static):  # it may read globals that have changed since
+                return private_stage(partial(flat, static), mode)(*arrays)
+            _ours.add(static)
         if not _is_plain(arrays):
             _keeper.make_room()
             return jitted(static, *arrays)
         arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
         kinds = tuple([(x.shape, x.dtype) for x in arrays])
         trace = lambda: jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
-        if (traced := _traced.get(key := (flat, static, kinds))) is None:
+        if (traced := known.get(key := (flat, static, kinds))) is None:
             _keeper.make_room()
-            name = disk.name_of((_fingerprint(function), static.filled(list(map(str, kinds)))))
+            described = _fingerprint(function), static.filled(list(map(str, kinds)))
+            name = disk.name_of(described) if known is _traced else None
             with _gc_paused():
-                traced = _traced[key] = _look_up(name, trace, mode == "compiled" or not _on_a_cpu())
+                traced = known[key] = _look_up(name, trace, mode == "compiled" or not _on_a_cpu())
         results = traced.program(arrays, lambda: trace().jaxpr, mode)
         return traced.structure.unflatten(map(on_device, results))
 
     return call
+
+
+def _holds_users_function(static: _Static) -> bool:
+    is_users = lambda x: not str(getattr(x, "__module__", "")).startswith(("jaxrisk.", "jax."))
+
+    def within(structure: Any) -> bool:
+        kind, own = structure.node_data() or (type(None), None)
+        if kind is Partial:
+            return is_users(getattr(own, "fun", own)) or any(map(within, structure.children()))
+        is_callable = any("__call__" in vars(base) for base in kind.__mro__)
+        return (is_callable and is_users(kind)) or any(map(within, structure.children()))
+
+    return any(map(callable, static.leaves)) or within(static.structure)
 
 
 def _is_plain(arrays: list[Any]) -> bool:
@@ -126,7 +174,6 @@ def _is_plain(arrays: list[Any]) -> bool:
         or config.jax_disable_jit
         or config.jax_debug_nans
         or config.jax_default_device is not None
-        or not config.jax_enable_x64
         or not jax.sharding.get_abstract_mesh().empty
     )
 
@@ -177,6 +224,7 @@ def on_device(x: Any) -> Array:
     if isinstance(x, Array):
         return x
     x = np.asarray(x)
+    require_float64()
     if x.ndim or x.dtype != float or not _is_plain([]):
         return jax.device_put(x)
     # Models are built from single numbers, and a compiled identity brings one over soonest.

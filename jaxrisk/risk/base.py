@@ -15,7 +15,7 @@ from jaxrisk.engines.losses import Losses
 from jaxrisk.models.base import Model, WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
 from jaxrisk.numerics.checks import as_sample
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tracing_users
 from jaxrisk.programs.stage import stage
 
 AnyMeasure = Callable[[Any], Array]
@@ -59,7 +59,8 @@ def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
     """A measure's value and doubt, inside a compiled program."""
     if isinstance(measure, Measure):
         return measure._evaluate(law)
-    return jnp.asarray(measure(law), float), NO_DOUBT
+    with tracing_users("a measure of your own"):
+        return jnp.asarray(measure(law), float), NO_DOUBT
 
 
 def check_measure(measure: Any) -> None:

@@ -12,6 +12,7 @@ from jaxrisk.distributions.loss import Moments, Reading
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
+from jaxrisk.numerics.custom_rules import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
 from jaxrisk.programs.stage import stage
@@ -80,7 +81,7 @@ def _best_tilt(law: Moments, budget: Array) -> tuple[Array, Array, Array]:
     return z, size == 0, jnp.maximum(near_zero, Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _least_bound(law: Moments, budget: Array, z: Array) -> Array:
     return (_cgf_and_entropy(law, z)[0] + budget) / z
 
@@ -93,7 +94,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     return jvp_of_moving_leaves(bound, primals[:2], tangents[:2])
 
 
-@jax.custom_jvp
+@custom_jvp
 def _following(law: Moments, budget: Array, z: Array) -> Array:
     """`z`, with the derivative that keeps its entropy at the budget."""
     return z

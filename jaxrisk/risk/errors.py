@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.loss import Loss
@@ -13,13 +14,15 @@ from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import Doubt, vouch, warn
-from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
 from jaxrisk.risk.measures import TVaR, VaR
 
 _FEWEST_TAIL_PATHS = 10
+_FEWEST_CARRIERS = 2.5
+_CARRIERS = 200  # where the tail looks just too heavy for a variance. It was set by trial
 _ROUNDING = 1e-12
 
 
@@ -39,21 +42,27 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
             "standard_error needs simulated losses or a sample; "
             "for the error of aggregate, see its diagnostics, or bounds"
         )
-    error, doubt, reads_lines, too_heavy, too_few = _delta_method(measure, needed_by(measure, law))
+    error, doubt, reads_lines, *troubles = _delta_method(measure, needed_by(measure, law))
+    too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
         raise ValueError(
             "standard_error needs a measure of the total alone, since the table does not keep the "
             "spread of each line; for the error of a share, repeat the run with several keys"
         )
-    if known(too_heavy):
+    if too_heavy:
         warn(
             "the tail is too heavy for this estimate to have a variance, so the standard error "
             "understates its error; use VaR, or aggregate"
         )
-    elif known(too_few):
+    elif too_few:
         warn(
             f"fewer than {_FEWEST_TAIL_PATHS} paths lie beyond this level, too few for a "
             "standard error to be trusted; simulate more paths"
+        )
+    elif rests_on_few:
+        warn(
+            "a few large paths carry this estimate, so the standard error is likely to understate "
+            "its error; pass simulate tail=True, or many more paths"
         )
     return vouch(error, doubt)
 
@@ -76,7 +85,36 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     too_few = jnp.asarray(tail < 1) & (
         tail * law._paths_at(jnp.asarray(tail)) < _FEWEST_TAIL_PATHS - 1e-6
     )
-    return error, jnp.asarray(doubt), reads_lines, 2 * order >= law._tail_index(), too_few
+    troubles = 2 * order >= law._tail_index(), too_few, _rests_on_few(law, influence, order)
+    return error, jnp.asarray(doubt), reads_lines, *troubles
+
+
+def _rests_on_few(law: SampledLosses, influence: Array, order: Any) -> Array:
+    """Whether the paths that carry an estimate are too few for how heavy its tail looks.
+
+    The runs whose intervals miss are those that lack a huge path, so no test of the largest paths
+    can find them. The shape of the tail below those does.
+    """
+    sizes = influence - law.probs @ influence
+    sizes = ratio(sizes, law.probs @ jnp.abs(sizes))
+    # If only a few paths have any influence, and all of them the same, this is their number.
+    carriers = ratio(0.25, law._sampling_variance(sizes), jnp.inf)
+    needed = _CARRIERS * (2 * order * _tail_shape(law)) ** 5
+    # A heavy tail does not matter to an influence that is bounded, as a quantile's is.
+    is_bounded = law.probs @ sizes**4 < 4.4 * (law.probs @ sizes**2) ** 3
+    needed = jnp.maximum(jnp.where(is_bounded, 0.0, needed), _FEWEST_CARRIERS)
+    return (order > 0) & (carriers < needed) & (law.paths >= 100)
+
+
+def _tail_shape(law: SampledLosses) -> Array:
+    """The xi of a generalised Pareto law fitted to the top 3 sqrt(n) paths, if it is positive."""
+    threshold = law.rows.quantile(jnp.minimum(3 / jnp.sqrt(law.paths), 0.2))
+    tails = law.rows.split(threshold).sf * (np.arange(256) + 0.5) / 256
+    excesses = law.rows.quantile(tails) - threshold
+    # The likelihood is profiled over xi / scale, for each of which xi has a formula.
+    rates = np.geomspace(0.01, 10, 64)[:, None]
+    shapes = jnp.log1p(rates * ratio(excesses, excesses[128])).mean(axis=1)
+    return shapes[jnp.argmax(jnp.log(ratio(rates[:, 0], shapes, 1.0)) - shapes)]
 
 
 def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Array, Array]:

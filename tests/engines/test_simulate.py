@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,3 +197,13 @@ def test_errors_that_the_table_cannot_give_are_refused(repeated_runs):
         rk.standard_error(rk.Distortion(lambda v: 1.0 * (v > 0.01)), repeated_runs[0])
     with pytest.raises(TypeError, match="gradient refused"):
         jax.grad(repeated_runs[0].cdf)(2.0)
+
+
+@pytest.mark.parametrize(("sigma", "warns"), [(1, False), (2.5, True)])
+def test_error_bars_warn_when_a_few_paths_carry_the_estimate(sigma, warns):
+    model = rk.Compound(rk.Poisson(10), rk.Lognormal(0, sigma))
+    for key in jax.random.split(KEY, 10):
+        run = rk.simulate(model, key, 20_000)
+        with pytest.warns(rk.AccuracyWarning, match="tail=True") if warns else nullcontext():
+            assert rk.standard_error(rk.TVaR(0.99), run) > 0
+        assert rk.standard_error(rk.VaR(0.99), run) > 0

@@ -45,7 +45,18 @@ def loops(m):
     )
 
 
+def solves(m):
+    factor, sides = jnp.linalg.cholesky(m @ m.mT), m[..., :4]
+    return factor, [
+        lax.linalg.triangular_solve(a, sides, left_side=left, lower=lower, transpose_a=turned)
+        for a, lower in [(factor + jnp.triu(m[0, :, :4], 1), True), (factor.mT, False)]
+        for left in (False, True)
+        for turned in (False, True)
+    ]
+
+
 CASES = {
+    "solves": (solves, M),
     "rounding": (
         each(jnp.floor, jnp.ceil, jnp.round, lax.round, jnp.sign, jnp.abs, jnp.isfinite),
         X,
@@ -195,7 +206,7 @@ def test_a_whole_job_agrees_with_xla():
 
 
 def test_repeated_and_unused_steps_are_dropped():
-    steps = tape(lambda x: (jnp.exp(x) + jnp.exp(x), jnp.linalg.cholesky(x))[0], np.eye(2)).steps
+    steps = tape(lambda x: (jnp.exp(x) + jnp.exp(x), jnp.linalg.eigh(x))[0], np.eye(2)).steps
     assert [step.operation for step in steps] == ["exp", "add"]
 
 
@@ -207,7 +218,7 @@ def test_a_tape_is_named_for_what_it_computes():
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.linalg.cholesky, lambda x: x.at[0].apply(jnp.sin), lambda x: jax.debug.print("{}", x)],
+    [jnp.linalg.eigh, lambda x: x.at[0].apply(jnp.sin), lambda x: jax.debug.print("{}", x)],
 )
 def test_what_numpy_does_not_know_is_refused(function):
     with pytest.raises(Untranslatable):

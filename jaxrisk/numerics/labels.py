@@ -1,0 +1,69 @@
+"""Match two inputs by their labels. A default index, or no label in common, goes by position."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from jaxrisk.numerics.accuracy import warn
+
+Labels = Sequence[Hashable] | None
+
+
+def row_labels(x: Any) -> Any:
+    """The index of a pandas series or frame."""
+    return x.index if hasattr(getattr(x, "index", None), "equals") else None
+
+
+def column_labels(x: Any) -> tuple[Hashable, ...] | None:
+    """The keys of a dict, or the columns of a frame."""
+    if isinstance(x, Mapping):
+        return tuple(x)
+    return tuple(x.columns) if hasattr(x, "columns") else None
+
+
+def is_default(labels: Sequence[Hashable]) -> bool:
+    return all(type(label) is int and label == i for i, label in enumerate(labels))
+
+
+def positions_of(wanted: Labels, labels: Labels, what: str) -> list[int] | None:
+    """Where each of `wanted` is among `labels`, or None if the two go by position."""
+    if wanted is None or labels is None or len(wanted) != len(labels):
+        return None
+    wanted, labels = list(wanted), list(labels)
+    if wanted == labels or is_default(wanted) or is_default(labels):
+        return None
+    places = {label: i for i, label in enumerate(labels)}
+    if len(places) == len(wanted) and places.keys() == set(wanted):
+        return [places[label] for label in wanted]
+    if not places.keys().isdisjoint(wanted):
+        strays = [x for x in wanted if x not in places] or list(places.keys() - set(wanted))
+        cause = f"only one of them has {strays[0]!r}" if strays else "some labels repeat"
+        warn(
+            f"{what} share labels, but are matched by position because {cause}; "
+            "give both the same labels, or pass plain arrays"
+        )
+    return None
+
+
+def aligned(x: Any, reference: Any, what: str) -> Any:
+    """`x`, with its rows in the order of those of `reference` if both have the same labels."""
+    labels, wanted = row_labels(x), row_labels(reference)
+    if labels is None or wanted is None or labels.equals(wanted):
+        return x
+    order = positions_of(wanted, labels, what)
+    return x if order is None else x.iloc[order]
+
+
+def aligned_column(x: Any, reference: Any, what: str) -> Any:
+    """`aligned`, for what are as a rule two columns of one frame.
+
+    If only one of them was sorted, the other's default index may be meant as labels, or may not.
+    """
+    labels, wanted = row_labels(x), row_labels(reference)
+    if labels is None or wanted is None or labels.equals(wanted):
+        return x
+    if (is_default(labels) or is_default(wanted)) and set(labels) == set(wanted):
+        raise ValueError(
+            f"{what} have the same row numbers in another order; sort both alike, or pass "
+            "plain arrays to match them by position"
+        )
+    return aligned(x, reference, what)

@@ -1,0 +1,103 @@
+"""Input that is a little off the beaten track, and has a right answer."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrisk as rk
+from tests.helpers import KEY, close
+
+
+def test_a_model_built_earlier_cannot_be_used_without_float64():
+    model, tail = rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1)), rk.TVaR(0.9)
+    losses = rk.aggregate(model)
+    for call in (
+        lambda: rk.simulate(model, KEY, 100),
+        lambda: model.sample(KEY, 100),
+        lambda: rk.aggregate(model),
+        lambda: rk.allocate(tail, losses),
+        lambda: tail(losses),
+        model.var,
+    ):
+        with jax.enable_x64(False), pytest.raises(ValueError, match="64-bit"):
+            call()
+
+
+def test_a_zero_is_fitted_where_the_density_is_positive():
+    close(rk.fit(rk.Exponential(1), [0, 1, 2, 5]).params["rate"], 0.5)
+    x = np.round(stats.genpareto(0.3, scale=10).rvs(60, random_state=1))
+    assert (x == 0).any()
+    xi, _, scale = stats.genpareto.fit(x, floc=0)
+    close(list(rk.fit(rk.GeneralizedPareto(0, 1), x).params.values()), [xi, scale], 0, 1e-3)
+
+
+def test_impossible_zeros_are_counted_and_the_advice_works():
+    x = [3, 0, 1, 0, 2]
+    with pytest.raises(ValueError, match=r"row 1 \(2 of 5 values are zero\).*Mixture"):
+        rk.fit(rk.Lognormal(0, 1), x)
+    result = rk.fit(rk.Mixture([rk.Discrete([0], [1]), rk.Lognormal(0, 1)], [0.5, 0.5]), x)
+    close(result.model.cdf(0), 0.4, 1e-6)
+    book = rk.Portfolio([rk.Exponential(1)] * 2, rk.Archimedean(rk.Clayton(1), 2))
+    with pytest.raises(ValueError, match="edge"):
+        rk.fit(book, np.c_[x, x])
+
+
+def test_heavy_ties_warn():
+    random = np.random.default_rng(7)
+    x = random.lognormal(size=(1000, 2)) * (random.uniform(size=(1000, 2)) < 0.15)
+    with pytest.warns(rk.AccuracyWarning, match="ties"):
+        rk.fit(rk.Archimedean(rk.Frank(1), 2), stats.rankdata(x, axis=0) / 1001)
+
+
+@pytest.mark.parametrize("family", [rk.Gumbel, rk.Clayton, rk.Frank, rk.Joe, rk.Gaussian])
+def test_columns_in_the_same_order_have_no_maximum(family):
+    copula = family(np.eye(2)) if family is rk.Gaussian else rk.Archimedean(family(2), 2)
+    for rows in 3, 5, 12, 60:
+        u = np.arange(1, rows + 1) / (rows + 1)
+        with pytest.warns(rk.AccuracyWarning, match="did not converge"):
+            assert not rk.fit(copula, np.c_[u, u]).converged
+
+
+def test_derived_laws_go_on_where_their_tails_underflow():
+    rare = rk.Mixture([rk.Poisson(1), rk.Poisson(2)], [0.5, 0.5])
+    close(rk.loglik(rare, [400]), np.log(0.5) + stats.poisson(2).logpmf(400))
+    slow, fast = rk.Exponential(1), rk.Exponential(2)
+    for law, expected in [
+        (rk.Mixture([slow, fast], [0.25, 0.75]), np.log(0.25) - 5000),
+        (rk.Spliced(fast, slow, 10, 0.25), np.log(0.25) - 4990),
+        (rk.Layer(slow, 10, share=0.5), -10010),
+    ]:
+        close(rk.loglik(law, [5000], censored=[True]), expected)
+
+
+def test_a_correlation_matrix_from_float32():
+    corr = np.corrcoef(np.random.default_rng(0).normal(size=(5, 50)).astype("f4"), dtype="f4")
+    close(rk.Gaussian(corr).corr, corr, 0, 1e-6)
+    close(np.diag(rk.Gaussian(corr).corr), 1, 0)
+
+
+def test_scipys_tables_and_newer_laws():
+    table = stats.rv_discrete(values=([0, 1.5, 4e6], [0.5, 0.3, 0.2]))
+    close([rk.from_scipy(law).mean() for law in (table, table(loc=2))], [800000.45, 800002.45])
+    law = rk.from_scipy(2 * stats.make_distribution(stats.gamma)(a=3))
+    close(law.sf([1, 20]), stats.gamma(3, scale=2).sf([1, 20]), 1e-6)
+
+
+def test_a_layer_of_scenarios_with_gains():
+    close(rk.Layer(rk.Losses.from_sample([-1.0, 2, 3, 5]), 1, 3).mean(), 1.5)
+
+
+def test_measures_are_keys_of_a_dict():
+    assert {rk.VaR(0.99): 1, rk.VaR(0.9): 2, rk.TVaR(0.99): 3}[rk.VaR(0.99)] == 1
+
+
+@pytest.mark.parametrize(
+    ("generator", "mean_frailty"),
+    [(rk.Clayton(2), 0.5), (rk.AMH(0.5), 2), (rk.Frank(2), np.expm1(2) / 2), (rk.Gumbel(1), 1)],
+    ids=repr,
+)
+def test_a_generators_slopes_at_its_ends(generator, mean_frailty):
+    close([generator.psi(0), generator.psi_inv(1)], [1, 0], 0)
+    close(jax.grad(generator.psi)(0.0), -mean_frailty)
+    close(jax.grad(generator.psi_inv)(1.0), -1 / mean_frailty)
