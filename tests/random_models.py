@@ -81,13 +81,11 @@ class Builder:
 
     def line(self):
         severity, count, x = self.severity, self.count, self.x
+        if self.random.uniform() < 0.85:
+            compound = lambda: rk.Compound(count(), severity())
+            return self.one_of(severity, severity, severity, count, compound)
+        # These take most of a minute to compile under a copula.
         return self.one_of(
-            severity,
-            severity,
-            severity,
-            count,
-            lambda: rk.Compound(count(), severity()),
-            lambda: rk.Compound(count(), severity()),
             lambda: rk.Compound(self.counts(), severity()),
             lambda: rk.Layer(rk.Compound(rk.Poisson(x(1, 3)), self.smooth()), 1, 8),
             lambda: rk.Discounted(rk.PoissonProcess(x(0.3, 1)), self.smooth(), 3, x(0.01, 0.1)),

@@ -221,7 +221,10 @@ class Tree(Copula):
         opposed = generator.theta < 0
         if self._is_signed_pair and generator._mirrors:
             flips = turned ^ (opposed & np.array([False, True]))
-        mixture = frailty_mixture(self._unopposed()._root(), levels, depth, flips)
+        root = self._unopposed()._root()
+        if self._is_signed_pair:  # it is symmetric, and its slices take the columns in order
+            root = with_fields(root, columns=jnp.arange(2))
+        mixture = frailty_mixture(root, levels, depth, flips)
         if self._is_signed_pair and not generator._mirrors:
             return sliced_where(opposed, generator, turned, levels, mixture)
         return mixture

@@ -27,6 +27,7 @@ from jaxrisk.numerics.skipping import fold_needed
 DEPTH = 32.0
 AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even
 _BLOCK = 64
+_FAINT = 1e-14
 _BOUND_POINTS = 512  # for each line
 
 
@@ -85,7 +86,9 @@ class _JoinedForm(GridForm, Costly):
 
 def lattice_levels(law: Lattice) -> Level:
     at_zero = jnp.repeat(law.atoms[:1], AT_ZERO)
-    return Level.of(jnp.append(at_zero, 1 - law.survival), jnp.append(1 - at_zero, law.survival))
+    # Where an FFT has left only noise, its slope is out of all proportion to the tail.
+    survival = jnp.where(law.survival < _FAINT, lax.stop_gradient(law.survival), law.survival)
+    return Level.of(jnp.append(at_zero, 1 - survival), jnp.append(1 - at_zero, survival))
 
 
 def is_bound(read: Reader, law: Lattice) -> bool:

@@ -79,9 +79,7 @@ class Program:
         return results
 
     def _loaded(self) -> Any:
-        devices = jax.local_devices()[:1]
-        load = lambda stored: deserialize_and_load(*stored, execution_devices=devices)
-        return disk.read(self.name, load)
+        return disk.read(self.name, _load)
 
     def _built(self, arguments: Sequence[Any], jaxpr: Any) -> Any:
         def program(*arguments: Any) -> Any:
@@ -99,6 +97,13 @@ class Program:
         executable = lowered.compile()
         disk.write(self.name, lambda: serialize(executable))
         return executable
+
+
+def _load(stored: tuple[bytes, Any, Any]) -> Any:
+    if b"lapack_" in stored[0]:
+        # JAX finds LAPACK's routines when it first lowers one. Until then, calling one crashes.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
 
 
 def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:

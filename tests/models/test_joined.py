@@ -213,3 +213,11 @@ def test_moments_of_many_continuous_lines(turned):
     close(book.cgf(t), np.log(over_v @ (np.exp(t * amounts) @ over_e).prod(axis=0)), 1e-6)
     centred = amounts @ over_e - 10 * shapes[:, None]
     close(book.cov()[0, 1:], centred[1:] @ (over_v * centred[0]), 2e-6)
+
+
+@pytest.mark.parametrize("theta", [-0.5, 0.5])
+def test_a_pair_whose_columns_are_listed_backwards(theta):
+    lines = [rk.Binomial(3, 0.2), rk.Binomial(9, 0.5)]
+    ours, usual = (rk.Portfolio(lines, Nested(rk.AMH(theta), order)) for order in ([1, 0], [0, 1]))
+    close(ours.cov(), usual.cov())
+    close(*(rk.allocate(TAIL, rk.aggregate(book)) for book in (ours, usual)))
