@@ -84,8 +84,19 @@ def test_scipys_tables_and_newer_laws():
     close(law.sf([1, 20]), stats.gamma(3, scale=2).sf([1, 20]), 1e-6)
 
 
-def test_a_layer_of_scenarios_with_gains():
-    close(rk.Layer(rk.Losses.from_sample([-1.0, 2, 3, 5]), 1, 3).mean(), 1.5)
+def test_terms_on_scenarios_with_gains():
+    scenarios = rk.Losses.from_sample([-1.0, 2, 3, 5])
+    close(rk.Layer(scenarios, 1, 3).mean(), 1.5)
+    close(rk.Retained(scenarios, 1, 3).pmf([-1, 1, 2]), [0.25, 0.5, 0.25])
+    close(jax.grad(lambda limit: rk.Retained(scenarios, 1, limit).mean())(3.0), -0.25)
+
+
+def test_a_users_rule_for_ranks_is_not_ours():
+    model = lambda shape: rk.Portfolio([rk.Gamma(shape, 1)] * 2, rk.Archimedean(rk.Joe(2), 2))
+    figure = jax.value_and_grad(lambda shape: rk.loglik(model(shape), [[1, 2], [3, 2]]))
+    with jax.numpy_rank_promotion("raise"):
+        strict = figure(2.0)
+    close(strict, figure(2.0))
 
 
 def test_measures_are_keys_of_a_dict():

@@ -112,9 +112,12 @@ class Piece(NamedTuple):
         here, mass = self.law._split(x), _chance(first, last)
         rise = _area(first, here) - (x - self.low) * last.sf
         rest = _area(here, last) - times(last.sf, self.high - x)
+        # At an end these are differences of equal numbers, which XLA may round in two ways.
+        below, rise = (jnp.where(y < self.shift, 0.0, z) for z in (_chance(first, here), rise))
+        above, rest = (jnp.where(x >= self.high, 0.0, z) for z in (_chance(here, last), rest))
         limited_mean = mass * jnp.where(y < self.shift, y, self.shift) + self.slope * rise
         stop_loss = mass * jnp.where(y < self.shift, self.shift - y, 0.0) + times(self.slope, rest)
-        parts = _chance(first, here), _chance(here, last), limited_mean, stop_loss
+        parts = below, above, limited_mean, stop_loss
         return Split(*(times(self.weight, part) for part in parts))
 
     def logpdf(self, y: Array) -> Array:

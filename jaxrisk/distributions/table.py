@@ -22,9 +22,9 @@ class Table(WithAtoms):
     @abstractmethod
     def _rows(self) -> Rows: ...
 
-    def _without_gains(self) -> "Table":
-        """The law of max(X, 0)."""
-        return self
+    def _has_gains(self) -> bool:
+        """Whether a value is known to be negative, as only a user's scenarios can be."""
+        return False
 
     def _mean(self) -> Array:
         return self._rows().expectation(lambda x: x)

@@ -1,6 +1,7 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device
@@ -55,6 +57,16 @@ class ScenarioLosses(SampledLosses):
     @property
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
+
+    def _has_gains(self) -> bool:
+        return (values := known(self.values)) is not None and bool(values[0] < 0)
+
+    def _mapped(self, function: Callable[[Array], Array]) -> "ScenarioLosses":
+        """With a rising `function` of each total, which its lines share pro rata."""
+        totals = function(self.values)
+        parts = self.line_parts * ratio(totals, self.values, 1.0)[:, None]
+        values, sums = merge_ties(totals, jnp.column_stack([self.probs, parts]))
+        return replace(self, rows=Rows.of_atoms(values, sums[:, 0]), line_parts=sums[:, 1:])
 
     def _without_gains(self) -> Discrete:
         return Discrete(jnp.maximum(self.values, 0), self.probs)

@@ -33,6 +33,11 @@ class _ByKindOfLoss(type(Loss)):
     """Terms on a distribution are a distribution, and on a model they are a model."""
 
     def __call__(cls, loss: Any, *terms: Any, **named: Any) -> Any:
+        if isinstance(loss, Table) and loss._has_gains():
+            scenarios: Any = loss
+            # A layer pays nothing on a gain, as on a zero. What is kept can only be scenarios.
+            on_losses = cls(scenarios._without_gains(), *terms, **named)
+            return scenarios._mapped(on_losses._cover) if cls is Retained else on_losses
         kind = _KINDS.get((cls, isinstance(loss, Distribution)), cls)
         return type(Loss).__call__(kind, loss, *terms, **named)
 
@@ -51,8 +56,6 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
         self, loss: Loss, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
     ) -> None:
         name = self._name
-        if isinstance(loss, Table) and not self._is_retained:
-            loss = loss._without_gains()  # a layer pays nothing on a gain, as on a zero
         self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
         self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
         self.limit = _LIMITS.scalar(f"{name}'s limit")(limit)

@@ -110,3 +110,10 @@ def test_a_layer_that_ends_beyond_the_grid_keeps_its_mean():
     claim = rk.Pareto(1.2, 1)
     losses = rk.aggregate(rk.Layer(rk.Portfolio([claim]), 2, 1e5), rk.Grid(1 / 16, 1024))
     close(losses.mean(), rk.Layer(claim, 2, 1e5).mean(), 1e-6)
+
+
+def test_a_compiled_far_tail_has_no_noise_from_the_pieces_below_it():
+    x = np.linspace(60, 130, 4096)
+    sf = jax.jit(lambda mu: rk.Retained(rk.Lognormal(mu, 0.47), 1, 2).sf(x))
+    for mu in np.linspace(0.5, 0.6, 20):
+        close(sf(mu), stats.lognorm(0.47, scale=np.exp(mu)).sf(x + 2))
