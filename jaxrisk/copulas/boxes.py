@@ -149,7 +149,7 @@ def _passed_up(plan: _Plan, at_bottom: Array) -> tuple[Array, Array, Array]:
 
 def _series(log_width: Array, whole: bool, degree: int) -> Array:
     """The logs of the coefficients of exp(V width) - 1."""
-    k = np.arange(1.0, degree + 1)[:, None]
+    k = jnp.arange(1.0, degree + 1)[:, None]
     return k * (log_expm1(log_width) if whole else log_width) - gammaln(k + 1)
 
 
@@ -161,7 +161,7 @@ def of_opposed_pair(generator: Signed, box: Interval) -> Array:
     """The same with no frailty: over the narrower side, the integral of the other's chance."""
     order = jnp.argsort(box.log_width)
     outer, inner = (jax.tree.map(lambda logs, i=i: logs[order[i]], box) for i in (0, 1))
-    *shares, weights = map(np.log, unit_rule(48))
+    *shares, weights = map(jnp.log, unit_rule(48))
     first, second = outer.inside(Level(*shares)), inner.inside(Level(*shares))
 
     def log_cdf(level: Level) -> Array:

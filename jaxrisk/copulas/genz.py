@@ -7,6 +7,7 @@ so the integrand stays nearly flat however rare the box is.
 
 import math
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +27,14 @@ def cube_rule(dimension: int) -> tuple[Level, np.ndarray]:
     if dimension > 2:
         from scipy.stats import qmc  # it takes half a second to import
 
-        points = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**14).T + 2.0**-31
-        return Level(np.log(points), np.log1p(-points)), np.full(2**14, -14 * math.log(2))  # pyright: ignore
-    lower, upper, weights = map(np.log, unit_rule(160 if dimension < 2 else 80))
-    index = np.indices([len(lower)] * dimension).reshape(dimension, len(lower) ** dimension)
-    return Level(lower[index], upper[index]), weights[index].sum(axis=0)
+        lower = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**14).T + 2.0**-31
+        upper, weights = 1 - lower, np.full(2**14, 2.0**-14)
+    else:
+        lower, upper, weights = unit_rule(160 if dimension < 2 else 80)
+        index = np.indices([len(lower)] * dimension).reshape(dimension, len(lower) ** dimension)
+        lower, upper, weights = lower[index], upper[index], weights[index].prod(axis=0)
+    logs: Any = np.log(lower), np.log(upper)
+    return Level(*logs), np.log(weights)
 
 
 def pulls_of(corr: Array, lows: Array, highs: Array) -> Array:
@@ -40,7 +44,7 @@ def pulls_of(corr: Array, lows: Array, highs: Array) -> Array:
         free = corr[i] @ pulls.at[i].set(0.0)
         return pulls.at[i].set(jnp.clip(free, lows[i], highs[i]) - free), None
 
-    return lax.scan(improve, jnp.zeros(len(corr)), np.tile(np.arange(len(corr)), _SWEEPS))[0]
+    return lax.scan(improve, jnp.zeros(len(corr)), jnp.arange(_SWEEPS * len(corr)) % len(corr))[0]
 
 
 def log_integrand(
