@@ -62,6 +62,8 @@ def test_a_fitted_tree_keeps_the_frames_names():
         lambda p: rk.loglik(rk.Exponential(1), X, weights=p),
         lambda p: rk.loglik(rk.Poisson(1), X, exposure=p),
         lambda p: rk.loglik(book("xp", None), {"x": X, "p": X}, weights=p),
+        lambda p: rk.MixedErlang(p, 1, X).mean(),
+        lambda p: rk.loglik(rk.Exponential(1), [1, 2, 3], weights=X, truncation=p),
         lambda p: rk.Losses.from_sample({"x": X, "p": p}).values,
         lambda p: rk.sweep(lambda x, p: x * p, X, p),
         lambda p: rk.Claims(0 * X, [], p).exposure,
@@ -75,3 +77,14 @@ def test_series_are_matched(figure):
 def test_draws_follow_the_names():
     draws = np.asarray(book("cab", rk.Gaussian(CORR)).sample(KEY, 4000))
     close(stats.spearmanr(draws[:, 1], draws[:, 2])[0], 6 / np.pi * np.arcsin(0.4), 0, 0.03)
+
+
+def test_the_options_of_a_fit_follow_the_claims():
+    model = rk.Compound(rk.Poisson(1), rk.Exponential(1))
+    policies = pd.DataFrame({"id": list("abc")})
+    table = pd.DataFrame({"id": list("cab"), "paid": [3.0, 1, 2], "open": [1, 0, 0]}, list("xyz"))
+    claims = rk.Claims.from_tables(policies, table, on="id", amount="paid")
+    close(
+        rk.loglik(model, claims, exposure=P[::-1], censored=table["open"]),
+        rk.loglik(model, claims, exposure=P.to_numpy(), censored=[0, 0, 1]),
+    )

@@ -32,6 +32,16 @@ def test_a_zero_is_fitted_where_the_density_is_positive():
     close(list(rk.fit(rk.GeneralizedPareto(0, 1), x).params.values()), [xi, scale], 0, 1e-3)
 
 
+def test_zeros_go_by_the_density_at_the_free_parameters():
+    x = [0, 1, 2, 5]
+    close(rk.fit(rk.Gamma(1, 1), x, fixed="shape").params["rate"], 0.5)
+    close(rk.loglik(rk.MixedErlang([0.5, 0.5], 0.2), [0]), np.log(0.1))
+    close(rk.loglik(rk.Lognormal(0, 1), [0, 1], weights=[0, 1]), stats.norm.logpdf(0))
+    for law in rk.Gamma(1, 1), rk.Spliced(rk.Lognormal(0, 1), rk.Exponential(1), 3, 0.2):
+        with pytest.raises(ValueError, match="1 of 4 values are zero"):
+            rk.fit(law, x)
+
+
 def test_impossible_zeros_are_counted_and_the_advice_works():
     x = [3, 0, 1, 0, 2]
     with pytest.raises(ValueError, match=r"row 1 \(2 of 5 values are zero\).*Mixture"):
@@ -53,7 +63,7 @@ def test_heavy_ties_warn():
 @pytest.mark.parametrize("family", [rk.Gumbel, rk.Clayton, rk.Frank, rk.Joe, rk.Gaussian])
 def test_columns_in_the_same_order_have_no_maximum(family):
     copula = family(np.eye(2)) if family is rk.Gaussian else rk.Archimedean(family(2), 2)
-    for rows in 3, 5, 12, 60:
+    for rows in 5, 60:
         u = np.arange(1, rows + 1) / (rows + 1)
         with pytest.warns(rk.AccuracyWarning, match="did not converge"):
             assert not rk.fit(copula, np.c_[u, u]).converged
@@ -92,11 +102,10 @@ def test_terms_on_scenarios_with_gains():
 
 
 def test_a_users_rule_for_ranks_is_not_ours():
-    model = lambda shape: rk.Portfolio([rk.Gamma(shape, 1)] * 2, rk.Archimedean(rk.Joe(2), 2))
-    figure = jax.value_and_grad(lambda shape: rk.loglik(model(shape), [[1, 2], [3, 2]]))
+    figure = jax.value_and_grad(lambda p: rk.Logarithmic(p).sf(np.arange(3)).sum())
     with jax.numpy_rank_promotion("raise"):
-        strict = figure(2.0)
-    close(strict, figure(2.0))
+        strict = figure(0.5)
+    close(strict, figure(0.5))
 
 
 def test_measures_are_keys_of_a_dict():

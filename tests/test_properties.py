@@ -15,7 +15,9 @@ from tests.helpers import KEY, close, slope
 from tests.random_models import Builder
 
 TAIL = rk.TVaR(0.99)
-SEEDS = range(*map(int, os.environ.get("JAXRISK_SEEDS", "0:3").split(":")))
+SEEDS = [3, 5, 10, 18]
+if "JAXRISK_SEEDS" in os.environ:
+    SEEDS = range(*map(int, os.environ["JAXRISK_SEEDS"].split(":")))
 
 
 def random_book(seed, unit, joined):

@@ -73,7 +73,9 @@ def test_a_sweep_takes_methods_keys_and_integers():
     close(rk.sweep(rk.Lognormal(0, 1).ppf, [0.5, 0.9]), stats.lognorm(1).ppf([0.5, 0.9]))
     close(rk.sweep(lambda i: jnp.array([5.0, 7.0])[i], [1, 0]), [7, 5])
     close(rk.sweep(lambda n: n**-1, [1, 2]), [1, 0.5])
+    close(rk.sweep(lambda i, x: jnp.ones(2)[i] * x**2, [0], [5 * 10**9]), [2.5e19])
     draw, keys = lambda key: rk.Exponential(1).sample(key, 2), jax.random.split(KEY, 3)
+    close(rk.sweep(draw, list(keys)), rk.sweep(draw, keys))
     close(rk.sweep(draw, keys), [draw(key) for key in keys])
     close(rk.sweep(lambda seed: draw(jax.random.key(seed)), [2026]), [draw(KEY)])
 
@@ -85,8 +87,11 @@ def test_a_sweep_takes_methods_keys_and_integers():
         lambda: rk.allocate(lambda x: float(x.mean()), rk.Losses.from_sample(SAMPLE)),
         lambda: rk.fit(rk.Exponential(1), [1, 2]).standard_error(lambda law: np.log(law.mean())),
         lambda: rk.ExchangeableBernoulli.extremes(3, 0.5).map(lambda law: float(law.mean())),
+        lambda: rk.allocate(lambda x: x.values[x.values > 1].sum(), rk.Losses.from_sample(SAMPLE)),
+        lambda: rk.sweep(lambda i: {0: 1.0}[i], [0]),
+        lambda: rk.Distortion(lambda v: min(2 * v, 1)),
     ],
-    ids=["sweep", "allocate", "a fit's figure", "extremes"],
+    ids=["sweep", "allocate", "a fit's figure", "extremes", "a mask", "a dict", "Distortion"],
 )
 def test_a_function_written_with_numpy_is_told_what_to_use(call):
     with pytest.raises(TypeError, match=r"written with jax\.numpy"):

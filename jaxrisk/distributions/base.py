@@ -39,8 +39,6 @@ class Distribution(Loss):
     """The law of one random loss. Methods follow SciPy's, and take arrays of any shape."""
 
     _has_atoms: ClassVar[bool] = False
-    _has_density_at_zero: ClassVar[bool] = False
-    """Whether the density there is positive and finite, whatever the parameters."""
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x)."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.nn import sigmoid
+from scipy import stats
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit
 
@@ -23,6 +24,7 @@ from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import Level, softplus
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before, sums_from
+from jaxrisk.programs.stage import require_float64
 
 _KNOTS = 4096
 _MOST_VALUES = 2**20
@@ -35,9 +37,10 @@ def from_scipy(frozen: Any) -> Distribution:
     A continuous law is interpolated, and checked against SciPy to 1e-7 between the knots. A
     discrete one becomes a `Discrete`. Neither has SciPy's parameters to differentiate or fit.
     """
-    if hasattr(frozen, "xk"):  # a table has no parameters to be frozen at
-        frozen = frozen()
-    if hasattr(frozen, "iccdf"):
+    require_float64()
+    if isinstance(frozen, stats.rv_histogram) or hasattr(frozen, "xk"):
+        frozen = frozen()  # a table has no parameters to be frozen at
+    if hasattr(frozen, "iccdf") and not isinstance(frozen, type):
         frozen = _as_frozen(frozen)
     if not all(hasattr(frozen, name) for name in ("dist", "support", "isf")):
         raise TypeError(

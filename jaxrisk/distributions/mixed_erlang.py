@@ -23,6 +23,8 @@ from jaxrisk.numerics.batching import weighted_sum
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, as_column, as_probabilities
 from jaxrisk.numerics.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.labels import aligned
+from jaxrisk.numerics.logspace import log_of_chance
 from jaxrisk.numerics.special import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.stretches import pointwise
@@ -97,7 +99,8 @@ class GammaMixture(WithDensity):
         return jnp.where(inside, logs - jnp.log(safe), jnp.where(x == 0, edge, -jnp.inf))
 
     def _log_chance(self, x: Array) -> Array:
-        return jnp.where(x == 0, jnp.log(jnp.where(x == 0, self._at_zero(), 1.0)), self._logpdf(x))
+        is_atom = (x == 0) & (self._at_zero() > 0)
+        return jnp.where(is_atom, log_of_chance(self._at_zero()), self._logpdf(x))
 
     def _has_point_masses(self) -> bool:
         shapes = known(self.shapes)
@@ -174,6 +177,7 @@ class MixedErlang(GammaMixture):
     """
 
     def __init__(self, weights: Numbers, rate: Numbers, shapes: Numbers | None = None) -> None:
+        shapes = aligned(shapes, weights, "MixedErlang's weights and shapes")
         self.weights = on_device(as_probabilities("MixedErlang's weights", weights))
         self.rate = POSITIVE.scalar("MixedErlang's rate")(rate)
         name, count = "MixedErlang's shapes", len(self.weights)

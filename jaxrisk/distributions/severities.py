@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -143,7 +143,6 @@ def gamma_mgf(shape: Any, rate: Array, w: Array) -> Array:
 class Exponential(HazardSeverity):
     """The law with sf(x) = exp(-rate x), and mean 1 / rate."""
 
-    _has_density_at_zero: ClassVar[bool] = True
     rate: Array = eqx.field(converter=POSITIVE.scalar("Exponential's rate"))
 
     def _mean(self) -> Array:
@@ -270,7 +269,6 @@ class Lognormal(Severity):
 class Pareto(HazardSeverity):
     """The law with sf(x) = (1 + x / scale)**-shape, also called Lomax or Pareto type II."""
 
-    _has_density_at_zero: ClassVar[bool] = True
     shape: Array = eqx.field(converter=POSITIVE.scalar("Pareto's shape"))
     scale: Array = eqx.field(converter=POSITIVE.scalar("Pareto's scale"))
 

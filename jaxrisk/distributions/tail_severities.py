@@ -1,7 +1,7 @@
 """Continuous laws for tails and for flexible bodies."""
 
 import math
-from typing import ClassVar, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +36,6 @@ class GeneralizedPareto(HazardSeverity):
     It is exponential at xi = 0. For a negative xi it ends at -scale / xi.
     """
 
-    _has_density_at_zero: ClassVar[bool] = True
     xi: Array = eqx.field(converter=FINITE.scalar("GeneralizedPareto's xi"))
     scale: Array = eqx.field(converter=POSITIVE.scalar("GeneralizedPareto's scale"))
 

@@ -105,7 +105,7 @@ class GridLosses(Losses, WithDensity):
         if (amounts >= np.where(is_off(amounts), one, 2 * two)).any():
             warn(
                 f"the amount {unit * one / (1 - ON_GRID):.10g} is not on the grid, so pmf misses "
-                "the atoms of the totals that include it; use cdf, or round the amounts to a step"
+                "the atoms of the totals that include it; round the amounts to a common step"
             )
 
     def _rows(self) -> Rows:

@@ -1,6 +1,6 @@
 """One function of a model, over many sets of parameters."""
 
-import operator
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrisk.engines.devices import AXIS, device_line, progress_bar
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import as_floats
-from jaxrisk.numerics.labels import aligned
+from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.tracing import tracing_users
 from jaxrisk.programs.stage import private_stage
 
@@ -41,21 +41,19 @@ def sweep(
     >>> print(sweep(lambda rate: Exponential(rate).mean(), [1, 2, 4]))
     [1.   0.5  0.25]
     """
-    parameters = tuple(aligned(x, parameters[0], "sweep's parameters") for x in parameters)
+    parameters = tuple(map(_stacked_keys, aligned_together(parameters, "sweep's parameters")))
     columns = [_as_column(f"parameter {i}", x) for i, x in enumerate(parameters)]
     lengths = {len(column) if column.ndim else 0 for column in columns}
     if len(lengths) != 1 or 0 in lengths:
         shapes = [column.shape for column in columns]
         raise ValueError(f"sweep needs one or more arrays of equal length, got the shapes {shapes}")
     rows, function = lengths.pop(), _with_keys(function, parameters)
-    whole = list(map(_whole_if_given_so, columns, parameters))
     with tracing_users("sweep's function"):
-        try:
-            result = _over_rows(function, columns, device_line(mesh), progress)
-        except (IndexError, TypeError):
-            if all(map(operator.is_, whole, columns)):
-                raise
-            result = _over_rows(function, whole, device_line(mesh), progress)
+        result = _with_fewest_whole(
+            lambda columns: _over_rows(function, columns, device_line(mesh), progress),
+            columns,
+            parameters,
+        )
     spoilt = np.any(
         [(x != x).reshape(rows, -1).any(axis=1) for x in jax.tree.leaves(result)], axis=0
     )
@@ -81,9 +79,25 @@ def _over_rows(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
 
 
-def _whole_if_given_so(column: np.ndarray, given: Any) -> np.ndarray:
-    is_whole = not _is_keys(given) and np.asarray(given).dtype.kind in "iu"
-    return np.asarray(given) if is_whole else column
+def _with_fewest_whole(run: Callable[[list], Any], columns: list, given: Sequence[Any]) -> Any:
+    """Integers overflow, so only those that the function cannot take as floats stay whole."""
+    integers = [
+        i for i, x in enumerate(given) if not _is_keys(x) and np.asarray(x).dtype.kind in "iu"
+    ]
+    errors = []
+    for count in range(len(integers) + 1):
+        for whole in itertools.combinations(integers, count):
+            try:
+                return run(
+                    [np.asarray(given[i]) if i in whole else x for i, x in enumerate(columns)]
+                )
+            except (IndexError, TypeError) as error:
+                errors.append(error)
+    raise errors[-1]
+
+
+def _stacked_keys(x: Any) -> Any:
+    return jnp.stack(x) if isinstance(x, list | tuple) and x and all(map(_is_keys, x)) else x
 
 
 def _is_keys(x: Any) -> bool:

@@ -89,6 +89,10 @@ def fit(
             best = point
         if best.is_optimum():
             break
+    if best is None or not best.is_optimum():
+        # A density may be finite at zero only at the parameters given, as a gamma's of shape 1.
+        nearby = search.parameters.free_numbers(model, model) + 0.1
+        likelihood.check_zeros(_estimates(search.parameters, model, nearby)[0])
     if best is None:
         raise ValueError(
             f"the data is impossible, or has no finite likelihood, under {model!r:.300} and under "
@@ -138,7 +142,7 @@ def _result(search: Search, point: Point) -> Fit:
     values = {
         name: float(x) for name, x in named_values(parameters.free, jax.device_get(model)).items()
     }
-    errors = np.asarray(slopes).reshape(len(values), count) @ spread
+    errors = np.nan_to_num(np.asarray(slopes)).reshape(len(values), count) @ spread
     bounded = {name for name, at in zip(parameters.coordinate_names(), at_bound, strict=True) if at}
     bounded |= {
         name

@@ -17,7 +17,7 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
-from jaxrisk.fitting.samples import SampleLikelihood, refuse_zeros
+from jaxrisk.fitting.samples import SampleLikelihood
 from jaxrisk.fitting.starts import generator_near, sample_tau
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.models.portfolio import Portfolio
@@ -112,6 +112,10 @@ class PortfolioLikelihood(Likelihood):
         )
         return Portfolio(dict(zip(model.lines, lines, strict=True)), copula)
 
+    def check_zeros(self, model: Portfolio) -> None:
+        for name, line, sample in zip(model.lines, model.components, self.samples, strict=True):
+            sample.check_zeros(line, f"line {name!r}")
+
     def check_fits(self, model: Portfolio) -> None:
         for line, sample in zip(model.components, self.samples, strict=True):
             sample.check_fits(line)
@@ -176,13 +180,14 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
             f"and at most {_MOST_COUNT_LINES}"
         )
     columns = _line_columns(model, data)
-    for name in lines if model.copula is not None and not fits else ():
-        refuse_zeros(f"line {name!r}", columns[name], "a copula has no density at its edge")
-    samples = (
+    samples = tuple(
         SampleLikelihood.of(lines[name], columns[name], options, f"line {name!r}") for name in lines
     )
+    if model.copula is not None and not fits:
+        for name, sample in zip(lines, samples, strict=True):
+            sample.refuse_zeros(f"line {name!r}", "a copula has no density at its edge")
     kind = CountsLikelihood.of if fits and model.copula is not None else PortfolioLikelihood
-    return kind(tuple(samples))
+    return kind(samples)
 
 
 def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:

@@ -10,9 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.models.claims import Claims
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
-from jaxrisk.numerics.labels import aligned_column
+from jaxrisk.numerics.labels import aligned_column, aligned_together
+
+_BOTH = "the data and its options"
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,12 @@ class Options:
 
     def aligned_with(self, data: Any) -> "Options":
         rows = next(iter(data.values()), None) if isinstance(data, Mapping) else data
-        aligned = lambda name, x: aligned_column(x, rows, f"{name} and the data")
-        return Options(*(aligned(*item) for item in vars(self).items()))
+        inputs = [rows, *vars(self).values()]
+        if isinstance(data, Claims):
+            weights, exposure = aligned_together([data._policies, *inputs[1:3]], _BOTH)[1:]
+            censored = aligned_column(self.censored, data._claims, "censored and the claims")
+            return Options(weights, exposure, self.truncation, censored)
+        return Options(*aligned_together(inputs, _BOTH, aligned_column)[1:])
 
     def row_weights(self, rows: int) -> Any:
         return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)
@@ -55,6 +62,9 @@ class Likelihood(eqx.Module):
     @abstractmethod
     def start(self, model: Any) -> Any:
         """`model`, with parameters that roughly suit the data."""
+
+    def check_zeros(self, model: Any) -> None:
+        """Raise if the data has zeros, and `model` has no finite likelihood for them."""
 
     def check_fits(self, model: Any) -> None:
         """Raise if the data could not come from any member of the model's family."""

@@ -58,7 +58,8 @@ class Fit:
             raise ValueError("the fit did not converge, so nothing has a standard error")
         with tracing_users("the figure"):
             slopes = jax.jacrev(lambda noise: figure(self._shifted(noise)))(np.zeros(self._freedom))
-        return jax.numpy.linalg.norm(slopes, axis=-1)
+        errors = jax.tree.map(lambda x: jax.numpy.linalg.norm(x, axis=-1), slopes)
+        return jax.numpy.array(errors) if isinstance(errors, list | tuple) else errors
 
     def _table(self) -> tuple[list[str], list[list[str]], str]:
         error = lambda name: (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, WithDensity
 from jaxrisk.distributions.count_base import Count, Countable
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of, weighted_total
 from jaxrisk.fitting.starts import Sample, start_of
@@ -22,7 +22,8 @@ from jaxrisk.numerics.checks import (
     as_rows,
 )
 from jaxrisk.numerics.padding import padded
-from jaxrisk.numerics.tracing import known, nan_where, tracing_users
+from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
+from jaxrisk.programs.stage import stage
 
 _FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, whole=True)
 
@@ -45,10 +46,6 @@ class SampleLikelihood(Likelihood):
         if not isinstance(law, Countable):
             options.allow(law, "weights", "truncation", "censored")
         checked = lambda name, x, allowed: None if x is None else as_rows(name, x, rows, allowed)
-        if _support(law) is POSITIVE:
-            refuse_zeros(
-                name, column, f"a {type(law).__name__} has no finite, positive density there"
-            )
         values = as_rows(name, column, rows, _support(law))
         truncation = checked("truncation", options.truncation, FINITE)
         if truncation is not None:
@@ -59,9 +56,12 @@ class SampleLikelihood(Likelihood):
         )
         pad = lambda x: None if x is None else padded(x)
         weights = padded(options.row_weights(rows), 0.0)
-        return SampleLikelihood(
+        sample = SampleLikelihood(
             padded(values), weights, pad(exposure), pad(truncation), pad(censored)
         )
+        if isinstance(law, Distribution) and not law._has_atoms:
+            sample.check_zeros(law, name)
+        return sample
 
     def __call__(self, model: Any) -> Array:
         logs = self._read(model, "_log_chance", self.values)
@@ -95,6 +95,32 @@ class SampleLikelihood(Likelihood):
         exposure = np.ones_like(values) if self.exposure is None else np.asarray(self.exposure)
         return start_of(model, Sample(values, weights / weights.sum(), exposure))
 
+    def check_zeros(self, model: Any, name: str = "the data") -> None:
+        if not isinstance(model, WithDensity) or not self.zeros().size:
+            return
+        chance = known(_log_chance_of_zero(model))
+        if chance is not None and not np.isfinite(chance):
+            self.refuse_zeros(
+                name, f"a {type(model).__name__} has no finite, positive density there"
+            )
+
+    def zeros(self) -> np.ndarray:
+        """The rows that count, and are known to be exactly zero."""
+        seen = as_known(self)
+        if seen is None:
+            return np.empty(0, int)
+        values, weights, censored = jax.device_get((seen.values, seen.weights, seen.censored))
+        return np.flatnonzero((values == 0) & (weights > 0) & (censored is None or censored == 0))
+
+    def refuse_zeros(self, name: str, reason: str) -> None:
+        if (zeros := self.zeros()).size:
+            rows = np.count_nonzero(np.asarray(known(self.weights)))
+            raise ValueError(
+                f"{name} must be positive and finite, got 0 at row {zeros[0]} ({len(zeros):,} of "
+                f"{rows:,} values are zero), and {reason}; a law alone can give zero a "
+                "probability of its own, as Mixture([Discrete([0], [1]), law], [0.5, 0.5])"
+            )
+
     def check_fits(self, model: Any) -> None:
         if self.censored is not None and np.all(np.asarray(self.censored)):
             raise ValueError("every value is censored, so the likelihood has no maximum")
@@ -112,20 +138,14 @@ def check_counts(count: Any, counts: np.ndarray) -> None:
         )
 
 
-def refuse_zeros(name: str, column: Any, reason: str) -> None:
-    if (seen := known(column)) is not None and (zeros := np.flatnonzero(seen == 0)).size:
-        raise ValueError(
-            f"{name} must be positive and finite, got 0 at row {zeros[0]} ({len(zeros):,} of "
-            f"{len(seen):,} values are zero), and {reason}; a law alone can give zero a "
-            "probability of its own, as Mixture([Discrete([0], [1]), law], [0.5, 0.5])"
-        )
+_log_chance_of_zero = stage(lambda law: law._log_chance(jnp.zeros(1))[0])
 
 
 def _support(law: Any) -> Range:
     if isinstance(law, Count):
         return WHOLE
     if isinstance(law, Distribution):
-        return NON_NEGATIVE if law._has_atoms or law._has_density_at_zero else POSITIVE
+        return NON_NEGATIVE
     return FINITE
 
 

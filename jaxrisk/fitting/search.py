@@ -48,6 +48,7 @@ class Point(NamedTuple):
     asymmetry: np.ndarray
     faint: float
 
+    @np.errstate(all="ignore")
     def flat_direction(self) -> np.ndarray | None:
         """A direction in which the cost does not curve upward, if there is one."""
         if not np.isfinite(self.hessian).all():
@@ -85,6 +86,7 @@ class Search:
         cost, gradient = _probe(self.parameters, self.model, self.likelihood, free)
         return float(cost), np.asarray(gradient)
 
+    @np.errstate(all="ignore")
     def at(self, free: np.ndarray, known: tuple[float, np.ndarray] | None = None) -> Point:
         """The Hessian is a central difference of the exact gradient, good to about nine digits.
 

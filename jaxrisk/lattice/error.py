@@ -29,7 +29,8 @@ def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array
     ladder = jnp.geomspace(jnp.clip(chance_of_a_loss(fine), last, 0.5), last, _RUNGS + 1)[1:]
     tails = jnp.maximum(jnp.concatenate([ladder, jnp.array(_USUAL_TAILS)]), last)
     # On an atom that rounding has spread, the two grids agree at some level by chance.
-    shifts = fine.spread(fine.place(tails).row) * jnp.array([[0], [-0.4], [0.4]])
+    has_atoms, row = len(fine.atoms) > 1, fine.place(tails).row
+    shifts = fine.spread(row) * (row > 2) * jnp.array([0, -0.4, 0.4] if has_atoms else [0])[:, None]
     tails = jnp.clip(tails + shifts, last, tails.max())
     ours, theirs = (jnp.stack([r.quantile(tails), r.tail_integral(tails)]) for r in (fine, coarse))
     change = ratio(jnp.abs(ours - theirs), jnp.maximum(ours, theirs))
@@ -42,7 +43,8 @@ def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array
     # So does VaR where the cdf is flat, which no finer step would settle.
     change = change.at[0].multiply(~(fine.is_flat(tails) | coarse.is_flat(tails)))
     worst = jnp.max(jnp.where(checked & ~jnp.isinf(ours), change, 0.0))
-    worst = jnp.maximum(worst, _spread_of_atoms(fine, last, quantiles.max() / _WIDEST_RANGE))
+    if has_atoms:
+        worst = jnp.maximum(worst, _spread_of_atoms(fine, last, quantiles.max() / _WIDEST_RANGE))
     least = jnp.min(jnp.where(checked & (quantiles > 0), quantiles, jnp.inf)[0])
     return jnp.where(fine.probs[-1] > last, jnp.inf, worst), least
 

@@ -10,8 +10,8 @@ from jaxrisk.numerics.checks import POSITIVE, as_floats, as_rows
 
 def join_tables(
     policies: Any, claims: Any, on: Any, amount: Hashable, exposure: Hashable | None, orphans: str
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The counts, the amounts in the order of the policies, and any exposures."""
+) -> tuple[np.ndarray, np.ndarray, Any, np.ndarray]:
+    """The counts, the amounts in the order of the policies, any exposures, and that order."""
     if orphans not in ("raise", "drop"):
         raise ValueError(f"orphans must be 'raise' or 'drop', got {orphans!r}")
     names = list(on) if isinstance(on, list | tuple) else [on]
@@ -48,7 +48,7 @@ def join_tables(
     if exposure is not None:
         column = _column(policies, "policies", exposure)
         exposures = as_rows(f"the policies' column {exposure!r}", column, len(keys), POSITIVE)
-    return np.bincount(owners[order], minlength=len(keys)), amounts[order], exposures
+    return np.bincount(owners[order], minlength=len(keys)), amounts[order], exposures, order
 
 
 def _column(table: Any, role: str, name: Hashable) -> Any:

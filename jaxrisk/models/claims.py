@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.models.claim_layout import Layout
 from jaxrisk.models.claim_tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
-from jaxrisk.numerics.labels import aligned
+from jaxrisk.numerics.labels import Index, aligned, is_default, row_labels
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import on_device
 
@@ -33,9 +34,12 @@ class Claims(eqx.Module):
     amounts: Array
     exposure: Array | None
     _layout: Layout
+    _policies: Index = eqx.field(static=True)
+    _claims: Index = eqx.field(static=True)
 
     def __init__(self, counts: Numbers, amounts: Numbers, exposure: Numbers | None = None) -> None:
         exposure = aligned(exposure, counts, "Claims' counts and exposure")
+        self._policies, self._claims = Index(row_labels(counts)), Index(row_labels(amounts))
         counts, amounts = _seen("counts", counts, WHOLE), _seen("amounts", amounts, None)
         if not counts.size:
             raise ValueError("Claims' counts are empty; it needs at least one policy")
@@ -51,6 +55,11 @@ class Claims(eqx.Module):
             raise ValueError(
                 f"amounts must be positive and finite, got {amounts[row]:.15g} at row {row}, "
                 f"a claim of policy row {np.searchsorted(ends, row, side='right')}"
+                + (
+                    f" ({zeros:,} are zero; leave out nil claims)"
+                    if (zeros := (amounts == 0).sum())
+                    else ""
+                )
             )
         if exposure is not None:
             exposure = np.asarray(as_rows("exposure", exposure, len(counts), POSITIVE))
@@ -65,7 +74,8 @@ class Claims(eqx.Module):
         for number, row in enumerate(lists):
             if isinstance(row, str) or not np.iterable(row):
                 raise ValueError(f"row {number} must be a list of amounts, got {row!r:.80}")
-        return Claims(list(map(len, lists)), list(itertools.chain.from_iterable(lists)), exposure)
+        claims = Claims(list(map(len, lists)), list(itertools.chain.from_iterable(lists)), exposure)
+        return with_fields(claims, _policies=Index(row_labels(rows)))
 
     @staticmethod
     def from_tables(
@@ -87,7 +97,12 @@ class Claims(eqx.Module):
             exposure: the policies' column of exposures.
             orphans: what to do with claims that match no policy.
         """
-        return Claims(*join_tables(policies, claims, on, amount, exposure, orphans))
+        *columns, order = join_tables(policies, claims, on, amount, exposure, orphans)
+        of_policies, of_claims = row_labels(policies), row_labels(claims)
+        if of_policies is not None and is_default(of_policies):
+            of_policies = policies.set_index(list(on) if isinstance(on, tuple) else on).index
+        of_claims = None if of_claims is None else of_claims[order]
+        return with_fields(Claims(*columns), _policies=Index(of_policies), _claims=Index(of_claims))
 
     def totals(self) -> Array:
         """The sum of each policy's amounts."""

@@ -42,11 +42,13 @@ class Cells(NamedTuple):
         amounts = -jnp.diff(later, prepend=mean[None], append=0.0)
         probs = -jnp.diff(sf, prepend=1.0, append=0.0)
         # Far down the lower tail these differences have no digits left, and the cell's ends serve.
-        means = ratio(amounts, jnp.where(probs > 1e-12 * jnp.append(1.0, sf), probs, 0.0))
-        means = jnp.where(jnp.append(1.0, sf) > 1e-140, means, lax.stop_gradient(means))
+        probs = jnp.where(probs > 1e-12 * jnp.append(1.0, sf), probs, 0.0)
+        # A quotient's derivative squares its divisor, which far up the tail would underflow.
+        moving = ratio(amounts, jnp.where(probs > 1e-140, probs, 0.0))
+        means = lax.stop_gradient(ratio(amounts, probs))
         within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
         levels = Level.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
-        return Cells(levels, lax.stop_gradient(within) + tangent_only(means))
+        return Cells(levels, lax.stop_gradient(within) + tangent_only(moving))
 
     def compacted(self) -> "Cells":
         """Stacked cells without the empty ones, which are most of those of a law with few atoms."""

@@ -67,3 +67,25 @@ def aligned_column(x: Any, reference: Any, what: str) -> Any:
             "plain arrays to match them by position"
         )
     return aligned(x, reference, what)
+
+
+def aligned_together(inputs: Sequence[Any], what: str, align: Any = aligned) -> list[Any]:
+    """Each of `inputs`, in the order of the first that has labels."""
+    reference = next((x for x in inputs if row_labels(x) is not None), None)
+    return [align(x, reference, what) for x in inputs]
+
+
+class Index:
+    """The labels of some rows, as a static field that is no part of any program's key."""
+
+    def __init__(self, index: Any = None) -> None:
+        self.index = index
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Index)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Index, ()

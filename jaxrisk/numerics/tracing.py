@@ -131,8 +131,11 @@ def tracing_users(what: str) -> Iterator[None]:
     """Put JAX's complaint about a user's function in words that say what to do."""
     try:
         yield
-    except jax.errors.JAXTypeError as error:
+    except (TypeError, jax.errors.JAXIndexError) as error:
+        of_tracing = jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        if not isinstance(error, of_tracing) and "Tracer" not in str(error):
+            raise
         raise TypeError(
             f"{what} must be written with jax.numpy, since it is compiled or differentiated: use "
-            "jnp in place of np and math, jnp.where in place of if, and leave out float()"
+            "jnp in place of np and math, jnp.where in place of if or a mask, and leave out float()"
         ) from error

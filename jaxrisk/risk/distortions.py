@@ -113,7 +113,7 @@ def _check_distortion(g: Any) -> None:
     v = constant(np.linspace(0, 1, _PROBES))
     try:
         jax.eval_shape(lambda v: g(v), v)
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise TypeError("Distortion's g must take arrays, and be written with jax.numpy") from error
     heights = known(g(v))
     if heights is None:

@@ -122,7 +122,8 @@ LISTS = {
 def test_a_program_does_not_grow_with_its_like_parts(name):
     def equations(jaxpr):
         inner = jax.extend.core.subjaxprs(getattr(jaxpr, "jaxpr", jaxpr))
-        free = "stop_gradient", "custom_jvp_call"  # these mark each leaf, and compile to nothing
+        # These mark each leaf, and compile to nothing.
+        free = "stop_gradient", "custom_jvp_call", "remat2", "checkpoint"
         return sum(x.primitive.name not in free for x in jaxpr.eqns) + sum(map(equations, inner))
 
     build, job = LISTS[name]
@@ -141,6 +142,7 @@ def test_old_programs_are_released(monkeypatch, run):
     monkeypatch.setattr(release, "MOST_MAPS", 20)
     monkeypatch.setattr(release, "_PAUSE", 0)
     monkeypatch.setattr(stage._keeper, "_next_look", 0)
+    monkeypatch.setattr(stage._keeper, "_maps", 0)  # whatever an earlier release left
     function, counts = run(stage.compiled_stage(lambda x: jnp.cumsum(x * x))), []
     for n in range(1, 30):
         close(function(np.ones(n))[-1:].item(), n)
