@@ -48,6 +48,7 @@ def test_the_table_holds_exactly_the_sampled_paths():
     ],
     ids=["wide", "narrow", "two narrow modes", "rare"],
 )
+@pytest.mark.filterwarnings("ignore:a few large paths")  # the error is only a yardstick here
 def test_binning_adds_far_less_than_the_standard_error(model):
     totals = np.asarray(rk.Portfolio([model]).sample(KEY, 10**6))
     losses, unbinned = rk.simulate(rk.Portfolio([model]), KEY, 10**6), rk.Losses.from_sample(totals)
