@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxrisk.copulas import boxes, density, sampling
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.edge import Edge, Law
-from jaxrisk.copulas.generator import Generator, Signed, Tails, kendall_tau
+from jaxrisk.copulas.generator import Generator, Mirrored, Signed, Sliced, Tails, kendall_tau
 from jaxrisk.copulas.mixture import Mixture, frailty_mixture
 from jaxrisk.copulas.node import Node
 from jaxrisk.copulas.slices import sliced_where
@@ -219,13 +219,13 @@ class Tree(Copula):
         flips = jnp.ones(self.dimension, bool) if turned else None
         generator: Any = self.generator
         opposed = generator.theta < 0
-        if self._is_signed_pair and generator._mirrors:
+        if self._is_signed_pair and isinstance(generator, Mirrored):
             flips = turned ^ (opposed & np.array([False, True]))
         root = self._unopposed()._root()
         if self._is_signed_pair:  # it is symmetric, and its slices take the columns in order
             root = with_fields(root, columns=jnp.arange(2))
         mixture = frailty_mixture(root, levels, depth, flips)
-        if self._is_signed_pair and not generator._mirrors:
+        if self._is_signed_pair and isinstance(generator, Sliced):
             return sliced_where(opposed, generator, turned, levels, mixture)
         return mixture
 
@@ -251,7 +251,7 @@ def _rare_box(tree: Tree, box: Interval) -> Array:
     if not tree._is_signed_pair:
         return boxes.by_series(tree._root(), box)
     opposed, root = generator.theta < 0, tree._unopposed()._root()
-    if generator._mirrors:
+    if isinstance(generator, Mirrored):
         return boxes.by_series(root, box.flipped(opposed & np.array([False, True])))
     without_frailty = lambda: boxes.of_opposed_pair(generator, box)
     return lax.cond(opposed, without_frailty, lambda: boxes.by_series(root, box))

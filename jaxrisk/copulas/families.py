@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.copulas.generator import Generator, Signed, Tails, Wait
+from jaxrisk.copulas.generator import Generator, Mirrored, Sliced, Tails, Wait
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, Range
 from jaxrisk.numerics.kernels import log, log1p, log_of_sum, polynomial
-from jaxrisk.numerics.log_variates import log_gamma, log_geometric, log_stable
+from jaxrisk.numerics.log_variates import log_gamma, log_geometric, log_logarithmic, log_stable
 from jaxrisk.numerics.logspace import (
     Level,
     bounded_exp,
@@ -34,7 +34,7 @@ def _log1p_of(size: Array, log_unit: Array) -> Array:
 
 
 @final
-class Clayton(Signed):
+class Clayton(Sliced):
     """psi(t) = (1 + t)**(-1 / theta), for theta > 0. Small values go together; V is gamma.
 
     Theta = 0 is independence. A pair may go down to -1, with psi(t) = (1 - t)**(-1 / theta).
@@ -146,7 +146,7 @@ class Gumbel(Generator):
 
 
 @final
-class Frank(Signed):
+class Frank(Mirrored):
     """psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta. V is logarithmic.
 
     Neither tail is dependent. Theta = 0 is independence, and a pair may have any negative theta.
@@ -155,7 +155,6 @@ class Frank(Signed):
     _thetas: ClassVar[Range] = FINITE
     _taus: ClassVar[Range] = Range("strictly between -1 and 1", -1, 1)
     _whole: ClassVar[bool] = True
-    _mirrors: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("Frank's theta"))
 
     def _level(self, log_t: Array) -> Level:
@@ -179,8 +178,7 @@ class Frank(Signed):
     def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
         if log_parent is not None:
             return None
-        log_odds = log_expm1(log(self._positive_theta * stream.branch(0).uniform(n)))
-        return log_geometric(stream.branch(1), n, log_odds)
+        return log_logarithmic(stream, n, self._positive_theta)
 
     def _tails(self, wait: Wait) -> Tails:
         theta = self._positive_theta
@@ -253,7 +251,7 @@ def _complement_to_the(log_power: Array, level: Level) -> Level:
 
 
 @final
-class AMH(Signed):
+class AMH(Sliced):
     """Ali, Mikhail and Haq's psi(t) = (1 - theta) / (exp(t) - theta), for theta in [0, 1).
 
     V is geometric, and tau stays below 1/3. A pair may go down to theta = -1.

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.loss import Printable
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
-from jaxrisk.numerics.checks import PROBABILITY, Numbers, Range
+from jaxrisk.numerics.checks import PROBABILITY, UP_TO_INFINITY, Numbers, Range
 from jaxrisk.numerics.kernels import log_of_positive
 from jaxrisk.numerics.logspace import Level, logaddexp
 from jaxrisk.numerics.roots import last_point_where
@@ -29,7 +29,6 @@ from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import nan_where, tangent_only
 from jaxrisk.programs.stage import stage
 
-_ARGUMENT = Range("zero or more", low=0, includes_low=True, includes_high=True)
 _STRONGEST = 1e15
 _INSIDE = 1e-150
 
@@ -75,7 +74,7 @@ class Generator(Printable):
 
     def psi(self, t: Numbers) -> Array:
         """The generator, which falls from psi(0) = 1 to 0."""
-        return _psi(self, _ARGUMENT.check("t", t))
+        return _psi(self, UP_TO_INFINITY.check("t", t))
 
     def psi_inv(self, u: Numbers) -> Array:
         """The t at which psi(t) = u."""
@@ -159,8 +158,6 @@ class Signed(Generator):
     """A family that also gives two coordinates negative dependence, where there is no frailty."""
 
     _independence: ClassVar[float] = 0.0
-    _mirrors: ClassVar[bool] = False
-    """Whether the pair at -theta is the pair at theta, with one coordinate turned over."""
 
     @abstractmethod
     def _log_bend(self, level: Level) -> Array:
@@ -170,13 +167,21 @@ class Signed(Generator):
     def _partner(self, first: Level, chance: Level) -> Level:
         """The quantile at `chance` of the second coordinate, given the first, for theta < 0."""
 
-    def _opposed_cdf(self, first: Level, second: Level) -> Array:
-        """The cdf for theta < 0, where speed matters more than the digits of small values."""
-        return self._pair_level(first, second).lower
-
     def _pair_level(self, first: Level, second: Level) -> Level:
         """The cdf of two coordinates."""
         return self._level(logaddexp(self._log_inverse(first), self._log_inverse(second)))
+
+
+class Mirrored(Signed):
+    """A family whose pair at -theta is its pair at theta, with one coordinate turned over."""
+
+
+class Sliced(Signed):
+    """A family whose pair at a negative theta is no mixture, and must be cut into slices."""
+
+    @abstractmethod
+    def _opposed_cdf(self, first: Level, second: Level) -> Array:
+        """The cdf for theta < 0, where speed matters more than the digits of small values."""
 
 
 def kendall_tau(inverse_and_slope: Callable[[Level], tuple[Array, Array]]) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.generator import Signed
+from jaxrisk.copulas.generator import Sliced
 from jaxrisk.copulas.leaves import Leaves
 from jaxrisk.copulas.mixture import Mixture
 from jaxrisk.numerics.arithmetic import ratio
@@ -28,7 +28,7 @@ _REACH = 13.8
 
 
 class _Pair(eqx.Module):
-    generator: Signed
+    generator: Sliced
     turned: bool = eqx.field(static=True)
 
     def cdf(self, first: Level, second: Level) -> Array:
@@ -123,7 +123,7 @@ class _Either(eqx.Module):
 
 
 def sliced_where(
-    condition: Array, generator: Signed, turned: bool, levels: Level, otherwise: Mixture
+    condition: Array, generator: Sliced, turned: bool, levels: Level, otherwise: Mixture
 ) -> Mixture:
     """The sliced pair where `condition` holds."""
     # Each slice ends at one of the first line's own levels.

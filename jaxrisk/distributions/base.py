@@ -105,13 +105,13 @@ class Distribution(Loss):
         inside = Split(one, zero, mean, zero).where(beyond, inside)
         return Split(zero, one, x, mean - x).where(below, inside)
 
-    def _probabilities(self, x: Array) -> Split:
-        """The split, when it is its cdf or sf that is wanted."""
-        return self._split(x)
+    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+        """The cdf and sf, when the rest of the split is not wanted."""
+        return self._split(x)[:2]
 
     def _log_tails(self, x: Array) -> Level:
         """The cdf and sf as logs, which go on where they themselves underflow."""
-        cdf, sf = self._probabilities(x)[:2]
+        cdf, sf = self._probabilities(x)
         return Level.of(cdf, sf, LOG_IMPOSSIBLE)
 
     def _log_chance(self, x: Array) -> Array:
@@ -139,7 +139,7 @@ class Distribution(Loss):
         raise NotImplementedError
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_by_inversion, self._for_quantiles())
+        return Partial(draw_by_inversion, self._for_quantiles())
 
     def _tail_sampler(self) -> TailSampler:
         return Partial(draw_boosted, self._for_quantiles(), Boost.of(self))
@@ -155,10 +155,10 @@ class Distribution(Loss):
         return NO_DOUBT
 
     def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return self._doubt_of_moment(1.0)
+        return self._doubt_of_mean()
 
 
-def _draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:
+def draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:
     upper = stream.uniform(n)
     return law._quantile(1 - upper, upper)
 
@@ -168,14 +168,14 @@ def at_amounts(read: Callable[[Any, Array], Array]) -> Callable[..., Array]:
     return compiled(lambda law, x: (nan_where(jnp.isnan(x), read(law, x)), law._doubt_at(x)))
 
 
-_cdf = at_amounts(lambda law, x: law._probabilities(x).cdf)
-_sf = at_amounts(lambda law, x: law._probabilities(x).sf)
+_cdf = at_amounts(lambda law, x: law._probabilities(x)[0])
+_sf = at_amounts(lambda law, x: law._probabilities(x)[1])
 _limited_mean = at_amounts(lambda law, x: law._split(x).limited_mean)
 
 
 @compiled
 def _stop_loss(law: Distribution, d: Array) -> tuple[Array, Any]:
-    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_moment(1.0))
+    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_mean())
     return nan_where(jnp.isnan(d), law._split(d).stop_loss), doubt
 
 

@@ -17,6 +17,7 @@ from jaxrisk.distributions.discrete import stacked
 from jaxrisk.distributions.inversion import as_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.pieces import Atoms, Parts, as_part, parts_of
+from jaxrisk.distributions.rows import TIE
 from jaxrisk.numerics.alias import AliasTable
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.batching import Stacks, weighted_sum
@@ -211,7 +212,7 @@ class Spliced(Composite):
 
     def _parts_of_law(self) -> Parts:
         (values, probs), pieces = parts_of(self.body)
-        kept = Atoms(values, jnp.where(values <= self.threshold * (1 + 1e-13), probs, 0.0))
+        kept = Atoms(values, jnp.where(values <= self.threshold * (1 + TIE), probs, 0.0))
         body = Parts(kept, tuple(piece.between(0.0, self.threshold) for piece in pieces))
         body = body.weighted((1 - self.tail_weight) / self.body._split(self.threshold).cdf)
         return Parts.joined(

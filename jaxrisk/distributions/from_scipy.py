@@ -17,12 +17,11 @@ from scipy.special import expit
 from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.pieces import Piece
-from jaxrisk.distributions.severities import Severity
+from jaxrisk.distributions.severities import MaybeLightTailed
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.arithmetic import expm1_over, ratio, times
 from jaxrisk.numerics.kernels import log
 from jaxrisk.numerics.logspace import Level, softplus
-from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.programs.stage import require_float64
 
@@ -104,11 +103,11 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
         middles = sampled((table[0, 1:] + table[0, :-1]) / 2)
         return middles, np.abs(CubicHermiteSpline(*table)(middles[0]) - middles[1])
 
-    tails = np.array([1e-6, 1e-3, 0.1, 0.5, 0.9, 0.999, 1 - 1e-6])
+    tails = np.array([0.1, 0.5, 0.9])
     body = np.log(frozen.ppf(tails) - low) - (
         0 if high == np.inf else np.log(high - frozen.ppf(tails))
     )
-    centre, width = body[3], body[4] - body[2]
+    centre, width = body[1], body[2] - body[0]
     table = sampled(
         centre + width * np.sinh(np.linspace(-1, 1, _KNOTS // 2) * np.arcsinh(650 / width))
     )
@@ -130,7 +129,7 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
 
 
 @final
-class Tabulated(Severity):
+class Tabulated(MaybeLightTailed):
     """A cubic spline of logit(cdf) in z, which is log(x - low), less any finite log(high - x).
 
     Past its ends the spline goes on straight, so that tails fall as power laws.
@@ -275,16 +274,8 @@ class Tabulated(Severity):
     def _moment(self, k: Array) -> Array:
         return Piece(self).moment(k)
 
-    def _var(self) -> Array:
-        second = self._moment(jnp.full((), 2.0))
-        return second - jnp.where(second < jnp.inf, self._mean(), 0.0) ** 2
-
     def _scaled(self, c: Array) -> "Tabulated":
         z = self._z + jnp.where(self._high < jnp.inf, 0.0, jnp.log(c))
         return Tabulated(
             self.name, self._low * c, times(c, self._high), z, self._logits, self._slopes
         )
-
-    def _draw(self, stream: Stream, n: int) -> Array:
-        upper = stream.uniform(n)
-        return self._quantile_inside(1 - upper, upper)

@@ -21,8 +21,7 @@ def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -
     def gap(log_x: Array) -> tuple[Array, Array]:
         """The log of the smaller tail is nearly straight in log(x), however far out."""
         x = jnp.exp(log_x)
-        split = law._split(x)
-        log_tail = jnp.log(jnp.where(left, split.cdf, split.sf))
+        log_tail = jnp.log(jnp.where(left, *law._probabilities(x)))
         value = jnp.where(left, log_tail - jnp.log(lower), jnp.log(upper) - log_tail)
         return value, jnp.exp(law._logpdf(x) + log_x - log_tail)
 
@@ -40,6 +39,6 @@ def as_quantile(law: WithDensity, x: Array, lower: Any = 0.0, upper: Any = 0.0) 
 @as_quantile.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     law, x = primals[0], as_quantile(*primals)
-    split, moved = jax.jvp(lambda law: law._split(x), (law,), (tangents[0],))
-    rise = jnp.where(split.cdf < split.sf, tangents[2] - moved.cdf, moved.sf - tangents[3])
+    (cdf, sf), moved = jax.jvp(lambda law: law._probabilities(x), (law,), (tangents[0],))
+    rise = jnp.where(cdf < sf, tangents[2] - moved[0], moved[1] - tangents[3])
     return x, rise * ratio(1.0, jnp.exp(law._logpdf(x)))

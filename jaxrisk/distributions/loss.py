@@ -105,6 +105,13 @@ class Moments(Printable):
     def _doubt_of_moment(self, order: Any) -> Any:
         return NO_DOUBT
 
+    def _doubt_of_mean(self) -> Any:
+        return self._doubt_of_moment(1.0)
+
+    def _doubt_of_variance(self) -> Any:
+        """This also covers a model's covariances, which no other moment needs."""
+        return self._doubt_of_moment(2.0)
+
     def _doubt_of_cgf(self, t: Array) -> Any:
         return NO_DOUBT
 
@@ -159,12 +166,12 @@ def as_loss(name: str, x: Any) -> Loss:
 
 @compiled
 def _mean(law: Moments) -> tuple[Array, Any]:
-    return law._mean(), law._doubt_of_moment(1.0)
+    return law._mean(), law._doubt_of_mean()
 
 
 @compiled
 def _var(law: Moments) -> tuple[Array, Any]:
-    return law._var(), law._doubt_of_moment(2.0)
+    return law._var(), law._doubt_of_variance()
 
 
 @compiled

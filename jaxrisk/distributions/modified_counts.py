@@ -14,7 +14,7 @@ from jaxrisk.distributions.count_base import Count, whole_part
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.numerics.arithmetic import log1p_over, times
 from jaxrisk.numerics.checks import LEVEL, PROBABILITY
-from jaxrisk.numerics.log_variates import log_geometric
+from jaxrisk.numerics.log_variates import log_logarithmic
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.stretches import pointwise
 from jaxrisk.numerics.tracing import known, refuse_gradient
@@ -88,9 +88,7 @@ class Logarithmic(Count):
 
 
 def _draw_logarithmic(norm: Array, stream: Stream, n: int) -> Array:
-    """Kemp's mixture of geometric counts."""
-    log_odds = jnp.log(jnp.expm1(norm * stream.branch(0).uniform(n)))
-    return jnp.round(jnp.exp(log_geometric(stream.branch(1), n, log_odds)))
+    return jnp.round(jnp.exp(log_logarithmic(stream, n, norm)))
 
 
 def _as_family(count: Any) -> Count:

@@ -13,6 +13,7 @@ from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.count_base import Count
 from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.mixed_erlang import GammaMixture
+from jaxrisk.distributions.rows import TIE
 from jaxrisk.distributions.scaled import Scaled
 from jaxrisk.distributions.severities import Severity
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -45,7 +46,7 @@ class Atoms(NamedTuple):
     def split(self, x: Array) -> Split:
         order = jnp.argsort(self.values)
         values, probs = self.values[order], self.probs[order]
-        row, amounts = jnp.searchsorted(values, x * (1 + 1e-13), side="right"), times(probs, values)
+        row, amounts = jnp.searchsorted(values, x * (1 + TIE), side="right"), times(probs, values)
         sf = sums_from(probs)[row]
         return Split(
             sums_before(probs)[row],
@@ -55,7 +56,7 @@ class Atoms(NamedTuple):
         )
 
     def pmf(self, x: Array) -> Array:
-        below, above = self.split(x * (1 - 2e-13) - 1e-300), self.split(x)
+        below, above = self.split(x * (1 - 2 * TIE) - 1e-300), self.split(x)
         return jnp.where(above.cdf < below.sf, above.cdf - below.cdf, below.sf - above.sf)
 
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
+from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity, draw_by_inversion
 from jaxrisk.distributions.laplace import mgf_by_panels
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean, mesh_cgf
 from jaxrisk.numerics import kernels, variates
-from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
+from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.incomplete_gamma import gamma_quantile, gamma_tails
@@ -38,8 +38,12 @@ class Severity(WithDensity):
     @abstractmethod
     def _quantile_inside(self, lower: Array, upper: Array) -> Array: ...
 
-    @abstractmethod
-    def _draw(self, stream: Stream, n: int) -> Array: ...
+    def _draw(self, stream: Stream, n: int) -> Array:
+        return draw_by_inversion(self, stream, n)
+
+    def _var(self) -> Array:
+        second = self._moment(jnp.full((), 2.0))
+        return second - jnp.where(second < jnp.inf, self._mean(), 0.0) ** 2
 
     def _is_below_support(self, x: Array) -> Array:
         return x <= 0
@@ -63,7 +67,7 @@ class Severity(WithDensity):
 
     def _log_tails(self, x: Array) -> Level:
         """Where a tail underflows, it is the density over its own rate of fall, to second order."""
-        cdf, sf = self._split(x)[:2]
+        cdf, sf = self._probabilities(x)
         faint = (jnp.minimum(cdf, sf) < 1e-290) & (x > 0) & (x < jnp.inf)
 
         def far() -> Array:
@@ -84,11 +88,6 @@ class Severity(WithDensity):
         diverges = (t > 0) & (t >= self._cgf_radius())
         return jnp.where(diverges, jnp.inf, mesh_cgf(self, jnp.where(diverges, 0.0, t))[0])
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        if type(self)._cgf is not Severity._cgf or type(self)._cgf_radius is Severity._cgf_radius:
-            return NO_DOUBT
-        return Doubt.FAR_TAIL.when((mesh_cgf(self, t)[1] > 1e-10) & (t < self._cgf_radius()))
-
     def _mgf(self, w: Array) -> Array:
         return mgf_by_panels(self, w)
 
@@ -97,6 +96,16 @@ class Severity(WithDensity):
 
     def _sampler(self) -> Sampler:
         return Partial(type(self)._draw, self)
+
+
+class MaybeLightTailed(Severity):
+    """A family whose cgf may be finite above zero, and has no formula."""
+
+    @abstractmethod
+    def _cgf_radius(self) -> Array: ...
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return Doubt.FAR_TAIL.when((mesh_cgf(self, t)[1] > 1e-10) & (t < self._cgf_radius()))
 
 
 class HazardSeverity(Severity):
@@ -117,6 +126,11 @@ class HazardSeverity(Severity):
 
     def _draw(self, stream: Stream, n: int) -> Array:
         return self._amount_at(variates.exponential(stream, n))
+
+
+def power_at_zero(power: Array, log_height: Array) -> Array:
+    """The log at zero of a density that starts as x**(power - 1)."""
+    return jnp.where(power == 1, log_height, jnp.where(power < 1, jnp.inf, -jnp.inf))
 
 
 def hazard_at(lower: Array, upper: Array) -> Array:
@@ -203,8 +217,7 @@ class Gamma(Severity):
         return poisson_logpmf(self.shape, self.rate * x) + jnp.log(self.shape) - jnp.log(x)
 
     def _logpdf_at_zero(self) -> Array:
-        unbounded = jnp.where(self.shape < 1, jnp.inf, -jnp.inf)
-        return jnp.where(self.shape == 1, jnp.log(self.rate), unbounded)
+        return power_at_zero(self.shape, jnp.log(self.rate))
 
     def _split_inside(self, x: Array) -> Split:
         tails = gamma_tails(self.shape, jnp.clip(self.rate * x, 1e-307, 1e300))

@@ -11,7 +11,13 @@ from jax.scipy.special import gammaln
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.inversion import as_quantile, solve_quantile
-from jaxrisk.distributions.severities import HazardSeverity, Severity, gamma_moment
+from jaxrisk.distributions.severities import (
+    HazardSeverity,
+    MaybeLightTailed,
+    Severity,
+    gamma_moment,
+    power_at_zero,
+)
 from jaxrisk.numerics import kernels, variates
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio
 from jaxrisk.numerics.checks import FINITE, POSITIVE
@@ -24,13 +30,8 @@ from jaxrisk.numerics.special import mills_ratio, normal_tails
 from jaxrisk.numerics.streams import Stream
 
 
-def _at_zero(power: Array, log_height: Array) -> Array:
-    """The log at zero of a density that starts as x**(power - 1)."""
-    return jnp.where(power == 1, log_height, jnp.where(power < 1, jnp.inf, -jnp.inf))
-
-
 @final
-class GeneralizedPareto(HazardSeverity):
+class GeneralizedPareto(HazardSeverity, MaybeLightTailed):
     """The law with sf(x) = (1 + xi x / scale)**(-1 / xi).
 
     It is exponential at xi = 0. For a negative xi it ends at -scale / xi.
@@ -95,7 +96,7 @@ class GeneralizedPareto(HazardSeverity):
 
 
 @final
-class Weibull(HazardSeverity):
+class Weibull(HazardSeverity, MaybeLightTailed):
     """The law with sf(x) = exp(-(x / scale)**shape)."""
 
     shape: Array = eqx.field(converter=POSITIVE.scalar("Weibull's shape"))
@@ -128,7 +129,7 @@ class Weibull(HazardSeverity):
         )
 
     def _logpdf_at_zero(self) -> Array:
-        return _at_zero(self.shape, -jnp.log(self.scale))
+        return power_at_zero(self.shape, -jnp.log(self.scale))
 
     def _split_inside(self, x: Array) -> Split:
         hazard, mean = self._hazard(x), self._mean()
@@ -168,10 +169,6 @@ class Burr(HazardSeverity):
     def _mean(self) -> Array:
         return self._moment(jnp.ones(()))
 
-    def _var(self) -> Array:
-        second = self._moment(jnp.full((), 2.0))
-        return second - jnp.where(second < jnp.inf, self._mean(), 0.0) ** 2
-
     def _logpdf_inside(self, x: Array) -> Array:
         y = log(x / self.scale)
         return (
@@ -181,7 +178,7 @@ class Burr(HazardSeverity):
         )
 
     def _logpdf_at_zero(self) -> Array:
-        return _at_zero(self.c, jnp.log(self.k / self.scale))
+        return power_at_zero(self.c, jnp.log(self.k / self.scale))
 
     def _split_inside(self, x: Array) -> Split:
         y, mean, hazard = log(x / self.scale), self._mean(), self._hazard(x)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.rules import expit
 from jaxrisk.numerics.sums import total
 
@@ -55,10 +56,7 @@ class Bins(NamedTuple):
         return jnp.where(totals > 0, index, 0)
 
     def _by_quantile(self, totals: Array) -> Array:
-        # Unlike `searchsorted`, this search has no loop and no bounds to check.
-        knot = jnp.zeros(totals.shape, jnp.int32)
-        for bit in reversed(range(_KNOTS.bit_length() - 1)):
-            knot += jnp.where(take(self.knots, knot + (1 << bit)) <= totals, 1 << bit, 0)
+        knot = _KNOTS - 1 - count_above(self.knots[:0:-1], totals)
         start, end = take(self.knots, knot), take(self.knots, jnp.minimum(knot + 1, _KNOTS - 1))
         between = jnp.minimum(
             (totals - start) / (end - start) * (_BINS_PER_KNOT - 1), _BINS_PER_KNOT - 2

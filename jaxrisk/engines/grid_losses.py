@@ -203,9 +203,13 @@ class GridLosses(Losses, WithDensity):
             self._doubt_of_tail_mean(upper), jnp.maximum(flat, Doubt.COARSE_STEP.when(coarse))
         )
 
+    def _doubt_of_mean(self) -> Any:
+        return NO_DOUBT  # the mean is the table's own
+
+    def _doubt_of_variance(self) -> Any:
+        return jnp.maximum(self._doubt_of_moment(2.0), self.total._doubt_of_variance())
+
     def _doubt_of_moment(self, order: Any) -> Any:
-        if isinstance(order, float) and order == 1:  # the mean is the table's own
-            return NO_DOUBT
         from_tail = times(self.probs[-1], self.values[-1] ** order)
         is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
         is_finite = order < self.total._tail_index()

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
+from functools import singledispatch
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,9 +40,7 @@ class Losses(Table):
             x: a matrix, data frame or dict of columns, with a row for each scenario and a column
                 for each line; or one column of totals.
         """
-        from jaxrisk.engines.scenarios import ScenarioLosses  # it subclasses this class
-
-        return ScenarioLosses.of(x)
+        return of_scenarios(x)
 
     @property
     @abstractmethod
@@ -72,7 +71,7 @@ class Losses(Table):
         raise TypeError("only the results of simulate can be merged")
 
     def __repr__(self) -> str:
-        mean = f", mean={float(_table_mean(self._rows())):.6g}" if self._is_plain() else ""
+        mean = f", mean={float(_mean(self._reduced('mean'))):.6g}" if self._is_plain() else ""
         return f"Losses(lines={show(self.lines)}{mean}, rows={self.values.shape[-1]})"
 
     def _repr_html_(self) -> str | None:
@@ -99,10 +98,16 @@ class Losses(Table):
         return Discrete(self.values, self.probs)
 
 
+@singledispatch
+def of_scenarios(x: Numbers) -> Losses:
+    """The kind that holds scenarios registers itself here, since it is a subclass."""
+    raise NotImplementedError
+
+
 def scaled_rows(rows: Rows, c: Array) -> Rows:
     return rows._replace(values=c * rows.values, widths=c * rows.widths)
 
 
 _parts = stage(lambda losses: losses._parts())
 _means = stage(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
-_table_mean = stage(lambda rows: rows.expectation(lambda x: x))
+_mean = stage(Table._mean)  # a repr should not warn, as the public method may

@@ -13,6 +13,7 @@ from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Printable
 from jaxrisk.distributions.rows import Rows
 from jaxrisk.distributions.table import merge_ties
+from jaxrisk.engines.losses import of_scenarios
 from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
 from jaxrisk.numerics.arithmetic import ratio
@@ -73,6 +74,9 @@ class ScenarioLosses(SampledLosses):
 
     def _is_smoothed(self) -> Array:
         return self.paths >= _SMOOTHED_FROM
+
+
+of_scenarios.register(object, ScenarioLosses.of)
 
 
 def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:

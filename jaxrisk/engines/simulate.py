@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import Tracer
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxrisk.distributions.loss import Loss
@@ -19,6 +18,7 @@ from jaxrisk.models.base import Model, as_model
 from jaxrisk.numerics.accuracy import doubt_in, vouch
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
 MAX_PATHS = 2**53  # bins count in floats
@@ -58,15 +58,14 @@ def simulate(
     model, key, line = as_model(model), as_key(key), device_line(mesh)
     paths = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - paths)
+    if not is_concrete((model, key)):
+        ends = np.array([start, start + paths])
+        return _in_one_program(model, key, ends, bool(tail), mesh and line)
     try:
         source, doubt = _prepare(model, jax.random.key_data(key), bool(tail))
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["losses"] = None
         raise
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(source)):
-        return _in_one_program(
-            model, key, np.array([start, start + paths]), bool(tail), mesh and line
-        )
     vouch(source.cost, doubt)
     return _in_turns(model, source, range(start, start + paths), line, progress)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import NeedsSimulation
-from jaxrisk.distributions.base import DistortionFunction, Split
+from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.rows import TIE, Rows
@@ -140,8 +140,8 @@ class SimulatedLosses(SampledLosses):
         )
         return nan_where(jnp.isnan(values[0]), self.line_parts)
 
-    def _probabilities(self, x: Array) -> Split:
-        return self._split(self._held(x))
+    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+        return super()._probabilities(self._held(x))
 
     def _pmf(self, x: Array) -> Array:
         return super()._pmf(self._held(x))
@@ -176,7 +176,7 @@ class SimulatedLosses(SampledLosses):
         return Doubt.FEW_PATHS.when((upper > 0) & (upper * self._paths_at(upper) < 1 - 1e-9))
 
     def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_moment(1.0))
+        return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_mean())
 
 
 def _joined(ranges: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.engines.bins import BIN_COUNT, Bins
+from jaxrisk.engines.importance_weights import weighted_paths
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.streams import Stream, block_size
 from jaxrisk.numerics.tracing import refuse_gradient
@@ -19,7 +20,6 @@ from jaxrisk.numerics.tracing import refuse_gradient
 MAX_GRADIENT_PARAMETERS = 256
 
 _PILOT_DRAWS = 1e8  # the bins are set from the first block, or from as many paths as this buys
-_PLAIN_SHARE = 0.3  # of the paths in tail mode, which holds every weight below its reciprocal
 
 
 class Tally(NamedTuple):
@@ -77,9 +77,7 @@ class Source(eqx.Module):
         stream = self.stream.branch(number)._replace(wanted=(first, end))
         if not self.tail:
             return self.sampler(stream, self.size), None
-        boosted = stream.branch(0).uniform(self.size) > _PLAIN_SHARE
-        lines, ratios = self.sampler(stream.branch(1), boosted)
-        return lines, 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratios)
+        return weighted_paths(self.sampler, stream, self.size)
 
     def tally(self, bins: Bins, first: Array, end: Array) -> tuple[Bins, Tally]:
         """The paths from `first` up to `end`. Bins that are not yet set come from block 0."""

@@ -47,9 +47,6 @@ class CopulaLikelihood(Likelihood):
 
         return sum_by_stretches(of_stretch, model, model._row_cost(), self.weights, self.points.T)
 
-    def observations(self) -> float:
-        return float(np.sum(np.asarray(self.weights)))
-
     def start(self, model: Copula) -> Copula:
         return copula_start(model, np.asarray(self.points)[np.asarray(self.weights) > 0])
 
@@ -94,10 +91,11 @@ class PortfolioLikelihood(Likelihood):
         if model.copula is None:
             return margins()
         levels = pairs.collect(lambda pair, _: pair[0]._log_tails(pair[1].values), in_turn=True)
-        return margins() + weighted_total(self.samples[0].weights, model.copula._logpdf(levels))
+        return margins() + weighted_total(self.weights, model.copula._logpdf(levels))
 
-    def observations(self) -> float:
-        return self.samples[0].observations()
+    @property
+    def weights(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.samples[0].weights
 
     def start(self, model: Portfolio) -> Portfolio:
         from scipy.stats import rankdata  # it takes half a second to import
@@ -105,7 +103,7 @@ class PortfolioLikelihood(Likelihood):
         lines = [
             sample.start(line) for line, sample in zip(model.components, self.samples, strict=True)
         ]
-        used = np.asarray(self.samples[0].weights) > 0
+        used = np.asarray(self.weights) > 0
         table = np.column_stack([np.asarray(sample.values)[used] for sample in self.samples])
         copula = model.copula and copula_start(
             model.copula, rankdata(table, axis=0) / (len(table) + 1)
@@ -126,7 +124,7 @@ class CountsLikelihood(PortfolioLikelihood):
     """Counts under a copula. `cells` has each distinct row as a column, with its total weight."""
 
     cells: Array
-    weights: Array
+    cell_weights: Array
 
     @staticmethod
     def of(samples: tuple[SampleLikelihood, ...]) -> "CountsLikelihood":
@@ -155,7 +153,7 @@ class CountsLikelihood(PortfolioLikelihood):
             zeros.where(impossible, box.bottom), zeros.flipped().where(impossible, box.top)
         )
         logs = jnp.where(impossible, -jnp.inf, model.copula._log_box(box))
-        return nan_where(jnp.isnan(self.cells).any(), weighted_total(self.weights, logs))
+        return nan_where(jnp.isnan(self.cells).any(), weighted_total(self.cell_weights, logs))
 
 
 @likelihood_of.register

@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.models.claims import Claims
@@ -30,9 +31,9 @@ class Options:
     def allow(self, model: Any, *names: str) -> None:
         for field in fields(self):
             if field.name not in names and getattr(self, field.name) is not None:
-                takes = f"only {' and '.join(names)}" if names else "no options"
                 raise ValueError(
-                    f"{field.name} does not apply to a {type(model).__name__}, which takes {takes}"
+                    f"{field.name} does not apply to a {type(model).__name__}, which takes "
+                    f"only {' and '.join(names)}"
                 )
 
     def aligned_with(self, data: Any) -> "Options":
@@ -51,13 +52,15 @@ class Options:
 class Likelihood(eqx.Module):
     """Data, padded to a standard size so that new data of like size does not compile again."""
 
+    weights: eqx.AbstractVar[Array]
+
     @abstractmethod
     def __call__(self, model: Any) -> Array:
         """The log-likelihood."""
 
-    @abstractmethod
     def observations(self) -> float:
         """Their number, counting weights."""
+        return float(np.sum(np.asarray(self.weights)))
 
     @abstractmethod
     def start(self, model: Any) -> Any:

@@ -46,8 +46,9 @@ class CompoundLikelihood(Likelihood):
         of_amounts = 0 if self.amounts is None else self.amounts(model.severity)
         return self.counts(model.count) + of_amounts
 
-    def observations(self) -> float:
-        return self.counts.observations()
+    @property
+    def weights(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.counts.weights
 
     def start(self, model: Compound) -> Compound:
         severity = model.severity if self.amounts is None else self.amounts.start(model.severity)
@@ -94,9 +95,6 @@ class CollectiveLikelihood(Likelihood):
 
     def __call__(self, model: Collective) -> Array:
         return _over_policies(model._density(self.ragged), self.ragged, self.weights)
-
-    def observations(self) -> float:
-        return float(np.sum(np.asarray(self.weights)))
 
     def start(self, model: Collective) -> Collective:
         ragged, weights = jax.tree.map(np.asarray, (self.ragged, self.weights))

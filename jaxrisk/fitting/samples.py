@@ -14,6 +14,7 @@ from jaxrisk.fitting.starts import Sample, start_of
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.checks import (
     FINITE,
+    FLAG,
     NON_NEGATIVE,
     POSITIVE,
     WHOLE,
@@ -24,8 +25,6 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.padding import padded
 from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
 from jaxrisk.programs.stage import stage
-
-_FLAGS = Range("True or False", 0, 1, includes_low=True, includes_high=True, whole=True)
 
 
 @final
@@ -52,7 +51,7 @@ class SampleLikelihood(Likelihood):
             values = _check_truncation(values, truncation, strict=is_count)
         exposure, censored = (
             checked("exposure", options.exposure, POSITIVE),
-            checked("censored", options.censored, _FLAGS),
+            checked("censored", options.censored, FLAG),
         )
         pad = lambda x: None if x is None else padded(x)
         weights = padded(options.row_weights(rows), 0.0)
@@ -86,9 +85,6 @@ class SampleLikelihood(Likelihood):
             if hasattr(law, "logsf"):
                 return law.logsf(x)
             return jnp.log(law.sf(x)) if hasattr(law, "sf") else jnp.log1p(-law.cdf(x))
-
-    def observations(self) -> float:
-        return float(np.sum(np.asarray(self.weights)))
 
     def start(self, model: Any) -> Any:
         values, weights = np.asarray(self.values), np.asarray(self.weights)

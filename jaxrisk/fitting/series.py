@@ -11,12 +11,10 @@ from jax.scipy.special import gammaln
 
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1, Series
 from jaxrisk.fitting.likelihood import Likelihood, Options, likelihood_of
-from jaxrisk.numerics.checks import WHOLE, Range, as_floats, as_rows
+from jaxrisk.numerics.checks import FLAG, WHOLE, as_floats, as_rows
 from jaxrisk.numerics.logspace import LOG_ZERO, log_of_gap, logsumexp
 from jaxrisk.numerics.padding import padded, standard_length
 from jaxrisk.numerics.tracing import known
-
-_BINARY = Range("0 or 1", 0, 1, includes_low=True, includes_high=True, whole=True)
 
 
 @final
@@ -38,9 +36,6 @@ class SeriesLikelihood(Likelihood):
         logs = jnp.where(self.weights > 0, rule(model, self), 0.0)
         total = self.weights @ logs
         return jnp.where(total < LOG_ZERO / 1e100, -jnp.inf, total)
-
-    def observations(self) -> float:
-        return float(np.sum(np.asarray(self.weights)))
 
     def start(self, model: Series) -> Series:
         counts = np.asarray(self.counts)[np.asarray(self.weights) > 0]
@@ -66,7 +61,7 @@ def series_likelihood(model: Series, data: Any, options: Options) -> SeriesLikel
             f"the series must be one column of counts, or a row for each series, "
             f"got shape {counts.shape}"
         )
-    allowed = _BINARY if isinstance(model, MarkovBernoulli) else WHOLE
+    allowed = FLAG if isinstance(model, MarkovBernoulli) else WHOLE
     if counts.size == len(counts) and (counts.ndim == 1 or model.periods > 1):
         counts = np.asarray(as_rows("the series", counts.ravel(), len(counts), allowed))[None]
     allowed.check("the series", counts)

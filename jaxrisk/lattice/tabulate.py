@@ -46,6 +46,11 @@ class GridTable(eqx.Module):
     last_row: Array
     quadrature_error: Array | None
 
+    @property
+    def error(self) -> Array:
+        """`quadrature_error`, or zero if there is no quadrature."""
+        return jnp.zeros(()) if self.quadrature_error is None else self.quadrature_error
+
     def parts(self) -> Array:
         """E[X_i; row], with one column for each line."""
         means = self.form.means()
@@ -161,7 +166,7 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
     drift = probs[:-1] * tangent_only(values[:-1] - step * jnp.arange(size))
     excess, survival = times(probs[-1], values[-1] - size * step), sums_from(probs)[1:-1]
     law = Lattice(step, survival, excess, atoms, table.exact, drift if _drifts(form) else None)
-    return law, jnp.zeros(()) if table.quadrature_error is None else table.quadrature_error
+    return law, table.error
 
 
 def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:

@@ -116,12 +116,12 @@ def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
 
 @compiled
 def _means(model: Model) -> tuple[Array, Any]:
-    return model._means(), model._doubt_of_moment(1.0)
+    return model._means(), model._doubt_of_mean()
 
 
 @compiled
 def _cov(model: Model) -> tuple[Array, Any]:
-    return model._cov(), model._doubt_of_moment(2.0)
+    return model._cov(), model._doubt_of_variance()
 
 
 _line_sampler = planning_stage(lambda model: (model._line_sampler(), holds_nan(model)))
@@ -206,6 +206,9 @@ class WeightedTotal(Moments):
     def _doubt_of_moment(self, order: Any) -> Any:
         return self.model._doubt_of_moment(order)
 
+    def _doubt_of_variance(self) -> Any:
+        return self.model._doubt_of_variance()
+
     def _doubt_of_cgf(self, t: Array) -> Any:
         return self.model._doubt_of_cgf(t * self.weights[0])
 
@@ -227,6 +230,9 @@ class _Summary(NamedTuple):
     def _doubt_of_moment(self, order: Any) -> Array:
         return self.doubt
 
+    def _doubt_of_variance(self) -> Array:
+        return self.doubt
+
     def _tail_index(self) -> Array:
         return self.tail_index
 
@@ -239,6 +245,6 @@ def _summary(model: Model, for_mean: bool) -> _Summary:
 @stage
 def _summarised(model: Model, for_mean: bool) -> _Summary:
     covariances = None if for_mean else model._cov_with_total()
-    doubt = jnp.asarray(model._doubt_of_moment(1.0 if for_mean else 2.0), int)
+    doubt = jnp.asarray(model._doubt_of_mean() if for_mean else model._doubt_of_variance(), int)
     means = nan_where(holds_nan(model), model._means())
     return _Summary(means, covariances, doubt, lax.stop_gradient(model)._tail_index())

@@ -95,6 +95,10 @@ class Compound(Model):
         of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))
         return jnp.maximum(self.count._doubt_of_moment(order), of_claims.max())
 
+    def _doubt_of_variance(self) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_variance())
+        return jnp.maximum(self.count._doubt_of_variance(), of_claims.max())
+
     def _doubt_of_cgf(self, t: Array) -> Any:
         of_claims = self._of_claims(lambda claim, _: claim._doubt_of_cgf(t)).max()
         inner = self._of_claims(lambda claim, _: claim._cgf(t)).max()

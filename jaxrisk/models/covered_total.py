@@ -122,8 +122,7 @@ def covered_form(gross: Loss, cover: Cover, step: Array, size: int, rule: Rule) 
 
     def tabulated(inner: Array) -> tuple[Rows, Array, Array]:
         table = tabulate(gross, inner, points, rule, "fft")
-        error = jnp.zeros(()) if table.quadrature_error is None else table.quadrature_error
-        return table.rows, table.exact, error
+        return table.rows, table.exact, table.error
 
     both, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))
     rows, doubled = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))

@@ -19,14 +19,12 @@ from jaxrisk.lattice.rounding import Rule
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.covered_total import CoveredTotal, covered_form
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, Range
+from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
 from jaxrisk.numerics.logspace import Level
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import stage
-
-_LIMITS = Range("zero or more", low=0, includes_low=True, includes_high=True)
 
 
 class _ByKindOfLoss(type(Loss)):
@@ -58,7 +56,7 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
         name = self._name
         self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
         self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
-        self.limit = _LIMITS.scalar(f"{name}'s limit")(limit)
+        self.limit = UP_TO_INFINITY.scalar(f"{name}'s limit")(limit)
         self.share = PROBABILITY.scalar(f"{name}'s share")(share)
 
     @property

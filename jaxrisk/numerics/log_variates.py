@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.numerics import kernels
 from jaxrisk.numerics.kernels import log, log_of_positive
-from jaxrisk.numerics.logspace import bounded_exp, log_log1p
+from jaxrisk.numerics.logspace import bounded_exp, log_expm1, log_log1p
 from jaxrisk.numerics.streams import Stream
 from jaxrisk.numerics.variates import by_rejection, exponential, normal
 
@@ -17,7 +17,10 @@ def log_exponential(stream: Stream, n: int) -> Array:
 
 
 def log_gamma(stream: Stream, n: int, log_shape: Array) -> Array:
-    """Marsaglia and Tsang's method, in a form that serves shapes from 1e-300 to infinity."""
+    """Marsaglia and Tsang's method, in a form that serves shapes from 1e-300 to infinity.
+
+    `variates.gamma` is quicker and has a gradient, but its draws underflow at small shapes.
+    """
     shape = bounded_exp(log_shape)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
@@ -52,3 +55,8 @@ def log_geometric(stream: Stream, n: int, log_odds: Array) -> Array:
     log_wait = log_exponential(stream, n) - log_log1p(-log_odds)
     whole = log_of_positive(1 + jnp.floor(jnp.exp(jnp.minimum(log_wait, 40))))
     return jnp.where(log_wait < 40, whole, log_wait)
+
+
+def log_logarithmic(stream: Stream, n: int, norm: Array) -> Array:
+    """Kemp's mixture of geometric counts, for the logarithmic law with p = 1 - exp(-norm)."""
+    return log_geometric(stream.branch(1), n, log_expm1(log(norm * stream.branch(0).uniform(n))))

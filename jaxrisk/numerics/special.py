@@ -55,11 +55,15 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     return jnp.where(z > 0, 1 - small, small), jnp.where(z > 0, small, 1 - small)
 
 
+def _fitted_mills(z: Array) -> Array:
+    return polynomial(_MILLS_TOP, z) / polynomial(_MILLS_BOTTOM, z)
+
+
 def mills_ratio(z: Array) -> Array:
     """P(Z > z) exp(z**2 / 2), for z >= 0."""
     near, far = jnp.minimum(z, 40.0), jnp.maximum(z, 40.0)
     series = polynomial([1, -1, 3, -15, 105, -945, 10395], far**-2) / (far * math.sqrt(2 * math.pi))
-    return jnp.where(z < 40, polynomial(_MILLS_TOP, near) / polynomial(_MILLS_BOTTOM, near), series)
+    return jnp.where(z < 40, _fitted_mills(near), series)
 
 
 @custom_jvp
@@ -87,7 +91,7 @@ def upper_normal_quantile(tail: Array) -> Array:
     z = r - polynomial([2.515517, 0.802853, 0.010328], r) / polynomial(
         [1, 1.432788, 0.189269, 0.001308], r
     )
-    mills = polynomial(_MILLS_TOP, z) / polynomial(_MILLS_BOTTOM, z)
+    mills = _fitted_mills(z)
     u, square = math.sqrt(2 * math.pi) * (mills - jnp.exp(log_tail + z * z / 2)), z * z
     late = z * (7 + 6 * square) / 24 + u * (7 + square * (46 + 24 * square)) / 120
     return z + u * (1 + u * (z / 2 + u * ((1 + 2 * square) / 6 + u * late)))

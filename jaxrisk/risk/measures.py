@@ -21,7 +21,7 @@ class Mean(Measure):
     _reading: ClassVar[Reading] = "mean"
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        return law._mean(), law._doubt_of_moment(1.0)
+        return law._mean(), law._doubt_of_mean()
 
 
 @final
@@ -31,7 +31,7 @@ class StdDev(Measure):
     _reading: ClassVar[Reading] = "variance"
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        return root(law._var()), law._doubt_of_moment(2.0)
+        return root(law._var()), law._doubt_of_variance()
 
     def _tail_order(self) -> Any:
         return 2.0
@@ -49,7 +49,7 @@ class Cantelli(Measure):
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         loading = jnp.sqrt(self.level / (1 - self.level)) * root(law._var())
-        return law._mean() + loading, law._doubt_of_moment(2.0)
+        return law._mean() + loading, law._doubt_of_variance()
 
     def _tail_order(self) -> Any:
         return 2.0

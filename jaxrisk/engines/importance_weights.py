@@ -1,0 +1,20 @@
+"""Tail mode: each path's weight under importance sampling.
+
+Paths come from a defensive mixture (Hesterberg 1995): a share s from the model itself, and the rest
+from a proposal that favours the upper tail. If r is the proposal's density over the model's, a path
+has the weight 1 / (s + (1 - s) r). Its mean is one, and it is never above 1 / s.
+"""
+
+from jax import Array
+
+from jaxrisk.distributions.boost import TailSampler
+from jaxrisk.numerics.streams import Stream
+
+_PLAIN_SHARE = 0.3
+
+
+def weighted_paths(sampler: TailSampler, stream: Stream, n: int) -> tuple[Array, Array]:
+    """The lines of `n` paths, and their weights."""
+    boosted = stream.branch(0).uniform(n) > _PLAIN_SHARE
+    lines, ratios = sampler(stream.branch(1), boosted)
+    return lines, 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratios)
