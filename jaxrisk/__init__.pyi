@@ -6,35 +6,41 @@ from jaxrisk.arrivals.bernoulli import ExchangeableBernoulli
 from jaxrisk.arrivals.discounted import Discounted
 from jaxrisk.arrivals.processes import MixedPoissonProcess, PoissonProcess, RenewalProcess
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
-from jaxrisk.copulas.archimedean import Archimedean, CompoundArchimedean
+from jaxrisk.copulas.archimedean.families import AMH, Clayton, Frank, Gumbel, Joe
+from jaxrisk.copulas.archimedean.trees import Archimedean, CompoundArchimedean
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.elliptical import Gaussian, StudentT
-from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
+from jaxrisk.copulas.elliptical.families import Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.combinators import Mixture, Spliced
-from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
-from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.from_scipy import from_scipy
-from jaxrisk.distributions.mixed_erlang import MixedErlang
-from jaxrisk.distributions.mixed_poisson import MixedPoisson
-from jaxrisk.distributions.modified_counts import Logarithmic, ZeroModified
-from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
-from jaxrisk.distributions.tail_severities import Burr, GeneralizedPareto, InverseGaussian, Weibull
+from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
+from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
+from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
+from jaxrisk.distributions.severities.flexible import (
+    Burr,
+    GeneralizedPareto,
+    InverseGaussian,
+    Weibull,
+)
+from jaxrisk.distributions.severities.from_scipy import from_scipy
+from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
-from jaxrisk.engines.losses import Losses
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.engines.sweep import sweep
 from jaxrisk.fitting.fit import fit, loglik
 from jaxrisk.fitting.result import Fit
 from jaxrisk.lattice.grid import Grid, discretize
+from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model
-from jaxrisk.models.claims import Claims
-from jaxrisk.models.collective import Collective
-from jaxrisk.models.compound import Compound
-from jaxrisk.models.portfolio import Portfolio
-from jaxrisk.models.terms import Layer, Retained
+from jaxrisk.models.claims.claims import Claims
+from jaxrisk.models.collective.model import Collective
+from jaxrisk.models.compound.model import Compound
+from jaxrisk.models.portfolio.model import Portfolio
+from jaxrisk.models.reinsurance.terms import Layer, Retained
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import Measure, capital

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.engines.losses import Losses
 from jaxrisk.fitting.result import Fit
+from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.checks import FINITE, LEVEL, Numbers, as_floats, as_rows, as_sample
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure

@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -5,13 +7,29 @@ import jaxrisk
 
 FOLDERS = [
     *("programs", "numerics", "distributions", "lattice", "copulas", "models"),
-    *("arrivals", "engines", "risk", "fitting"),
+    *("arrivals", "losses", "engines", "risk", "fitting"),
 ]
 
 
 def test_each_folder_imports_only_from_those_above_it():
     for place, folder in enumerate(FOLDERS):
-        for file in (Path(jaxrisk.__file__).parent / folder).glob("*.py"):
+        for file in (Path(jaxrisk.__file__).parent / folder).rglob("*.py"):
             text = file.read_text(encoding="utf-8")
             imported = re.findall(r"^\s*from jaxrisk\.(\w+)", text, re.MULTILINE)
             assert set(imported) <= set(FOLDERS[: place + 1]), file
+
+
+def test_no_folder_has_more_than_about_a_dozen_modules():
+    for package in Path(jaxrisk.__file__).parent.rglob("__init__.py"):
+        assert len(list(package.parent.glob("[!_]*.py"))) <= 12, package
+
+
+def test_no_circle_of_imports():
+    root, needs = Path(jaxrisk.__file__).parents[1], {}
+    for file in root.glob("jaxrisk/**/*.py"):
+        nodes = ast.walk(ast.parse(file.read_bytes()))
+        imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+        needs[".".join(file.relative_to(root).with_suffix("").parts)] = {
+            name for x in imports for y in x.names for name in (x.module, f"{x.module}.{y.name}")
+        }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(needs)

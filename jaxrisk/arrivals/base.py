@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import JUMPING_DRAWS
-from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.models.compound_forms import SharedClaimForm
+from jaxrisk.models.compound.grid_forms import SharedClaimForm
 from jaxrisk.models.count_vector import CountVector
 from jaxrisk.numerics.tracing import refuse_gradient
 

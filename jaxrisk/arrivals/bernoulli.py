@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from jaxrisk.arrivals.base import DependentCounts
 from jaxrisk.arrivals.extremes import Extremes, expected_claims
-from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import ratio
@@ -25,9 +25,9 @@ from jaxrisk.numerics.checks import (
     as_probabilities,
     as_whole,
 )
-from jaxrisk.numerics.special import bernoulli_cgf, log_mean_exp
-from jaxrisk.numerics.streams import Stream
-from jaxrisk.numerics.stretches import by_stretches
+from jaxrisk.numerics.loops.chunking import by_chunks
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.saddle_point import bernoulli_cgf, log_mean_exp
 from jaxrisk.programs.stage import stage
 
 MAX_POLICIES = 2**20
@@ -167,7 +167,7 @@ class ExchangeableBernoulli(DependentCounts):
             start = jnp.ones((self.n + 1, w.shape[1]), w.dtype)
             return self.count_pmf @ lax.scan(take_in, start, (jnp.arange(1.0, self.n + 1), w))[0]
 
-        return by_stretches(pgf, self.n**2, w)
+        return by_chunks(pgf, self.n**2, w)
 
     def _chances_of_being_picked(self, among: Array) -> Array:
         return jnp.minimum(jnp.arange(self.n + 1.0) / among, 1)
@@ -177,7 +177,7 @@ class ExchangeableBernoulli(DependentCounts):
             horner = lambda total, prob: (total + w * total + prob, None)
             return lax.scan(horner, jnp.zeros_like(w), self.count_pmf, reverse=True, unroll=2)[0]
 
-        return by_stretches(pgf, self.n, w)
+        return by_chunks(pgf, self.n, w)
 
     def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
         return self._pgf1p(w + marks.mean() * slope)

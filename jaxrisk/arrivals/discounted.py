@@ -12,14 +12,14 @@ from jaxrisk.arrivals.intensity import Linear
 from jaxrisk.arrivals.processes import PoissonProcess, Process, RenewalProcess
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, discounted_sums
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
+from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.lattice.rounding import Rule
 from jaxrisk.models.base import Model, draw_one_line
-from jaxrisk.models.compound import Compound
+from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import FINITE, Numbers
-from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import refuse_gradient
 
 

@@ -9,15 +9,15 @@ from jax.tree_util import Partial
 
 from jaxrisk.arrivals.intensity import Intensity
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Loss, Sampler
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import Approximate, GridForm, Lattice
-from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.batching import weighted_sum
-from jaxrisk.numerics.rules import GaussRule, tail_mesh
-from jaxrisk.numerics.special import log_mean_exp
-from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.quadrature import GaussRule, tail_mesh
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
 
 _NODES = 48
 _MESH = 2**14

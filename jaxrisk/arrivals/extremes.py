@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.tracing import known, tangent_only, tracing_users
 

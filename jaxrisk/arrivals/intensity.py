@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.loss import Printable
-from jaxrisk.numerics import kernels
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio, root
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Range
-from jaxrisk.numerics.custom_rules import custom_jvp
+from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
+from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.tracing import known, nan_where
 
 __all__ = ["Intensity", "Linear", "LogLinear", "Periodic", "Power"]
@@ -142,7 +142,7 @@ class Periodic(Intensity):
 
 
 def _on_the_circle(t: Array) -> Array:
-    return kernels.exp(2j * jnp.pi * (t - jnp.round(t)))
+    return elementary.exp(2j * jnp.pi * (t - jnp.round(t)))
 
 
 @custom_jvp

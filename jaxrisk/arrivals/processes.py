@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxrisk.arrivals.intensity import Intensity, Linear
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, common_span_of_waits, renewal_count
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.counts import Poisson
+from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.distributions.counts.classical import Poisson
+from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson, as_mixing
 from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Sampler
-from jaxrisk.distributions.mixed_poisson import MixedPoisson, as_mixing
-from jaxrisk.numerics import variates
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole
-from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.random import variates
+from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import compiled_stage
 

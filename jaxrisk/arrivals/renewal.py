@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution, WithAtoms
-from jaxrisk.distributions.count_base import Countable
-from jaxrisk.distributions.counts import Poisson
-from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.severities import Exponential, Gamma
-from jaxrisk.lattice.fourier import Circle
-from jaxrisk.lattice.rounding import on_grid
-from jaxrisk.lattice.search import common_span
+from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.distributions.counts.classical import Poisson
+from jaxrisk.distributions.severities.classical import Exponential, Gamma
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.choose_grid import common_span
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.numerics.accuracy import Doubt, warn
-from jaxrisk.numerics.batching import weighted_sum
-from jaxrisk.numerics.incomplete_gamma import gamma_tails
+from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
 from jaxrisk.programs.stage import stage
 
@@ -65,7 +65,7 @@ class Waits(NamedTuple):
     """
 
     transform: Array
-    circle: Circle
+    fft: TiltedFFT
     times: Array
     by_then: Array
     on_span: Array
@@ -79,9 +79,9 @@ class Waits(NamedTuple):
         # Under the mean rule, the point at t stands for a cell that is half before it.
         halved = jnp.clip(points + 0.5 - index, 0, 1)
         by_then = jnp.where(on_span, index * step <= t * (1 + HORIZON_SLACK), halved)
-        circle = Circle(jnp.asarray(_TILT), jnp.asarray(False), len(index))
+        fft = TiltedFFT(jnp.asarray(_TILT), jnp.asarray(False), len(index))
         masses = jnp.pad(lattice.masses(), (0, len(index) - points - 16))
-        return Waits(circle.forward(masses), circle, step * index, by_then, on_span)
+        return Waits(fft.forward(masses), fft, step * index, by_then, on_span)
 
 
 def _with_fixed_atoms(wait: Distribution, span: float) -> Distribution:
@@ -150,7 +150,7 @@ def _on_a_lattice(
     def at_least(points: int) -> tuple[Array, Array]:
         waits = Waits.of(wait, span, t, points)
         (reading,) = jax.linear_transpose(
-            lambda transform: waits.by_then @ waits.circle.invert(transform), waits.transform
+            lambda transform: waits.by_then @ waits.fft.invert(transform), waits.transform
         )(1.0)
 
         def powers(transform: Array, reading: Array) -> Array:
@@ -159,8 +159,8 @@ def _on_a_lattice(
 
             return lax.scan(add_wait, reading, length=counts)[1]
 
-        stretches = (x[1:].reshape(-1, 1024) for x in (waits.transform, reading))
-        rest = weighted_sum(lambda x: powers(*x), jnp.ones(points // 512), tuple(stretches))
+        chunks = (x[1:].reshape(-1, 1024) for x in (waits.transform, reading))
+        rest = weighted_sum(lambda x: powers(*x), jnp.ones(points // 512), tuple(chunks))
         return powers(waits.transform[:1], reading[:1]) + rest, waits.on_span
 
     (fine, exact), (coarse, _) = at_least(points), at_least(points // 2)
@@ -177,11 +177,11 @@ def discounted_sums(wait: Distribution, span: float, horizon: Array, force: Arra
 
     def on(points: int) -> tuple[Array, Array]:
         waits = Waits.of(_with_fixed_atoms(wait, span), span, horizon, points)
-        renewals = waits.circle.invert(waits.transform / (1 - waits.transform))
+        renewals = waits.fft.invert(waits.transform / (1 - waits.transform))
         near = jnp.arange(len(renewals)) <= points
         factors = jnp.exp(-force * jnp.minimum(waits.times, 1.01 * horizon))
         once, twice = renewals * factors * near, renewals * factors**2 * near
-        pairs = waits.circle.invert(waits.circle.forward(once) * waits.circle.forward(twice))
+        pairs = waits.fft.invert(waits.fft.forward(once) * waits.fft.forward(twice))
         return jnp.stack([once, twice, pairs]) @ waits.by_then, waits.on_span
 
     (fine, exact), (coarse, _) = on(2**16), on(2**15)

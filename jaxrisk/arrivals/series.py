@@ -14,14 +14,15 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.arrivals.base import DependentCounts
-from jaxrisk.distributions.counts import Poisson
+from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.models.base import numbered_lines
-from jaxrisk.numerics import count_variates, kernels
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
-from jaxrisk.numerics.special import bernoulli_cgf
-from jaxrisk.numerics.streams import Stream
-from jaxrisk.numerics.stretches import by_stretches
+from jaxrisk.numerics.loops.chunking import by_chunks
+from jaxrisk.numerics.random import count_variates
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special import elementary
+from jaxrisk.numerics.special.saddle_point import bernoulli_cgf
 
 MAX_PERIODS = 2**20
 
@@ -69,17 +70,17 @@ class Series(DependentCounts):
 
     def _joint_pgf1p(self, w: Array) -> Array:
         pgf = lambda w: self._pgf_of(self._recurse(lambda row: row, w, w[0]))
-        return by_stretches(pgf, self.periods, w)
+        return by_chunks(pgf, self.periods, w)
 
     def _pgf1p(self, w: Array) -> Array:
         pgf = lambda w: self._pgf_of(self._recurse(lambda _: w, None, w))
-        return by_stretches(pgf, self.periods, w)
+        return by_chunks(pgf, self.periods, w)
 
     def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
         def pgf(w: Array, slope: Array) -> Array:
             return self._pgf_of(self._recurse(lambda mark: w + mark * slope, marks, w))
 
-        return by_stretches(pgf, self.periods, w, slope)
+        return by_chunks(pgf, self.periods, w, slope)
 
 
 class PoissonSeries(Series):
@@ -99,7 +100,7 @@ class PoissonSeries(Series):
         return jnp.full(self.periods, self.rate)
 
     def _pgf_of(self, state: State) -> Array:
-        return kernels.exp(self.rate * self._log_pgf_of(state))
+        return elementary.exp(self.rate * self._log_pgf_of(state))
 
     def _joint_cgf(self, t: Array) -> Array:
         w = jnp.expm1(jnp.minimum(t, 700))
@@ -137,7 +138,9 @@ class PoissonMA1(PoissonSeries):
         return self._pgf_of(self._recurse(lambda row: row, w, w[0]))
 
     def _pgf1p(self, w: Array) -> Array:
-        return kernels.exp(self.rate * w * (self.periods + (self.periods - 1) * self._paired() * w))
+        return elementary.exp(
+            self.rate * w * (self.periods + (self.periods - 1) * self._paired() * w)
+        )
 
     def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
         of_pairs = marks[1:].sum() + marks[:-1].sum()

@@ -1,1 +1,1 @@
-"""Archimedean copulas: generators, trees, densities, draws, and mixtures over frailties."""
+"""Joint laws of uniform coordinates, which tie the lines of a portfolio together."""

@@ -2,25 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.generator import Tails
+from jaxrisk.copulas.archimedean.generator import Tails
+from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.distributions.loss import MAX_DRAWS, Printable, with_fields
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
-from jaxrisk.numerics.logspace import Interval, Level
-from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.random.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
 from jaxrisk.programs.stage import compiled_stage, on_device
-
-if TYPE_CHECKING:
-    from jaxrisk.copulas.mixture import Mixture
 
 JUMPING_FRAILTIES = "draws jump as a copula's parameters move; use aggregate"
 
@@ -71,11 +69,11 @@ class Copula(Printable):
         return _tau(self)
 
     @abstractmethod
-    def _cdf(self, levels: Level) -> Array:
+    def _cdf(self, levels: LogTails) -> Array:
         """Here and below, `levels` has a row for each coordinate and a column for each point."""
 
     @abstractmethod
-    def _logpdf(self, levels: Level) -> Array: ...
+    def _logpdf(self, levels: LogTails) -> Array: ...
 
     @abstractmethod
     def _log_box(self, box: Interval) -> Array:
@@ -89,14 +87,14 @@ class Copula(Printable):
     def _draw(self, stream: Stream, n: int) -> Tails: ...
 
     @abstractmethod
-    def _draw_given(self, stream: Stream, columns: Array, levels: Level) -> Tails:
+    def _draw_given(self, stream: Stream, columns: Array, levels: LogTails) -> Tails:
         """One draw for each of `columns`, given that the coordinate there has its level."""
 
     @abstractmethod
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _mixture(self, levels: Level, depth: Any, turned: bool = False) -> "Mixture":
+    def _mixture(self, levels: LogTails, depth: Any, turned: bool = False) -> Mixture:
         """The copula as a mixture of independent coordinates, at rising `levels` of each.
 
         It follows the upper tail down to a probability of exp(-depth), if it has the room.
@@ -142,10 +140,10 @@ class Copula(Printable):
         return PROBABILITY.check("u", points) if seen is None else on_device(points)
 
 
-def levels_of(u: Array, floor: float = -1000.0) -> Level:
+def levels_of(u: Array, floor: float = -1000.0) -> LogTails:
     """Points as `Copula`'s hidden methods take them."""
     columns = u.reshape(-1, u.shape[-1]).T
-    return Level.of(columns, 1 - columns, floor)
+    return LogTails.of(columns, 1 - columns, floor)
 
 
 def _shaped(values: Array, u: Array) -> tuple[Array, Any]:
@@ -157,7 +155,7 @@ def _cdf(copula: Copula, u: Array) -> tuple[Array, Any]:
     # An edge is taken from just inside, where the cdf has its slope.
     columns = u.reshape(-1, u.shape[-1]).T
     tails = (jnp.where(p == 0, tangent_only(p) + 1e-300, p) for p in (columns, 1 - columns))
-    cdf = copula._cdf(Level.of(*tails))
+    cdf = copula._cdf(LogTails.of(*tails))
     return _shaped(jnp.where((columns == 0).any(axis=0), tangent_only(cdf), cdf), u)
 
 

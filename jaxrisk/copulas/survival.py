@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.copulas.generator import Tails
-from jaxrisk.copulas.mixture import Mixture
+from jaxrisk.copulas.elliptical.families import Elliptical
+from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.numerics.labels import Labels
-from jaxrisk.numerics.logspace import Interval, Level
-from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.logspace import Interval, LogTails
 
 _MOST_CORNERS = 12  # columns
 
@@ -40,7 +40,7 @@ class Survival(Copula):
     def names(self) -> tuple[Hashable, ...] | None:
         return self.copula.names
 
-    def _cdf(self, levels: Level) -> Array:
+    def _cdf(self, levels: LogTails) -> Array:
         if isinstance(self.copula, Elliptical):
             return self.copula._cdf(levels)
         if self.dimension > _MOST_CORNERS:
@@ -48,7 +48,7 @@ class Survival(Copula):
                 f"the cdf of a Survival copula takes at most {_MOST_CORNERS} columns, "
                 f"got {self.dimension}; estimate it from sample"
             )
-        return jnp.exp(self._log_box(Interval(Level.zeros_like(levels), levels)))
+        return jnp.exp(self._log_box(Interval(LogTails.zeros_like(levels), levels)))
 
     def _log_box(self, box: Interval) -> Array:
         return self.copula._log_box(box.flipped())
@@ -59,7 +59,7 @@ class Survival(Copula):
     def _named(self, names: Labels) -> "Survival":
         return Survival(self.copula._named(names))
 
-    def _logpdf(self, levels: Level) -> Array:
+    def _logpdf(self, levels: LogTails) -> Array:
         return self.copula._logpdf(levels.flipped())
 
     def _row_cost(self) -> int:
@@ -68,13 +68,13 @@ class Survival(Copula):
     def _draw(self, stream: Stream, n: int) -> Tails:
         return Tails(*self.copula._draw(stream, n)[::-1])
 
-    def _draw_given(self, stream: Stream, columns: Array, levels: Level) -> Tails:
+    def _draw_given(self, stream: Stream, columns: Array, levels: LogTails) -> Tails:
         return Tails(*self.copula._draw_given(stream, columns, levels.flipped())[::-1])
 
     def _tau(self) -> Array:
         return self.copula._tau()
 
-    def _mixture(self, levels: Level, depth: Any, turned: bool = False) -> Mixture:
+    def _mixture(self, levels: LogTails, depth: Any, turned: bool = False) -> Mixture:
         return self.copula._mixture(levels, depth, not turned)
 
     def _ties_tails(self, upper: bool) -> Array:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.boost import Boost, TailSampler, draw_boosted
+from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, draw_from_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
-from jaxrisk.numerics.logspace import LOG_IMPOSSIBLE, Level
-from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.random.streams import Stream, as_key
+from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
 from jaxrisk.programs.stage import compiled_stage, planning_stage
 
@@ -109,10 +109,10 @@ class Distribution(Loss):
         """The cdf and sf, when the rest of the split is not wanted."""
         return self._split(x)[:2]
 
-    def _log_tails(self, x: Array) -> Level:
+    def _log_tails(self, x: Array) -> LogTails:
         """The cdf and sf as logs, which go on where they themselves underflow."""
         cdf, sf = self._probabilities(x)
-        return Level.of(cdf, sf, LOG_IMPOSSIBLE)
+        return LogTails.of(cdf, sf, LOG_IMPOSSIBLE)
 
     def _log_chance(self, x: Array) -> Array:
         """What an observation of x adds to a log-likelihood."""
@@ -142,7 +142,7 @@ class Distribution(Loss):
         return Partial(draw_by_inversion, self._for_quantiles())
 
     def _tail_sampler(self) -> TailSampler:
-        return Partial(draw_boosted, self._for_quantiles(), Boost.of(self))
+        return Partial(draw_from_proposal, self._for_quantiles(), TailProposal.of(self))
 
     def _for_quantiles(self) -> Any:
         """Something with this law's `_quantile`, which refuses gradients that draws would miss."""
@@ -200,8 +200,8 @@ _sampler = planning_stage(lambda law: (law._sampler(), holds_nan(law)))
 
 
 @compiled_stage
-def _sample(sampler: Sampler, spoilt: Array, key: Array, n: int) -> Array:
-    return nan_where(spoilt, sampler(Stream.from_key(key), n))
+def _sample(sampler: Sampler, invalid: Array, key: Array, n: int) -> Array:
+    return nan_where(invalid, sampler(Stream.from_key(key), n))
 
 
 class WithDensity(Distribution):

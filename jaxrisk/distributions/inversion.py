@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.custom_rules import custom_jvp
+from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.boost import TailSampler, draw_unboosted
+from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import FINITE, Numbers
-from jaxrisk.numerics.streams import Stream
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import Tree, known, nan_where
 
 Sampler = Callable[[Stream, int], Array]
@@ -125,7 +125,7 @@ class Loss(Moments):
 
     def _tail_sampler(self) -> TailSampler:
         """Draws of the total that can favour its upper tail. By default they do not."""
-        return Partial(draw_unboosted, self._sampler())
+        return Partial(draw_without_proposal, self._sampler())
 
     def _draws_per_path(self) -> Array:
         """About how many values one draw of the total takes."""

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxrisk.distributions.base import DistortionFunction, Distribution
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.rules import tail_mesh
-from jaxrisk.numerics.special import log_mean_exp
+from jaxrisk.numerics.quadrature import tail_mesh
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
 
 
 def mesh_cgf(law: Distribution, t: Array) -> tuple[Array, Array]:

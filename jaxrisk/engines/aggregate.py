@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.loss import Loss, with_fields
-from jaxrisk.engines.grid_losses import GridLosses
-from jaxrisk.engines.losses import Losses
+from jaxrisk.lattice.choose_grid import MAX_CHOSEN_SIZE, Choice, choose
+from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
-from jaxrisk.lattice.rounding import Rule
-from jaxrisk.lattice.search import MAX_CHOSEN_SIZE, Choice, choose
 from jaxrisk.lattice.tabulate import Method, tabulate
+from jaxrisk.losses.base import Losses
+from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.models.base import Model, WeightedTotal, as_model
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant

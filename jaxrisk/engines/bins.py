@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.roots import count_above
-from jaxrisk.numerics.rules import expit
+from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import total
 
 _KNOTS = 512

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
-from jaxrisk.distributions.counts import NegativeBinomial
-from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.distributions.counts.classical import NegativeBinomial
 from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, as_loss
-from jaxrisk.distributions.mixed_erlang import GammaMixture, MixedErlang
-from jaxrisk.distributions.severities import Exponential, Gamma
-from jaxrisk.lattice.far_masses import DEPTH, Extent, far_masses
-from jaxrisk.lattice.rounding import on_grid
-from jaxrisk.models.compound import Compound
-from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.distributions.severities.classical import Exponential, Gamma
+from jaxrisk.distributions.severities.mixed_erlang import GammaMixture, MixedErlang
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.tail_masses import DEPTH, Extent, tail_masses
+from jaxrisk.models.compound.model import Compound
+from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.stretches import in_chunks
+from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
 from jaxrisk.programs.stage import stage
@@ -127,7 +127,7 @@ def _mixture(
     model: Loss, shapes: Loss, rate: Array, step: Array, extent: Extent, size: int, terms: int
 ) -> "ClosedForm":
     def table(shapes: Loss, step: Array, extent: Extent) -> tuple[Array, ...]:
-        whole = far_masses(on_grid(shapes, step, size, "mean"), extent, step, size)
+        whole = tail_masses(on_grid(shapes, step, size, "mean"), extent, step, size)
         first = jnp.minimum(jnp.floor(extent.low / step), size - terms)
         values, masses, noise = (
             lax.dynamic_slice_in_dim(x, first.astype(int), terms) for x in whole

@@ -7,14 +7,14 @@ has the weight 1 / (s + (1 - s) r). Its mean is one, and it is never above 1 / s
 
 from jax import Array
 
-from jaxrisk.distributions.boost import TailSampler
-from jaxrisk.numerics.streams import Stream
+from jaxrisk.distributions.importance_sampling import TailSampler
+from jaxrisk.numerics.random.streams import Stream
 
 _PLAIN_SHARE = 0.3
 
 
 def weighted_paths(sampler: TailSampler, stream: Stream, n: int) -> tuple[Array, Array]:
     """The lines of `n` paths, and their weights."""
-    boosted = stream.branch(0).uniform(n) > _PLAIN_SHARE
-    lines, ratios = sampler(stream.branch(1), boosted)
+    proposed = stream.branch(0).uniform(n) > _PLAIN_SHARE
+    lines, ratios = sampler(stream.branch(1), proposed)
     return lines, 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratios)

@@ -11,13 +11,14 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.engines.bins import BIN_COUNT, Bins
 from jaxrisk.engines.devices import AXIS, device_line, progress_bar
-from jaxrisk.engines.losses import Losses
-from jaxrisk.engines.simulated_losses import SimulatedLosses
-from jaxrisk.engines.tally import Source, Tally, with_pathwise_slopes
+from jaxrisk.engines.monte_carlo import Source, with_pathwise_slopes
+from jaxrisk.losses.base import Losses
+from jaxrisk.losses.simulated import SimulatedLosses
+from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model, as_model
-from jaxrisk.numerics.accuracy import doubt_in, vouch
+from jaxrisk.numerics.accuracy import doubt_in, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
-from jaxrisk.numerics.streams import Stream, as_key
+from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
@@ -66,7 +67,7 @@ def simulate(
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["losses"] = None
         raise
-    vouch(source.cost, doubt)
+    warn_if_doubtful(source.cost, doubt)
     return _in_turns(model, source, range(start, start + paths), line, progress)
 
 

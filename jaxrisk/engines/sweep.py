@@ -54,12 +54,12 @@ def sweep(
             columns,
             parameters,
         )
-    spoilt = np.any(
+    invalid = np.any(
         [(x != x).reshape(rows, -1).any(axis=1) for x in jax.tree.leaves(result)], axis=0
     )
-    if spoilt.any():
+    if invalid.any():
         warn(
-            f"{spoilt.sum():,} rows of the sweep gave NaN, the first being row {spoilt.argmax()}; "
+            f"{invalid.sum():,} rows of the sweep gave NaN, the first being row {invalid.argmax()}; "
             "call the function on that row to see the cause"
         )
     return result

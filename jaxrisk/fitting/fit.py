@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 # Each of these registers the likelihood of its own kind of model.
-from jaxrisk.fitting import joint, policies, samples, series  # noqa: F401
-from jaxrisk.fitting.likelihood import Likelihood, Options, evaluate, likelihood_of
+from jaxrisk.fitting.likelihoods import claims, copula, portfolio, sample, series  # noqa: F401
+from jaxrisk.fitting.likelihoods.base import Likelihood, Options, evaluate, likelihood_of
 from jaxrisk.fitting.parameters import Parameters, named_values
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.search import Point, Search
@@ -74,7 +74,7 @@ def fit(
     if not likelihood.observations() > 0:
         raise ValueError("the weights are all zero, so there is nothing to fit")
     likelihood.check_fits(model)
-    model = joint.named_after(data, model)
+    model = portfolio.named_after(data, model)
     model = jax.tree.map(lambda x: constant(x) if isinstance(x, int | float) else x, model)
     is_valid = lambda model: not np.isnan(evaluate(model, likelihood))
     names = [fixed] if isinstance(fixed, str) else list(fixed)

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.copulas.archimedean import Archimedean, Tree
-from jaxrisk.copulas.elliptical import Elliptical
-from jaxrisk.copulas.generator import Generator
-from jaxrisk.distributions.combinators import Mixture
-from jaxrisk.distributions.discrete import Discrete
+from jaxrisk.copulas.archimedean.generator import Generator
+from jaxrisk.copulas.archimedean.trees import Archimedean, Tree
+from jaxrisk.copulas.elliptical.families import Elliptical
+from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.loss import public_fields
-from jaxrisk.distributions.mixed_erlang import MixedErlang
+from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.coordinates import Correlation, Interval, Simplex
-from jaxrisk.models.portfolio import Portfolio
+from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 
 _STRONGEST = 1e8  # a theta this large says only that the columns are in the same order

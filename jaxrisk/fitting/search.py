@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.bfgs import descend
-from jaxrisk.fitting.likelihood import Likelihood
+from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.programs.gradient import scalar_stage
 from jaxrisk.programs.stage import stage

@@ -5,17 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.copulas.families import AMH, Clayton, Frank, Gumbel, Joe
-from jaxrisk.copulas.generator import Generator
-from jaxrisk.distributions.combinators import Mixture, Spliced
-from jaxrisk.distributions.counts import Binomial, NegativeBinomial, Poisson
-from jaxrisk.distributions.discrete import Discrete
-from jaxrisk.distributions.mixed_erlang import MixedErlang
-from jaxrisk.distributions.mixed_poisson import MixedPoisson
-from jaxrisk.distributions.modified_counts import Logarithmic, ZeroModified
-from jaxrisk.distributions.severities import Exponential, Gamma, Lognormal, Pareto
-from jaxrisk.distributions.tail_severities import Burr, GeneralizedPareto, InverseGaussian, Weibull
-from jaxrisk.models.terms import Terms
+from jaxrisk.copulas.archimedean.families import AMH, Clayton, Frank, Gumbel, Joe
+from jaxrisk.copulas.archimedean.generator import Generator
+from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
+from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
+from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
+from jaxrisk.distributions.severities.flexible import (
+    Burr,
+    GeneralizedPareto,
+    InverseGaussian,
+    Weibull,
+)
+from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.models.reinsurance.terms import Terms
 
 _ROWS_FOR_TAU = 1000
 
@@ -179,7 +185,7 @@ def _(law: Spliced, sample: Sample) -> Spliced:
 
 @start_of.register
 def _(law: Terms, sample: Sample) -> Terms:
-    gross = sample._replace(values=np.asarray(law._cover.source(sample.values)))
+    gross = sample._replace(values=np.asarray(law._payoff.source(sample.values)))
     return type(law)(start_of(law.loss, gross), law.attachment, law.limit, law.share)
 
 

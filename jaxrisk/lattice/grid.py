@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.discrete import Discrete
 from jaxrisk.distributions.loss import Loss, Printable, as_loss
-from jaxrisk.lattice.rounding import Rule, on_grid
-from jaxrisk.lattice.search import choose
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.choose_grid import choose
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
 from jaxrisk.numerics.tracing import holds_nan, nan_where

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.rows import Rows
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm, Lattice
-from jaxrisk.lattice.fourier import ROUNDING, Circle, bound_mass_beyond
-from jaxrisk.lattice.rounding import Rule, on_grid
+from jaxrisk.lattice.tilted_fft import ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.custom_rules import custom_jvp
-from jaxrisk.numerics.stretches import in_chunks
+from jaxrisk.numerics.custom_derivatives import custom_jvp
+from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 from jaxrisk.programs.memo import is_concrete
@@ -40,7 +40,7 @@ class GridTable(eqx.Module):
 
     rows: Rows
     form: GridForm
-    circle: Circle
+    fft: TiltedFFT
     noise: Array
     exact: Array
     last_row: Array
@@ -55,7 +55,7 @@ class GridTable(eqx.Module):
         """E[X_i; row], with one column for each line."""
         means = self.form.means()
         _, slope = jax.linearize(
-            partial(_marked_masses, self.form, self.circle), jnp.zeros_like(means)
+            partial(_marked_masses, self.form, self.fft), jnp.zeros_like(means)
         )
         inside = lax.map(slope, jnp.eye(len(means))) * (self.rows.probs[:-1] > 0)
         beyond = times(self.rows.probs[-1] > 0, jnp.maximum(means - inside.sum(axis=1), 0))
@@ -67,25 +67,25 @@ class GridTable(eqx.Module):
             held = np.asarray(weights)[np.asarray(self.rows.probs) > 0]
             if held.size and (held == held[0]).all():  # as for a measure that reads only moments
                 return _weigh_means(self.form, held[0], unit)
-        return _weigh_parts(self.form, self.circle, self.rows.probs, weights, unit)
+        return _weigh_parts(self.form, self.fft, self.rows.probs, weights, unit)
 
 
 _weigh_means = stage(lambda form, weight, unit: unit * times(weight, form.means()))
 
 
-def _marked_masses(form: GridForm, circle: Circle, marks: Array) -> Array:
-    return circle.invert(form.transform(circle.read, marks))
+def _marked_masses(form: GridForm, fft: TiltedFFT, marks: Array) -> Array:
+    return fft.invert(form.transform(fft.read, marks))
 
 
 @stage
 def _weigh_parts(
-    form: GridForm, circle: Circle, probs: Array, weights: Array, unit: Array
+    form: GridForm, fft: TiltedFFT, probs: Array, weights: Array, unit: Array
 ) -> Array:
     means, last = form.means(), weights[-1]
     # The last row's parts are the means less all the others. Rows too faint to trust are
     # left in with it.
     relative = jnp.where(probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
-    weighed = lambda marks: relative @ _marked_masses(form, circle, marks)
+    weighed = lambda marks: relative @ _marked_masses(form, fft, marks)
     return unit * (jax.grad(weighed)(jnp.zeros_like(means)) + times(last, means))
 
 
@@ -102,35 +102,35 @@ def _tabulate(
     loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
 ) -> GridTable:
     form = on_grid(loss, step, size, rule)
-    circle, bound, sums = _outline(form, size, is_whole)
-    masses = _masses(form, circle)
+    fft, bound, sums = _outline(form, size, is_whole)
+    masses = _masses(form, fft)
     if method == "recursion":
         # The two agree to rounding, and the FFT's derivative needs no record of every step.
         masses = _recurse(lax.stop_gradient(form), masses)
     exact = form.is_exact()
-    atoms = jnp.zeros(1) if is_whole else _atoms(form, circle, exact)
+    atoms = jnp.zeros(1) if is_whole else _atoms(form, fft, exact)
     width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
-    drift = _total_drift(form, circle) if _drifts(form) else None
+    drift = _total_drift(form, fft) if _drifts(form) else None
     values, probs, noise, last_row = _rows(
         masses, drift, step, bound, sums, holds_nan((loss, step))
     )
     error = lax.stop_gradient(form).quadrature_error()
-    return GridTable(Rows(values, probs, width, atoms), form, circle, noise, exact, last_row, error)
+    return GridTable(Rows(values, probs, width, atoms), form, fft, noise, exact, last_row, error)
 
 
 @stage
 def _outline(
     form: GridForm, size: int, is_whole: bool
-) -> tuple[Circle, Array, tuple[Array, Array]]:
+) -> tuple[TiltedFFT, Array, tuple[Array, Array]]:
     """The circle, a bound on the mass beyond the grid, the mean, and the claims' own excess."""
     bound = jnp.zeros(()) if is_whole else bound_mass_beyond(form)
     sums = form.means().sum(), form.line_sums(lambda law: law.excess).sum()
-    return Circle.suited_to(form, bound, size), bound, sums
+    return TiltedFFT.suited_to(form, bound, size), bound, sums
 
 
 @stage
-def _masses(form: GridForm, circle: Circle) -> Array:
-    return circle.invert_cleanly(form.transform(circle.read, None))
+def _masses(form: GridForm, fft: TiltedFFT) -> Array:
+    return fft.invert_cleanly(form.transform(fft.read, None))
 
 
 @stage
@@ -145,7 +145,7 @@ def _rows(
     step: Array,
     bound: Array,
     sums: tuple[Array, Array],
-    spoilt: Array,
+    invalid: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The values and probabilities with a row for what is beyond, the noise, and the last row."""
     size, values = len(masses), _moved_points(step, drift, masses)
@@ -153,7 +153,7 @@ def _rows(
     mass, value = _beyond(*sums, values, masses, step * size, bound, noise)
     last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
     values, probs = jnp.append(values, value), jnp.append(masses, mass)
-    return nan_where(spoilt, values), nan_where(spoilt, probs), noise, last_row
+    return nan_where(invalid, values), nan_where(invalid, probs), noise, last_row
 
 
 def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
@@ -169,9 +169,9 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
     return law, table.error
 
 
-def values_on_grid(form: GridForm, circle: Circle, step: Array, masses: Array) -> Array:
+def values_on_grid(form: GridForm, fft: TiltedFFT, step: Array, masses: Array) -> Array:
     """The grid's points, with the derivatives that the total's atoms have as amounts move."""
-    return _moved_points(step, _total_drift(form, circle) if _drifts(form) else None, masses)
+    return _moved_points(step, _total_drift(form, fft) if _drifts(form) else None, masses)
 
 
 def _moved_points(step: Array, drift: Array | None, masses: Array) -> Array:
@@ -196,15 +196,15 @@ def _beyond(
     return mass, end + times(ratio(1.0, mass), excess)
 
 
-def _atoms(form: GridForm, circle: Circle, exact: Array) -> Array:
+def _atoms(form: GridForm, fft: TiltedFFT, exact: Array) -> Array:
     """The mass that lies exactly on each point: the chance that no amount was rounded."""
     at_zero = _atom_at_zero(form)
     if all(law.atoms.shape[-1] == 1 for law in form.lattices()):
         return at_zero
     return lax.cond(
         ~exact & _has_atoms_above_zero(form),
-        lambda: _atoms_by_fft(form, circle),
-        lambda: jnp.pad(at_zero, (0, circle.size - 1)),
+        lambda: _atoms_by_fft(form, fft),
+        lambda: jnp.pad(at_zero, (0, fft.size - 1)),
     )
 
 
@@ -219,11 +219,11 @@ def _has_atoms_above_zero(form: GridForm) -> Array:
 
 
 @stage
-def _atoms_by_fft(form: GridForm, circle: Circle) -> Array:
+def _atoms_by_fft(form: GridForm, fft: TiltedFFT) -> Array:
     def read(law: Lattice, mark: Array | None) -> Array:
-        return circle.forward(jnp.pad(law.atoms, (0, circle.size - len(law.atoms)))) - 1
+        return fft.forward(jnp.pad(law.atoms, (0, fft.size - len(law.atoms)))) - 1
 
-    return circle.invert_cleanly(form.transform(read, None))
+    return fft.invert_cleanly(form.transform(read, None))
 
 
 def _drifts(form: GridForm) -> list[Array]:
@@ -231,19 +231,19 @@ def _drifts(form: GridForm) -> list[Array]:
 
 
 @custom_jvp
-def _total_drift(form: GridForm, circle: Circle) -> Array:
+def _total_drift(form: GridForm, fft: TiltedFFT) -> Array:
     """Zeros, with the derivative E[dS; S = point] that comes of atoms moving off their points."""
-    return jnp.zeros(circle.size)
+    return jnp.zeros(fft.size)
 
 
 @_total_drift.defjvp
-def _(primals: tuple[GridForm, Circle], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    form, circle = primals
+def _(primals: tuple[GridForm, TiltedFFT], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    form, fft = primals
 
     def read(law: Lattice, mark: Array | None) -> Array:
-        return circle.read(law, None) + (0 if law.drift is None else circle.forward(law.drift))
+        return fft.read(law, None) + (0 if law.drift is None else fft.forward(law.drift))
 
     def masses(drifts: list[Array]) -> Array:
-        return circle.invert(eqx.tree_at(_drifts, form, drifts).transform(read, None))
+        return fft.invert(eqx.tree_at(_drifts, form, drifts).transform(read, None))
 
-    return _total_drift(form, circle), jax.jvp(masses, (_drifts(form),), (_drifts(tangents[0]),))[1]
+    return _total_drift(form, fft), jax.jvp(masses, (_drifts(form),), (_drifts(tangents[0]),))[1]

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.boost import TailSampler, draw_unboosted
+from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Reading, Sampler, as_loss
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.lattice.rounding import Rule, on_grid
 from jaxrisk.numerics.accuracy import compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
-from jaxrisk.numerics.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.random.streams import Stream, as_key, block_size, in_blocks
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
@@ -76,7 +76,7 @@ class Model(Loss):
         """Draws of the lines that can favour the total's upper tail."""
         if len(self.lines) == 1:
             return Partial(_as_one_line, self._tail_sampler())
-        return Partial(draw_unboosted, self._line_sampler())
+        return Partial(draw_without_proposal, self._line_sampler())
 
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))
@@ -105,8 +105,8 @@ def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:
     return lines(stream, n).sum(axis=0)
 
 
-def _as_one_line(total: TailSampler, stream: Stream, boosted: Array) -> tuple[Array, Array]:
-    draws, ratios = total(stream, boosted)
+def _as_one_line(total: TailSampler, stream: Stream, proposed: Array) -> tuple[Array, Array]:
+    draws, ratios = total(stream, proposed)
     return draws[None], ratios
 
 
@@ -128,8 +128,8 @@ _line_sampler = planning_stage(lambda model: (model._line_sampler(), holds_nan(m
 
 
 @compiled_stage
-def _sample(sampler: Sampler, spoilt: Array, key: Array, n: int, lines: int) -> Array:
-    return in_blocks(sampler, Stream.from_key(key), block_size(lines), n, spoilt)
+def _sample(sampler: Sampler, invalid: Array, key: Array, n: int, lines: int) -> Array:
+    return in_blocks(sampler, Stream.from_key(key), block_size(lines), n, invalid)
 
 
 @final

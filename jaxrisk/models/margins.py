@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.leaves import Given
+from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.models.ladder import Ladder
+from jaxrisk.models.multiscale_table import MultiscaleTable
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.kernels import log
-from jaxrisk.numerics.logspace import Level
-from jaxrisk.numerics.rules import tail_mesh
+from jaxrisk.numerics.quadrature import tail_mesh
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
@@ -27,7 +27,7 @@ _RAREST = 1e-18
 class Cells(NamedTuple):
     """A law cut at its quantiles: the level at the top of each cell, and the mean within it."""
 
-    levels: Level
+    levels: LogTails
     means: Array
 
     @staticmethod
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
         moving = ratio(amounts, jnp.where(probs > 1e-140, probs, 0.0))
         means = lax.stop_gradient(ratio(amounts, probs))
         within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
-        levels = Level.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
+        levels = LogTails.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
         return Cells(levels, lax.stop_gradient(within) + tangent_only(moving))
 
     def compacted(self) -> "Cells":
@@ -65,7 +65,7 @@ class Cells(NamedTuple):
         lower, upper, means = (
             constant(np.take_along_axis(x, kept, 1)) for x in (lower, upper, means)
         )
-        return Cells(Level(lower, upper), means)
+        return Cells(LogTails(lower, upper), means)
 
     @property
     def probs(self) -> Array:
@@ -112,7 +112,7 @@ class ListedCounts(NamedTuple):
 
     first: Array
     needs: Array
-    levels: Level
+    levels: LogTails
     error: Array
 
     size = 2**14
@@ -125,18 +125,18 @@ class ListedCounts(NamedTuple):
         first = jnp.floor(lax.stop_gradient(first[0]))
         cdf, sf = law._split(first - 0.5 + jnp.arange(size + 64))[:2]
         needs = jnp.minimum((sf > _RAREST).sum(), size)
-        return ListedCounts(first, needs, Level.of(cdf, sf), lax.stop_gradient(sf[size]))
+        return ListedCounts(first, needs, LogTails.of(cdf, sf), lax.stop_gradient(sf[size]))
 
 
 def margin_of(line: Loss) -> Any:
     """The line itself if it is a distribution, or else a table of its total."""
-    return line if isinstance(line, Distribution) else Ladder.of(line)
+    return line if isinstance(line, Distribution) else MultiscaleTable.of(line)
 
 
 def quantile_function(line: Loss) -> Any:
     """Something with the line's `_quantile`, prepared for many calls."""
     if not isinstance(line, Distribution):
-        return Ladder.of(
+        return MultiscaleTable.of(
             refuse_gradient(line, "a model under a copula is drawn from a table; use aggregate")
         )
     return line._for_quantiles()

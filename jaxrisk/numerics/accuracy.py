@@ -96,7 +96,7 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
-def vouch(answer: Array, doubt: Array) -> Array:
+def warn_if_doubtful(answer: Array, doubt: Array) -> Array:
     """Warn of any doubt. Under tracing nothing can warn, so an answer off the grid is NaN."""
     seen = known(doubt)
     if seen is None:
@@ -125,6 +125,6 @@ def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]
 
     @wraps(function)
     def call(subject: Any, *args: Any) -> Array:
-        return vouch(*program(subject, *args))
+        return warn_if_doubtful(*program(subject, *args))
 
     return call

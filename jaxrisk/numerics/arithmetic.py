@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.numerics.kernels import log1p
+from jaxrisk.numerics.special.elementary import log1p
 
 
 def times(weight: Any, x: Any) -> Array:

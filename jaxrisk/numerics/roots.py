@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.kernels import take
+from jaxrisk.numerics.special.elementary import take
 
 
 def first_whole_number(reached: Callable[[Array], Array], high: Array) -> Array:

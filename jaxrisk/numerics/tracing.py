@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrisk.numerics.custom_rules import custom_jvp
+from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.sums import total
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import is_staging, on_device

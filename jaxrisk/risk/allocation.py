@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.engines.losses import Losses
+from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import WeightedTotal
-from jaxrisk.numerics.accuracy import vouch
+from jaxrisk.numerics.accuracy import warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
@@ -48,7 +48,7 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
         raise _not_homogeneous(measure)
     if known(has_shares) is not None and not has_shares:
         raise ValueError(f"{measure!r} is infinite for these losses, so it has no shares")
-    return vouch(shares, slopes.doubt)
+    return warn_if_doubtful(shares, slopes.doubt)
 
 
 def _not_homogeneous(measure: AnyMeasure) -> ValueError:
@@ -110,5 +110,5 @@ def _shares(slopes: _Slopes, through_rows: Array) -> tuple[Array, Array, Array]:
     shares += portions * jnp.where(finite, value - shares.sum(), 0)
     # Where a line's mean is infinite, so is its share. Any other infinite measure has no shares.
     has_shares = ~jnp.isinf(value) | jnp.isinf(shares).any()
-    spoilt = jnp.isnan(value) | ~is_homogeneous | ~has_shares
-    return nan_where(spoilt, shares), is_homogeneous, has_shares
+    invalid = jnp.isnan(value) | ~is_homogeneous | ~has_shares
+    return nan_where(invalid, shares), is_homogeneous, has_shares

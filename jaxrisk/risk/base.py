@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Moments, Printable, Reading
-from jaxrisk.engines.losses import Losses
+from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model, WeightedTotal
-from jaxrisk.numerics.accuracy import NO_DOUBT, vouch
+from jaxrisk.numerics.accuracy import NO_DOUBT, warn_if_doubtful
 from jaxrisk.numerics.checks import as_sample
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tracing_users
 from jaxrisk.programs.stage import stage
@@ -29,7 +29,7 @@ class Measure(Printable):
     _is_homogeneous: ClassVar[bool] = True
 
     def __call__(self, losses: Any) -> Array:
-        return vouch(*_evaluate(self, needed_by(self, subject_of(self, losses))))
+        return warn_if_doubtful(*_evaluate(self, needed_by(self, subject_of(self, losses))))
 
     def __hash__(self) -> int:
         """Equinox compares modules by value, but cannot hash their arrays."""

@@ -14,8 +14,8 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY, constant
-from jaxrisk.numerics.rules import expit
-from jaxrisk.numerics.special import normal_tails
+from jaxrisk.numerics.quadrature import expit
+from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.risk.base import Measure
 

@@ -12,7 +12,7 @@ from jaxrisk.distributions.loss import Moments, Reading
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
-from jaxrisk.numerics.custom_rules import custom_jvp
+from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
 from jaxrisk.programs.stage import stage

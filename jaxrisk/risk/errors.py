@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.engines.aggregate import on_given_grid
-from jaxrisk.engines.sampled_losses import SampledLosses
 from jaxrisk.lattice.grid import Grid, as_grid
+from jaxrisk.losses.sampled import SampledLosses
 from jaxrisk.models.base import as_model
-from jaxrisk.numerics.accuracy import Doubt, vouch, warn
+from jaxrisk.numerics.accuracy import Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
@@ -64,7 +64,7 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
             "a few large paths carry this estimate, so the standard error is likely to understate "
             "its error; pass simulate tail=True, or many more paths"
         )
-    return vouch(error, doubt)
+    return warn_if_doubtful(error, doubt)
 
 
 @stage
@@ -144,7 +144,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     )
     low, high, doubt = _bracket(measure, needed_by(measure, down), needed_by(measure, up))
     if known(doubt) is not None:  # under tracing an infinite bound speaks for itself
-        vouch(high, doubt)
+        warn_if_doubtful(high, doubt)
     return low, high
 
 
@@ -156,5 +156,5 @@ def _bracket(measure: Measure, down: Any, up: Any) -> tuple[Array, Array, Array]
     cut = down._reweighted(down.values.at[-1].set(down._end()), jnp.ones(()))
     low = jnp.where(low_doubt == int(Doubt.BEYOND_GRID), evaluate(measure, cut)[0], low)
     high = jnp.where(high_doubt == int(Doubt.BEYOND_GRID), jnp.inf, high)
-    spoilt = holds_nan((measure, down))
-    return nan_where(spoilt, low), nan_where(spoilt, high), jnp.maximum(low_doubt, high_doubt)
+    invalid = holds_nan((measure, down))
+    return nan_where(invalid, low), nan_where(invalid, high), jnp.maximum(low_doubt, high_doubt)

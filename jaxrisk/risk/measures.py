@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Moments, Reading
-from jaxrisk.distributions.rows import LEVEL_SLACK
+from jaxrisk.distributions.tables.rows import LEVEL_SLACK
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import LEVEL
 from jaxrisk.risk.base import Measure

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.engines.losses import Losses
-from jaxrisk.engines.simulated_losses import SimulatedLosses
+from jaxrisk.losses.base import Losses
+from jaxrisk.losses.simulated import SimulatedLosses
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure

@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from tests.copulas.test_density import TREES
 
 import jaxrisk as rk
-from jaxrisk.numerics.logspace import Level
-from jaxrisk.numerics.streams import Stream
-from tests.copulas.test_density import TREES
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.logspace import LogTails
 from tests.helpers import KEY, close
 
 FAR = rk.TVaR(0.999)
@@ -42,7 +42,7 @@ def test_draws_given_a_uniform_coordinate_have_the_copulas_law(copula):
     rng, n = np.random.default_rng(0), 2**17
     u, columns = rng.uniform(size=n), rng.integers(0, copula.dimension, n)
     draw = jax.jit(
-        lambda: copula._draw_given(Stream.from_key(KEY), columns, Level.of(u, 1 - u)).lower
+        lambda: copula._draw_given(Stream.from_key(KEY), columns, LogTails.of(u, 1 - u)).lower
     )
     draws = np.asarray(draw()).T
     close(draws[np.arange(n), columns], u, 1e-9)

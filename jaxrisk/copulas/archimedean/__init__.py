@@ -1,0 +1,1 @@
+"""Archimedean copulas, flat and nested: generators, densities and draws."""

@@ -1,0 +1,123 @@
+"""The cdf and the log-density of a tree, from the leaves up.
+
+Given a node's frailty V, the density of the leaves under it is exp(-V t) times a polynomial in V.
+Siblings' polynomials multiply, and each edge turns one into a polynomial in the parent's frailty.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.copulas.archimedean.generator import Signed
+from jaxrisk.copulas.archimedean.node import Node
+from jaxrisk.copulas.archimedean.polynomials import (
+    Polynomial,
+    log_bell,
+    log_derivatives,
+    product,
+    through_edge,
+)
+from jaxrisk.numerics.loops.chunking import by_chunks
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.special.logspace import LOG_ZERO, LogTails, logaddexp, logsumexp
+
+
+def joint_level(root: Node, levels: LogTails) -> LogTails:
+    """The cdf, at `levels` that have a row for each column of the copula."""
+
+    def log_t(node: Node) -> Array:
+        passed_up = lambda child: child.edge.local(log_t(child)).log_value
+        own = node.law.log_inverse(levels.at(node.columns))
+        return logsumexp(jnp.concatenate([own, *node.children.map(passed_up).groups]))
+
+    return root.law.level(log_t(root))
+
+
+class _Tables(NamedTuple):
+    """A tree with the Bell table of each edge, which all data points share."""
+
+    node: Node
+    bell: Array
+    children: Stacks["_Tables"]
+
+    @staticmethod
+    def of(node: Node) -> "_Tables":
+        return _Tables(node, log_bell(node.edge.gap, node.size), node.children.map(_Tables.of))
+
+
+class _Given(NamedTuple):
+    """The density given a frailty V: exp(log_factor - V t) times a polynomial."""
+
+    log_t: Array
+    log_factor: Array
+    logs: Array
+
+
+def log_density(root: Node, levels: LogTails) -> Array:
+    tables = _Tables.of(root)
+
+    def of_chunk(*logs: Array) -> Array:
+        log_t, log_factor, own = _given_frailty(tables, LogTails(*logs))
+        local = root.edge.local(log_t)
+        if (
+            root.edge.whole
+        ):  # the root's parent is 1, where only the first basis polynomial is not 0
+            total = through_edge(own, local, tables.bell[:, :1]).logs[0]
+        elif root.children.groups:
+            total = logsumexp(own.logs + log_derivatives(local, tables.bell)[own.lowest - 1 :])
+        else:
+            total = logsumexp(through_edge(own, local, tables.bell).logs)
+        return log_factor - jnp.exp(local.log_value) + total
+
+    return by_chunks(of_chunk, row_cost(root.size, bool(root.children.groups)), *levels)
+
+
+def row_cost(dimension: int, is_tree: bool) -> int:
+    """About how many values the density of one point holds at a time."""
+    return 4 * dimension * (dimension // 8 + 1 if is_tree else 1)
+
+
+def _given_frailty(tables: _Tables, levels: LogTails) -> tuple[Array, Array, Polynomial]:
+    node, points = tables.node, levels.log_lower.shape[-1]
+    log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
+    if node.leaves:
+        own = levels.at(node.columns)
+        log_ts, log_slopes = node.law.inverse_and_slope(own)
+        log_t, log_factor = logsumexp(log_ts), -(own.log_lower + log_slopes).sum(axis=0)
+    start = Polynomial.power(node.leaves, node.edge.whole, points).up_to(node.size)
+
+    def times_child(given: _Given, child: _Tables) -> tuple[_Given, None]:
+        log_t, log_factor, polynomial = _given_frailty(child, levels)
+        edge = child.node.edge
+        local = edge.local(log_t)
+        passed_up = through_edge(polynomial, local, child.bell)
+        logs = product(start._replace(logs=given.logs), node.edge.whole, passed_up, edge.whole)
+        return _Given(
+            logaddexp(given.log_t, local.log_value), given.log_factor + log_factor, logs
+        ), None
+
+    given = _Given(log_t, log_factor, start.logs)
+    for group in tables.children.groups:
+        given = lax.scan(times_child, given, group)[0]
+    unreached = int(start.lowest == 0)
+    return (
+        given.log_t,
+        given.log_factor,
+        Polynomial(given.logs[unreached:], start.lowest + unreached),
+    )
+
+
+def log_fall(generator: Signed, level: LogTails) -> Array:
+    """log(-psi'(t)), where `level` is psi(t)."""
+    return level.log_lower + generator._log_slope(generator._log_inverse(level), level)
+
+
+def pair_log_density(generator: Signed, levels: LogTails) -> Array:
+    """psi''(t1 + t2) / (psi'(t1) psi'(t2)), which needs no frailty."""
+    joint = generator._pair_level(*levels.rows())
+    inside = joint.log_lower != -jnp.inf
+    joint = joint.where(inside, LogTails.of_logit(jnp.zeros(())))
+    value = log_fall(generator, joint) + generator._log_bend(joint)
+    value -= log_fall(generator, levels).sum(axis=0)
+    return jnp.where(inside, value, -jnp.inf)

@@ -1,0 +1,81 @@
+"""The probability that correlated normals, over a common scale, fall in a box.
+
+In Genz's transformation each normal is drawn within its bounds, given those before it, and the
+chances of the bounds multiply. Each draw is also shifted toward the likeliest point of the box,
+so the integrand stays nearly flat however rare the box is.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.quadrature import unit_rule
+from jaxrisk.numerics.special.logspace import Interval, LogTails
+from jaxrisk.numerics.special.quantiles import normal_log_tails, normal_quantile
+
+_SWEEPS = 64
+_FARTHEST = 1e7  # in standard deviations
+
+
+@cache
+def cube_rule(dimension: int) -> tuple[LogTails, np.ndarray]:
+    """Points of the unit cube, a column each, and the logs of their weights."""
+    if dimension > 2:
+        from scipy.stats import qmc  # it takes half a second to import
+
+        lower = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**14).T + 2.0**-31
+        upper, weights = 1 - lower, np.full(2**14, 2.0**-14)
+    else:
+        lower, upper, weights = unit_rule(160 if dimension < 2 else 80)
+        index = np.indices([len(lower)] * dimension).reshape(dimension, len(lower) ** dimension)
+        lower, upper, weights = lower[index], upper[index], weights[index].prod(axis=0)
+    logs: Any = np.log(lower), np.log(upper)
+    return LogTails(*logs), np.log(weights)
+
+
+def pulls_of(corr: Array, lows: Array, highs: Array) -> Array:
+    """The g for which corr @ g is the likeliest point of the box, by coordinate ascent."""
+
+    def improve(pulls: Array, i: Array) -> tuple[Array, None]:
+        free = corr[i] @ pulls.at[i].set(0.0)
+        return pulls.at[i].set(jnp.clip(free, lows[i], highs[i]) - free), None
+
+    return lax.scan(improve, jnp.zeros(len(corr)), jnp.arange(_SWEEPS * len(corr)) % len(corr))[0]
+
+
+def log_integrand(
+    corr: Array, lows: Array, highs: Array, pulls: Array, scales: Array, points: LogTails
+) -> Array:
+    """At each of `points`, which has a row for all but the last normal, and its scale."""
+    factor = jnp.linalg.cholesky(corr)
+    shifts, count = jnp.tril(factor, -1).T @ pulls, points.log_lower.shape[1]
+
+    def log_chance(i: Array | int, means: Array) -> tuple[Interval, Array]:
+        low, high = (
+            jnp.clip(
+                (x * scales - means[i]) / factor[i, i] - shifts[i] * scales, -_FARTHEST, _FARTHEST
+            )
+            for x in (lows[i], highs[i])
+        )
+        interval = Interval(normal_log_tails(low), normal_log_tails(high))
+        # A small scale can make an interval too narrow for its ends to differ.
+        width, middle = (highs[i] - lows[i]) * scales / factor[i, i], (low + high) / 2
+        is_narrow = width * (1 + jnp.abs(middle)) < 1e-3
+        width = jnp.where(is_narrow, width, 1.0)
+        height = width**2 * (middle**2 - 1) / 24 - (middle**2 + math.log(2 * math.pi)) / 2
+        return interval, jnp.where(is_narrow, jnp.log(width) + height, interval.log_width)
+
+    def draw(state: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], None]:
+        (logs, means), (i, point) = state, row
+        (interval, chance), shift = log_chance(i, means), shifts[i] * scales
+        drawn = normal_quantile(interval.inside(point))
+        logs += chance - shift * (drawn + shift / 2)
+        return (logs, means + factor[:, i, None] * (drawn + shift)), None
+
+    start = jnp.zeros(count), jnp.zeros((len(corr), count))
+    logs, means = lax.scan(draw, start, (jnp.arange(len(corr) - 1), points))[0]
+    return logs + log_chance(len(corr) - 1, means)[1]

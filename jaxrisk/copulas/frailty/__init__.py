@@ -1,0 +1,1 @@
+"""A copula as a finite mixture of independent coordinates, which exact totals need."""

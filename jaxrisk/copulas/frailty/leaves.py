@@ -1,0 +1,125 @@
+"""The leaves of one node of a mixture: their laws, and their means, in each of its states."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.copulas.frailty.quadrature import Nodes
+from jaxrisk.numerics.loops.masking import map_needed
+from jaxrisk.numerics.special.logspace import bounded_exp
+from jaxrisk.programs.stage import stage
+
+_BLOCK = 64
+_STENCIL = np.arange(-4, 6)
+_SURE = 7.0  # the log of a V t at which exp(-V t) is zero
+
+
+class Leaves(Protocol):
+    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array: ...
+    def at_levels(self, pick: Callable[[Array], Array]) -> "Leaves": ...
+
+    def means(self, values: Array, size: int) -> Array:
+        """For each leaf and each of `size` states, the mean of its `values`.
+
+        A leaf has one value for each cell, and its levels are those at the cells' tops.
+        """
+        ...
+
+    def for_means(self) -> "Leaves":
+        """With whatever many calls of `means` can share. The arrays must be known."""
+        ...
+
+
+class Given(NamedTuple):
+    """One leaf, in some states of its node."""
+
+    leaves: Leaves
+    states: Array
+    leaf: Array
+
+    def __call__(self, start: Any, count: int) -> Array:
+        """Its survival at `count` of its levels from `start` on, with a row for each state."""
+        return self.leaves.survival(self.states, self.leaf, start, count)
+
+
+class FrailtyLeaves(eqx.Module):
+    """Given V, a leaf's cdf is exp(-V t). If the leaf is `turned` over, that is its survival."""
+
+    nodes: Nodes
+    log_t: Array
+    turned: Array | None
+
+    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
+        log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
+        exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
+        if self.turned is None:
+            return -jnp.expm1(exponent)
+        return jnp.where(self.turned[leaf], jnp.exp(exponent), -jnp.expm1(exponent))
+
+    def at_levels(self, pick: Callable[[Array], Array]) -> "FrailtyLeaves":
+        return replace(self, log_t=pick(self.log_t))
+
+    def picked(self, leaves: np.ndarray) -> "FrailtyLeaves":
+        turned = None if self.turned is None else self.turned[leaves]
+        return FrailtyLeaves(self.nodes, self.log_t[leaves], turned)
+
+    def for_means(self) -> "FrailtyLeaves":
+        return self
+
+    @stage
+    def means(self, values: Array, size: int) -> Array:
+        """A mean is the first value, plus each rise times the survival at that level.
+
+        The survival is smooth in log(V) + log(t). So the rises are moved onto an even mesh of
+        log(t), by the weights that interpolate from it, and the sum over levels is a convolution.
+        The mesh is twice as fine as the states, and the interpolation is good to 1e-10.
+        """
+        step, points = self.nodes.spacing / 2, 2 * (size + self.nodes.taps)
+        turned = jnp.zeros(len(values), bool) if self.turned is None else self.turned
+        places = (_SURE - self.nodes.first - self.log_t[:, : values.shape[1] - 1]) / step
+        inside = jnp.clip(places, 0, points - len(_STENCIL))
+        # Past the mesh V t is tiny in every state, so 1 - exp(-V t) is in proportion to t.
+        beyond = jnp.where((places > inside) & ~turned[:, None], places - inside, 0.0)
+        rises = jnp.diff(values) * jnp.exp(-step * beyond)
+        spread = lax.map(lambda leaf: _spread(*leaf, points=points), (inside, rises))
+
+        # Each block of states meets the same matrix, with the mesh shifted along.
+        padded, width = jnp.pad(spread, ((0, 0), (2 * size, 2 * size))), points + 2 * size
+        lags = np.arange(-2 * _BLOCK, width) - 2 * size + _STENCIL[0]
+        exponent = -bounded_exp(_SURE - step * lags)
+        index = jnp.arange(width) + 2 * (_BLOCK - jnp.arange(_BLOCK))[:, None]
+
+        def convolved(survival: Array) -> Array:
+            matrix = survival[index].T
+            shifted = lambda block: lax.dynamic_slice_in_dim(padded, 2 * _BLOCK * block, width, 1)
+            needed = jnp.arange(0, size, _BLOCK) < self.nodes.count
+            blocks = map_needed(lambda block: shifted(block) @ matrix, needed)
+            return blocks.swapaxes(0, 1).reshape(-1, size)
+
+        sums = convolved(-jnp.expm1(exponent))
+        if self.turned is not None:
+            sums = jnp.where(turned[:, None], convolved(jnp.exp(exponent)), sums)
+        return values[:, :1] + sums
+
+
+def _spread(places: Array, amounts: Array, points: int) -> Array:
+    """Share each amount among the mesh's points around its place, by Lagrange's weights."""
+    whole = jnp.floor(places)
+    powers = jnp.stack([(places - whole) ** k for k in range(len(_STENCIL))], axis=1)
+    index = whole.astype(int)[:, None] + np.arange(len(_STENCIL))
+    return jnp.zeros(points).at[index].add(amounts[:, None] * (powers @ _lagrange()))
+
+
+def _lagrange() -> np.ndarray:
+    """A column of coefficients for each point of the stencil."""
+    others = (_STENCIL[point != _STENCIL] for point in _STENCIL)
+    columns = (
+        np.poly(roots)[::-1] / np.prod(point - roots)
+        for point, roots in zip(_STENCIL, others, strict=True)
+    )
+    return np.stack(list(columns), axis=1)

@@ -1,0 +1,72 @@
+"""Counts in Panjer's class, whose mean and dispersion give nearly every method."""
+
+import math
+from abc import abstractmethod
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import JUMPING_DRAWS, Split
+from jaxrisk.distributions.counts.base import Count, whole_part
+from jaxrisk.distributions.counts.sampling import CountSampler
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+from jaxrisk.programs.stage import compiled_stage
+
+
+class PanjerCount(Count):
+    """A count whose pgf is (1 - excess w)**(-mean / excess) at 1 + w."""
+
+    @abstractmethod
+    def _excess_dispersion(self) -> Array:
+        """variance / mean - 1."""
+
+    def _var(self) -> Array:
+        return self._mean() * (1 + self._excess_dispersion())
+
+    def _mode(self) -> Array:
+        return jnp.floor(jnp.maximum(self._mean() - self._excess_dispersion(), 0))
+
+    def _bracket(self, tail: float) -> tuple[Array, Array]:
+        """Counts with less than `tail` outside them on each side, by Bernstein's inequality."""
+        depth, scale = -math.log(tail), 1 + jnp.maximum(self._excess_dispersion(), 0)
+        reach = jnp.sqrt(2 * depth * self._var()) + depth * scale
+        high = jnp.minimum(jnp.ceil(self._mean() + reach), self._largest())
+        return jnp.maximum(jnp.floor(self._mean() - reach), 0), high
+
+    def _beyond_quantile(self, upper: Array) -> Array:
+        return jnp.broadcast_to(self._bracket(1e-308)[1], upper.shape)
+
+    def _pmf(self, x: Array) -> Array:
+        neighbour, leak = self._leak()
+        return super()._pmf(x) + leak * (x == neighbour)
+
+    def _leak(self) -> tuple[Array, Array]:
+        """For a count that is certain, as at a rate of zero: where mass first goes, and how fast.
+
+        Log-probabilities lose that slope, since they are minus infinity there.
+        """
+        neighbour = jnp.where(self._largest() == 0, 1.0, self._largest() - 1)
+        return neighbour, jnp.where(self._var() == 0, tangent_only(self._var()), 0.0)
+
+    def _split_inside(self, x: Array) -> Split:
+        k = whole_part(x)
+        neighbour, leak = self._leak()
+        outflow = jnp.where(self._largest() == 0, leak * (k == 0), -leak * (k == neighbour))
+        cdf, sf = self._tails(k)
+        cdf, sf = cdf - outflow, sf + outflow
+        # Panjer's relation sums to E[N; N > k] = mean P(N > k) + edge.
+        edge = (self._mean() + k * self._excess_dispersion()) * self._pmf(k)
+        edge = jnp.where((k < self._largest()) | (k == 0), edge, 0.0)
+        below = jnp.where(k > 0, self._mean() * cdf - edge, 0.0)
+        return Split(cdf, sf, below + x * sf, (self._mean() - x) * sf + edge)
+
+    def _factorial_moments(self, orders: Array) -> Array:
+        factors = self._mean() + (orders - 1) * self._excess_dispersion()
+        return jnp.cumprod(jnp.where(orders > 0, factors, 1))
+
+    def _sampler(self) -> Sampler:
+        return _count_sampler(refuse_gradient(self, JUMPING_DRAWS))
+
+
+_count_sampler = compiled_stage(lambda law: CountSampler(law))

@@ -1,0 +1,129 @@
+"""The methods of a law that is built from other laws, from its atoms and its segments."""
+
+from abc import abstractmethod
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, WithDensity
+from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
+from jaxrisk.distributions.quadrature import premium_diverges
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.quadrature import gauss_panels
+from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
+
+
+class Composite(WithDensity, WithAtoms):
+    """`pmf` gives the atoms, and `pdf` the density of the rest."""
+
+    @abstractmethod
+    def _parts_of_law(self) -> Parts: ...
+
+    def _split_inside(self, x: Array) -> Split:
+        return self._parts_of_law().split(x)
+
+    def _pmf(self, x: Array) -> Array:
+        inside = (x >= 0) & (x < jnp.inf)
+        return jnp.where(inside, self._parts_of_law().atoms.pmf(jnp.where(inside, x, 0.0)), 0.0)
+
+    def _logpmf(self, x: Array) -> Array:
+        return log_of_chance(self._pmf(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        def of_stack(segments: Segment) -> Array:
+            logs = segments.each(lambda segment: jnp.maximum(segment.logpdf(x), LOG_ZERO))
+            return logs if logs.ndim == x.ndim else logsumexp(logs.reshape(-1, *x.shape))
+
+        logs = map(of_stack, self._parts_of_law().segments)
+        total = reduce(logaddexp, logs, jnp.full_like(x, LOG_ZERO))
+        return jnp.where(total > LOG_ZERO / 2, total, -jnp.inf)
+
+    def _log_chance(self, x: Array) -> Array:
+        log_mass = self._logpmf(x)
+        return jnp.where(log_mass > -jnp.inf, log_mass, self._logpdf(x))
+
+    def _has_point_masses(self) -> bool:
+        return (probs := known(_atoms(self).probs)) is not None and bool(probs.sum() > 0)
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        values, probs = (np.asarray(known(x)) for x in _atoms(self))
+        return values[probs > max(least, 1e-30)]
+
+    def _tail_index(self) -> Array:
+        index = lambda segment: jnp.where(segment.is_endless, segment.law._tail_index(), jnp.inf)
+        indices = [segments.each(index).min() for segments in self._parts_of_law().segments]
+        return jnp.array([jnp.inf, *indices]).min()
+
+    def _nodes(self) -> Atoms:
+        atoms, segments = self._parts_of_law()
+        return Atoms.of(atoms, *(segment.each(Segment.nodes) for segment in segments))
+
+    def _mean(self) -> Array:
+        return self._split_inside(jnp.zeros(())).stop_loss
+
+    def _moment(self, k: Array) -> Array:
+        (values, probs), segments = self._parts_of_law()
+        powers = jnp.where(values > 0, jnp.where(values > 0, values, 1.0) ** k, 0.0)
+        of_segments = (segment.added(lambda one: one.moment(k)) for segment in segments)
+        return jnp.where(k == 0, 1.0, sum(of_segments, times(probs, powers).sum()))
+
+    def _var(self) -> Array:
+        (values, probs), mean = self._nodes(), self._mean()
+        mean = jnp.where(mean < jnp.inf, mean, 0.0)
+        # Only a power law leaves anything past the nodes, and its spread is not small.
+        is_heavy = self._tail_index() < 3
+        return jnp.where(
+            is_heavy, self._moment(jnp.full((), 2.0)) - mean**2, probs @ (values - mean) ** 2
+        )
+
+    def _cgf(self, t: Array) -> Array:
+        values, probs = self._nodes()
+        diverges = self._cgf_diverges(t)
+        return jnp.where(
+            diverges, jnp.inf, log_mean_exp(probs, jnp.where(diverges, 0.0, t) * values)
+        )
+
+    def _cgf_diverges(self, t: Array) -> Array:
+        segments = lax.stop_gradient(self._parts_of_law().segments)
+        t = lax.stop_gradient(t)
+        diverges = lambda segment: (
+            segment.is_endless & (segment.law._cgf(t * segment.slope) == jnp.inf)
+        )
+        return jnp.array([False, *(segment.each(diverges).any() for segment in segments)]).any()
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        values, probs = self._nodes()
+        logs = t * values + jnp.log(probs)
+        share = jnp.where(probs < 1e-120, jnp.exp(logs - logs.max()), 0.0).sum()
+        return Doubt.FAR_TAIL.when((share > 1e-8) & ~self._cgf_diverges(t))
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        """Gauss panels between the atoms and the nodes, within each of which sf is smooth."""
+        values, probs = self._nodes()
+        ends = [
+            segment.image(end).ravel()
+            for segment in self._parts_of_law().segments
+            for end in (segment.low, segment.high)
+        ]
+        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), *ends])
+        edges = jnp.sort(jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0))
+
+        def integral(order: int) -> Array:
+            x, weights = gauss_panels(edges, order)
+            return weights @ g(jnp.clip(self._split(x).sf, 0, 1))
+
+        fine, coarse = integral(8), integral(5)
+        diverges = premium_diverges(g, self._tail_index())
+        cut = edges[-1] * g(self._split(edges[-1]).sf)
+        doubt = Doubt.QUADRATURE.when(~diverges & (jnp.abs(fine - coarse) + cut > 1e-6 * fine))
+        return jnp.where(diverges, jnp.inf, fine), doubt
+
+
+_atoms = stage(lambda law: law._parts_of_law().atoms)

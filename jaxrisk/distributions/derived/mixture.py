@@ -1,0 +1,187 @@
+"""A law that draws from one of several others."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
+from jaxrisk.distributions.counts.base import Count, Countable
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
+from jaxrisk.distributions.inversion import as_quantile
+from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import Numbers, as_probabilities
+from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
+from jaxrisk.numerics.random.alias_method import AliasTable
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.roots import first_float
+from jaxrisk.numerics.special.logspace import (
+    LOG_ZERO,
+    LogTails,
+    log_of_chance,
+    log_of_gap,
+    logaddexp,
+)
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import refuse_gradient
+from jaxrisk.programs.stage import on_device
+
+
+@final
+class Mixture(Composite, Countable):
+    """The law that is each of `components` with its entry of `weights`.
+
+    A mixture of counts is a count.
+
+    >>> from jaxrisk import Discrete, Exponential
+    >>> print(Mixture([Discrete([0], [1]), Exponential(0.1)], [0.75, 0.25]).mean())
+    2.5
+    """
+
+    components: tuple[Distribution, ...]
+    weights: Array
+
+    def __init__(self, components: Sequence[Distribution], weights: Numbers) -> None:
+        if not isinstance(components, list | tuple):
+            raise TypeError(f"Mixture's components must be a list, got {components!r:.80}")
+        self.components = tuple(
+            as_part(f"Mixture's component {i}", x) for i, x in enumerate(components)
+        )
+        self.weights = on_device(as_probabilities("Mixture's weights", weights))
+        if len(self.weights) != len(components):
+            raise ValueError(
+                f"Mixture has {len(components)} components but {len(self.weights)} weights"
+            )
+
+    def _stacks(self) -> Stacks[Any]:
+        laws: Any = self.components
+        return laws if isinstance(laws, Stacks) else stacked(laws)
+
+    def _each(self, method: str, *args: Any) -> Array:
+        return self._stacks().collect(lambda law, _: getattr(law, method)(*args))
+
+    def _mixed(self, read: Callable[[Any], Any]) -> Any:
+        """The weighted sum of what is read of each component, one at a time."""
+        term = lambda pair: jax.tree.map(partial(times, pair[1]), read(pair[0]))
+        sums = [
+            weighted_sum(term, jnp.ones(len(positions)), (laws, self.weights[positions]))
+            for laws, positions in self._stacks().numbered()
+        ]
+        return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)
+
+    def _split_inside(self, x: Array) -> Split:
+        return self._mixed(lambda law: law._split(x))
+
+    def _log_mixed(self, read: Callable[[Any], Array]) -> Array:
+        """`_mixed` in logs, which go on where the terms underflow."""
+
+        def add(total: Array, law: Any, i: Array) -> Array:
+            return logaddexp(total, jnp.maximum(read(law), LOG_ZERO) + log_of_gap(self.weights[i]))
+
+        like = jax.eval_shape(read, self._stacks().first())
+        total = self._stacks().fold(jax.checkpoint(add), jnp.full(like.shape, LOG_ZERO))
+        return jnp.where(total < LOG_ZERO / 2, -jnp.inf, total)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._mixed(lambda law: _mass(law, x))
+
+    def _logpmf(self, x: Array) -> Array:
+        return self._log_mixed(
+            lambda law: law._logpmf(x) if isinstance(law, Count) else log_of_chance(_mass(law, x))
+        )
+
+    def _log_tails(self, x: Array) -> LogTails:
+        return LogTails(*self._log_mixed(lambda law: jnp.stack(law._log_tails(x))))
+
+    def _parts_of_law(self) -> Parts:
+        weighted = lambda law, i: parts_of(law).weighted(self.weights[i])
+        stacks = self._stacks().numbered()
+        return Parts.joined(*(Parts.of_stack(weighted, *stack) for stack in stacks))
+
+    def _mean(self) -> Array:
+        return times(self.weights, self._each("_mean")).sum()
+
+    def _moment(self, k: Array) -> Array:
+        return times(self.weights, self._each("_moment", k)).sum()
+
+    def _var(self) -> Array:
+        means = jnp.where(self._each("_var") < jnp.inf, self._each("_mean"), 0.0)
+        return times(self.weights, self._each("_var") + (means - self.weights @ means) ** 2).sum()
+
+    def _cgf(self, t: Array) -> Array:
+        return log_mean_exp(self.weights, jnp.where(self.weights > 0, self._each("_cgf", t), 0.0))
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._each("_doubt_of_cgf", t).max()
+
+    def _tail_index(self) -> Array:
+        return jnp.where(self.weights > 0, self._each("_tail_index"), jnp.inf).min()
+
+    def _mgf(self, w: Array) -> Array:
+        return self._mixed(lambda law: law._mgf(w))
+
+    def _pgf1p(self, w: Array) -> Array:
+        return self._mixed(lambda law: law._pgf1p(w))
+
+    def _with_components(self, components: Any) -> "Mixture":
+        return with_fields(self, components=tuple(components))
+
+    def _as_count(self) -> "Mixture":
+        counts: list[Any] = list(self.components)
+        if not all(isinstance(law, Countable) for law in counts):
+            raise TypeError(
+                f"a Mixture is a count only if all its components are, got {self!r:.200}"
+            )
+        return self._with_components(law._as_count() for law in counts)
+
+    def _exposed(self, exposure: Array) -> "Mixture":
+        """Only a likelihood sees this, so its components can stay stacked."""
+        return with_fields(self, components=self._stacks().map(lambda law: law._exposed(exposure)))
+
+    def _scaled(self, c: Array) -> "Mixture":
+        return self._with_components(law._scaled(c) for law in self.components)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        law, *held = lax.stop_gradient((self, lower, upper))
+
+        def reached(x: Array) -> Array:
+            cdf, sf = law._split(x)[:2]
+            enough = (cdf >= held[0] * (1 - 1e-14)) & (cdf > 0)
+            return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
+
+        x = first_float(reached, lower.shape)
+        used = self.weights > 0
+        lowest, highest = law._each("_quantile", jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0])).T
+        edge = jnp.where(
+            upper > 0, jnp.where(used, lowest, jnp.inf).min(), jnp.where(used, highest, 0.0).max()
+        )
+        values, probs = Atoms.of(self._parts_of_law().atoms, (jnp.inf, 0.0))
+        values = jnp.sort(jnp.where(probs > 0, values, jnp.inf))
+        atom = values[jnp.searchsorted(values, x * (1 - 1e-12))]
+        inside = jnp.where(
+            atom <= x * (1 + 1e-12) + 1e-300, atom, as_quantile(self, x, lower, upper)
+        )
+        return jnp.where((lower > 0) & (upper > 0), inside, edge)
+
+    def _sampler(self) -> Sampler:
+        table = AliasTable.of(refuse_gradient(self.weights, JUMPING_DRAWS))
+        return Partial(_draw_mixed, table, self._stacks().map(lambda law: law._sampler()))
+
+
+def _mass(law: Distribution, x: Array) -> Array:
+    if isinstance(law, WithAtoms):
+        return law._pmf(x)
+    return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
+
+
+def _draw_mixed(table: AliasTable, samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
+    chosen = table.draw(stream.branch(0), n)
+    fill = lambda draws, sampler, i: jnp.where(chosen == i, sampler(stream.branch(1 + i), n), draws)
+    return samplers.fold(fill, jnp.zeros(n))

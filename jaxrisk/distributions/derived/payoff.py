@@ -1,0 +1,89 @@
+"""The rising, piecewise straight function that terms apply to a loss."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
+from jaxrisk.numerics.arithmetic import ratio, times
+
+
+class Payoff(eqx.Module):
+    """Its slope is `slope` in the layer; outside, 1 if it `keeps_the_rest`, or else 0."""
+
+    attachment: Array
+    limit: Array
+    slope: Array
+    keeps_the_rest: bool = eqx.field(static=True)
+
+    @property
+    def top(self) -> Array:
+        return self.attachment + self.limit
+
+    @property
+    def last_slope(self) -> Array:
+        return jnp.where(self.limit == jnp.inf, self.slope, float(self.keeps_the_rest))
+
+    def __call__(self, x: Any) -> Array:
+        above = jnp.where(x > self.attachment, x - self.attachment, 0.0)
+        is_past = above > self.limit
+        inside = times(self.slope, jnp.where(is_past, self.limit, above))
+        if not self.keeps_the_rest:
+            return inside
+        return (
+            jnp.where(x > self.attachment, self.attachment, x)
+            + inside
+            + jnp.where(is_past, above - self.limit, 0.0)
+        )
+
+    def linear_parts(self) -> list[tuple[Any, Any, Any]]:
+        """The start, the end and the slope of each. None stands for a slope that is always zero."""
+        outside = 1.0 if self.keeps_the_rest else None
+        return [
+            (0.0, self.attachment, outside),
+            (self.attachment, self.top, self.slope),
+            (self.top, jnp.inf, outside),
+        ]
+
+    def source(self, y: Any) -> Array:
+        """The least loss that gives y, or past which the function stays below y."""
+        if not self.keeps_the_rest:
+            return self.attachment + jnp.minimum(ratio(y, self.slope), self.limit)
+        above = jnp.maximum(y - self.attachment, 0)
+        within = jnp.minimum(
+            ratio(above, self.slope, jnp.where(above > 0, jnp.inf, 0.0)), self.limit
+        )
+        within = jnp.where(within < jnp.inf, within, 0.0)
+        return (
+            jnp.minimum(y, self.attachment)
+            + within
+            + self.last_slope * jnp.maximum(above - self.slope * within, 0)
+        )
+
+    def of_parts(self, parts: Parts) -> Parts:
+        atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
+        for segment in parts.segments:
+            for start, end, slope in self.linear_parts():
+                part = segment.between(start, end)
+                first = jnp.where(start < jnp.inf, start, 0.0)
+                value, mass = self(first), part.each(Segment.mass)
+                if slope is None:
+                    atoms.append((jnp.full(mass.shape, value), mass))
+                    continue
+                # A flat part is an atom, which its slope would move by its mean excess.
+                is_flat = slope == 0
+                if not isinstance(slope, float):
+                    stop_loss = part.each(lambda one: one.split(one.shift).stop_loss)
+                    excess = lax.stop_gradient(ratio(stop_loss, mass))
+                    atoms.append(
+                        (
+                            value + times(jnp.where(is_flat, slope, 0.0), excess),
+                            jnp.where(is_flat, mass, 0.0),
+                        )
+                    )
+                weight, slope = jnp.where(is_flat, 0.0, part.weight), jnp.where(is_flat, 1.0, slope)
+                shift = value + slope * (part.shift - first)
+                segments.append(part._replace(weight=weight, shift=shift, slope=slope * part.slope))
+        return Parts(Atoms.of(*atoms), tuple(segments))

@@ -1,0 +1,272 @@
+"""Any law as atoms and stretches of continuous laws, to be mixed, spliced or layered."""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.counts.base import Count
+from jaxrisk.distributions.derived.scaled import Scaled
+from jaxrisk.distributions.severities.base import Severity
+from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.distributions.tables.rows import TIE
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.sums import sums_before, sums_from
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
+
+LISTED_COUNTS = 2**13
+_MESH = 1024
+
+
+class Atoms(NamedTuple):
+    """Amounts in any order, with probabilities that may add to less than one."""
+
+    values: Array
+    probs: Array
+
+    @staticmethod
+    def of(*pairs: tuple[Any, Any]) -> "Atoms":
+        return Atoms(
+            *(
+                jnp.concatenate([jnp.zeros(0), *(jnp.ravel(pair[i]) for pair in pairs)])
+                for i in (0, 1)
+            )
+        )
+
+    def split(self, x: Array) -> Split:
+        order = jnp.argsort(self.values)
+        values, probs = self.values[order], self.probs[order]
+        row, amounts = jnp.searchsorted(values, x * (1 + TIE), side="right"), times(probs, values)
+        sf = sums_from(probs)[row]
+        return Split(
+            sums_before(probs)[row],
+            sf,
+            sums_before(amounts)[row] + x * sf,
+            sums_from(amounts)[row] - x * sf,
+        )
+
+    def pmf(self, x: Array) -> Array:
+        below, above = self.split(x * (1 - 2 * TIE) - 1e-300), self.split(x)
+        return jnp.where(above.cdf < below.sf, above.cdf - below.cdf, below.sf - above.sf)
+
+
+class Segment(NamedTuple):
+    """`weight` times a continuous law between `low` and `high`, moved to start at `shift`.
+
+    An amount x becomes shift + slope (x - low). The slope is positive. Like segments are stacked
+    along leading axes, and a method that reads the law of a stack goes through `each` or `added`.
+    """
+
+    law: Any
+    weight: Any = 1.0
+    low: Any = 0.0
+    high: Any = np.inf
+    shift: Any = 0.0
+    slope: Any = 1.0
+
+    def each(self, function: Callable[["Segment"], Any]) -> Any:
+        if not jnp.ndim(self.weight):
+            return function(self)
+        return lax.map(lambda segment: segment.each(function), self)
+
+    def added(self, function: Callable[["Segment"], Any]) -> Any:
+        if not jnp.ndim(self.weight):
+            return function(self)
+        return weighted_sum(
+            lambda segment: segment.added(function), jnp.ones(len(self.weight)), self
+        )
+
+    def source(self, y: Any) -> Array:
+        """The law's own amount that becomes y, held within the segment."""
+        x = self.low + times(1 / self.slope, y - self.shift)
+        return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
+
+    def image(self, x: Any) -> Array:
+        return self.shift + times(self.slope, x - self.low)
+
+    def between(self, start: Any, end: Any) -> "Segment":
+        """The part that lies between two amounts."""
+        low, high = self.source(start), self.source(end)
+        is_far = low == jnp.inf
+        low, high = jnp.where(is_far, 0.0, low), jnp.where(is_far, 0.0, high)
+        return self._replace(low=low, high=high, shift=self.image(low))
+
+    def _ends(self) -> list[Split]:
+        both = self.law._split(
+            jnp.stack([jnp.asarray(self.low, float), jnp.asarray(self.high, float)])
+        )
+        return [Split(*(field[i] for field in both)) for i in (0, 1)]
+
+    def mass(self) -> Array:
+        return self.weight * _chance(*self._ends())
+
+    def split(self, y: Array) -> Split:
+        x, (first, last) = self.source(y), self._ends()
+        here, mass = self.law._split(x), _chance(first, last)
+        rise = _area(first, here) - (x - self.low) * last.sf
+        rest = _area(here, last) - times(last.sf, self.high - x)
+        # At an end these are differences of equal numbers, which XLA may round in two ways.
+        below, rise = (jnp.where(y < self.shift, 0.0, z) for z in (_chance(first, here), rise))
+        above, rest = (jnp.where(x >= self.high, 0.0, z) for z in (_chance(here, last), rest))
+        limited_mean = mass * jnp.where(y < self.shift, y, self.shift) + self.slope * rise
+        stop_loss = mass * jnp.where(y < self.shift, self.shift - y, 0.0) + times(self.slope, rest)
+        parts = below, above, limited_mean, stop_loss
+        return Split(*(times(self.weight, part) for part in parts))
+
+    def logpdf(self, y: Array) -> Array:
+        x = self.low + (y - self.shift) / self.slope
+        inside = (x >= self.low) & (x <= self.high) & (self.weight > 0) & (self.high > self.low)
+        height = jnp.log(jnp.where(self.weight > 0, self.weight, 1.0) / self.slope)
+        return jnp.where(inside, height + self.law._logpdf(jnp.where(inside, x, 1.0)), -jnp.inf)
+
+    @property
+    def is_endless(self) -> Array:
+        return jnp.asarray((self.high == jnp.inf) & (self.weight > 0))
+
+    def nodes(self) -> Atoms:
+        """A quadrature rule, even in the levels of the segment's own tails."""
+        (first, last), (lower, upper, weights) = self._ends(), tail_mesh(_MESH)
+        mass = _chance(first, last)
+        tails = first.cdf + mass * lower, last.sf + mass * upper
+        usable = (mass > 0) & (jnp.minimum(*tails) > 1e-140)
+        x = self.law._quantile(*(jnp.where(usable, tail, 0.5) for tail in tails))
+        usable &= x < 1e150
+        return Atoms(
+            self.image(jnp.where(usable, x, self.low)),
+            jnp.where(usable, self.weight * mass * weights, 0.0),
+        )
+
+    def moment(self, k: Array) -> Array:
+        """Past the last node, a power law has a geometric series left."""
+        values, probs = self.nodes()
+        terms = jnp.where(
+            (probs > 0) & (values > 0),
+            jnp.exp(log(jnp.maximum(probs, 1e-300)) + k * log(jnp.maximum(values, 1e-300))),
+            0.0,
+        )
+        index = jnp.where(self.is_endless, self.law._tail_index(), jnp.inf)
+        last = jnp.max(jnp.where(probs > 0, jnp.arange(len(probs)), 0))
+        lower, upper, weights = (x[last] for x in tail_mesh(_MESH))
+        is_heavy = (k < index) & (index < jnp.inf)
+        # The log of the terms falls by this much at each node. The rest is Euler and Maclaurin's.
+        fall = weights / (lower * upper) * (1 - k / jnp.where(is_heavy, index, k + 1))
+        rest = terms[last] * jnp.maximum(1 / fall - 0.5 + (fall - mesh_step(_MESH)) / 12, 0)
+        return jnp.where(k < index, terms.sum() + jnp.where(is_heavy, rest, 0.0), jnp.inf)
+
+
+def _chance(first: Split, last: Split) -> Array:
+    """The probability between two amounts, from the tail that has the digits."""
+    return jnp.where(last.cdf < first.sf, last.cdf - first.cdf, first.sf - last.sf)
+
+
+def _area(first: Split, last: Split) -> Array:
+    """The integral of sf between two amounts."""
+    early = (last.limited_mean < first.stop_loss) | (first.stop_loss == jnp.inf)
+    late = jnp.where(early, 0.0, first.stop_loss) - jnp.where(early, 0.0, last.stop_loss)
+    return jnp.where(early, last.limited_mean - first.limited_mean, late)
+
+
+class Parts(NamedTuple):
+    atoms: Atoms
+    segments: tuple[Segment, ...] = ()
+
+    def weighted(self, weight: Array) -> "Parts":
+        segments = tuple(
+            segment._replace(weight=segment.weight * weight) for segment in self.segments
+        )
+        return Parts(Atoms(self.atoms.values, self.atoms.probs * weight), segments)
+
+    def moved(self, shift: Any, slope: Any) -> "Parts":
+        """The parts of shift + slope X."""
+        segments = tuple(
+            p._replace(shift=shift + slope * p.shift, slope=slope * p.slope) for p in self.segments
+        )
+        return Parts(Atoms(shift + slope * self.atoms.values, self.atoms.probs), segments)
+
+    @staticmethod
+    def joined(*parts: "Parts") -> "Parts":
+        return Parts(
+            Atoms.of(*(part.atoms for part in parts)), sum((part.segments for part in parts), ())
+        )
+
+    @staticmethod
+    def of_stack(parts: Callable[..., "Parts"], laws: Any, positions: Array) -> "Parts":
+        """The joined `parts(law, position)` of a stack of laws."""
+        if len(positions) == 1:
+            return parts(*jax.tree.map(lambda leaf: leaf[0], (laws, positions)))
+        atoms, segments = jax.vmap(parts)(laws, positions)
+        return Parts(Atoms.of(atoms), segments)
+
+    def smooth_split(self, x: Array) -> Split:
+        total = Split(*[jnp.zeros_like(x)] * 4)
+        for segment in self.segments:
+            total = Split(*map(jnp.add, total, segment.added(lambda one: one.split(x))))
+        return total
+
+    def split(self, x: Array) -> Split:
+        smooth = self.smooth_split(x)
+        return (
+            Split(*map(jnp.add, smooth, self.atoms.split(x))) if len(self.atoms.values) else smooth
+        )
+
+
+@singledispatch
+def parts_of(law: Any) -> Parts:
+    if not hasattr(law, "_parts_of_law"):
+        raise TypeError(f"a {type(law).__name__} cannot be mixed, spliced or layered")
+    return law._parts_of_law()
+
+
+@parts_of.register
+def _(law: Severity) -> Parts:
+    return Parts(Atoms.of(), (Segment(law),))
+
+
+@parts_of.register
+def _(law: GammaMixture) -> Parts:
+    # A segment starts just above its low end, so it leaves the atom out.
+    return Parts(Atoms.of((0.0, law._at_zero())), (Segment(law),))
+
+
+@parts_of.register
+def _(law: Discrete) -> Parts:
+    return Parts(Atoms(law.values, law.probs))
+
+
+@parts_of.register
+def _(law: Count) -> Parts:
+    """What the list leaves out is one more atom, at its mean."""
+    first = lax.stop_gradient(law)._quantile(jnp.asarray(1e-30), jnp.ones(()))
+    values = jnp.where(first > LISTED_COUNTS / 4, first, 0) + np.arange(LISTED_COUNTS)
+    _, sf, _, excess = law._split(values[-1])
+    rest = values[-1] + lax.stop_gradient(jnp.maximum(ratio(excess, sf), 1))
+    return Parts(Atoms.of((values, law._pmf(values)), (rest, sf)))
+
+
+@parts_of.register
+def _(law: Scaled) -> Parts:
+    return parts_of(law.law).moved(0.0, law.factor)
+
+
+def as_part(name: str, x: Any) -> Distribution:
+    """`x`, if it is a distribution that can be taken apart."""
+    law = x._as_component() if isinstance(x, Distribution) else None
+    if not isinstance(law, Distribution):
+        raise TypeError(f"{name} must be a distribution, got {x!r:.80}")
+    count = law.law if isinstance(law, Scaled) else law
+    if isinstance(count, Count) and (rest := known(_unlisted(count))) is not None and rest > 1e-9:
+        raise ValueError(f"{name} spreads over more than {LISTED_COUNTS:,} counts, got {x!r:.80}")
+    return law
+
+
+_unlisted = stage(lambda count: parts_of(count).atoms.probs[-1])

@@ -1,0 +1,85 @@
+"""One law below a threshold, and another above it."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
+from jaxrisk.distributions.tables.rows import TIE
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers
+from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
+from jaxrisk.numerics.tracing import known, refuse_gradient
+
+
+@final
+class Spliced(Composite):
+    """One law for ordinary claims, and another for the excess of large ones.
+
+    Args:
+        body: the law at and below the threshold. Any mass that it has above is left out, and the
+            rest is scaled up.
+        tail: the law of the excess over the threshold.
+        threshold: where the two meet.
+        tail_weight: the probability of the tail.
+    """
+
+    body: Distribution
+    tail: Distribution
+    threshold: Array = eqx.field(
+        converter=POSITIVE.scalar("Spliced's threshold"), metadata={"held": True}
+    )
+    tail_weight: Array = eqx.field(converter=PROBABILITY.scalar("Spliced's tail_weight"))
+
+    def __init__(
+        self, body: Distribution, tail: Distribution, threshold: Numbers, tail_weight: Numbers
+    ) -> None:
+        self.body, self.tail = as_part("Spliced's body", body), as_part("Spliced's tail", tail)
+        self.threshold, self.tail_weight = threshold, tail_weight
+        if known(self.body.cdf(POSITIVE.scalar("Spliced's threshold")(threshold))) == 0:
+            raise ValueError(f"Spliced's body has no mass at or below the threshold of {threshold}")
+
+    def _parts_of_law(self) -> Parts:
+        (values, probs), segments = parts_of(self.body)
+        kept = Atoms(values, jnp.where(values <= self.threshold * (1 + TIE), probs, 0.0))
+        body = Parts(kept, tuple(segment.between(0.0, self.threshold) for segment in segments))
+        body = body.weighted((1 - self.tail_weight) / self.body._split(self.threshold).cdf)
+        return Parts.joined(
+            body, parts_of(self.tail).moved(self.threshold, 1.0).weighted(self.tail_weight)
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        # Both segments touch the threshold. It belongs to the body.
+        return super()._logpdf(jnp.where(x == self.threshold, x * (1 - 1e-15), x))
+
+    def _log_tails(self, x: Array) -> LogTails:
+        level, excess = super()._log_tails(x), jnp.maximum(x - self.threshold, 0)
+        far = self.tail._log_tails(excess).log_upper + log_of_chance(self.tail_weight)
+        return level.with_faint(level.log_upper < -600, far)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        weight, (inside, outside, *_) = self.tail_weight, self.body._split(self.threshold)
+        in_tail = upper < weight * (1 - 1e-13)
+        rest = ratio(jnp.where(in_tail, upper, weight / 2), weight, 0.5)
+        excess = self.tail._quantile(1 - rest, rest)
+        share = jnp.minimum(ratio(jnp.where(in_tail, (1 - weight) / 2, lower), 1 - weight), 1)
+        body = self.body._quantile(inside * share, outside + inside * (1 - share))
+        body = jnp.where(weight < 1, jnp.minimum(body, self.threshold), self.threshold)
+        return jnp.where(in_tail, self.threshold + excess, body)
+
+    def _for_quantiles(self) -> Any:
+        weight = refuse_gradient(self.tail_weight, JUMPING_DRAWS)
+        checked = lambda law: refuse_gradient(law, JUMPING_DRAWS) if law._has_atoms else law
+        parts = lambda law: (law.body, law.tail, law.tail_weight)
+        body, tail = checked(self.body), checked(self.tail)
+        return eqx.tree_at(parts, self, (body, tail, weight))
+
+    def _scaled(self, c: Array) -> "Spliced":
+        parts = lambda law: (law.body, law.tail, law.threshold)
+        return eqx.tree_at(
+            parts, self, (self.body._scaled(c), self.tail._scaled(c), self.threshold * c)
+        )

@@ -1,0 +1,1 @@
+"""Continuous laws of claim sizes."""

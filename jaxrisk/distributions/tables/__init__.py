@@ -1,0 +1,1 @@
+"""Laws that are tables of values and probabilities."""

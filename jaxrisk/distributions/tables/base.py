@@ -1,0 +1,89 @@
+"""Distributions that are tables of values and probabilities."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
+from jaxrisk.distributions.tables.rows import TIE, Rows
+from jaxrisk.numerics.accuracy import NO_DOUBT
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.numerics.tracing import known, tangent_only
+
+
+class Table(WithAtoms):
+    """A law that is held as `Rows`."""
+
+    @abstractmethod
+    def _rows(self) -> Rows: ...
+
+    def _has_gains(self) -> bool:
+        """Whether a value is known to be negative, as only a user's scenarios can be."""
+        return False
+
+    def _mean(self) -> Array:
+        return self._rows().expectation(lambda x: x)
+
+    def _var(self) -> Array:
+        mean = self._mean()
+        centre = jnp.where(jnp.isinf(mean), 0.0, mean)
+        return self._rows().expectation(lambda x: (x - centre) ** 2)
+
+    def _moment(self, k: Array) -> Array:
+        return self._rows().expectation(lambda x: x**k)
+
+    def _cgf(self, t: Array) -> Array:
+        return self._rows().cgf(t)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._rows().atom_at(x)
+
+    def _logpmf(self, x: Array) -> Array:
+        return log_of_chance(self._pmf(x))
+
+    def _is_below_support(self, x: Array) -> Array:
+        return x == -jnp.inf
+
+    def _split_inside(self, x: Array) -> Split:
+        return self._rows().split(x)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._rows().quantile(upper)
+
+    def _tail_mean(self, level: Array) -> Array:
+        return self._rows().tail_integral(1 - level) / (1 - level)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        return self._rows().distorted_mean(g), NO_DOUBT
+
+
+def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]:
+    """Sort `amounts`, and add up the rows of `columns` whose amounts tie. Column 0 is their weight.
+
+    Amounts tie if they differ by rounding at their `sizes`. Under tracing the number of distinct
+    amounts is not known, so the result keeps its length and ends in rows of zeros.
+    """
+    sizes = abs(amounts) if sizes is None else sizes
+    seen, seen_sizes = known(amounts), known(sizes)
+    # NumPy sorts 25 times faster than XLA on a CPU, and needs no compiling for each length.
+    xp, keys, sizes = (jnp, amounts, sizes) if seen is None else (np, seen, seen_sizes)
+    order = xp.argsort(keys)
+    is_new = xp.diff(keys[order]) > TIE * sizes[order][1:]
+    if isinstance(amounts, np.ndarray) and isinstance(columns, np.ndarray):
+        firsts = np.flatnonzero(np.append(True, is_new))
+        merged = np.add.reduceat(columns[order], firsts)
+        return amounts[order[firsts]], merged
+    group = xp.cumsum(xp.pad(is_new, (1, 0)))
+    count = len(order) if seen is None else int(group[-1]) + 1
+    amounts, columns = jnp.asarray(amounts)[order], jnp.asarray(columns)[order]
+    add_up = lambda x: jax.ops.segment_sum(x, group, count)
+    merged = add_up(columns)
+    firsts = jnp.minimum(jnp.searchsorted(group, jnp.arange(count)), len(order) - 1)
+    # A merged amount moves with the mean of those that it stands for.
+    slips = tangent_only(amounts - amounts[firsts][group])
+    return amounts[firsts] + ratio(add_up(columns[:, 0] * slips), merged[:, 0]), merged

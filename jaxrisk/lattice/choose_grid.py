@@ -1,0 +1,228 @@
+"""Find a grid for a total: first how far it must reach, then how fine it must be."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.discretization import NO_MASS, ON_GRID
+from jaxrisk.lattice.grid_error import chance_of_a_loss, doubling_error
+from jaxrisk.lattice.tabulate import GridTable, tabulate
+from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.tracing import as_known
+from jaxrisk.programs.stage import stage
+
+MAX_CHOSEN_SIZE = 2**22
+_MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
+_PILOT_SIZE = 2**14
+_CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
+_COSTLY_SIZE = 2**18  # the largest for a model whose transform takes hundreds of FFTs
+_FAR_TAIL = 1e-14
+_OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
+
+
+class Choice(NamedTuple):
+    """A grid under the mean rule.
+
+    Attributes:
+        coarse_below: the amount below which VaR is not vouched for.
+        is_whole: whether the grid holds every value of the total, and rounds none.
+        table: the total on this grid, if the search has made it.
+    """
+
+    step: float
+    size: int
+    coarse_below: float
+    is_whole: bool = False
+    table: GridTable | None = None
+
+
+class Reach(NamedTuple):
+    """How far a grid must go for its level, and how far it would go if points were free."""
+
+    needed: float
+    wished: float
+
+
+def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE) -> Choice:
+    """The first grid that is exact or passes its check; or else, with a warning, the best one."""
+    if (held := as_known((loss, level, rtol))) is None:
+        raise TypeError(
+            "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
+            "choose one outside with Grid.choose(model), and pass it to aggregate"
+        )
+    loss, level, rtol = held
+    if bounded := _whole_support(loss):
+        return bounded
+    search = _Search(loss, float(level), float(rtol), largest)
+    reach = search.scout()
+    limits = reach.wished, reach.needed / search.largest
+    span = common_span(loss._atom_amounts(NO_MASS), *limits)
+    exact = None if span is None else search.exact(span, reach)
+    return exact or search.refine(span or _span_of_most(loss, *limits), reach)
+
+
+def _span_of_most(loss: Loss, up_to: float, finest: float) -> float | None:
+    """A step for all but a few amounts, so that those few do not cost the others their atoms."""
+    amounts = np.unique(loss._atom_amounts(NO_MASS))
+    smaller = amounts[: len(amounts) // 2 + 1] if len(amounts) > 3 else amounts
+    choices = loss._atom_amounts(1e-9), loss._atom_amounts(1e-4), smaller
+    return next(filter(None, (common_span(x, up_to, finest) for x in choices)), None)
+
+
+def _whole_support(loss: Loss) -> Choice | None:
+    """A small exact grid that holds every value, which spares a costly model the search."""
+    if not 0 < (ceiling := loss._ceiling()) < math.inf:
+        return None
+    span = common_span(loss._atom_amounts(NO_MASS), ceiling, ceiling / (_PILOT_SIZE - 1))
+    if span is None:
+        return None
+    size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
+    table = tabulate(loss, constant(span), size, "mean", "fft", is_whole=True)
+    return Choice(span, size, 0.0, True, table) if table.exact else None
+
+
+def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | None:
+    """The largest step, `finest` or more, that divides all the `amounts` within `up_to`."""
+    amounts = amounts[(amounts > 0) & (amounts <= up_to)]
+    if not amounts.size:
+        return None
+    base, parts = float(amounts.min()), 1
+    while base / parts >= finest:
+        steps = amounts / (base / parts)
+        strays = steps[np.abs(steps - steps.round()) > ON_GRID / 4 * steps]
+        if not strays.size:
+            return base / parts
+        nearest = Fraction(float(strays[0])).limit_denominator(int(base / parts / finest))
+        if abs(nearest - strays[0]) > ON_GRID / 8 * strays[0]:
+            return None
+        parts *= nearest.denominator
+    return None
+
+
+@stage
+def _survey(rows: Rows, tail: float) -> Array:
+    """The tail to aim for, the mass beyond the grid, and three quantiles from there to far out."""
+    # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
+    aim = jnp.minimum(tail, jnp.maximum(chance_of_a_loss(rows) / 2, _FAR_TAIL))
+    quantiles = rows.quantile(jnp.geomspace(aim, _FAR_TAIL, 3))
+    return jnp.append(jnp.stack([aim, rows.probs[-1]]), quantiles)
+
+
+def _size_for(points: float) -> int:
+    """Sizes are powers of 4, so that few programs are ever compiled."""
+    return 4 ** max(3, math.ceil(math.log(max(points, 1), 4) - 1e-9))
+
+
+@dataclass
+class _Search:
+    loss: Loss
+    level: float
+    rtol: float
+    largest: int
+    cheap: int = _CHEAP_SIZE
+
+    def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
+        return tabulate(self.loss, constant(step), size, "mean", "fft")
+
+    def survey(self, end: float) -> list[float]:
+        table = self.table(end / _PILOT_SIZE)
+        laws = sum(law.survival.size for law in table.form.lattices()) // _PILOT_SIZE
+        if table.form.is_costly():
+            self.cheap, self.largest = _PILOT_SIZE, min(self.largest, _COSTLY_SIZE)
+        while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
+            self.largest //= 4
+        return _survey(table.rows, 1 - self.level).tolist()
+
+    def top_within(self, end: float) -> float:
+        """An amount just above the quantile aimed for, or infinity if that is beyond `end`."""
+        if not 1e-290 < end < 1e290:
+            raise ValueError(_OUT_OF_RANGE)
+        aim, beyond, quantile, *_ = self.survey(end)
+        if beyond >= aim:
+            return math.inf
+        return quantile + 2 * end / _PILOT_SIZE if quantile > 0 else end
+
+    def scout(self) -> Reach:
+        """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
+        mean = float(self.loss.mean())
+        end = 8 * mean if 0 < mean < math.inf else 1.0
+        while not (top := self.top_within(end)) < math.inf:
+            end *= 8
+        while top < end / 64 and (closer := self.top_within(4 * top)) < top:
+            end, top = 4 * top, closer
+        # A tail that falls about exponentially is cheap to hold whole.
+        _, beyond, near, middle, far = self.survey(32 * top)
+        is_light = beyond < _FAR_TAIL and far - middle <= 1.5 * (middle - near) + top / 4
+        wished = max(top + 1.5 * (far - top), 1.25 * far) if is_light else 4 * top
+        return Reach(1.25 * top, max(wished, 1.25 * top))
+
+    def size_at(self, step: float, reach: Reach) -> int:
+        cheap = min(reach.wished / step, self.cheap, self.largest)
+        return _size_for(max(reach.needed / step, cheap))
+
+    def exact(self, span: float, reach: Reach) -> Choice | None:
+        """The grid of step `span`, if it is affordable and leaves nothing to round."""
+        size = self.size_at(span, reach)
+        if size > self.largest or not (table := self.table(span)).exact:
+            return None
+        table = table if size == _PILOT_SIZE else self.table(span, size)
+        return Choice(span, size, 0.0, table=table) if table.exact else None
+
+    def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
+        """A grid with a step of at most `step`, unless the size limit forbids."""
+        aligned = span is not None and span > step / 2
+        if span is not None and aligned:  # atoms lie on this grid and on the doubled one
+            step = span / (2 * math.ceil(span / (2 * step)))
+        size = max(self.size_at(step, reach), _PILOT_SIZE)
+        if size > self.largest:
+            return reach.needed / self.largest, self.largest
+        return step if aligned else min(step, reach.wished / size), size
+
+    def refine(self, span: float | None, reach: Reach) -> Choice:
+        """Shrink the step until doubling it no longer matters."""
+        target = self.rtol / 2
+        # Rounding moves an atom by a step, and a smooth law by its square.
+        safe_steps = self.rtol ** (-1 if self.loss._atom_amounts(NO_MASS).any() else -0.5)
+        step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
+        tried: list[tuple[float, Choice]] = []
+        while True:
+            table, doubled = self.table(step, size), self.table(2 * step, size)
+            error, least = map(float, doubling_error(table.rows, doubled.rows, self.level))
+            if math.isnan(error) or reach.needed > 1e290:
+                raise ValueError(_OUT_OF_RANGE)
+            if error == math.inf:  # the pilot was too coarse to place the level
+                reach = Reach(2 * reach.needed, 2 * reach.wished)
+                step, size = self.layout(2 * step, span, reach)
+                continue
+            # Only the last table is kept, since it is nearly always the one that is wanted.
+            tried = [(error, choice._replace(table=None)) for error, choice in tried]
+            tried.append((error, Choice(step, size, min(least, step * safe_steps), table=table)))
+            if error <= target:
+                break
+            # The error of a smooth law falls as the square of the step.
+            wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
+            step, size = self.layout(wanted, span, reach)
+            if step >= 0.9 * tried[-1][1].step:
+                break
+        # Once rounding noise has taken over the finest grid is not the best, and the estimate
+        # needs its margin.
+        error, choice = min(tried, key=lambda pair: (pair[0], pair[1].step))
+        error *= 1 if choice is tried[-1][1] else 2
+        if error > self.rtol:
+            warn(self.shortfall(error, size))
+        return choice
+
+    def shortfall(self, error: float, size: int) -> str:
+        return (
+            f"VaR and TVaR up to level {self.level:.12g} may be off by {error:.2g}, more than "
+            f"rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or pass "
+            "a Grid that reaches only the quantile you need"
+        )

@@ -1,0 +1,172 @@
+"""The four rules that put a law on a grid. Atoms that already lie on it stay where they are."""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.counts.base import Count
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.scaled import Scaled
+from jaxrisk.distributions.derived.segments import Atoms, Parts
+from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.special.elementary import vector_length
+from jaxrisk.numerics.sums import sums_from
+from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs.stage import stage
+
+Rule = Literal["mean", "round", "upper", "lower"]
+
+CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
+"""Under each of these rules, point k takes the cell that ends this many steps above it."""
+
+ON_GRID = 1e-12
+"""How near to a grid point, relative to its size, an amount counts as lying on it."""
+
+NO_MASS = 1e-20
+"""An atom this light may be rounded in a law that still counts as exact."""
+
+_CHUNK = 2**16  # points rounded at a time, which keeps the temporary arrays in the cache
+
+
+def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
+    """The form of a distribution or a model on the grid."""
+    if isinstance(loss, Mixture):
+        return _mixed(loss, step, size, rule)
+    if isinstance(loss, Distribution):
+        return _round(loss, step, size, rule)
+    return loss._on_grid(step, size, rule)
+
+
+@stage
+def _round(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+    return _lattice_of(law, step, size, rule)
+
+
+def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
+    """Rounding is linear, so each component goes through its own family's stage."""
+    forms = jax.eval_shape(lambda: law._stacks().map(lambda one: on_grid(one, step, size, rule)))
+
+    def rounded(component: Distribution) -> Lattice:
+        own: Any = on_grid(component, step, size, rule)
+        return with_fields(own.widened(forms.groups), step=None, exact=1.0 - own.exact)
+
+    mixed = law._mixed(rounded)
+    return with_fields(mixed, step=step, exact=mixed.exact == 0)
+
+
+@singledispatch
+def _lattice_of(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+    survival, excess = _rounded(law._split, lambda index: step * index, step, size, rule)
+    at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
+    return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
+
+
+@_lattice_of.register
+def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
+    per_unit = jnp.round(1 / lax.stop_gradient(step))
+    exact = jnp.abs(per_unit * step - 1) < ON_GRID
+    point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), step * index)
+    survival, excess = _rounded(law._split, point, step, size, rule, exact)
+    masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
+    atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
+    slip = jnp.where(exact, -tangent_only(step), 0.0)
+    excess += slip * size * survival[-1]
+    return Lattice(step, survival, excess, atoms, exact, slip * index * masses)
+
+
+@_lattice_of.register
+def _(law: Discrete, step: Array, size: int, rule: Rule) -> Lattice:
+    return _atoms_on_grid(Atoms(law.values, law.probs), step, size, rule)
+
+
+@_lattice_of.register
+def _(law: Composite, step: Array, size: int, rule: Rule) -> Lattice:
+    return parts_on_grid(law._parts_of_law(), step, size, rule)
+
+
+def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
+    survival, excess = _rounded(parts.smooth_split, lambda index: step * index, step, size, rule)
+    if not len(parts.atoms.values):
+        return Lattice(step, survival, excess, jnp.zeros(1), jnp.asarray(False), None)
+    atoms = _atoms_on_grid(parts.atoms, step, size, rule)
+    exact = atoms.exact & (parts.smooth_split(jnp.zeros(())).sf == 0)
+    return Lattice(
+        step, survival + atoms.survival, excess + atoms.excess, atoms.atoms, exact, atoms.drift
+    )
+
+
+def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
+    position = jnp.minimum(law.values / step, size)
+    nearest = jnp.round(position)
+    on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
+    if rule == "mean":
+        point = jnp.where(on_point, nearest, jnp.floor(position))
+        raised = jnp.where(on_point, 0.0, position - point)
+    else:
+        point = jnp.where(on_point, nearest, jnp.ceil(position - CELL_TOPS[rule]))
+        raised = jnp.zeros_like(position)
+
+    def gathered(weights: Array, shift: int = 0) -> Array:
+        return jnp.zeros(size + 2).at[point.astype(int) + shift].add(weights)
+
+    survival = sums_from(gathered(law.probs * (1 - raised)) + gathered(law.probs * raised, 1))
+    excess = times(law.probs, jnp.where(position < size, 0, law.values - size * step)).sum()
+    drift = law.probs * tangent_only(law.values - (point + raised) * step)
+    atoms = gathered(law.probs * on_point)[:size]
+    exact = jnp.all(on_point | (law.probs <= NO_MASS))
+    return Lattice(step, survival[1 : size + 1], excess, atoms, exact, gathered(drift)[:size])
+
+
+@_lattice_of.register
+def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
+    inner: Any = on_grid(law.law, step / law.factor, size, rule)
+    excess, drift = law.factor * inner.excess, law.factor * inner.drift
+    return Lattice(step, inner.survival, excess, inner.atoms, inner.exact, drift)
+
+
+def _rounded(
+    split_at: Callable[[Array], Split],
+    point: Callable[[Array], Array],
+    step: Array,
+    size: int,
+    rule: Rule,
+    exact: Any = False,
+) -> tuple[Array, Array]:
+    """The rounded law's survival at the first `size` points, and its excess over the next."""
+    length = min(size, _CHUNK)
+
+    def chunk(first: Any) -> tuple[Array, Array]:
+        index = first + jnp.arange(vector_length(length + 1), dtype=float)
+        top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
+        split = split_at(point(index) + top * step)
+        survival = split.sf[:length]
+        if rule == "mean":
+            survival = jnp.where(exact, survival, _cell_averages(split, step, length))
+        return survival, split.stop_loss[(size - 1) % length + 1]
+
+    if size == length:
+        return chunk(0.0)
+    survival, excess = lax.map(chunk, jnp.arange(0, size, length, dtype=float))
+    return survival.ravel()[:size], excess[-1]
+
+
+def _cell_averages(split: Split, step: Array, cells: int) -> Array:
+    """The mean of sf between neighbouring points."""
+    left, right = Split(*(x[:cells] for x in split)), Split(*(x[1 : cells + 1] for x in split))
+    # Either difference is the integral of sf over a cell. The smaller numbers lose fewer digits.
+    early = right.limited_mean < right.stop_loss
+    area = jnp.where(
+        early, right.limited_mean - left.limited_mean, left.stop_loss - right.stop_loss
+    )
+    average = area * (1 / step)
+    # Holding the average between the cell's ends stops rounding from making a mass negative.
+    return lax.stop_gradient(jnp.clip(average, right.sf, left.sf)) + tangent_only(average)

@@ -1,0 +1,107 @@
+"""From the transform of a total to its masses, by an FFT with an exponential tilt.
+
+A plain FFT wraps the mass beyond the grid round to its start. Reading the transform on a circle of
+radius exp(-tilt / size) damps that mass by exp(-tilt), and magnifies rounding noise at the far end
+by exp(tilt). So the tilt is set from a bound on the mass that could wrap.
+"""
+
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.numerics.special import elementary
+
+ROUNDING = 1e-16
+"""The noise that an untilted FFT leaves in a tail probability."""
+
+LARGEST_EXPONENT = 600.0
+"""A steep tilt levels off here, so it must not be used on a law with any mass that far out."""
+
+_CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
+_BLOCK = 256
+_MANY_CLAIMS = 10
+
+
+def bound_mass_beyond(form: GridForm) -> Array:
+    """Chernoff's bound on the probability that the total falls beyond the grid.
+
+    A form may round a law up onto fewer points over the same range, which keeps it a bound.
+    """
+
+    def read(law: Lattice, mark: Array | None) -> Array:
+        size = len(law.survival)
+        rates = _CHERNOFF_TILTS / size
+        # exp(rate k) factors over blocks, which saves nearly all the exponentials.
+        block = min(_BLOCK, size)
+        blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)
+        within = blocks @ jnp.exp(jnp.arange(block)[:, None] * rates)
+        across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
+        return (within * across).sum(axis=0) * np.expm1(rates)
+
+    # Past the radius of a pgf the transform is NaN, and that rate gives no bound.
+    bounds = lax.stop_gradient(form).transform(read, None) * np.exp(-_CHERNOFF_TILTS)
+    return jnp.min(jnp.where(bounds < 1, bounds, 1.0))
+
+
+@final
+class TiltedFFT(eqx.Module):
+    """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read."""
+
+    tilt: Array
+    many_claims: Array
+    size: int = eqx.field(static=True)
+
+    @staticmethod
+    def suited_to(form: GridForm, mass_beyond: Array, size: int) -> "TiltedFFT":
+        """The circle on which wrapped mass and magnified noise are about equal."""
+        # Some tilt always remains, to keep off the zeros that transforms have on the unit circle.
+        tilt = jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1)
+        return TiltedFFT(
+            tilt, form.line_sums(lambda law: law.survival[0]).sum() > _MANY_CLAIMS, size
+        )
+
+    def read(self, law: Lattice, mark: Array | None) -> Array:
+        """E[z**X] - 1, without the mass beyond the grid.
+
+        That is the transform of the masses, less 1; and also (z - 1) times the transform of the
+        survival function. The first has less noise away from z = 1. The second keeps its digits
+        near z = 1, which is all that counts when many claims multiply each error.
+        """
+        steps = -jnp.diff(law.survival, prepend=0.0)
+        value = self.forward(jnp.where(self.many_claims, law.survival, steps))
+        by_parts = self._z_minus_one() * value - law.survival[-1] * jnp.exp(
+            jnp.minimum(-self.tilt, LARGEST_EXPONENT)
+        )
+        value = jnp.where(self.many_claims, by_parts, value)
+        return value if mark is None else value + mark * self.forward(law.amounts())
+
+    def forward(self, masses: Array) -> Array:
+        return jnp.fft.rfft(masses * self.powers(-1))
+
+    def invert(self, transform: Array) -> Array:
+        return jnp.fft.irfft(transform, self.size) * self.powers(+1)
+
+    def invert_cleanly(self, transform: Array) -> Array:
+        """The masses, with zero in place of what is only rounding noise."""
+        tilted = jnp.fft.irfft(transform, self.size)
+        masses = tilted * self.powers(+1)
+        # No mass is negative, so the lowest entry shows how far the noise reaches. The second
+        # test spares a faint tail that the tilt has pushed below the noise of a large atom.
+        noise = (tilted <= -2 * tilted.min()) & (masses <= -2 * masses.min())
+        return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
+
+    def powers(self, sign: int) -> Array:
+        exponents = sign * self.tilt / self.size * jnp.arange(self.size, dtype=float)
+        return jnp.exp(jnp.minimum(exponents, LARGEST_EXPONENT))
+
+    def _z_minus_one(self) -> Array:
+        half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1, dtype=float)
+        sine, cosine = elementary.sin(half_angle), elementary.cos(half_angle)
+        shrink = jnp.expm1(-self.tilt / self.size)
+        chord = 2 * (1 + shrink) * sine
+        return lax.complex(shrink - chord * sine, -chord * cosine)

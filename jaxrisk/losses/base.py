@@ -1,0 +1,113 @@
+"""The table that both engines produce, and that measures and allocations read."""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from functools import singledispatch
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss, show
+from jaxrisk.distributions.tables.base import Table
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.numerics.checks import Numbers
+from jaxrisk.numerics.printing import lines_as_html, show_amounts
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
+
+
+class Losses(Table):
+    """The law of a total S, and how it divides among the lines X_i. It is a distribution.
+
+    `pmf` gives the atoms. On a grid, `pdf` gives the density of the rest.
+
+    Attributes:
+        lines: the names of the lines.
+        values: the values of S, rising. Each stands for the cell around it.
+        probs: their probabilities, some of which may be zero.
+        parts: E[X_i; S = value], with a row for each value and a column for each line.
+        diagnostics: what the engine knows of the table's accuracy.
+    """
+
+    @staticmethod
+    def from_sample(x: Numbers) -> "Losses":
+        """The law of equally likely scenarios. Negative entries are gains.
+
+        Args:
+            x: a matrix, data frame or dict of columns, with a row for each scenario and a column
+                for each line; or one column of totals.
+        """
+        return of_scenarios(x)
+
+    @property
+    @abstractmethod
+    def lines(self) -> tuple[Hashable, ...]: ...
+
+    @property
+    def values(self) -> Array:
+        return self._rows().values
+
+    @property
+    def probs(self) -> Array:
+        return self._rows().probs
+
+    @property
+    def parts(self) -> Array:
+        return _parts(self)
+
+    @property
+    @abstractmethod
+    def diagnostics(self) -> Any: ...
+
+    def means(self) -> Array:
+        """The mean of each line."""
+        return _means(self)
+
+    def merge(self, other: "Losses") -> "Losses":
+        """The paths of two runs of `simulate`, with one model and key and different `start`."""
+        raise TypeError("only the results of simulate can be merged")
+
+    def __repr__(self) -> str:
+        mean = f", mean={float(_mean(self._reduced('mean'))):.6g}" if self._is_plain() else ""
+        return f"Losses(lines={show(self.lines)}{mean}, rows={self.values.shape[-1]})"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_plain():
+            return None
+        return lines_as_html(self.lines, "mean", show_amounts(np.asarray(self.means())), repr(self))
+
+    def _is_plain(self) -> bool:
+        """Whether this is one table of known numbers, and not a batch or a tracer."""
+        return self.values.ndim == 1 and known(self.values) is not None
+
+    @abstractmethod
+    def _parts(self) -> Array: ...
+
+    @abstractmethod
+    def _weigh_parts(self, weights: Array) -> Array:
+        """`weights @ parts`."""
+
+    @abstractmethod
+    def _reweighted(self, values: Array, weights: Array) -> "Losses":
+        """To first order, the law of the lines times `weights`, given its rows' new `values`."""
+
+    def _as_component(self) -> Loss:
+        return Discrete(self.values, self.probs)
+
+
+@singledispatch
+def of_scenarios(x: Numbers) -> Losses:
+    """The kind that holds scenarios registers itself here, since it is a subclass."""
+    raise NotImplementedError
+
+
+def scaled_rows(rows: Rows, c: Array) -> Rows:
+    return rows._replace(values=c * rows.values, widths=c * rows.widths)
+
+
+_parts = stage(lambda losses: losses._parts())
+_means = stage(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
+_mean = stage(Table._mean)  # a repr should not warn, as the public method may

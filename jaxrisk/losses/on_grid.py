@@ -1,0 +1,228 @@
+"""The table of the exact engine, and what it knows of its own limits."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.base import DistortionFunction, WithDensity
+from jaxrisk.distributions.loss import Loss, Printable, Reading, with_fields
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.discretization import ON_GRID
+from jaxrisk.lattice.grid import Grid
+from jaxrisk.lattice.grid_error import doubling_error
+from jaxrisk.lattice.tabulate import GridTable, tabulate
+from jaxrisk.losses.base import Losses, scaled_rows
+from jaxrisk.models.base import WeightedTotal
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import NUMBER, Numbers
+from jaxrisk.numerics.tracing import as_known, known, refuse_gradient
+from jaxrisk.programs.stage import stage
+
+_FEWEST_STEPS = 4
+"""A quantile nearer to zero than this many steps can be off by a percent."""
+
+_NEGLIGIBLE_MASS = 1e-12
+_TOLERANCE = 1e-4
+_CLEAR_OF_NOISE = 100
+
+
+@final
+class GridDiagnostics(Printable):
+    """The accuracy of a table from `aggregate`.
+
+    Attributes:
+        step: the grid's step.
+        size: its number of points.
+        mass_beyond: the probability that the total lies beyond it.
+        error: an estimate of the largest relative error of VaR and TVaR from the median up to
+            `level`: their change when the step is doubled. It is zero for an exact discrete law,
+            and infinite if the grid does not reach `level`.
+        level: the level that was passed to `aggregate`.
+    """
+
+    step: Array
+    size: int = eqx.field(static=True)
+    mass_beyond: Array
+    error: Array
+    level: Array
+
+
+@final
+class GridLosses(Losses, WithDensity):
+    """A total on a grid. Its last row holds the mass beyond the grid, at the mean of that mass.
+
+    Attributes:
+        total: the model, which gives the variance and cgf that no table of finite reach can.
+        coarse_below: on a chosen grid, the amount under which VaR from the median up is unchecked.
+        unit: what `scaled` has multiplied the table by.
+    """
+
+    table: GridTable
+    total: WeightedTotal
+    grid: Grid
+    level: Array
+    coarse_below: Array | None
+    unit: Array
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self.total.model.lines
+
+    @property
+    def diagnostics(self) -> GridDiagnostics:
+        grid = self.grid
+        doubled = tabulate(self.total.model, 2 * grid.step, grid.size, grid.rule, "fft")
+        error, _ = doubling_error(self._rows(), scaled_rows(doubled.rows, self.unit), self.level)
+        error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
+        return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
+
+    def pmf(self, x: Numbers) -> Array:
+        self._check_atoms(x)
+        return super().pmf(x)
+
+    def logpmf(self, x: Numbers) -> Array:
+        self._check_atoms(x)
+        return super().logpmf(x)
+
+    def _check_atoms(self, x: Numbers) -> None:
+        """Warn if `x` may be a sum of amounts of which some were spread over the grid."""
+        held = as_known((NUMBER.check("x", x), self.unit, self.grid.step, self.table.rows.widths))
+        model = as_known(self.total.model)
+        if held is None or model is None or not np.any(held[3]):
+            return
+        amounts, unit, step = map(np.asarray, held[:3])
+        is_off = lambda x: np.abs(x / step - np.round(x / step)) > ON_GRID * x / step
+        first_stray = lambda x: x[is_off(x)].min(initial=np.inf) * (1 - ON_GRID)
+        one, two = (first_stray(model._atom_amounts(x)) for x in (_NEGLIGIBLE_MASS, 1e-6))
+        amounts = amounts[np.isfinite(amounts)] / unit
+        # It takes two amounts that are off the grid to land on it again.
+        if (amounts >= np.where(is_off(amounts), one, 2 * two)).any():
+            warn(
+                f"the amount {unit * one / (1 - ON_GRID):.10g} is not on the grid, so pmf misses "
+                "the atoms of the totals that include it; round the amounts to a common step"
+            )
+
+    def _rows(self) -> Rows:
+        return self.table.rows
+
+    def _step(self) -> Array:
+        return self.unit * self.grid.step
+
+    def _end(self) -> Array:
+        return self._step() * self.grid.size
+
+    def _parts(self) -> Array:
+        if len(self.lines) == 1:
+            return times(self.probs, self.values)[:, None]
+        return self.unit * self.table.parts()
+
+    def _weigh_parts(self, weights: Array) -> Array:
+        if len(self.lines) == 1:  # the line is the total, so its transform need not be read again
+            return _weigh_total(self.probs, self.values, weights)
+        return self.table.weigh_parts(weights, self.unit)
+
+    def _reduced(self, reading: Reading) -> "GridLosses":
+        total = None if reading in ("law", "mean") else self.total._reduced(reading)
+        return with_fields(self, table=with_fields(self.table, form=None), total=total)
+
+    def _reweighted(self, values: Array, weights: Array) -> "GridLosses":
+        table = replace(self.table, rows=self._rows()._replace(values=values))
+        total = self.total and replace(self.total, weights=self.total.weights * weights)
+        return replace(self, table=table, total=total)
+
+    def _scaled(self, c: Array) -> "GridLosses":
+        table = replace(self.table, rows=scaled_rows(self._rows(), c))
+        total = replace(self.total, weights=c * self.total.weights)
+        return replace(self, table=table, total=total, unit=c * self.unit)
+
+    def _var(self) -> Array:
+        exact = self.total._var()
+        if self.grid.rule == "mean":
+            return exact
+        return jnp.where(jnp.isinf(exact), exact, super()._var())
+
+    def _moment(self, k: Array) -> Array:
+        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
+        return jnp.where(k < self.total._tail_index(), moment, jnp.inf)
+
+    def _cgf(self, t: Array) -> Array:
+        return self.total._cgf(t)
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self.total._doubt_of_cgf(t)
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.log(self._rows().density(x))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        rows = self._rows()
+        if self.grid.rule in ("upper", "lower"):
+            rows = refuse_gradient(rows, "a bounding rule makes VaR jump; use the mean rule")
+        return rows.quantile(upper)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        premium, mass = self._rows().distorted_mean(g), self.probs[-1]
+        # The last row stands for a whole tail. See what a thinner, longer one would change.
+        change = jnp.abs(16 * g(mass / 16) - g(mass))
+        change = jnp.where(change > 1e-12 * g(mass), change, 0.0)
+        from_shape = times(change, jnp.maximum(self.values[-1] - self._end(), self._step()))
+        # Past its last row a fading law goes on unseen, for about a sixteenth of its length.
+        from_noise = g(self._unseen_mass()) * self.values[self.table.last_row] / 16
+        infinite = jnp.isinf(premium) & (g(mass / 16) * 16 >= g(mass) * (1 - 1e-12))
+        doubtful = ~infinite & (from_shape + from_noise >= _TOLERANCE * premium) & (premium > 0)
+        return premium, Doubt.BEYOND_GRID.when(doubtful)
+
+    def _unseen_mass(self) -> Array:
+        """The tail that noise may hide. There is none if the law ends well clear of the noise."""
+        fades = self.probs[self.table.last_row] < _CLEAR_OF_NOISE * self.table.noise
+        return jnp.where(fades, self.table.noise, 0.0)
+
+    def _doubt_at(self, x: Array) -> Any:
+        beyond = (x >= self._end()) & (x < jnp.inf)
+        return Doubt.BEYOND_GRID.when(beyond & (self.probs[-1] > _NEGLIGIBLE_MASS))
+
+    def _doubt_of_tail_mean(self, upper: Array) -> Any:
+        return Doubt.BEYOND_GRID.when(
+            upper < jnp.maximum(self.probs[-1], _CLEAR_OF_NOISE * self._unseen_mass())
+        )
+
+    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
+        least = _FEWEST_STEPS * self._step()
+        if self.coarse_below is not None:
+            least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, least)
+        interpolated = self._rows().place(upper).offset != 0
+        coarse = interpolated & (quantile < least * (1 - 1e-9)) & (quantile > 0)
+        flat = Doubt.FLAT_CDF.when(self._rows().is_flat(upper) & (upper > 0) & (upper < 1))
+        return jnp.maximum(
+            self._doubt_of_tail_mean(upper), jnp.maximum(flat, Doubt.COARSE_STEP.when(coarse))
+        )
+
+    def _doubt_of_mean(self) -> Any:
+        return NO_DOUBT  # the mean is the table's own
+
+    def _doubt_of_variance(self) -> Any:
+        return jnp.maximum(self._doubt_of_moment(2.0), self.total._doubt_of_variance())
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        from_tail = times(self.probs[-1], self.values[-1] ** order)
+        is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
+        is_finite = order < self.total._tail_index()
+        matters = from_tail > _TOLERANCE * super()._moment(jnp.asarray(order))
+        beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
+        return jnp.maximum(beyond, self.total._doubt_of_moment(order))
+
+    def _as_component(self) -> Loss:
+        if known(self.probs[-1] > _NEGLIGIBLE_MASS):
+            warn("these losses keep their far tail as one value; pass the model itself instead")
+        return super()._as_component()
+
+
+@stage
+def _weigh_total(probs: Array, values: Array, weights: Array) -> Array:
+    return times(weights * probs, values).sum(keepdims=True)

@@ -1,0 +1,1 @@
+"""Observed claims, by policy."""

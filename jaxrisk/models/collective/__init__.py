@@ -1,0 +1,1 @@
+"""Claims that depend on their number and on each other."""

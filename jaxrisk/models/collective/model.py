@@ -1,0 +1,202 @@
+"""A random number of claims, which depend on that number and on each other."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.copulas.archimedean.edge import Edge, Law
+from jaxrisk.copulas.archimedean.generator import Generator, Tails
+from jaxrisk.copulas.archimedean.node import Node
+from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, checked
+from jaxrisk.copulas.base import JUMPING_FRAILTIES
+from jaxrisk.distributions.base import WithDensity
+from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, with_fields
+from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.claims.claims import Claims
+from jaxrisk.models.claims.layout import Ragged
+from jaxrisk.models.collective.density import Density
+from jaxrisk.models.collective.grid_form import collective_form
+from jaxrisk.models.collective.moments import CollectiveMoments
+from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
+from jaxrisk.models.margins import quantile_function
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.random.streams import Stream, as_key
+from jaxrisk.numerics.tracing import is_below, known, refuse_gradient
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
+
+
+@final
+class Collective(Model):
+    """The sum of a policy's claims, when a copula ties their number and their amounts.
+
+    See Cossette, Marceau and Mtalai (2019). The claims that occur are a biased sample of
+    `severity`, so the mean is not the mean count times the mean claim.
+
+    Args:
+        count: the law of the number of claims.
+        severity: the continuous law that each claim has before the count is known.
+        outer: the generator that joins the count and all the claims.
+        inner: if given, the claims are under one more frailty, as in `CompoundArchimedean`.
+        flip_count: whether many claims go with small ones, and not with large ones.
+    """
+
+    count: Countable
+    severity: WithDensity
+    outer: Generator
+    inner: Generator | None
+    flip_count: bool = eqx.field(static=True)
+    _moments: CollectiveMoments | None
+
+    def __init__(
+        self,
+        count: Countable,
+        severity: WithDensity,
+        outer: Generator,
+        inner: Generator | None = None,
+        flip_count: bool = False,
+    ) -> None:
+        if not isinstance(count, Countable):
+            raise TypeError(
+                f"Collective's count must be a law such as Poisson(3), got {count!r:.80}"
+            )
+        if not isinstance(severity, WithDensity) or severity._has_point_masses():
+            raise TypeError(f"Collective's severity must be a continuous law, got {severity!r:.80}")
+        self.count, self.severity = count._as_count(), severity
+        self.outer = _with_frailty("outer", outer)
+        self.inner = None if inner is None else _with_frailty("inner", inner)
+        if inner is not None:
+            check_compound(outer, inner, f"the inner generator {inner!r}")
+        self.flip_count, self._moments = bool(flip_count), None
+
+    def logpdf(self, claims: Claims) -> Array:
+        """For each policy, the log of the joint density of its count and its amounts."""
+        if not isinstance(claims, Claims):
+            raise TypeError(f"claims must be Claims, as from Claims.from_lists, got {claims!r:.80}")
+        return _logpdf(self, claims._layout.ragged)[claims._layout.places]
+
+    def sample_claims(self, key: Array, policies: int, exposure: Numbers | None = None) -> Claims:
+        """The claims of independent policies. Their number is random, so this cannot be traced."""
+        key, policies = as_key(key), as_whole("policies", policies, 1, MAX_DRAWS)
+        exposure = None if exposure is None else as_rows("exposure", exposure, policies, POSITIVE)
+        sampler = _sampler(self)
+        log_root, tails, stream = _draw_levels(sampler.root, self.flip_count, key, policies)
+        counts = _counts_at(sampler.count if exposure is None else self.count, tails, exposure)
+        if (counts := known(counts)) is None:
+            raise TypeError("sample_claims cannot run under jit or vmap, as its size is random")
+        if np.isnan(counts).any():
+            raise ValueError(
+                f"{self.count!r} cannot have the exposure at row {np.isnan(counts).argmax()}"
+            )
+        amounts = draw_amounts(sampler, np.asarray(log_root), counts.astype(int), stream)
+        return Claims(counts, np.maximum(amounts, np.finfo(float).tiny), exposure)
+
+    def _edges(self) -> tuple[Edge, Edge | None]:
+        inner = None if self.inner is None else Edge.compound(self.inner, self.outer)
+        return Edge.root(self.outer), inner
+
+    def _tree(self) -> Node:
+        """The copula of the count, as column 0, and one claim."""
+        root, inner = self._edges()
+        if inner is None:
+            return Node(root, Law(self.outer), jnp.arange(2), Stacks.of([]), 2)
+        claims = Node(inner, Law(self.outer, (inner,)), jnp.ones(1, int), Stacks.of([]), 1)
+        return Node(root, Law(self.outer), jnp.zeros(1, int), Stacks.of([claims]), 2)
+
+    def _density(self, ragged: Ragged) -> Density:
+        counts = ragged.kind_counts - np.array([[0], [1]])
+        ends = self.count._at_exposures("_log_tails", counts, ragged.kind_exposures)
+        none = jnp.zeros(1 if ragged.idle_exposures is None else len(ragged.idle_exposures))
+        idle = self.count._at_exposures("_logpmf", none, ragged.idle_exposures)
+        return Density.of(self.severity, *self._edges(), ends, self.flip_count, idle)
+
+    def _joined(self) -> CollectiveMoments:
+        return self._moments or _moments(self).trimmed()
+
+    def _prepared(self, for_mean: bool = False) -> "Collective":
+        return with_fields(self, _moments=self._joined())
+
+    def _means(self) -> Array:
+        return self._joined().mean_and_variance[:1]
+
+    def _cov(self) -> Array:
+        return self._joined().mean_and_variance[None, 1:]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._joined().cgf(t[0])
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return self._joined().doubt()
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return lax.stop_gradient(self._joined()).doubt_of_cgf(lax.stop_gradient(t))
+
+    def _tail_index(self) -> Array:
+        of_claims = jnp.where(self.count._mean() > 0, self.severity._tail_index(), jnp.inf)
+        return jnp.minimum(of_claims, self.count._tail_index())
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return collective_form(
+            self._tree(), self.count, self.flip_count, self.severity, step, size, rule
+        )
+
+    def _sampler(self) -> PolicySampler:
+        edges = refuse_gradient(self._edges(), JUMPING_FRAILTIES)
+        count, severity = quantile_function(self.count), quantile_function(self.severity)
+        return PolicySampler(*edges, count, severity, self.flip_count)
+
+    def _draws_per_path(self) -> Array:
+        return 4 * (1 + self.count._mean())
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(draw_one_line, self._sampler())
+
+
+@remembered
+@stage
+def _moments(model: Collective) -> CollectiveMoments:
+    return CollectiveMoments.of(model._tree(), model.count, model.flip_count, model.severity)
+
+
+def _with_frailty(role: str, x: Any) -> Generator:
+    generator = as_generator(f"Collective's {role}", x)
+    return checked(
+        generator,
+        is_below(generator.theta, 0),
+        lambda: (
+            f"Collective's {role} theta must not be negative, got {generator!r}; "
+            "flip_count=True makes many claims go with small ones"
+        ),
+    )
+
+
+_logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
+
+
+_sampler = planning_stage(lambda model: model._sampler())
+
+
+@compiled_stage
+def _draw_levels(root: Edge, flip: bool, key: Array, policies: int) -> tuple[Array, Tails, Stream]:
+    stream = Stream.from_key(key)
+    return *count_levels(root, flip, stream.branch(0), policies), stream.branch(1)
+
+
+@stage
+def _counts_at(count: Any, tails: Tails, exposure: Array | None) -> Array:
+    if exposure is None:
+        return count._quantile(*tails)
+    quantile = lambda factor, *tails: (
+        (law := count._exposed(factor))._quantile(*tails) + 0 * law._mean()
+    )
+    return jax.vmap(quantile)(exposure, *tails)

@@ -1,0 +1,80 @@
+"""The mean, the variance and the cumulant generating function of the collective model."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.copulas.archimedean.node import Node
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import with_fields
+from jaxrisk.models.collective.grid_form import States
+from jaxrisk.models.margins import Cells, is_settled, tail_depth
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.special.elementary import log
+
+_CELLS = 8192
+_TRUSTED_TAIL = 1e-13
+
+
+@final
+class CollectiveMoments(eqx.Module):
+    count: Distribution
+    severity: Distribution
+    cells: Cells
+    states: States
+    mean_and_variance: Array
+
+    @staticmethod
+    def of(
+        tree: Node, count: Distribution, flip: bool, severity: Distribution
+    ) -> "CollectiveMoments":
+        cells, index = Cells.of(severity, _CELLS), severity._tail_index()
+        tied = (tree.children.first() if tree.children.groups else tree).law.ties_tails(upper=True)
+        states = States.of(tree, count, flip, cells.levels, tail_depth(index, tied))
+        # Each moment is scaled so that the severity's own is exact, which makes up for the cells.
+        exact = jnp.stack([severity._mean(), severity._var() + severity._mean() ** 2])
+        powers = jnp.minimum(cells.means[:, None], 1e100) ** np.arange(1, 3)
+        powers *= ratio(jnp.where(exact < jnp.inf, exact, 0.0), cells.probs @ powers)
+
+        means = states.claim_means(powers)
+        means = jnp.column_stack([means, means[:, 0] ** 2])
+        mean, squares, products = states.by_claim(
+            lambda given: means[given.states], 1, np.array([False, False, True])
+        )
+        infinite = (times(count._mean(), exact) == jnp.inf) | (
+            jnp.stack([count._mean(), count._var()]) == jnp.inf
+        )
+        both = jnp.where(infinite, jnp.inf, jnp.stack([mean, squares + products - mean**2]))
+        return CollectiveMoments(count, severity, cells, states, both)
+
+    def trimmed(self) -> "CollectiveMoments":
+        return with_fields(self, states=self.states.trimmed())
+
+    def doubt(self) -> Any:
+        return Doubt.FRAILTY.when(self.states.error > 1e-6)
+
+    def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
+        """Claims and counts past `least_tail` are capped and left out. See `Mixture.average`."""
+        own = self.severity._cgf(t)
+        diverges = own == jnp.inf
+        ratios, _ = self.cells.tilted(jnp.where(diverges, 0.0, t), least_tail)
+        ratios *= jnp.exp(jnp.where(diverges, 0.0, own))
+        most = lax.stop_gradient(self.count)._quantile(
+            jnp.ones(()), jnp.maximum(least_tail, 1e-300)
+        )
+        means = self.states.claim_means(ratios[:, None])
+        mean = self.states.compound(lambda given: means[given.states], 1, bound, most)[0]
+        value = log(jnp.where(mean > 0, mean, jnp.inf))
+        value -= jnp.where(t == 0, lax.stop_gradient(value), 0.0)
+        return jnp.where(self._diverges(t), jnp.inf, value)
+
+    def _diverges(self, t: Array) -> Array:
+        return (self.severity._cgf(t) == jnp.inf) & (self.count._mean() > 0)
+
+    def doubt_of_cgf(self, t: Array) -> Any:
+        settled = is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        return jnp.maximum(self.doubt(), Doubt.FAR_TAIL.when(~settled & ~self._diverges(t)))

@@ -1,0 +1,95 @@
+"""Draws from the collective model: a count for each policy, and then that many claims."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.copulas.archimedean.edge import Edge, Law
+from jaxrisk.copulas.archimedean.generator import Tails
+from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
+from jaxrisk.models.compound.sampling import sum_by_path
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import take
+from jaxrisk.programs.stage import compiled_stage
+
+_POLICIES = 2048  # whose claims are drawn together
+
+
+class PolicySampler(eqx.Module):
+    """`count` and `severity` are anything with a `_quantile`."""
+
+    root: Edge
+    inner: Edge | None
+    count: Any
+    severity: Any
+    flip: bool = eqx.field(static=True)
+
+    def __call__(self, stream: Stream, n: int) -> Array:
+        """The totals of `n` policies."""
+        log_root, tails = count_levels(self.root, self.flip, stream.branch(0), n)
+        counts = self.count._quantile(*tails)
+        frailty, stream = self.claim_frailty(log_root, stream.branch(1)), stream.branch(2)
+        if isinstance(frailty, Drawn):
+            claim = lambda stream, paths: self.next_claim(
+                Drawn(take(frailty.log_value, paths)), stream
+            )[1]
+            return sum_by_path(counts, claim, stream)
+
+        def add_claim(number: Array, state: tuple[Frailty, Array]) -> tuple[Frailty, Array]:
+            frailty, amounts = self.next_claim(state[0], stream.branch(number))
+            return frailty, state[1] + jnp.where(counts > number, amounts, 0.0)
+
+        return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, jnp.zeros(n)))[1]
+
+    def claim_frailty(self, log_root: Array, stream: Stream) -> Frailty:
+        if self.inner is None:
+            return Drawn(log_root)
+        return draw_frailty(self.inner, Drawn(log_root), stream, len(log_root))
+
+    def next_claim(self, frailty: Frailty, stream: Stream) -> tuple[Frailty, Array]:
+        frailty, wait = frailty.wait(stream)
+        law = Law(self.root.inner, () if self.inner is None else (self.inner,))
+        return frailty, self.severity._quantile(*law.tails(wait).positive())
+
+
+def count_levels(root: Edge, flip: bool, stream: Stream, n: int) -> tuple[Array, Tails]:
+    """The log of each policy's root frailty, and the level of its count."""
+    frailty: Any = draw_frailty(root, None, stream.branch(0), n)
+    lower, upper = root.inner._tails(frailty.wait(stream.branch(1))[1]).positive()
+    return frailty.log_value, Tails(upper, lower) if flip else Tails(lower, upper)
+
+
+def draw_amounts(
+    sampler: PolicySampler, log_root: np.ndarray, counts: np.ndarray, stream: Stream
+) -> np.ndarray:
+    """The claims of all policies, end to end. Policies with like counts are drawn together."""
+    amounts, starts = np.empty(counts.sum()), np.cumsum(counts) - counts
+    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    for first in range(0, len(order), _POLICIES):
+        group = order[first : first + _POLICIES]
+        frailty, own = _start(
+            sampler, np.resize(log_root[group], _POLICIES), stream, np.int64(first)
+        )
+        for rank in range(counts[group[0]]):
+            frailty, drawn = _advance(sampler, frailty, own, np.int64(rank))
+            group = group[counts[group] > rank]
+            amounts[starts[group] + rank] = np.asarray(drawn)[: len(group)]
+    return amounts
+
+
+@compiled_stage
+def _start(
+    sampler: PolicySampler, log_root: Array, stream: Stream, first: Any
+) -> tuple[Frailty, Stream]:
+    stream = stream.branch(first)
+    return sampler.claim_frailty(log_root, stream.branch(0)), stream.branch(1)
+
+
+@compiled_stage
+def _advance(
+    sampler: PolicySampler, frailty: Frailty, stream: Stream, rank: Any
+) -> tuple[Frailty, Array]:
+    return sampler.next_claim(frailty, stream.branch(rank))

@@ -1,0 +1,1 @@
+"""A random number of independent claims."""

@@ -1,0 +1,230 @@
+"""A random number of independent claims."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.distributions.importance_sampling import (
+    TailProposal,
+    TailSampler,
+    draw_from_proposal,
+    pick,
+)
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
+from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.form import Approximate, GridForm
+from jaxrisk.models.base import Model, OneLine, draw_one_line
+from jaxrisk.models.compound.grid_forms import OneCountForm, OwnClaimsForm, SharedClaimForm
+from jaxrisk.models.compound.sampling import sum_by_path, sum_claims
+from jaxrisk.models.count_vector import CountVector
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.random.streams import Stream
+
+
+@final
+class Compound(Model):
+    """The sum of `count` claims of law `severity`, independent of each other and of the count.
+
+    Args:
+        count: a count, or a `Discrete` on whole numbers, which gives one line. A vector of counts,
+            such as a `PoissonMA1` or a `Portfolio` of counts, gives a line for each.
+        severity: a distribution, or a model whose total is one claim. With a vector of counts it
+            may be a list with one for each line, or a dict from the lines' names.
+
+    >>> from jaxrisk import Gamma, Poisson
+    >>> print(Compound(Poisson(3), Gamma(2, 0.5)).mean())
+    12.0
+    """
+
+    count: Countable | CountVector
+    severity: Loss | tuple[Loss, ...]
+
+    def __init__(
+        self, count: Countable | CountVector, severity: Loss | Sequence[Loss] | Mapping[Any, Loss]
+    ) -> None:
+        self.count = _as_count(count, severity)
+        self.severity = _as_severity(severity, self._counts().lines)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self._counts().lines
+
+    def _counts(self) -> Model:
+        return self.count if isinstance(self.count, Model) else OneLine(self.count)
+
+    def _of_claims(self, read: Callable[[Loss, Array], Array]) -> Array:
+        """`read(severity, line)` for each line."""
+        if isinstance(self.severity, tuple):
+            return stacked(self.severity).collect(read)
+        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self.lines)))
+
+    def _means(self) -> Array:
+        return times(self._counts()._means(), self._of_claims(lambda claim, _: claim._mean()))
+
+    def _cov(self) -> Array:
+        counts, sizes = self._counts(), self._of_claims(lambda claim, _: claim._mean())
+        from_sizes = times(counts._means(), self._of_claims(lambda claim, _: claim._var()))
+        return jnp.diag(from_sizes) + times(counts._cov(), times(sizes[:, None], sizes))
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._through_claims(self._counts()._joint_cgf, t)
+
+    def _even_cgf(self, t: Array) -> Array:
+        if isinstance(self.severity, tuple):
+            return self._joint_cgf(t)
+        return self._through_claims(self._counts()._even_cgf, t)
+
+    def _through_claims(self, counts_cgf: Callable[[Array], Array], t: Array) -> Array:
+        inner = self._of_claims(lambda claim, line: claim._cgf(t[line]))
+        diverges = inner == jnp.inf
+        unbounded = jnp.any(diverges & (self._counts()._means() > 0))
+        return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
+
+    def _prepared(self, for_mean: bool = False) -> "Compound":
+        claims = (
+            self.severity if isinstance(self.severity, tuple) else self.severity._prepared(for_mean)
+        )
+        return with_fields(self, count=self.count._prepared(for_mean), severity=claims)
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))
+        return jnp.maximum(self.count._doubt_of_moment(order), of_claims.max())
+
+    def _doubt_of_variance(self) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_variance())
+        return jnp.maximum(self.count._doubt_of_variance(), of_claims.max())
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_cgf(t)).max()
+        inner = self._of_claims(lambda claim, _: claim._cgf(t)).max()
+        of_count = self.count._doubt_of_cgf(jnp.where(inner < jnp.inf, inner, 0.0))
+        return jnp.maximum(of_claims, of_count)
+
+    def _tail_index(self) -> Array:
+        counts, of_claims = self._counts(), self._of_claims(lambda claim, _: claim._tail_index())
+        index = jnp.where(counts._means() > 0, of_claims, jnp.inf).min()
+        return jnp.minimum(index, counts._tail_index())
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        claims = self.severity if isinstance(self.severity, tuple) else [self.severity]
+        return np.concatenate([claim._atom_amounts(least) for claim in claims])
+
+    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Compound":
+        is_loss = lambda node: isinstance(node, Loss)
+        changed = jax.tree.map(
+            lambda claim: claim._with_claims(change), self.severity, is_leaf=is_loss
+        )
+        return eqx.tree_at(lambda model: model.severity, self, changed)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        count, rounded = self.count, lambda claim: on_grid(claim, step, size, rule)
+        if isinstance(count, Countable):
+            return OneCountForm(count, rounded(self.severity))
+        counts, error = count._for_pgf()
+        if isinstance(self.severity, tuple):
+            form = OwnClaimsForm(counts, stacked(self.severity).map(rounded))
+        else:
+            form = SharedClaimForm(counts, rounded(self.severity))
+        return form if error is None else Approximate(form, error)
+
+    def _line_sampler(self) -> Sampler:
+        if isinstance(self.severity, tuple):
+            claims = stacked(self.severity).map(lambda claim: claim._sampler())
+            return Partial(_draw_own_claims, self._counts()._line_sampler(), claims)
+        if isinstance(self.count, Model):
+            return Partial(_draw_shared, self.count._line_sampler(), self.severity._sampler())
+        return Partial(draw_one_line, self._sampler())
+
+    def _sampler(self) -> Sampler:
+        if isinstance(self.severity, tuple):
+            return super()._sampler()
+        return Partial(_draw_total, self.count._sampler(), self.severity._sampler())
+
+    def _tail_sampler(self) -> TailSampler:
+        count, claim = self.count, self.severity
+        if not (isinstance(count, Countable) and isinstance(claim, Distribution)):
+            return super()._tail_sampler()
+        large_claim = claim._for_quantiles(), TailProposal.of(claim, count._mean())
+        return Partial(_draw_from_proposal, count._tail_sampler(), claim._sampler(), *large_claim)
+
+    def _draws_per_path(self) -> Array:
+        claims = self._counts()._means() @ self._of_claims(lambda claim, _: claim._draws_per_path())
+        return self.count._draws_per_path() + claims
+
+
+def _as_count(count: Any, severity: Any) -> Countable | CountVector:
+    count = count._as_component() if isinstance(count, Loss) else count
+    if not isinstance(count, Countable | CountVector):
+        swapped = isinstance(severity, Countable | CountVector)
+        raise TypeError(
+            "Compound's count must be a law on whole numbers, such as Poisson(3), "
+            f"got {count!r:.80}{'; are count and severity swapped?' if swapped else ''}"
+        )
+    return count._as_count()
+
+
+def _as_severity(severity: Any, lines: tuple[Hashable, ...]) -> Loss | tuple[Loss, ...]:
+    if isinstance(severity, Mapping):
+        if set(severity) != set(lines):
+            raise ValueError(
+                f"Compound's severity has the names {list(severity)!r:.200}, "
+                f"but its count has the lines {list(lines)!r:.200}"
+            )
+        severity = [severity[line] for line in lines]
+    if not isinstance(severity, list | tuple):
+        return as_loss("Compound's severity", severity)
+    if len(severity) != len(lines):
+        raise ValueError(
+            f"Compound's severity is a list of length {len(severity)}, but its count has "
+            f"{len(lines)} lines or periods; pass one severity for each, or one for all"
+        )
+    claims = [as_loss(f"Compound's severity {i}", claim) for i, claim in enumerate(severity)]
+    return tuple(claims) if len(claims) > 1 else claims[0]
+
+
+def _draw_total(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
+    return sum_claims(count(stream.branch(0), n), claim, stream.branch(1))
+
+
+def _draw_from_proposal(
+    count: TailSampler,
+    claim: Sampler,
+    margin: Any,
+    proposal: TailProposal,
+    stream: Stream,
+    proposed: Array,
+) -> tuple[Array, Array]:
+    """A boosted path has a large count, or else one large claim."""
+    by_count = pick(stream.branch(0), len(proposed), 3) == 0
+    counts, count_ratios = count(stream.branch(1), proposed & by_count)
+    first = jnp.stack(draw_from_proposal(margin, proposal, stream.branch(2), proposed & ~by_count))
+
+    def with_ratio(stream: Stream, paths: Array) -> Array:
+        amounts = claim(stream, len(paths))
+        return jnp.stack([amounts, proposal.ratios(amounts)])
+
+    others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
+    totals, ratios = jnp.where(counts > 0, first + others, 0.0)
+    return totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3
+
+
+def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
+    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
+    line = lambda pair: sum_claims(pair[0], claim, sizes.branch(pair[1]))
+    return lax.map(line, (drawn, jnp.arange(len(drawn))))
+
+
+def _draw_own_claims(counts: Sampler, claims: Stacks[Sampler], stream: Stream, n: int) -> Array:
+    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
+    line = lambda claim, i: sum_claims(drawn[i], claim, sizes.branch(i))
+    return claims.collect(line, in_turn=True)

@@ -1,0 +1,1 @@
+"""Several lines, independent or joined by a copula."""

@@ -1,0 +1,175 @@
+"""Several lines of business, and their total."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.distributions.importance_sampling import TailSampler
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
+from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.portfolio import sampling
+from jaxrisk.models.portfolio.dependence import Dependence
+from jaxrisk.models.portfolio.moments import JoinedMoments
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.printing import lines_as_html
+from jaxrisk.programs.memo import is_concrete, remembered
+
+
+@final
+class Portfolio(CountVector):
+    """Several lines, each the total of a distribution or a model.
+
+    Args:
+        lines: a dict from names to lines, or a list, whose lines are named "line 0", "line 1", ...
+        copula: joins the lines, its column i to line i, or by name if its columns have the
+            lines' names. With None they are independent.
+
+    Attributes:
+        lines: the names, in the order given.
+        components: the distributions and models, in the same order.
+
+    >>> from jaxrisk import Exponential, Poisson
+    >>> print(Portfolio({"fire": Exponential(0.5), "theft": Poisson(3)}).means())
+    [2. 3.]
+    """
+
+    components: tuple[Loss, ...]
+    copula: Copula | None
+    _names: tuple[Hashable, ...] = eqx.field(static=True)
+    _moments: JoinedMoments | None
+
+    def __init__(
+        self, lines: Mapping[Any, Loss] | Sequence[Loss], copula: Copula | None = None
+    ) -> None:
+        if isinstance(lines, Sequence):
+            lines = dict(zip(numbered_lines(len(lines)), lines, strict=True))
+        if not isinstance(lines, Mapping):
+            raise TypeError(f"Portfolio's lines must be a dict or a list, got {lines!r:.80}")
+        if not lines:
+            raise ValueError("Portfolio's lines are empty; it needs at least one")
+        self.components = tuple(as_loss(f"line {name!r}", line) for name, line in lines.items())
+        if copula is not None and not isinstance(copula, Copula):
+            raise TypeError(
+                "Portfolio's copula must be a copula such as Archimedean(Clayton(2), "
+                f"{len(lines)}), got {copula!r:.80}"
+            )
+        if copula is not None and copula.dimension != len(lines):
+            raise ValueError(
+                f"the copula's dimension is {copula.dimension}, but the portfolio has "
+                f"{len(lines)} lines; it needs one column for each"
+            )
+        self._names, self._moments = tuple(lines), None
+        self.copula = copula and copula._following(self._names)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self._names
+
+    def __repr__(self) -> str:
+        items = [
+            f"{name!r}: {line!r}" for name, line in zip(self.lines, self.components, strict=True)
+        ]
+        items = items if len(items) <= 8 else [*items[:3], f"... {len(items) - 4} more", items[-1]]
+        joined = "" if self.copula is None else f", copula={self.copula!r}"
+        short = f"Portfolio({{{', '.join(items)}}}{joined})"
+        lines = "".join(f"    {item},\n" for item in items)
+        return short if len(short) <= 100 else f"Portfolio({{\n{lines}}}{joined})"
+
+    def _repr_html_(self) -> str:
+        caption = f"Portfolio, {self._dependence.describe()}"
+        return lines_as_html(self.lines, "law", map(repr, self.components), caption)
+
+    def _stacks(self) -> Stacks[Any]:
+        return stacked(self.components)
+
+    def _means(self) -> Array:
+        return self._stacks().collect(lambda line, _: line._mean())
+
+    @property
+    def _dependence(self) -> Dependence:
+        return Dependence.of(self.components, self.copula, self._moments)
+
+    def _prepared(self, for_mean: bool = False) -> "Portfolio":
+        return self if self._moments else _with_tables(self, for_mean)
+
+    def _cov(self) -> Array:
+        return self._dependence.cov()
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._dependence.cgf(t)
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return self._stacks().collect(lambda line, _: line._doubt_of_moment(order)).max()
+
+    def _doubt_of_variance(self) -> Any:
+        doubt = self._stacks().collect(lambda line, _: line._doubt_of_variance()).max()
+        return jnp.maximum(doubt, self._dependence.doubt_of_cov())
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        doubt = self._stacks().collect(lambda line, _: line._doubt_of_cgf(t)).max()
+        return jnp.maximum(doubt, self._dependence.doubt_of_cgf(t))
+
+    def _ceiling(self) -> float:
+        return self._dependence.ceiling()
+
+    def _tail_index(self) -> Array:
+        return self._stacks().collect(lambda line, _: line._tail_index()).min()
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return np.concatenate([line._atom_amounts(least) for line in self.components])
+
+    def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
+        return with_fields(self, components=tuple(components))
+
+    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
+        return self._with_components(self._dependence.with_claims(change))
+
+    def _as_count(self) -> "Portfolio":
+        def as_count(name: Hashable, line: Loss) -> Loss:
+            if not isinstance(line, Countable | CountVector):
+                raise TypeError(
+                    f"line {name!r} must be a count, such as Poisson(3), got {line!r:.80}"
+                )
+            return line._as_count()
+
+        return self._with_components(list(map(as_count, self.lines, self.components)))
+
+    def _for_pgf(self) -> tuple[Any, Array | None]:
+        return self._dependence.for_pgf(self)
+
+    def _joint_pgf1p(self, w: Array) -> Array:
+        return self._dependence.pgf1p(w)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return self._dependence.on_grid(step, size, rule)
+
+    def _line_sampler(self) -> Sampler:
+        return self._dependence.sampler()
+
+    def _tail_line_sampler(self) -> TailSampler:
+        return self._dependence.tail_sampler()
+
+    def _tail_sampler(self) -> TailSampler:
+        return Partial(sampling.propose_total, self._tail_line_sampler())
+
+    def _draws_per_path(self) -> Array:
+        return self._dependence.draws_per_path()
+
+
+@remembered
+def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
+    # Under tracing the lines build their own tables once they are stacked.
+    prepare = (lambda line: line._prepared(for_mean)) if is_concrete(book) else lambda line: line
+    book = book._with_components(list(map(prepare, book.components)))
+    return book if for_mean else with_fields(book, _moments=book._dependence.tables())

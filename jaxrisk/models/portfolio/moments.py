@@ -1,0 +1,119 @@
+"""The covariances and the cumulant generating function of lines under a copula, with no grid."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.distributions.counts.base import Count
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.models.margins import Cells, is_settled, tail_depth
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.loops.masking import in_any_member
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.programs.stage import stage
+
+_TRUSTED_TAIL = 1e-24
+
+
+@final
+class JoinedMoments(eqx.Module):
+    """Each line is cut into cells, whose chances depend on the state of the copula's mixture."""
+
+    lines: Stacks[Loss]
+    cells: Cells
+    mixture: Mixture
+    cov: Array
+    doubt_of_cov: Array
+
+    @staticmethod
+    def of(components: Sequence[Loss], copula: Copula) -> "JoinedMoments":
+        lines, cells, moments = _margins(components)
+        cells = cells.compacted()
+        mixture, tied = _mixture(copula, cells.levels, moments[2])
+        mixture = mixture.for_means()
+        return JoinedMoments(lines, cells, mixture, *_cov(cells.means, mixture, tied, *moments))
+
+    def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
+        """The lines' own cgfs, which are exact, and what their dependence adds.
+
+        `bound` is as in `Mixture.average`. Amounts past `least_tail` count as the last before it.
+        """
+        own = self.lines.collect(lambda line, i: line._cgf(t[i]))
+        diverges = (own == jnp.inf).any()
+        ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
+        mean = lax.cond(
+            in_any_member(~diverges),
+            lambda: _mean_product(self.mixture, ratios, jnp.asarray(bound)),
+            lambda: jnp.ones(()),
+        )
+        added = log(jnp.where(mean > 0, mean, jnp.inf))
+        return jnp.where(
+            diverges,
+            jnp.inf,
+            own.sum() + jnp.where((t == 0).all(), added - lax.stop_gradient(added), added),
+        )
+
+    def _ratios(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
+        return jax.vmap(lambda cells, t: cells.tilted(t, least_tail))(self.cells, t)
+
+    def doubt_of_cgf(self, t: Array) -> Any:
+        """Whether the answer rests on rounding in the weights, or on tails beyond the cells."""
+        own = self.lines.collect(lambda line, i: line._cgf(t[i]))
+        check = lambda: is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        # So near zero, nothing is large enough to matter.
+        settled = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: jnp.asarray(True), check)
+        settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
+        far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
+        return jnp.maximum(far, Doubt.FRAILTY.when(self.mixture.error > 1e-6))
+
+
+@stage
+def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
+    """The lines, their cells, and their means, variances and tail indices."""
+    lines = stacked(components)
+    count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
+    cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
+    moments = lambda line, _: (line._mean(), line._var(), lax.stop_gradient(line._tail_index()))
+    return lines, cells, lines.collect(moments)
+
+
+@stage
+def _mixture(copula: Copula, levels: LogTails, tail_indices: Array) -> tuple[Mixture, Array]:
+    tied = copula._ties_tails(upper=True)
+    return copula._mixture(levels, tail_depth(tail_indices.min(), tied.any())), tied
+
+
+@stage
+def _cov(
+    amounts: Array,
+    mixture: Mixture,
+    tied: Array,
+    means: Array,
+    variances: Array,
+    indices: Array,
+) -> tuple[Array, Array]:
+    """The matrix, and any doubt about it, from the amount in each cell."""
+    centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
+    between, from_ends = mixture.second_moments(centred)
+    heaviness = 1 / indices[:, None] + 1 / indices
+    infinite = (tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
+    size = jnp.abs(between) + means[:, None] * means
+    cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
+    cov = jnp.where(
+        jnp.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
+    )
+    return cov, Doubt.FRAILTY.when(cut_short.any() | (mixture.error > 1e-6))
+
+
+@stage
+def _mean_product(mixture: Mixture, values: Array, bound: Array) -> Array:
+    return mixture.mean_product(values, bound)[0]

@@ -1,0 +1,1 @@
+"""Reinsurance terms, on each claim or on a model's total."""

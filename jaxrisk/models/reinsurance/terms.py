@@ -1,0 +1,209 @@
+"""Reinsurance terms, on each claim or on a model's total."""
+
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.payoff import Payoff
+from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
+from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show, with_fields
+from jaxrisk.distributions.tables.base import Table
+from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import stage
+
+
+class _ByKindOfLoss(type(Loss)):
+    """Terms on a distribution are a distribution, and on a model they are a model."""
+
+    def __call__(cls, loss: Any, *terms: Any, **named: Any) -> Any:
+        if isinstance(loss, Table) and loss._has_gains():
+            scenarios: Any = loss
+            # A layer pays nothing on a gain, as on a zero. What is kept can only be scenarios.
+            on_losses = cls(scenarios._without_gains(), *terms, **named)
+            return scenarios._mapped(on_losses._payoff) if cls is Retained else on_losses
+        kind = _KINDS.get((cls, isinstance(loss, Distribution)), cls)
+        return type(Loss).__call__(kind, loss, *terms, **named)
+
+
+class Terms(Loss, metaclass=_ByKindOfLoss):
+    """A loss, of which a `share` is ceded between `attachment` and `attachment + limit`."""
+
+    loss: Any
+    attachment: Array = eqx.field(metadata={"held": True})
+    limit: Array = eqx.field(metadata={"held": True})
+    share: Array = eqx.field(metadata={"held": True})
+
+    _is_retained: ClassVar[bool]
+
+    def __init__(
+        self, loss: Loss, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
+    ) -> None:
+        name = self._name
+        self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
+        self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
+        self.limit = UP_TO_INFINITY.scalar(f"{name}'s limit")(limit)
+        self.share = PROBABILITY.scalar(f"{name}'s share")(share)
+
+    @property
+    def _name(self) -> str:
+        return "Retained" if self._is_retained else "Layer"
+
+    def __repr__(self) -> str:
+        terms = (f"{name}={show(getattr(self, name))}" for name in ("attachment", "limit", "share"))
+        return f"{self._name}({self.loss!r}, {', '.join(terms)})"
+
+    @property
+    def _payoff(self) -> Payoff:
+        slope = 1 - self.share if self._is_retained else self.share
+        return Payoff(self.attachment, self.limit, slope, self._is_retained)
+
+    def _sampler(self) -> Sampler:
+        return Partial(_draw_paid, self._payoff, self.loss._sampler())
+
+    def _draws_per_path(self) -> Array:
+        return self.loss._draws_per_path()
+
+
+def _draw_paid(payoff: Payoff, sampler: Sampler, stream: Stream, n: int) -> Array:
+    return payoff(sampler(stream, n))
+
+
+class Layer(Terms):
+    """What a reinsurer pays: share * min(max(loss - attachment, 0), limit).
+
+    Args:
+        loss: a distribution, for terms on each claim; or a model, for terms on its total.
+        attachment: the amount above which the layer pays.
+        limit: its width.
+        share: the part of the layer that is taken.
+
+    >>> from jaxrisk import Pareto
+    >>> print(f"{Layer(Pareto(2, 100), attachment=100, limit=400).mean():.4f}")
+    33.3333
+    """
+
+    _is_retained: ClassVar[bool] = False
+
+
+class Retained(Terms):
+    """What is left of `loss` after the `Layer` with the same arguments has paid."""
+
+    _is_retained: ClassVar[bool] = True
+
+
+class _OnClaims(Terms, Composite):
+    def _parts_of_law(self) -> Parts:
+        return self._payoff.of_parts(parts_of(self.loss))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._payoff(self.loss._quantile(lower, upper))
+
+    def _log_tails(self, x: Array) -> LogTails:
+        level, far = super()._log_tails(x), self.loss._log_tails(self._payoff.source(x)).log_upper
+        return level.with_faint((level.log_upper < -600) & (x < self._payoff(jnp.inf)), far)
+
+    def _for_quantiles(self) -> Any:
+        return _PayoffQuantiles(self._payoff, self.loss._for_quantiles())
+
+    def _scaled(self, c: Array) -> Self:
+        scaled = self.loss._scaled(c), self.attachment * c, times(c, self.limit)
+        return eqx.tree_at(lambda law: (law.loss, law.attachment, law.limit), self, scaled)
+
+
+class _PayoffQuantiles(eqx.Module):
+    payoff: Payoff
+    loss: Any
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.payoff(self.loss._quantile(lower, upper))
+
+
+class _OnTotal(Terms, Model):
+    _total: LayeredTotal | None
+
+    def __init__(self, loss: Loss, *terms: Numbers, **named: Numbers) -> None:
+        super().__init__(loss, *terms, **named)
+        self._total = None
+
+    def _layered(self) -> LayeredTotal:
+        return self._total or _layered_total(self)
+
+    def _prepared(self, for_mean: bool = False) -> Self:
+        return with_fields(self, _total=self._layered())
+
+    def _means(self) -> Array:
+        return self._layered().mean()[None]
+
+    def _cov(self) -> Array:
+        return self._layered().var()[None, None]
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._layered().cgf(t[0])
+
+    def _doubt_of_moment(self, order: Any) -> Any:
+        return self._layered().table.doubt
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._layered().doubt_of_cgf(t)
+
+    def _tail_index(self) -> Array:
+        return jnp.where(self._payoff.last_slope > 0, self.loss._tail_index(), jnp.inf)
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        attachment, limit, share = (
+            np.asarray(known(x)) for x in (self.attachment, self.limit, self.share)
+        )
+        amounts = np.append(self.loss._atom_amounts(least), [attachment, limit])
+        amounts = amounts[amounts < np.inf]
+        return np.append(amounts, share * amounts) if self._is_retained else share * amounts
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return layered_form(self.loss, self._payoff, step, size, rule)
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(draw_one_line, self._sampler())
+
+
+@remembered
+@stage
+def _layered_total(terms: _OnTotal) -> LayeredTotal:
+    return LayeredTotal.of(terms.loss, terms._payoff)
+
+
+@final
+class _ClaimLayer(Layer, _OnClaims): ...
+
+
+@final
+class _TotalLayer(_OnTotal, Layer): ...
+
+
+@final
+class _ClaimRetained(Retained, _OnClaims): ...
+
+
+@final
+class _TotalRetained(_OnTotal, Retained): ...
+
+
+_KINDS: dict[tuple[Any, bool], Any] = {
+    (Layer, True): _ClaimLayer,
+    (Layer, False): _TotalLayer,
+    (Retained, True): _ClaimRetained,
+    (Retained, False): _TotalRetained,
+}

@@ -1,0 +1,1 @@
+"""Loops over many like things, in bounded compile time and memory."""

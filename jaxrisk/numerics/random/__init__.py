@@ -1,0 +1,1 @@
+"""Random streams, and exact variates drawn from them."""

@@ -1,0 +1,1 @@
+"""Special functions that keep their digits in the far tails, and vectorise on a CPU."""

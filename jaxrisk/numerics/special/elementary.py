@@ -1,0 +1,150 @@
+"""Polynomial versions of elementary functions, good to a few ulp on the ranges they state.
+
+They replace JAX's, which on a CPU call the C library one element at a time and so stop the whole
+fused loop around them from being vectorised.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.custom_derivatives import custom_jvp
+
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+
+_WORTH_COMPILING = 2048  # the size of array from which a polynomial logarithm repays its compiling
+_TINY = np.finfo(float).tiny
+_MANTISSA = np.uint64(2**52 - 1)
+_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+
+
+def _on_a_cpu(native: Callable[..., Array]) -> Callable:
+    """Use the decorated kernel on a CPU, and `native` on any other platform."""
+
+    def decorate(kernel: Callable[..., Array]) -> Callable[..., Array]:
+        return jax.jit(
+            wraps(kernel)(lambda *x: lax.platform_dependent(*x, cpu=kernel, default=native))
+        )
+
+    return decorate
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The sum of `coefficients[k] * x**k`, as two Horner chains that a CPU runs side by side."""
+
+    def horner(terms: Sequence[float], y: Array) -> Array:
+        total = lax.full_like(y, terms[-1])
+        for term in terms[-2::-1]:
+            total = lax.add(lax.mul(total, y), np.float64(term))  # quicker to trace than operators
+        return total
+
+    square = x * x
+    return horner(coefficients[::2], square) + x * horner(coefficients[1::2], square)
+
+
+def small_integer_to_float(bits: Array) -> Array:
+    """An unsigned integer below 2**52 as a float. AVX2 has no instruction for the cast."""
+    return lax.bitcast_convert_type(bits | _TWO_TO_52, jnp.float64) - 2.0**52
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, with no code for the other cases."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def vector_length(n: int) -> int:
+    """`n`, rounded up. XLA does not vectorise a loop that it cannot split evenly among threads."""
+    return n + -n % 16
+
+
+def atanh_remainder(s: Array, terms: int = 10) -> Array:
+    """(atanh(s) - s) / s**3. Ten terms serve |s| <= 0.18."""
+    return polynomial([1 / (2 * k + 3) for k in range(terms)], s * s)
+
+
+def split_exponent(x: Array) -> tuple[Array, Array]:
+    """The e and m in [sqrt(1/2), sqrt(2)) with x = m 2**e, for a positive, normal x."""
+    bits = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
+    exponent = small_integer_to_float(bits >> np.uint64(52)) - 1023
+    return exponent, lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_HALF, jnp.float64)
+
+
+def _native_log_of_sum(total: Array, excess: Array | None) -> Array:
+    if excess is None:
+        return jnp.log(total)
+    return jnp.where(jnp.abs(total - 1) < 0.3, jnp.log1p(excess), jnp.log(total))
+
+
+@_on_a_cpu(_native_log_of_sum)
+def log_of_sum(total: Array, excess: Array | None) -> Array:
+    """log(total), taking its digits near 1 from `excess` = total - 1. It has no gradient."""
+    exponent, mantissa = split_exponent(total)
+    top = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
+    s = top / (mantissa + 1)
+    return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+
+
+def log_of_positive(x: Array) -> Array:
+    """The logarithm of a positive, finite, normal float. It has no gradient."""
+    return log_of_sum(x, None)
+
+
+def log(x: Any) -> Array:
+    """The logarithm of any float."""
+    return jnp.log(x) if jnp.size(x) < _WORTH_COMPILING else _log(x)
+
+
+def log1p(x: Any) -> Array:
+    """log(1 + x), for any real or complex x."""
+    return jnp.log1p(x) if jnp.size(x) < _WORTH_COMPILING or jnp.iscomplexobj(x) else _log1p(x)
+
+
+@custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
+    edge = jnp.where(x < 0, jnp.nan, jnp.where(x < _TINY, -jnp.inf, x))
+    return jnp.where((x >= _TINY) & (x < jnp.inf), log_of_positive(x), edge)
+
+
+@custom_jvp
+@jax.jit
+def _log1p(x: Array) -> Array:
+    edge = jnp.where(x < -1, jnp.nan, jnp.where(x == -1, -jnp.inf, x))
+    return jnp.where((x > -1) & (x < jnp.inf), log_of_sum(1 + x, x), edge)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / x)
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@_on_a_cpu(jnp.sin)
+def sin(x: Array) -> Array:
+    """The sine, for |x| <= pi / 2."""
+    return x * polynomial(_SINE, x * x)
+
+
+@_on_a_cpu(jnp.cos)
+def cos(x: Array) -> Array:
+    """The cosine, for |x| <= pi / 2. Near its zeros the error is absolute, not relative."""
+    return polynomial(_COSINE, x * x)
+
+
+@custom_jvp
+def exp(z: Array) -> Array:
+    """The exponential of a real or complex z, whose imaginary part is taken as rounded."""
+    if not jnp.iscomplexobj(z):
+        return jnp.exp(z)
+    half_turns = jnp.round(z.imag * (1 / math.pi))
+    angle = jnp.clip(z.imag - half_turns * math.pi, -1.6, 1.6)
+    radius = jnp.exp(z.real) * jnp.where(half_turns == 2 * jnp.floor(half_turns / 2), 1.0, -1.0)
+    return lax.complex(radius * cos(angle), radius * sin(angle))
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)

@@ -1,0 +1,39 @@
+"""The regularised incomplete beta function.
+
+JAX's `betainc` has no gradient in its shapes, and its log-beta factor is off by up to 2e-7.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.special.saddle_point import binomial_logpmf
+from jaxrisk.numerics.tracing import forward_partials
+
+
+def _fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
+    """x**a * y**b / B(a, b) over the lower tail: the even part of the usual continued fraction."""
+    lead = a * y - b * x + 1
+    # The depth is set beforehand. A test for convergence would stop where a whole b ends the
+    # fraction, long before its derivative in b has settled.
+    spread = jnp.nan_to_num(jnp.max(a * b / (a + b), initial=0.0))
+    depth = (100 + 8 * jnp.cbrt(lax.stop_gradient(spread))).astype(int)
+
+    def step(i: Array, rest: Array) -> Array:
+        m = depth - i
+        shrink = m * (b - m) * x / (a + 2 * m - 1)
+        top = shrink * (a + m - 1) * (a + b + m - 1) * x / (a + 2 * m - 1)
+        return top / (m + shrink + (a + m) * (lead + m * (1 + y)) / (a + 2 * m + 1) + rest)
+
+    return a * lead / (a + 1) + lax.fori_loop(0, depth, step, jnp.zeros_like(lead))
+
+
+@jax.jit
+@forward_partials
+def beta_tails(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """P(B <= x) and P(B > x) for a beta(a, b) variable. `y` is 1 - x, passed to keep its digits."""
+    left = x * (b + 1) < y * (a + 1)
+    kernel = jnp.exp(binomial_logpmf(a, b, x, y)) * a * b / (a + b)
+    mirrored = [jnp.where(left, *pair) for pair in [(a, b), (b, a), (x, y), (y, x)]]
+    small = kernel / _fraction(*mirrored)
+    return jnp.where(left, small, 1 - small), jnp.where(left, 1 - small, small)

@@ -1,0 +1,92 @@
+"""Quantiles of the normal and t laws, at levels however near to 0 or 1. JAX has no t quantile."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxrisk.numerics.custom_derivatives import custom_jvp
+from jaxrisk.numerics.roots import zero_of_rising
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.incomplete_beta import beta_tails
+from jaxrisk.numerics.special.logspace import LogTails, softplus
+from jaxrisk.numerics.special.normal import mills_ratio, upper_normal_quantile
+
+_FAINT = -600.0
+
+
+def _smaller_tail(levels: LogTails) -> tuple[Array, Array]:
+    """The sign of the score, and the log of the tail beyond it."""
+    high = levels.log_upper < levels.log_lower
+    return jnp.where(high, 1.0, -1.0), jnp.where(high, levels.log_upper, levels.log_lower)
+
+
+def normal_log_tails(z: Array) -> LogTails:
+    """The normal cdf at a finite z."""
+    high = z > 0
+    small = log(mills_ratio(jnp.where(high, z, -z))) - z * z / 2
+    large = log1p(-jnp.exp(small))
+    return LogTails(jnp.where(high, large, small), jnp.where(high, small, large))
+
+
+def normal_quantile(levels: LogTails) -> Array:
+    sign, log_tail = _smaller_tail(levels)
+    depth = -2 * jnp.minimum(log_tail, _FAINT) - math.log(2 * math.pi)
+    square = depth
+    for _ in range(4):  # the asymptotic series of the tail, solved for the score
+        square = depth - log(square) + 2 * log1p((3 / square - 1) / square)
+    near = upper_normal_quantile(jnp.exp(jnp.maximum(log_tail, _FAINT)))
+    return sign * jnp.where(log_tail < _FAINT, jnp.sqrt(square), near)
+
+
+def _two_sided(df: Array, log_size: Array) -> tuple[Array, Array]:
+    """P(|T| <= x) and P(|T| > x), from log(x)."""
+    logit = 2 * log_size - jnp.log(df)
+    return beta_tails(jnp.full((), 0.5), df / 2, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
+
+
+def student_tails(df: Array, x: Array) -> tuple[Array, Array]:
+    inside, outside = _two_sided(df, jnp.log(jnp.maximum(jnp.abs(x), 1e-150)))
+    small, large = outside / 2, 0.5 + inside / 2
+    return jnp.where(x > 0, large, small), jnp.where(x > 0, small, large)
+
+
+def student_log_quantile(df: Array, levels: LogTails) -> tuple[Array, Array]:
+    """The sign of the t quantile, and the log of its size."""
+    sign, log_tail = _smaller_tail(levels)
+    # Far out the tail is a power law, to every digit.
+    held = jnp.maximum(log_tail, jnp.maximum(-40 * df - 1, _FAINT))
+    outside = 2 * jnp.exp(held)
+    inside = 1 - outside
+    inside += lax.stop_gradient(jnp.maximum(1e-17 - inside, 0))
+    return sign, _solve(df, inside, outside) + (held - log_tail) / df
+
+
+def _log_density(df: Array, log_size: Array) -> Array:
+    """That of log|T|."""
+    height = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi / 4) / 2
+    return height + log_size - (df + 1) / 2 * softplus(2 * log_size - jnp.log(df))
+
+
+@custom_jvp
+def _solve(df: Array, inside: Array, outside: Array) -> Array:
+    near = inside < outside
+
+    def gap(log_size: Array) -> tuple[Array, Array]:
+        log_tail = jnp.log(jnp.where(near, *_two_sided(df, log_size)))
+        value = jnp.where(near, log_tail - jnp.log(inside), jnp.log(outside) - log_tail)
+        return value, jnp.exp(_log_density(df, log_size) - log_tail)
+
+    z = jnp.where(inside < 1e-3, 1.25 * inside, upper_normal_quantile(outside / 2))
+    guess = jnp.log(z) + (z * z + 1) / (4 * df)
+    return zero_of_rising(gap, jnp.minimum(guess, 60), jnp.asarray(-45.0), jnp.asarray(300.0))
+
+
+@_solve.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (df, inside, outside), log_size = primals, _solve(*primals)
+    moved = jax.jvp(lambda df: _two_sided(df, log_size), (df,), (tangents[0],))[1]
+    rise = jnp.where(inside < outside, tangents[1] - moved[0], moved[1] - tangents[2])
+    return log_size, rise * jnp.exp(-_log_density(df, log_size))
