@@ -13,11 +13,15 @@ from jaxrisk.copulas.elliptical.families import Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
+from jaxrisk.distributions.counts.custom import CustomCount
 from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
+from jaxrisk.distributions.custom import parameter
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.severities.beta_family import Beta, InverseGamma, LogLogistic
 from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
+from jaxrisk.distributions.severities.custom import CustomSeverity
 from jaxrisk.distributions.severities.flexible import (
     Burr,
     GeneralizedPareto,
@@ -54,6 +58,7 @@ __all__ = [
     "AMH",
     "AccuracyWarning",
     "Archimedean",
+    "Beta",
     "Binomial",
     "Burr",
     "Cantelli",
@@ -63,6 +68,8 @@ __all__ = [
     "Compound",
     "CompoundArchimedean",
     "Copula",
+    "CustomCount",
+    "CustomSeverity",
     "Discounted",
     "Discrete",
     "Distortion",
@@ -79,9 +86,11 @@ __all__ = [
     "GeneralizedPareto",
     "Grid",
     "Gumbel",
+    "InverseGamma",
     "InverseGaussian",
     "Joe",
     "Layer",
+    "LogLogistic",
     "Logarithmic",
     "Lognormal",
     "Losses",
@@ -122,6 +131,7 @@ __all__ = [
     "from_scipy",
     "intensity",
     "loglik",
+    "parameter",
     "plot",
     "report",
     "simulate",

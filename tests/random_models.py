@@ -32,6 +32,9 @@ class Builder:
             lambda: rk.Weibull(x(0.7, 3), x(1, 3)),
             lambda: rk.Burr(x(2, 4), x(3, 4), x(1, 3)),
             lambda: rk.InverseGaussian(x(1, 3), x(2, 6)),
+            lambda: rk.LogLogistic(x(5, 8), x(1, 3)),
+            lambda: rk.InverseGamma(x(6, 9), x(4, 9)),
+            lambda: rk.Beta(x(0.7, 3), x(1, 4), x(2, 6)),
             lambda: rk.MixedErlang(self.weights(), x(1, 3), [1, 4]),
         )
 

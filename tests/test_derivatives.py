@@ -130,7 +130,7 @@ def test_a_pair_with_negative_dependence(names):
 
 @slow
 @pytest.mark.parametrize(
-    ("count", "claim"), list(zip(2 * COUNTS, [*SEVERITIES, "Discrete"], strict=True))
+    ("count", "claim"), list(zip(3 * COUNTS, [*SEVERITIES, "Discrete"], strict=False))
 )
 def test_a_count_and_a_claim(count, claim):
     x, law = values_of(claim), FAMILIES[claim].make(*FAMILIES[claim].cases[0])

@@ -12,6 +12,7 @@ from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.severities.beta_family import Beta, InverseGamma, LogLogistic
 from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
 from jaxrisk.distributions.severities.flexible import (
     Burr,
@@ -145,6 +146,27 @@ def _(law: Burr, sample: Sample) -> Burr:
 def _(law: InverseGaussian, sample: Sample) -> InverseGaussian:
     excess = sample.weights @ (sample.mean() / np.maximum(sample.values, 1e-9 * sample.mean())) - 1
     return InverseGaussian(sample.mean(), sample.mean() / max(excess, 1e-12))
+
+
+@start_of.register
+def _(law: LogLogistic, sample: Sample) -> LogLogistic:
+    centre, spread = sample.log_moments()
+    return LogLogistic(1.81 / spread, np.exp(centre))  # the logs are logistic
+
+
+@start_of.register
+def _(law: InverseGamma, sample: Sample) -> InverseGamma:
+    inverses = 1 / np.maximum(sample.values, 1e-9 * sample.mean())
+    gamma = start_of(Gamma(1, 1), sample._replace(values=inverses))
+    return InverseGamma(gamma.shape, gamma.rate)
+
+
+@start_of.register
+def _(law: Beta, sample: Sample) -> Beta:
+    shares = sample.values / float(law.scale)
+    mean = np.clip(sample.weights @ shares, 1e-9, 1 - 1e-9)
+    size = max(mean * (1 - mean) / max(sample.weights @ (shares - mean) ** 2, 1e-18) - 1, 0.01)
+    return Beta(mean * size, (1 - mean) * size, law.scale)
 
 
 @start_of.register

@@ -225,6 +225,20 @@ FAMILIES = {
         [(2.0, 1.8, 10.0), (0.7, 2.5, 1e4), (3.0, 0.25, 1.0)],
         (0, 1, 2),
     ),
+    "LogLogistic": Family(
+        rk.LogLogistic,
+        lambda shape, scale: stats.burr12(shape, 1, scale=scale),  # `fisk` loses its far tail
+        lambda x, shape, scale: 1 / (1 + (x / scale) ** shape),
+        [(3.5, 10.0), (0.9, 1e6)],
+        (0, 1),
+    ),
+    "InverseGamma": Family(
+        rk.InverseGamma,
+        lambda shape, scale: stats.invgamma(shape, scale=scale),
+        lambda x, shape, scale: mp.gammainc(shape, 0, scale / x, regularized=True),
+        [(4.5, 10.0)],
+        (0, 1),
+    ),
     "InverseGaussian": Family(
         rk.InverseGaussian,
         lambda mu, shape: stats.invgauss(mu / shape, scale=shape),

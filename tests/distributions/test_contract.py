@@ -29,7 +29,9 @@ class Case:
     def tail_index(self):
         """For the families with power-law tails, or else infinity."""
         name, shapes = self.twin.dist.name, self.twin.args
-        is_power = name in ("lomax", "burr12") or (name == "genpareto" and shapes[0] > 0)
+        is_power = name in ("lomax", "burr12", "invgamma") or (
+            name == "genpareto" and shapes[0] > 0
+        )
         return np.inf if not is_power else 1 / shapes[0] if name == "genpareto" else np.prod(shapes)
 
     def expect(self, function):
