@@ -56,6 +56,9 @@ def density(losses: Losses, ax: Axes = None, *, level: float = 0.995, **style: A
     """The law of the total up to `level`: stems if it has few values, or else its density.
 
     Any large atom is then marked with its probability.
+
+    >>> from jaxrisk import Poisson, aggregate, plot
+    >>> axes = plot.density(aggregate(Poisson(3)))
     """
     (values, probs), ax = _table(losses), _axes(ax)
     low, high = _quantiles(losses, [1e-4, float(LEVEL.scalar("level")(level))])
@@ -91,7 +94,11 @@ def density(losses: Losses, ax: Axes = None, *, level: float = 0.995, **style: A
 
 
 def exceedance(losses: Losses, ax: Axes = None, *, level: float = 0.999, **style: Any) -> Axes:
-    """The chance of exceeding each amount up to `level`, with return periods on the right."""
+    """The chance of exceeding each amount up to `level`, with return periods on the right.
+
+    >>> from jaxrisk import Poisson, aggregate, plot
+    >>> axes = plot.exceedance(aggregate(Poisson(3)))
+    """
     (values, probs), ax = _table(losses), _axes(ax)
     survival = np.append(np.cumsum(probs[::-1])[::-1][1:], 0)
     shown = (
@@ -115,7 +122,11 @@ def exceedance(losses: Losses, ax: Axes = None, *, level: float = 0.999, **style
 
 
 def allocation(measure: AnyMeasure, losses: Losses, ax: Axes = None) -> Axes:
-    """Each line's share of a measure, with its mean marked."""
+    """Each line's share of a measure, with its mean marked.
+
+    >>> from jaxrisk import Losses, Mean, plot
+    >>> axes = plot.allocation(Mean(), Losses.from_sample([[1, 2], [3, 5]]))
+    """
     shares, ax = np.asarray(allocate(measure, losses)), _axes(ax)
     places = np.arange(len(shares))
     ax.barh(places, shares, label=f"Share of {measure_name(measure)}")
@@ -128,7 +139,11 @@ def allocation(measure: AnyMeasure, losses: Losses, ax: Axes = None) -> Axes:
 
 
 def conditional_means(losses: Losses, ax: Axes = None, *, level: float = 0.999) -> Axes:
-    """E[X_i | S] against S, up to `level`, for the ten lines that are largest there."""
+    """E[X_i | S] against S, up to `level`, for the ten lines that are largest there.
+
+    >>> from jaxrisk import Losses, plot
+    >>> axes = plot.conditional_means(Losses.from_sample([[1, 2], [3, 5], [6, 4]]))
+    """
     (values, probs), ax = _table(losses), _axes(ax)
     # Rows are pooled into bands of quantiles, which smooths a sample.
     top = float(LEVEL.scalar("level")(level))
@@ -154,7 +169,11 @@ def copula(
     columns: tuple[int, int] = (0, 1),
     **style: Any,
 ) -> Axes:
-    """A scatter of two `columns`: of 2,000 draws from a copula, or of your own rows."""
+    """A scatter of two `columns`: of 2,000 draws from a copula, or of your own rows.
+
+    >>> from jaxrisk import Archimedean, Clayton, plot
+    >>> axes = plot.copula(Archimedean(Clayton(2), 2))
+    """
     u = (
         source.sample(jax.random.key(0), 2000)
         if isinstance(source, Copula)
@@ -188,6 +207,9 @@ def qq(
     """The sorted data against the quantiles of a distribution, or of a fit of one.
 
     Pass the same single `truncation` as to `fit`. The scales are logarithmic if the data is wide.
+
+    >>> from jaxrisk import Exponential, plot
+    >>> axes = plot.qq(Exponential(0.5), [0.3, 1.1, 2.4, 5.0])
     """
     law = fitted.model if isinstance(fitted, Fit) else fitted
     if not isinstance(law, Distribution):

@@ -44,6 +44,7 @@ class ExchangeableBernoulli(DependentCounts):
     Args:
         count_pmf: the probabilities of 0, 1, ..., n claims in all.
 
+    >>> from jaxrisk import ExchangeableBernoulli
     >>> print(ExchangeableBernoulli([0.5, 0, 0, 0.5]).correlation())
     1.0
     """

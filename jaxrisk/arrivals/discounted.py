@@ -33,7 +33,7 @@ class Discounted(Model):
         horizon: the last time that counts.
         force: the force of interest, less any claims inflation. It may be negative.
 
-    >>> from jaxrisk import Exponential
+    >>> from jaxrisk import Discounted, Exponential, PoissonProcess
     >>> print(f"{Discounted(PoissonProcess(5), Exponential(0.1), 10, 0.04).mean():.2f}")
     412.10
     """

@@ -52,7 +52,12 @@ _cumulative = compiled(lambda intensity, t: (intensity._cumulative(t), NO_DOUBT)
 
 @final
 class Linear(Intensity):
-    """a + b t. With a negative b it can be used until it reaches zero."""
+    """a + b t. With a negative b it can be used until it reaches zero.
+
+    >>> from jaxrisk import intensity
+    >>> print(intensity.Linear(1, 2).cumulative(3))
+    12.0
+    """
 
     a: Array = eqx.field(converter=NON_NEGATIVE.scalar("the Linear intensity's a"))
     b: Array = eqx.field(converter=FINITE.scalar("the Linear intensity's b"))
@@ -81,7 +86,12 @@ class Linear(Intensity):
 
 @final
 class Power(Intensity):
-    """(beta t)**tau, for tau > -1."""
+    """(beta t)**tau, for tau > -1.
+
+    >>> from jaxrisk import intensity
+    >>> print(f"{intensity.Power(1, 2).cumulative(3):.4f}")
+    9.0000
+    """
 
     beta: Array = eqx.field(converter=POSITIVE.scalar("the Power intensity's beta"))
     tau: Array = eqx.field(converter=Range("above -1", low=-1).scalar("the Power intensity's tau"))
@@ -98,7 +108,12 @@ class Power(Intensity):
 
 @final
 class LogLinear(Intensity):
-    """exp(a + b t)."""
+    """exp(a + b t).
+
+    >>> from jaxrisk import intensity
+    >>> print(f"{intensity.LogLinear(0, 1).cumulative(1):.4f}")
+    1.7183
+    """
 
     a: Array = eqx.field(converter=FINITE.scalar("the LogLinear intensity's a"))
     b: Array = eqx.field(converter=FINITE.scalar("the LogLinear intensity's b"))
@@ -116,7 +131,12 @@ class LogLinear(Intensity):
 
 @final
 class Periodic(Intensity):
-    """a + b cos(2 pi t), for |b| <= a. The period is one unit of time."""
+    """a + b cos(2 pi t), for |b| <= a. The period is one unit of time.
+
+    >>> from jaxrisk import intensity
+    >>> print(f"{intensity.Periodic(4, 3).cumulative(2):.4f}")
+    8.0000
+    """
 
     a: Array
     b: Array

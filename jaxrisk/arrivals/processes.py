@@ -111,6 +111,9 @@ def _times(process: Process, key: Array, t: Array, n: int, width: int) -> Array:
 class PoissonProcess(Process):
     """Arrivals that are independent of each other, at a `rate`: a number, or an `Intensity`.
 
+    The count up to t is Poisson, and its mean is the integral of the rate from 0 to t.
+
+    >>> from jaxrisk import PoissonProcess
     >>> print(PoissonProcess(Linear(2, 1)).count(2))
     Poisson(rate=6)
     """
@@ -144,7 +147,14 @@ class PoissonProcess(Process):
 
 @final
 class MixedPoissonProcess(Process):
-    """A Poisson process whose constant rate is drawn once from `mixing`."""
+    """A Poisson process whose constant rate is drawn once from `mixing`.
+
+    Given the rate L, the count up to t is Poisson(L t).
+
+    >>> from jaxrisk import Gamma, MixedPoissonProcess
+    >>> print(MixedPoissonProcess(Gamma(2, 1)).count(3).var())
+    24.0
+    """
 
     mixing: Distribution
 
@@ -164,7 +174,14 @@ class MixedPoissonProcess(Process):
 
 @final
 class RenewalProcess(Process):
-    """Arrivals whose waits, the first one too, are independent with the law `wait`."""
+    """Arrivals whose waits, the first one too, are independent with the law `wait`.
+
+    P(N(t) >= k) = P(W_1 + ... + W_k <= t).
+
+    >>> from jaxrisk import Exponential, RenewalProcess
+    >>> print(f"{RenewalProcess(Exponential(2)).count(3).mean():.4f}")
+    6.0000
+    """
 
     wait: Distribution
     _span: float = eqx.field(static=True)

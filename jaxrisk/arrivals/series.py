@@ -2,6 +2,9 @@
 
 Each pgf is a recursion from the last period to the first, so its cost is in proportion to the
 periods times the points.
+
+The MA(1) and AR(1) counts are built by binomial thinning, as in Cossette, Marceau and Toureille
+(2011).
 """
 
 from abc import abstractmethod
@@ -113,8 +116,11 @@ class PoissonSeries(Series):
 class PoissonMA1(PoissonSeries):
     """Poisson(rate) counts, in which each new claim brings one more next period with chance alpha.
 
+    N_k = e_k + Binomial(e_(k-1), alpha), for independent Poisson(rate / (1 + alpha)) counts e.
+
     Neighbours have correlation alpha / (1 + alpha), and other periods none.
 
+    >>> from jaxrisk import PoissonMA1
     >>> print(PoissonMA1(3, 0.5, 3).cov()[0])
     [3. 1. 0.]
     """
@@ -168,6 +174,10 @@ class PoissonAR1(PoissonSeries):
     """Poisson(rate) counts, in which each claim lives on into the next period with chance alpha.
 
     Periods that are k apart have correlation alpha**k.
+
+    >>> from jaxrisk import PoissonAR1
+    >>> print(PoissonAR1(4, 0.5, 3).cov()[0])
+    [4. 2. 1.]
     """
 
     def _autocovariances(self) -> Array:
@@ -200,6 +210,10 @@ class MarkovBernoulli(Series):
     """A claim or none in each period, with chance p. With chance alpha a period repeats the last.
 
     Periods that are k apart have correlation alpha**k.
+
+    >>> from jaxrisk import MarkovBernoulli
+    >>> print(f"{MarkovBernoulli(0.5, 0.4, 2).cov()[0, 1]:.4f}")
+    0.1000
     """
 
     p: Array = eqx.field(converter=PROBABILITY.scalar("p"))

@@ -28,7 +28,13 @@ class NeedsSimulation(ValueError):
 
 
 class Copula(Printable):
-    """The joint law of uniform coordinates. A point `u` has them along its last axis."""
+    """The joint law of uniform coordinates. A point `u` has them along its last axis.
+
+    >>> from jaxrisk import Archimedean, Copula, Gumbel
+    >>> copula = Archimedean(Gumbel(1), 2)
+    >>> print(isinstance(copula, Copula), f"{copula.cdf([0.5, 0.4]):.4f}")
+    True 0.2000
+    """
 
     _names: tuple[Hashable, ...] | None = eqx.field(static=True, default=None, init=False)
 

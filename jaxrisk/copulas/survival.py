@@ -28,7 +28,12 @@ def _as_copula(x: Any) -> Copula:
 
 @final
 class Survival(Copula):
-    """The law of 1 - U, where U has `copula`. Survival Clayton ties large losses together."""
+    """The law of 1 - U, where U has `copula`. Survival Clayton ties large losses together.
+
+    >>> from jaxrisk import Archimedean, Clayton, Survival
+    >>> print(f"{Survival(Archimedean(Clayton(1), 2)).logpdf([0.5, 0.5]):.4f}")
+    0.1699
+    """
 
     copula: Copula = eqx.field(converter=_as_copula)
 

@@ -36,7 +36,13 @@ class Split(NamedTuple):
 
 
 class Distribution(Loss):
-    """The law of one random loss. Methods follow SciPy's, and take arrays of any shape."""
+    """The law of one random loss. Methods follow SciPy's, and take arrays of any shape.
+
+    >>> from jaxrisk import Distribution, Exponential
+    >>> law = Exponential(0.1)
+    >>> print(isinstance(law, Distribution), f"{law.ppf(0.5):.4f}")
+    True 6.9315
+    """
 
     _has_atoms: ClassVar[bool] = False
 

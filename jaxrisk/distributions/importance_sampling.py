@@ -1,7 +1,8 @@
-"""Draws that favour the upper tail, for importance sampling.
+"""Proposals that favour the upper tail, for importance sampling.
 
-A boosted draw picks one of a few tails, each a tenth of the last, and falls within it. Any draw,
-boosted or not, has a *ratio*: its density when boosted over its plain density.
+A proposed draw picks one of a few tails, each a tenth of the last, and falls within it. Any draw,
+proposed or not, has a likelihood ratio: its density under the proposal over its own. That is a sum
+over the tails that it lies in, so it is exact. `engines/importance_weights.py` makes it a weight.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 
 TailSampler = Callable[[Stream, Array], tuple[Array, Array]]
-"""Takes a flag for each path that is to be boosted, and gives the draws and their ratios."""
+"""Flags the paths to draw from the proposal, and gives the draws and their ratios."""
 
 TAILS = 10.0 ** -np.arange(1, 7)
 

@@ -34,6 +34,9 @@ def aggregate(
 ) -> Losses:
     """The law of a model's total, computed on a grid.
 
+    Each claim is rounded onto the grid. The transform of the total, such as P_N(E[z**X]) for a
+    `Compound`, is then inverted by a tilted FFT.
+
     Args:
         model: a model, or a distribution.
         grid: with None, a grid is found on which VaR and TVaR from the median up to `level` hold
@@ -43,7 +46,7 @@ def aggregate(
         method: "fft", or "recursion" for Panjer's and De Pril's recursions. They keep the digits
             of the smallest probabilities, but take time in the square of the grid's size.
 
-    >>> from jaxrisk import Compound, Lognormal, Poisson, VaR
+    >>> from jaxrisk import Compound, Lognormal, Poisson, VaR, aggregate
     >>> losses = aggregate(Compound(Poisson(100), Lognormal(0, 2)))
     >>> print(f"{VaR(0.999)(losses):.0f}")
     5853

@@ -39,7 +39,7 @@ def closed_form(model: Loss) -> Distribution:
     The counts may be of any kind, and may depend on each other. Claims of several laws may differ
     in rate. Their shapes must be multiples of one number, as 0.5 and 1.25 are.
 
-    >>> from jaxrisk import Poisson, TVaR
+    >>> from jaxrisk import Compound, Gamma, Poisson, TVaR, closed_form
     >>> total = closed_form(Compound(Poisson(3), Gamma(2, 0.1)))
     >>> print(f"{TVaR(0.99)(total):.4f}")
     211.2044

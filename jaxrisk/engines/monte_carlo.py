@@ -1,4 +1,8 @@
-"""Draw paths a block at a time, and reduce them into bins that keep exact sums."""
+"""Draw paths a block at a time, and reduce them into bins that keep exact sums.
+
+A measure needs only the law of the total and each line's mean given the total. Both are sums over
+paths, so memory does not grow with the paths, and runs can be added.
+"""
 
 from functools import partial
 from typing import Any

@@ -51,7 +51,8 @@ def simulate(
         progress: whether to show a bar. By default long runs do, on a terminal or in a notebook.
         tail: whether to draw more large losses, and weigh each path to make up for it.
 
-    >>> from jaxrisk import Compound, Exponential, Poisson
+    >>> import jax
+    >>> from jaxrisk import Compound, Exponential, Poisson, simulate
     >>> losses = simulate(Compound(Poisson(2), Exponential(1)), jax.random.key(0), 10**6)
     >>> print(f"{losses.mean():.1f}")
     2.0

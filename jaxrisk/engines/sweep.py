@@ -37,7 +37,7 @@ def sweep(
             unless the function needs them whole, as for an index or a seed.
         mesh, progress: as for `simulate`.
 
-    >>> from jaxrisk import Exponential
+    >>> from jaxrisk import Exponential, sweep
     >>> print(sweep(lambda rate: Exponential(rate).mean(), [1, 2, 4]))
     [1.   0.5  0.25]
     """
@@ -59,7 +59,7 @@ def sweep(
     )
     if invalid.any():
         warn(
-            f"{invalid.sum():,} rows of the sweep gave NaN, the first being row {invalid.argmax()}; "
+            f"{invalid.sum():,} rows of the sweep gave NaN, first at row {invalid.argmax()}; "
             "call the function on that row to see the cause"
         )
     return result

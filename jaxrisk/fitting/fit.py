@@ -31,7 +31,15 @@ def loglik(
     truncation: Numbers | None = None,
     censored: Numbers | None = None,
 ) -> Array:
-    """The log-likelihood, which can be differentiated in the model. See `fit` for the arguments."""
+    """The log-likelihood, which can be differentiated in the model. See `fit` for the arguments.
+
+    For a sample it is the sum of weight * (log f(x) - log sf(truncation)), with sf(x) in place of
+    f(x) where x is censored.
+
+    >>> from jaxrisk import Exponential, loglik
+    >>> print(f"{loglik(Exponential(1), [1, 2]):.4f}")
+    -3.0000
+    """
     options = Options(weights, exposure, truncation, censored)
     return evaluate(model, _checked(model, data, options))
 
@@ -63,7 +71,7 @@ def fit(
         truncation: for each value, or for all, the point below which it would not have been seen.
         censored: for each value, whether it is only known to be exceeded.
 
-    >>> from jaxrisk import Exponential
+    >>> from jaxrisk import Exponential, fit
     >>> print(fit(Exponential(1), [100, 200, 300, 400]))
     Exponential fitted to 4 observations: converged
     loglik -26.086, AIC 54.172, BIC 53.558

@@ -17,6 +17,9 @@ from jaxrisk.numerics.tracing import tracing_users
 class Fit:
     """The result of `fit`.
 
+    `cov` is the inverse of minus the Hessian of the log-likelihood, and for k free parameters
+    AIC = 2 k - 2 loglik.
+
     Attributes:
         model: the model at the estimates.
         params: the estimates by name, such as "severity.rate".
@@ -27,6 +30,11 @@ class Fit:
         loglik: the log-likelihood.
         observations: their number, counting weights: values, rows, periods or policies.
         converged: whether the estimates are a checked maximum.
+
+    >>> from jaxrisk import Fit, Poisson, fit
+    >>> result = fit(Poisson(1), [1, 2, 3, 2])
+    >>> print(isinstance(result, Fit), f"{result.stderr['rate']:.4f}")
+    True 0.7071
     """
 
     model: Any

@@ -1,4 +1,8 @@
-"""Find a grid for a total: first how far it must reach, then how fine it must be."""
+"""Find a grid for a total: first how far it must reach, then how fine it must be.
+
+A small pilot grid is zoomed until it holds the level. If all amounts share a step, that step makes
+the law exact. Otherwise the step shrinks until doubling it no longer moves VaR or TVaR.
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +36,7 @@ class Choice(NamedTuple):
     """A grid under the mean rule.
 
     Attributes:
-        coarse_below: the amount below which VaR is not vouched for.
+        coarse_below: the amount below which VaR has not been checked.
         is_whole: whether the grid holds every value of the total, and rounds none.
         table: the total on this grid, if the search has made it.
     """

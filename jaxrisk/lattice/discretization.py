@@ -1,4 +1,9 @@
-"""The four rules that put a law on a grid. Atoms that already lie on it stay where they are."""
+"""The four rules that put a law on a grid. Atoms that already lie on it stay where they are.
+
+Under the mean rule, the survival at a point is the average of sf over the cell above it, which is a
+difference of limited means. So the rounded law has the same mean, and the same stop-loss at every
+point. The rules that round down and up give stochastic bounds, which sums preserve.
+"""
 
 from collections.abc import Callable
 from functools import singledispatch

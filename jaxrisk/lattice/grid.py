@@ -32,6 +32,10 @@ class Grid(Printable):
         rule: "mean" shares each amount between its two neighbours and keeps the mean; "round"
             takes the nearer one. "upper" rounds down, for an upper bound on the cdf, and "lower"
             rounds up.
+
+    >>> from jaxrisk import Grid, Poisson, aggregate
+    >>> print(aggregate(Poisson(2), Grid(step=1, size=64)).values[:3])
+    [0. 1. 2.]
     """
 
     step: Array
@@ -62,6 +66,10 @@ def discretize(distribution: Distribution, grid: Grid) -> Discrete:
     """The law of `distribution` on the grid, with one more value for the mass beyond it.
 
     That value is the mean of what lies beyond, so the mean rule keeps the mean exactly.
+
+    >>> from jaxrisk import Discrete, Grid, discretize
+    >>> print(discretize(Discrete([0.25], [1]), Grid(1, 4)).pmf([0, 1]))
+    [0.75 0.25]
     """
     if not isinstance(distribution, Distribution):
         kind = type(distribution).__name__

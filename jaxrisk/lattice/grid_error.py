@@ -1,4 +1,7 @@
-"""Estimate a grid's error from how VaR and TVaR change when its step is doubled."""
+"""Estimate a grid's error from how VaR and TVaR change when its step is doubled.
+
+The mean rule's error falls as the square of the step, so the change is about three times the error.
+"""
 
 import jax.numpy as jnp
 from jax import Array

@@ -1,4 +1,8 @@
-"""The masses of sums by Panjer's and De Pril's recursions. Their cost is the square of the grid."""
+"""The masses of sums by Panjer's and De Pril's recursions. Their cost is the square of the grid.
+
+If P(N = k) = (a + b / k) P(N = k - 1), differentiating the total's pgf gives each mass as a sum
+over the earlier ones (Panjer 1981). No transform is inverted, so small masses keep their digits.
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""The table of a total on a grid: its masses, its atoms, and a last row for what is beyond."""
+"""The table of a total on a grid: its masses, its atoms, and a last row for what is beyond.
+
+The masses are the inverse FFT of the total's transform. What they leave of 1, and of the exact
+mean, fixes the last row. A derivative of the same transform in a mark on line i gives E[X_i; S =
+s].
+"""
 
 from functools import partial
 from typing import Any, Literal, final

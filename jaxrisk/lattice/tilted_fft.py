@@ -3,6 +3,8 @@
 A plain FFT wraps the mass beyond the grid round to its start. Reading the transform on a circle of
 radius exp(-tilt / size) damps that mass by exp(-tilt), and magnifies rounding noise at the far end
 by exp(tilt). So the tilt is set from a bound on the mass that could wrap.
+
+The tilt is that of Grübel and Hermesmeier (1999).
 """
 
 import math

@@ -30,6 +30,11 @@ class Losses(Table):
         probs: their probabilities, some of which may be zero.
         parts: E[X_i; S = value], with a row for each value and a column for each line.
         diagnostics: what the engine knows of the table's accuracy.
+
+    >>> from jaxrisk import Losses
+    >>> losses = Losses.from_sample({"fire": [1, 5], "motor": [3, 3]})
+    >>> print(losses.values, losses.means())
+    [4. 8.] [3. 3.]
     """
 
     @staticmethod

@@ -32,7 +32,13 @@ def numbered_lines(count: int, word: str = "line") -> tuple[str, ...]:
 
 
 class Model(Loss):
-    """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total."""
+    """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total.
+
+    >>> from jaxrisk import Compound, Exponential, Model, Poisson
+    >>> model = Compound(Poisson(3), Exponential(0.5))
+    >>> print(isinstance(model, Model), model.mean())
+    True 6.0
+    """
 
     @property
     def lines(self) -> tuple[Hashable, ...]:

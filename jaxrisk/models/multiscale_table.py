@@ -1,4 +1,8 @@
-"""The law of a model's total at every scale, from a ladder of grids that needs no search."""
+"""The law of a model's total at every scale, with no search for a grid.
+
+It is tabulated on eight grids, each 16 times coarser than the last, and each amount is read from
+the finest that holds it. Fixed sizes let it run under `jit`.
+"""
 
 from typing import final
 

@@ -24,7 +24,16 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class AccuracyWarning(UserWarning):
-    """An answer may miss its tolerance. The message says what to change."""
+    """An answer may miss its tolerance. The message says what to change.
+
+    >>> from jaxrisk import AccuracyWarning, Exponential, Grid, aggregate
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as seen:
+    ...     warnings.simplefilter("always", AccuracyWarning)
+    ...     losses = aggregate(Exponential(1), Grid(step=5, size=64))
+    >>> print("too coarse" in str(seen[0].message))
+    True
+    """
 
 
 class Doubt(IntEnum):
@@ -112,7 +121,7 @@ def _nan_if_beyond(answer: Array, doubt: Array) -> Array:
 
 
 def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]:
-    """Compile `function(subject, *args) -> (answer, doubt)` into one that vouches for its answer.
+    """Compile `function(subject, *args) -> (answer, doubt)` into one that warns of the doubt.
 
     The answer is NaN if a parameter of `subject` failed its check under tracing.
     """

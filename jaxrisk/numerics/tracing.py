@@ -54,7 +54,7 @@ def nan_where(bad: Any, x: Array) -> Array:
 
 
 def holds_nan(tree: Any) -> Array:
-    """Whether a failed check left NaN in `tree`. Checks spoil whole arrays, so one entry tells."""
+    """Whether a failed check left NaN in `tree`. Checks fill whole arrays, so one entry tells."""
     arrays = filter(_is_float_array, jax.tree.leaves(tree))
     firsts = [x if x.ndim == 0 else x[(0,) * x.ndim] for x in arrays]
     return jnp.isnan(total(jnp.abs(jnp.stack([jnp.zeros(()), *firsts]))))

@@ -1,4 +1,9 @@
-"""Euler allocation: one derivative, for every measure."""
+"""Euler allocation: one derivative, for every measure.
+
+If a measure is homogeneous of degree one in the lines' weights, Euler's theorem makes its slopes in
+them add up to it (Tasche 2008). A weight moves each row of the table by E[X_i | row], so the slopes
+in the rows' values and the chain rule give the shares.
+"""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +35,7 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
         losses: what `aggregate`, `simulate` or `Losses.from_sample` gave. A measure that takes a
             model can be allocated on the model itself.
 
-    >>> from jaxrisk import TVaR
+    >>> from jaxrisk import Losses, TVaR, allocate
     >>> print(allocate(TVaR(0.5), Losses.from_sample([[8, 2], [1, 5], [0, 1], [1, 1]])))
     [4.5 3.5]
     """

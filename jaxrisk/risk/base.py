@@ -23,7 +23,12 @@ AnyMeasure = Callable[[Any], Array]
 
 
 class Measure(Printable):
-    """A number that sums up a random loss. Call it on a distribution, `Losses` or a sample."""
+    """A number that sums up a random loss. Call it on a distribution, `Losses` or a sample.
+
+    >>> from jaxrisk import Measure, TVaR
+    >>> print(isinstance(TVaR(0.5), Measure), TVaR(0.5)([1, 2, 3, 4]))
+    True 3.5
+    """
 
     _reading: ClassVar[Reading] = "law"
     _is_homogeneous: ClassVar[bool] = True
@@ -89,7 +94,12 @@ def needed_by(measure: AnyMeasure, law: Any) -> Any:
 
 
 def capital(measure: AnyMeasure, losses: Any) -> Array:
-    """The measure less the mean: what must be held on top of the expected loss."""
+    """The measure less the mean: what must be held on top of the expected loss.
+
+    >>> from jaxrisk import Exponential, TVaR, capital
+    >>> print(f"{capital(TVaR(0.99), Exponential(1)):.4f}")
+    4.6052
+    """
     law = subject_of(measure, losses)
     return _less(measure(law), law.mean())
 

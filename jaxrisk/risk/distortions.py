@@ -1,4 +1,8 @@
-"""Distortion premiums: the integral of g(sf(x)), for a rising g from g(0) = 0 to g(1) = 1."""
+"""Distortion premiums: the integral of g(sf(x)), for a rising g from g(0) = 0 to g(1) = 1.
+
+See Wang (1996). On a table the integral is a finite sum; for a continuous law it is a quadrature
+that checks itself.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -38,7 +42,12 @@ class DistortionMeasure(Measure):
 
 @final
 class ProportionalHazard(DistortionMeasure):
-    """The distortion g(v) = v**s, for 0 < s <= 1. A smaller s loads the tail more."""
+    """The distortion g(v) = v**s, for 0 < s <= 1. A smaller s loads the tail more.
+
+    >>> from jaxrisk import Exponential, ProportionalHazard
+    >>> print(f"{ProportionalHazard(0.5)(Exponential(1)):.4f}")
+    2.0000
+    """
 
     s: Array = eqx.field(converter=POSITIVE_PROBABILITY.scalar("ProportionalHazard's s"))
 
@@ -51,7 +60,12 @@ class ProportionalHazard(DistortionMeasure):
 
 @final
 class DualPower(DistortionMeasure):
-    """The distortion g(v) = 1 - (1 - v)**s, for s >= 1: the mean of the worst of s draws."""
+    """The distortion g(v) = 1 - (1 - v)**s, for s >= 1: the mean of the worst of s draws.
+
+    >>> from jaxrisk import DualPower, Exponential
+    >>> print(f"{DualPower(2)(Exponential(1)):.4f}")
+    1.5000
+    """
 
     s: Array = eqx.field(converter=AT_LEAST_ONE.scalar("DualPower's s"))
 
@@ -61,7 +75,12 @@ class DualPower(DistortionMeasure):
 
 @final
 class Wang(DistortionMeasure):
-    """The distortion g(v) = Phi(Phi^-1(v) + shift), where Phi is the standard normal cdf."""
+    """The distortion g(v) = Phi(Phi^-1(v) + shift), where Phi is the standard normal cdf.
+
+    >>> from jaxrisk import Lognormal, Wang
+    >>> print(f"{Wang(0.5)(Lognormal(0, 1)):.4f}")
+    2.7183
+    """
 
     shift: Array = eqx.field(converter=FINITE.scalar("Wang's shift"))
 
@@ -73,7 +92,10 @@ class Wang(DistortionMeasure):
 class Distortion(DistortionMeasure):
     """The distortion by your own `g`: an elementwise function, written with `jax.numpy`.
 
-    >>> from jaxrisk import Exponential
+    Its value is the integral of g(sf(x)) over x >= 0.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxrisk import Distortion, Exponential
     >>> print(f"{Distortion(jnp.sqrt)(Exponential(0.1)):.4f}")
     20.0000
     """

@@ -1,4 +1,9 @@
-"""Measures built on the cumulant generating function. They are infinite for heavy tails."""
+"""Measures built on the cumulant generating function. They are infinite for heavy tails.
+
+EVaR is the tightest of Chernoff's bounds on VaR (Ahmadi-Javid 2012). At its z, the law tilted by z
+has a relative entropy of -log(1 - level). That entropy rises with z, so z is the root of a rising
+function.
+"""
 
 from functools import partial
 from typing import Any, ClassVar, final
@@ -26,6 +31,10 @@ class Entropic(Measure):
     """cgf(rho) / rho. It also takes a model. It is not homogeneous, so it has no Euler shares.
 
     The loss exceeds it by u with probability at most exp(-rho u).
+
+    >>> from jaxrisk import Entropic, Exponential
+    >>> print(f"{Entropic(0.5)(Exponential(1)):.4f}")
+    1.3863
     """
 
     _reading: ClassVar[Reading] = "cgf"
@@ -41,6 +50,10 @@ class EVaR(Measure):
     """Entropic value at risk: the infimum over z > 0 of (cgf(z) - log(1 - level)) / z.
 
     It also takes a model. It is the largest value of S if that has probability 1 - level or more.
+
+    >>> from jaxrisk import EVaR, Exponential
+    >>> print(f"{EVaR(0.99)(Exponential(1)):.4f}")
+    7.6384
     """
 
     _reading: ClassVar[Reading] = "cgf"

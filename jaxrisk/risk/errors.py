@@ -1,4 +1,9 @@
-"""How far a measure may be from the truth: sampling error, and bounds from a grid."""
+"""How far a measure may be from the truth: sampling error, and bounds from a grid.
+
+To first order an estimate is the mean of its influence function over the paths, so its variance is
+that function's over their number. The bounds hold because a measure of the law rises with every
+amount.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -35,6 +40,10 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
     Args:
         measure: a risk measure, or your own function of `Losses`.
         simulated: what `simulate` or `Losses.from_sample` gave, or a sample of independent totals.
+
+    >>> from jaxrisk import Mean, standard_error
+    >>> print(f"{standard_error(Mean(), [1, 2, 3, 6]):.4f}")
+    1.0801
     """
     law = subject_of(measure, simulated)
     if not isinstance(law, SampledLosses):
@@ -128,6 +137,11 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
         measure: a built-in measure, or any `Distortion`.
         model: a model, or a distribution.
         grid: its rule is ignored. With None, one is chosen for the measure's level.
+
+    >>> from jaxrisk import Exponential, Grid, VaR, bounds
+    >>> low, high = bounds(VaR(0.5), Exponential(1), Grid(0.125, 256))
+    >>> print(low, high)
+    0.625 0.75
     """
     check_measure(measure)
     model = as_model(model)

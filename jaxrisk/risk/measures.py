@@ -16,7 +16,12 @@ from jaxrisk.risk.base import Measure
 
 @final
 class Mean(Measure):
-    """E[S]. It also takes a model."""
+    """E[S]. It also takes a model.
+
+    >>> from jaxrisk import Mean
+    >>> print(Mean()([1, 2, 6]))
+    3.0
+    """
 
     _reading: ClassVar[Reading] = "mean"
 
@@ -26,7 +31,14 @@ class Mean(Measure):
 
 @final
 class StdDev(Measure):
-    """The standard deviation. It also takes a model. Of a sample it divides by n, not n - 1."""
+    """The standard deviation. It also takes a model. Of a sample it divides by n, not n - 1.
+
+    That is sqrt(E[(S - E[S])**2]).
+
+    >>> from jaxrisk import Poisson, StdDev
+    >>> print(StdDev()(Poisson(9)))
+    3.0
+    """
 
     _reading: ClassVar[Reading] = "variance"
 
@@ -42,6 +54,10 @@ class Cantelli(Measure):
     """E[S] + sqrt(level / (1 - level)) sd(S): the worst VaR of any law with these two moments.
 
     It also takes a model.
+
+    >>> from jaxrisk import Cantelli, Exponential
+    >>> print(Cantelli(0.5)(Exponential(0.1)))
+    20.0
     """
 
     _reading: ClassVar[Reading] = "variance"
@@ -59,6 +75,7 @@ class Cantelli(Measure):
 class VaR(Measure):
     """Value at risk: the least x with P(S <= x) >= level.
 
+    >>> from jaxrisk import VaR
     >>> print(VaR(0.9)([1, 2, 3, 4, 5, 6, 7, 8, 9, 10]))
     9.0
     """
@@ -84,6 +101,7 @@ class TVaR(Measure):
 
     Where S has atoms this is not E[S | S > VaR]: the atom at VaR counts in part.
 
+    >>> from jaxrisk import TVaR
     >>> print(f"{TVaR(0.75)([0, 1, 2, 3, 4]):.1f}")
     3.8
     """

@@ -70,6 +70,7 @@ def report(losses: Losses, measures: Iterable[AnyMeasure] | AnyMeasure | None = 
 
     The default measures are the mean, the standard deviation, and VaR and TVaR at 0.99.
 
+    >>> from jaxrisk import Losses, Mean, TVaR, report
     >>> years = Losses.from_sample({"fire": [8, 1, 0, 1], "wind": [2, 5, 1, 1]})
     >>> print(report(years, [Mean(), TVaR(0.5)]))
                  total     fire     wind

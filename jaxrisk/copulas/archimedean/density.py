@@ -2,6 +2,9 @@
 
 Given a node's frailty V, the density of the leaves under it is exp(-V t) times a polynomial in V.
 Siblings' polynomials multiply, and each edge turns one into a polynomial in the parent's frailty.
+
+That step is Faà di Bruno's formula, as in Hofert and Pham (2013). Every term is positive, so the
+sums are taken in logs and nothing cancels.
 """
 
 from typing import NamedTuple

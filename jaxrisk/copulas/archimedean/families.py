@@ -44,6 +44,7 @@ class Clayton(Sliced):
 
     Theta = 0 is independence. A pair may go down to -1, with psi(t) = (1 - t)**(-1 / theta).
 
+    >>> from jaxrisk import Clayton
     >>> print(Clayton(2).tau())
     0.5
     """
@@ -114,7 +115,12 @@ class Clayton(Sliced):
 
 @final
 class Gumbel(Generator):
-    """psi(t) = exp(-t**(1 / theta)), for theta >= 1. Large values go together; V is stable."""
+    """psi(t) = exp(-t**(1 / theta)), for theta >= 1. Large values go together; V is stable.
+
+    >>> from jaxrisk import Gumbel
+    >>> print(Gumbel(2).tau())
+    0.5
+    """
 
     _thetas: ClassVar[Range] = AT_LEAST_ONE
     _taus: ClassVar[Range] = _POSITIVE_TAUS
@@ -155,6 +161,10 @@ class Frank(Mirrored):
     """psi(t) = -log(1 - (1 - exp(-theta)) exp(-t)) / theta. V is logarithmic.
 
     Neither tail is dependent. Theta = 0 is independence, and a pair may have any negative theta.
+
+    >>> from jaxrisk import Frank
+    >>> print(f"{Frank(5).tau():.4f}")
+    0.4567
     """
 
     _thetas: ClassVar[Range] = FINITE
@@ -218,6 +228,10 @@ class Joe(Generator):
     """psi(t) = 1 - (1 - exp(-t))**(1 / theta), for theta >= 1. Large values go together.
 
     V has Sibuya's law.
+
+    >>> from jaxrisk import Joe
+    >>> print(f"{Joe(2).tail_coefficients()[1]:.4f}")
+    0.5858
     """
 
     _thetas: ClassVar[Range] = AT_LEAST_ONE
@@ -260,6 +274,10 @@ class AMH(Sliced):
     """Ali, Mikhail and Haq's psi(t) = (1 - theta) / (exp(t) - theta), for theta in [0, 1).
 
     V is geometric, and tau stays below 1/3. A pair may go down to theta = -1.
+
+    >>> from jaxrisk import AMH
+    >>> print(f"{AMH(0.5).psi(1):.4f}")
+    0.2254
     """
 
     _thetas: ClassVar[Range] = Range("in [-1, 1)", -1, 1, includes_low=True)

@@ -4,6 +4,8 @@ Some frailties have no direct draw at a bounded cost, such as a sum of 1e40 loga
 Those are never drawn. The values E / V are the waits of a Poisson process at the rate V, and they
 are drawn one by one from their law given the earlier waits, which is explicit. V is a sum of
 clusters, and each arrival comes either from a new cluster or from one that has been seen.
+
+The frailty construction of a nested copula is that of McNeil (2008).
 """
 
 from typing import Any, NamedTuple

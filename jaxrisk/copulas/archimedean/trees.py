@@ -292,7 +292,7 @@ class Archimedean(Tree):
             leaves.
         children: a dimension, or a list of column indices and other `Archimedean` copulas.
 
-    >>> from jaxrisk import Gumbel
+    >>> from jaxrisk import Archimedean, Gumbel
     >>> print(Archimedean(Gumbel(1.25), [1, Archimedean(Gumbel(2), [0, 2])]).tau())
     [[1.  0.2 0.5]
      [0.2 1.  0.2]
@@ -323,6 +323,8 @@ class Archimedean(Tree):
 class CompoundArchimedean(Tree):
     """A tree in which a child's frailty is the sum of as many terms as its parent's frailty.
 
+    Two of a child's columns have the generator psi_parent(-log(psi_child(t))).
+
     A child's generator is the Laplace transform of one term. Families may be mixed and thetas need
     no order, but a Frank, Joe or AMH child needs a parent from those three, whose frailties are
     whole numbers. See Cossette, Gadoury, Marceau and Mtalai (2017).
@@ -330,6 +332,11 @@ class CompoundArchimedean(Tree):
     Args:
         generator: the law of the root's frailty, or in a sub-copula, of one term.
         children: a dimension, or a list of column indices and other `CompoundArchimedean` copulas.
+
+    >>> from jaxrisk import AMH, Clayton, CompoundArchimedean
+    >>> tree = CompoundArchimedean(AMH(0.5), [0, CompoundArchimedean(Clayton(1), [1, 2])])
+    >>> print(f"{tree.tau()[0, 1]:.4f}")
+    0.1288
     """
 
     def _checked_over(self, branch: Tree) -> Generator:

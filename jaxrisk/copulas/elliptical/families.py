@@ -147,7 +147,14 @@ class Elliptical(Copula):
 
 @final
 class Gaussian(Elliptical):
-    """The copula of normals with the correlation matrix `corr`. Neither tail is dependent."""
+    """The copula of normals with the correlation matrix `corr`. Neither tail is dependent.
+
+    U_i = Phi(Z_i), and Kendall's tau is 2 arcsin(corr) / pi.
+
+    >>> from jaxrisk import Gaussian
+    >>> print(f"{Gaussian([[1, 0.5], [0.5, 1]]).cdf([0.5, 0.5]):.4f}")
+    0.3333
+    """
 
     corr: Array
 
@@ -177,7 +184,14 @@ class Gaussian(Elliptical):
 
 @final
 class StudentT(Elliptical):
-    """The copula of the multivariate t with `df` degrees of freedom. Both tails are dependent."""
+    """The copula of the multivariate t with `df` degrees of freedom. Both tails are dependent.
+
+    U_i = T(Z_i / sqrt(W / df)), for normals Z, a chi-square W, and the t law's cdf T.
+
+    >>> from jaxrisk import StudentT
+    >>> print(f"{StudentT([[1, 0.5], [0.5, 1]], 4).tau()[0, 1]:.4f}")
+    0.3333
+    """
 
     corr: Array
     df: Array = eqx.field(converter=POSITIVE.scalar("StudentT's df"))

@@ -3,6 +3,9 @@
 In Genz's transformation each normal is drawn within its bounds, given those before it, and the
 chances of the bounds multiply. Each draw is also shifted toward the likeliest point of the box,
 so the integrand stays nearly flat however rare the box is.
+
+The transformation is from Genz (1992). The shift is a simpler form of Botev's (2017) tilting; the
+likelihood ratio makes up for it, so any shift leaves the integral unchanged.
 """
 
 import math

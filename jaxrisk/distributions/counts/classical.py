@@ -20,7 +20,14 @@ from jaxrisk.numerics.tracing import known
 
 @final
 class Poisson(PanjerCount):
-    """The count whose mean and variance are both `rate`."""
+    """The count whose mean and variance are both `rate`.
+
+    P(N = k) = exp(-rate) rate**k / k!.
+
+    >>> from jaxrisk import Poisson
+    >>> print(f"{Poisson(2).pmf(0):.4f}")
+    0.1353
+    """
 
     rate: Array = eqx.field(converter=NON_NEGATIVE.scalar("Poisson's rate"))
 
@@ -50,7 +57,14 @@ class Poisson(PanjerCount):
 
 @final
 class Binomial(PanjerCount):
-    """The number of claims from `n` policies that each claim with probability `p`."""
+    """The number of claims from `n` policies that each claim with probability `p`.
+
+    P(N = k) = C(n, k) p**k (1 - p)**(n - k).
+
+    >>> from jaxrisk import Binomial
+    >>> print(f"{Binomial(4, 0.5).pmf(2):.4f}")
+    0.3750
+    """
 
     n: Array = eqx.field(converter=WHOLE.scalar("Binomial's n"))
     p: Array = eqx.field(converter=PROBABILITY.scalar("Binomial's p"))
@@ -93,7 +107,14 @@ class Binomial(PanjerCount):
 
 @final
 class NegativeBinomial(PanjerCount):
-    """The failures before success number `r`, at chance `p`. The mean is r (1 - p) / p."""
+    """The failures before success number `r`, at chance `p`. The mean is r (1 - p) / p.
+
+    P(N = k) = C(k + r - 1, k) p**r (1 - p)**k.
+
+    >>> from jaxrisk import NegativeBinomial
+    >>> print(NegativeBinomial(3, 0.25).mean())
+    9.0
+    """
 
     r: Array = eqx.field(converter=POSITIVE.scalar("NegativeBinomial's r"))
     p: Array = eqx.field(converter=POSITIVE_PROBABILITY.scalar("NegativeBinomial's p"))

@@ -36,7 +36,9 @@ _SHARP = 1e20  # past this count an arrival's spread is too small for panels, an
 class MixedPoisson(Count):
     """A count that is Poisson, given a rate drawn from `mixing`: a continuous law or a `Discrete`.
 
-    >>> from jaxrisk import Gamma
+    P(N = k) = E[exp(-L) L**k / k!], for the rate L.
+
+    >>> from jaxrisk import Gamma, MixedPoisson
     >>> print(MixedPoisson(Gamma(2, 0.5)).var())
     12.0
     """

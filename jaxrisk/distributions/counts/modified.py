@@ -25,7 +25,12 @@ _NODES = np.exp(np.arange(-64, 4, _LOG_STEP))
 
 @final
 class Logarithmic(Count):
-    """The count on 1, 2, ... whose probabilities are proportional to p**k / k."""
+    """The count on 1, 2, ... whose probabilities are proportional to p**k / k.
+
+    >>> from jaxrisk import Logarithmic
+    >>> print(f"{Logarithmic(0.5).pmf(1):.4f}")
+    0.7213
+    """
 
     p: Array = eqx.field(converter=LEVEL.scalar("Logarithmic's p"))
 
@@ -103,7 +108,13 @@ def _as_family(count: Any) -> Count:
 class ZeroModified(Count):
     """`count` with the probability `p0` at zero, and the rest in its own proportions.
 
+    For k > 0, P(N = k) is that of `count` times (1 - p0) / P(count > 0).
+
     With `p0` = 0 it is zero-truncated.
+
+    >>> from jaxrisk import Poisson, ZeroModified
+    >>> print(f"{ZeroModified(Poisson(1), 0).mean():.4f}")
+    1.5820
     """
 
     count: Count = eqx.field(converter=_as_family)

@@ -38,9 +38,11 @@ from jaxrisk.programs.stage import on_device
 class Mixture(Composite, Countable):
     """The law that is each of `components` with its entry of `weights`.
 
+    cdf(x) is the sum of weights[i] components[i].cdf(x).
+
     A mixture of counts is a count.
 
-    >>> from jaxrisk import Discrete, Exponential
+    >>> from jaxrisk import Discrete, Exponential, Mixture
     >>> print(Mixture([Discrete([0], [1]), Exponential(0.1)], [0.75, 0.25]).mean())
     2.5
     """

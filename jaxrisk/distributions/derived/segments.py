@@ -1,4 +1,4 @@
-"""Any law as atoms and stretches of continuous laws, to be mixed, spliced or layered."""
+"""Any law as atoms and segments of continuous laws, to be mixed, spliced or layered."""
 
 from collections.abc import Callable
 from functools import singledispatch

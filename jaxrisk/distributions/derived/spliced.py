@@ -20,12 +20,19 @@ from jaxrisk.numerics.tracing import known, refuse_gradient
 class Spliced(Composite):
     """One law for ordinary claims, and another for the excess of large ones.
 
+    Above the threshold, sf(x) = tail_weight tail.sf(x - threshold). At and below it,
+    cdf(x) = (1 - tail_weight) body.cdf(x) / body.cdf(threshold).
+
     Args:
         body: the law at and below the threshold. Any mass that it has above is left out, and the
             rest is scaled up.
         tail: the law of the excess over the threshold.
         threshold: where the two meet.
         tail_weight: the probability of the tail.
+
+    >>> from jaxrisk import Lognormal, Pareto, Spliced
+    >>> print(f"{Spliced(Lognormal(0, 1), Pareto(2, 10), 10, 0.04).sf(20):.4f}")
+    0.0100
     """
 
     body: Distribution

@@ -34,6 +34,7 @@ class LogLogistic(CustomSeverity):
 
     Its median is `scale`, and moments of order `shape` are infinite.
 
+    >>> from jaxrisk import LogLogistic
     >>> print(f"{LogLogistic(2, 100).sf(300):.4f}")
     0.1000
     """
@@ -83,6 +84,7 @@ class InverseGamma(CustomSeverity):
 
     Its density is in proportion to x**(-shape - 1) exp(-scale / x).
 
+    >>> from jaxrisk import InverseGamma
     >>> print(f"{InverseGamma(3, 100).mean():.4f}")
     50.0000
     """
@@ -136,6 +138,7 @@ class Beta(CustomSeverity):
 
     The mean is scale a / (a + b). `fit` holds `scale`, which is a known largest loss.
 
+    >>> from jaxrisk import Beta
     >>> print(f"{Beta(2, 6, scale=100).mean():.4f}")
     25.0000
     """

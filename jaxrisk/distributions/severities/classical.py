@@ -36,7 +36,12 @@ def gamma_mgf(shape: Any, rate: Array, w: Array) -> Array:
 
 @final
 class Exponential(HazardSeverity):
-    """The law with sf(x) = exp(-rate x), and mean 1 / rate."""
+    """The law with sf(x) = exp(-rate x), and mean 1 / rate.
+
+    >>> from jaxrisk import Exponential
+    >>> print(Exponential(0.25).mean())
+    4.0
+    """
 
     rate: Array = eqx.field(converter=POSITIVE.scalar("Exponential's rate"))
 
@@ -77,7 +82,12 @@ class Exponential(HazardSeverity):
 
 @final
 class Gamma(Severity):
-    """The law with density proportional to x**(shape - 1) exp(-rate x), and mean shape / rate."""
+    """The law with density proportional to x**(shape - 1) exp(-rate x), and mean shape / rate.
+
+    >>> from jaxrisk import Gamma
+    >>> print(Gamma(2, 0.5).var())
+    8.0
+    """
 
     shape: Array = eqx.field(converter=POSITIVE.scalar("Gamma's shape"))
     rate: Array = eqx.field(converter=POSITIVE.scalar("Gamma's rate"))
@@ -120,7 +130,12 @@ class Gamma(Severity):
 
 @final
 class Lognormal(Severity):
-    """The law of exp(mu + sigma Z), for a standard normal Z."""
+    """The law of exp(mu + sigma Z), for a standard normal Z.
+
+    >>> from jaxrisk import Lognormal
+    >>> print(f"{Lognormal(0, 1).mean():.4f}")
+    1.6487
+    """
 
     mu: Array = eqx.field(converter=FINITE.scalar("Lognormal's mu"))
     sigma: Array = eqx.field(converter=POSITIVE.scalar("Lognormal's sigma"))
@@ -161,7 +176,12 @@ class Lognormal(Severity):
 
 @final
 class Pareto(HazardSeverity):
-    """The law with sf(x) = (1 + x / scale)**-shape, also called Lomax or Pareto type II."""
+    """The law with sf(x) = (1 + x / scale)**-shape, also called Lomax or Pareto type II.
+
+    >>> from jaxrisk import Pareto
+    >>> print(Pareto(3, 100).mean())
+    50.0
+    """
 
     shape: Array = eqx.field(converter=POSITIVE.scalar("Pareto's shape"))
     scale: Array = eqx.field(converter=POSITIVE.scalar("Pareto's scale"))

@@ -36,6 +36,10 @@ class GeneralizedPareto(HazardSeverity, MaybeLightTailed):
     """The law with sf(x) = (1 + xi x / scale)**(-1 / xi).
 
     It is exponential at xi = 0. For a negative xi it ends at -scale / xi.
+
+    >>> from jaxrisk import GeneralizedPareto
+    >>> print(f"{GeneralizedPareto(0.5, 10).sf(20):.4f}")
+    0.2500
     """
 
     xi: Array = eqx.field(converter=FINITE.scalar("GeneralizedPareto's xi"))
@@ -98,7 +102,12 @@ class GeneralizedPareto(HazardSeverity, MaybeLightTailed):
 
 @final
 class Weibull(HazardSeverity, MaybeLightTailed):
-    """The law with sf(x) = exp(-(x / scale)**shape)."""
+    """The law with sf(x) = exp(-(x / scale)**shape).
+
+    >>> from jaxrisk import Weibull
+    >>> print(f"{Weibull(2, 10).sf(10):.4f}")
+    0.3679
+    """
 
     shape: Array = eqx.field(converter=POSITIVE.scalar("Weibull's shape"))
     scale: Array = eqx.field(converter=POSITIVE.scalar("Weibull's scale"))
@@ -146,7 +155,12 @@ class Weibull(HazardSeverity, MaybeLightTailed):
 
 @final
 class Burr(HazardSeverity):
-    """Burr's type XII, with sf(x) = (1 + (x / scale)**c)**-k. Moments of order c k are infinite."""
+    """Burr's type XII, with sf(x) = (1 + (x / scale)**c)**-k. Moments of order c k are infinite.
+
+    >>> from jaxrisk import Burr
+    >>> print(f"{Burr(2, 3, 100).sf(100):.4f}")
+    0.1250
+    """
 
     c: Array = eqx.field(converter=POSITIVE.scalar("Burr's c"))
     k: Array = eqx.field(converter=POSITIVE.scalar("Burr's k"))
@@ -217,7 +231,14 @@ class Burr(HazardSeverity):
 
 @final
 class InverseGaussian(Severity):
-    """The law with mean `mu` and variance mu**3 / shape."""
+    """The law with mean `mu` and variance mu**3 / shape.
+
+    Its density is sqrt(shape / (2 pi x**3)) exp(-shape (x - mu)**2 / (2 mu**2 x)).
+
+    >>> from jaxrisk import InverseGaussian
+    >>> print(InverseGaussian(2, 4).var())
+    2.0
+    """
 
     mu: Array = eqx.field(converter=POSITIVE.scalar("InverseGaussian's mu"))
     shape: Array = eqx.field(converter=POSITIVE.scalar("InverseGaussian's shape"))

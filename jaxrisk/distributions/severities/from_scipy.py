@@ -35,6 +35,11 @@ def from_scipy(frozen: Any) -> Distribution:
 
     A continuous law is interpolated, and checked against SciPy to 1e-7 between the knots. A
     discrete one becomes a `Discrete`. Neither has SciPy's parameters to differentiate or fit.
+
+    >>> from jaxrisk import from_scipy
+    >>> from scipy import stats
+    >>> print(f"{from_scipy(stats.rayleigh()).mean():.4f}")
+    1.2533
     """
     require_float64()
     if isinstance(frozen, stats.rv_histogram) or hasattr(frozen, "xk"):

@@ -167,12 +167,15 @@ class _Plain(GammaMixture):
 class MixedErlang(GammaMixture):
     """The sum of a random number of exponential phases, all of one `rate`.
 
+    Its density is the sum of weights[i] times that of Gamma(shapes[i], rate).
+
     Args:
         weights: the probability of each number of phases.
         rate: the rate of a phase.
         shapes: those whole numbers, by default 1, 2, 3, ... A shape of 0 is an atom at zero, which
             `cdf` counts and `pdf` leaves out.
 
+    >>> from jaxrisk import MixedErlang
     >>> print(MixedErlang([0.5, 0.5], 0.1).mean())
     15.0
     """

@@ -39,6 +39,7 @@ class Discrete(Table, Countable):
     The values are sorted and equal ones merged. If they are whole numbers, the law can also be
     the count of a `Compound`.
 
+    >>> from jaxrisk import Discrete
     >>> print(Discrete([100, 500], [0.9, 0.1]).mean())
     140.0
     """

@@ -26,6 +26,7 @@ class Claims(eqx.Module):
         amounts: all the amounts, policy after policy.
         exposure: for each policy, the factor by which its mean count is scaled.
 
+    >>> from jaxrisk import Claims
     >>> print(Claims.from_lists([[120, 80], [], [45]]))
     Claims(policies=3, claims=3, most=2)
     """

@@ -1,4 +1,8 @@
-"""The collective model as a mixture of compound models, one for each state of its frailties."""
+"""The collective model as a mixture of compound models, one for each state of its frailties.
+
+In a state, the count and the claims are independent, and the total's transform is the count's pgf
+at the claim's (Cossette, Marceau and Mtalai 2019).
+"""
 
 import math
 from collections.abc import Callable

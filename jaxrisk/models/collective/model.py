@@ -40,6 +40,8 @@ from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 class Collective(Model):
     """The sum of a policy's claims, when a copula ties their number and their amounts.
 
+    S = X_1 + ... + X_N, where (N, X_1, X_2, ...) has an Archimedean copula.
+
     See Cossette, Marceau and Mtalai (2019). The claims that occur are a biased sample of
     `severity`, so the mean is not the mean count times the mean claim.
 
@@ -49,6 +51,10 @@ class Collective(Model):
         outer: the generator that joins the count and all the claims.
         inner: if given, the claims are under one more frailty, as in `CompoundArchimedean`.
         flip_count: whether many claims go with small ones, and not with large ones.
+
+    >>> from jaxrisk import Clayton, Collective, Exponential, Poisson
+    >>> print(f"{Collective(Poisson(2), Exponential(0.01), Clayton(0)).mean():.2f}")
+    200.00
     """
 
     count: Countable

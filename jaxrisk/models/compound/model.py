@@ -35,13 +35,15 @@ from jaxrisk.numerics.random.streams import Stream
 class Compound(Model):
     """The sum of `count` claims of law `severity`, independent of each other and of the count.
 
+    S = X_1 + ... + X_N, so E[z**S] = P_N(E[z**X]).
+
     Args:
         count: a count, or a `Discrete` on whole numbers, which gives one line. A vector of counts,
             such as a `PoissonMA1` or a `Portfolio` of counts, gives a line for each.
         severity: a distribution, or a model whose total is one claim. With a vector of counts it
             may be a list with one for each line, or a dict from the lines' names.
 
-    >>> from jaxrisk import Gamma, Poisson
+    >>> from jaxrisk import Compound, Gamma, Poisson
     >>> print(Compound(Poisson(3), Gamma(2, 0.5)).mean())
     12.0
     """
@@ -204,7 +206,7 @@ def _draw_from_proposal(
     stream: Stream,
     proposed: Array,
 ) -> tuple[Array, Array]:
-    """A boosted path has a large count, or else one large claim."""
+    """A proposed path has a large count, or else one large claim."""
     by_count = pick(stream.branch(0), len(proposed), 3) == 0
     counts, count_ratios = count(stream.branch(1), proposed & by_count)
     first = jnp.stack(draw_from_proposal(margin, proposal, stream.branch(2), proposed & ~by_count))

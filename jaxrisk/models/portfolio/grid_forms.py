@@ -1,4 +1,8 @@
-"""Lines under a copula, on a grid. In each state of the copula's mixture they are independent."""
+"""Lines under a copula, on a grid. In each state of the copula's mixture they are independent.
+
+So the total's transform is the mean, over the states, of the product of the lines' conditional
+transforms (Cossette, Marceau, Mtalai and Veilleux 2018).
+"""
 
 import math
 from collections.abc import Callable

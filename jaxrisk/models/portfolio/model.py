@@ -30,6 +30,8 @@ from jaxrisk.programs.memo import is_concrete, remembered
 class Portfolio(CountVector):
     """Several lines, each the total of a distribution or a model.
 
+    S = X_1 + ... + X_d. Under a copula C, the joint cdf is C(F_1(x_1), ..., F_d(x_d)).
+
     Args:
         lines: a dict from names to lines, or a list, whose lines are named "line 0", "line 1", ...
         copula: joins the lines, its column i to line i, or by name if its columns have the
@@ -39,7 +41,7 @@ class Portfolio(CountVector):
         lines: the names, in the order given.
         components: the distributions and models, in the same order.
 
-    >>> from jaxrisk import Exponential, Poisson
+    >>> from jaxrisk import Exponential, Poisson, Portfolio
     >>> print(Portfolio({"fire": Exponential(0.5), "theft": Poisson(3)}).means())
     [2. 3.]
     """

@@ -1,4 +1,8 @@
-"""The covariances and the cumulant generating function of lines under a copula, with no grid."""
+"""The covariances and the cumulant generating function of lines under a copula, with no grid.
+
+Each line is cut into cells at its quantiles. Given the state of the copula's mixture the lines are
+independent, so the mean of a product is the mean over states of a product of conditional means.
+"""
 
 from collections.abc import Sequence
 from typing import Any, final

@@ -1,4 +1,8 @@
-"""Draws of a portfolio's lines, plain or boosted. A boosted path has one line in its upper tail."""
+"""Draws of a portfolio's lines, plain or from tail mode's proposal.
+
+A proposed path has one line, picked at random, in its upper tail. So its likelihood ratio is the
+mean of the lines' own.
+"""
 
 from typing import Any
 

@@ -92,7 +92,7 @@ class Layer(Terms):
         limit: its width.
         share: the part of the layer that is taken.
 
-    >>> from jaxrisk import Pareto
+    >>> from jaxrisk import Layer, Pareto
     >>> print(f"{Layer(Pareto(2, 100), attachment=100, limit=400).mean():.4f}")
     33.3333
     """
@@ -101,7 +101,14 @@ class Layer(Terms):
 
 
 class Retained(Terms):
-    """What is left of `loss` after the `Layer` with the same arguments has paid."""
+    """What is left of `loss` after the `Layer` with the same arguments has paid.
+
+    That is loss - share * min(max(loss - attachment, 0), limit).
+
+    >>> from jaxrisk import Pareto, Retained
+    >>> print(f"{Retained(Pareto(2, 100), attachment=100).mean():.4f}")
+    50.0000
+    """
 
     _is_retained: ClassVar[bool] = True
 

@@ -1,4 +1,8 @@
-"""Walker's alias method: a draw from a finite law in constant time."""
+"""Walker's alias method: a draw from a finite law in constant time.
+
+Each of n equally likely cells holds at most two values, so a draw is one cell and one comparison
+(Walker 1977).
+"""
 
 from typing import NamedTuple
 

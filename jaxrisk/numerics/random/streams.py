@@ -2,6 +2,8 @@
 
 The generator is SplitMix64. It replaces `jax.random.bits` because it is a few integer operations
 that fuse into the loop that uses them: several times faster on a CPU, and quicker to compile.
+
+SplitMix64 is from Steele, Lea and Flood (2014).
 """
 
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 They replace those of `jax.random`, which on a CPU are 2 (normal) to 30 (gamma) times slower than
 NumPy's.
+
+Gamma draws follow Marsaglia and Tsang (2000).
 """
 
 import math

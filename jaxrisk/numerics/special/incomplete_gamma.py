@@ -3,6 +3,8 @@
 JAX's `gammainc` is eight times slower than SciPy's on a CPU, has no second derivative in the shape
 and no inverse. This one takes a fixed number of steps in each of three regions: a power series, a
 continued fraction, and for large shapes Temme's uniform expansion about the mode.
+
+The expansion is from Temme (1979).
 """
 
 import math
