@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint format bench
+.PHONY: demo test test-slow lint format docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
@@ -21,6 +21,9 @@ lint: $(VENV)/installed-lint
 format: $(VENV)/installed-lint
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.scripts

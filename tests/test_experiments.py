@@ -81,7 +81,7 @@ def test_examples_print_what_they_show(page, capsys):
     matplotlib.use("agg")
     exec(EXAMPLES[page], {})
     printed = iter(capsys.readouterr().out.splitlines())
-    shown = re.findall(r"print.*  # (.*)", EXAMPLES[page])
+    shown = re.findall(r"^(?:print.*|\))  # (.*)", EXAMPLES[page], re.MULTILINE)
     assert [line for line in shown if line not in printed] == []
 
 

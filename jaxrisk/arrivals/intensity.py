@@ -131,7 +131,7 @@ class LogLinear(Intensity):
 
 @final
 class Periodic(Intensity):
-    """a + b cos(2 pi t), for |b| <= a. The period is one unit of time.
+    """a + b cos(2 pi t), for abs(b) <= a. The period is one unit of time.
 
     >>> from jaxrisk import intensity
     >>> print(f"{intensity.Periodic(4, 3).cumulative(2):.4f}")

@@ -59,7 +59,7 @@ def sweep(
     )
     if invalid.any():
         warn(
-            f"{invalid.sum():,} rows of the sweep gave NaN, first at row {invalid.argmax()}; "
+            f"{invalid.sum():,} rows of the sweep gave NaN, from row {invalid.argmax()}; "
             "call the function on that row to see the cause"
         )
     return result

@@ -4,7 +4,7 @@ They are built as a user's would be. Each then replaces the fallbacks for which 
 """
 
 import math
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxrisk.distributions.inversion import as_quantile
 from jaxrisk.distributions.severities.base import power_at_zero
 from jaxrisk.distributions.severities.classical import gamma_moment
 from jaxrisk.distributions.severities.custom import CustomSeverity
-from jaxrisk.numerics.checks import POSITIVE, Numbers
+from jaxrisk.numerics.checks import POSITIVE
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.log_variates import log_gamma
 from jaxrisk.numerics.random.streams import Stream
@@ -40,8 +40,8 @@ class LogLogistic(CustomSeverity):
     """
 
     _is_ours: ClassVar[bool] = True
-    shape: Array = parameter()
-    scale: Array = parameter()
+    shape: Any = parameter()
+    scale: Any = parameter()
 
     def _logit(self, x: Array) -> Array:
         return self.shape * log(x / self.scale)
@@ -90,8 +90,8 @@ class InverseGamma(CustomSeverity):
     """
 
     _is_ours: ClassVar[bool] = True
-    shape: Array = parameter()
-    scale: Array = parameter()
+    shape: Any = parameter()
+    scale: Any = parameter()
 
     def log_density(self, x: Array) -> Array:
         return poisson_logpmf(self.shape, self._inverse(x)) + jnp.log(self.shape) - log(x)
@@ -144,12 +144,11 @@ class Beta(CustomSeverity):
     """
 
     _is_ours: ClassVar[bool] = True
-    a: Array = parameter()
-    b: Array = parameter()
-    scale: Array = eqx.field(converter=POSITIVE.scalar("Beta's scale"), metadata={"held": True})
-
-    def __init__(self, a: Numbers, b: Numbers, scale: Numbers = 1) -> None:
-        self.a, self.b, self.scale = a, b, scale
+    a: Any = parameter()
+    b: Any = parameter()
+    scale: Any = eqx.field(
+        default=1, converter=POSITIVE.scalar("Beta's scale"), metadata={"held": True}
+    )
 
     def upper_end(self) -> Array:
         return self.scale

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import singledispatch
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,15 +52,13 @@ class Options:
 class Likelihood(eqx.Module):
     """Data, padded to a standard size so that new data of like size does not compile again."""
 
-    weights: eqx.AbstractVar[Array]
-
     @abstractmethod
     def __call__(self, model: Any) -> Array:
         """The log-likelihood."""
 
     def observations(self) -> float:
-        """Their number, counting weights."""
-        return float(np.sum(np.asarray(self.weights)))
+        """Their number, from the `weights` that every kind has for its rows."""
+        return float(np.sum(np.asarray(cast(Any, self).weights)))
 
     @abstractmethod
     def start(self, model: Any) -> Any:

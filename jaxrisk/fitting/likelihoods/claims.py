@@ -46,9 +46,8 @@ class CompoundLikelihood(Likelihood):
         of_amounts = 0 if self.amounts is None else self.amounts(model.severity)
         return self.counts(model.count) + of_amounts
 
-    @property
-    def weights(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.counts.weights
+    def observations(self) -> float:
+        return self.counts.observations()
 
     def start(self, model: Compound) -> Compound:
         severity = model.severity if self.amounts is None else self.amounts.start(model.severity)

@@ -42,7 +42,7 @@ class PortfolioLikelihood(Likelihood):
         return margins() + weighted_total(self.weights, model.copula._logpdf(levels))
 
     @property
-    def weights(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def weights(self) -> Array:
         return self.samples[0].weights
 
     def start(self, model: Portfolio) -> Portfolio:
