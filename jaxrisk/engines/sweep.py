@@ -59,8 +59,8 @@ def sweep(
     )
     if invalid.any():
         warn(
-            f"{invalid.sum():,} rows of the sweep gave NaN, from row {invalid.argmax()}; "
-            "call the function on that row to see the cause"
+            f"{invalid.sum():,} rows of the sweep gave NaN, the first being row "
+            f"{invalid.argmax()}; call the function on that row to see the cause"
         )
     return result
 
