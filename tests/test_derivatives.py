@@ -19,16 +19,16 @@ SEVERITIES = [name for name in SMOOTH if name not in [*COUNTS, "Discrete"]]
 LEVELS = np.array([1e-9, 0.02, 0.3, 0.6, 0.9, 0.999, 1 - 1e-13])
 
 
-@in_numpy()
-def check(function, size):
+def check(function, size, mode="plain"):
     """`function` takes the relative changes of its parameters, and is checked along two lines.
 
     The second derivative is forward mode over reverse, as in `jax.hessian`.
     """
-    at = private_stage(lambda x, line: jax.jvp(jax.value_and_grad(function), (x,), (line,)))
+    at = private_stage(lambda x, line: jax.jvp(jax.value_and_grad(function), (x,), (line,)), mode)
     for line in np.random.default_rng(0).normal(size=(2, size)):
-        (value, gradient), (_, bend) = at(np.zeros(size), line)
-        changes = slope(lambda h, line=line: np.append(*at(h * line, line)[0]), 0.0, 1e-4)
+        with in_numpy():
+            (value, gradient), (_, bend) = at(np.zeros(size), line)
+            changes = slope(lambda h, line=line: np.append(*at(h * line, line)[0]), 0.0, 1e-4)
         assert np.isfinite(value)
         close(np.asarray(gradient) @ line, changes[0], 1e-6, 1e-7 * np.abs(gradient).max())
         close(bend, changes[1:], 1e-5, 1e-6 * np.abs(bend).max())
@@ -103,7 +103,8 @@ def check_lines(names, copula):
         lines = [moved(name, p[2 + 3 * i :]) for i, name in enumerate(names)]
         return rk.loglik(rk.Portfolio(lines, copula(p, len(names))), data)
 
-    check(loglik, 2 + 3 * len(names))
+    has_long_loops = names[0] in COUNTS and copula in (COPULAS["Gaussian"], COPULAS["StudentT"])
+    check(loglik, 2 + 3 * len(names), "compiled" if has_long_loops else "plain")
 
 
 def in_turn(names, kinds, size):

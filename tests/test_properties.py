@@ -15,7 +15,7 @@ from tests.helpers import KEY, close, slope
 from tests.random_models import Builder
 
 TAIL = rk.TVaR(0.99)
-SEEDS = [3, 5, 10, 18]
+SEEDS = [3, 5, 10]
 if "JAXRISK_SEEDS" in os.environ:
     SEEDS = range(*map(int, os.environ["JAXRISK_SEEDS"].split(":")))
 

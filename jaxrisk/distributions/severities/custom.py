@@ -10,6 +10,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -103,9 +104,12 @@ class CustomSeverity(Declared, MaybeLightTailed):
         return self._inside(self.log_density, x, -jnp.inf)
 
     def _logpdf_at_zero(self) -> Array:
-        nearer, near = self._logpdf_inside(jnp.array([1e-300, 1e-200]))
-        steep = jnp.where(nearer > near, jnp.inf, -jnp.inf)
-        return jnp.where(jnp.abs(nearer - near) < 1e-9, near, steep)
+        nearer, near = lax.stop_gradient(self)._logpdf_inside(jnp.array([1e-300, 1e-200]))
+        is_flat = jnp.abs(nearer - near) < 1e-9
+        # A formula that overflows so near zero would turn every gradient into NaN.
+        law = jax.tree.map(lambda x: jnp.where(is_flat, x, lax.stop_gradient(x)), self)
+        height = law._logpdf_inside(jnp.asarray(1e-200))
+        return jnp.where(is_flat, height, jnp.where(nearer > near, jnp.inf, -jnp.inf))
 
     def _tails_inside(self, x: Array) -> tuple[Array, Array]:
         sf = self._sf(x)

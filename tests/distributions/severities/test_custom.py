@@ -95,6 +95,30 @@ def test_a_fit_in_another_unit_with_truncation_and_censoring():
     close(*([*fit.params.values(), *fit.stderr.values()] for fit in (ours, theirs)), 1e-5)
 
 
+class Frechet(rk.CustomSeverity):
+    """Its formulas overflow near zero."""
+
+    shape: float = rk.parameter()
+    scale: float = rk.parameter()
+
+    def log_density(self, x):
+        power = (x / self.scale) ** -self.shape
+        return jnp.log(self.shape / x) - self.shape * jnp.log(x / self.scale) - power
+
+    def survival(self, x):
+        return -jnp.expm1(-((x / self.scale) ** -self.shape))
+
+
+@pytest.mark.slow
+def test_a_law_whose_formulas_overflow_near_zero_has_gradients():
+    x = stats.invweibull(3, scale=10).rvs(200, random_state=1)
+    shape, _, scale = stats.invweibull.fit(x, 3, floc=0, scale=10)
+    close(list(rk.fit(Frechet(1, 1), x).params.values()), [shape, scale], 1e-4)
+    total = lambda shape: rk.Compound(rk.Poisson(2), Frechet(shape, 10))
+    figure = lambda shape: rk.aggregate(total(shape), rk.Grid(1, 256)).stop_loss(60)
+    close(jax.grad(figure)(3.0), slope(figure, 3.0), 1e-6)
+
+
 class Mismatched(Lomax):
     def survival(self, x):
         return (1 + x / self.scale) ** -(1.01 * self.shape)
