@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from tests.copulas.test_density import TREES
 
 import jaxrisk as rk
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import LogTails
+from tests.copulas.archimedean.test_density import TREES
 from tests.helpers import KEY, close
 
 FAR = rk.TVaR(0.999)

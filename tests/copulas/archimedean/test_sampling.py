@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from tests.copulas.test_density import TREES, Mixed, Nested, three_levels
 
 import jaxrisk as rk
+from tests.copulas.archimedean.test_density import TREES, Mixed, Nested, three_levels
 from tests.helpers import KEY, close
 
 DRAWS = 200_000

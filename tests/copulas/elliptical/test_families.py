@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
-from tests.copulas.test_sampling import follows_its_law
-from tests.models.test_joined import TAIL, binomials
 
 import jaxrisk as rk
+from tests.copulas.archimedean.test_sampling import follows_its_law
 from tests.helpers import KEY, close, shares_by_enumeration
+from tests.models.portfolio.test_dependence import TAIL, binomials
 
 slow = pytest.mark.slow
 CORR = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
