@@ -71,6 +71,9 @@ def test_columns_in_the_same_order_have_no_maximum(family):
 
 def test_derived_laws_go_on_where_their_tails_underflow():
     rare = rk.Mixture([rk.Poisson(1), rk.Poisson(2)], [0.5, 0.5])
+    far = np.log(0.25) + stats.poisson(2).logpmf(400)
+    close(rk.Mixture([rare, rk.Poisson(0.5)], [0.5, 0.5]).logpmf(400), far)
+    close(rk.Mixture([rk.Poisson(2).scaled(2), rk.Poisson(0.5)], [0.25, 0.75]).logpmf(800), far)
     close(rk.loglik(rare, [400]), np.log(0.5) + stats.poisson(2).logpmf(400))
     slow, fast = rk.Exponential(1), rk.Exponential(2)
     for law, expected in [

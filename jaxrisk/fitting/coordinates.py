@@ -24,7 +24,7 @@ _INSIDE = 0.05
 
 
 @dataclass(frozen=True)
-class Interval:
+class Scalar:
     """One number in a range.
 
     Attributes:

@@ -150,7 +150,7 @@ def _result(search: Search, point: Point) -> Fit:
     values = {
         name: float(x) for name, x in named_values(parameters.free, jax.device_get(model)).items()
     }
-    errors = np.nan_to_num(np.asarray(slopes)).reshape(len(values), count) @ spread
+    errors = np.asarray(slopes).reshape(len(values), count) @ spread
     bounded = {name for name, at in zip(parameters.coordinate_names(), at_bound, strict=True) if at}
     bounded |= {
         name

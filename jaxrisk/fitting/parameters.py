@@ -19,7 +19,7 @@ from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.loss import public_fields
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.fitting.coordinates import Correlation, Interval, Simplex
+from jaxrisk.fitting.coordinates import Correlation, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 
@@ -48,7 +48,7 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
             if not isinstance(check, ScalarCheck):
                 yield from parameters_in(child, _within(name, field.name), leaves)
             elif not check.allowed.whole:
-                yield Parameter(_within(name, field.name), child, Interval(check.allowed))
+                yield Parameter(_within(name, field.name), child, Scalar(check.allowed))
     elif isinstance(node, Mapping | tuple | list):
         items = (
             node.items()
@@ -72,13 +72,13 @@ def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 @parameters_in.register
 def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     allowed = replace(node._thetas, low=node._independence, includes_low=True)
-    yield Parameter(_within(name, "theta"), node.theta, Interval(allowed, largest=_STRONGEST))
+    yield Parameter(_within(name, "theta"), node.theta, Scalar(allowed, largest=_STRONGEST))
 
 
 @parameters_in.register
 def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     if node._is_signed_pair:
-        thetas = Interval(node.generator._thetas, largest=_STRONGEST)
+        thetas = Scalar(node.generator._thetas, largest=_STRONGEST)
         yield Parameter(_within(name, "generator.theta"), node.generator.theta, thetas)
     else:
         yield from _in_tree(node, name, leaves, ())
@@ -102,7 +102,7 @@ def _in_tree(
 @parameters_in.register
 def _(node: MixedErlang, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     yield Parameter(_within(name, "weights"), node.weights, Simplex(len(leaves[node.weights]) - 1))
-    yield Parameter(_within(name, "rate"), node.rate, Interval(POSITIVE))
+    yield Parameter(_within(name, "rate"), node.rate, Scalar(POSITIVE))
 
 
 @parameters_in.register
@@ -149,10 +149,10 @@ class Parameters:
                 at = lambda x: structure.unflatten(
                     jnp.asarray(x) if i == parameter.leaf else leaf for i, leaf in enumerate(leaves)
                 )
-                coordinates = Interval(
+                coordinates = Scalar(
                     _probed_range(float(leaves[parameter.leaf]), lambda x: is_valid(at(x)))
                 )
-            if isinstance(coordinates, Interval):  # a free child keeps above its parent by itself
+            if isinstance(coordinates, Scalar):  # a free child keeps above its parent by itself
                 below = tuple(p.leaf for p in held if p.leaf in coordinates.below)
                 coordinates = replace(coordinates, below=below)
             return parameter._replace(coordinates=coordinates)

@@ -1,6 +1,6 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, final
 
@@ -18,6 +18,7 @@ from jaxrisk.losses.sampled import SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
+from jaxrisk.numerics.labels import column_labels
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device
 
@@ -81,7 +82,7 @@ of_scenarios.register(object, ScenarioLosses.of)
 
 def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
     """The names of the lines, and a checked matrix with a column for each."""
-    if isinstance(x, Mapping) or hasattr(x, "columns"):
+    if column_labels(x) is not None:
         named = named_columns("the sample", x)
         names, columns = tuple(named), list(named.values())
         xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp

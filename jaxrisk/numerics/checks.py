@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxrisk.numerics.labels import aligned_column
+from jaxrisk.numerics.labels import aligned_column, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device, require_float64
 
@@ -189,7 +188,7 @@ def as_rows(name: str, x: Numbers, rows: int, allowed: Range) -> Any:
 
 def named_columns(name: str, table: Any) -> dict[Any, Any]:
     """The columns of a data frame or a dict, as finite numbers of equal length."""
-    names = tuple(table if isinstance(table, Mapping) else table.columns)
+    names = column_labels(table) or ()
     if len(set(names)) < len(names):
         raise ValueError(f"{name}'s columns must have different names, got {names}")
     in_order = lambda key: aligned_column(table[key], table[names[0]], f"the columns of {name}")

@@ -17,6 +17,7 @@ from jaxrisk.copulas.frailty.quadrature import Nodes, bandwidth, taps_for
 from jaxrisk.numerics.arithmetic import real_times
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.masking import fold_needed, map_needed
+from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
@@ -164,10 +165,6 @@ class Mixture(eqx.Module):
         meet_here = branches[:, None] != branches
         moments = moments.at[:, columns[:, None], columns].add(jnp.where(meet_here, here, 0.0))
         return moments, (columns, self.weights @ means)
-
-
-def power_of_two(x: int, *limits: int) -> int:
-    return min(1 << (max(x, 1).bit_length() - 1), *limits)
 
 
 def extreme_levels(levels: LogTails) -> LogTails:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
-from jaxrisk.distributions.counts.base import Count, Countable
+from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
 from jaxrisk.distributions.inversion import as_quantile
@@ -95,9 +95,7 @@ class Mixture(Composite, Countable):
         return self._mixed(lambda law: _mass(law, x))
 
     def _logpmf(self, x: Array) -> Array:
-        return self._log_mixed(
-            lambda law: law._logpmf(x) if isinstance(law, Count) else log_of_chance(_mass(law, x))
-        )
+        return self._log_mixed(lambda law: _log_mass(law, x))
 
     def _log_tails(self, x: Array) -> LogTails:
         return LogTails(*self._log_mixed(lambda law: jnp.stack(law._log_tails(x))))
@@ -181,6 +179,10 @@ def _mass(law: Distribution, x: Array) -> Array:
     if isinstance(law, WithAtoms):
         return law._pmf(x)
     return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
+
+
+def _log_mass(law: Distribution, x: Array) -> Array:
+    return law._logpmf(x) if isinstance(law, WithAtoms) else log_of_chance(_mass(law, x))
 
 
 def _draw_mixed(table: AliasTable, samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:

@@ -35,6 +35,9 @@ class Severity(WithDensity):
     def _draw(self, stream: Stream, n: int) -> Array:
         return draw_by_inversion(self, stream, n)
 
+    def _mean(self) -> Array:
+        return self._moment(jnp.ones(()))
+
     def _var(self) -> Array:
         second = self._moment(jnp.full((), 2.0))
         return second - jnp.where(second < jnp.inf, self._mean(), 0.0) ** 2

@@ -140,9 +140,6 @@ class Lognormal(Severity):
     mu: Array = eqx.field(converter=FINITE.scalar("Lognormal's mu"))
     sigma: Array = eqx.field(converter=POSITIVE.scalar("Lognormal's sigma"))
 
-    def _mean(self) -> Array:
-        return self._moment(jnp.ones(()))
-
     def _var(self) -> Array:
         return self._mean() ** 2 * jnp.expm1(self.sigma**2)
 

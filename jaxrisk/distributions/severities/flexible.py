@@ -124,9 +124,6 @@ class Weibull(HazardSeverity, MaybeLightTailed):
     def _moment(self, k: Array) -> Array:
         return jnp.exp(k * jnp.log(self.scale) + gammaln(1 + k / self.shape))
 
-    def _mean(self) -> Array:
-        return self._moment(jnp.ones(()))
-
     def _var(self) -> Array:
         excess = gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)
         return self._mean() ** 2 * jnp.expm1(excess)
@@ -180,9 +177,6 @@ class Burr(HazardSeverity):
         rest = jnp.where(power < self.k, self.k - power, 1.0)
         log_moment = k * jnp.log(self.scale) + gammaln(1 + power) + gammaln(rest) - gammaln(self.k)
         return jnp.where(power < self.k, jnp.exp(log_moment), jnp.inf)
-
-    def _mean(self) -> Array:
-        return self._moment(jnp.ones(()))
 
     def _logpdf_inside(self, x: Array) -> Array:
         y = log(x / self.scale)

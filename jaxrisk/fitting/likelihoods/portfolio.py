@@ -1,6 +1,5 @@
 """The likelihood of a table with one column for each line of a portfolio."""
 
-from collections.abc import Mapping
 from typing import Any, final
 
 import jax.numpy as jnp
@@ -138,11 +137,12 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
 
 def _line_columns(model: Portfolio, data: Any) -> dict[Any, Any]:
     """Columns go to named lines by name, and to numbered lines by position."""
-    if isinstance(data, Mapping) or hasattr(data, "columns"):
-        names = list(data if isinstance(data, Mapping) else data.columns)
+    if (names := column_labels(data)) is not None:
         if model.lines != numbered_lines(len(model.lines)) or set(model.lines) <= set(names):
             if missing := [line for line in model.lines if line not in names]:
-                raise ValueError(f"the data has no column {missing[0]!r}; it has {names!r:.300}")
+                raise ValueError(
+                    f"the data has no column {missing[0]!r}; it has {list(names)!r:.300}"
+                )
             return named_columns("the data", {line: data[line] for line in model.lines})
         columns = list(named_columns("the data", data).values())
         order = positions_of(model.copula and model.copula.names, names, "the copula and the data")

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.copulas.frailty.mixture import Mixture, frailty_mixture, power_of_two
+from jaxrisk.copulas.frailty.mixture import Mixture, frailty_mixture
 from jaxrisk.distributions.counts.base import log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
@@ -33,6 +33,7 @@ from jaxrisk.models.portfolio.grid_forms import (
 )
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.masking import fold_needed
+from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.copulas.frailty.mixture import Mixture, power_of_two
+from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.distributions.counts.base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
@@ -24,6 +24,7 @@ from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.margins import ListedCounts
 from jaxrisk.numerics.arithmetic import ratio, real_times
 from jaxrisk.numerics.loops.masking import fold_needed
+from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails

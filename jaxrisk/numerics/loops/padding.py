@@ -23,3 +23,8 @@ def padded(x: Any, fill: Any = None, least: int = 64) -> Any:
     return jax.device_put(
         pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)
     )
+
+
+def power_of_two(x: int, *limits: int) -> int:
+    """The largest that is at most `x`, or else the least of `limits`."""
+    return min(1 << (max(x, 1).bit_length() - 1), *limits)
