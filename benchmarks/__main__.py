@@ -57,7 +57,7 @@ def row(name: str, job: Job) -> str:
         version = importlib.metadata.version(job.peer_name)
         versus = f"{job.peer_name} {version}: {1e3 * peer:,.0f} ms | {peer / ours:.3g}x"
     times = f"{first - ours:.1f} s | {1e3 * ours:,.1f} ms"
-    return f"| {name}. {job.task} | {times} | {versus} | {job.target:g}x |"
+    return f"| {name}. {job.task} | {times} | {versus} | {job.target:.3g}x |"
 
 
 def main() -> None:

@@ -141,6 +141,36 @@ def collective_fit(rate: float, target: float) -> Job:
     return against_numpy(task, ours, lambda: [rate, 0.01, 0.5, 0.8], target, 0.2)
 
 
+TWELVE_LINES = [(i / 4, 0.3 + i / 20) for i in range(12)]
+
+
+def t_shares() -> jax.Array:
+    copula = rk.StudentT(0.25 + 0.75 * np.eye(12), 5)
+    book = rk.Portfolio([rk.Lognormal(*line) for line in TWELVE_LINES], copula)
+    return rk.allocate(rk.TVaR(0.99), rk.simulate(book, jax.random.key(0), 10**6))
+
+
+def zero_or_spliced() -> rk.Mixture:
+    claim = rk.Spliced(rk.Lognormal(0, 0.8), rk.GeneralizedPareto(0.4, 3), 5, 0.08)
+    return rk.Mixture([rk.Discrete([0], [1]), claim], [0.3, 0.7])
+
+
+UNDER_GUMBEL = {
+    "atoms": (zero_or_spliced, 10**5),
+    "mixtures": (lambda: rk.Mixture([rk.Gamma(2, 1), rk.Pareto(3, 20)], [0.8, 0.2]), 10**6),
+}
+
+
+def beside_lognormals(name: str, line: Callable[[], rk.Distribution], paths: int) -> Job:
+    def mean(line: Callable[[], rk.Distribution]) -> jax.Array:
+        book = rk.Portfolio([line() for _ in range(3)], rk.Archimedean(rk.Gumbel(1.5), 3))
+        return rk.simulate(book, jax.random.key(0), paths).mean()
+
+    task = f"{paths:,} paths of three lines with {name} under Gumbel(1.5), beside three lognormals"
+    peer, reference = lambda: mean(lambda: rk.Lognormal(0, 1)), lambda: 3 * line().mean()
+    return Job(task, lambda: mean(line), "jaxrisk", peer, 1 / 3, reference, 0.02, yardstick=True)
+
+
 TWO_GROUPS, FIVE_GROUPS = (1.5, 3, 4), (1.5, 2, 2.5, 3, 3.5, 4)
 FLAT = {"Clayton": 2, "Gumbel": 2, "Frank": 5}
 
@@ -172,10 +202,20 @@ JOBS = {
         ours=lambda: rk.TVaR(0.99)(rk.simulate(simulated_model(), jax.random.key(0), 10**6)),
         peer_name="numpy",
         peer=lambda: peers.numpy_tail_mean(10**6),
-        target=2,
+        target=8,
         reference=lambda: rk.TVaR(0.99)(rk.aggregate(simulated_model())),
         rtol=1e-2,  # four standard errors
     ),
+    "M2": Job(
+        task="TVaR 0.99 and its shares from 1e6 paths of 12 lognormals under a t copula",
+        ours=t_shares,
+        peer_name="numpy",
+        peer=lambda: peers.numpy_t_shares(TWELVE_LINES, 0.25, 5, 10**6),
+        target=6,
+        reference=lambda: peers.numpy_t_shares(TWELVE_LINES, 0.25, 5, 10**6, seed=1),
+        rtol=0.06,
+    ),
+    **{f"M3-{name}": beside_lognormals(name, *job) for name, job in UNDER_GUMBEL.items()},
     "S1": Job(
         task="1e5 paths of 100 periods of PoissonMA1(2.4, 0.5)",
         ours=lambda: rk.PoissonMA1(2.4, 0.5, 100).sample(jax.random.key(0), 10**5),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtr
 from scipy.stats import poisson
 
 
@@ -55,6 +55,19 @@ def tail_mean(totals: np.ndarray, level: float) -> float:
 
 def numpy_tail_mean(paths: int) -> float:
     return tail_mean(numpy_years(paths), 0.99)
+
+
+def numpy_t_shares(
+    lines: Sequence[tuple[float, float]], correlation: float, df: float, paths: int, seed: int = 0
+) -> np.ndarray:
+    """TVaR 0.99 shares of lognormal lines (mu, sigma) under a t copula."""
+    generator, (mu, sigma) = np.random.default_rng(seed), np.transpose(lines)
+    factor = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(len(lines)))
+    normals = generator.standard_normal((paths, len(lines))) @ factor.T
+    scores = normals * np.sqrt(df / generator.chisquare(df, (paths, 1)))
+    losses = np.exp(mu + sigma * ndtri(stdtr(df, scores)))
+    cut = round(0.99 * paths)
+    return losses[np.argpartition(losses.sum(axis=1), cut)[cut:]].mean(axis=0)
 
 
 def numpy_ma1(rate: float, alpha: float, periods: int, paths: int) -> np.ndarray:

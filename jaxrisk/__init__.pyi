@@ -53,6 +53,7 @@ from jaxrisk.risk.entropic import Entropic, EVaR
 from jaxrisk.risk.errors import bounds, standard_error
 from jaxrisk.risk.measures import Cantelli, Mean, StdDev, TVaR, VaR
 from jaxrisk.risk.report import report
+from jaxrisk.storage.files import load, save
 
 __all__ = [
     "AMH",
@@ -130,10 +131,12 @@ __all__ = [
     "fit",
     "from_scipy",
     "intensity",
+    "load",
     "loglik",
     "parameter",
     "plot",
     "report",
+    "save",
     "simulate",
     "standard_error",
     "sweep",

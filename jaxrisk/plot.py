@@ -12,9 +12,11 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.fitting.result import Fit
 from jaxrisk.losses.base import Losses
+from jaxrisk.losses.simulated import SimulatedLosses
 from jaxrisk.numerics.checks import FINITE, LEVEL, Numbers, as_floats, as_rows, as_sample
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure
+from jaxrisk.risk.errors import standard_error
 from jaxrisk.risk.report import measure_name
 
 __all__ = ["allocation", "conditional_means", "copula", "density", "exceedance", "qq"]
@@ -122,7 +124,7 @@ def exceedance(losses: Losses, ax: Axes = None, *, level: float = 0.999, **style
 
 
 def allocation(measure: AnyMeasure, losses: Losses, ax: Axes = None) -> Axes:
-    """Each line's share of a measure, with its mean marked.
+    """Each line's share of a measure, with its mean marked. A simulated one has a 95% interval.
 
     >>> from jaxrisk import Losses, Mean, plot
     >>> axes = plot.allocation(Mean(), Losses.from_sample([[1, 2], [3, 5]]))
@@ -131,10 +133,15 @@ def allocation(measure: AnyMeasure, losses: Losses, ax: Axes = None) -> Axes:
     places = np.arange(len(shares))
     ax.barh(places, shares, label=f"Share of {measure_name(measure)}")
     ax.plot(losses.means(), places, "k|", markersize=14, label="Mean")
+    if isinstance(losses, SimulatedLosses):
+        reach = 1.96 * np.asarray(standard_error(measure, losses, by_line=True))
+        ax.errorbar(
+            shares, places, xerr=reach, fmt="none", color="C1", capsize=4, label="95% interval"
+        )
     labelled = places[:: len(places) // 30 + 1]
     ax.set_yticks(labelled, [_plain(losses.lines[i]) for i in labelled])
     ax.set(xlabel="Loss", ylim=(len(shares) - 0.5, -0.5))
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return ax
 
 

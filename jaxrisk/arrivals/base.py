@@ -1,29 +1,21 @@
 """What the vectors of dependent counts share."""
 
-from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import JUMPING_DRAWS
-from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.compound.grid_forms import SharedClaimForm
 from jaxrisk.models.count_vector import CountVector
-from jaxrisk.numerics.tracing import refuse_gradient
 
 
 class DependentCounts(CountVector):
     """Counts with a joint pgf. As a model of their own, they count claims of size 1."""
 
-    @abstractmethod
-    def _count_sampler(self) -> Sampler:
-        """Draws of shape (lines, n)."""
-
-    def _line_sampler(self) -> Sampler:
-        return refuse_gradient(self, JUMPING_DRAWS)._count_sampler()
+    _is_all_chances: ClassVar[bool] = True
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return np.ones(1)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from jaxrisk.models.base import numbered_lines
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
+    NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
     Numbers,
@@ -49,7 +51,7 @@ class ExchangeableBernoulli(DependentCounts):
     1.0
     """
 
-    count_pmf: Array
+    count_pmf: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, count_pmf: Numbers) -> None:
         self.count_pmf = jnp.asarray(
@@ -183,7 +185,7 @@ class ExchangeableBernoulli(DependentCounts):
     def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array:
         return self._pgf1p(w + marks.mean() * slope)
 
-    def _count_sampler(self) -> Sampler:
+    def _line_sampler(self) -> Sampler:
         total = Discrete([0], [1])._replaced(jnp.arange(self.n + 1.0), self.count_pmf)
         return Partial(_draw, total._sampler(), jnp.arange(self.n, 0.0, -1))
 
@@ -207,7 +209,7 @@ def _checked(n: int, p: Numbers) -> tuple[int, Array]:
 def _next_to_the_mean(n: int, p: Array) -> Array:
     mean, k = expected_claims(n, p), jnp.arange(n + 1.0)
     low = jnp.minimum(jnp.floor(mean), n - 1)
-    return (k == low) * (low + 1 - mean) + (k == low + 1) * (mean - low)
+    return jnp.where(k == low, low + 1 - mean, jnp.where(k == low + 1, mean - low, 0.0))
 
 
 @stage

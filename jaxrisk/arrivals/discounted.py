@@ -2,6 +2,8 @@
 
 from typing import Any, final
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,13 +14,14 @@ from jaxrisk.arrivals.intensity import Linear
 from jaxrisk.arrivals.processes import PoissonProcess, Process, RenewalProcess
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, discounted_sums
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
+from jaxrisk.distributions.scores import is_scoring, noted, scoring, with_scores
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import FINITE, Numbers
+from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, Numbers
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import refuse_gradient
 
@@ -40,7 +43,7 @@ class Discounted(Model):
 
     process: Process
     severity: Loss
-    horizon: Array
+    horizon: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
     force: Array
 
     def __init__(self, process: Process, severity: Loss, horizon: Numbers, force: Numbers) -> None:
@@ -126,7 +129,9 @@ class _Renewals(Model):
     def _line_sampler(self) -> Sampler:
         crossing = "arrivals cross the horizon as it or the waits move"
         wait, horizon = refuse_gradient((self.process.wait, self.horizon), crossing)
-        samplers = wait._sampler(), self.severity._sampler()
+        with scoring(False):
+            waits = wait._sampler()
+        samplers = waits, self.severity._sampler()
         return Partial(draw_one_line, Partial(_draw, *samplers, horizon, self.force))
 
 
@@ -135,11 +140,13 @@ def _draw(
 ) -> Array:
     end = horizon * (1 + HORIZON_SLACK)
 
-    def arrive(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, time, totals = state
+    def arrive(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, time, sums = state
         time += wait(stream.branch(2 * k), n)
-        value = claim(stream.branch(2 * k + 1), n) * jnp.exp(-force * jnp.minimum(time, end))
-        return k + 1, time, totals + jnp.where(time <= end, value, 0.0)
+        amounts, scores = with_scores(claim, n)(stream.branch(2 * k + 1), n)
+        values = amounts * jnp.exp(-force * jnp.minimum(time, end))
+        add = lambda total, term: total + jnp.where(time <= end, term, 0.0)
+        return k + 1, time, jax.tree.map(add, sums, (values, scores))
 
-    start = jnp.zeros((), int), jnp.zeros(n), jnp.zeros(n)
-    return lax.while_loop(lambda state: jnp.any(state[1] <= end), arrive, start)[2]
+    start = jnp.zeros((), int), jnp.zeros(n), (jnp.zeros(n), jnp.zeros(n) if is_scoring() else None)
+    return noted(lax.while_loop(lambda state: jnp.any(state[1] <= end), arrive, start)[2])

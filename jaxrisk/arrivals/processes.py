@@ -5,7 +5,7 @@ Each is a sum of independent waits on a clock of its own, which it then turns in
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, cast, final
+from typing import ClassVar, NamedTuple, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ class Clock(NamedTuple):
 
 class Process(Printable):
     """Random times of arrival after time 0."""
+
+    _is_all_chances: ClassVar[bool] = True
 
     def count(self, t: Numbers) -> Countable:
         """The law of the number of arrivals up to and including time t."""
@@ -118,7 +120,7 @@ class PoissonProcess(Process):
     Poisson(rate=6)
     """
 
-    rate: Array | Intensity
+    rate: Array | Intensity = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, rate: Numbers | Intensity) -> None:
         if callable(rate) and not isinstance(rate, Intensity):

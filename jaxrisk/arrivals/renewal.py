@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Distribution, WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.counts.classical import Poisson
+from jaxrisk.distributions.loss import Recipe
 from jaxrisk.distributions.severities.classical import Exponential, Gamma
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import common_span
@@ -36,6 +37,9 @@ class RenewalCount(Discrete):
 
     def __init__(self, probs: Array) -> None:
         self.values, self.probs = jnp.arange(float(len(probs))), probs
+
+    def _recipe(self) -> Recipe:
+        return "renewal_count", {"probs": self.probs}
 
     def _cgf(self, t: Array) -> Array:
         """NaN, if the tail that was left off would matter."""

@@ -19,12 +19,14 @@ from jax.tree_util import Partial
 from jaxrisk.arrivals.base import DependentCounts
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope, scan_with_scores
 from jaxrisk.models.base import numbered_lines
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.random import count_variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
+from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import bernoulli_cgf
 
 MAX_PERIODS = 2**20
@@ -153,10 +155,10 @@ class PoissonMA1(PoissonSeries):
         change = self.rate * slope * (marks.sum() + of_pairs * self._paired() * w)
         return self._pgf1p(w) * (1 + change)
 
-    def _count_sampler(self) -> Sampler:
+    def _line_sampler(self) -> Sampler:
         pairs = Poisson(self.rate * self._paired())
         singles = Poisson(self.rate * (1 - self.alpha) / (1 + self.alpha))
-        return Partial(_draw_ma1, self, singles._sampler(), pairs._sampler())
+        return Partial(_draw_ma1, lax.stop_gradient(self), singles._sampler(), pairs._sampler())
 
 
 def _draw_ma1(series: Series, singles: Sampler, pairs: Sampler, stream: Stream, n: int) -> Array:
@@ -166,7 +168,7 @@ def _draw_ma1(series: Series, singles: Sampler, pairs: Sampler, stream: Stream, 
         started = pairs(stream.branch(2 * k + 2), n)
         return started, carried + started + singles(stream.branch(2 * k + 1), n)
 
-    return lax.scan(period, pairs(stream.branch(0), n), jnp.arange(series.periods))[1]
+    return scan_with_scores(period, pairs(stream.branch(0), n), jnp.arange(series.periods), n)
 
 
 @final
@@ -192,17 +194,27 @@ class PoissonAR1(PoissonSeries):
         later, alive = state
         return alive + (1 - self.alpha) * later
 
-    def _count_sampler(self) -> Sampler:
+    def _line_sampler(self) -> Sampler:
         first, new = Poisson(self.rate), Poisson(self.rate * (1 - self.alpha))
-        return Partial(_draw_ar1, self, first._sampler(), new._sampler())
+        roles = amounts_of(self), chances_of(self)
+        return Partial(_draw_ar1, *roles, first._sampler(), new._sampler())
 
 
-def _draw_ar1(series: Series, first: Sampler, new: Sampler, stream: Stream, n: int) -> Array:
+def _draw_ar1(
+    series: Series, chances: Any, first: Sampler, new: Sampler, stream: Stream, n: int
+) -> Array:
     def period(counts: Array, k: Array) -> tuple[Array, Array]:
         survivors = count_variates.binomial(stream.branch(2 * k + 1), counts, series.alpha)
+        note_slope(_log_thinning, n, chances, survivors, counts)
         return survivors + new(stream.branch(2 * k + 2), n), counts
 
-    return lax.scan(period, first(stream.branch(0), n), jnp.arange(series.periods))[1]
+    return scan_with_scores(period, first(stream.branch(0), n), jnp.arange(series.periods), n)
+
+
+def _log_thinning(series: Series, survivors: Array, counts: Array) -> Array:
+    """The terms in alpha of a binomial's log-pmf."""
+    logs = log_of_chance(series.alpha, 0.0), log_of_chance(1 - series.alpha, 0.0)
+    return survivors * logs[0] + (counts - survivors) * logs[1]
 
 
 @final
@@ -252,13 +264,21 @@ class MarkovBernoulli(Series):
         none, gap = lax.scan(step_back, (jnp.zeros(()), jnp.zeros(())), t, reverse=True)[0]
         return none + bernoulli_cgf(self.p, gap)
 
-    def _count_sampler(self) -> Sampler:
-        return Partial(_draw_markov, self)
+    def _line_sampler(self) -> Sampler:
+        return Partial(_draw_markov, amounts_of(self), chances_of(self))
 
 
-def _draw_markov(series: MarkovBernoulli, stream: Stream, n: int) -> Array:
+def _draw_markov(series: MarkovBernoulli, chances: Any, stream: Stream, n: int) -> Array:
     def period(chance: Array, k: Array) -> tuple[Array, Array]:
         claims = jnp.where(stream.branch(k).uniform(n) < chance, 1.0, 0.0)
         return series._after_none() + series.alpha * claims, claims
 
-    return lax.scan(period, jnp.full(n, series.p), jnp.arange(series.periods))[1]
+    claims = lax.scan(period, jnp.full(n, series.p), jnp.arange(series.periods))[1]
+    note_slope(_log_chain, n, chances, claims)
+    return claims
+
+
+def _log_chain(series: MarkovBernoulli, claims: Array) -> Array:
+    later = series._after_none() + series.alpha * claims[:-1]
+    chances = jnp.vstack([jnp.full_like(claims[0], series.p), later])
+    return log_of_chance(jnp.where(claims > 0, chances, 1 - chances)).sum(axis=0)

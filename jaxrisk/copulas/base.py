@@ -2,25 +2,26 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.frailty.mixture import Mixture
-from jaxrisk.distributions.loss import MAX_DRAWS, Printable, with_fields
+from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Recipe, with_fields
+from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
-from jaxrisk.numerics.random.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.random.blocks import sample_rows
+from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import Interval, LogTails
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
-from jaxrisk.programs.stage import compiled_stage, on_device
-
-JUMPING_FRAILTIES = "draws jump as a copula's parameters move; use aggregate"
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tangent_only
+from jaxrisk.programs.stage import on_device
 
 
 class NeedsSimulation(ValueError):
@@ -36,6 +37,7 @@ class Copula(Printable):
     True 0.2000
     """
 
+    _is_all_chances: ClassVar[bool] = True
     _names: tuple[Hashable, ...] | None = eqx.field(static=True, default=None, init=False)
 
     @property
@@ -68,7 +70,8 @@ class Copula(Printable):
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` draws, one row each, strictly inside the cube."""
-        return _sample(self, as_key(key), as_whole("n", n, 0, MAX_DRAWS))
+        key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
+        return sample_rows(Partial(_draw_inside, self), False, key, n, self.dimension)
 
     def tau(self) -> Array:
         """The matrix of Kendall's tau for each pair of coordinates."""
@@ -110,6 +113,10 @@ class Copula(Printable):
     @abstractmethod
     def _ties_tails(self, upper: bool) -> Array:
         """For each pair of coordinates, whether its upper or lower tail coefficient is positive."""
+
+    def _recipe(self) -> Recipe:
+        kind, arguments = super()._recipe()
+        return kind, arguments if self._names is None else {**arguments, "names": self._names}
 
     def _row_cost(self) -> int:
         return 4 * self.dimension
@@ -189,11 +196,6 @@ def _logpdf(copula: Copula, u: Array) -> tuple[Array, Any]:
 _tau = compiled(lambda copula: (copula._tau(), NO_DOUBT))
 
 
-@compiled_stage
-def _sample(copula: Copula, key: Array, n: int) -> Array:
-    held = refuse_gradient(copula, JUMPING_FRAILTIES)
-
-    def draw(stream: Stream, n: int) -> Array:
-        return jnp.clip(held._draw(stream, n).lower, np.finfo(float).tiny, 1 - 2.0**-53)
-
-    return in_blocks(draw, Stream.from_key(key), block_size(copula.dimension), n, holds_nan(copula))
+def _draw_inside(copula: Copula, stream: Stream, n: int) -> Array:
+    draws = jnp.clip(amounts_of(copula)._draw(stream, n).lower, np.finfo(float).tiny, 1 - 2.0**-53)
+    return nan_where(holds_nan(copula), draws)

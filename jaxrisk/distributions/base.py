@@ -5,21 +5,21 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, draw_from_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
+from jaxrisk.distributions.scores import scored
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails
-from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 from jaxrisk.programs.stage import compiled_stage, planning_stage
 
 DistortionFunction = Callable[[Array], Array]
-
-JUMPING_DRAWS = "draws jump as the parameters of a count or a probability move; use aggregate"
 
 
 class Split(NamedTuple):
@@ -144,15 +144,36 @@ class Distribution(Loss):
         """E[exp(w X)] for complex w with no positive real part, if the law can mix a Poisson."""
         raise NotImplementedError
 
+    @scored
     def _sampler(self) -> Sampler:
         return Partial(draw_by_inversion, self._for_quantiles())
 
-    def _tail_sampler(self) -> TailSampler:
-        return Partial(draw_from_proposal, self._for_quantiles(), TailProposal.of(self))
+    @scored
+    def _tail_sampler(self, among: Any = 1.0) -> TailSampler:
+        """For a law of which a path has about `among` draws."""
+        return Partial(draw_from_proposal, self._for_quantiles(), TailProposal.of(self, among))
 
     def _for_quantiles(self) -> Any:
-        """Something with this law's `_quantile`, which refuses gradients that draws would miss."""
-        return refuse_gradient(self, JUMPING_DRAWS) if self._has_atoms else self
+        """Something with this law's `_quantile`, prepared for many draws."""
+        return self
+
+    def _at_draws(self, read: Callable[[Array], Any], x: Array) -> Any:
+        """`read(x)`, for many draws of this law."""
+        return read(x)
+
+    def _moved_level(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """How the level that gave x must rise, as chances move, to give x still; and x's log-chance.
+
+        Within an atom the level keeps its share of the way up.
+        """
+        read = lambda x: (*self._probabilities(x), self._atom_at(x), self._log_chance(x))
+        cdf, sf, atom, log_chance = self._at_draws(read, x)
+        left = lower < upper
+        above = lax.stop_gradient(ratio(jnp.where(left, cdf - lower, upper - sf), atom))
+        return tangent_only(jnp.where(left, cdf, -sf) - jnp.clip(above, 0, 1) * atom), log_chance
+
+    def _atom_at(self, x: Array) -> Array:
+        return (x == 0) * (self._split(jnp.zeros(())).cdf if self._has_atoms else 0.0)
 
     def _doubt_at(self, x: Array) -> Any:
         return NO_DOUBT
@@ -162,6 +183,16 @@ class Distribution(Loss):
 
     def _doubt_of_tail_mean(self, upper: Array) -> Any:
         return self._doubt_of_mean()
+
+
+class MappedQuantiles(NamedTuple):
+    """The quantiles of a rising `function` of a law."""
+
+    function: Callable[[Array], Array]
+    law: Any
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.function(self.law._quantile(lower, upper))
 
 
 def draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:
@@ -246,6 +277,9 @@ class WithAtoms(Distribution):
 
     def _pmf(self, x: Array) -> Array:
         return jnp.exp(self._logpmf(x))
+
+    def _atom_at(self, x: Array) -> Array:
+        return self._pmf(x)
 
     def _log_chance(self, x: Array) -> Array:
         return self._logpmf(x)

@@ -2,11 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from jaxrisk.distributions.loss import Recipe
 from jaxrisk.numerics.checks import Range, ScalarCheck
+from jaxrisk.programs.stage import stage
 
 
 def parameter(low: float = 0.0, high: float = math.inf) -> Any:
@@ -34,7 +41,25 @@ def parameter(low: float = 0.0, high: float = math.inf) -> Any:
 
 
 class Declared(eqx.Module):
-    """Gives each `parameter` its own name, for its errors."""
+    """A law whose formulas may be a user's. Each `parameter` gets its own name, for its errors."""
+
+    _is_ours: ClassVar[bool] = False
+
+    @abstractmethod
+    def _landmarks_of_formula(self) -> Array:
+        """Points over the law's whole range."""
+
+    @abstractmethod
+    def _formula(self, points: Array) -> Array:
+        """The user's own formula. Its values tell whether that has changed."""
+
+    def _recipe(self) -> Recipe:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if self._is_ours:
+            return type(self).__name__, fields
+        points, values = _fingerprint(self)
+        named = {"name": type(self).__name__, "fields": fields}
+        return "custom", {**named, "points": points, "values": values}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -43,3 +68,20 @@ class Declared(eqx.Module):
             if isinstance(check, ScalarCheck) and not check.name:
                 named = check.allowed.scalar(f"{cls.__name__}'s {name}")
                 setattr(cls, name, eqx.field(converter=named))
+
+
+def fingerprints(tree: Any) -> list[np.ndarray]:
+    """Those of the custom laws in `tree`, without the digits that differ between machines."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Declared))
+    return [
+        np.float32(np.arcsinh(_fingerprint(node))) for node in nodes if isinstance(node, Declared)
+    ]
+
+
+formula_at = stage(lambda law, points: law._formula(points))
+
+
+@stage
+def _fingerprint(law: Declared) -> Array:
+    points = law._landmarks_of_formula()
+    return jnp.stack([points, law._formula(points)])

@@ -1,6 +1,6 @@
-"""Quantiles of a law that has a density and tails, but no formula for their inverse."""
+"""Quantiles of a law that has no formula for them: of a density, or of atoms among another law."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,9 @@ from jax import Array, lax
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
-from jaxrisk.numerics.roots import zero_of_rising
+from jaxrisk.numerics.roots import count_above, zero_of_rising
+from jaxrisk.numerics.special.elementary import take
+from jaxrisk.numerics.sums import sums_before, sums_from
 
 
 def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -> Array:
@@ -42,3 +44,38 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     (cdf, sf), moved = jax.jvp(lambda law: law._probabilities(x), (law,), (tangents[0],))
     rise = jnp.where(cdf < sf, tangents[2] - moved[0], moved[1] - tangents[3])
     return x, rise * ratio(1.0, jnp.exp(law._logpdf(x)))
+
+
+class AtomQuantiles(NamedTuple):
+    """Rising atoms, mixed with a `weight` of some `rest`. A level finds its place among them.
+
+    Attributes:
+        survival: the mass above each atom.
+        before, after: the mass of the atoms before each one, and from it on.
+    """
+
+    values: Array
+    survival: Array
+    before: Array
+    after: Array
+    weight: Any
+    rest: Any
+
+    @staticmethod
+    def of(values: Array, probs: Array, weight: Any = 0.0, rest: Any = None) -> "AtomQuantiles":
+        after = sums_from(probs)
+        survival = after[1:] + (0.0 if rest is None else weight * rest._probabilities(values)[1])
+        ready = None if rest is None else rest._for_quantiles()
+        return AtomQuantiles(values, survival, sums_before(probs), after, weight, ready)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        passed = count_above(self.survival, upper)
+        last = len(self.values) - 1
+        following = jnp.where(passed > last, jnp.inf, take(self.values, jnp.minimum(passed, last)))
+        if self.rest is None:
+            return following
+        tails = lower - take(self.before, passed), upper - take(self.after, passed)
+        # The level is on the next atom if the rest, at what is left of it, would reach that far.
+        shares = (jnp.clip(tail * ratio(1.0, self.weight), 1e-300, 1) for tail in tails)
+        x = self.rest._quantile(*shares)
+        return jnp.where((tails[1] > 0) & (x < following) & (self.weight > 0), x, following)

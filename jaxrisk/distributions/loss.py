@@ -25,6 +25,9 @@ Sampler = Callable[[Stream, int], Array]
 Reading = Literal["law", "mean", "variance", "cgf"]
 """What is asked of a total. A model knows the last three with no engine."""
 
+Recipe = tuple[str, dict[str, Any]]
+"""What `save` stores of an object: a public name, and the arguments that build it again."""
+
 MAX_DRAWS = 2**31 - 1
 NO_CLOSED_FORM = "the model has no closed form; use aggregate"
 
@@ -35,6 +38,11 @@ class Printable(eqx.Module):
     def __repr__(self) -> str:
         shown = ", ".join(f"{x.name}={show(getattr(self, x.name))}" for x in public_fields(self))
         return f"{type(self).__name__}({shown})"
+
+    def _recipe(self) -> Recipe:
+        """By default, each of the constructor's arguments is an attribute of the same name."""
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        return type(self).__name__, {name: getattr(self, name) for name in names}
 
 
 def with_fields(module: Tree, **fields: Any) -> Tree:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
 from jaxrisk.distributions.counts.classical import NegativeBinomial
-from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, as_loss
+from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Recipe, as_loss, with_fields
 from jaxrisk.distributions.severities.classical import Exponential, Gamma
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture, MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
@@ -160,6 +160,11 @@ class ClosedForm(GammaMixture):
     def __repr__(self) -> str:
         scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
         return f"closed_form({self.model}){scaled}"
+
+    def _recipe(self) -> Recipe:
+        if self.unit == 1:
+            return "closed_form", {"model": self.model}
+        return "scaled", {"law": with_fields(self, unit=jnp.ones(())), "factor": self.unit}
 
     def _mean(self) -> Array:
         return self.unit * self.model._mean()

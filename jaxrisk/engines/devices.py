@@ -1,12 +1,20 @@
-"""The devices that share a job, and the bar that shows its progress."""
+"""The devices and hosts that share a job, and the bar that shows its progress."""
 
+import hashlib
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
+
+from jaxrisk.programs.stage import compiled_stage
 
 AXIS = "jobs"
 
@@ -22,9 +30,48 @@ def device_line(mesh: Any) -> Mesh | None:
     return None if devices == jax.devices()[:1] else Mesh(np.array(devices), (AXIS,))
 
 
-def progress_bar(total: int, unit: str, progress: bool | None) -> tqdm:
+def in_a_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+@contextmanager
+def own_devices(mesh: Any) -> Iterator[Mesh | None]:
+    """The `device_line` of `mesh`, or else of the one that `jax.set_mesh` set, which is put aside."""
+    if not in_a_mesh():
+        yield device_line(mesh)
+        return
+    line = device_line(jax.sharding.get_mesh() if mesh is None else mesh)
+    with jax.set_mesh(None):
+        yield line
+
+
+def on_each_device(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+    """`function`, which takes whole arguments on every device and gives a whole result."""
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def check_same_job(line: Mesh | None, job: Callable[[], Any], what: str) -> None:
+    """Raise on every host unless `job()`, a tree of arrays and text, is the same on all."""
+    if line is None or len({device.process_index for device in line.devices.flat}) == 1:
+        return
+    leaves, structure = jax.tree.flatten(job())
+    digest = hashlib.sha256(str(structure).encode())
+    for array in map(np.asarray, leaves):
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    if not _all_equal(np.frombuffer(digest.digest(), np.int32), line):
+        raise ValueError(f"the hosts were given different {what}")
+
+
+@compiled_stage
+def _all_equal(words: Array, line: Mesh) -> Array:
+    agree = lambda words: jnp.all(lax.pmax(words, AXIS) == lax.pmin(words, AXIS))
+    return on_each_device(agree, line)(words)
+
+
+def progress_bar(total: int, unit: str, progress: bool | None, done: int = 0) -> tqdm:
     """With None, it appears after two seconds, on a terminal or in a notebook."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = (is_watched if progress is None else progress) and jax.process_index() == 0
-    delay = 2 if progress is None else 0
-    return tqdm(total=total, unit=f" {unit}", unit_scale=True, disable=not shown, delay=delay)
+    bar = partial(tqdm, total=total, initial=done, unit=f" {unit}", unit_scale=True)
+    return bar(disable=not shown, delay=2 if progress is None else 0)

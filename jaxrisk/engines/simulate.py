@@ -1,30 +1,48 @@
 """The Monte Carlo engine."""
 
+import os
+from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
+from jaxrisk.distributions.custom import fingerprints
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.engines.bins import BIN_COUNT, Bins
-from jaxrisk.engines.devices import AXIS, device_line, progress_bar
-from jaxrisk.engines.monte_carlo import Source, with_pathwise_slopes
+from jaxrisk.engines.bins import Bins
+from jaxrisk.engines.checkpoint import Checkpoint
+from jaxrisk.engines.devices import (
+    check_same_job,
+    device_line,
+    in_a_mesh,
+    on_each_device,
+    own_devices,
+    progress_bar,
+)
+from jaxrisk.engines.monte_carlo import Source
+from jaxrisk.engines.path_slopes import held_on_bounds, with_slopes
 from jaxrisk.losses.base import Losses
-from jaxrisk.losses.simulated import SimulatedLosses
+from jaxrisk.losses.simulated import Run, SimulatedLosses, added
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model, as_model
 from jaxrisk.numerics.accuracy import doubt_in, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
+from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
+from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage
 
 MAX_PATHS = 2**53  # bins count in floats
 
-_DRAWS_A_CALL = {"cpu": 3e7}  # on each device. Between calls a run can report, or be stopped.
+_DRAWS_A_CALL = 3e7  # on each core. Between calls a run can report, be saved, or be stopped
+_DRAWS_ON_A_GPU = 2e9
+_HELD_TALLIES = 2**28  # the numbers in all the cores' tallies
 
 
 def simulate(
@@ -36,6 +54,7 @@ def simulate(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     tail: bool = False,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Losses:
     """The law of a model's total from simulated paths, in constant memory.
 
@@ -50,6 +69,8 @@ def simulate(
         mesh: the devices that share the work. By default all do, or under `jit` only one.
         progress: whether to show a bar. By default long runs do, on a terminal or in a notebook.
         tail: whether to draw more large losses, and weigh each path to make up for it.
+        checkpoint: a file in which the run is saved as it goes. The same call goes on from there,
+            and so does one for more paths.
 
     >>> import jax
     >>> from jaxrisk import Compound, Exponential, Poisson, simulate
@@ -57,19 +78,66 @@ def simulate(
     >>> print(f"{losses.mean():.1f}")
     2.0
     """
-    model, key, line = as_model(model), as_key(key), device_line(mesh)
-    paths = as_whole("paths", paths, 1, MAX_PATHS)
-    start = as_whole("start", start, 0, MAX_PATHS - paths)
-    if not is_concrete((model, key)):
-        ends = np.array([start, start + paths])
-        return _in_one_program(model, key, ends, bool(tail), mesh and line)
+    model, key, tail = as_model(model), as_key(key), bool(tail)
+    count = as_whole("paths", paths, 1, MAX_PATHS)
+    start = as_whole("start", start, 0, MAX_PATHS - count)
+    if is_concrete((model, key)):
+        words = jax.random.key_data(key)
+        with own_devices(mesh) as line:
+            wanted = range(start, start + count)
+            return _in_turns(*_unplaced((model, words)), tail, wanted, line, progress, checkpoint)
+    if checkpoint is not None:
+        raise TypeError("a checkpoint cannot be kept under jit, vmap or grad")
+    line = mesh and device_line(mesh) and (mesh if in_a_mesh() else device_line(mesh))
+    ends, abreast = np.array([start, start + count]), _abreast(model, count, line)
+    return _in_one_program(held_on_bounds(model), key, ends, tail, line, abreast)
+
+
+def _unplaced(tree: Any) -> Any:
+    """Free of the mesh under which its arrays were made, which may not be the run's."""
+    is_placed = lambda x: isinstance(getattr(x, "sharding", None), jax.NamedSharding)
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if is_placed(x) else x, tree)
+
+
+def _abreast(model: Model, paths: int, line: Mesh | None) -> int:
+    return blocks_abreast(len(model.lines), paths // (1 if line is None else line.size))
+
+
+def _in_turns(
+    model: Model,
+    words: Array,
+    tail: bool,
+    paths: range,
+    line: Mesh | None,
+    progress: bool | None,
+    file: Any,
+) -> Losses:
+    run, checkpoint = None, Checkpoint(file, model)
     try:
-        source, doubt = _prepare(model, jax.random.key_data(key), bool(tail))
+        source, doubt = _prepare(model, words, tail)
+        warn_if_doubtful(source.cost, doubt)
+        run = checkpoint.resumed(source.stream.seed, tail, paths)
+        rest = paths[0 if run is None else int(np.diff(run.ranges).sum()) :]
+        settings = tail, paths.start, rest.start, rest.stop, SAMPLER_VERSION
+        job = lambda: (model, fingerprints(model), words, settings)
+        check_same_job(line, job, "models, keys, paths or checkpoints")
+        with progress_bar(len(paths), "paths", progress, len(paths) - len(rest)) as bar:
+            for turn, bins, tally in _turns(source, rest, line, _abreast(model, len(rest), line)):
+                ranges, version = np.array([[paths.start, turn.stop]]), np.int64(SAMPLER_VERSION)
+                new = Run(tally, bins.knots, source.stream.seed, ranges, version)
+                if run is not None and turn.start == rest.start:
+                    run.check_alike(new, f"go on from {file}")
+                run = new if run is None else new._replace(tally=added(run.tally, tally))
+                checkpoint.keep(run, is_last=turn.stop == paths.stop)
+                bar.update(len(turn))
     except KeyboardInterrupt as interrupt:
-        vars(interrupt)["losses"] = None
+        vars(interrupt)["losses"] = run and SimulatedLosses.of(model, run)
+        count = 0 if run is None else np.diff(run.ranges).sum()
+        interrupt.add_note(f"{count:,} of {len(paths):,} paths are in this exception's `losses`")
+        checkpoint.keep(run, is_last=True)
         raise
-    warn_if_doubtful(source.cost, doubt)
-    return _in_turns(model, source, range(start, start + paths), line, progress)
+    assert run is not None
+    return SimulatedLosses.of(model, run)
 
 
 @planning_stage
@@ -78,67 +146,56 @@ def _prepare(model: Model, words: Array, tail: bool) -> tuple[Source, Array]:
     return source, doubt_in(source)
 
 
-def _in_turns(
-    model: Model, source: Source, paths: range, line: Mesh | None, progress: bool | None
-) -> Losses:
-    """The turns depend on the model alone, so every host takes the same ones."""
-    draws = max(_DRAWS_A_CALL.get(jax.default_backend(), 2e9), 20 * BIN_COUNT * source.lines)
-    each = max(int(draws / float(source.cost)), 16)
-    turn = (each // source.size * source.size or each) * (1 if line is None else line.size)
-    local = (lambda x: x) if line is None else jax.device_get
-    source, bins, done = local(source), local(Bins.unset()), None
-
-    def finished() -> Any:
-        return done and SimulatedLosses.of(
-            model, source.stream, done[0], np.array([[paths.start, done[1]]])
-        )
-
-    try:
-        with progress_bar(len(paths), "paths", progress) as bar:
-            for first in paths[::turn]:
-                end = min(first + turn, paths.stop)
-                bins, tally, agree = local(_share(source, bins, np.array([first, end]), line))
-                if not agree:
-                    raise ValueError("the hosts were given different models, keys or paths")
-                done = jax.block_until_ready(tally if done is None else _added(done[0], tally)), end
-                bar.update(end - first)
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["losses"] = finished()
-        count = done[1] - paths.start if done else 0
-        interrupt.add_note(f"{count:,} of {len(paths):,} paths are in this exception's `losses`")
-        raise
-    return finished()
+def _turns(
+    source: Source, paths: range, line: Mesh | None, abreast: int
+) -> Iterator[tuple[range, Bins, Tally]]:
+    """Each turn's paths, and their tally. On a mesh, every host takes the same turns."""
+    bins, cost, workers = Bins.unset(), float(source.cost), 1 if line is None else line.size
+    if line is None and on_a_cpu() and is_plain(jax.tree.leaves(source)):
+        # A core must draw enough to repay the clearing and adding of its own tally.
+        worthwhile = int(len(paths) * cost / source.tally_size)
+        workers = max(min(core_count(), worthwhile, _HELD_TALLIES // source.tally_size), 1)
+    draws = max(_DRAWS_A_CALL if on_a_cpu() else _DRAWS_ON_A_GPU, 10 * source.tally_size)
+    each, unit = max(int(draws / cost), 16), source.size * abreast
+    length = workers * (each // unit * unit or each)
+    ends = lambda piece: np.array([piece.start, piece.stop])
+    source, bins = (source, bins) if line is None else jax.device_get((source, bins))
+    for first in paths[::length]:
+        turn = range(first, min(first + length, paths.stop))
+        if line is None:
+            share = lambda piece, bins=bins: _share(source, bins, ends(piece), None, abreast)
+            parts = on_cores(share, divided(turn, workers, source.size))
+        else:
+            parts = [jax.device_get(_share(source, bins, ends(turn), line, abreast))]
+        bins = parts[0][0]
+        yield turn, bins, reduce(added, [tally for _, tally in parts])
 
 
-_added = stage(Tally.__add__)
-
-
-@compiled_stage
-def _share(source: Source, bins: Bins, ends: Array, line: Mesh | None) -> tuple[Bins, Tally, Any]:
-    """One tally of the paths between `ends`, and whether all the devices were on the same job."""
+@one_core_stage
+def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> tuple[Bins, Tally]:
+    """One tally of the paths between `ends`."""
     if line is None:
-        return *source.tally(bins, ends[0], ends[1]), True
+        return source.tally(bins, ends[0], ends[1], abreast)
 
-    def on_device(source: Source, bins: Bins, ends: Array) -> tuple[Bins, Tally, Array]:
+    def on_device(source: Source, bins: Bins, ends: Array) -> tuple[Bins, Tally]:
         each = -((ends[0] - ends[1]) // line.size)
         each += jnp.where(each > source.size, -each % source.size, 0)
-        first, end = jnp.minimum(ends[0] + each * (lax.axis_index(AXIS) + jnp.arange(2)), ends[1])
-        bins, tally = source.tally(bins, first, end)
-        job = lax.stop_gradient(jnp.append(jnp.nan_to_num(bins.knots), ends))
-        highest, lowest = lax.pmax(jnp.stack([job, -job]), AXIS)
-        return bins, tally.over_devices(AXIS), jnp.all(highest + lowest <= 1e-9 * highest)
+        places = lax.axis_index(line.axis_names) + jnp.arange(2)
+        bins, tally = source.tally(bins, *jnp.minimum(ends[0] + each * places, ends[1]), abreast)
+        return bins, tally.over_devices(line.axis_names)
 
-    whole = PartitionSpec()
-    return jax.shard_map(on_device, mesh=line, in_specs=whole, out_specs=whole, check_vma=False)(
-        source, bins, ends
-    )
+    return on_each_device(on_device, line)(source, bins, ends)
 
 
 @compiled_stage
-def _in_one_program(model: Model, key: Array, ends: Array, tail: bool, line: Mesh | None) -> Losses:
-    @with_pathwise_slopes
-    def run(model: Model, stream: Stream, ends: Array) -> Tally:
-        return _share(Source.of(model, stream, tail), Bins.unset(), ends, line)[1]
+def _in_one_program(
+    model: Model, key: Array, ends: Array, tail: bool, line: Mesh | None, abreast: int
+) -> Losses:
+    @with_slopes
+    def run(scored: bool, model: Model, stream: Stream, ends: Array) -> tuple[Bins, Tally]:
+        return _share(Source.of(model, stream, tail, scored), Bins.unset(), ends, line, abreast)
 
     stream = Stream.from_key(key)
-    return SimulatedLosses.of(model, stream, run(model, stream, ends), ends[None])
+    bins, tally = run(model, stream, ends)
+    version = jnp.asarray(SAMPLER_VERSION)
+    return SimulatedLosses.of(model, Run(tally, bins.knots, stream.seed, ends[None], version))

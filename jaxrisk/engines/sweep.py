@@ -11,15 +11,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrisk.engines.devices import AXIS, device_line, progress_bar
+from jaxrisk.engines.devices import AXIS, check_same_job, own_devices, progress_bar
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import as_floats
 from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.tracing import tracing_users
+from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import private_stage
-
-_ROWS_A_CALL = {"cpu": 32}  # on each device
-_ROWS_AT_ONCE = {"cpu": None}
 
 
 def sweep(
@@ -48,12 +46,9 @@ def sweep(
         shapes = [column.shape for column in columns]
         raise ValueError(f"sweep needs one or more arrays of equal length, got the shapes {shapes}")
     rows, function = lengths.pop(), _with_keys(function, parameters)
-    with tracing_users("sweep's function"):
-        result = _with_fewest_whole(
-            lambda columns: _over_rows(function, columns, device_line(mesh), progress),
-            columns,
-            parameters,
-        )
+    with tracing_users("sweep's function"), own_devices(mesh) as line:
+        run = lambda columns: _over_rows(function, columns, line, progress)
+        result = _with_fewest_whole(run, columns, parameters)
     invalid = np.any(
         [(x != x).reshape(rows, -1).any(axis=1) for x in jax.tree.leaves(result)], axis=0
     )
@@ -69,7 +64,8 @@ def _over_rows(
     function: Callable[..., Any], columns: list, line: Mesh | None, progress: bool | None
 ) -> Any:
     rows, parts = len(columns[0]), []
-    turn = _ROWS_A_CALL.get(jax.default_backend(), 1024) * (1 if line is None else line.size)
+    check_same_job(line, lambda: (_steps_of(function, columns), columns), "functions or parameters")
+    turn = (32 if on_a_cpu() else 1024) * (1 if line is None else line.size)
     run = private_stage(partial(_run, function, line), "compiled")
     with progress_bar(rows, "rows", progress) as bar:
         for first in range(0, rows, turn):
@@ -77,6 +73,13 @@ def _over_rows(
             parts.append(jax.device_get(run([column[index] for column in columns])))
             bar.update(min(turn, rows - first))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
+
+
+def _steps_of(function: Callable[..., Any], columns: list) -> Any:
+    """The program for one row as text, and the arrays that it closes over."""
+    traced = jax.jit(lambda *row: function(*row)).trace(*(column[0] for column in columns))
+    closed = [jax.random.key_data(x) if _is_keys(x) else x for x in traced.jaxpr.consts]
+    return traced.lower().as_text().encode(), closed
 
 
 def _with_fewest_whole(run: Callable[[list], Any], columns: list, given: Sequence[Any]) -> Any:
@@ -120,7 +123,7 @@ def _with_keys(function: Callable[..., Any], parameters: Sequence[Any]) -> Calla
 
 
 def _run(function: Callable[..., Any], line: Mesh | None, columns: list) -> Any:
-    batch = _ROWS_AT_ONCE.get(jax.default_backend(), 64)
+    batch = None if on_a_cpu() else 64
     each = partial(lax.map, lambda row: function(*row), batch_size=batch)
     if line is None:
         return each(columns)

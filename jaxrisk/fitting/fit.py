@@ -1,7 +1,6 @@
 """One `loglik` and one `fit`, for every model."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -157,7 +156,9 @@ def _result(search: Search, point: Point) -> Fit:
         for name, row in zip(values, errors, strict=True)
         if converged and values[name] < 1e-30 and not row @ row > 1e-50
     }
-    errors[[name in bounded or not converged for name in values]] = np.nan
+    is_unknown = np.array([name in bounded or not converged for name in values], bool)[:, None]
+    loadings = np.where(is_unknown, np.nan_to_num(errors), errors)  # one may follow its bound
+    errors = np.where(is_unknown, np.nan, errors)
     return Fit(
         model=model,
         params=values,
@@ -171,8 +172,7 @@ def _result(search: Search, point: Point) -> Fit:
         loglik=-point.cost,
         observations=search.likelihood.observations(),
         converged=converged,
-        _freedom=count,
-        _shifted=partial(_shifted, parameters, model, free, spread),
+        _loadings=loadings,
     )
 
 
@@ -182,9 +182,3 @@ def _estimates(parameters: Parameters, model: Any, free: Array) -> tuple[Any, Ar
     at = lambda free: parameters.model_at(model, free, margin=0.0)
     values = lambda free: jnp.array(list(named_values(parameters.free, at(free)).values()), float)
     return at(free), jax.jacfwd(values)(free)
-
-
-def _shifted(
-    parameters: Parameters, model: Any, free: Any, spread: np.ndarray, noise: Array
-) -> Any:
-    return parameters.model_at(model, free + jnp.asarray(spread) @ noise, margin=0.0)

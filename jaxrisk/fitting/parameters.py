@@ -22,6 +22,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.coordinates import Correlation, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
+from jaxrisk.programs.stage import stage
 
 _STRONGEST = 1e8  # a theta this large says only that the columns are in the same order
 
@@ -203,6 +204,24 @@ def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
         for name, leaf, coordinates in parameters
         for index in (coordinates.entries if coordinates else [()])
     }
+
+
+@stage
+def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
+    """`model`, with `loadings @ noise` added to the values that have these `names`."""
+    leaves, structure = jax.tree.flatten(model)
+    places, changes = {name: i for i, name in enumerate(names)}, loadings @ noise
+    for name, leaf, kind in parameters_in(structure.unflatten(range(len(leaves))), "", leaves):
+        entries = kind.entries if kind else [()]
+        rows = [places.get(_entry_name(name, index)) for index in entries]
+        if not rows or None in rows:
+            continue
+        own = changes[np.array(rows)]
+        if isinstance(kind, Correlation):
+            upper = jnp.zeros_like(leaves[leaf]).at[tuple(np.transpose(entries))].set(own)
+            own = upper + upper.T
+        leaves[leaf] += own.reshape(np.shape(leaves[leaf]))
+    return structure.unflatten(leaves)
 
 
 def _entry_name(name: str, index: tuple[int, ...]) -> str:

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.loss import Recipe
+from jaxrisk.fitting.parameters import shifted
 from jaxrisk.numerics.printing import as_html, as_text
 from jaxrisk.numerics.tracing import tracing_users
 
@@ -46,8 +48,12 @@ class Fit:
     loglik: float
     observations: float
     converged: bool
-    _freedom: int = field(kw_only=True)
-    _shifted: Callable[[Array], Any] = field(kw_only=True)
+    _loadings: np.ndarray = field(kw_only=True)
+    """How independent standard normals, one for each free number, make the estimates' errors."""
+
+    @property
+    def _freedom(self) -> int:
+        return self._loadings.shape[1]
 
     @property
     def aic(self) -> float:
@@ -64,10 +70,24 @@ class Fit:
         """
         if not self.converged:
             raise ValueError("the fit did not converge, so nothing has a standard error")
+        moved = lambda noise: figure(shifted(self.model, tuple(self.params), self._loadings, noise))
         with tracing_users("the figure"):
-            slopes = jax.jacrev(lambda noise: figure(self._shifted(noise)))(np.zeros(self._freedom))
+            slopes = jax.jacrev(moved)(np.zeros(self._freedom))
         errors = jax.tree.map(lambda x: jax.numpy.linalg.norm(x, axis=-1), slopes)
         return jax.numpy.array(errors) if isinstance(errors, list | tuple) else errors
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each parameter: its `estimate`, `stderr` and `status`."""
+        import pandas as pd
+
+        status = lambda name: "on boundary" if name in self.on_boundary else "estimated"
+        rows = {name: (x, self.stderr[name], status(name)) for name, x in self.params.items()}
+        rows |= {name: (x, math.nan, "fixed") for name, x in self.fixed.items()}
+        index = pd.Index(rows, name="parameter")
+        return pd.DataFrame(list(rows.values()), index, ["estimate", "stderr", "status"])
+
+    def _recipe(self) -> Recipe:
+        return "fit", {name.lstrip("_"): value for name, value in vars(self).items()}
 
     def _table(self) -> tuple[list[str], list[list[str]], str]:
         error = lambda name: (

@@ -23,6 +23,7 @@ from jaxrisk.distributions.loss import with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import tangent_only
@@ -39,7 +40,7 @@ ON_GRID = 1e-12
 NO_MASS = 1e-20
 """An atom this light may be rounded in a law that still counts as exact."""
 
-_CHUNK = 2**16  # points rounded at a time, which keeps the temporary arrays in the cache
+_CHUNK = 2**16  # points that a CPU rounds at a time, which keeps its arrays in the cache
 
 
 def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
@@ -147,7 +148,7 @@ def _rounded(
     exact: Any = False,
 ) -> tuple[Array, Array]:
     """The rounded law's survival at the first `size` points, and its excess over the next."""
-    length = min(size, _CHUNK)
+    length = min(size, chunk_values(_CHUNK))
 
     def chunk(first: Any) -> tuple[Array, Array]:
         index = first + jnp.arange(vector_length(length + 1), dtype=float)

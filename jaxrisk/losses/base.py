@@ -15,7 +15,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs.stage import stage
 
 
@@ -75,6 +75,14 @@ class Losses(Table):
         """The paths of two runs of `simulate`, with one model and key and different `start`."""
         raise TypeError("only the results of simulate can be merged")
 
+    def to_pandas(self) -> Any:
+        """A data frame of the rows that have any mass: `value`, `prob`, and each line's `parts`."""
+        import pandas as pd
+
+        columns = pd.Index(["value", "prob", *self.lines], tupleize_cols=False)
+        table = np.column_stack([self.values, self.probs, self.parts])
+        return pd.DataFrame(table[table[:, 1] > 0], columns=columns)
+
     def __repr__(self) -> str:
         mean = f", mean={float(_mean(self._reduced('mean'))):.6g}" if self._is_plain() else ""
         return f"Losses(lines={show(self.lines)}{mean}, rows={self.values.shape[-1]})"
@@ -98,6 +106,9 @@ class Losses(Table):
     @abstractmethod
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
+
+    def _for_quantiles(self) -> Any:
+        return refuse_gradient(self, "draws from a table jump as it moves; use its measures")
 
     def _as_component(self) -> Loss:
         return Discrete(self.values, self.probs)

@@ -1,14 +1,14 @@
 """What tables of sampled paths have in common."""
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Reading
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.losses.base import Losses, scaled_rows
+from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import tangent_only
@@ -19,6 +19,13 @@ _FEWEST_IN_A_WINDOW = 50
 _NORMAL_95 = 1.96
 
 
+class LineSums(NamedTuple):
+    """For each row and line, the sums over the paths of w**2 x and (w x)**2, for weights w."""
+
+    crosses: Array
+    squares: Array
+
+
 class SampledLosses(Losses):
     """The empirical law of a number of `paths`.
 
@@ -27,27 +34,24 @@ class SampledLosses(Losses):
     """
 
     rows: Rows
-    line_parts: Array
     paths: Array
     squares: Array | None
+
+    @abstractmethod
+    def _line_sums(self) -> LineSums:
+        """What the error of a share needs, if there are several lines."""
+
+    @abstractmethod
+    def _with_parts(self, parts: Array) -> Self: ...
 
     def _rows(self) -> Rows:
         return self.rows
 
-    def _parts(self) -> Array:
-        return self.line_parts
-
     def _weigh_parts(self, weights: Array) -> Array:
         return _product(weights, self.parts)
 
-    def _reduced(self, reading: Reading) -> Self:
-        return replace(self, line_parts=None)
-
     def _reweighted(self, values: Array, weights: Array) -> Self:
         return replace(self, rows=self.rows._replace(values=values))
-
-    def _scaled(self, c: Array) -> Self:
-        return replace(self, rows=scaled_rows(self.rows, c), line_parts=c * self.line_parts)
 
     def _is_smoothed(self) -> Array:
         """Whether the paths are a sample of some law, and not a law to be taken as it is."""
@@ -86,17 +90,17 @@ class SampledLosses(Losses):
         margin = self._margin(tail)
         interval = jnp.clip(jnp.stack([tail, tail - margin, tail + margin]), 0, 1)
         row, own = rows.place(interval).row[0], moving.quantile(interval)
-        quantile, highest, lowest = lax.stop_gradient(own)
+        quantile, highest, lowest = own
 
         # The means of the windows on each side straddle the quantile, so it is a mix of them.
         window, above, below = self._windows(moving, tail)
-        gap = lax.stop_gradient(above - below)
-        mix = lax.stop_gradient(jnp.clip(ratio(quantile - below, gap, 0.5), 0, 1))
+        mix = lax.stop_gradient(jnp.clip(ratio(quantile - below, above - below, 0.5), 0, 1))
         ties = jnp.where(rows.width(row) == 0, jnp.round(rows.probs[row] * self.paths), 0)
         on_atom = (ties > 1) & (ties >= jnp.minimum(self.paths * window, _ENOUGH_TIES))
         own_row = on_atom | ~self._is_smoothed() | (window == 0)
-        slope = ratio(gap, window)
-        position = jnp.where(own_row, own[0], mix * above + (1 - mix) * below - slope * upper)
+        slope = ratio(above - below, window)
+        smoothed = mix * above + (1 - mix) * below - lax.stop_gradient(slope) * upper
+        position = jnp.where(own_row, quantile, smoothed)
 
         # At an atom or a gap there is no density. The 95% interval must reach the far side.
         up, down = highest - quantile, quantile - lowest
@@ -104,7 +108,7 @@ class SampledLosses(Losses):
         beyond = sum_after(self.rows.probs, jnp.where(on_atom & (down > up), row - 1, row))
         jump = ratio(jnp.maximum(up, down), self._margin(lax.stop_gradient(beyond)))
         chance = jnp.where(jumps, jump, slope) * tangent_only(beyond)
-        return quantile + tangent_only(position) + chance
+        return lax.stop_gradient(quantile) + tangent_only(position) + chance
 
     def _windows(self, rows: Rows, upper: Array) -> tuple[Array, Array, Array]:
         """A window of probability, and the mean quantile over it above and below `upper`.

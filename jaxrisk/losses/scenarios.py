@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Printable
+from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.tables.base import merge_ties
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.losses.base import of_scenarios
-from jaxrisk.losses.sampled import SampledLosses
+from jaxrisk.losses.base import of_scenarios, scaled_rows
+from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
@@ -34,8 +34,14 @@ class ScenarioDiagnostics(Printable):
 
 @final
 class ScenarioLosses(SampledLosses):
-    """One row for each distinct total."""
+    """One row for each distinct total.
 
+    Attributes:
+        line_squares: E[X_i**2; row]. With one line or no ties, it follows from the parts.
+    """
+
+    line_parts: Array
+    line_squares: Array | None
     names: tuple[Hashable, ...] = eqx.field(static=True)
 
     @staticmethod
@@ -43,14 +49,18 @@ class ScenarioLosses(SampledLosses):
         lines, matrix = _named_matrix(x)
         xp = np if isinstance(matrix, np.ndarray) else jnp
         paths = len(matrix)
-        columns = xp.column_stack([xp.ones(paths), matrix])
-        values, sums = merge_ties(matrix.sum(axis=1), columns, abs(matrix).sum(axis=1))
-        probs = sums[:, 0] / paths
+        by_total = lambda x: merge_ties(
+            matrix.sum(axis=1), xp.column_stack([xp.ones(paths), x]), abs(matrix).sum(axis=1)
+        )
+        values, sums = by_total(matrix)
+        probs, parts, squares = sums[:, 0] / paths, sums[:, 1:] / paths, None
         if known(matrix) is None:
             invalid = ~jnp.isfinite(matrix).all()
             values, probs = nan_where(invalid, values), nan_where(invalid, probs)
-        rows, parts = Rows.of_atoms(on_device(values), on_device(probs)), sums[:, 1:] / paths
-        return ScenarioLosses(rows, on_device(parts), constant(paths), None, lines)
+        if len(lines) > 1 and (len(values) < paths or known(matrix) is None):
+            squares = on_device(by_total(matrix**2)[1][:, 1:] / paths)
+        rows = Rows.of_atoms(on_device(values), on_device(probs))
+        return ScenarioLosses(rows, constant(paths), None, on_device(parts), squares, lines)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -60,15 +70,39 @@ class ScenarioLosses(SampledLosses):
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
 
+    def _parts(self) -> Array:
+        return self.line_parts
+
+    def _with_parts(self, parts: Array) -> "ScenarioLosses":
+        return replace(self, line_parts=parts)
+
+    def _squares_of_lines(self) -> Array:
+        if self.line_squares is None:
+            return ratio(self.line_parts**2, self.probs[:, None])
+        return self.line_squares
+
+    def _line_sums(self) -> LineSums:
+        return LineSums(self.line_parts / self.paths, self._squares_of_lines() / self.paths)
+
+    def _reduced(self, reading: Reading) -> "ScenarioLosses":
+        return replace(self, line_parts=None, line_squares=None)
+
+    def _scaled(self, c: Array) -> "ScenarioLosses":
+        squares = None if self.line_squares is None else c**2 * self.line_squares
+        rows, parts = scaled_rows(self.rows, c), c * self.line_parts
+        return replace(self, rows=rows, line_parts=parts, line_squares=squares)
+
     def _has_gains(self) -> bool:
         return (values := known(self.values)) is not None and bool(values[0] < 0)
 
     def _mapped(self, function: Callable[[Array], Array]) -> "ScenarioLosses":
         """With a rising `function` of each total, which its lines share pro rata."""
         totals = function(self.values)
-        parts = self.line_parts * ratio(totals, self.values, 1.0)[:, None]
-        values, sums = merge_ties(totals, jnp.column_stack([self.probs, parts]))
-        return replace(self, rows=Rows.of_atoms(values, sums[:, 0]), line_parts=sums[:, 1:])
+        kept = ratio(totals, self.values, 1.0)[:, None]
+        columns = [self.probs, kept * self.line_parts, kept**2 * self._squares_of_lines()]
+        values, sums = merge_ties(totals, jnp.column_stack(columns))
+        rows, (parts, squares) = Rows.of_atoms(values, sums[:, 0]), jnp.split(sums[:, 1:], 2, 1)
+        return replace(self, rows=rows, line_parts=parts, line_squares=squares)
 
     def _without_gains(self) -> Discrete:
         return Discrete(jnp.maximum(self.values, 0), self.probs)

@@ -3,9 +3,10 @@
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,15 +16,16 @@ from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.losses.base import Losses
-from jaxrisk.losses.sampled import SampledLosses
+from jaxrisk.losses.base import Losses, scaled_rows
+from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.sums import total
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
+from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient, tangent_only
+from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
@@ -45,11 +47,32 @@ class SimulationDiagnostics(Printable):
 
 
 class Run(NamedTuple):
-    """What `merge` needs: the tally without its lines, and a (first, end) row for each range."""
+    """The paths of one key.
+
+    Attributes:
+        knots: those of the tally's bins.
+        ranges: a row with the first and the end of each range of paths.
+        version: that of the sampler which drew them.
+    """
 
     tally: Tally
+    knots: Array
     seed: Array
     ranges: Array
+    version: Array
+
+    def check_alike(self, other: "Run", doing: str) -> None:
+        """Raise unless the two number the same paths, and keep them in the same bins."""
+        if self.version != other.version:
+            raise ValueError(
+                f"cannot {doing}: the sampler versions differ ({self.version} and {other.version})"
+            )
+        if self.seed != other.seed:
+            raise ValueError(f"cannot {doing}: they have different keys; use one key")
+        if (self.tally.squares is None) != (other.tally.squares is None):
+            raise ValueError(f"cannot {doing}: only one of them is in tail mode")
+        if not np.allclose(self.knots, other.knots, 1e-7, 1e-9 * np.median(self.knots)):
+            raise ValueError(f"cannot {doing}: their bins differ, so their first paths did too")
 
 
 @final
@@ -68,54 +91,36 @@ class SimulatedLosses(SampledLosses):
     run: Run
 
     @staticmethod
-    @stage
-    def of(model: Model, stream: Stream, tally: Tally, ranges: Array) -> "SimulatedLosses":
-        weights, squares, totals, lines, least, most = tally
-        paths, whole, mean = jnp.diff(ranges).sum(), total(weights), ratio(totals, weights)
-        # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
-        centre = jnp.clip(lax.stop_gradient(mean), least, most)
-        widths = jnp.where(
-            most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0.0
-        )
-        # An empty bin takes the value at which the last occupied one ends, to stay in order.
-        ends = lax.cummax(jnp.where(weights > 0, most, 0.0))
-        values = jnp.where(weights > 0, centre + tangent_only(jnp.nan_to_num(mean)), ends)
-        invalid = holds_nan(model)
-        rows = Rows(
-            nan_where(invalid, values), nan_where(invalid, weights / whole), widths, jnp.zeros(1)
-        )
-        squares = None if squares is None else squares / whole**2
-        run = Run(tally._replace(lines=None), stream.seed, ranges)
-        return SimulatedLosses(
-            rows, lines / whole, paths, squares, model, model._tail_index(), jnp.ones(()), run
-        )
+    def of(model: Model, run: Run) -> "SimulatedLosses":
+        # The lines' sums are only passed on, so they need not go through a program.
+        sums = run.tally._replace(lines=None, crosses=None, line_squares=None)
+        rows, paths, squares, tail_index = _table(model, sums, run.ranges)
+        return SimulatedLosses(rows, paths, squares, model, tail_index, constant(1), run)
 
     def merge(self, other: Losses) -> Losses:
         if not isinstance(other, SimulatedLosses):
             return super().merge(other)
-        if known(self.run.tally.totals + other.run.tally.totals + self.paths) is None:
+        if not is_concrete((self.run, other.run)):
             raise TypeError(
                 "merge checks its runs, so it cannot be traced; merge outside jit and vmap"
             )
-        if not eqx.tree_equal(self.model, other.model):
+        if not self._is_of(other.model):
             raise ValueError(
                 f"cannot merge runs of different models: "
                 f"{self.model!r:.200} and {other.model!r:.200}"
             )
-        if self.run.seed != other.run.seed:
-            raise ValueError("cannot merge runs with different keys; use one key, and pass start")
-        if (self.squares is None) != (other.squares is None):
-            raise ValueError("cannot merge a run in tail mode with one that is not")
         if self.unit != 1 or other.unit != 1:
             raise ValueError("cannot merge scaled losses; merge first, and scale the result")
+        self.run.check_alike(other.run, "merge these runs")
         ranges = _joined(np.vstack([self.run.ranges, other.run.ranges]))
-        return SimulatedLosses.of(
-            self.model, Stream(self.run.seed), self._tally() + other._tally(), ranges
-        )
+        tally = added(self.run.tally, other.run.tally)
+        return SimulatedLosses.of(self.model, self.run._replace(tally=tally, ranges=ranges))
 
-    def _tally(self) -> Tally:
-        tally = self.run.tally
-        return tally._replace(lines=self.line_parts * tally.weights.sum())
+    def _is_of(self, model: Model) -> bool:
+        """A loaded model has been built again, so a table within it may differ by rounding."""
+        own, others = (jax.tree.flatten(x) for x in (self.model, model))
+        same = lambda x, y: np.shape(x) == np.shape(y) and np.allclose(x, y, 1e-14, 0)
+        return own[1] == others[1] and all(map(same, own[0], others[0]))
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -126,19 +131,36 @@ class SimulatedLosses(SampledLosses):
         return SimulationDiagnostics(self.paths, (self.probs > 0).sum(), self.values[-1])
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
-        return replace(super()._scaled(c), unit=c * self.unit)
+        return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)
 
     def _reduced(self, reading: Reading) -> "SimulatedLosses":
         model = None
         with suppress(NeedsSimulation):
             model = self.model._prepared() if reading == "cgf" else None
-        return replace(self, line_parts=None, run=None, model=model)
+        return replace(self, run=None, model=model)
 
     def _parts(self) -> Array:
         values = refuse_gradient(
             self.values, f"the split of a simulation by line: {_CROSSING_PATHS}"
         )
-        return nan_where(jnp.isnan(values[0]), self.line_parts)
+        tally = self.run.tally
+        sums = tally.totals[:, None] if tally.lines is None else tally.lines
+        return nan_where(jnp.isnan(values[0]), self._per_weight() * sums)
+
+    def _with_parts(self, parts: Array) -> "SimulatedLosses":
+        tally = self.run.tally._replace(lines=parts / self._per_weight())
+        return replace(self, run=self.run._replace(tally=tally))
+
+    def _weigh_parts(self, weights: Array) -> Array:
+        return _weighed(replace(self, model=None), weights)
+
+    def _per_weight(self) -> Array:
+        return self.unit / total(self.run.tally.weights)
+
+    def _line_sums(self) -> LineSums:
+        tally: Any = self.run.tally
+        crosses, scale = tally.lines if tally.crosses is None else tally.crosses, self._per_weight()
+        return LineSums(scale**2 / self.unit * crosses, scale**2 * tally.line_squares)
 
     def _probabilities(self, x: Array) -> tuple[Array, Array]:
         return super()._probabilities(self._held(x))
@@ -177,6 +199,29 @@ class SimulatedLosses(SampledLosses):
 
     def _doubt_of_tail_mean(self, upper: Array) -> Any:
         return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_mean())
+
+
+added = stage(Tally.__add__)
+_weighed = stage(lambda losses, weights: weights @ losses._parts())
+
+
+@stage
+def _table(model: Model, tally: Tally, ranges: Array) -> tuple[Rows, Array, Array | None, Array]:
+    """The rows, the number of paths, their weights' squares, and the model's tail index."""
+    weights, least, most = tally.weights, tally.least, tally.most
+    whole, mean = total(weights), ratio(tally.totals, weights)
+    # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
+    centre = jnp.clip(lax.stop_gradient(mean), least, most)
+    widths = jnp.where(most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0)
+    # An empty bin takes the value at which the last occupied one ends, to stay in order.
+    ends = lax.cummax(jnp.where(weights > 0, most, 0.0))
+    values = jnp.where(
+        weights > 0, centre + tangent_only(jnp.where(jnp.isfinite(mean), mean, 0)), ends
+    )
+    checked = partial(nan_where, holds_nan(model))
+    rows = Rows(checked(values), checked(weights / whole), widths, jnp.zeros(1))
+    squares = None if tally.squares is None else tally.squares / whole**2
+    return rows, jnp.diff(ranges).sum(), squares, model._tail_index()
 
 
 def _joined(ranges: np.ndarray) -> np.ndarray:

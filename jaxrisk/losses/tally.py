@@ -10,16 +10,20 @@ from jax import Array, lax
 class Tally(NamedTuple):
     """For each bin, sums over its paths, and their extreme totals.
 
+    A path has a weight w, which is 1 except in tail mode, a total s, and lines x. A sum that is
+    the same as another is None: those of the lines if there is one, and of w**2 if w is 1.
+
     Attributes:
-        weights: the sum of their weights, which are 1 except in tail mode.
-        squares: the sum of the weights' squares, in tail mode.
-        totals, lines: the weighted sums of their totals and of each line.
+        weights, squares, totals: the sums of w, w**2 and w s.
+        lines, crosses, line_squares: those of w x, w**2 x and (w x)**2, a column for each line.
     """
 
     weights: Array
     squares: Array | None
     totals: Array
-    lines: Array
+    lines: Array | None
+    crosses: Array | None
+    line_squares: Array | None
     least: Array
     most: Array
 
@@ -29,6 +33,6 @@ class Tally(NamedTuple):
             least=jnp.minimum(self.least, other.least), most=jnp.maximum(self.most, other.most)
         )
 
-    def over_devices(self, axis: str) -> "Tally":
-        extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axis)
-        return lax.psum(self, axis)._replace(least=-extremes[0], most=extremes[1])
+    def over_devices(self, axes: Any) -> "Tally":
+        extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axes)
+        return lax.psum(self, axes)._replace(least=-extremes[0], most=extremes[1])

@@ -18,10 +18,11 @@ from jaxrisk.lattice.form import GridForm
 from jaxrisk.numerics.accuracy import compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
-from jaxrisk.numerics.random.streams import Stream, as_key, block_size, in_blocks
+from jaxrisk.numerics.random.blocks import sample_rows
+from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
+from jaxrisk.programs.stage import planning_stage, stage
 
 ONE_LINE = ("total",)
 
@@ -56,7 +57,7 @@ class Model(Loss):
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
-        return _sample(*_line_sampler(self), key, n, len(self.lines))
+        return sample_rows(*_line_sampler(self), key, n, len(self.lines))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -131,11 +132,6 @@ def _cov(model: Model) -> tuple[Array, Any]:
 
 
 _line_sampler = planning_stage(lambda model: (model._line_sampler(), holds_nan(model)))
-
-
-@compiled_stage
-def _sample(sampler: Sampler, invalid: Array, key: Array, n: int, lines: int) -> Array:
-    return in_blocks(sampler, Stream.from_key(key), block_size(lines), n, invalid)
 
 
 @final

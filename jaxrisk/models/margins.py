@@ -10,14 +10,15 @@ from jax import Array, lax
 
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.models.multiscale_table import MultiscaleTable
+from jaxrisk.distributions.loss import Loss, with_fields
+from jaxrisk.distributions.scores import amounts_of, chances_of
+from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
@@ -133,10 +134,13 @@ def margin_of(line: Loss) -> Any:
     return line if isinstance(line, Distribution) else MultiscaleTable.of(line)
 
 
-def quantile_function(line: Loss) -> Any:
-    """Something with the line's `_quantile`, prepared for many calls."""
-    if not isinstance(line, Distribution):
-        return MultiscaleTable.of(
-            refuse_gradient(line, "a model under a copula is drawn from a table; use aggregate")
-        )
-    return line._for_quantiles()
+def margin_for_draws(line: Loss) -> tuple[Any, Any]:
+    """Something with the line's `_quantile`; and with its `_moved_level`, if there is a score."""
+    amounts, chances = amounts_of(line), chances_of(line)
+    if isinstance(amounts, Distribution):
+        return amounts._for_quantiles(), chances
+    table = MultiscaleTable.of(amounts)
+    if chances is None:
+        return table, None
+    rows = ScoredRows.of(chances)
+    return with_fields(table, values=table.values + tangent_only(rows.values)), rows

@@ -4,7 +4,7 @@ It is tabulated on eight grids, each 16 times coarser than the last, and each am
 the finest that holds it. Fixed sizes let it run under `jit`.
 """
 
-from typing import final
+from typing import NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.tabulate import tabulate
@@ -19,13 +20,17 @@ from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.special.elementary import log, take
+from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
+from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs.stage import planning_stage
 
 _SIZE = 2**16
 _USED = _SIZE // 2  # the far half of a grid holds its rounding noise
 _RATIO = 16
 _SCALES = np.arange(-1, 7)
+_FIRST, _END = _USED // _RATIO, _USED - _RATIO // 2  # of the rows that a coarser grid adds
+_ROWS = _END + (len(_SCALES) - 1) * (_END - _FIRST)
 _MANY_CLAIMS = 3000
 
 
@@ -60,8 +65,7 @@ class MultiscaleTable(Doubted):
 
         def joined(x: Array) -> Array:
             """Each grid takes over where the finer one ends."""
-            first, end = _USED // _RATIO, _USED - _RATIO // 2
-            return jnp.concatenate([x[0, :end], x[1:, first:end].ravel()])
+            return jnp.concatenate([x[0, :_END], x[1:, _FIRST:_END].ravel()])
 
         widths, values, survival, spread = map(
             joined, lax.map(on_one_grid, reach / _USED * float(_RATIO) ** _SCALES)
@@ -121,6 +125,37 @@ class MultiscaleTable(Doubted):
         inside = take(self.values, row) + take(self.widths, row) * (rise - fall) / 2
         beyond = self.values[-1] * jnp.exp(log(self.survival[-1] / upper) / self.tail_index)
         return jnp.where(upper < self.survival[-1], beyond, inside)
+
+
+class ScoredRows(NamedTuple):
+    """A table's rows as the model's chances move. If none does, the table is not built."""
+
+    values: Array
+    widths: Array
+    survival: Array
+
+    @staticmethod
+    def of(chances: Loss) -> "ScoredRows":
+        return ScoredRows(*if_moving(_columns, (3, _ROWS), (chances,)))
+
+    def _ends(self, row: Array) -> tuple[Array, Array]:
+        """The survival below and above a row. One row more holds all that is beyond."""
+        survival = jnp.pad(self.survival, 1, constant_values=(1.0, 0.0))
+        return survival[row], survival[row + 1]
+
+    def _moved_level(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        top, bottom = self._ends(count_above(self.survival, upper))
+        share = lax.stop_gradient(ratio(upper - bottom, top - bottom))
+        return -tangent_only(bottom + share * (top - bottom)), log_of_chance(top - bottom)
+
+    def _log_chance(self, x: Array) -> Array:
+        top, bottom = self._ends(count_above(-(self.values + self.widths / 2), -x))
+        return log_of_chance(top - bottom)
+
+
+def _columns(loss: Loss) -> Array:
+    table = MultiscaleTable.of(loss)
+    return jnp.stack([table.values, table.widths, table.survival])
 
 
 def _reach(loss: Loss) -> tuple[Array, Array]:

@@ -90,10 +90,15 @@ def as_probabilities(name: str, x: Numbers) -> Array | np.ndarray:
     total = probs.sum()
     wrong_total = abs(total - 1) > _SUM_TOLERANCE
     if known(probs) is None:
-        return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), jnp.asarray(probs) / total)
+        return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), _shares(probs, total))
     if wrong_total:
         raise ValueError(f"{name} must add to 1, but they add to {known(total):.10g}")
-    return probs / total
+    return probs / total if isinstance(probs, np.ndarray) else _shares(probs, total)
+
+
+def _shares(probs: Any, total: Array) -> Array:
+    """The slope in a zero may be NaN, which must not reach the others through their total."""
+    return jnp.where(probs == 0, probs, probs / total)
 
 
 def as_sample(x: Numbers) -> Array | np.ndarray:

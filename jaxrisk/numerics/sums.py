@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.roots import first_whole_number
+from jaxrisk.programs.program import on_a_cpu
 
 
 def total(x: Array) -> Array:
@@ -59,7 +60,7 @@ def running_counts(counts: Array) -> Array:
 
     Two small matrix products compile and run faster than the tree that `cumsum` becomes on a CPU.
     """
-    if len(counts) > 2**13:  # as on a GPU, where the second matrix would be huge
+    if len(counts) > 2**13 or not on_a_cpu():
         return jnp.cumsum(counts)
     rows = counts.reshape(-1, 32)
     within = rows @ np.tri(32).T

@@ -7,6 +7,7 @@ the cost of compiling. The two agree to rounding.
 
 import hashlib
 import logging
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -19,11 +20,25 @@ from jaxrisk.programs.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tape import Kind, Tape
 from jaxrisk.programs.translation import find
 
-Mode = Literal["plain", "planning", "repeated", "compiled"]
+Mode = Literal["plain", "planning", "repeated", "compiled", "one_core"]
+
+ALWAYS_COMPILED = "compiled", "one_core"
 
 _COMPILING = 5e4, 1e3  # XLA's microseconds for a program, and for each of its steps
 _ONE_RUN = 0.15  # the part of that time which one run in NumPy may take
 _FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
+
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[Mode, dict[str, Any]] = {
+    "compiled": _WIDE,
+    # XLA's threads, and its library of kernels, take longer to start than a block's loops to run.
+    "one_core": {
+        **_WIDE,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    },
+}
 
 _log = logging.getLogger("jaxrisk")
 
@@ -38,7 +53,7 @@ class Program:
     def __init__(self, name: str | None, tape: Tape | None) -> None:
         self.name, self.tape, self._executable = name, tape, None
         self.budget = _COMPILING[0] + _COMPILING[1] * tape.size if tape else 0.0
-        self._one_run = _ONE_RUN * self.budget
+        self._one_run, self._building = _ONE_RUN * self.budget, threading.RLock()
 
     def __call__(
         self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int = 1
@@ -47,7 +62,9 @@ class Program:
         if self._executable is None:
             if (results := self._interpreted(arguments, trace, mode, repeats)) is not None:
                 return results
-            self._executable = self._loaded() or self._built(arguments, trace())
+            with self._building:
+                built = self._executable or self._loaded()
+                self._executable = built or self._built(arguments, trace(), mode)
         return self._executable(*arguments)
 
     def _interpreted(
@@ -81,7 +98,7 @@ class Program:
     def _loaded(self) -> Any:
         return disk.read(self.name, _load)
 
-    def _built(self, arguments: Sequence[Any], jaxpr: Any) -> Any:
+    def _built(self, arguments: Sequence[Any], jaxpr: Any, mode: Mode) -> Any:
         def program(*arguments: Any) -> Any:
             return function(*arguments)
 
@@ -92,11 +109,29 @@ class Program:
             # A user's function has no name, but the same steps need not be compiled again.
             name = hashlib.sha256(text.encode()).hexdigest()
             twin = programs.setdefault(name, Program(name, None))
-            twin._executable = twin._executable or lowered.compile()
+            twin._executable = twin._executable or _compiled(lowered, mode)
             return twin._executable
-        executable = lowered.compile()
+        executable = _compiled(lowered, mode)
         disk.write(self.name, lambda: serialize(executable))
         return executable
+
+
+def on_a_cpu() -> bool:
+    """Whether programs are being laid out for a CPU. It may change their speed, but no answer."""
+    config: Any = jax.config
+    device = config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def _compiled(lowered: Any, mode: Mode) -> Any:
+    options = _CPU_OPTIONS.get(mode, {}) if on_a_cpu() else {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:  # a later XLA may have dropped an option
+            if not (gone := [name for name in options if name in str(error)]):
+                raise
+            del options[gone[0]]
 
 
 def _load(stored: tuple[bytes, Any, Any]) -> Any:
@@ -111,7 +146,7 @@ def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
     if mode == "repeated" and tape.longest > 2**14 and tape.size <= 2500:
         return True
     is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 500
-    return mode == "compiled" or (is_long and mode != "planning")
+    return mode in ALWAYS_COMPILED or (is_long and mode != "planning")
 
 
 programs: dict[str, Program] = {}

@@ -5,9 +5,10 @@ each outermost call, and traces it again in every new process.
 """
 
 import gc
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,7 +20,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import Partial
 
 from jaxrisk.programs import disk
-from jaxrisk.programs.program import Mode, Program, program_of, programs
+from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
 from jaxrisk.programs.release import Keeper
 from jaxrisk.programs.translation import STAGE, Untranslatable, tape_of
 
@@ -53,6 +54,11 @@ def repeated_stage(function: Callable[..., Result]) -> Callable[..., Result]:
 def compiled_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     """A stage that NumPy never runs, so that a key always gives the same draws to the last bit."""
     return _staged(function, "compiled")
+
+
+def one_core_stage(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A compiled stage that keeps to one core, since each core is given a call of its own."""
+    return _staged(function, "one_core")
 
 
 def private_stage(function: Callable[..., Result], mode: Mode = "plain") -> Callable[..., Result]:
@@ -122,7 +128,7 @@ def _staged(
 
     flat.__name__ = f"{STAGE}{mode}.{getattr(function, '__name__', 'function')}"
     jitted = jax.jit(flat, static_argnums=0)
-    defaults = getattr(function, "__kwdefaults__", None) or {}
+    defaults, tracing = getattr(function, "__kwdefaults__", None) or {}, threading.RLock()
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -134,7 +140,7 @@ def _staged(
             if _holds_users_function(static):  # it may read globals that have changed since
                 return private_stage(partial(flat, static), mode)(*arrays)
             _ours.add(static)
-        if not _is_plain(arrays):
+        if not is_plain(arrays):
             _keeper.make_room()
             return jitted(static, *arrays)
         arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
@@ -144,8 +150,9 @@ def _staged(
             _keeper.make_room()
             described = _fingerprint(function), static.filled(list(map(str, kinds)))
             name = disk.name_of(described) if known is _traced else None
-            with _gc_paused():
-                traced = known[key] = _look_up(name, trace, mode == "compiled" or not _on_a_cpu())
+            compiled = mode in ALWAYS_COMPILED or not on_a_cpu()
+            with tracing, _gc_paused():
+                traced = known[key] = known.get(key) or _look_up(name, trace, compiled)
         results = traced.program(arrays, lambda: trace().jaxpr, mode)
         return traced.structure.unflatten(map(on_device, results))
 
@@ -165,7 +172,7 @@ def _holds_users_function(static: _Static) -> bool:
     return any(map(callable, static.leaves)) or within(static.structure)
 
 
-def _is_plain(arrays: list[Any]) -> bool:
+def is_plain(arrays: list[Any]) -> bool:
     """Whether the arrays are known and on the default device, with none of JAX's modes in force."""
     config: Any = jax.config
     return not (
@@ -176,11 +183,6 @@ def _is_plain(arrays: list[Any]) -> bool:
         or config.jax_default_device is not None
         or not jax.sharding.get_abstract_mesh().empty
     )
-
-
-@cache
-def _on_a_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def _fingerprint(function: Any) -> Any:
@@ -225,7 +227,7 @@ def on_device(x: Any) -> Array:
         return x
     x = np.asarray(x)
     require_float64()
-    if x.ndim or x.dtype != float or not _is_plain([]):
+    if x.ndim or x.dtype != float or not is_plain([]):
         return jax.device_put(x)
     # Models are built from single numbers, and a compiled identity brings one over soonest.
     return _identity_program([x], lambda: jax.jit(lambda x: x).trace(x).jaxpr, "compiled")[0]

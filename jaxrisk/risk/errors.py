@@ -5,25 +5,28 @@ that function's over their number. The bounds hold because a measure of the law 
 amount.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import SampledLosses
 from jaxrisk.models.base import as_model
-from jaxrisk.numerics.accuracy import Doubt, warn, warn_if_doubtful
+from jaxrisk.numerics.accuracy import AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
+from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
 from jaxrisk.risk.measures import TVaR, VaR
+from jaxrisk.risk.share_errors import share_errors
 
 _FEWEST_TAIL_PATHS = 10
 _FEWEST_CARRIERS = 2.5
@@ -31,7 +34,7 @@ _CARRIERS = 200  # where the tail looks just too heavy for a variance. It was se
 _ROUNDING = 1e-12
 
 
-def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
+def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -> Array:
     """The standard deviation that `measure(simulated)` has from one run to the next.
 
     It is the delta method: the spread over the paths of each one's influence on the measure, which
@@ -40,6 +43,7 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
     Args:
         measure: a risk measure, or your own function of `Losses`.
         simulated: what `simulate` or `Losses.from_sample` gave, or a sample of independent totals.
+        by_line: whether to give the error of each share that `allocate` gives, and not the total's.
 
     >>> from jaxrisk import Mean, standard_error
     >>> print(f"{standard_error(Mean(), [1, 2, 3, 6]):.4f}")
@@ -55,9 +59,11 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
     too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
         raise ValueError(
-            "standard_error needs a measure of the total alone, since the table does not keep the "
-            "spread of each line; for the error of a share, repeat the run with several keys"
+            "standard_error needs a measure of the total alone; for the error of each share, "
+            "pass that measure with by_line=True"
         )
+    if by_line:
+        error = _by_line(measure, law, error)
     if too_heavy:
         warn(
             "the tail is too heavy for this estimate to have a variance, so the standard error "
@@ -76,14 +82,26 @@ def standard_error(measure: AnyMeasure, simulated: Any) -> Array:
     return warn_if_doubtful(error, doubt)
 
 
+def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        shares = allocate(measure, law)  # it raises if there are none
+    if len(law.lines) > 1:
+        error = share_errors(measure, needed_by(measure, law), *_of_lines(law))
+    return _like(shares, error)
+
+
+_of_lines = stage(lambda law: (law._parts(), law._line_sums()))
+_like = stage(lambda shares, error: nan_where(jnp.isnan(shares), error))
+
+
 @stage
 def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     def value(probs: Array, parts: Array | None) -> tuple[Array, Any]:
-        return evaluate(
-            measure, replace(law, rows=law.rows._replace(probs=probs), line_parts=parts)
-        )
+        moved = replace(law, rows=law.rows._replace(probs=probs))
+        return evaluate(measure, moved if parts is None else moved._with_parts(parts))
 
-    (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, law.line_parts)
+    parts = None if isinstance(measure, Measure) else lax.stop_gradient(law)._parts()
+    (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, parts)
     reads_lines = jnp.any(by_line is not None and by_line != 0)
     influence = jnp.where(law.probs > 0, influence, 0.0)
     error = nan_where(

@@ -1,5 +1,6 @@
 """A table of measures, each with its split by line."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.simulated import SimulatedLosses
+from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
@@ -26,6 +28,7 @@ class Report:
         totals: each measure of the total.
         stderr: their standard errors, if the losses were simulated.
         shares: a row for each measure and a column for each line. It is NaN where there are none.
+        share_stderr: their standard errors, if the losses were simulated.
     """
 
     measures: tuple[str, ...]
@@ -33,18 +36,26 @@ class Report:
     totals: np.ndarray
     stderr: np.ndarray | None
     shares: np.ndarray
+    share_stderr: np.ndarray | None = None
 
-    def _columns(self) -> tuple[list[Hashable], np.ndarray]:
-        errors = [] if self.stderr is None else [("stderr", self.stderr)]
-        lines = [] if self.lines == ("total",) else zip(self.lines, self.shares.T, strict=True)
-        names, columns = zip(("total", self.totals), *errors, *lines, strict=True)
+    def _columns(self, errors: bool = False) -> tuple[list[Hashable], np.ndarray]:
+        """With `errors`, those of the shares stand in their place."""
+        shares: Any = self.share_stderr if errors else self.shares
+        stderr = [] if self.stderr is None else [("stderr", self.stderr)]
+        lines = [] if self.lines == ("total",) else zip(self.lines, shares.T, strict=True)
+        names, columns = zip(("total", self.totals), *stderr, *lines, strict=True)
         return list(names), np.column_stack(columns)
 
-    def to_pandas(self) -> Any:
-        """A data frame with a row for each measure, and columns for the total and the lines."""
+    def to_pandas(self, errors: bool = False) -> Any:
+        """A data frame with a row for each measure, and columns for the total and the lines.
+
+        With `errors`, the lines' columns hold the standard errors of their shares.
+        """
         import pandas as pd
 
-        names, values = self._columns()
+        if errors and self.share_stderr is None:
+            raise ValueError("only a report of simulated losses has standard errors")
+        names, values = self._columns(errors)
         return pd.DataFrame(
             values, pd.Index(self.measures, name="measure"), pd.Index(names, tupleize_cols=False)
         )
@@ -53,6 +64,9 @@ class Report:
         """Many lines go down the page, and few across."""
         (names, values), measures = self._columns(), list(self.measures)
         names, cells = list(map(str, names)), show_amounts(values)
+        if self.share_stderr is not None:
+            errors = show_amounts(np.vstack([values, self._columns(errors=True)[1]]))[len(values) :]
+            cells[:, 2:] += np.where(errors == "", "", " +- " + errors)[:, 2:]
         header, labels, cells = (
             (names, measures, cells) if len(names) <= 8 else (measures, names, cells.T)
         )
@@ -89,10 +103,15 @@ def report(losses: Losses, measures: Iterable[AnyMeasure] | AnyMeasure | None = 
     shares = [
         _shares(measure, total, losses) for measure, total in zip(chosen, totals, strict=True)
     ]
-    errors = None
-    if isinstance(losses, SimulatedLosses):
-        errors = np.array([standard_error(measure, losses) for measure in chosen])
-    return Report(tuple(map(measure_name, chosen)), losses.lines, totals, errors, np.array(shares))
+    names, shares = tuple(map(measure_name, chosen)), np.array(shares)
+    if not isinstance(losses, SimulatedLosses):
+        return Report(names, losses.lines, totals, None, shares)
+    errors = np.array([standard_error(measure, losses) for measure in chosen])
+    share_errors = np.where(np.isnan(shares), np.nan, errors[:, None])
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # as for the totals
+        for i in np.flatnonzero(~np.isnan(shares[:, 0]) & (len(losses.lines) > 1)):
+            share_errors[i] = standard_error(chosen[i], losses, by_line=True)
+    return Report(names, losses.lines, totals, errors, shares, share_errors)
 
 
 def _shares(measure: AnyMeasure, total: float, losses: Losses) -> Any:

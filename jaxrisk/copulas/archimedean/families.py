@@ -52,7 +52,10 @@ class Clayton(Sliced):
     _thetas: ClassVar[Range] = Range("at least -1, and finite", -1, includes_low=True)
     _taus: ClassVar[Range] = Range("in [-1, 1)", -1, 1, includes_low=True)
     _whole: ClassVar[bool] = False
-    theta: Array = eqx.field(converter=_thetas.scalar("Clayton's theta"))
+    # Below -1/3 the density falls so steeply at the edge of its support that no score is usable.
+    theta: Array = eqx.field(
+        converter=_thetas.scalar("Clayton's theta"), metadata={"chance": Range("", -1 / 3)}
+    )
 
     def _unit(self) -> Array:
         # The hidden methods use (1 + theta t)**(-1 / theta), which is smooth through theta = 0.

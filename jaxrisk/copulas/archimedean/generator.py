@@ -64,6 +64,7 @@ class Generator(Printable):
 
     theta: eqx.AbstractVar[Array]
 
+    _is_all_chances: ClassVar[bool] = True
     _thetas: ClassVar[Range]
     _taus: ClassVar[Range]
     _independence: ClassVar[float]

@@ -25,7 +25,8 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile
 from jaxrisk.numerics.special.logspace import Interval, LogTails, logsumexp, softplus
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile, student_tails
+from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
+from jaxrisk.numerics.special.student import student_tails
 from jaxrisk.numerics.tracing import known, nan_where
 
 

@@ -21,6 +21,7 @@ from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import stage
 
 Term = Callable[[Array, Given], Array]
@@ -91,11 +92,10 @@ class Mixture(eqx.Module):
         """The mean under this node, in `rows` of the parent's states from `first` on."""
         size, points = self.weights.shape[1], like.shape[1]
         # A child is computed again for each span of states, so spans are as long as memory allows.
-        longest = 512 if self.children.groups or size <= 256 else 64
+        longest = 512 if self.children.groups or size <= 256 or not on_a_cpu() else 64
         span = power_of_two(_HELD_VALUES // points, longest, size)
-        chunk = power_of_two(
-            min(_CACHED_VALUES, 2**22 // max(len(self.columns), 1)) // cost, 32, span
-        )
+        cached = min(_CACHED_VALUES, 2**22 // max(len(self.columns), 1)) // cost
+        chunk = power_of_two(cached, 32, span) if on_a_cpu() else span
 
         def of_leaves(states: Array) -> Array:
             times_leaf = lambda product, leaf: (product * self._term(term, states, leaf), None)

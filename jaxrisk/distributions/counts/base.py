@@ -1,7 +1,8 @@
 """What all claim counts share: a pgf, and the methods that follow from their two tails."""
 
 from abc import abstractmethod
-from typing import Any, final
+from collections.abc import Callable
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails, logsumexp
 
 _LISTED_COUNTS = 1024
+_DRAWN_COUNTS = 256
 _FAINT_TERMS = 32
 _WHOLE_SLACK = 1e-15  # so that 0.3 / 0.1 counts as 3
 
@@ -70,6 +72,8 @@ def whole_part(x: Array) -> Array:
 
 class Count(Countable):
     """A law on 0, 1, 2, ..., given by formulas."""
+
+    _is_all_chances: ClassVar[bool] = True
 
     @abstractmethod
     def _logpmf_inside(self, k: Array) -> Array:
@@ -127,7 +131,18 @@ class Count(Countable):
         return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
 
     def _for_quantiles(self) -> Any:
-        return _CountQuantiles.of(super()._for_quantiles())
+        return CountQuantiles.of(self)
+
+    def _at_draws(self, read: Callable[[Array], Any], x: Array) -> Any:
+        """The draws are as a rule a few values many times over."""
+        least = x.min()
+
+        def from_a_list() -> Any:
+            listed = read(least + np.arange(_DRAWN_COUNTS))
+            return jax.tree.map(lambda column: column[(x - least).astype(int)], listed)
+
+        is_spread = in_any_member(x.max() - least >= _DRAWN_COUNTS)
+        return lax.cond(is_spread, lambda: read(x), from_a_list)
 
     def _landmarks(self, lower: Array, upper: Array) -> Array:
         """Rising counts near these quantiles, between which sums over the law are taken."""
@@ -162,23 +177,23 @@ class Count(Countable):
 
 
 @final
-class _CountQuantiles(eqx.Module):
+class CountQuantiles(eqx.Module):
     """A count with its survival listed from `first` on. Past the list, it is searched."""
 
-    law: Count
+    law: Countable
     first: Array
     survival: Array
 
     @staticmethod
-    def of(law: Count) -> "_CountQuantiles":
-        first = law._quantile(jnp.asarray(1e-20), jnp.ones(()))
-        return _CountQuantiles(law, first, law._tails(first + np.arange(_LISTED_COUNTS))[1])
+    def of(law: Countable) -> "CountQuantiles":
+        first = lax.stop_gradient(law._quantile(jnp.asarray(1e-20), jnp.ones(())))
+        return CountQuantiles(law, first, law._probabilities(first + np.arange(_LISTED_COUNTS))[1])
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return lax.cond(
-            upper.min() >= self.survival[-1],
-            lambda: self.first + count_above(self.survival, upper),
+            in_any_member(upper.min() < self.survival[-1]),
             lambda: self.law._quantile(lower, upper),
+            lambda: self.first + count_above(self.survival, upper),
         )
 
 

@@ -64,6 +64,12 @@ class CustomCount(Declared, Count):
                 f"{name}'s generating_function differs from the sum over its masses by {gap:.2g}"
             )
 
+    def _landmarks_of_formula(self) -> Array:
+        return jnp.asarray(np.floor(np.geomspace(1, 2**20, 48)) - 1)
+
+    def _formula(self, points: Array) -> Array:
+        return self._logpmf_inside(points)
+
     def _logpmf_inside(self, k: Array) -> Array:
         return jnp.asarray(self.log_mass(k), float)
 

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtri
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithDensity
+from jaxrisk.distributions.base import Distribution, Split, WithDensity
 from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import Sampler, as_loss
+from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.quadrature import gauss_panels
@@ -21,7 +22,6 @@ from jaxrisk.numerics.random import count_variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.saddle_point import poisson_logpmf
-from jaxrisk.numerics.tracing import refuse_gradient
 
 _SCORES = np.linspace(-37.5, 37.5, 51)
 """Normal scores at which panels end. The outermost stand for tails of 1e-307."""
@@ -122,8 +122,9 @@ class MixedPoisson(Count):
         rough = rate + score * jnp.sqrt(rate) + score * jnp.abs(score) / 2
         return lax.cummax(jnp.floor(jnp.maximum(rough, 0)))
 
+    @scored
     def _sampler(self) -> Sampler:
-        return Partial(_draw, refuse_gradient(self.mixing, JUMPING_DRAWS)._sampler())
+        return Partial(_draw, self.mixing._sampler())
 
 
 def as_mixing(name: str, x: Any) -> Distribution:

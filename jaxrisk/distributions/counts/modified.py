@@ -9,15 +9,16 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Split
+from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.scores import scored
 from jaxrisk.numerics.arithmetic import log1p_over, times
 from jaxrisk.numerics.checks import LEVEL, PROBABILITY
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.random.log_variates import log_logarithmic
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.numerics.tracing import known
 
 _LOG_STEP = 0.25
 _NODES = np.exp(np.arange(-64, 4, _LOG_STEP))
@@ -88,8 +89,9 @@ class Logarithmic(Count):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return jnp.maximum(super()._quantile(lower, upper), 1)
 
+    @scored
     def _sampler(self) -> Sampler:
-        return Partial(_draw_logarithmic, refuse_gradient(self._norm, JUMPING_DRAWS))
+        return Partial(_draw_logarithmic, self._norm)
 
 
 def _draw_logarithmic(norm: Array, stream: Stream, n: int) -> Array:

@@ -6,11 +6,12 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Split
+from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.sampling import CountSampler
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
+from jaxrisk.distributions.scores import scored
+from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs.stage import compiled_stage
 
 
@@ -65,8 +66,9 @@ class PanjerCount(Count):
         factors = self._mean() + (orders - 1) * self._excess_dispersion()
         return jnp.cumprod(jnp.where(orders > 0, factors, 1))
 
+    @scored
     def _sampler(self) -> Sampler:
-        return _count_sampler(refuse_gradient(self, JUMPING_DRAWS))
+        return _count_sampler(self)
 
 
 _count_sampler = compiled_stage(lambda law: CountSampler(law))

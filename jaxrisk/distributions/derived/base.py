@@ -107,12 +107,8 @@ class Composite(WithDensity, WithAtoms):
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
         """Gauss panels between the atoms and the nodes, within each of which sf is smooth."""
         values, probs = self._nodes()
-        ends = [
-            segment.image(end).ravel()
-            for segment in self._parts_of_law().segments
-            for end in (segment.low, segment.high)
-        ]
-        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), *ends])
+        corners = self._parts_of_law().corners()
+        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), corners])
         edges = jnp.sort(jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0))
 
         def integral(order: int) -> Array:

@@ -1,23 +1,28 @@
 """A law that draws from one of several others."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution, Split, WithAtoms
+from jaxrisk.distributions.base import Distribution, Split, WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
-from jaxrisk.distributions.inversion import as_quantile
+from jaxrisk.distributions.inversion import AtomQuantiles, as_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
+from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import Numbers, as_probabilities
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_probabilities
 from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
@@ -30,7 +35,6 @@ from jaxrisk.numerics.special.logspace import (
     logaddexp,
 )
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import refuse_gradient
 from jaxrisk.programs.stage import on_device
 
 
@@ -48,7 +52,7 @@ class Mixture(Composite, Countable):
     """
 
     components: tuple[Distribution, ...]
-    weights: Array
+    weights: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, components: Sequence[Distribution], weights: Numbers) -> None:
         if not isinstance(components, list | tuple):
@@ -92,7 +96,7 @@ class Mixture(Composite, Countable):
         return jnp.where(total < LOG_ZERO / 2, -jnp.inf, total)
 
     def _pmf(self, x: Array) -> Array:
-        return self._mixed(lambda law: _mass(law, x))
+        return self._mixed(lambda law: law._atom_at(x))
 
     def _logpmf(self, x: Array) -> Array:
         return self._log_mixed(lambda law: _log_mass(law, x))
@@ -170,19 +174,33 @@ class Mixture(Composite, Countable):
         )
         return jnp.where((lower > 0) & (upper > 0), inside, edge)
 
+    def _for_quantiles(self) -> Any:
+        """Components that are all atoms are set apart. What is left is often a single law."""
+        is_smooth = np.zeros(len(self.components), bool)
+        for laws, positions in zip(self._stacks().groups, self._stacks().positions, strict=True):
+            is_smooth[list(positions)] = bool(jax.eval_shape(jax.vmap(parts_of), laws).segments)
+        if is_smooth.all():
+            return PolynomialInverse.of(self, self._parts_of_law().corners())
+        values, probs = self._only(~is_smooth, 1.0)._parts_of_law().atoms
+        order, weight = jnp.argsort(values), self.weights @ is_smooth
+        rest: Any = self._only(is_smooth, weight) if is_smooth.any() else None
+        rest = rest.components[0] if is_smooth.sum() == 1 else rest
+        return AtomQuantiles.of(values[order], probs[order], weight, rest)
+
+    def _only(self, kept: np.ndarray, weight: Any) -> "Mixture":
+        """These components, with their weights over `weight`."""
+        components = tuple(itertools.compress(self.components, kept))
+        weights = ratio(self.weights[np.flatnonzero(kept)], weight, 1 / len(components))
+        return with_fields(self, components=components, weights=weights)
+
+    @scored
     def _sampler(self) -> Sampler:
-        table = AliasTable.of(refuse_gradient(self.weights, JUMPING_DRAWS))
+        table = AliasTable.of(self.weights)
         return Partial(_draw_mixed, table, self._stacks().map(lambda law: law._sampler()))
 
 
-def _mass(law: Distribution, x: Array) -> Array:
-    if isinstance(law, WithAtoms):
-        return law._pmf(x)
-    return (x == 0) * (law._split(jnp.zeros(())).cdf if law._has_atoms else 0.0)
-
-
 def _log_mass(law: Distribution, x: Array) -> Array:
-    return law._logpmf(x) if isinstance(law, WithAtoms) else log_of_chance(_mass(law, x))
+    return law._logpmf(x) if isinstance(law, WithAtoms) else log_of_chance(law._atom_at(x))
 
 
 def _draw_mixed(table: AliasTable, samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:

@@ -2,12 +2,13 @@
 
 from typing import Any, final
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.base import DistortionFunction, MappedQuantiles, Split, WithAtoms
+from jaxrisk.distributions.loss import Recipe, Sampler
 from jaxrisk.numerics.random.streams import Stream
 
 
@@ -17,6 +18,9 @@ class Scaled(WithAtoms):
 
     law: WithAtoms
     factor: Array
+
+    def _recipe(self) -> Recipe:
+        return "scaled", {"law": self.law, "factor": self.factor}
 
     def _mean(self) -> Array:
         return self.factor * self.law._mean()
@@ -49,6 +53,9 @@ class Scaled(WithAtoms):
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return float(self.factor) * self.law._atom_amounts(least)
+
+    def _for_quantiles(self) -> Any:
+        return MappedQuantiles(Partial(jnp.multiply, self.factor), self.law._for_quantiles())
 
     def _sampler(self) -> Sampler:
         return Partial(_draw_scaled, self.law._sampler(), self.factor)

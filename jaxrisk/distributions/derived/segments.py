@@ -207,6 +207,11 @@ class Parts(NamedTuple):
         atoms, segments = jax.vmap(parts)(laws, positions)
         return Parts(Atoms.of(atoms), segments)
 
+    def corners(self) -> Array:
+        """The amounts at which the cdf may jump or bend."""
+        ends = [x.image(end).ravel() for x in self.segments for end in (x.low, x.high)]
+        return jnp.concatenate([jnp.where(self.atoms.probs > 0, self.atoms.values, 0.0), *ends])
+
     def smooth_split(self, x: Array) -> Split:
         total = Split(*[jnp.zeros_like(x)] * 4)
         for segment in self.segments:

@@ -1,19 +1,22 @@
 """One law below a threshold, and another above it."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, Distribution
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
 from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
-from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.numerics.tracing import known
+
+# The body's mass below the threshold divides that of its atoms, so its amounts are chances too.
+_MOVES_ATOMS = {"jumps": lambda law: law.body._has_atoms}
 
 
 @final
@@ -35,12 +38,14 @@ class Spliced(Composite):
     0.0100
     """
 
-    body: Distribution
+    body: Distribution = eqx.field(metadata=_MOVES_ATOMS)
     tail: Distribution
     threshold: Array = eqx.field(
-        converter=POSITIVE.scalar("Spliced's threshold"), metadata={"held": True}
+        converter=POSITIVE.scalar("Spliced's threshold"), metadata={"held": True, **_MOVES_ATOMS}
     )
-    tail_weight: Array = eqx.field(converter=PROBABILITY.scalar("Spliced's tail_weight"))
+    tail_weight: Array = eqx.field(
+        converter=PROBABILITY.scalar("Spliced's tail_weight"), metadata={"chance": PROBABILITY}
+    )
 
     def __init__(
         self, body: Distribution, tail: Distribution, threshold: Numbers, tail_weight: Numbers
@@ -69,7 +74,34 @@ class Spliced(Composite):
         return level.with_faint(level.log_upper < -600, far)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        weight, (inside, outside, *_) = self.tail_weight, self.body._split(self.threshold)
+        at_threshold = self.body._split(self.threshold)[:2]
+        parts = self.body, self.tail, self.threshold, self.tail_weight
+        return _SplicedQuantiles(*parts, *at_threshold)._quantile(lower, upper)
+
+    def _for_quantiles(self) -> Any:
+        at_threshold = self.body._probabilities(self.threshold)
+        parts = self.body._for_quantiles(), self.tail._for_quantiles()
+        return _SplicedQuantiles(*parts, self.threshold, self.tail_weight, *at_threshold)
+
+    def _scaled(self, c: Array) -> "Spliced":
+        parts = lambda law: (law.body, law.tail, law.threshold)
+        return eqx.tree_at(
+            parts, self, (self.body._scaled(c), self.tail._scaled(c), self.threshold * c)
+        )
+
+
+class _SplicedQuantiles(NamedTuple):
+    """`inside` and `outside` are the body's own cdf and sf at the threshold."""
+
+    body: Any
+    tail: Any
+    threshold: Array
+    tail_weight: Array
+    inside: Array
+    outside: Array
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        weight, inside, outside = self.tail_weight, self.inside, self.outside
         in_tail = upper < weight * (1 - 1e-13)
         rest = ratio(jnp.where(in_tail, upper, weight / 2), weight, 0.5)
         excess = self.tail._quantile(1 - rest, rest)
@@ -77,16 +109,3 @@ class Spliced(Composite):
         body = self.body._quantile(inside * share, outside + inside * (1 - share))
         body = jnp.where(weight < 1, jnp.minimum(body, self.threshold), self.threshold)
         return jnp.where(in_tail, self.threshold + excess, body)
-
-    def _for_quantiles(self) -> Any:
-        weight = refuse_gradient(self.tail_weight, JUMPING_DRAWS)
-        checked = lambda law: refuse_gradient(law, JUMPING_DRAWS) if law._has_atoms else law
-        parts = lambda law: (law.body, law.tail, law.tail_weight)
-        body, tail = checked(self.body), checked(self.tail)
-        return eqx.tree_at(parts, self, (body, tail, weight))
-
-    def _scaled(self, c: Array) -> "Spliced":
-        parts = lambda law: (law.body, law.tail, law.threshold)
-        return eqx.tree_at(
-            parts, self, (self.body._scaled(c), self.tail._scaled(c), self.threshold * c)
-        )

@@ -19,7 +19,7 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.custom import Declared
 from jaxrisk.distributions.derived.segments import Segment
 from jaxrisk.distributions.inversion import solve_quantile
-from jaxrisk.distributions.loss import show
+from jaxrisk.distributions.loss import Recipe, show
 from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
 from jaxrisk.numerics.arithmetic import expm1_over, ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -56,8 +56,6 @@ class CustomSeverity(Declared, MaybeLightTailed):
     2.506628
     """
 
-    _is_ours: ClassVar[bool] = False
-
     @abstractmethod
     def log_density(self, x: Array) -> Array:
         """log f(x), for x between 0 and `upper_end`."""
@@ -88,6 +86,12 @@ class CustomSeverity(Declared, MaybeLightTailed):
                 f"{name}'s survival drops to 0 at x = {end:.6g}; define upper_end if the law ends "
                 "there, and do not write the survival as 1 - cdf"
             )
+
+    def _landmarks_of_formula(self) -> Array:
+        return jnp.exp(_knots(self)[::16])
+
+    def _formula(self, points: Array) -> Array:
+        return self._sf(points)
 
     def _largest(self) -> Array:
         return jnp.asarray(self.upper_end(), float)
@@ -236,6 +240,9 @@ class _Scaled(CustomSeverity):
 
     def upper_end(self) -> Array:
         return times(self.factor, self.law._largest())
+
+    def _recipe(self) -> Recipe:
+        return "scaled", {"law": self.law, "factor": self.factor}
 
     def __repr__(self) -> str:
         return f"{self.law!r}.scaled({show(self.factor)})"

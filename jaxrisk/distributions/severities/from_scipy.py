@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.derived.segments import Segment
+from jaxrisk.distributions.loss import Recipe
 from jaxrisk.distributions.severities.base import MaybeLightTailed
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
@@ -146,6 +147,15 @@ class Tabulated(MaybeLightTailed):
     _z: Array
     _logits: Array
     _slopes: Array
+
+    def _recipe(self) -> Recipe:
+        knots = np.stack([self._z, self._logits, self._slopes])
+        return "from_scipy", {
+            "name": self.name,
+            "low": self._low,
+            "high": self._high,
+            "knots": knots,
+        }
 
     def _amount(self, z: Array) -> tuple[Array, Array]:
         """x, and the log of its slope in z."""

@@ -11,13 +11,22 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS, DistortionFunction, Split, WithDensity
+from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
 from jaxrisk.distributions.inversion import solve_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.quadrature import continuous_distorted_mean
+from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.severities.classical import gamma_cgf, gamma_moment
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, as_column, as_probabilities
+from jaxrisk.numerics.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    WHOLE,
+    Numbers,
+    as_column,
+    as_probabilities,
+)
 from jaxrisk.numerics.labels import aligned
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.loops.stacking import weighted_sum
@@ -29,7 +38,7 @@ from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import log_mean_exp, poisson_logpmf
-from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device
 
 _FEW_TERMS = 64
@@ -40,7 +49,7 @@ class GammaMixture(WithDensity):
 
     _has_atoms: ClassVar[bool] = True
 
-    weights: Array
+    weights: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
     rate: Array
     shapes: Array
 
@@ -147,8 +156,12 @@ class GammaMixture(WithDensity):
         intervals = 2**16 if len(shapes) <= _FEW_TERMS else 2**10
         return continuous_distorted_mean(rest, lambda v: g(positive * v), intervals)
 
+    def _for_quantiles(self) -> Any:
+        return PolynomialInverse.of(self, jnp.zeros(0))
+
+    @scored
     def _sampler(self) -> Sampler:
-        table = AliasTable.of(refuse_gradient(self.weights, JUMPING_DRAWS))
+        table = AliasTable.of(self.weights)
         return Partial(_draw, table, self.shapes, self.rate)
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import JUMPING_DRAWS
 from jaxrisk.distributions.counts.base import Countable, log_one_plus
+from jaxrisk.distributions.inversion import AtomQuantiles
 from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.tables.base import Table, merge_ties
 from jaxrisk.distributions.tables.rows import LEVEL_SLACK, Rows
 from jaxrisk.numerics.checks import (
@@ -45,7 +47,7 @@ class Discrete(Table, Countable):
     """
 
     values: Array
-    probs: Array
+    probs: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, values: Numbers, probs: Numbers) -> None:
         probs = aligned(probs, values, "Discrete's values and probs")
@@ -105,10 +107,12 @@ class Discrete(Table, Countable):
         values, probs = np.asarray(known(self.values)), np.asarray(known(self.probs))
         return values[probs > least]
 
+    def _for_quantiles(self) -> Any:
+        return AtomQuantiles.of(self.values, self.probs)
+
+    @scored
     def _sampler(self) -> Sampler:
-        return Partial(
-            _draw, self.values, AliasTable.of(refuse_gradient(self.probs, JUMPING_DRAWS))
-        )
+        return Partial(_draw, self.values, AliasTable.of(self.probs))
 
 
 def _draw(values: Array, table: AliasTable, stream: Stream, n: int) -> Array:

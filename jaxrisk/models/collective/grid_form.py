@@ -32,6 +32,7 @@ from jaxrisk.models.portfolio.grid_forms import (
     lattice_levels,
 )
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.special import elementary
@@ -111,7 +112,7 @@ class States(Costly):
         `over_counts(f, zero)` adds up `f(counts, masses)` over blocks of counts.
         """
         claims, leaf = self._claims()
-        chunk = power_of_two(2**19 // cost, 32)
+        chunk = power_of_two(chunk_values(2**19) // cost, 32)
 
         def of_chunk(number: Array) -> Array:
             states = number * chunk + jnp.arange(chunk)

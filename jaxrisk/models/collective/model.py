@@ -13,10 +13,10 @@ from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, checked
-from jaxrisk.copulas.base import JUMPING_FRAILTIES
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, with_fields
+from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope, scoring
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model, draw_one_line
@@ -26,12 +26,12 @@ from jaxrisk.models.collective.density import Density
 from jaxrisk.models.collective.grid_form import collective_form
 from jaxrisk.models.collective.moments import CollectiveMoments
 from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
-from jaxrisk.models.margins import quantile_function
+from jaxrisk.models.multiscale_table import ScoredRows
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.tracing import is_below, known, refuse_gradient
+from jaxrisk.numerics.tracing import is_below, known
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
@@ -156,10 +156,16 @@ class Collective(Model):
             self._tree(), self.count, self.flip_count, self.severity, step, size, rule
         )
 
-    def _sampler(self) -> PolicySampler:
-        edges = refuse_gradient(self._edges(), JUMPING_FRAILTIES)
-        count, severity = quantile_function(self.count), quantile_function(self.severity)
-        return PolicySampler(*edges, count, severity, self.flip_count)
+    def _policy_sampler(self) -> PolicySampler:
+        model = amounts_of(self)
+        count, severity = model.count._for_quantiles(), model.severity._for_quantiles()
+        return PolicySampler(*model._edges(), count, severity, self.flip_count)
+
+    def _sampler(self) -> Sampler:
+        if (chances := chances_of(self)) is None:
+            return self._policy_sampler()
+        # A policy's joint density has as many terms as claims, so the law of its total scores it.
+        return Partial(_draw_and_score, self._policy_sampler(), ScoredRows.of(chances))
 
     def _draws_per_path(self) -> Array:
         return 4 * (1 + self.count._mean())
@@ -189,7 +195,14 @@ def _with_frailty(role: str, x: Any) -> Generator:
 _logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
 
 
-_sampler = planning_stage(lambda model: model._sampler())
+_sampler = planning_stage(lambda model: model._policy_sampler())
+
+
+def _draw_and_score(sampler: Sampler, rows: ScoredRows, stream: Stream, n: int) -> Array:
+    with scoring(False):
+        totals = sampler(stream, n)
+    note_slope(ScoredRows._log_chance, n, rows, lax.stop_gradient(totals))
+    return totals
 
 
 @compiled_stage

@@ -15,10 +15,10 @@ from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import (
     TailProposal,
     TailSampler,
-    draw_from_proposal,
     pick,
 )
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
+from jaxrisk.distributions.scores import note, noted, with_scores
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
@@ -156,8 +156,11 @@ class Compound(Model):
         count, claim = self.count, self.severity
         if not (isinstance(count, Countable) and isinstance(claim, Distribution)):
             return super()._tail_sampler()
-        large_claim = claim._for_quantiles(), TailProposal.of(claim, count._mean())
-        return Partial(_draw_from_proposal, count._tail_sampler(), claim._sampler(), *large_claim)
+        large = claim._tail_sampler(count._mean())
+        proposal = TailProposal.of(claim, count._mean())
+        return Partial(
+            _draw_from_proposal, count._tail_sampler(), claim._sampler(), large, proposal
+        )
 
     def _draws_per_path(self) -> Array:
         claims = self._counts()._means() @ self._of_claims(lambda claim, _: claim._draws_per_path())
@@ -201,7 +204,7 @@ def _draw_total(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array
 def _draw_from_proposal(
     count: TailSampler,
     claim: Sampler,
-    margin: Any,
+    large_claim: TailSampler,
     proposal: TailProposal,
     stream: Stream,
     proposed: Array,
@@ -209,24 +212,25 @@ def _draw_from_proposal(
     """A proposed path has a large count, or else one large claim."""
     by_count = pick(stream.branch(0), len(proposed), 3) == 0
     counts, count_ratios = count(stream.branch(1), proposed & by_count)
-    first = jnp.stack(draw_from_proposal(margin, proposal, stream.branch(2), proposed & ~by_count))
+    first, scores = with_scores(large_claim, len(counts))(stream.branch(2), proposed & ~by_count)
+    note(None if scores is None else jnp.where(counts > 0, scores, 0.0))
 
     def with_ratio(stream: Stream, paths: Array) -> Array:
         amounts = claim(stream, len(paths))
         return jnp.stack([amounts, proposal.ratios(amounts)])
 
     others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
-    totals, ratios = jnp.where(counts > 0, first + others, 0.0)
+    totals, ratios = jnp.where(counts > 0, jnp.stack(first) + others, 0.0)
     return totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3
 
 
 def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
     drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
     line = lambda pair: sum_claims(pair[0], claim, sizes.branch(pair[1]))
-    return lax.map(line, (drawn, jnp.arange(len(drawn))))
+    return noted(lax.map(with_scores(line, n), (drawn, jnp.arange(len(drawn)))))
 
 
 def _draw_own_claims(counts: Sampler, claims: Stacks[Sampler], stream: Stream, n: int) -> Array:
     drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
     line = lambda claim, i: sum_claims(drawn[i], claim, sizes.branch(i))
-    return claims.collect(line, in_turn=True)
+    return noted(claims.collect(with_scores(line, n), in_turn=True))

@@ -8,14 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.scores import is_scoring, noted, with_scores
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.sums import running_counts, total
+from jaxrisk.programs.program import on_a_cpu
 
 Draw = Callable[[Stream, Array], Array]
 """Draws one claim for each of these paths."""
 
 _MANY_CLAIMS = 10_000
+_ROUNDS_A_KERNEL = 8
 _FLAT_COST = 3
 """A claim that must be scattered to its path costs about as much as this many that need not."""
 
@@ -27,6 +30,20 @@ def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
 
 def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Array:
     """The same, for claims whose law depends on their path. A claim may be a column of numbers."""
+    if is_scoring():
+        return _sum_with_scores(counts, claim, stream)
+    return _sum(counts, claim, stream)
+
+
+def _sum_with_scores(counts: Array, claim: Draw, stream: Stream) -> Array:
+    def rows(stream: Stream, paths: Array) -> Array:
+        return jnp.vstack(with_scores(claim, len(paths))(stream, paths))
+
+    sums = _sum(counts, rows, stream)
+    return noted((sums[0] if len(sums) == 2 else sums[:-1], sums[-1]))
+
+
+def _sum(counts: Array, claim: Draw, stream: Stream) -> Array:
     wanted, stream = stream.wanted or (0, len(counts)), stream._replace(wanted=None)
     rounds, totals = _in_rounds(counts, claim, stream.branch(0))
     left = jnp.where(counts > rounds, counts - rounds, 0)
@@ -39,16 +56,24 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Array
     # Rounds must draw for every path, wanted or not, which is too much if each has very many.
     is_light = total(counts) < n * _MANY_CLAIMS
 
-    def crowded(state: tuple[Array, Array]) -> Array:
-        return is_light & (_FLAT_COST * total(jnp.where(counts > state[0], 1.0, 0.0)) > n)
+    def crowded(done: Array) -> Array:
+        return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
+
+    def one_round(done: Array) -> Array:
+        return jnp.where(counts > done, claim(stream.branch(done), jnp.arange(n)), 0.0)
 
     def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, totals = state
-        drawn = claim(stream.branch(done), jnp.arange(n))
-        return done + 1, totals + jnp.where(counts > done, drawn, 0.0)
+        if on_a_cpu():
+            return done + 1, totals + one_round(done)
+        # The host decides on each turn of a loop, so a GPU takes several rounds in one.
+        rounds = done + jnp.arange(_ROUNDS_A_KERNEL)
+        is_drawn = jax.vmap(crowded)(rounds)
+        drawn = jax.vmap(lambda k, wanted: jnp.where(wanted, one_round(k), 0.0))(rounds, is_drawn)
+        return done + is_drawn.sum(), totals + drawn.sum(axis=0)
 
     zeros = jnp.zeros_like(jax.eval_shape(claim, stream, jnp.arange(n)))
-    return lax.while_loop(crowded, draw, (jnp.zeros((), int), zeros))
+    return lax.while_loop(lambda state: crowded(state[0]), draw, (jnp.zeros((), int), zeros))
 
 
 def _in_a_row(counts: Array, totals: Array, claim: Draw, stream: Stream, wanted: tuple) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.copulas.base import JUMPING_FRAILTIES, Copula
+from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.importance_sampling import TailSampler
 from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler
@@ -19,13 +19,12 @@ from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
-from jaxrisk.models.margins import quantile_function
 from jaxrisk.models.portfolio import sampling
 from jaxrisk.models.portfolio.grid_forms import JoinedCounts, joined_form
 from jaxrisk.models.portfolio.moments import JoinedMoments
 from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.loops.stacking import Stacks
-from jaxrisk.numerics.tracing import nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import nan_where
 from jaxrisk.programs.stage import stage
 
 
@@ -176,14 +175,13 @@ class CopulaDependence(Dependence):
         return joined_form(stacked(self.lines), self.copula, step, size, rule)
 
     def sampler(self) -> Sampler:
-        return Partial(sampling.draw_joined, *self._for_draws())
+        return Partial(sampling.draw_joined, self._for_draws())
 
     def tail_sampler(self) -> TailSampler:
-        return Partial(sampling.propose_joined, *self._for_draws())
+        return Partial(sampling.propose_joined, self._for_draws())
 
-    def _for_draws(self) -> tuple[Copula, Stacks[Any]]:
-        copula = refuse_gradient(self.copula, JUMPING_FRAILTIES)
-        return copula, stacked(self.lines).map(quantile_function).merged()
+    def _for_draws(self) -> sampling.Joined:
+        return sampling.Joined.of(self.copula, stacked(self.lines))
 
     def draws_per_path(self) -> Array:
         return jnp.asarray(4.0 * len(self.lines))

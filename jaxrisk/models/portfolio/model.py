@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import TailSampler
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
+from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, with_fields
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
@@ -87,6 +87,10 @@ class Portfolio(CountVector):
         short = f"Portfolio({{{', '.join(items)}}}{joined})"
         lines = "".join(f"    {item},\n" for item in items)
         return short if len(short) <= 100 else f"Portfolio({{\n{lines}}}{joined})"
+
+    def _recipe(self) -> Recipe:
+        lines = dict(zip(self.lines, self.components, strict=True))
+        return "Portfolio", {"lines": lines, "copula": self.copula}
 
     def _repr_html_(self) -> str:
         caption = f"Portfolio, {self._dependence.describe()}"

@@ -4,31 +4,80 @@ A proposed path has one line, picked at random, in its upper tail. So its likeli
 mean of the lines' own.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, pick
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.scores import (
+    amounts_of,
+    chances_of,
+    is_scoring,
+    note_slope,
+    noted,
+    on_bounds,
+    with_scores,
+)
+from jaxrisk.models.margins import margin_for_draws
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.tracing import nan_where
+
+
+class Joined(NamedTuple):
+    """Lines under a copula.
+
+    Attributes:
+        margins: what gives each line's quantiles.
+        chances: under `scoring`, the copula and the lines' laws to score a path with.
+    """
+
+    copula: Copula
+    margins: Stacks[Any]
+    chances: tuple[Any, Stacks[Any]] | None
+
+    @staticmethod
+    def of(copula: Copula, lines: Stacks[Any]) -> "Joined":
+        margins, laws = lines.map(margin_for_draws).unzipped()
+        chances = (chances_of(copula), laws) if is_scoring() else None
+        return Joined(amounts_of(copula), margins.merged(), chances)
+
+    def lines_at(self, tails: Tails) -> Array:
+        # Both tails reach the margins, so that a large loss keeps its digits.
+        lower, upper = tails = tails.positive()
+        quantile = lambda margin, i: margin._quantile(lower[i], upper[i])
+        lines = self.margins.collect(quantile, in_turn=True)
+        if self.chances is not None:
+            note_slope(_log_chance, lines.shape[1], *self.chances, lax.stop_gradient(lines), tails)
+        return lines
+
+
+def _log_chance(copula: Copula, laws: Stacks[Any], lines: Array, tails: Tails) -> Array:
+    """That of the lines' values, each at its level within any atom."""
+
+    def moved(law: Any, i: Array) -> tuple[Array, Array]:
+        if law is None:
+            return jnp.zeros_like(lines[i]), jnp.zeros_like(lines[i])
+        return law._moved_level(lines[i], tails.lower[i], tails.upper[i])
+
+    rise, logs = laws.collect(moved, in_turn=True)
+    joint = copula._logpdf(LogTails.of(tails.lower + rise, tails.upper - rise))
+    is_unscored = jnp.array([jnp.any(past) for past in on_bounds(copula, strictly_past=True)])
+    return nan_where(is_unscored.any(), joint + logs.sum(axis=0))
 
 
 def draw_independent(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
-    return samplers.collect(lambda sampler, i: sampler(stream.branch(i), n), in_turn=True)
+    line = lambda sampler, i: sampler(stream.branch(i), n)
+    return noted(samplers.collect(with_scores(line, n), in_turn=True))
 
 
-def draw_joined(copula: Copula, margins: Stacks[Any], stream: Stream, n: int) -> Array:
-    return _quantiles(margins, copula._draw(stream, n))
-
-
-def _quantiles(margins: Stacks[Any], tails: Tails) -> Array:
-    # Both tails reach the margins, so that a large loss keeps its digits.
-    lower, upper = tails.positive()
-    return margins.collect(lambda margin, i: margin._quantile(lower[i], upper[i]), in_turn=True)
+def draw_joined(joined: Joined, stream: Stream, n: int) -> Array:
+    return joined.lines_at(joined.copula._draw(stream, n))
 
 
 def propose_independent(
@@ -36,19 +85,17 @@ def propose_independent(
 ) -> tuple[Array, Array]:
     chosen = pick(stream.branch(0), len(proposed), sum(map(len, samplers.positions)))
     line = lambda sampler, i: sampler(stream.branch(1 + i), proposed & (chosen == i))
-    lines, ratios = samplers.collect(line, in_turn=True)
+    lines, ratios = noted(samplers.collect(with_scores(line, len(proposed)), in_turn=True))
     return lines, ratios.mean(axis=0)
 
 
-def propose_joined(
-    copula: Copula, margins: Stacks[Any], stream: Stream, proposed: Array
-) -> tuple[Array, Array]:
+def propose_joined(joined: Joined, stream: Stream, proposed: Array) -> tuple[Array, Array]:
     """The other lines follow from their law given that one (Arbenz, Cambou and Hofert 2014)."""
-    proposal = TailProposal.of_uniforms()
+    copula, proposal = joined.copula, TailProposal.of_uniforms()
     chosen = pick(stream.branch(0), len(proposed), copula.dimension)
     upper = proposal.upper_tails(stream.branch(1), proposed)
     tails = copula._draw_given(stream.branch(2), chosen, LogTails.of(1 - upper, upper))
-    return _quantiles(margins, tails), proposal.ratios(-tails.upper).mean(axis=0)
+    return joined.lines_at(tails), proposal.ratios(-tails.upper).mean(axis=0)
 
 
 def propose_total(lines: TailSampler, stream: Stream, proposed: Array) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, MappedQuantiles
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss, show, with_fields
+from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, show, with_fields
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
@@ -66,6 +66,10 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
     def __repr__(self) -> str:
         terms = (f"{name}={show(getattr(self, name))}" for name in ("attachment", "limit", "share"))
         return f"{self._name}({self.loss!r}, {', '.join(terms)})"
+
+    def _recipe(self) -> Recipe:
+        names = "loss", "attachment", "limit", "share"
+        return self._name, {name: getattr(self, name) for name in names}
 
     @property
     def _payoff(self) -> Payoff:
@@ -125,19 +129,11 @@ class _OnClaims(Terms, Composite):
         return level.with_faint((level.log_upper < -600) & (x < self._payoff(jnp.inf)), far)
 
     def _for_quantiles(self) -> Any:
-        return _PayoffQuantiles(self._payoff, self.loss._for_quantiles())
+        return MappedQuantiles(self._payoff, self.loss._for_quantiles())
 
     def _scaled(self, c: Array) -> Self:
         scaled = self.loss._scaled(c), self.attachment * c, times(c, self.limit)
         return eqx.tree_at(lambda law: (law.loss, law.attachment, law.limit), self, scaled)
-
-
-class _PayoffQuantiles(eqx.Module):
-    payoff: Payoff
-    loss: Any
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return self.payoff(self.loss._quantile(lower, upper))
 
 
 class _OnTotal(Terms, Model):

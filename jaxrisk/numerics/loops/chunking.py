@@ -15,11 +15,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.tracing import holds_nan, jvp_of_moving_leaves
+from jaxrisk.programs.program import on_a_cpu
 
 Result = TypeVar("Result")
 
 
-_CHUNK_POINTS = {"cpu": 2**18}
+def chunk_values(on_cpu: int = 2**18) -> int:
+    """How many values to work on at once: what fits a CPU's cache, or spares a GPU's memory."""
+    return on_cpu if on_a_cpu() else 2**25
 
 
 def by_chunks(function: Callable[..., Result], cost: int, *arrays: Array) -> Result:
@@ -40,7 +43,7 @@ def by_chunks(function: Callable[..., Result], cost: int, *arrays: Array) -> Res
 
 def _chunks(cost: int, arrays: Sequence[Array]) -> tuple[Array, ...] | None:
     """The arrays cut along their last axis and filled with their last point; None if short."""
-    points, budget = arrays[0].shape[-1], _CHUNK_POINTS.get(jax.default_backend(), 2**24)
+    points, budget = arrays[0].shape[-1], chunk_values()
     count = -(-points // max(budget // cost // 16 * 16, 16))
     length = vector_length(-(-points // max(count, 1)))
 
@@ -109,7 +112,7 @@ def in_chunks(function: Callable[..., Result], points: int) -> Callable[..., Res
     @chunked.def_vmap
     def _(count: int, batched: list[Any], *args: Any) -> tuple[Result, Any]:
         moving, fixed = eqx.partition(args, tuple(batched))
-        most = max(_CHUNK_POINTS.get(jax.default_backend(), 2**24) // points, 1)
+        most = max(chunk_values() // points, 1)
         # A size that divides the batch spares compiling a second copy for the remainder.
         size = next(size for size in range(min(most, count), 0, -1) if count % size == 0)
         result = lax.map(lambda x: function(*eqx.combine(x, fixed)), moving, batch_size=size)

@@ -34,6 +34,10 @@ class Stacks(eqx.Module, Generic[Item]):
         each = jax.vmap(function) if at_once else partial(lax.map, function)
         return Stacks(tuple(map(each, self.groups)), self.positions)
 
+    def unzipped(self: "Stacks[Any]") -> "list[Stacks[Any]]":
+        """For items that are tuples, the stacks of each entry."""
+        return [Stacks(groups, self.positions) for groups in zip(*self.groups, strict=True)]
+
     def merged(self) -> "Stacks[Item]":
         """The same items, after `map` has made several kinds into one."""
         kinds, join = _kinds(self.groups, 1), lambda *leaves: jnp.concatenate(leaves)

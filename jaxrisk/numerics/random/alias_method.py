@@ -15,6 +15,8 @@ from jaxrisk.numerics.special.elementary import small_integer_to_float, take
 from jaxrisk.numerics.sums import total
 from jaxrisk.programs.stage import compiled_stage
 
+_TIE = 2.0**-44
+
 
 class AliasTable(NamedTuple):
     """Pick a slot evenly; keep it with probability `keep`, or else take its `alias`."""
@@ -23,22 +25,25 @@ class AliasTable(NamedTuple):
     alias: Array
 
     @staticmethod
-    @compiled_stage  # rounding breaks its ties, and so picks the draws
+    @compiled_stage
     def of(weights: Array) -> "AliasTable":
         """Build the table with no loop: lay shortfalls and surpluses end to end, and match them."""
         size = len(weights)
         height = weights * (size / total(weights))
         # Whole units make the running sums exact, so that both sides break ties the same way.
         unit = 2.0 ** (size.bit_length() - 62)
-        surplus = jnp.round((height - 1) / unit).astype(jnp.int64)
+        excess = jnp.where(jnp.abs(height - 1) < _TIE, 0.0, height - 1)
+        surplus = jnp.round(excess / unit).astype(jnp.int64)
         needed, offered = jnp.cumsum(jnp.maximum(jnp.stack([-surplus, surplus]), 0), axis=1)
+        # Rounding differs between platforms, so it must not be what breaks a tie.
+        offered = jnp.maximum(offered - int(size * _TIE / unit), 0)
         # A low slot is filled by the donor whose turn it is. That may overdraw the donor, which
         # the next donor makes good.
         turn = jnp.where(surplus < 0, needed + surplus, offered)
         donor = jnp.searchsorted(offered, turn, side="right")
         last_served = jnp.minimum(jnp.searchsorted(needed, offered), size - 1)
         overdraft = jnp.maximum(needed[last_served] - offered, 0) * unit
-        keep = jnp.where(surplus > 0, 1 - overdraft, height)
+        keep = jnp.where(jnp.diff(offered, prepend=0) > 0, 1 - overdraft, height)
         return AliasTable(
             keep, jnp.where(donor < size, donor, jnp.argmax(height)).astype(jnp.int32)
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import by_rejection
 from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
@@ -58,9 +59,8 @@ def binomial(stream: Stream, trials: Array, p: Array) -> Array:
 
 
 def _either(is_large: Array, rejected: Callable[[], Array], inverted: Array) -> Array:
-    return lax.cond(
-        is_large.any(), lambda: jnp.where(is_large, rejected(), inverted), lambda: inverted
-    )
+    both = lambda: jnp.where(is_large, rejected(), inverted)
+    return lax.cond(in_any_member(is_large.any()), both, lambda: inverted)
 
 
 def _invert(stream: Stream, at_zero: Array, rise: Callable[[Array], Array]) -> Array:

@@ -6,7 +6,6 @@ that fuse into the loop that uses them: several times faster on a CPU, and quick
 SplitMix64 is from Steele, Lea and Flood (2014).
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.special.elementary import small_integer_to_float
-from jaxrisk.numerics.tracing import nan_where
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -71,30 +69,3 @@ class Stream(NamedTuple):
         high = small_integer_to_float(bits >> np.uint64(12))
         low = small_integer_to_float(bits & np.uint64(0xFFF))
         return jnp.minimum((high + (low + 0.5) * 2.0**-12) * 2.0**-52, 1 - 2.0**-53)
-
-
-def block_size(rows: int) -> int:
-    """Paths drawn together: enough to fill vector units, few enough to stay in the cache."""
-    values = 2**20 if jax.default_backend() == "cpu" else 2**25
-    return max(values // max(rows, 128) // 256 * 256, 256)
-
-
-def in_blocks(
-    sampler: Callable[[Stream, int], Array], stream: Stream, size: int, n: int, invalid: Array
-) -> Array:
-    """`n` rows, from blocks of `size` columns that each have their own branch of the stream."""
-    stream = stream._replace(wanted=(0, n)) if n <= size else stream
-    rows_of = lambda block: nan_where(invalid, sampler(stream.branch(block), size)).T
-    if n <= size:
-        return rows_of(0)[:n]
-
-    def fill(rows: Array, block: Array) -> tuple[Array, None]:
-        # Cutting spare rows off at the end would copy them all. So the last block goes in first,
-        # with its spare rows turned round to its front, where the block before covers them.
-        start, drawn = jnp.minimum(block * size, n - size), rows_of(block)
-        spare = block * size - start
-        drawn = lax.cond(spare > 0, lambda x: jnp.roll(x, spare, axis=0), lambda x: x, drawn)
-        return lax.dynamic_update_slice_in_dim(rows, drawn, start, axis=0), None
-
-    empty = jnp.zeros((n, jax.eval_shape(rows_of, 0).shape[1]))
-    return lax.scan(fill, empty, jnp.arange(-(-n // size)), reverse=True)[0]

@@ -8,15 +8,19 @@ Gamma draws follow Marsaglia and Tsang (2000).
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.incomplete_gamma import at_fixed_level
 from jaxrisk.numerics.sums import total
+from jaxrisk.programs.program import on_a_cpu
 
 
 def exponential(stream: Stream, n: int) -> Array:
@@ -31,8 +35,10 @@ def normal(stream: Stream, n: int) -> Array:
     angle = (elementary.small_integer_to_float(bits >> np.uint64(12)) * 2.0**-52 - 0.5) * math.pi
     # The cosine is the sine of the complement, and a spare bit picks the half of the circle.
     complement = (math.pi / 2 - jnp.abs(angle)) * jnp.where(bits & np.uint64(1), 1.0, -1.0)
-    angles = jnp.where(jnp.arange(2)[:, None] == 0, angle, complement)
-    return (radius * elementary.sin(angles)).ravel()[:n]
+    half = lambda is_first: radius * elementary.sin(jnp.where(is_first, angle, complement))
+    # On a CPU, the loop that uses the draws is vectorised only if they were first written out.
+    halves = partial(lax.map, half) if on_a_cpu() else jax.vmap(half)
+    return halves(np.array([True, False])).ravel()[:n]
 
 
 def by_rejection(propose: Callable[[Stream], Array], stream: Stream, n: int) -> Array:
@@ -65,4 +71,6 @@ def gamma(stream: Stream, n: int, shape: Array) -> Array:
         return draws * jnp.exp(-exponential(stream.branch(1), n) * jnp.where(a < 1, 1 / a, 0.0))
 
     draws = by_rejection(propose, stream.branch(0), n)
-    return at_fixed_level(shape, lax.cond(jnp.any(a < 1), shrink, lambda draws: draws, draws))
+    return at_fixed_level(
+        shape, lax.cond(in_any_member(jnp.any(a < 1)), shrink, lambda draws: draws, draws)
+    )

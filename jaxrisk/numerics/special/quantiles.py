@@ -47,12 +47,6 @@ def _two_sided(df: Array, log_size: Array) -> tuple[Array, Array]:
     return beta_tails(jnp.full((), 0.5), df / 2, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
 
 
-def student_tails(df: Array, x: Array) -> tuple[Array, Array]:
-    inside, outside = _two_sided(df, jnp.log(jnp.maximum(jnp.abs(x), 1e-150)))
-    small, large = outside / 2, 0.5 + inside / 2
-    return jnp.where(x > 0, large, small), jnp.where(x > 0, small, large)
-
-
 def student_log_quantile(df: Array, levels: LogTails) -> tuple[Array, Array]:
     """The sign of the t quantile, and the log of its size."""
     sign, log_tail = _smaller_tail(levels)

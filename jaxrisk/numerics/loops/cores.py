@@ -1,0 +1,35 @@
+"""A thread for each core. A compiled program lets go of Python's lock while it runs."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+    """`function` of each of `pieces`, all at once."""
+
+    def finished(piece: Any) -> Result:
+        with jax.enable_x64(True):  # the caller may have it on for its own thread alone
+            return jax.block_until_ready(function(piece))
+
+    with ThreadPoolExecutor(max(len(pieces) - 1, 1)) as pool:
+        others = pool.map(finished, pieces[1:])
+        return [finished(pieces[0]), *others]
+
+
+def divided(whole: range, pieces: int, unit: int) -> list[range]:
+    """At most this many even pieces. If they are longer than `unit`, they meet at its multiples."""
+    unit = unit if len(whole) >= pieces * unit else 1
+    cuts = (round((whole.start + k * len(whole) / pieces) / unit) * unit for k in range(1, pieces))
+    ends = sorted({whole.start, whole.stop, *(cut for cut in cuts if cut in whole)})
+    return list(map(range, ends, ends[1:]))

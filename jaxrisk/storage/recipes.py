@@ -1,0 +1,154 @@
+"""Objects as plain data. Each is a recipe: a public name, and the arguments that build it.
+
+A file can therefore name only our own constructors, which check what they are given.
+"""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+
+import jaxrisk
+from jaxrisk.distributions.custom import Declared, formula_at
+from jaxrisk.distributions.loss import Printable, with_fields
+from jaxrisk.losses.base import Losses
+from jaxrisk.programs.stage import on_device
+from jaxrisk.storage import tables
+
+_DATES = {"datetime": datetime.datetime, "date": datetime.date}
+
+
+def encode(x: Any) -> Any:
+    """`x` as JSON data, but for its arrays."""
+    if isinstance(x, Tracer):
+        raise TypeError("cannot save under jit, vmap or grad, where the numbers are not known")
+    if isinstance(x, jax.Array | np.ndarray | np.generic):
+        x = np.asarray(x)
+        if x.dtype.kind not in ("biuf" if x.ndim else "biufU"):
+            raise TypeError(f"cannot save an array of {x.dtype}")
+        return x if x.ndim else encode(x.item())
+    if isinstance(x, float) and not math.isfinite(x):
+        return {"float": str(x)}
+    if x is None or isinstance(x, int | float | str):
+        return x
+    if isinstance(x, list | tuple):
+        return list(map(encode, x)) if isinstance(x, list) else {"tuple": list(map(encode, x))}
+    if isinstance(x, dict):
+        return {"dict": [[encode(key), encode(value)] for key, value in x.items()]}
+    if isinstance(x, datetime.date):
+        return {"datetime" if isinstance(x, datetime.datetime) else "date": x.isoformat()}
+    if not hasattr(x, "_recipe") or isinstance(x, type):
+        raise TypeError(
+            f"cannot save {x!r:.80}: a file holds jaxrisk's own objects, numbers, text and dates, "
+            "and never a function or other code"
+        )
+    kind, arguments = tables.recipe_of(x) if isinstance(x, Losses) else x._recipe()
+    _builder(kind, type(x))
+    return {"kind": kind, "arguments": {name: encode(value) for name, value in arguments.items()}}
+
+
+def decode(data: Any) -> Any:
+    match data:
+        case {"kind": str(kind), "arguments": dict(arguments)}:
+            return _built(kind, {name: decode(value) for name, value in arguments.items()})
+        case {"float": str(text)}:
+            return float(text)
+        case {"tuple": list(items)}:
+            return tuple(map(decode, items))
+        case {"dict": list(pairs)}:
+            return {decode(key): decode(value) for key, value in pairs}
+        case {"date": str()} | {"datetime": str()}:
+            ((name, text),) = data.items()
+            return _DATES[name].fromisoformat(text)
+        case dict():
+            raise ValueError(f"it has an entry of an unknown form, with {list(data)!r:.80}")
+        case list():
+            return list(map(decode, data))
+    return data
+
+
+def _built(kind: str, arguments: dict[str, Any]) -> Any:
+    if kind in _SPECIAL:
+        return _SPECIAL[kind](**arguments)
+    names = arguments.pop("names", None)
+    built = _builder(kind)(**arguments)
+    # A constructor rescales probabilities to add to one, which may change their last bit.
+    exact = {
+        name: on_device(given)
+        for name, given in arguments.items()
+        if isinstance(given, np.ndarray)
+        and isinstance(own := vars(built).get(name), jax.Array)
+        and (own.shape, own.dtype) == (given.shape, given.dtype)
+        and np.allclose(own, given, 1e-9, 0)
+    }
+    return (
+        with_fields(built, **exact) if names is None else with_fields(built, **exact)._named(names)
+    )
+
+
+def _builder(kind: str, own: type | None = None) -> Callable[..., Any]:
+    """What builds this kind. If it is a class, `own` must be it or one of our subclasses."""
+    if kind in _SPECIAL:
+        return _SPECIAL[kind]
+    home = jaxrisk if kind in jaxrisk.__all__ else jaxrisk.intensity
+    found = getattr(home, kind) if kind in home.__all__ else None
+    if own is not None and not (found and own.__module__.startswith("jaxrisk.")):
+        raise TypeError(f"cannot save a {own.__name__}, which is none of jaxrisk's public classes")
+    if not (isinstance(found, type) and issubclass(found, Printable)):
+        raise ValueError(f"it holds a {kind!r:.80}, which this version of jaxrisk does not know")
+    return found
+
+
+def _custom(name: str, fields: dict[str, Any], points: np.ndarray, values: np.ndarray) -> Any:
+    """A user's law, of a class that this process has already defined with the same formula."""
+    kinds = [kind for kind in _subclasses(Declared) if kind.__name__ == name]
+    for kind in reversed(kinds):
+        declared = {field.name: field.metadata for field in dataclasses.fields(kind)}
+        if declared.keys() == fields.keys():
+            law = object.__new__(kind)
+            vars(law).update({key: _as_field(x, declared[key]) for key, x in fields.items()})
+            if np.allclose(formula_at(law, points), values, 1e-7, 1e-290, equal_nan=True):
+                return law
+    if kinds:
+        raise ValueError(f"the class {name} has other fields or formulas than when it was saved")
+    raise ValueError(f"it holds a custom {name!r:.80}; define or import that class first")
+
+
+def _as_field(x: Any, marks: Any) -> Any:
+    if "converter" in marks:
+        return marks["converter"](x)
+    return on_device(x) if isinstance(x, np.ndarray) and not marks.get("static") else x
+
+
+def _subclasses(base: type) -> Iterator[Any]:
+    for kind in base.__subclasses__():
+        yield kind
+        yield from _subclasses(kind)
+
+
+def _from_scipy(name: str, low: float, high: float, knots: np.ndarray) -> Any:
+    from jaxrisk.distributions.severities.from_scipy import Tabulated
+
+    return Tabulated(name, *map(on_device, (low, high, *knots)))
+
+
+def _renewal_count(probs: np.ndarray) -> Any:
+    from jaxrisk.arrivals.renewal import RenewalCount
+
+    return RenewalCount(on_device(probs))
+
+
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "scaled": lambda law, factor: law.scaled(factor),
+    "closed_form": lambda model: jaxrisk.closed_form(model),
+    "fit": lambda loadings, **fields: jaxrisk.Fit(**fields, _loadings=loadings),
+    "custom": _custom,
+    "from_scipy": _from_scipy,
+    "renewal_count": _renewal_count,
+    **tables.BUILDERS,
+}

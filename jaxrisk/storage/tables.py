@@ -1,0 +1,145 @@
+"""The recipes of the three kinds of `Losses`. Their numbers are stored, and not worked out again."""
+
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.grid import Grid
+from jaxrisk.lattice.tabulate import GridTable
+from jaxrisk.lattice.tilted_fft import TiltedFFT
+from jaxrisk.losses.base import Losses
+from jaxrisk.losses.on_grid import GridLosses
+from jaxrisk.losses.scenarios import ScenarioLosses
+from jaxrisk.losses.simulated import Run, SimulatedLosses
+from jaxrisk.losses.tally import Tally
+from jaxrisk.models.base import Model, OneLine, WeightedTotal, as_model
+from jaxrisk.numerics.checks import constant
+from jaxrisk.programs.stage import on_device, stage
+
+_MOST_BINS = 2**16
+_EMPTY = {"least": np.inf, "most": -np.inf}
+
+
+def recipe_of(losses: Losses) -> Recipe:
+    if not losses._is_plain():
+        raise TypeError("cannot save a batch of Losses, or one under jit, vmap or grad")
+    return _recipe_of(losses)
+
+
+@singledispatch
+def _recipe_of(losses: Any) -> Recipe:
+    raise TypeError(f"cannot save a {type(losses).__name__}")
+
+
+@_recipe_of.register
+def _(losses: ScenarioLosses) -> Recipe:
+    table = {"values": losses.values, "probs": losses.probs, "parts": losses.line_parts}
+    sample = {"lines": losses.lines, "paths": losses.paths, "line_squares": losses.line_squares}
+    return "from_sample", table | sample
+
+
+def _from_sample(
+    values: Any, probs: Any, parts: Any, lines: tuple, paths: float, line_squares: Any
+) -> Losses:
+    _check_shapes((len(values),), values, probs)
+    _check_shapes((len(values), len(lines)), parts, line_squares)
+    rows, of_lines = Rows.of_atoms(*_arrays(values, probs)), _arrays(parts, line_squares)
+    return ScenarioLosses(rows, constant(paths), None, *of_lines, lines)
+
+
+@_recipe_of.register
+def _(losses: SimulatedLosses) -> Recipe:
+    """Only the bins that hold any paths are stored."""
+    model, run, unit = losses.model, losses.run, losses.unit
+    tally = jax.device_get(run.tally)
+    bins = np.flatnonzero(tally.weights)
+    sums = {name: None if x is None else x[bins] for name, x in tally._asdict().items()}
+    paths = {"seed": run.seed, "ranges": run.ranges, "sampler_version": run.version}
+    table = {"knots": run.knots, "bin_count": len(tally.weights), "bins": bins, "unit": unit}
+    return "simulate", {"model": _unwrapped(model), **paths, **table, **sums}
+
+
+def _simulate(
+    model: Any,
+    seed: int,
+    ranges: Any,
+    sampler_version: int,
+    knots: Any,
+    bin_count: int,
+    bins: Any,
+    unit: float,
+    **sums: Any,
+) -> Losses:
+    model, stored = as_model(model), Tally(**sums)
+    of_lines = stored.lines, stored.crosses, stored.line_squares
+    _check_shapes((len(bins), len(model.lines)), *of_lines)
+    _check_shapes((len(bins),), *stored._replace(lines=None, crosses=None, line_squares=None))
+    _check_shapes((len(ranges), 2), ranges)
+    if not 0 < len(bins) <= bin_count <= _MOST_BINS:
+        raise ValueError(f"it is damaged or oversized: it claims {bin_count:,} bins")
+
+    def in_all_bins(name: str, x: Any) -> Array:
+        full = np.full((bin_count, *x.shape[1:]), _EMPTY.get(name, 0.0))
+        full[bins] = x
+        return on_device(full)
+
+    tally = Tally(**{name: x if x is None else in_all_bins(name, x) for name, x in sums.items()})
+    run = Run(tally, *_arrays(knots, np.uint64(seed), ranges, sampler_version))
+    losses = SimulatedLosses.of(model, run)
+    return losses if unit == 1 else losses._scaled(constant(unit))
+
+
+@_recipe_of.register
+def _(losses: GridLosses) -> Recipe:
+    table = losses.table
+    call = {"model": _unwrapped(losses.total.model), "grid": losses.grid, "level": losses.level}
+    accuracy = {name: getattr(table, name) for name in _ACCURACY}
+    rest = {"coarse_below": losses.coarse_below, "unit": losses.unit, "tilt": table.fft.tilt}
+    return "aggregate", call | table.rows._asdict() | accuracy | rest
+
+
+_ACCURACY = "noise", "exact", "last_row", "quadrature_error"
+
+
+def _aggregate(
+    model: Any, grid: Grid, level: float, coarse_below: Any, unit: float, tilt: float, **table: Any
+) -> Losses:
+    model, rows = as_model(model), Rows(*_arrays(*(table[name] for name in Rows._fields)))
+    _check_shapes((grid.size + 1,), rows.values, rows.probs)
+    form, fft = _for_shares(model, grid, tilt)
+    accuracy = _arrays(*(table[name] for name in _ACCURACY))
+    total = WeightedTotal(model, constant(np.full(len(model.lines), unit)))
+    stored = GridTable(rows, form.trimmed(), fft, *accuracy)
+    return GridLosses(stored, total, grid, *_arrays(level, coarse_below, unit))
+
+
+@stage
+def _for_shares(model: Model, grid: Grid, tilt: Array) -> tuple[GridForm, TiltedFFT]:
+    """Shares come from the model's transform, which needs its claims on the grid again."""
+    form = on_grid(model, grid.step, grid.size, grid.rule)
+    return form, replace(TiltedFFT.suited_to(form, jnp.ones(()), grid.size), tilt=tilt)
+
+
+def _unwrapped(model: Model) -> Any:
+    return model.law if isinstance(model, OneLine) else model
+
+
+def _arrays(*values: Any) -> list[Any]:
+    return [None if x is None else on_device(x) for x in values]
+
+
+def _check_shapes(shape: tuple[int, ...], *arrays: Any) -> None:
+    if any(x is not None and x.shape != shape for x in arrays):
+        raise ValueError(f"it is damaged: a table's arrays do not have the shape {shape}")
+
+
+BUILDERS = {"from_sample": _from_sample, "simulate": _simulate, "aggregate": _aggregate}
