@@ -56,12 +56,14 @@ def first_with_sum_after(x: Array, limit: Array) -> Array:
 
 
 def running_counts(counts: Array) -> Array:
-    """The running sums of whole floats, whose number is a multiple of 32. They are exact.
+    """The running sums of whole floats. They are exact.
 
-    Two small matrix products compile and run faster than the tree that `cumsum` becomes on a CPU.
+    Small matrix products compile and run faster than the tree that `cumsum` becomes on a CPU.
     """
-    if len(counts) > 2**13 or not on_a_cpu():
+    if not on_a_cpu():
         return jnp.cumsum(counts)
-    rows = counts.reshape(-1, 32)
-    within = rows @ np.tri(32).T
-    return (within + (np.tri(len(rows), k=-1) @ within[:, -1])[:, None]).ravel()
+    if len(counts) <= 128:
+        return np.tri(len(counts)) @ counts
+    within = jnp.pad(counts, (0, -len(counts) % 8)).reshape(-1, 8) @ np.tri(8).T
+    before = running_counts(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).ravel()[: len(counts)]

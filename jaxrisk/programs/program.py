@@ -31,13 +31,8 @@ _FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _CPU_OPTIONS: dict[Mode, dict[str, Any]] = {
     "compiled": _WIDE,
-    # XLA's threads, and its library of kernels, take longer to start than a block's loops to run.
-    "one_core": {
-        **_WIDE,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    },
+    # XLA would split each loop among threads, which take longer to wake than a block's loop to run.
+    "one_core": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
 
 _log = logging.getLogger("jaxrisk")

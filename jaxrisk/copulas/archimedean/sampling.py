@@ -8,8 +8,10 @@ clusters, and each arrival comes either from a new cluster or from one that has 
 The frailty construction of a nested copula is that of McNeil (2008).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +25,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import exponential
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp, log_expm1, log_log1p, logaddexp
+from jaxrisk.programs.program import on_a_cpu
 
 _LOG_NEVER = 7.0
 """The log of a wait that no whole frailty outlasts, unless all its members sit out."""
@@ -169,14 +172,8 @@ def _draw_node(
     else:
         frailty, given = _start_given(node, parent, stream.branch(0), given)
     if node.leaves:
-        frailty, waits = _draw_waits(frailty, stream.branch(1), node.leaves, n)
-        if given is not None:
-            is_given = node.columns[:, None] == given.columns
-            waits = Wait(
-                jnp.where(is_given, 1.0, waits.size),
-                jnp.where(is_given, given.log_t, waits.log_unit),
-            )
-        parts.append(node.law.tails(waits))
+        frailty, tails = _draw_leaves(node, frailty, stream.branch(1), n, given)
+        parts.append(tails)
 
     def draw_child(frailty: Frailty, numbered: tuple[Node, Array]) -> tuple[Any, Tails]:
         return _draw_node(numbered[0], frailty, stream.branch(2 + numbered[1]), n, given)
@@ -188,10 +185,21 @@ def _draw_node(
     return parent, Tails(*map(jnp.concatenate, zip(*parts, strict=True)))
 
 
-def _draw_waits(frailty: Frailty, stream: Stream, count: int, n: int) -> tuple[Frailty, Wait]:
-    if isinstance(frailty, Drawn):
-        return frailty, Wait(exponential(stream, count * n).reshape(count, n), -frailty.log_value)
-    return lax.scan(lambda known, i: known.wait(stream.branch(i)), frailty, jnp.arange(count))
+def _draw_leaves(
+    node: Node, frailty: Frailty, stream: Stream, n: int, given: Known | None
+) -> tuple[Frailty, Tails]:
+    is_drawn, numbers = isinstance(frailty, Drawn), jnp.arange(node.leaves)
+
+    def leaf(frailty: Frailty, i: Array) -> tuple[Frailty, Tails]:
+        frailty, wait = frailty.wait(stream.after(i * n) if is_drawn else stream.branch(i))
+        if given is not None:
+            is_given = node.columns[i] == given.columns
+            wait = Wait(*map(partial(jnp.where, is_given), (1.0, given.log_t), wait))
+        return frailty, node.law.tails(wait)
+
+    if is_drawn and not on_a_cpu():  # a CPU is quicker with one leaf at a time in its cache
+        return frailty, jax.vmap(lambda i: leaf(frailty, i)[1])(numbers)
+    return lax.scan(leaf, frailty, numbers)
 
 
 def draw_opposed_pair(

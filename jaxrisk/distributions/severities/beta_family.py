@@ -61,6 +61,9 @@ class LogLogistic(CustomSeverity):
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return self.scale * jnp.exp(LogTails.of(lower, upper).logit / self.shape)
 
+    def _for_quantiles(self) -> Any:
+        return self
+
     def _mean(self) -> Array:
         return self._moment(jnp.ones(()))
 

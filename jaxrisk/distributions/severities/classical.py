@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import HazardSeverity, Severity, power_at_zero
 from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.checks import FINITE, POSITIVE
@@ -117,6 +118,9 @@ class Gamma(Severity):
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return gamma_quantile(self.shape, lower, upper) / self.rate
+
+    def _for_quantiles(self) -> Any:
+        return PolynomialInverse.of(self, jnp.zeros(1))
 
     def _mgf(self, w: Array) -> Array:
         return gamma_mgf(self.shape, self.rate, w)

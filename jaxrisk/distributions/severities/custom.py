@@ -20,6 +20,7 @@ from jaxrisk.distributions.custom import Declared
 from jaxrisk.distributions.derived.segments import Segment
 from jaxrisk.distributions.inversion import solve_quantile
 from jaxrisk.distributions.loss import Recipe, show
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
 from jaxrisk.numerics.arithmetic import expm1_over, ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -164,6 +165,9 @@ class CustomSeverity(Declared, MaybeLightTailed):
         logits = lax.stop_gradient(LogTails.of(lower, upper).logit)
         guess = jnp.exp(jnp.interp(logits, _LOGITS, _knots(lax.stop_gradient(self))))
         return jnp.minimum(solve_quantile(self, lower, upper, guess), self._largest())
+
+    def _for_quantiles(self) -> Any:
+        return PolynomialInverse.of(self, self._largest()[None])
 
     def _mean(self) -> Array:
         return self._split_inside(jnp.asarray(1e-300)).stop_loss

@@ -1,7 +1,7 @@
 """Continuous laws for tails and for flexible bodies."""
 
 import math
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.inversion import as_quantile, solve_quantile
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import (
     HazardSeverity,
     MaybeLightTailed,
@@ -289,6 +290,9 @@ class InverseGaussian(Severity):
         """The x / mu below 1 at which shape (x / mu - 1)**2 / x is `square`."""
         half = square * self.mu / (2 * self.shape)
         return 1 / (1 + half + jnp.sqrt(half * (half + 2)))
+
+    def _for_quantiles(self) -> Any:
+        return PolynomialInverse.of(self, jnp.zeros(1))
 
     def _scaled(self, c: Array) -> "InverseGaussian":
         return InverseGaussian(self.mu * c, self.shape * c)

@@ -157,7 +157,7 @@ class GammaMixture(WithDensity):
         return continuous_distorted_mean(rest, lambda v: g(positive * v), intervals)
 
     def _for_quantiles(self) -> Any:
-        return PolynomialInverse.of(self, jnp.zeros(0))
+        return PolynomialInverse.of(self, jnp.zeros(1))
 
     @scored
     def _sampler(self) -> Sampler:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -22,9 +23,14 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
         with jax.enable_x64(True):  # the caller may have it on for its own thread alone
             return jax.block_until_ready(function(piece))
 
-    with ThreadPoolExecutor(max(len(pieces) - 1, 1)) as pool:
-        others = pool.map(finished, pieces[1:])
-        return [finished(pieces[0]), *others]
+    others = [_pool(os.getpid()).submit(finished, piece) for piece in pieces[1:]]
+    return [finished(pieces[0]), *(other.result() for other in others)]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads that last keep to their own cores, while new ones start on their parent's."""
+    return ThreadPoolExecutor(core_count(), "jaxrisk")
 
 
 def divided(whole: range, pieces: int, unit: int) -> list[range]:

@@ -22,7 +22,7 @@ SAMPLER_VERSION = 1
 """It rises with any change to the paths that a key gives, or to their bins."""
 
 _VALUES_ABREAST = 2**24
-_VALUES_A_CALL = 2**17
+_VALUES_A_CALL = 2**19
 
 
 def block_size(lines: int) -> int:
@@ -53,21 +53,23 @@ def sample_rows(sampler: Any, invalid: Any, key: Array, n: int, lines: int) -> A
     if not (on_a_cpu() and is_plain(arrays)):
         return _in_one_program(sampler, invalid, key, n, lines)
     rows, words = _aligned_rows(n, lines), jax.random.key_data(key)
-    length = _blocks_a_call(lines) * block_size(lines)
+    size = block_size(lines)
+    length = _blocks_a_call(lines) * size
 
     def fill(piece: range) -> None:
         for first in piece[::length]:
             end = min(first + length, piece.stop)
             drawn = _some_blocks(sampler, invalid, words, np.array([first, end]), lines)
-            rows[first:end] = np.asarray(drawn)[: end - first]
+            for start, block in zip(range(first, end, size), np.asarray(drawn), strict=False):
+                rows[start : min(start + size, end)] = block.T[: end - start]
 
     if n:
-        on_cores(fill, divided(range(n), min(core_count(), n // length or 1), length))
+        on_cores(fill, divided(range(n), min(core_count(), n // size or 1), size))
     return jax.device_put(rows, may_alias=True)
 
 
 def _blocks_a_call(lines: int) -> int:
-    return max(_VALUES_A_CALL // (lines * block_size(lines)), 1)
+    return min(max(_VALUES_A_CALL // (lines * block_size(lines)), 1), 16)
 
 
 def _aligned_rows(n: int, lines: int) -> np.ndarray:
@@ -78,16 +80,19 @@ def _aligned_rows(n: int, lines: int) -> np.ndarray:
 
 @one_core_stage
 def _some_blocks(sampler: Any, invalid: Any, words: Array, ends: Array, lines: int) -> Array:
-    """The rows between `ends`, of which the first starts a block, and then spare rows."""
+    """The blocks between `ends`, and then spare ones.
+
+    NumPy turns them into rows. XLA would fuse that with the draws, and then vectorise neither.
+    """
     stream, size = Stream.from_words(words), block_size(lines)
 
-    def fill(k: Array, rows: Array) -> Array:
+    def fill(k: Array, blocks: Array) -> Array:
         wanted = 0, jnp.minimum(ends[1] - ends[0] - k * size, size)
         drawn = sampler(stream.branch(ends[0] // size + k)._replace(wanted=wanted), size)
-        return lax.dynamic_update_index_in_dim(rows, nan_where(invalid, drawn).T, k, 0)
+        return lax.dynamic_update_index_in_dim(blocks, nan_where(invalid, drawn), k, 0)
 
-    empty = jnp.zeros((_blocks_a_call(lines), size, lines))
-    return lax.fori_loop(0, -((ends[0] - ends[1]) // size), fill, empty).reshape(-1, lines)
+    empty = jnp.zeros((_blocks_a_call(lines), lines, size))
+    return lax.fori_loop(0, -((ends[0] - ends[1]) // size), fill, empty)
 
 
 @compiled_stage

@@ -60,6 +60,10 @@ class Stream(NamedTuple):
         seed = _mix(_mix(~self.seed) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64))
         return Stream(seed, self.wanted)
 
+    def after(self, draws: Array) -> "Stream":
+        """This stream, from that many draws on."""
+        return Stream(self.seed + _GOLDEN * draws.astype(jnp.uint64), self.wanted)
+
     def bits(self, n: int) -> Array:
         return _mix(self.seed + _GOLDEN * lax.iota(jnp.uint64, n))
 
