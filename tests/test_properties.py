@@ -68,7 +68,9 @@ def test_engines_orders_and_slopes_of_any_book(seed):
     exact = rk.aggregate(book, grid)
     close(TAIL(exact), tail, 1e-3, error)
     close(rk.allocate(TAIL, exact), shares, 0, 0.04 * tail)
-    close(exact.means(), book.means(), 1e-5)
+    # Rounding keeps each claim's mean, but moves a Collective's by the square of the step.
+    coarse = rk.aggregate(book, rk.Grid(2 * grid.step, grid.size))
+    close((4 * exact.means() - coarse.means()) / 3, book.means(), 1e-5)
     close(
         rk.allocate(TAIL, rk.aggregate(backwards, grid))[::-1], rk.allocate(TAIL, exact), 1e-4, 1e-6
     )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.special.elementary import log1p
@@ -17,7 +18,7 @@ def times(weight: Any, x: Any) -> Array:
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero."""
-    zero = bottom == 0
+    zero = jnp.abs(bottom) < np.finfo(float).tiny  # a CPU flushes these to zero, and a GPU does not
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))
 
 

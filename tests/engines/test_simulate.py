@@ -137,8 +137,10 @@ def test_pathwise_gradients_agree_with_the_exact_engine():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: rk.simulate(book(rate=x), KEY, 100).mean(),
-        lambda x: rk.simulate(rk.Discrete([1, 2], [x, 1 - x]), KEY, 100).mean(),
+        lambda x: rk.simulate(rk.Binomial(4 * x, 0.5), KEY, 100).mean(),
+        lambda x: rk.simulate(
+            rk.Discounted(rk.RenewalProcess(rk.Exponential(x)), rk.Exponential(1), 1, 0), KEY, 100
+        ).mean(),
         lambda x: rk.simulate(rk.Exponential(x), KEY, 100).sf(1),
         lambda x: rk.allocate(
             rk.TVaR(0.9), rk.simulate(rk.Portfolio([rk.Exponential(x)] * 2), KEY, 100)
@@ -146,7 +148,7 @@ def test_pathwise_gradients_agree_with_the_exact_engine():
         jax.grad(lambda x: rk.TVaR(0.9)(rk.simulate(rk.Exponential(x), KEY, 100))),
         lambda x: rk.Binomial(5, x).sample(KEY, 10).mean(),
     ],
-    ids=["count", "probs", "probability", "shares", "second derivative", "sample"],
+    ids=["whole number", "waits", "probability", "shares", "second derivative", "sample"],
 )
 def test_gradients_that_simulation_cannot_give_are_refused(function):
     with pytest.raises(TypeError, match="gradient refused"):
