@@ -72,11 +72,11 @@ def test_an_interrupted_run_hands_back_its_paths(monkeypatch):
 
     def interrupted(*args):
         calls.append(args)
-        if len(calls) == 3:
+        if len(calls) > 3 * engine.core_count():
             raise KeyboardInterrupt
         return share(*args)
 
-    monkeypatch.setattr(engine, "_DRAWS_A_CALL", {"cpu": 0})
+    monkeypatch.setattr(engine, "_DRAWS_A_CALL", 0)
     monkeypatch.setattr(engine, "_share", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         rk.simulate(CLAIMS, KEY, 10**9)
@@ -119,11 +119,22 @@ def launch(code):
 
 def gives_the_answer(output):
     expected = TAIL(rk.simulate(CLAIMS, KEY, 100_003, start=5))
-    close(output.split("answer")[1].split()[:2], [expected, 200], 1e-12)
+    for answer in output.split("answer")[1:]:
+        close(answer.split()[:2], [expected, 200], 1e-12)
 
 
 def test_four_devices():
-    process = launch(f"jax.config.update('jax_num_cpu_devices', 4){JOB}")
+    in_a_mesh = """
+with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
+    model = rk.Compound(rk.Poisson(3), rk.Exponential(1))
+    tail = lambda key, **more: rk.TVaR(0.99)(rk.simulate(model, key, 100_003, start=5, **more))
+    key, mesh = jax.random.key(2026), jax.sharding.get_mesh()
+    tails = tail(key), jax.jit(lambda key: tail(key, mesh=mesh))(key)
+    swept = rk.sweep(lambda rate: rk.Exponential(rate).mean(), np.arange(1, 201))
+    for x in tails:
+        print("answer", float(x), swept @ np.arange(1, 201))
+"""
+    process = launch(f"jax.config.update('jax_num_cpu_devices', 4){JOB}{in_a_mesh}")
     output, errors = process.communicate(timeout=300)
     assert process.returncode == 0, errors
     gives_the_answer(output)
@@ -140,10 +151,17 @@ def test_two_processes_agree_and_the_death_of_one_ends_the_other():
     )
     endless = """
 import os, threading
-try:
-    rk.simulate(model, jax.random.key(jax.process_index()), 1000)
-except ValueError as error:
-    print(error, flush=True)
+host = jax.process_index()
+for job in (
+    lambda: rk.simulate(model, jax.random.key(host), 1000),
+    lambda: rk.simulate(rk.Discrete([1, 1e6 + host], [1 - 1e-9, 1e-9]), jax.random.key(0), 1000),
+    lambda: rk.sweep(lambda x: x + host, [1.0, 2.0]),
+    lambda: rk.sweep(lambda x: x, [1.0, host]),
+):
+    try:
+        job()
+    except ValueError as error:
+        print(error, flush=True)
 if jax.process_index() == 1:
     threading.Timer(1, os._exit, [9]).start()
 print("total", rk.simulate(model, jax.random.key(0), 10**13).mean())
@@ -157,6 +175,6 @@ print("total", rk.simulate(model, jax.random.key(0), 10**13).mean())
     for process, (output, errors) in zip(processes, results, strict=True):
         assert "answer" in output, errors
         gives_the_answer(output)
-        assert "different models, keys" in output
+        assert output.count("the hosts were given different") == 4
         assert process.returncode != 0
         assert "total" not in output
