@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint format docs bench
+.PHONY: demo test test-slow lint format docs bench gpu-check
 
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
@@ -31,6 +31,11 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.tail
 	$(BIN)/python -m benchmarks.many_models
+
+# The CUDA plugin would greet every other program with a warning, so it has its own environment.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/installed-gpu-check
+	$(VENV)-gpu/bin/python -m benchmarks.gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,7 +15,7 @@ from benchmarks.gpu.measuring import measured
 
 RECORD = Path(__file__).with_name("counts.json")
 TARGETS = {"G1": [40, 4], "G2": [1]}
-SLACK = 1.05  # another release of XLA fuses a little differently
+SLACK = 1.05  # for changes that only move a fusion
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""An NVIDIA A100 (SXM, 80 GB) to compile for, from the figures in NVIDIA's data sheet and guides."""
+"""An NVIDIA A100 (SXM, 80 GB) to compile for, from its published figures."""
 
 from typing import Any
 

@@ -162,7 +162,7 @@ class Distribution(Loss):
         return read(x)
 
     def _moved_level(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """How the level that gave x must rise, as chances move, to give x still; and x's log-chance.
+        """How the level of x must rise as chances move, to give x still; and x's log-chance.
 
         Within an atom the level keeps its share of the way up.
         """

@@ -10,6 +10,7 @@ A score is a zero that has a derivative. Anywhere else, a slope in a chance is r
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -36,13 +37,15 @@ class Role(NamedTuple):
 
     kind: str = "amount"
     allowed: Range | None = None
+    floor: float = -math.inf
 
 
 def roles_in(tree: Any) -> list[Role]:
     """The role of each leaf.
 
     A class declares `_is_all_chances`. A field's metadata may have "chance", with its range, or
-    "jumps", a test of the object for whether neither estimator holds for the field's amounts.
+    "jumps", a test of the object for whether neither estimator holds for the field's amounts, or
+    "floor", at which the range of any chance within it ends.
     """
     leaves, structure = jax.tree.flatten(tree)
 
@@ -62,8 +65,10 @@ def roles_in(tree: Any) -> list[Role]:
 def _role_of(node: Any, marks: Any, outer: Role) -> Role:
     allowed = marks.get("chance") or getattr(marks.get("converter"), "allowed", None)
     if "chance" in marks or getattr(node, "_is_all_chances", False) or outer.kind == "chance":
+        allowed = allowed and dataclasses.replace(allowed, low=max(allowed.low, outer.floor))
         return Role("jumps" if allowed and allowed.whole else "chance", allowed)
-    return Role("jumps") if "jumps" in marks and marks["jumps"](node) else outer
+    role = outer._replace(floor=marks.get("floor", outer.floor))
+    return Role("jumps") if "jumps" in marks and marks["jumps"](node) else role
 
 
 def _by_role(tree: Tree, **changes: Callable[[Any], Any]) -> Tree:
@@ -98,7 +103,7 @@ def on_bounds(tree: Any, strictly_past: bool = False) -> list[Any]:
 
     return [
         at_an_end(x, allowed) if kind == "chance" and allowed else False
-        for x, (kind, allowed) in zip(jax.tree.leaves(tree), roles_in(tree), strict=True)
+        for x, (kind, allowed, _) in zip(jax.tree.leaves(tree), roles_in(tree), strict=True)
     ]
 
 

@@ -36,7 +36,7 @@ def in_a_mesh() -> bool:
 
 @contextmanager
 def own_devices(mesh: Any) -> Iterator[Mesh | None]:
-    """The `device_line` of `mesh`, or else of the one that `jax.set_mesh` set, which is put aside."""
+    """The `device_line` of `mesh`, or else of that from `jax.set_mesh`, which is put aside."""
     if not in_a_mesh():
         yield device_line(mesh)
         return

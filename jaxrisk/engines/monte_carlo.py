@@ -75,7 +75,7 @@ class Source(eqx.Module):
         size, unset = self.size, bins.knots[-1] == 0
         pilot = jnp.clip(_PILOT_DRAWS / self.cost, 256, size).astype(int)
         start, place = first // size, jnp.arange(size)
-        # Neighbours add to different copies of the table, or a GPU's threads would queue at an atom.
+        # Neighbours add to different copies of the table, lest a GPU's threads queue at an atom.
         copies = power_of_two(2**24 // self.tally_size, 32, count)
 
         def add_blocks(turn: Array, state: tuple[Bins, Any]) -> tuple[Bins, Any]:
@@ -111,7 +111,7 @@ class Source(eqx.Module):
         return bins, Tally(own[:, 0], squares, own[:, 1], *of_lines, -least, most)
 
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
-        """What each path adds to a tally: for itself, and then for each of its lines' three sums."""
+        """What each path adds to a tally: for itself, and then to the three sums of its lines."""
         own = jnp.stack([weights, weights * totals, *[weights**2] * self.tail])
         if self.lines == 1 or self.scored:
             return [own, None, None, None]

@@ -96,6 +96,8 @@ def simulate(
 def _unplaced(tree: Any) -> Any:
     """Free of the mesh under which its arrays were made, which may not be the run's."""
     is_placed = lambda x: isinstance(getattr(x, "sharding", None), jax.NamedSharding)
+    if not any(map(is_placed, jax.tree.leaves(tree))):
+        return tree  # the same model, whose tables may be remembered
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if is_placed(x) else x, tree)
 
 

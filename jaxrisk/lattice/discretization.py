@@ -29,7 +29,14 @@ from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs.stage import stage
 
-Rule = Literal["mean", "round", "upper", "lower"]
+GridRule = Literal["mean", "round", "upper", "lower"]
+
+Rule = GridRule | Literal["drifting"]
+"""The last is the mean rule for a line under a copula. It differs in its derivatives alone.
+
+An atom that is shared between two points moves as a whole. If it moved by passing mass from one to
+the other, a copula would see only the level at which the two shares meet.
+"""
 
 CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 """Under each of these rules, point k takes the cell that ends this many steps above it."""
@@ -114,9 +121,10 @@ def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     position = jnp.minimum(law.values / step, size)
     nearest = jnp.round(position)
     on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
-    if rule == "mean":
+    if rule not in CELL_TOPS:
         point = jnp.where(on_point, nearest, jnp.floor(position))
         raised = jnp.where(on_point, 0.0, position - point)
+        raised = lax.stop_gradient(raised) if rule == "drifting" else raised
     else:
         point = jnp.where(on_point, nearest, jnp.ceil(position - CELL_TOPS[rule]))
         raised = jnp.zeros_like(position)
@@ -129,7 +137,8 @@ def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     drift = law.probs * tangent_only(law.values - (point + raised) * step)
     atoms = gathered(law.probs * on_point)[:size]
     exact = jnp.all(on_point | (law.probs <= NO_MASS))
-    return Lattice(step, survival[1 : size + 1], excess, atoms, exact, gathered(drift)[:size])
+    drift = (gathered(drift * (1 - raised)) + gathered(drift * raised, 1))[:size]
+    return Lattice(step, survival[1 : size + 1], excess, atoms, exact, drift)
 
 
 @_lattice_of.register
@@ -155,7 +164,7 @@ def _rounded(
         top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
         split = split_at(point(index) + top * step)
         survival = split.sf[:length]
-        if rule == "mean":
+        if rule not in CELL_TOPS:
             survival = jnp.where(exact, survival, _cell_averages(split, step, length))
         return survival, split.stop_loss[(size - 1) % length + 1]
 

@@ -19,6 +19,16 @@ _FEWEST_IN_A_WINDOW = 50
 _NORMAL_95 = 1.96
 
 
+def window_around(tail: Array, paths: Array) -> Array:
+    """The probability to smooth over on each side of a level with this smaller tail.
+
+    The fifth root gives the least error, but a bias that keeps pace with the noise. The cube root
+    takes over once there are paths to spare, so that intervals hold.
+    """
+    beyond = jnp.maximum(paths * tail, 1)
+    return tail * jnp.minimum(beyond**-0.2, 2 * beyond ** (-1 / 3))
+
+
 class LineSums(NamedTuple):
     """For each row and line, the sums over the paths of w**2 x and (w x)**2, for weights w."""
 
@@ -116,7 +126,7 @@ class SampledLosses(Losses):
         It is narrowed if the paths in it are much sparser than those nearer in, as across a gap.
         """
         tail = jnp.minimum(upper, 1 - upper)
-        widest = tail * jnp.maximum(self.paths * tail, 1) ** -0.2
+        widest = window_around(tail, self.paths)
         narrowest = jnp.minimum(widest, _FEWEST_IN_A_WINDOW / self.paths)
         windows = jnp.maximum(jnp.stack([widest / 3**k for k in range(4)]), narrowest)
         inner, middle, outer = rows.tail_integral(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,14 +12,15 @@ from jax import Array, lax
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss, with_fields
-from jaxrisk.distributions.scores import amounts_of, chances_of
+from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring
+from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
@@ -139,7 +141,12 @@ def margin_for_draws(line: Loss) -> tuple[Any, Any]:
     amounts, chances = amounts_of(line), chances_of(line)
     if isinstance(amounts, Distribution):
         return amounts._for_quantiles(), chances
-    table = MultiscaleTable.of(amounts)
+    if is_scoring() and jax.eval_shape(lambda: on_grid(line, jnp.ones(()), 16, "mean")).is_costly():
+        reason = (
+            "a copula's line that holds a copula of its own is too large a table; use aggregate"
+        )
+        amounts, chances = refuse_gradient(line, reason), None
+    table = MultiscaleTable.of(amounts, rule="drifting" if is_scoring() else "mean")
     if chances is None:
         return table, None
     rows = ScoredRows.of(chances)

@@ -14,7 +14,7 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio, root, times
@@ -54,11 +54,11 @@ class MultiscaleTable(Doubted):
 
     @staticmethod
     @planning_stage
-    def of(loss: Loss) -> "MultiscaleTable":
+    def of(loss: Loss, *, rule: Rule = "mean") -> "MultiscaleTable":
         reach, claims = _reach(lax.stop_gradient(loss))
 
         def on_one_grid(step: Array) -> tuple[Array, ...]:
-            rows = tabulate(loss, step, _SIZE, "mean", "fft").rows
+            rows = tabulate(loss, step, _SIZE, rule, "fft").rows
             spread = ratio(rows.spread(jnp.arange(_USED)), rows.probs[:_USED])
             columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread)
             return jnp.full(_USED, step), *(column[:_USED] for column in columns)
@@ -131,12 +131,11 @@ class ScoredRows(NamedTuple):
     """A table's rows as the model's chances move. If none does, the table is not built."""
 
     values: Array
-    widths: Array
     survival: Array
 
     @staticmethod
     def of(chances: Loss) -> "ScoredRows":
-        return ScoredRows(*if_moving(_columns, (3, _ROWS), (chances,)))
+        return ScoredRows(*if_moving(_columns, (2, _ROWS), (chances,)))
 
     def _ends(self, row: Array) -> tuple[Array, Array]:
         """The survival below and above a row. One row more holds all that is beyond."""
@@ -148,14 +147,10 @@ class ScoredRows(NamedTuple):
         share = lax.stop_gradient(ratio(upper - bottom, top - bottom))
         return -tangent_only(bottom + share * (top - bottom)), log_of_chance(top - bottom)
 
-    def _log_chance(self, x: Array) -> Array:
-        top, bottom = self._ends(count_above(-(self.values + self.widths / 2), -x))
-        return log_of_chance(top - bottom)
-
 
 def _columns(loss: Loss) -> Array:
     table = MultiscaleTable.of(loss)
-    return jnp.stack([table.values, table.widths, table.survival])
+    return jnp.stack([table.values, table.survival])
 
 
 def _reach(loss: Loss) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.losses.sampled import LineSums, SampledLosses, window_around
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.programs.stage import stage
@@ -54,7 +54,7 @@ class _Windows:
         middles = tails[1:] + probs / 2
         nearer = jnp.maximum(jnp.minimum(middles, tails[0] - middles), 0)
         self.values, self.probs = values, probs
-        self.widths = nearer * jnp.maximum(paths * nearer, 1) ** -0.2
+        self.widths = window_around(nearer, paths)
         edges = jnp.stack([middles - self.widths, middles, middles + self.widths])
         self.rows = jnp.clip(jnp.searchsorted(-tails, -edges) - 1, 0, len(probs) - 1)
         self.shares = ratio(edges - tails[self.rows + 1], probs[self.rows])

@@ -1,4 +1,4 @@
-"""The recipes of the three kinds of `Losses`. Their numbers are stored, and not worked out again."""
+"""The recipes of the three kinds of `Losses`. Their numbers are stored, not worked out again."""
 
 from dataclasses import replace
 from functools import singledispatch

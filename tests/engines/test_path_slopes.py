@@ -19,7 +19,7 @@ def compounds(rate, p, weight, scale, p0):
     claim = rk.Spliced(rk.Exponential(scale), SIZES, 1, weight)
     motor = rk.Compound(rk.Poisson(rate), rk.Discrete([1, 3], [p, 1 - p]))
     fire = rk.Compound(rk.ZeroModified(rk.Poisson(2), p0), claim)
-    return rk.Portfolio([rk.Layer(motor, 1, 9), fire])
+    return rk.Portfolio([rk.Layer(motor, 1, 9), fire, rk.Lognormal(1, 0.5)])
 
 
 def under_a_copula(theta, rate, p, mean, claims):

@@ -1,5 +1,6 @@
 """Atoms of the total, when some amounts do not lie on the grid."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -45,3 +46,14 @@ def test_the_error_estimate_sees_a_quantile_on_a_rounded_atom(step):
         total.ppf(levels) / (counts @ amounts)[order][cdf.searchsorted(levels)] - 1
     ).max()
     assert worst / 2 < total.diagnostics.error < 3 * worst
+
+
+@pytest.mark.slow
+def test_under_a_copula_an_atom_off_the_grid_has_the_slope_of_its_share():
+    def losses(amount):
+        lines = [rk.Exponential(1), rk.Discrete([0, amount], [0.6, 0.4])]
+        book = rk.Portfolio(lines, rk.Archimedean(rk.Clayton(3), 2))
+        return rk.aggregate(book, rk.Grid(1 / 32, 1024))
+
+    slope = jax.grad(lambda amount: rk.TVaR(0.95)(losses(amount)))
+    close(slope(2.005), rk.allocate(rk.TVaR(0.95), losses(2.0))[1] / 2, 1e-3)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.archimedean.generator import Generator, Mirrored, Sliced, Tails, Wait
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
@@ -198,6 +199,9 @@ class Frank(Mirrored):
             return None
         return log_logarithmic(stream, n, self._positive_theta)
 
+    def _log_frailty_mass(self, v: Array) -> Array:
+        return v * log1p(-jnp.exp(-self.theta)) - log(self.theta)
+
     def _tails(self, wait: Wait) -> Tails:
         theta = self._positive_theta
         p, shift = -jnp.expm1(-theta), jnp.minimum(wait.log_unit + _SHIFT, 0)
@@ -263,6 +267,9 @@ class Joe(Generator):
         misses, hits = log_gamma(stream.branch(0), 2 * n, log(shapes).repeat(n)).reshape(2, n)
         return log_geometric(stream.branch(1), n, misses - hits)
 
+    def _log_frailty_mass(self, v: Array) -> Array:
+        return gammaln(v - 1 / self.theta) - gammaln(1 - 1 / self.theta) - log(self.theta)
+
     def _tail_coefficients(self) -> tuple[Any, Any]:
         return 0.0, 2 - 2 ** (1 / self.theta)
 
@@ -311,6 +318,9 @@ class AMH(Sliced):
     def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
         log_odds = log(self._positive_theta / (1 - self.theta))
         return log_geometric(stream, n, log_odds) if log_parent is None else None
+
+    def _log_frailty_mass(self, v: Array) -> Array:
+        return (v - 1) * log(self.theta) + log1p(-self.theta)
 
     def _log_bend(self, level: LogTails) -> Array:
         theta = self.theta

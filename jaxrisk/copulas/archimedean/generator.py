@@ -124,6 +124,10 @@ class Generator(Printable):
         """
         return None
 
+    def _log_frailty_mass(self, v: Array) -> Array:
+        """For a whole frailty, the terms in theta of log P(V = v)."""
+        raise NotImplementedError
+
     def _tails(self, wait: Wait) -> Tails:
         """psi(t) for draws, where a family may have a quicker way than through logarithms."""
         return Tails(*map(jnp.exp, self._level(wait.log)))

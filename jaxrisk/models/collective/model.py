@@ -16,7 +16,7 @@ from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, chec
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, with_fields
-from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope, scoring
+from jaxrisk.distributions.scores import amounts_of, chances_of
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model, draw_one_line
@@ -26,7 +26,7 @@ from jaxrisk.models.collective.density import Density
 from jaxrisk.models.collective.grid_form import collective_form
 from jaxrisk.models.collective.moments import CollectiveMoments
 from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
-from jaxrisk.models.multiscale_table import ScoredRows
+from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -59,8 +59,8 @@ class Collective(Model):
 
     count: Countable
     severity: WithDensity
-    outer: Generator
-    inner: Generator | None
+    outer: Generator = eqx.field(metadata={"floor": 0.0})
+    inner: Generator | None = eqx.field(metadata={"floor": 0.0})
     flip_count: bool = eqx.field(static=True)
     _moments: CollectiveMoments | None
 
@@ -156,16 +156,11 @@ class Collective(Model):
             self._tree(), self.count, self.flip_count, self.severity, step, size, rule
         )
 
-    def _policy_sampler(self) -> PolicySampler:
-        model = amounts_of(self)
+    def _sampler(self) -> PolicySampler:
+        model, chances = amounts_of(self), chances_of(self)
         count, severity = model.count._for_quantiles(), model.severity._for_quantiles()
-        return PolicySampler(*model._edges(), count, severity, self.flip_count)
-
-    def _sampler(self) -> Sampler:
-        if (chances := chances_of(self)) is None:
-            return self._policy_sampler()
-        # A policy's joint density has as many terms as claims, so the law of its total scores it.
-        return Partial(_draw_and_score, self._policy_sampler(), ScoredRows.of(chances))
+        scores = chances and PolicyScores.of(*chances._edges(), chances.count, self.severity)
+        return PolicySampler(*model._edges(), count, severity, scores, self.flip_count)
 
     def _draws_per_path(self) -> Array:
         return 4 * (1 + self.count._mean())
@@ -195,14 +190,7 @@ def _with_frailty(role: str, x: Any) -> Generator:
 _logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
 
 
-_sampler = planning_stage(lambda model: model._policy_sampler())
-
-
-def _draw_and_score(sampler: Sampler, rows: ScoredRows, stream: Stream, n: int) -> Array:
-    with scoring(False):
-        totals = sampler(stream, n)
-    note_slope(ScoredRows._log_chance, n, rows, lax.stop_gradient(totals))
-    return totals
+_sampler = planning_stage(lambda model: model._sampler())
 
 
 @compiled_stage

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
+from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.models.compound.sampling import sum_by_path
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
@@ -25,12 +26,15 @@ class PolicySampler(eqx.Module):
     inner: Edge | None
     count: Any
     severity: Any
+    scores: PolicyScores | None
     flip: bool = eqx.field(static=True)
 
     def __call__(self, stream: Stream, n: int) -> Array:
         """The totals of `n` policies."""
-        log_root, tails = count_levels(self.root, self.flip, stream.branch(0), n)
+        log_root, tails = count_levels(self._edges()[0], self.flip, stream.branch(0), n)
         counts = self.count._quantile(*tails)
+        if self.scores is not None:
+            self.scores.note_count(log_root, counts, tails, self.flip)
         frailty, stream = self.claim_frailty(log_root, stream.branch(1)), stream.branch(2)
         if isinstance(frailty, Drawn):
             claim = lambda stream, paths: self.next_claim(
@@ -44,21 +48,29 @@ class PolicySampler(eqx.Module):
 
         return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, jnp.zeros(n)))[1]
 
+    def _edges(self) -> tuple[Edge, Edge | None]:
+        return (self.root, self.inner) if self.scores is None else self.scores.frailty_edges()
+
     def claim_frailty(self, log_root: Array, stream: Stream) -> Frailty:
-        if self.inner is None:
+        if (inner := self._edges()[1]) is None:
             return Drawn(log_root)
-        return draw_frailty(self.inner, Drawn(log_root), stream, len(log_root))
+        return draw_frailty(inner, Drawn(log_root), stream, len(log_root))
 
     def next_claim(self, frailty: Frailty, stream: Stream) -> tuple[Frailty, Array]:
         frailty, wait = frailty.wait(stream)
         law = Law(self.root.inner, () if self.inner is None else (self.inner,))
-        return frailty, self.severity._quantile(*law.tails(wait).positive())
+        tails = law.tails(lax.stop_gradient(wait)).positive()
+        amounts = self.severity._quantile(*tails)
+        if self.scores is not None and isinstance(frailty, Drawn):
+            self.scores.note_claim(frailty.log_value, amounts, tails)
+        return frailty, amounts
 
 
 def count_levels(root: Edge, flip: bool, stream: Stream, n: int) -> tuple[Array, Tails]:
     """The log of each policy's root frailty, and the level of its count."""
     frailty: Any = draw_frailty(root, None, stream.branch(0), n)
-    lower, upper = root.inner._tails(frailty.wait(stream.branch(1))[1]).positive()
+    generator, wait = lax.stop_gradient((root.inner, frailty.wait(stream.branch(1))[1]))
+    lower, upper = generator._tails(wait).positive()
     return frailty.log_value, Tails(upper, lower) if flip else Tails(lower, upper)
 
 

@@ -40,6 +40,7 @@ def joined_form(
     lines: Stacks[Loss], copula: Copula, step: Array, size: int, rule: Rule
 ) -> GridForm:
     are_short = size <= 256 and all(isinstance(group, Count) for group in lines.groups)
+    rule = "drifting" if rule == "mean" else rule
     rounded = lines.map(lambda line: as_lattice(line, step, size, rule), at_once=are_short)
     kinds = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(kinds), pair[1]))

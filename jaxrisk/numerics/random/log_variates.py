@@ -3,13 +3,17 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import by_rejection, exponential, normal
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.elementary import log, log_of_positive
+from jaxrisk.numerics.special.incomplete_gamma import at_fixed_level
 from jaxrisk.numerics.special.logspace import bounded_exp, log_expm1, log_log1p
+from jaxrisk.numerics.tracing import tangent_only
+
+_HUGE = 1e8
 
 
 def log_exponential(stream: Stream, n: int) -> Array:
@@ -19,10 +23,11 @@ def log_exponential(stream: Stream, n: int) -> Array:
 def log_gamma(stream: Stream, n: int, log_shape: Array) -> Array:
     """Marsaglia and Tsang's method, in a form that serves shapes from 1e-300 to infinity.
 
-    `variates.gamma` is quicker and has a gradient, but its draws underflow at small shapes.
+    `variates.gamma` is quicker, but its draws underflow at small shapes.
     """
     shape = bounded_exp(log_shape)
-    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    raised = jnp.where(shape < 1, shape + 1, shape)
+    d = lax.stop_gradient(raised) - 1 / 3
 
     def propose(stream: Stream) -> Array:
         x = normal(stream.branch(0), n) / jnp.sqrt(9 * d)
@@ -31,10 +36,13 @@ def log_gamma(stream: Stream, n: int, log_shape: Array) -> Array:
         rejected = (x <= -0.999) | (stream.branch(1).uniform(n) > jnp.exp(3 * d * rest))
         return jnp.where(rejected, -1.0, 1 + x)
 
-    body = log(d * by_rejection(propose, stream.branch(0), n) ** 3)
+    draws = d * by_rejection(propose, stream.branch(0), n) ** 3
+    # At a huge shape a draw moves in proportion to it.
+    moved = at_fixed_level(jnp.minimum(raised, _HUGE), jnp.minimum(draws, 2 * _HUGE))
+    body = log(jnp.where(raised < _HUGE, moved, draws * (1 + tangent_only(log_shape))))
     # A gamma(a + 1) draw times U**(1/a) is a gamma(a) draw.
     shrink = exponential(stream.branch(1), n) / jnp.maximum(shape, 1e-300)
-    return body + jnp.where(shape < 1, -shrink, log_shape - jnp.minimum(log_shape, 700))
+    return body + jnp.where(shape < 1, -shrink, lax.stop_gradient(jnp.maximum(log_shape - 700, 0)))
 
 
 def log_stable(stream: Stream, n: int, alpha: Array, gap: Array) -> Array:
@@ -46,8 +54,8 @@ def log_stable(stream: Stream, n: int, alpha: Array, gap: Array) -> Array:
         return jnp.maximum(elementary.sin(math.pi * turn), 1e-300)
 
     whole = elementary.sin(math.pi * jnp.minimum(rest, 1 - rest))
-    spread = log_of_positive(sine(gap, alpha) / (whole * exponential(stream.branch(1), n)))
-    return log_of_positive(sine(alpha, gap) / whole) + gap / alpha * spread
+    spread = log(sine(gap, alpha) / (whole * exponential(stream.branch(1), n)))
+    return log(sine(alpha, gap) / whole) + gap / alpha * spread
 
 
 def log_geometric(stream: Stream, n: int, log_odds: Array) -> Array:
