@@ -12,13 +12,12 @@ CLAIMS = [[1.0, 2.0], [], [3.0]]
 TABLE = np.array([[0.3, 0.6, 0.5], [0.8, 0.7, 0.1]])
 
 
-def tree(x: Any) -> rk.Copula:
-    return rk.Archimedean(rk.Gumbel(1 + x), [0, rk.Archimedean(rk.Gumbel(4), [1, 2])])
-
-
 MODELS: dict[str, tuple[Callable[[Any], rk.Model], Any]] = {
     "Compound": (lambda x: rk.Compound(rk.NegativeBinomial(2, x), rk.Gamma(2, x)), CLAIMS),
-    "Portfolio": (lambda x: rk.Portfolio([rk.Lognormal(0, x)] * 3, tree(x)), TABLE),
+    "Portfolio": (
+        lambda x: rk.Portfolio([rk.Lognormal(0, x)] * 3, rk.Archimedean(rk.Gumbel(1 + x), 3)),
+        TABLE,
+    ),
     "StudentT": (
         lambda x: rk.Portfolio([rk.Pareto(3, x)] * 3, rk.StudentT(0.5 + 0.5 * np.eye(3), 5)),
         TABLE,

@@ -72,10 +72,9 @@ class Declared(eqx.Module):
 
 def fingerprints(tree: Any) -> list[np.ndarray]:
     """Those of the custom laws in `tree`, without the digits that differ between machines."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Declared))
-    return [
-        np.float32(np.arcsinh(_fingerprint(node))) for node in nodes if isinstance(node, Declared)
-    ]
+    is_custom = lambda node: isinstance(node, Declared)
+    laws = filter(is_custom, jax.tree.leaves(tree, is_leaf=is_custom))
+    return [np.arcsinh(_fingerprint(law)).astype(np.float32) for law in laws]
 
 
 formula_at = stage(lambda law, points: law._formula(points))

@@ -108,7 +108,7 @@ class Source(eqx.Module):
         own, *of_lines = jax.tree.map(lambda table: by_copy(table).sum(axis=0), sums)
         least, most = by_copy(extremes).max(axis=0).T
         squares = own[:, 2] if self.tail else None
-        return bins, Tally(own[:, 0], squares, own[:, 1], *of_lines, -least, most)
+        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, -least, most])
 
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
         """What each path adds to a tally: for itself, and then to the three sums of its lines."""

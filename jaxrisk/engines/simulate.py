@@ -82,10 +82,10 @@ def simulate(
     count = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - count)
     if is_concrete((model, key)):
-        words = jax.random.key_data(key)
+        words, wanted = jax.random.key_data(key), range(start, start + count)
         with own_devices(mesh) as line:
-            wanted = range(start, start + count)
-            return _in_turns(*_unplaced((model, words)), tail, wanted, line, progress, checkpoint)
+            model, words = _unplaced((model, words))
+            return _in_turns(model, words, tail, wanted, line, progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("a checkpoint cannot be kept under jit, vmap or grad")
     line = mesh and device_line(mesh) and (mesh if in_a_mesh() else device_line(mesh))
@@ -183,7 +183,8 @@ def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> 
         each = -((ends[0] - ends[1]) // line.size)
         each += jnp.where(each > source.size, -each % source.size, 0)
         places = lax.axis_index(line.axis_names) + jnp.arange(2)
-        bins, tally = source.tally(bins, *jnp.minimum(ends[0] + each * places, ends[1]), abreast)
+        first, end = jnp.minimum(ends[0] + each * places, ends[1])
+        bins, tally = source.tally(bins, first, end, abreast)
         return bins, tally.over_devices(line.axis_names)
 
     return on_each_device(on_device, line)(source, bins, ends)

@@ -58,8 +58,8 @@ class Run(NamedTuple):
     tally: Tally
     knots: Array
     seed: Array
-    ranges: Array
-    version: Array
+    ranges: Any
+    version: Any
 
     def check_alike(self, other: "Run", doing: str) -> None:
         """Raise unless the two number the same paths, and keep them in the same bins."""

@@ -193,7 +193,7 @@ def as_rows(name: str, x: Numbers, rows: int, allowed: Range) -> Any:
 
 def named_columns(name: str, table: Any) -> dict[Any, Any]:
     """The columns of a data frame or a dict, as finite numbers of equal length."""
-    names = column_labels(table) or ()
+    names: Any = column_labels(table)
     if len(set(names)) < len(names):
         raise ValueError(f"{name}'s columns must have different names, got {names}")
     in_order = lambda key: aligned_column(table[key], table[names[0]], f"the columns of {name}")

@@ -63,7 +63,7 @@ def running_counts(counts: Array) -> Array:
     if not on_a_cpu():
         return jnp.cumsum(counts)
     if len(counts) <= 128:
-        return np.tri(len(counts)) @ counts
+        return counts @ np.tri(len(counts)).T
     within = jnp.pad(counts, (0, -len(counts) % 8)).reshape(-1, 8) @ np.tri(8).T
     before = running_counts(within[:, -1]) - within[:, -1]
     return (within + before[:, None]).ravel()[: len(counts)]

@@ -52,8 +52,8 @@ def _from_sample(
 ) -> Losses:
     _check_shapes((len(values),), values, probs)
     _check_shapes((len(values), len(lines)), parts, line_squares)
-    rows, of_lines = Rows.of_atoms(*_arrays(values, probs)), _arrays(parts, line_squares)
-    return ScenarioLosses(rows, constant(paths), None, *of_lines, lines)
+    rows, (parts, squares) = Rows.of_atoms(*_arrays(values, probs)), _arrays(parts, line_squares)
+    return ScenarioLosses(rows, constant(paths), None, parts, squares, lines)
 
 
 @_recipe_of.register
@@ -87,12 +87,14 @@ def _simulate(
     if not 0 < len(bins) <= bin_count <= _MOST_BINS:
         raise ValueError(f"it is damaged or oversized: it claims {bin_count:,} bins")
 
-    def in_all_bins(name: str, x: Any) -> Array:
+    def in_all_bins(name: str, x: Any) -> Any:
+        if x is None:
+            return None
         full = np.full((bin_count, *x.shape[1:]), _EMPTY.get(name, 0.0))
         full[bins] = x
         return on_device(full)
 
-    tally = Tally(**{name: x if x is None else in_all_bins(name, x) for name, x in sums.items()})
+    tally = Tally._make(map(in_all_bins, Tally._fields, stored))
     run = Run(tally, *_arrays(knots, np.uint64(seed), ranges, sampler_version))
     losses = SimulatedLosses.of(model, run)
     return losses if unit == 1 else losses._scaled(constant(unit))

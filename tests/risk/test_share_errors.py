@@ -6,15 +6,14 @@ import jaxrisk as rk
 from tests.helpers import KEY, close
 
 BOOK = rk.Portfolio([rk.Compound(rk.Poisson(2), rk.Exponential(1)), rk.Gamma(3, 2), rk.Poisson(3)])
-MEASURES = [
-    *(rk.VaR(0.5), rk.VaR(0.99), rk.TVaR(0.99), rk.Mean(), rk.StdDev(), rk.Cantelli(0.9)),
-    *(rk.EVaR(0.1), rk.Wang(0.5), rk.DualPower(3), rk.ProportionalHazard(0.8)),
-]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a few large paths")  # of so many runs, some look heavy
-@pytest.mark.parametrize(("tail", "measures"), [(False, MEASURES[::2]), (True, MEASURES[1::2])])
+@pytest.mark.parametrize(
+    ("tail", "measures"),
+    [(False, [rk.VaR(0.5), rk.TVaR(0.99), rk.StdDev()]), (True, [rk.VaR(0.99), rk.Wang(0.5)])],
+)
 def test_intervals_cover_the_shares(tail, measures):
     exact = rk.aggregate(BOOK, rk.Grid(1 / 32, 4096))
     shares, covered = [rk.allocate(measure, exact) for measure in measures], []

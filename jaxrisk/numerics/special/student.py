@@ -37,4 +37,4 @@ def _series(df: Array, bend: Array) -> Array:
     # These are I(w) sqrt(w), and the last is at x = 0.
     gaps = odds[:, None] - jnp.expm1(-2 * _TIMES / df)
     integrals = lax.rsqrt(gaps) @ (_TIMES * np.exp(-_TIMES))
-    return _TO_SERIES @ (integrals / (2 * integrals[-1] * near))[:-1]
+    return jnp.dot(_TO_SERIES, (integrals / (2 * integrals[-1] * near))[:-1])
