@@ -11,7 +11,7 @@ _FREE = {
     *("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"),
     *("opt-barrier", "add-dependency", "async-done", "copy-done", "fusion-done"),
 }
-_OPERATION = re.compile(r" = .*? ([a-z-]+)\((?:%|\)|\d|[a-z-]|\{)")
+_INSTRUCTION = re.compile(r"  (?:ROOT )?%[\w.-]+ = .*? ([a-z][a-z0-9-]*)\(")
 
 
 def known_lengths(text: str) -> list[int]:
@@ -26,10 +26,13 @@ class Counts(NamedTuple):
 
 class Program:
     def __init__(self, text: str) -> None:
-        pattern = re.compile(r"^(ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
-        found = pattern.findall(text)
-        self.bodies = {name: body.splitlines() for _, name, body in found}
-        self.entry = next(name for is_entry, name, _ in found if is_entry)
+        self.bodies: dict[str, list[str]] = {}
+        for line in text.splitlines():  # a kernel's own source may follow it, on further lines
+            if heading := re.fullmatch(r"(ENTRY )?(%[\w.-]+) .*\{", line):
+                body = self.bodies[heading[2]] = []
+                self.entry = heading[2]  # it comes last
+            elif _INSTRUCTION.match(line):
+                body.append(line)
 
     def counts(self, name: str | None = None, turns: int | None = None) -> Counts:
         """With None, each kernel, branch and open loop in the text counts once.
@@ -45,7 +48,7 @@ class Program:
         return re.findall(r" while\(.*body=(%[\w.-]+)", "\n".join(self.bodies[self.entry]))
 
     def _step(self, line: str, turns: int | None) -> Counts:
-        operation = _OPERATION.search(line)[1]
+        operation = _INSTRUCTION.match(line)[1]
         inner = lambda key: [
             self.counts(name, turns)
             for group in re.findall(rf"{key}=(\{{[^}}]*\}}|%[\w.-]+)", line)

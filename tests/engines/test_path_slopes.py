@@ -89,3 +89,11 @@ def test_a_chance_at_an_end_of_its_range_has_no_slope():
     assert np.isnan(slopes[1])
     with pytest.raises(TypeError, match="end of its range"):
         jax.grad(lambda rate: rk.simulate(rk.Poisson(rate), KEY, 100).mean())(0.0)
+
+
+@pytest.mark.slow
+def test_the_slopes_of_a_collectives_mean():
+    model = lambda x: rk.Collective(rk.Poisson(x[0]), SIZES, rk.Gumbel(x[1]), flip_count=True)
+    at, steps = np.array([2, 1.5]), 1e-4 * np.eye(2)
+    slopes = jax.jit(jax.grad(lambda x: rk.simulate(model(x), KEY, 10**6).mean()))(at)
+    close(slopes, [(model(at + h).mean() - model(at - h).mean()) / 2e-4 for h in steps], 0.03)

@@ -215,12 +215,12 @@ def _draw_from_proposal(
     first, scores = with_scores(large_claim, len(counts))(stream.branch(2), proposed & ~by_count)
     note(None if scores is None else jnp.where(counts > 0, scores, 0.0))
 
-    def with_ratio(stream: Stream, paths: Array) -> Array:
+    def with_ratio(stream: Stream, paths: Array) -> tuple[Array, Array]:
         amounts = claim(stream, len(paths))
-        return jnp.stack([amounts, proposal.ratios(amounts)])
+        return amounts, proposal.ratios(amounts)
 
     others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
-    totals, ratios = jnp.where(counts > 0, jnp.stack(first) + others, 0.0)
+    totals, ratios = (jnp.where(counts > 0, x + y, 0.0) for x, y in zip(first, others, strict=True))
     return totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3
 
 

@@ -1,6 +1,8 @@
 """Draw the sum of a given number of claims for each path, without padding to the largest."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.distributions.scores import is_scoring, noted, with_scores
+from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.sums import running_counts, total
 from jaxrisk.programs.program import on_a_cpu
 
-Draw = Callable[[Stream, Array], Array]
+Draw = Callable[[Stream, Array], Any]
 """Draws one claim for each of these paths."""
 
 _MANY_CLAIMS = 10_000
@@ -28,29 +30,16 @@ def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
     return sum_by_path(counts, lambda stream, paths: claim(stream, len(paths)), stream)
 
 
-def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Array:
-    """The same, for claims whose law depends on their path. A claim may be a column of numbers."""
-    if is_scoring():
-        return _sum_with_scores(counts, claim, stream)
-    return _sum(counts, claim, stream)
-
-
-def _sum_with_scores(counts: Array, claim: Draw, stream: Stream) -> Array:
-    def rows(stream: Stream, paths: Array) -> Array:
-        return jnp.vstack(with_scores(claim, len(paths))(stream, paths))
-
-    sums = _sum(counts, rows, stream)
-    return noted((sums[0] if len(sums) == 2 else sums[:-1], sums[-1]))
-
-
-def _sum(counts: Array, claim: Draw, stream: Stream) -> Array:
+def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
+    """The same, for claims whose law depends on their path. A claim may be a tuple of numbers."""
+    claim = with_scores(claim, len(counts))
     wanted, stream = stream.wanted or (0, len(counts)), stream._replace(wanted=None)
     rounds, totals = _in_rounds(counts, claim, stream.branch(0))
     left = jnp.where(counts > rounds, counts - rounds, 0)
-    return _in_a_row(left, totals, claim, stream.branch(1), wanted)
+    return noted(_in_a_row(left, totals, claim, stream.branch(1), wanted))
 
 
-def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Array]:
+def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     """Draw one claim for every path, again and again while enough of them still want one."""
     n = len(counts)
     # Rounds must draw for every path, wanted or not, which is too much if each has very many.
@@ -59,28 +48,29 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Array
     def crowded(done: Array) -> Array:
         return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
 
-    def one_round(done: Array) -> Array:
-        return jnp.where(counts > done, claim(stream.branch(done), jnp.arange(n)), 0.0)
+    def one_round(done: Array, wanted: Any = True) -> Any:
+        drawn = claim(stream.branch(done), jnp.arange(n))
+        return jax.tree.map(lambda x: jnp.where(wanted & (counts > done), x, 0.0), drawn)
 
-    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw(state: tuple[Array, Any]) -> tuple[Array, Any]:
         done, totals = state
         if on_a_cpu():
-            return done + 1, totals + one_round(done)
+            return done + 1, jax.tree.map(jnp.add, totals, one_round(done))
         # The host decides on each turn of a loop, so a GPU takes several rounds in one.
         rounds = done + jnp.arange(_ROUNDS_A_KERNEL)
-        is_drawn = jax.vmap(crowded)(rounds)
-        drawn = jax.vmap(lambda k, wanted: jnp.where(wanted, one_round(k), 0.0))(rounds, is_drawn)
-        return done + is_drawn.sum(), totals + drawn.sum(axis=0)
+        wanted = jax.vmap(crowded)(rounds)
+        drawn = jax.vmap(one_round)(rounds, wanted)
+        return done + wanted.sum(), jax.tree.map(lambda old, new: old + new.sum(0), totals, drawn)
 
-    zeros = jnp.zeros_like(jax.eval_shape(claim, stream, jnp.arange(n)))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n)))
     return lax.while_loop(lambda state: crowded(state[0]), draw, (jnp.zeros((), int), zeros))
 
 
-def _in_a_row(counts: Array, totals: Array, claim: Draw, stream: Stream, wanted: tuple) -> Array:
+def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: tuple) -> Any:
     """Lay all the claims end to end, draw them a tile at a time, and add each to its path."""
     n, ends = len(counts), running_counts(counts).astype(int)
 
-    def draw(tile: Array, totals: Array) -> Array:
+    def draw(tile: Array, totals: Any) -> Any:
         def paths() -> Array:
             """A claim's path is the number of paths that end at or before it."""
             marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
@@ -89,11 +79,10 @@ def _in_a_row(counts: Array, totals: Array, claim: Draw, stream: Stream, wanted:
         first, last = count_above(-ends, -(tile * n + np.array([1, n])))
         owners = lax.cond(first == last, lambda: jnp.full(n, first), paths)
         drawn = claim(stream.branch(tile), jnp.minimum(owners, n - 1))
-        return lax.cond(
-            first == last,
-            lambda: totals.at[..., first].add(drawn @ jnp.ones(n), mode="drop"),
-            lambda: totals.at[..., owners].add(drawn, mode="drop"),
-        )
+        to_one = lambda old, new: old.at[first].add(total(new), mode="drop")
+        to_each = lambda old, new: old.at[owners].add(new, mode="drop")
+        adding = (partial(jax.tree.map, add) for add in (to_one, to_each))
+        return lax.cond(first == last, *adding, totals, drawn)
 
     first, end = (jnp.where(path > 0, ends[path - 1], 0) for path in wanted)
     return lax.fori_loop(first // n, -(-end // n), draw, totals)
