@@ -15,7 +15,7 @@ from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails
+from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails, log_of_chance
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 from jaxrisk.programs.stage import compiled_stage, planning_stage
 
@@ -157,17 +157,16 @@ class Distribution(Loss):
         """Something with this law's `_quantile`, prepared for many draws."""
         return self
 
-    def _at_draws(self, read: Callable[[Array], Any], x: Array) -> Any:
-        """`read(x)`, for many draws of this law."""
-        return read(x)
+    def _at_draws(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """At each of many draws of this law: the cdf, the sf, the atom, and the log-chance."""
+        return *self._probabilities(x), self._atom_at(x), self._log_chance(x)
 
     def _moved_level(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """How the level of x must rise as chances move, to give x still; and x's log-chance.
 
         Within an atom the level keeps its share of the way up.
         """
-        read = lambda x: (*self._probabilities(x), self._atom_at(x), self._log_chance(x))
-        cdf, sf, atom, log_chance = self._at_draws(read, x)
+        cdf, sf, atom, log_chance = self._at_draws(x)
         left = lower < upper
         above = lax.stop_gradient(ratio(jnp.where(left, cdf - lower, upper - sf), atom))
         return tangent_only(jnp.where(left, cdf, -sf) - jnp.clip(above, 0, 1) * atom), log_chance
@@ -257,6 +256,14 @@ class WithDensity(Distribution):
 
     def _log_chance(self, x: Array) -> Array:
         return self._logpdf(x)
+
+    def _at_draws(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """At a pole of the density, many draws round to one float. That counts as an atom."""
+        reach = 1e-12 * x + 1e-150
+        (below, cdf), (above, sf) = self._probabilities(jnp.stack([x - reach, x + reach]))
+        atom = jnp.where(cdf < above, cdf - below, above - sf)
+        is_atom = atom > 1e-9 * jnp.minimum(cdf, above)
+        return cdf, sf, atom, jnp.where(is_atom, log_of_chance(atom), self._logpdf(x))
 
 
 class WithAtoms(Distribution):

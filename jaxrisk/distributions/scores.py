@@ -161,7 +161,7 @@ def scan_with_scores(step: Callable[..., Any], start: Any, steps: Array, n: int)
 
 
 def scored(build: Callable[..., Any]) -> Callable[..., Any]:
-    """For a law's method that builds a sampler: the law's own `_log_chance` scores its draws."""
+    """For a law's method that builds a sampler: the law's own log-chance scores its draws."""
 
     @wraps(build)
     def method(law: Any, *args: Any) -> Any:
@@ -181,7 +181,7 @@ def _draw_and_score(sampler: Callable[..., Any], law: Any, *args: Any) -> Any:
 
 
 def _log_chance(law: Any, draws: Array) -> Array:
-    return law._at_draws(law._log_chance, draws)
+    return law._at_draws(draws)[-1]
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))

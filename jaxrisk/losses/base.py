@@ -79,7 +79,8 @@ class Losses(Table):
         """A data frame of the rows that have any mass: `value`, `prob`, and each line's `parts`."""
         import pandas as pd
 
-        columns = pd.Index(["value", "prob", *self.lines], tupleize_cols=False)
+        own = [f"{name} (total)" if name in self.lines else name for name in ("value", "prob")]
+        columns = pd.Index([*own, *self.lines], tupleize_cols=False)
         table = np.column_stack([self.values, self.probs, self.parts])
         return pd.DataFrame(table[table[:, 1] > 0], columns=columns)
 

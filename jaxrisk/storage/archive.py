@@ -111,6 +111,8 @@ def naming(path: Path) -> Iterator[None]:
 
 def _opened(file: IO[bytes]) -> zipfile.ZipFile:
     start, size = file.read(30 + len(_MANIFEST)), file.seek(0, os.SEEK_END)
+    if not size:
+        raise ValueError("it is empty, or was cut short")
     is_short = len(start) < 30 + len(_MANIFEST) and b"PK\x03\x04".startswith(start[:4])
     if not is_short and not (start.startswith(b"PK") and start.endswith(_MANIFEST.encode())):
         raise ValueError("it is not a file that jaxrisk saved")

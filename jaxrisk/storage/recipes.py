@@ -27,6 +27,8 @@ def encode(x: Any) -> Any:
     """`x` as JSON data, but for its arrays."""
     if isinstance(x, Tracer):
         raise TypeError("cannot save under jit, vmap or grad, where the numbers are not known")
+    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        raise TypeError("cannot save a key; save its seed, or jax.random.key_data(key)")
     if isinstance(x, jax.Array | np.ndarray | np.generic):
         x = np.asarray(x)
         if x.dtype.kind not in ("biuf" if x.ndim else "biufU"):
@@ -44,8 +46,9 @@ def encode(x: Any) -> Any:
         return {"datetime" if isinstance(x, datetime.datetime) else "date": x.isoformat()}
     if not hasattr(x, "_recipe") or isinstance(x, type):
         raise TypeError(
-            f"cannot save {x!r:.80}: a file holds jaxrisk's own objects, numbers, text and dates, "
-            "and never a function or other code"
+            f"cannot save a {type(x).__name__}: a file holds laws, copulas, models, measures, fits "
+            "and Losses, with numbers, text and dates, and never a function"
+            + ("; see its to_pandas()" if hasattr(x, "to_pandas") else "")
         )
     kind, arguments = tables.recipe_of(x) if isinstance(x, Losses) else x._recipe()
     _builder(kind, type(x))

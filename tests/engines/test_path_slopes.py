@@ -97,3 +97,10 @@ def test_the_slopes_of_a_collectives_mean():
     at, steps = np.array([2, 1.5]), 1e-4 * np.eye(2)
     slopes = jax.jit(jax.grad(lambda x: rk.simulate(model(x), KEY, 10**6).mean()))(at)
     close(slopes, [(model(at + h).mean() - model(at - h).mean()) / 2e-4 for h in steps], 0.03)
+
+
+@pytest.mark.slow
+def test_draws_that_round_to_a_pole_keep_their_scores():
+    laws = [rk.Beta(0.5, 0.05, 3), rk.Gamma(0.001, 1)]
+    mean = lambda p: rk.simulate(rk.Mixture(laws, [p, 1 - p]), KEY, 10**5).mean()
+    close(jax.jit(jax.grad(mean))(0.5), 3 / 1.1 - 0.001, 0.01)

@@ -72,11 +72,12 @@ def test_an_interrupted_run_hands_back_its_paths(monkeypatch):
 
     def interrupted(*args):
         calls.append(args)
-        if len(calls) > 3 * engine.core_count():
+        if len(calls) == 7:
             raise KeyboardInterrupt
         return share(*args)
 
     monkeypatch.setattr(engine, "_DRAWS_A_CALL", 0)
+    monkeypatch.setattr(engine, "core_count", lambda: 1)
     monkeypatch.setattr(engine, "_share", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         rk.simulate(CLAIMS, KEY, 10**9)

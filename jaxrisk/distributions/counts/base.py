@@ -1,7 +1,6 @@
 """What all claim counts share: a pgf, and the methods that follow from their two tails."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -133,9 +132,9 @@ class Count(Countable):
     def _for_quantiles(self) -> Any:
         return CountQuantiles.of(self)
 
-    def _at_draws(self, read: Callable[[Array], Any], x: Array) -> Any:
+    def _at_draws(self, x: Array) -> Any:
         """The draws are as a rule a few values many times over."""
-        least = x.min()
+        least, read = x.min(), super()._at_draws
 
         def from_a_list() -> Any:
             listed = read(least + np.arange(_DRAWN_COUNTS))
