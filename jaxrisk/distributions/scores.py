@@ -77,9 +77,9 @@ def _by_role(tree: Tree, **changes: Callable[[Any], Any]) -> Tree:
     return structure.unflatten(changes.get(role.kind, lambda x: x)(x) for x, role in pairs)
 
 
-def amounts_of(tree: Tree) -> Tree:
+def amounts_of(tree: Tree, reason: str = _UNSCORED) -> Tree:
     """`tree` to draw from. Only its amounts keep their derivatives."""
-    held = lax.stop_gradient if is_scoring() else partial(refuse_gradient, reason=_UNSCORED)
+    held = lax.stop_gradient if is_scoring() else partial(refuse_gradient, reason=reason)
     return _by_role(tree, chance=held, jumps=partial(refuse_gradient, reason=_JUMPS))
 
 

@@ -15,13 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import SampledLosses
+from jaxrisk.losses.simulated import SimulatedLosses
 from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
@@ -55,6 +58,8 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "standard_error needs simulated losses or a sample; "
             "for the error of aggregate, see its diagnostics, or bounds"
         )
+    if isinstance(law, SimulatedLosses) and law.squares is not None and not is_concrete(law):
+        amounts_of(law.model, "tail mode's error depends on how its proposal moves; use tail=False")
     error, doubt, reads_lines, *troubles = _delta_method(measure, needed_by(measure, law))
     too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
