@@ -26,7 +26,7 @@ from jaxrisk.engines.devices import (
 from jaxrisk.engines.monte_carlo import Source
 from jaxrisk.engines.path_slopes import held_on_bounds, with_slopes
 from jaxrisk.losses.base import Losses
-from jaxrisk.losses.simulated import Run, SimulatedLosses, added
+from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model, as_model
 from jaxrisk.numerics.accuracy import doubt_in, warn_if_doubtful
@@ -129,7 +129,7 @@ def _in_turns(
                 new = Run(tally, bins.knots, source.stream.seed, ranges, version)
                 if run is not None and turn.start == rest.start:
                     run.check_alike(new, f"go on from {file}")
-                run = new if run is None else new._replace(tally=added(run.tally, tally))
+                run = new if run is None else new._replace(tally=run.tally + tally)
                 checkpoint.keep(run, is_last=turn.stop == paths.stop)
                 bar.update(len(turn))
     except KeyboardInterrupt as interrupt:
@@ -170,7 +170,7 @@ def _turns(
         else:
             parts = [jax.device_get(_share(source, bins, ends(turn), line, abreast))]
         bins = parts[0][0]
-        yield turn, bins, reduce(added, [tally for _, tally in parts])
+        yield turn, bins, reduce(Tally.__add__, [tally for _, tally in parts])
 
 
 @one_core_stage

@@ -113,7 +113,7 @@ class SimulatedLosses(SampledLosses):
             raise ValueError("cannot merge scaled losses; merge first, and scale the result")
         self.run.check_alike(other.run, "merge these runs")
         ranges = _joined(np.vstack([self.run.ranges, other.run.ranges]))
-        tally = added(self.run.tally, other.run.tally)
+        tally = self.run.tally + other.run.tally
         return SimulatedLosses.of(self.model, self.run._replace(tally=tally, ranges=ranges))
 
     def _is_of(self, model: Model) -> bool:
@@ -155,7 +155,7 @@ class SimulatedLosses(SampledLosses):
         return _weighed(replace(self, model=None), weights)
 
     def _per_weight(self) -> Array:
-        return self.unit / total(self.run.tally.weights)
+        return self.unit / total(jnp.asarray(self.run.tally.weights))
 
     def _line_sums(self) -> LineSums:
         tally: Any = self.run.tally
@@ -201,7 +201,6 @@ class SimulatedLosses(SampledLosses):
         return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_mean())
 
 
-added = stage(Tally.__add__)
 _weighed = stage(lambda losses, weights: weights @ losses._parts())
 
 

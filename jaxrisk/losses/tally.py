@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -28,10 +29,10 @@ class Tally(NamedTuple):
     most: Array
 
     def __add__(self, other: Any) -> "Tally":
-        sums = jax.tree.map(jnp.add, self, other)
-        return sums._replace(
-            least=jnp.minimum(self.least, other.least), most=jnp.maximum(self.most, other.most)
-        )
+        """In NumPy, since tallies are added between programs."""
+        own, other = jax.tree.map(np.asarray, (self, other))
+        least, most = np.minimum(own.least, other.least), np.maximum(own.most, other.most)
+        return jax.tree.map(np.add, own, other)._replace(least=least, most=most)
 
     def over_devices(self, axes: Any) -> "Tally":
         extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axes)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.programs.program import on_a_cpu
 
 
@@ -43,16 +42,11 @@ def first_with_sum_after(x: Array, limit: Array) -> Array:
     spare = -len(x) % width
     blocks = lax.reduce_window(x, 0.0, lax.add, (width,), (width,), [(spare, 0)])
     limit = jnp.minimum(limit, total(blocks) * (1 - 1e-14))
-
-    def reached(index: Array) -> Array:
-        block = (index.astype(int) + spare) // width
-        first = jnp.maximum(block * width - spare, 0)
-        near = first + jnp.arange(width)
-        wanted = (near > index) & (near < (block + 1) * width - spare)
-        within = total(jnp.where(wanted, lax.dynamic_slice_in_dim(x, first, width), 0.0))
-        return sum_after(blocks, block) + within <= limit
-
-    return first_whole_number(reached, jnp.asarray(len(x) - 1.0)).astype(int)
+    later = sums_from(blocks)[1:]
+    block = (later > limit).sum()
+    near = block * width - spare + jnp.arange(width)
+    within = sums_from(jnp.where(near < 0, 0.0, x[jnp.maximum(near, 0)]))[1:]
+    return jnp.maximum(near[0] + (within + later[block] > limit).sum(), 0)
 
 
 def running_counts(counts: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.roots import count_above
+from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.sums import running_counts, total
 from jaxrisk.programs.program import on_a_cpu
 
@@ -41,9 +41,9 @@ def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
 
 def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     """Draw one claim for every path, again and again while enough of them still want one."""
-    n = len(counts)
+    n, mean = len(counts), total(counts) / len(counts)
     # Rounds must draw for every path, wanted or not, which is too much if each has very many.
-    is_light = total(counts) < n * _MANY_CLAIMS
+    is_light = mean < _MANY_CLAIMS
 
     def crowded(done: Array) -> Array:
         return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
@@ -52,18 +52,21 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
         drawn = claim(stream.branch(done), jnp.arange(n))
         return jax.tree.map(lambda x: jnp.where(wanted & (counts > done), x, 0.0), drawn)
 
-    def draw(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def several_rounds(state: tuple[Array, Any]) -> tuple[Array, Any]:
         done, totals = state
-        if on_a_cpu():
-            return done + 1, jax.tree.map(jnp.add, totals, one_round(done))
-        # The host decides on each turn of a loop, so a GPU takes several rounds in one.
         rounds = done + jnp.arange(_ROUNDS_A_KERNEL)
         wanted = jax.vmap(crowded)(rounds)
         drawn = jax.vmap(one_round)(rounds, wanted)
         return done + wanted.sum(), jax.tree.map(lambda old, new: old + new.sum(0), totals, drawn)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n)))
-    return lax.while_loop(lambda state: crowded(state[0]), draw, (jnp.zeros((), int), zeros))
+    if not on_a_cpu():  # the host decides on each turn of a loop, so a GPU takes few
+        start = jnp.zeros((), int), zeros
+        return lax.while_loop(lambda state: crowded(state[0]), several_rounds, start)
+    most = jnp.where(is_light, jnp.ceil(_FLAT_COST * mean), 0.0)  # by Markov's inequality
+    rounds = first_whole_number(lambda done: ~crowded(done), most).astype(int)
+    add = lambda done, totals: jax.tree.map(jnp.add, totals, one_round(done))
+    return rounds, lax.fori_loop(0, rounds, add, zeros)
 
 
 def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: tuple) -> Any:

@@ -31,11 +31,15 @@ def normal(stream: Stream, n: int) -> Array:
     """The Box-Muller transform: both coordinates of points with a uniform angle."""
     pairs = (n + 1) // 2
     radius = jnp.sqrt(2 * exponential(stream.branch(0), pairs))
-    bits = stream.branch(1).bits(pairs)
-    angle = (elementary.small_integer_to_float(bits >> np.uint64(12)) * 2.0**-52 - 0.5) * math.pi
-    # The cosine is the sine of the complement, and a spare bit picks the half of the circle.
-    complement = (math.pi / 2 - jnp.abs(angle)) * jnp.where(bits & np.uint64(1), 1.0, -1.0)
-    half = lambda is_first: radius * elementary.sin(jnp.where(is_first, angle, complement))
+
+    def half(is_first: Array) -> Array:
+        bits = stream.branch(1).bits(pairs)
+        turn = elementary.small_integer_to_float(bits >> np.uint64(12)) * 2.0**-52 - 0.5
+        # The cosine is the sine of the complement, and a spare bit picks the half of the circle.
+        complement = math.pi / 2 - jnp.abs(turn * math.pi)
+        complement *= jnp.where(bits & np.uint64(1), 1.0, -1.0)
+        return radius * elementary.sin(jnp.where(is_first, turn * math.pi, complement))
+
     # On a CPU, the loop that uses the draws is vectorised only if they were first written out.
     halves = partial(lax.map, half) if on_a_cpu() else jax.vmap(half)
     return halves(np.array([True, False])).ravel()[:n]
