@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Nothing is compiled when it is installed, so without bytecode every process would compile JAX.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint format docs bench gpu-check
 
 demo: $(VENV)/installed
