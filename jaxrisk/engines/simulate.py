@@ -34,6 +34,7 @@ from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
+from jaxrisk.numerics.tracing import Tree
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage
@@ -93,7 +94,7 @@ def simulate(
     return _in_one_program(held_on_bounds(model), key, ends, tail, line, abreast)
 
 
-def _unplaced(tree: Any) -> Any:
+def _unplaced(tree: Tree) -> Tree:
     """Free of the mesh under which its arrays were made, which may not be the run's."""
     is_placed = lambda x: isinstance(getattr(x, "sharding", None), jax.NamedSharding)
     if not any(map(is_placed, jax.tree.leaves(tree))):

@@ -27,7 +27,7 @@ def encode(x: Any) -> Any:
     """`x` as JSON data, but for its arrays."""
     if isinstance(x, Tracer):
         raise TypeError("cannot save under jit, vmap or grad, where the numbers are not known")
-    if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if isinstance(x, jax.Array) and jax.numpy.issubdtype(x.dtype, jax.dtypes.prng_key):
         raise TypeError("cannot save a key; save its seed, or jax.random.key_data(key)")
     if isinstance(x, jax.Array | np.ndarray | np.generic):
         x = np.asarray(x)
