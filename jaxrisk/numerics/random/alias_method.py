@@ -36,13 +36,13 @@ class AliasTable(NamedTuple):
         surplus = jnp.round(excess / unit).astype(jnp.int64)
         needed, offered = jnp.cumsum(jnp.maximum(jnp.stack([-surplus, surplus]), 0), axis=1)
         # Rounding differs between platforms, so it must not be what breaks a tie.
-        offered = jnp.maximum(offered - int(size * _TIE / unit), 0)
+        exact, offered = offered, jnp.maximum(offered - int(size * _TIE / unit), 0)
         # A low slot is filled by the donor whose turn it is. That may overdraw the donor, which
         # the next donor makes good.
         turn = jnp.where(surplus < 0, needed + surplus, offered)
         donor = jnp.searchsorted(offered, turn, side="right")
         last_served = jnp.minimum(jnp.searchsorted(needed, offered), size - 1)
-        overdraft = jnp.maximum(needed[last_served] - offered, 0) * unit
+        overdraft = jnp.maximum(needed[last_served] - exact, 0) * unit
         keep = jnp.where(jnp.diff(offered, prepend=0) > 0, 1 - overdraft, height)
         return AliasTable(
             keep, jnp.where(donor < size, donor, jnp.argmax(height)).astype(jnp.int32)
