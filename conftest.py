@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -6,6 +7,9 @@ import tempfile
 def pytest_configure(config):
     """A run starts with no stored programs, and its workers share those that it makes."""
     os.environ["MPLBACKEND"] = "agg"
-    if not hasattr(config, "workerinput"):
+    gc.set_threshold(50_000, 20, 100)  # traces are many objects that last
+    if kept := os.environ.get("JAXRISK_TEST_CACHE"):
+        os.environ["XDG_CACHE_HOME"] = kept
+    elif not hasattr(config, "workerinput"):
         folder = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.quadrature import expit
-from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import total
+from jaxrisk.programs.program import on_a_cpu
 
 _KNOTS = 512
+_STRIDE = 32
 _OUTER_KNOTS = 16  # at each end, past the extremes of the first block
 _BINS_PER_KNOT = 16
 _OCTAVE_BITS = 6
@@ -56,12 +57,20 @@ class Bins(NamedTuple):
         return jnp.where(totals > 0, index, 0)
 
     def _by_quantile(self, totals: Array) -> Array:
-        knot = _KNOTS - 1 - count_above(self.knots[:0:-1], totals)
+        knot = self._last_knot_reached(totals)
         start, end = take(self.knots, knot), take(self.knots, jnp.minimum(knot + 1, _KNOTS - 1))
         between = jnp.minimum(
             (totals - start) / (end - start) * (_BINS_PER_KNOT - 1), _BINS_PER_KNOT - 2
         )
         return knot * _BINS_PER_KNOT + jnp.where(totals > start, 1 + between.astype(jnp.int32), 0)
+
+    def _last_knot_reached(self, totals: Array) -> Array:
+        """A few knots are compared with every total, which is quicker than looking each up."""
+        passes = lambda knots, step: jnp.where(knots <= totals, step, np.int32(0))
+        first = sum(passes(knot, np.int32(_STRIDE)) for knot in self.knots[_STRIDE::_STRIDE])
+        halve = lambda knot, step: (knot + passes(take(self.knots, knot + step), step), None)
+        steps = _STRIDE >> np.arange(1, _STRIDE.bit_length(), dtype=np.int32)
+        return lax.scan(halve, jnp.asarray(first), steps, unroll=not on_a_cpu())[0]
 
     def _by_logarithm(self, totals: Array) -> Array:
         shift = 52 - _OCTAVE_BITS

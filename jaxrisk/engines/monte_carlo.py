@@ -19,6 +19,7 @@ from jaxrisk.models.base import Model
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.random.blocks import abreast, block_size
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import take
 
 _PILOT_DRAWS = 1e8  # the bins are set from the first block, or from as many paths as this buys
 
@@ -74,7 +75,7 @@ class Source(eqx.Module):
         """
         size, unset = self.size, bins.knots[-1] == 0
         pilot = jnp.clip(_PILOT_DRAWS / self.cost, 256, size).astype(int)
-        start, place = first // size, jnp.arange(size)
+        start, place = first // size, jnp.arange(size, dtype=jnp.int32)
         # Neighbours add to different copies of the table, lest a GPU's threads queue at an atom.
         copies = power_of_two(2**24 // self.tally_size, 32, count)
 
@@ -90,7 +91,8 @@ class Source(eqx.Module):
             lines, weights = abreast(self.block, blocks, *wanted)
             totals = lines.sum(axis=0)
             held = lax.stop_gradient(totals)
-            bins = lax.cond(sets_bins[0], lambda: Bins.around(held[place % pilot]), lambda: bins)
+            piloted = lambda: Bins.around(take(held, lax.rem(place, pilot.astype(jnp.int32))))
+            bins = lax.cond(sets_bins[0], piloted, lambda: bins)
             is_wanted = ((place >= low[:, None]) & (place < high[:, None])).ravel()
             index = bins.locate(held) + jnp.arange(len(held), dtype=jnp.int32) % copies * BIN_COUNT
             index = jnp.where(is_wanted, index, copies * BIN_COUNT)

@@ -89,7 +89,9 @@ def simulate(
             return _in_turns(model, words, tail, wanted, line, progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("a checkpoint cannot be kept under jit, vmap or grad")
-    line = mesh and device_line(mesh) and (mesh if in_a_mesh() else device_line(mesh))
+    line = None if mesh is None else device_line(mesh)
+    if line is not None and in_a_mesh():  # a program cannot leave the mesh that it is traced in
+        line = mesh
     ends, abreast = np.array([start, start + count]), _abreast(model, count, line)
     return _in_one_program(held_on_bounds(model), key, ends, tail, line, abreast)
 

@@ -71,7 +71,9 @@ class Run(NamedTuple):
             raise ValueError(f"cannot {doing}: they have different keys; use one key")
         if (self.tally.squares is None) != (other.tally.squares is None):
             raise ValueError(f"cannot {doing}: only one of them is in tail mode")
-        if not np.allclose(self.knots, other.knots, 1e-7, 1e-9 * np.median(self.knots)):
+        sizes = [(len(run.knots), len(run.tally.weights)) for run in (self, other)]
+        slack = 1e-7, 1e-9 * np.median(self.knots)
+        if sizes[0] != sizes[1] or not np.allclose(self.knots, other.knots, *slack):
             raise ValueError(f"cannot {doing}: their bins differ, so their first paths did too")
 
 

@@ -90,9 +90,11 @@ def _simulate(
     def in_all_bins(name: str, x: Any) -> Any:
         if x is None:
             return None
-        full = np.full((bin_count, *x.shape[1:]), _EMPTY.get(name, 0.0))
+        # Zeros take no memory until they are written, so a small file of many lines stays small.
+        shape = bin_count, *x.shape[1:]
+        full = np.full(shape, _EMPTY[name]) if name in _EMPTY else np.zeros(shape)
         full[bins] = x
-        return on_device(full)
+        return full
 
     tally = Tally._make(map(in_all_bins, Tally._fields, stored))
     run = Run(tally, *_arrays(knots, np.uint64(seed), ranges, sampler_version))

@@ -104,3 +104,27 @@ def test_draws_that_round_to_a_pole_keep_their_scores():
     laws = [rk.Beta(0.5, 0.05, 3), rk.Gamma(0.001, 1)]
     mean = lambda p: rk.simulate(rk.Mixture(laws, [p, 1 - p]), KEY, 10**5).mean()
     close(jax.jit(jax.grad(mean))(0.5), 3 / 1.1 - 0.001, 0.01)
+
+
+def collective(*generators):
+    return rk.Collective(rk.Poisson(2), SIZES, *generators)
+
+
+def pair(first, theta):
+    return rk.Portfolio([first, SIZES], rk.Archimedean(rk.Clayton(theta), 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "at", "cause"),
+    [
+        (lambda x: rk.Spliced(rk.Discrete([1, 2], [0.5, 0.5]), SIZES, x, 0.1), 3.0, "range moves"),
+        (lambda x: collective(rk.Frank(2), rk.AMH(x)), 0.5, "never drawn"),
+        (lambda x: collective(rk.Clayton(x)), 1e-9, "end of its range"),
+        (lambda x: pair(SIZES, x), -0.5, "end of its range"),
+        (lambda x: pair(pair(SIZES, x), 1), 1.0, "copula of its own"),
+    ],
+)
+def test_where_no_estimator_holds_the_slope_is_refused(model, at, cause):
+    with pytest.raises(TypeError, match=cause):
+        jax.grad(lambda x: rk.simulate(model(x), KEY, 100).mean())(at)

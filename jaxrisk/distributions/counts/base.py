@@ -130,7 +130,7 @@ class Count(Countable):
         return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
 
     def _for_quantiles(self) -> Any:
-        return CountQuantiles.of(self)
+        return _CountQuantiles.of(self)
 
     def _at_draws(self, x: Array) -> Any:
         """The draws are as a rule a few values many times over."""
@@ -176,17 +176,17 @@ class Count(Countable):
 
 
 @final
-class CountQuantiles(eqx.Module):
+class _CountQuantiles(eqx.Module):
     """A count with its survival listed from `first` on. Past the list, it is searched."""
 
-    law: Countable
+    law: Count
     first: Array
     survival: Array
 
     @staticmethod
-    def of(law: Countable) -> "CountQuantiles":
+    def of(law: Count) -> "_CountQuantiles":
         first = lax.stop_gradient(law._quantile(jnp.asarray(1e-20), jnp.ones(())))
-        return CountQuantiles(law, first, law._probabilities(first + np.arange(_LISTED_COUNTS))[1])
+        return _CountQuantiles(law, first, law._probabilities(first + np.arange(_LISTED_COUNTS))[1])
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return lax.cond(

@@ -15,7 +15,7 @@ from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
 from jaxrisk.numerics.tracing import known
 
-# The body's mass below the threshold divides that of its atoms, so its amounts are chances too.
+# Moving such a body, or the threshold, changes both where its atoms are and how heavy they are.
 _MOVES_ATOMS = {"jumps": lambda law: law.body._has_atoms}
 
 
@@ -74,14 +74,14 @@ class Spliced(Composite):
         return level.with_faint(level.log_upper < -600, far)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        at_threshold = self.body._split(self.threshold)[:2]
-        parts = self.body, self.tail, self.threshold, self.tail_weight
-        return _SplicedQuantiles(*parts, *at_threshold)._quantile(lower, upper)
+        return self._joined(self.body, self.tail)._quantile(lower, upper)
 
     def _for_quantiles(self) -> Any:
+        return self._joined(self.body._for_quantiles(), self.tail._for_quantiles())
+
+    def _joined(self, body: Any, tail: Any) -> "_SplicedQuantiles":
         at_threshold = self.body._probabilities(self.threshold)
-        parts = self.body._for_quantiles(), self.tail._for_quantiles()
-        return _SplicedQuantiles(*parts, self.threshold, self.tail_weight, *at_threshold)
+        return _SplicedQuantiles(body, tail, self.threshold, self.tail_weight, *at_threshold)
 
     def _scaled(self, c: Array) -> "Spliced":
         parts = lambda law: (law.body, law.tail, law.threshold)

@@ -35,6 +35,9 @@ from jaxrisk.numerics.tracing import is_below, known
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
 
+# Nearer to independence a frailty is all but constant, and its draws show no slope.
+_SCORED_FROM = {"floor": 1e-8}
+
 
 @final
 class Collective(Model):
@@ -59,8 +62,8 @@ class Collective(Model):
 
     count: Countable
     severity: WithDensity
-    outer: Generator = eqx.field(metadata={"floor": 0.0})
-    inner: Generator | None = eqx.field(metadata={"floor": 0.0})
+    outer: Generator = eqx.field(metadata=_SCORED_FROM)
+    inner: Generator | None = eqx.field(metadata=_SCORED_FROM)
     flip_count: bool = eqx.field(static=True)
     _moments: CollectiveMoments | None
 
