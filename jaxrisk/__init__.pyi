@@ -19,6 +19,7 @@ from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
 from jaxrisk.distributions.custom import parameter
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.derived.truncated import Truncated
 from jaxrisk.distributions.severities.beta_family import Beta, InverseGamma, LogLogistic
 from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
 from jaxrisk.distributions.severities.custom import CustomSeverity
@@ -43,11 +44,16 @@ from jaxrisk.models.base import Model
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.collective.model import Collective
 from jaxrisk.models.compound.model import Compound
+from jaxrisk.models.events.event_table import EventTable
+from jaxrisk.models.events.largest_claim import largest_claim
 from jaxrisk.models.portfolio.model import Portfolio
+from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.terms import Layer, Retained
+from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import Measure, capital
+from jaxrisk.risk.calibration import calibrate
 from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, Wang
 from jaxrisk.risk.entropic import Entropic, EVaR
 from jaxrisk.risk.errors import bounds, standard_error
@@ -78,6 +84,7 @@ __all__ = [
     "DualPower",
     "EVaR",
     "Entropic",
+    "EventTable",
     "ExchangeableBernoulli",
     "Exponential",
     "Fit",
@@ -111,6 +118,7 @@ __all__ = [
     "PoissonProcess",
     "Portfolio",
     "ProportionalHazard",
+    "Reinsured",
     "RenewalProcess",
     "Retained",
     "Spliced",
@@ -118,6 +126,8 @@ __all__ = [
     "StudentT",
     "Survival",
     "TVaR",
+    "Treaty",
+    "Truncated",
     "VaR",
     "Wang",
     "Weibull",
@@ -125,12 +135,14 @@ __all__ = [
     "aggregate",
     "allocate",
     "bounds",
+    "calibrate",
     "capital",
     "closed_form",
     "discretize",
     "fit",
     "from_scipy",
     "intensity",
+    "largest_claim",
     "load",
     "loglik",
     "parameter",

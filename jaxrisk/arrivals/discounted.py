@@ -19,6 +19,7 @@ from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.compound.model import Compound
+from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, Numbers
@@ -27,7 +28,7 @@ from jaxrisk.numerics.tracing import refuse_gradient
 
 
 @final
-class Discounted(Model):
+class Discounted(Restated):
     """The sum of the claims up to `horizon`, each times exp(-force * its time of arrival).
 
     Args:
@@ -65,32 +66,8 @@ class Discounted(Model):
         claim = DiscountedClaim(self.severity, timing, self.horizon, self.force)
         return Compound(process._count(self.horizon), claim)
 
-    def _means(self) -> Array:
-        return self._model()._means()
-
-    def _cov(self) -> Array:
-        return self._model()._cov()
-
-    def _joint_cgf(self, t: Array) -> Array:
-        return self._model()._joint_cgf(t)
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._model()._doubt_of_cgf(t)
-
-    def _tail_index(self) -> Array:
-        return self._model()._tail_index()
-
     def _atom_amounts(self, least: float) -> np.ndarray:
         return self.severity._atom_amounts(least) if self.force == 0 else np.empty(0)
-
-    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        return self._model()._on_grid(step, size, rule)
-
-    def _line_sampler(self) -> Sampler:
-        return self._model()._line_sampler()
-
-    def _draws_per_path(self) -> Array:
-        return self._model()._draws_per_path()
 
 
 @final
@@ -116,6 +93,9 @@ class _Renewals(Model):
         largest = jnp.exp(jnp.maximum(-self.force * self.horizon, 0))
         unknown = jnp.where(t[0] == 0, 0.0, jnp.nan)
         return jnp.where(self.severity._cgf(largest * t[0]) == jnp.inf, jnp.inf, unknown)
+
+    def _third_cumulant(self) -> Array:
+        raise ValueError("discounted renewal arrivals have no exact skewness; use simulate")
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return Doubt.NO_CGF.when(jnp.isnan(self._cgf(t)))

@@ -25,7 +25,7 @@ from jaxrisk.programs.stage import on_device
 
 
 class NeedsSimulation(ValueError):
-    """A copula is no mixture of independent coordinates, so the exact engine cannot use it."""
+    """The exact engine cannot do this, as for a copula that is no mixture of independent parts."""
 
 
 class Copula(Printable):

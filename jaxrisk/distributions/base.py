@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -78,6 +79,10 @@ class Distribution(Loss):
         """The law of c X, for c > 0."""
         return self._scaled(POSITIVE.scalar("c")(c))
 
+    def shifted(self, c: Numbers) -> "Distribution":
+        """The law of X + c. If c is negative, X must never be less than -c."""
+        return shifted_law(self, c)
+
     def sample(self, key: Array, n: int) -> Array:
         """`n` independent draws, as floats."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
@@ -100,6 +105,10 @@ class Distribution(Loss):
     @abstractmethod
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
         """The integral of g(sf(x)), and any doubt about it."""
+
+    def _third_cumulant(self) -> Array:
+        mean = self._mean()
+        return self._moment(jnp.full((), 3.0)) - mean * (3 * self._var() + mean**2)
 
     def _is_below_support(self, x: Array) -> Array:
         return x < 0
@@ -184,6 +193,12 @@ class Distribution(Loss):
         return self._doubt_of_mean()
 
 
+@singledispatch
+def shifted_law(law: Distribution, c: Numbers) -> Distribution:
+    """The shifted law registers itself here, since it is a subclass."""
+    raise NotImplementedError
+
+
 class MappedQuantiles(NamedTuple):
     """The quantiles of a rising `function` of a law."""
 
@@ -192,6 +207,10 @@ class MappedQuantiles(NamedTuple):
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.function(self.law._quantile(lower, upper))
+
+
+def draw_mapped(function: Callable[[Array], Array], law: Sampler, stream: Stream, n: int) -> Array:
+    return function(law(stream, n))
 
 
 def draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
-from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.arithmetic import root, times
 from jaxrisk.numerics.checks import FINITE, Numbers
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import Tree, known, nan_where
@@ -22,8 +23,11 @@ from jaxrisk.numerics.tracing import Tree, known, nan_where
 Sampler = Callable[[Stream, int], Array]
 """Draws n values. It is a `jax.tree_util.Partial` that holds the tables its draws share."""
 
-Reading = Literal["law", "mean", "variance", "cgf"]
-"""What is asked of a total. A model knows the last three with no engine."""
+Reading = Literal["law", "mean", "variance", "skew", "cgf"]
+"""What is asked of a total. A model knows all but the first with no engine."""
+
+ClaimChange = Callable[[Any, bool], Any]
+"""Takes the law of a claim, and whether its lines are those of the model."""
 
 Recipe = tuple[str, dict[str, Any]]
 """What `save` stores of an object: a public name, and the arguments that build it again."""
@@ -88,6 +92,12 @@ class Moments(Printable):
         """The standard deviation."""
         return root(self.var())
 
+    def skew(self) -> Array:
+        """E[(X - E[X])**3] / sd**3. It is infinite if the third moment is."""
+        if known(variance := self.var()) == 0:
+            raise ValueError(f"{self!r:.80} takes only one value, so it has no skewness")
+        return _skew(self._reduced("skew"), variance)
+
     def cgf(self, t: Numbers) -> Array:
         """log E[exp(t X)], which is infinite where the tail is too heavy for `t`."""
         return _cgf(self._reduced("cgf"), FINITE.check("t", t))
@@ -101,6 +111,14 @@ class Moments(Printable):
     @abstractmethod
     def _cgf(self, t: Array) -> Array:
         """The cumulant generating function at a scalar `t`."""
+
+    @abstractmethod
+    def _third_cumulant(self) -> Array:
+        """E[(X - E[X])**3]. It need be right only where it is finite."""
+
+    def _tail_index(self) -> Array:
+        """The order from which moments are infinite."""
+        return jnp.full((), jnp.inf, float)
 
     def _prepared(self, for_mean: bool = False) -> Self:
         """This total, holding any tables that its moments and their doubts would each build."""
@@ -119,6 +137,9 @@ class Moments(Printable):
     def _doubt_of_variance(self) -> Any:
         """This also covers a model's covariances, which no other moment needs."""
         return self._doubt_of_moment(2.0)
+
+    def _doubt_of_skew(self) -> Any:
+        return self._doubt_of_moment(3.0)
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return NO_DOUBT
@@ -139,9 +160,9 @@ class Loss(Moments):
         """About how many values one draw of the total takes."""
         return jnp.ones(())
 
-    def _tail_index(self) -> Array:
-        """The order from which moments are infinite."""
-        return jnp.full((), jnp.inf, float)
+    def _third_cumulant(self) -> Array:
+        """By default, the third derivative of the cgf at zero."""
+        return third_slope(self._cgf)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         """Amounts whose sums include every atom of the total. It is never traced.
@@ -160,9 +181,38 @@ class Loss(Moments):
             f"a {type(self).__name__} is no sum of independent claims, so {NO_CLOSED_FORM}"
         )
 
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Any:
+        """This model with another law for each whole claim. `independent` ones may be needed."""
+        raise TypeError(
+            f"a {type(self).__name__} has no single claims, as a Compound, a Collective or an "
+            "EventTable has; Layer and Retained put terms on a total"
+        )
+
+    def _planned(self) -> Self:
+        """This loss, with what it should work out once and not for each grid that is tried."""
+        return self
+
+    def _with_lines(self) -> Any:
+        """What stands for this loss as a claim that keeps its lines."""
+        return self
+
     def _as_component(self) -> "Loss":
         """What stands for this loss inside a model."""
         return self
+
+
+def third_slope(cgf: Callable[[Array], Array]) -> Array:
+    slope = lambda function: lambda t: jax.jvp(function, (t,), (jnp.ones(()),))[1]
+    return slope(slope(slope(cgf)))(jnp.zeros(()))
+
+
+def planned(loss: Tree) -> Tree:
+    """`loss` after `_planned`, and the very same object if no part of it has any plans."""
+    plans = lambda node: isinstance(node, Loss) and type(node)._planned is not Loss._planned
+    nodes, structure = jax.tree.flatten(loss, is_leaf=plans)
+    if not any(map(plans, nodes)):
+        return loss
+    return structure.unflatten(node._planned() if plans(node) else node for node in nodes)
 
 
 def as_loss(name: str, x: Any) -> Loss:
@@ -180,6 +230,13 @@ def _mean(law: Moments) -> tuple[Array, Any]:
 @compiled
 def _var(law: Moments) -> tuple[Array, Any]:
     return law._var(), law._doubt_of_variance()
+
+
+@compiled
+def _skew(law: Moments, variance: Array) -> tuple[Array, Any]:
+    is_infinite = (law._tail_index() <= 3) | (variance == jnp.inf)
+    third = jnp.where(is_infinite, jnp.inf, law._third_cumulant())
+    return times(jnp.where(is_infinite, 1.0, variance) ** -1.5, third), law._doubt_of_skew()
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import get_args
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss, with_fields
+from jaxrisk.distributions.loss import Loss, planned, with_fields
 from jaxrisk.lattice.choose_grid import MAX_CHOSEN_SIZE, Choice, choose
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
@@ -51,7 +51,7 @@ def aggregate(
     >>> print(f"{VaR(0.999)(losses):.0f}")
     5853
     """
-    model, level, rtol = as_model(model), check_level(level), check_rtol(rtol)
+    model, level, rtol = planned(as_model(model)), check_level(level), check_rtol(rtol)
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
     if grid is not None:

@@ -172,6 +172,9 @@ class ClosedForm(GammaMixture):
     def _var(self) -> Array:
         return self.unit**2 * self.model._var()
 
+    def _third_cumulant(self) -> Array:
+        return self.unit**3 * self.model._third_cumulant()
+
     def _cgf(self, t: Array) -> Array:
         return self.model._cgf(self.unit * t)
 

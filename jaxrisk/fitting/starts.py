@@ -11,7 +11,9 @@ from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, P
 from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
 from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.shifted import Shifted
 from jaxrisk.distributions.derived.spliced import Spliced
+from jaxrisk.distributions.derived.truncated import Truncated
 from jaxrisk.distributions.severities.beta_family import Beta, InverseGamma, LogLogistic
 from jaxrisk.distributions.severities.classical import Exponential, Gamma, Lognormal, Pareto
 from jaxrisk.distributions.severities.flexible import (
@@ -203,6 +205,17 @@ def _(law: Spliced, sample: Sample) -> Spliced:
     excess = sample._replace(values=np.where(above, sample.values - threshold, threshold))
     body, tail = start_of(law.body, sample.where(~above)), start_of(law.tail, excess.where(above))
     return Spliced(body, tail, threshold, np.clip(sample.weights @ above, 1e-3, 1 - 1e-3))
+
+
+@start_of.register
+def _(law: Truncated, sample: Sample) -> Truncated:
+    return Truncated(start_of(law.law, sample), law.low, law.high)
+
+
+@start_of.register
+def _(law: Shifted, sample: Sample) -> Shifted:
+    moved = sample._replace(values=np.maximum(sample.values - float(law.shift), 0))
+    return Shifted(start_of(law.law, moved), law.shift)
 
 
 @start_of.register

@@ -27,7 +27,6 @@ MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
-_COSTLY_SIZE = 2**18  # the largest for a model whose transform takes hundreds of FFTs
 _FAR_TAIL = 1e-14
 _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
@@ -139,8 +138,8 @@ class _Search:
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)
         laws = sum(law.survival.size for law in table.form.lattices()) // _PILOT_SIZE
-        if table.form.is_costly():
-            self.cheap, self.largest = _PILOT_SIZE, min(self.largest, _COSTLY_SIZE)
+        for part in table.form.costly_parts():
+            self.cheap, self.largest = _PILOT_SIZE, min(self.largest, part.largest_size())
         while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
             self.largest //= 4
         return _survey(table.rows, 1 - self.level).tolist()

@@ -117,23 +117,29 @@ def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
     )
 
 
-def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
-    position = jnp.minimum(law.values / step, size)
+def neighbours(values: Array, step: Array, size: int, rule: Rule) -> tuple[Array, Array, Array]:
+    """The point that each amount goes to, the share that goes to the next, and if it lay on it."""
+    position = jnp.minimum(values / step, size)
     nearest = jnp.round(position)
     on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
-    if rule not in CELL_TOPS:
-        point = jnp.where(on_point, nearest, jnp.floor(position))
-        raised = jnp.where(on_point, 0.0, position - point)
-        raised = lax.stop_gradient(raised) if rule == "drifting" else raised
-    else:
+    if rule in CELL_TOPS:
         point = jnp.where(on_point, nearest, jnp.ceil(position - CELL_TOPS[rule]))
-        raised = jnp.zeros_like(position)
+        return point, jnp.zeros_like(position), on_point
+    point = jnp.where(on_point, nearest, jnp.floor(position))
+    raised = jnp.where(on_point, 0.0, position - point)
+    return point, lax.stop_gradient(raised) if rule == "drifting" else raised, on_point
+
+
+def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
+    point, raised, on_point = neighbours(law.values, step, size, rule)
 
     def gathered(weights: Array, shift: int = 0) -> Array:
         return jnp.zeros(size + 2).at[point.astype(int) + shift].add(weights)
 
     survival = sums_from(gathered(law.probs * (1 - raised)) + gathered(law.probs * raised, 1))
-    excess = times(law.probs, jnp.where(position < size, 0, law.values - size * step)).sum()
+    excess = times(
+        law.probs, jnp.where(law.values / step < size, 0, law.values - size * step)
+    ).sum()
     drift = law.probs * tangent_only(law.values - (point + raised) * step)
     atoms = gathered(law.probs * on_point)[:size]
     exact = jnp.all(on_point | (law.probs <= NO_MASS))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import final
 
 import equinox as eqx
@@ -19,6 +20,10 @@ masses multiplied by exp(t x), so a derivative in t gives E[X_i; S = s].
 
 class Costly(eqx.Module):
     """A part of a form that repeats the work of a transform in each of hundreds of states."""
+
+    def largest_size(self) -> int:
+        """That of a grid which is chosen for it."""
+        return 2**18
 
 
 class GridForm(eqx.Module):
@@ -47,6 +52,9 @@ class GridForm(eqx.Module):
         lines = jax.eval_shape(GridForm.means, self).shape
         return self.transform(read, None if mark is None else jnp.full(lines, mark))
 
+    def transform_minus_one(self, read: Reader, marks: Array | None) -> Array:
+        return self.transform(read, marks) - 1
+
     def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
         return self.total_transform(read, mark) - 1
 
@@ -61,9 +69,12 @@ class GridForm(eqx.Module):
     def is_exact(self) -> Array:
         return jnp.stack([law.exact.all() for law in self.lattices()]).all()
 
-    def is_costly(self) -> bool:
+    def costly_parts(self) -> list[Costly]:
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Costly))
-        return any(isinstance(node, Costly) for node in nodes)
+        return [node for node in nodes if isinstance(node, Costly)]
+
+    def is_costly(self) -> bool:
+        return bool(self.costly_parts())
 
     def quadrature_error(self) -> Array | None:
         """The largest error that any integral behind this form may leave in a probability."""
@@ -135,6 +146,11 @@ class Lattice(GridForm):
         """E[X; X = k step] at each grid point."""
         amounts = self.step * jnp.arange(len(self.survival)) * self.masses()
         return amounts if self.drift is None else amounts + self.drift
+
+    def read_with(self, amounts: Array, read: Reader) -> Array:
+        """What `read` gives under a mark of 1, if `amounts` stand for this law's own."""
+        drift = amounts - self.step * jnp.arange(len(self.survival)) * self.masses()
+        return read(replace(self, drift=drift), jnp.ones(()))
 
     def mean(self) -> Array:
         mean = self.step * self.survival.sum() + self.excess

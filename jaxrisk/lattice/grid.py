@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Loss, Printable, as_loss
+from jaxrisk.distributions.loss import Loss, Printable, as_loss, planned
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
 from jaxrisk.lattice.discretization import GridRule, on_grid
@@ -52,7 +52,7 @@ class Grid(Printable):
     @staticmethod
     def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
         """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
-        choice = choose(as_loss("model", model), check_level(level), check_rtol(rtol))
+        choice = choose(planned(as_loss("model", model)), check_level(level), check_rtol(rtol))
         return Grid(choice.step, choice.size)
 
 

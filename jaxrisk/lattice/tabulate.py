@@ -116,7 +116,7 @@ def _tabulate(
     atoms = jnp.zeros(1) if is_whole else _atoms(form, fft, exact)
     width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
     drift = _total_drift(form, fft) if _drifts(form) else None
-    values, probs, noise, last_row = _rows(
+    values, probs, noise, last_row = with_last_row(
         masses, drift, step, bound, sums, holds_nan((loss, step))
     )
     error = lax.stop_gradient(form).quadrature_error()
@@ -144,7 +144,7 @@ def _recurse(form: GridForm, by_fft: Array) -> Array:
 
 
 @stage
-def _rows(
+def with_last_row(
     masses: Array,
     drift: Array | None,
     step: Array,
@@ -167,11 +167,14 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
     if isinstance(form, Lattice):
         return form, jnp.zeros(())
     table = tabulate(loss, step, size, rule, "fft")
-    values, probs, _, atoms = table.rows
+    return lattice_of(table.rows, step, table.exact, bool(_drifts(form))), table.error
+
+
+def lattice_of(rows: Rows, step: Array, exact: Array, drifts: bool) -> Lattice:
+    (values, probs, _, atoms), size = rows, len(rows.values) - 1
     drift = probs[:-1] * tangent_only(values[:-1] - step * jnp.arange(size))
     excess, survival = times(probs[-1], values[-1] - size * step), sums_from(probs)[1:-1]
-    law = Lattice(step, survival, excess, atoms, table.exact, drift if _drifts(form) else None)
-    return law, table.error
+    return Lattice(step, survival, excess, atoms, exact, drift if drifts else None)
 
 
 def values_on_grid(form: GridForm, fft: TiltedFFT, step: Array, masses: Array) -> Array:

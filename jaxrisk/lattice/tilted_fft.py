@@ -24,7 +24,7 @@ ROUNDING = 1e-16
 LARGEST_EXPONENT = 600.0
 """A steep tilt levels off here, so it must not be used on a law with any mass that far out."""
 
-_CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
+CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
 _BLOCK = 256
 _MANY_CLAIMS = 10
 
@@ -37,7 +37,7 @@ def bound_mass_beyond(form: GridForm) -> Array:
 
     def read(law: Lattice, mark: Array | None) -> Array:
         size = len(law.survival)
-        rates = _CHERNOFF_TILTS / size
+        rates = CHERNOFF_TILTS / size
         # exp(rate k) factors over blocks, which saves nearly all the exponentials.
         block = min(_BLOCK, size)
         blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)
@@ -45,9 +45,18 @@ def bound_mass_beyond(form: GridForm) -> Array:
         across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
         return (within * across).sum(axis=0) * np.expm1(rates)
 
-    # Past the radius of a pgf the transform is NaN, and that rate gives no bound.
-    bounds = lax.stop_gradient(form).transform(read, None) * np.exp(-_CHERNOFF_TILTS)
+    return least_bound(lax.stop_gradient(form).transform(read, None))
+
+
+def least_bound(mgfs: Array) -> Array:
+    """From E[exp(tilt S / end)] at each of the tilts. Past the radius of a pgf, that is NaN."""
+    bounds = mgfs * np.exp(-CHERNOFF_TILTS)
     return jnp.min(jnp.where(bounds < 1, bounds, 1.0))
+
+
+def tilt_for(mass_beyond: Array) -> Array:
+    # Some tilt always remains, to keep off the zeros that transforms have on the unit circle.
+    return jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1)
 
 
 @final
@@ -61,11 +70,8 @@ class TiltedFFT(eqx.Module):
     @staticmethod
     def suited_to(form: GridForm, mass_beyond: Array, size: int) -> "TiltedFFT":
         """The circle on which wrapped mass and magnified noise are about equal."""
-        # Some tilt always remains, to keep off the zeros that transforms have on the unit circle.
-        tilt = jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1)
-        return TiltedFFT(
-            tilt, form.line_sums(lambda law: law.survival[0]).sum() > _MANY_CLAIMS, size
-        )
+        claims = form.line_sums(lambda law: law.survival[0]).sum()
+        return TiltedFFT(tilt_for(mass_beyond), claims > _MANY_CLAIMS, size)
 
     def read(self, law: Lattice, mark: Array | None) -> Array:
         """E[z**X] - 1, without the mass beyond the grid.
@@ -90,7 +96,9 @@ class TiltedFFT(eqx.Module):
 
     def invert_cleanly(self, transform: Array) -> Array:
         """The masses, with zero in place of what is only rounding noise."""
-        tilted = jnp.fft.irfft(transform, self.size)
+        return self.cleaned(jnp.fft.irfft(transform, self.size))
+
+    def cleaned(self, tilted: Array) -> Array:
         masses = tilted * self.powers(+1)
         # No mass is negative, so the lowest entry shows how far the noise reaches. The second
         # test spares a faint tail that the tilt has pushed below the noise of a large atom.

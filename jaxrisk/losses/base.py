@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.loss import Loss, show
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
 from jaxrisk.numerics.tracing import known, refuse_gradient
@@ -38,14 +40,15 @@ class Losses(Table):
     """
 
     @staticmethod
-    def from_sample(x: Numbers) -> "Losses":
-        """The law of equally likely scenarios. Negative entries are gains.
+    def from_sample(x: Numbers, weights: Numbers | None = None) -> "Losses":
+        """The law of some scenarios. Negative entries are gains.
 
         Args:
             x: a matrix, data frame or dict of columns, with a row for each scenario and a column
                 for each line; or one column of totals.
+            weights: how likely each scenario is, in any unit. By default all are equally so.
         """
-        return of_scenarios(x)
+        return of_scenarios(x, weights)
 
     @property
     @abstractmethod
@@ -70,6 +73,25 @@ class Losses(Table):
     def means(self) -> Array:
         """The mean of each line."""
         return _means(self)
+
+    def layer(
+        self, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
+    ) -> "Losses":
+        """What a layer on the total pays: g(S) = share * min(max(S - attachment, 0), limit).
+
+        Line i has X_i g(S) / S. A firm with limited assets pays `layer(0, assets)`.
+
+        >>> from jaxrisk import Losses
+        >>> print(Losses.from_sample([[1, 1], [2, 6]]).layer(0, 4).means())
+        [1. 2.]
+        """
+        return with_terms(self, as_terms("the layer", attachment, limit, share), False)
+
+    def retained(
+        self, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
+    ) -> "Losses":
+        """What is left after that `layer` has paid. The lines share it in the same way."""
+        return with_terms(self, as_terms("the layer", attachment, limit, share), True)
 
     def merge(self, other: "Losses") -> "Losses":
         """The paths of two runs of `simulate`, with one model and key and different `start`."""
@@ -108,16 +130,36 @@ class Losses(Table):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
+    def _is_simulated(self) -> bool:
+        """Whether its figures are to be shown with their standard errors."""
+        return False
+
+    def _doubt_of_terms(self, kinks: Array) -> Any:
+        """Of a mean under terms that bend at these amounts."""
+        return NO_DOUBT
+
     def _for_quantiles(self) -> Any:
         return refuse_gradient(self, "draws from a table jump as it moves; use its measures")
+
+    def _with_lines(self) -> Any:
+        raise TypeError(
+            "by_line needs each claim's own lines, which only Losses.from_sample keeps; "
+            "pass the model itself as the severity"
+        )
 
     def _as_component(self) -> Loss:
         return Discrete(self.values, self.probs)
 
 
 @singledispatch
-def of_scenarios(x: Numbers) -> Losses:
+def of_scenarios(x: Numbers, weights: Numbers | None) -> Losses:
     """The kind that holds scenarios registers itself here, since it is a subclass."""
+    raise NotImplementedError
+
+
+@singledispatch
+def with_terms(losses: Losses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
+    """So do the kinds under terms."""
     raise NotImplementedError
 
 

@@ -147,6 +147,15 @@ class GridLosses(Losses, WithDensity):
             return exact
         return jnp.where(jnp.isinf(exact), exact, super()._var())
 
+    def _third_cumulant(self) -> Array:
+        return self.total._third_cumulant()
+
+    def _doubt_of_skew(self) -> Any:
+        return self.total._doubt_of_skew()
+
+    def _tail_index(self) -> Array:
+        return super()._tail_index() if self.total is None else self.total._tail_index()
+
     def _moment(self, k: Array) -> Array:
         moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
         return jnp.where(k < self.total._tail_index(), moment, jnp.inf)
@@ -216,6 +225,9 @@ class GridLosses(Losses, WithDensity):
         matters = from_tail > _TOLERANCE * super()._moment(jnp.asarray(order))
         beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
         return jnp.maximum(beyond, self.total._doubt_of_moment(order))
+
+    def _doubt_of_terms(self, kinks: Array) -> Any:
+        return self._doubt_at(kinks).max()
 
     def _as_component(self) -> Loss:
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):

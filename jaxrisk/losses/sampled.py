@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.arithmetic import ratio
@@ -66,6 +67,19 @@ class SampledLosses(Losses):
     def _is_smoothed(self) -> Array:
         """Whether the paths are a sample of some law, and not a law to be taken as it is."""
         return jnp.asarray(True)
+
+    def _held(self, x: Array) -> Array:
+        """`x`, for a probability at that amount."""
+        return x
+
+    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+        return super()._probabilities(self._held(x))
+
+    def _pmf(self, x: Array) -> Array:
+        return super()._pmf(self._held(x))
+
+    def _without_gains(self) -> Discrete:
+        return Discrete(jnp.maximum(self.values, 0), self.probs)
 
     def _sampling_variance(self, influence: Array) -> Array:
         """That of an estimate on which a path in each row has this influence."""

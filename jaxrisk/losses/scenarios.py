@@ -1,6 +1,6 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, final
 
@@ -11,16 +11,25 @@ from jax import Array
 
 from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.tables.base import merge_ties
-from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import of_scenarios, scaled_rows
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
+from jaxrisk.models.events.events import Events
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.checks import FINITE, Numbers, as_column, as_floats, constant, named_columns
-from jaxrisk.numerics.labels import column_labels
+from jaxrisk.numerics.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    Numbers,
+    as_column,
+    as_floats,
+    as_rows,
+    constant,
+    named_columns,
+)
+from jaxrisk.numerics.labels import aligned_column, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs.stage import on_device, stage
 
 _SMOOTHED_FROM = 200
 
@@ -38,29 +47,42 @@ class ScenarioLosses(SampledLosses):
 
     Attributes:
         line_squares: E[X_i**2; row]. With one line or no ties, it follows from the parts.
+        crosses: with weights, E[X_i; row] in which each scenario counts by its weight once more,
+            over the mean weight. The same then goes for `line_squares`.
+        tied: if the rows have merged any, the scenarios and their chances.
     """
 
     line_parts: Array
     line_squares: Array | None
     names: tuple[Hashable, ...] = eqx.field(static=True)
+    crosses: Array | None = None
+    tied: tuple[Array, Array] | None = None
 
     @staticmethod
-    def of(x: Numbers) -> "ScenarioLosses":
+    def of(x: Numbers, weights: Numbers | None = None) -> "ScenarioLosses":
         lines, matrix = _named_matrix(x)
-        xp = np if isinstance(matrix, np.ndarray) else jnp
-        paths = len(matrix)
-        by_total = lambda x: merge_ties(
-            matrix.sum(axis=1), xp.column_stack([xp.ones(paths), x]), abs(matrix).sum(axis=1)
+        paths, is_weighted = len(matrix), weights is not None
+        counts = _relative_weights(weights, x, paths)[:, None]
+        xp = np if isinstance(matrix, np.ndarray) and isinstance(counts, np.ndarray) else jnp
+        by_total = lambda *columns: merge_ties(
+            matrix.sum(axis=1), xp.hstack([counts, *columns]), abs(matrix).sum(axis=1)
         )
-        values, sums = by_total(matrix)
-        probs, parts, squares = sums[:, 0] / paths, sums[:, 1:] / paths, None
+        values, sums = by_total(counts * matrix, *[counts**2] * is_weighted)
+        probs, parts = sums[:, 0] / paths, sums[:, 1 : len(lines) + 1] / paths
         if known(matrix) is None:
             invalid = ~jnp.isfinite(matrix).all()
             values, probs = nan_where(invalid, values), nan_where(invalid, probs)
-        if len(lines) > 1 and (len(values) < paths or known(matrix) is None):
-            squares = on_device(by_total(matrix**2)[1][:, 1:] / paths)
         rows = Rows.of_atoms(on_device(values), on_device(probs))
-        return ScenarioLosses(rows, constant(paths), None, on_device(parts), squares, lines)
+        squares = on_device(sums[:, -1] / paths**2) if is_weighted else None
+        losses = ScenarioLosses(rows, constant(paths), squares, on_device(parts), None, lines)
+        if len(lines) == 1 or (len(values) == paths and known(matrix) is not None):
+            return losses
+        sums = by_total((counts * matrix) ** 2, counts**2 * matrix)[1][:, 1:] / paths
+        squares, crosses = map(on_device, xp.split(sums, 2, axis=1))
+        tied = on_device(matrix), on_device(counts[:, 0] / paths)
+        return replace(
+            losses, line_squares=squares, crosses=crosses if is_weighted else None, tied=tied
+        )
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -76,42 +98,59 @@ class ScenarioLosses(SampledLosses):
     def _with_parts(self, parts: Array) -> "ScenarioLosses":
         return replace(self, line_parts=parts)
 
-    def _squares_of_lines(self) -> Array:
-        if self.line_squares is None:
-            return ratio(self.line_parts**2, self.probs[:, None])
-        return self.line_squares
-
     def _line_sums(self) -> LineSums:
-        return LineSums(self.line_parts / self.paths, self._squares_of_lines() / self.paths)
+        probs, parts = self.probs[:, None], self.line_parts
+        # With no ties, a row's one scenario has a weight of its probability.
+        crosses = parts / self.paths if self.squares is None else parts * probs
+        crosses = crosses if self.crosses is None else self.crosses / self.paths
+        if self.line_squares is None:
+            return LineSums(crosses, crosses * ratio(parts, probs))
+        return LineSums(crosses, self.line_squares / self.paths)
 
     def _reduced(self, reading: Reading) -> "ScenarioLosses":
-        return replace(self, line_parts=None, line_squares=None)
+        return replace(self, line_parts=None, line_squares=None, crosses=None, tied=None)
 
     def _scaled(self, c: Array) -> "ScenarioLosses":
-        squares = None if self.line_squares is None else c**2 * self.line_squares
-        rows, parts = scaled_rows(self.rows, c), c * self.line_parts
-        return replace(self, rows=rows, line_parts=parts, line_squares=squares)
+        scaled = lambda x, power=1: None if x is None else c**power * x
+        return replace(
+            self,
+            rows=scaled_rows(self.rows, c),
+            line_parts=scaled(self.line_parts),
+            line_squares=scaled(self.line_squares, 2),
+            crosses=scaled(self.crosses),
+            tied=self.tied and (scaled(self.tied[0]), self.tied[1]),
+        )
+
+    def _with_lines(self) -> Events:
+        if self.tied is None and self.line_squares is not None:
+            raise ValueError(
+                "these losses were saved without their tied scenarios; build them again"
+            )
+        amounts, probs = self.tied or (_each(self.line_parts, self.probs), self.probs)
+        return Events.of(amounts, probs, self.names)
 
     def _has_gains(self) -> bool:
         return (values := known(self.values)) is not None and bool(values[0] < 0)
-
-    def _mapped(self, function: Callable[[Array], Array]) -> "ScenarioLosses":
-        """With a rising `function` of each total, which its lines share pro rata."""
-        totals = function(self.values)
-        kept = ratio(totals, self.values, 1.0)[:, None]
-        columns = [self.probs, kept * self.line_parts, kept**2 * self._squares_of_lines()]
-        values, sums = merge_ties(totals, jnp.column_stack(columns))
-        rows, (parts, squares) = Rows.of_atoms(values, sums[:, 0]), jnp.split(sums[:, 1:], 2, 1)
-        return replace(self, rows=rows, line_parts=parts, line_squares=squares)
-
-    def _without_gains(self) -> Discrete:
-        return Discrete(jnp.maximum(self.values, 0), self.probs)
 
     def _is_smoothed(self) -> Array:
         return self.paths >= _SMOOTHED_FROM
 
 
 of_scenarios.register(object, ScenarioLosses.of)
+
+_each = stage(lambda parts, probs: ratio(parts, probs[:, None]))
+
+
+def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
+    """Each weight over their mean."""
+    if weights is None:
+        return np.ones(paths)
+    labelled = next(iter(x.values())) if isinstance(x, Mapping) else x
+    weights = aligned_column(weights, labelled, "the sample and its weights")
+    weights = as_rows("weights", weights, paths, NON_NEGATIVE)
+    if known(largest := weights.max()) == 0:
+        raise ValueError("weights are all zero; some scenario must be possible")
+    return weights / largest / (weights / largest).mean()
 
 
 def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:

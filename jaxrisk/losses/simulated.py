@@ -132,6 +132,9 @@ class SimulatedLosses(SampledLosses):
     def diagnostics(self) -> SimulationDiagnostics:
         return SimulationDiagnostics(self.paths, (self.probs > 0).sum(), self.values[-1])
 
+    def _is_simulated(self) -> bool:
+        return True
+
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)
 
@@ -164,14 +167,8 @@ class SimulatedLosses(SampledLosses):
         crosses, scale = tally.lines if tally.crosses is None else tally.crosses, self._per_weight()
         return LineSums(scale**2 / self.unit * crosses, scale**2 * tally.line_squares)
 
-    def _probabilities(self, x: Array) -> tuple[Array, Array]:
-        return super()._probabilities(self._held(x))
-
-    def _pmf(self, x: Array) -> Array:
-        return super()._pmf(self._held(x))
-
     def _held(self, x: Array) -> Array:
-        """`x`, for a probability at that amount, which has no pathwise derivative."""
+        """A probability has no pathwise derivative."""
         values, x = refuse_gradient((self.values, x), f"a simulated probability: {_CROSSING_PATHS}")
         return nan_where(jnp.isnan(values[0]), x)
 

@@ -15,7 +15,7 @@ from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Reading, Sampler, as_loss
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.numerics.accuracy import compiled
+from jaxrisk.numerics.accuracy import Doubt, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.random.blocks import sample_rows
@@ -104,6 +104,11 @@ class Model(Loss):
     def _cgf(self, t: Array) -> Array:
         return self._even_cgf(jnp.full(len(self.lines), t))
 
+    def _doubt_of_skew(self) -> Any:
+        """A model's third moment may come from tables, which end before such a tail does."""
+        index = self._tail_index()
+        return jnp.maximum(self._doubt_of_variance(), Doubt.FAR_TAIL.when(abs(index - 3.25) < 0.25))
+
     def _sampler(self) -> Sampler:
         return Partial(_draw_total, self._line_sampler())
 
@@ -149,6 +154,12 @@ class OneLine(Model):
     def _joint_cgf(self, t: Array) -> Array:
         return self.law._cgf(t[0])
 
+    def _third_cumulant(self) -> Array:
+        return self.law._third_cumulant()
+
+    def _doubt_of_skew(self) -> Any:
+        return self.law._doubt_of_skew()
+
     def _tail_index(self) -> Array:
         return self.law._tail_index()
 
@@ -193,6 +204,12 @@ class WeightedTotal(Moments):
 
     def _cgf(self, t: Array) -> Array:
         return self.model._even_cgf(t * self.weights)
+
+    def _third_cumulant(self) -> Array:
+        return self.weights[0] ** 3 * self.model._third_cumulant()
+
+    def _doubt_of_skew(self) -> Any:
+        return self.model._doubt_of_skew()
 
     def _tail_index(self) -> Array:
         return self.model._tail_index()

@@ -4,7 +4,7 @@ It is tabulated on eight grids, each 16 times coarser than the last, and each am
 the finest that holds it. Fixed sizes let it run under `jit`.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,13 +63,7 @@ class MultiscaleTable(Doubted):
             columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread)
             return jnp.full(_USED, step), *(column[:_USED] for column in columns)
 
-        def joined(x: Array) -> Array:
-            """Each grid takes over where the finer one ends."""
-            return jnp.concatenate([x[0, :_END], x[1:, _FIRST:_END].ravel()])
-
-        widths, values, survival, spread = map(
-            joined, lax.map(on_one_grid, reach / _USED * float(_RATIO) ** _SCALES)
-        )
+        widths, values, survival, spread = map(_joined, lax.map(on_one_grid, _steps(reach)))
         survival = lax.cummin(jnp.minimum(survival, 1))
         probs, index = -jnp.diff(survival, prepend=1.0), loss._tail_index()
 
@@ -125,6 +119,26 @@ class MultiscaleTable(Doubted):
         inside = take(self.values, row) + take(self.widths, row) * (rise - fall) / 2
         beyond = self.values[-1] * jnp.exp(log(self.survival[-1] / upper) / self.tail_index)
         return jnp.where(upper < self.survival[-1], beyond, inside)
+
+
+def _steps(reach: Array) -> Array:
+    return reach / _USED * float(_RATIO) ** _SCALES
+
+
+def _joined(x: Array) -> Array:
+    """Each grid takes over where the finer one ends."""
+    return jnp.concatenate([x[0, :_END], x[1:, _FIRST:_END].reshape(-1, *x.shape[2:])])
+
+
+@planning_stage
+def line_shares(model: Any) -> Array:
+    """Each line's share of the total in each of the table's `rows`."""
+    on_one_grid = lambda step: tabulate(model, step, _SIZE, "mean", "fft").parts()[:_USED]
+    parts = _joined(lax.map(on_one_grid, _steps(_reach(lax.stop_gradient(model))[0])))
+    sums = parts.sum(axis=1, keepdims=True)
+    # A row that is empty, or lost in noise, shares as the last sound one does.
+    sound = lax.cummax(jnp.where(sums[:, 0] > 0, jnp.arange(len(parts)), 0))
+    return ratio(parts, sums, 1 / parts.shape[1])[jnp.append(sound, sound[-1])]
 
 
 class ScoredRows(NamedTuple):

@@ -32,6 +32,7 @@ class Measure(Printable):
 
     _reading: ClassVar[Reading] = "law"
     _is_homogeneous: ClassVar[bool] = True
+    _falls: ClassVar[bool] = False  # as its parameter rises
 
     def __call__(self, losses: Any) -> Array:
         return warn_if_doubtful(*_evaluate(self, needed_by(self, subject_of(self, losses))))

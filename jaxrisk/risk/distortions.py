@@ -6,7 +6,7 @@ that checks itself.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -49,6 +49,7 @@ class ProportionalHazard(DistortionMeasure):
     2.0000
     """
 
+    _falls: ClassVar[bool] = True
     s: Array = eqx.field(converter=POSITIVE_PROBABILITY.scalar("ProportionalHazard's s"))
 
     def _distort(self, v: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import Loss, planned
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
@@ -58,8 +58,8 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "standard_error needs simulated losses or a sample; "
             "for the error of aggregate, see its diagnostics, or bounds"
         )
-    if isinstance(law, SimulatedLosses) and law.squares is not None and not is_concrete(law):
-        amounts_of(law.model, "tail mode's error depends on how its proposal moves; use tail=False")
+    if law._is_simulated() and law.squares is not None and not is_concrete(law):
+        _refuse_slopes_in_chances(law)
     error, doubt, reads_lines, *troubles = _delta_method(measure, needed_by(measure, law))
     too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
@@ -85,6 +85,12 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "its error; pass simulate tail=True, or many more paths"
         )
     return warn_if_doubtful(error, doubt)
+
+
+def _refuse_slopes_in_chances(law: Any) -> None:
+    while not isinstance(law, SimulatedLosses):
+        law = law.gross
+    amounts_of(law.model, "tail mode's error depends on how its proposal moves; use tail=False")
 
 
 def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
@@ -167,7 +173,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     0.625 0.75
     """
     check_measure(measure)
-    model = as_model(model)
+    model = planned(as_model(model))
     if not isinstance(measure, Measure):
         raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
     if measure._reading != "law":

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxrisk.losses.base import Losses
-from jaxrisk.losses.simulated import SimulatedLosses
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
@@ -104,7 +103,7 @@ def report(losses: Losses, measures: Iterable[AnyMeasure] | AnyMeasure | None = 
         _shares(measure, total, losses) for measure, total in zip(chosen, totals, strict=True)
     ]
     names, shares = tuple(map(measure_name, chosen)), np.array(shares)
-    if not isinstance(losses, SimulatedLosses):
+    if not losses._is_simulated():
         return Report(names, losses.lines, totals, None, shares)
     errors = np.array([standard_error(measure, losses) for measure in chosen])
     share_errors = np.where(np.isnan(shares), np.nan, errors[:, None])

@@ -17,6 +17,7 @@ import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.loss import Printable, with_fields
 from jaxrisk.losses.base import Losses
+from jaxrisk.models.events.events import Events
 from jaxrisk.programs.stage import on_device
 from jaxrisk.storage import tables
 
@@ -148,6 +149,11 @@ def _renewal_count(probs: np.ndarray) -> Any:
 
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "scaled": lambda law, factor: law.scaled(factor),
+    "shifted": lambda law, shift: law.shifted(shift),
+    "events": Events.of,
+    "net": lambda model, treaties: jaxrisk.Reinsured(model, treaties).net,
+    "ceded": lambda model, treaties: jaxrisk.Reinsured(model, treaties).ceded,
+    "largest_claim": lambda model: jaxrisk.largest_claim(model),
     "closed_form": lambda model: jaxrisk.closed_form(model),
     "fit": lambda loadings, **fields: jaxrisk.Fit(**fields, _loadings=loadings),
     "custom": _custom,

@@ -1,4 +1,4 @@
-"""The recipes of the three kinds of `Losses`. Their numbers are stored, not worked out again."""
+"""The recipes of the kinds of `Losses`. Their numbers are stored, not worked out again."""
 
 from dataclasses import replace
 from functools import singledispatch
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.loss import Recipe, planned
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm
@@ -17,6 +17,7 @@ from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.tabulate import GridTable
 from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.losses.base import Losses
+from jaxrisk.losses.layered import Layered
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
@@ -44,16 +45,35 @@ def _recipe_of(losses: Any) -> Recipe:
 def _(losses: ScenarioLosses) -> Recipe:
     table = {"values": losses.values, "probs": losses.probs, "parts": losses.line_parts}
     sample = {"lines": losses.lines, "paths": losses.paths, "line_squares": losses.line_squares}
-    return "from_sample", table | sample
+    weighted = {"squares": losses.squares, "crosses": losses.crosses, "tied": losses.tied}
+    return "from_sample", table | sample | weighted
 
 
 def _from_sample(
-    values: Any, probs: Any, parts: Any, lines: tuple, paths: float, line_squares: Any
+    values: Any,
+    probs: Any,
+    parts: Any,
+    lines: tuple,
+    paths: float,
+    line_squares: Any,
+    squares: Any = None,
+    crosses: Any = None,
+    tied: Any = None,
 ) -> Losses:
-    _check_shapes((len(values),), values, probs)
-    _check_shapes((len(values), len(lines)), parts, line_squares)
-    rows, (parts, squares) = Rows.of_atoms(*_arrays(values, probs)), _arrays(parts, line_squares)
-    return ScenarioLosses(rows, constant(paths), None, parts, squares, lines)
+    _check_shapes((len(values),), values, probs, squares)
+    _check_shapes((len(values), len(lines)), parts, line_squares, crosses)
+    if tied is not None:
+        _check_shapes((len(tied[1]), len(lines)), tied[0])
+        tied = on_device(tied[0]), on_device(tied[1])
+    rows = Rows.of_atoms(*_arrays(values, probs))
+    squares, parts, line_squares, crosses = _arrays(squares, parts, line_squares, crosses)
+    return ScenarioLosses(rows, constant(paths), squares, parts, line_squares, lines, crosses, tied)
+
+
+@_recipe_of.register
+def _(losses: Layered) -> Recipe:
+    terms = dict(zip(("attachment", "limit", "share"), losses.terms, strict=True))
+    return "retained" if losses.is_retained else "layer", {"losses": losses.gross, **terms}
 
 
 @_recipe_of.register
@@ -117,7 +137,7 @@ _ACCURACY = "noise", "exact", "last_row", "quadrature_error"
 def _aggregate(
     model: Any, grid: Grid, level: float, coarse_below: Any, unit: float, tilt: float, **table: Any
 ) -> Losses:
-    model, rows = as_model(model), Rows(*_arrays(*(table[name] for name in Rows._fields)))
+    model, rows = planned(as_model(model)), Rows(*_arrays(*(table[name] for name in Rows._fields)))
     _check_shapes((grid.size + 1,), rows.values, rows.probs)
     form, fft = _for_shares(model, grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
@@ -146,4 +166,10 @@ def _check_shapes(shape: tuple[int, ...], *arrays: Any) -> None:
         raise ValueError(f"it is damaged: a table's arrays do not have the shape {shape}")
 
 
-BUILDERS = {"from_sample": _from_sample, "simulate": _simulate, "aggregate": _aggregate}
+BUILDERS = {
+    "from_sample": _from_sample,
+    "simulate": _simulate,
+    "aggregate": _aggregate,
+    "layer": lambda losses, **terms: Losses.layer(losses, **terms),
+    "retained": lambda losses, **terms: Losses.retained(losses, **terms),
+}

@@ -25,6 +25,9 @@ class PanjerCount(Count):
     def _var(self) -> Array:
         return self._mean() * (1 + self._excess_dispersion())
 
+    def _third_cumulant(self) -> Array:
+        return self._var() * (1 + 2 * self._excess_dispersion())
+
     def _mode(self) -> Array:
         return jnp.floor(jnp.maximum(self._mean() - self._excess_dispersion(), 0))
 

@@ -83,6 +83,11 @@ class Composite(WithDensity, WithAtoms):
             is_heavy, self._moment(jnp.full((), 2.0)) - mean**2, probs @ (values - mean) ** 2
         )
 
+    def _third_cumulant(self) -> Array:
+        values, probs = self._nodes()
+        about_the_mean = lambda: times(probs, (values - self._mean()) ** 3).sum()
+        return lax.cond(self._tail_index() < 6, super()._third_cumulant, about_the_mean)
+
     def _cgf(self, t: Array) -> Array:
         values, probs = self._nodes()
         diverges = self._cgf_diverges(t)

@@ -8,6 +8,15 @@ from jax import Array, lax
 
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
+
+
+def as_terms(owner: str, attachment: Numbers, limit: Numbers, share: Numbers) -> tuple[Array, ...]:
+    return (
+        NON_NEGATIVE.scalar(f"{owner}'s attachment")(attachment),
+        UP_TO_INFINITY.scalar(f"{owner}'s limit")(limit),
+        PROBABILITY.scalar(f"{owner}'s share")(share),
+    )
 
 
 class Payoff(eqx.Module):
@@ -17,6 +26,10 @@ class Payoff(eqx.Module):
     limit: Array
     slope: Array
     keeps_the_rest: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(attachment: Array, limit: Array, share: Array, is_retained: bool) -> "Payoff":
+        return Payoff(attachment, limit, 1 - share if is_retained else share, is_retained)
 
     @property
     def top(self) -> Array:

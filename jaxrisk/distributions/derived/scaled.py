@@ -7,9 +7,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import DistortionFunction, MappedQuantiles, Split, WithAtoms
+from jaxrisk.distributions.base import (
+    DistortionFunction,
+    MappedQuantiles,
+    Split,
+    WithAtoms,
+    draw_mapped,
+)
 from jaxrisk.distributions.loss import Recipe, Sampler
-from jaxrisk.numerics.random.streams import Stream
 
 
 @final
@@ -27,6 +32,12 @@ class Scaled(WithAtoms):
 
     def _var(self) -> Array:
         return self.factor**2 * self.law._var()
+
+    def _third_cumulant(self) -> Array:
+        return self.factor**3 * self.law._third_cumulant()
+
+    def _tail_index(self) -> Array:
+        return self.law._tail_index()
 
     def _moment(self, k: Array) -> Array:
         return self.factor**k * self.law._moment(k)
@@ -58,8 +69,4 @@ class Scaled(WithAtoms):
         return MappedQuantiles(Partial(jnp.multiply, self.factor), self.law._for_quantiles())
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_scaled, self.law._sampler(), self.factor)
-
-
-def _draw_scaled(sampler: Sampler, factor: Array, stream: Stream, n: int) -> Array:
-    return factor * sampler(stream, n)
+        return Partial(draw_mapped, Partial(jnp.multiply, self.factor), self.law._sampler())

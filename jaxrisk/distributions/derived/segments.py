@@ -186,6 +186,16 @@ class Parts(NamedTuple):
         )
         return Parts(Atoms(self.atoms.values, self.atoms.probs * weight), segments)
 
+    def between(self, low: Any, high: Any) -> "Parts":
+        """The parts with low < x <= high."""
+        values, probs = self.atoms
+        is_inside = (values > low * (1 + TIE)) & (values <= high * (1 + TIE))
+        segments = tuple(segment.between(low, high) for segment in self.segments)
+        return Parts(Atoms(values, jnp.where(is_inside, probs, 0.0)), segments)
+
+    def mass(self) -> Array:
+        return sum((x.added(Segment.mass) for x in self.segments), self.atoms.probs.sum())
+
     def moved(self, shift: Any, slope: Any) -> "Parts":
         """The parts of shift + slope X."""
         segments = tuple(

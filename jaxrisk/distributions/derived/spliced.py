@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.base import Composite
-from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
-from jaxrisk.distributions.tables.rows import TIE
+from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
@@ -56,9 +55,7 @@ class Spliced(Composite):
             raise ValueError(f"Spliced's body has no mass at or below the threshold of {threshold}")
 
     def _parts_of_law(self) -> Parts:
-        (values, probs), segments = parts_of(self.body)
-        kept = Atoms(values, jnp.where(values <= self.threshold * (1 + TIE), probs, 0.0))
-        body = Parts(kept, tuple(segment.between(0.0, self.threshold) for segment in segments))
+        body = parts_of(self.body).between(-1.0, self.threshold)
         body = body.weighted((1 - self.tail_weight) / self.body._split(self.threshold).cdf)
         return Parts.joined(
             body, parts_of(self.tail).moved(self.threshold, 1.0).weighted(self.tail_weight)

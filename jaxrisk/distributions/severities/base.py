@@ -14,6 +14,7 @@ from jaxrisk.distributions.quadrature import continuous_distorted_mean, mesh_cgf
 from jaxrisk.distributions.severities.laplace_transform import mgf_by_panels
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.loops.masking import in_any_member
+from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
@@ -41,6 +42,13 @@ class Severity(WithDensity):
     def _var(self) -> Array:
         second = self._moment(jnp.full((), 2.0))
         return second - jnp.where(second < jnp.inf, self._mean(), 0.0) ** 2
+
+    def _third_cumulant(self) -> Array:
+        """The moments of a narrow law would cancel, and a mesh misses the end of a heavy tail."""
+        lower, upper, weights = tail_mesh(2**12)
+        about_the_mean = lambda: weights @ (self._quantile(lower, upper) - self._mean()) ** 3
+        is_narrow = (self._var() < 0.01 * self._mean() ** 2) & (self._tail_index() > 6)
+        return lax.cond(is_narrow, about_the_mean, super()._third_cumulant)
 
     def _is_below_support(self, x: Array) -> Array:
         return x <= 0

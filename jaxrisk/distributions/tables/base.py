@@ -34,6 +34,10 @@ class Table(WithAtoms):
         centre = jnp.where(jnp.isinf(mean), 0.0, mean)
         return self._rows().expectation(lambda x: (x - centre) ** 2)
 
+    def _third_cumulant(self) -> Array:
+        mean = self._mean()
+        return self._rows().expectation(lambda x: (x - mean) ** 3)
+
     def _moment(self, k: Array) -> Array:
         return self._rows().expectation(lambda x: x**k)
 

@@ -13,9 +13,10 @@ from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, checked
+from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, Sampler, with_fields
+from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, Sampler, with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
@@ -153,6 +154,14 @@ class Collective(Model):
     def _tail_index(self) -> Array:
         of_claims = jnp.where(self.count._mean() > 0, self.severity._tail_index(), jnp.inf)
         return jnp.minimum(of_claims, self.count._tail_index())
+
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Collective":
+        if independent:
+            raise NeedsSimulation(
+                "a Collective's claims depend on each other, so this has no exact law; "
+                "use simulate(model, key, paths), or sample_claims"
+            )
+        return with_fields(self, severity=change(self.severity, False), _moments=None)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return collective_form(

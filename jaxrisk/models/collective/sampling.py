@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,7 +47,8 @@ class PolicySampler(eqx.Module):
             frailty, amounts = self.next_claim(state[0], stream.branch(number))
             return frailty, state[1] + jnp.where(counts > number, amounts, 0.0)
 
-        return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, jnp.zeros(n)))[1]
+        none = jnp.zeros_like(jax.eval_shape(self.severity._quantile, *tails))
+        return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, none))[1]
 
     def _edges(self) -> tuple[Edge, Edge | None]:
         return (self.root, self.inner) if self.scores is None else self.scores.frailty_edges()

@@ -48,7 +48,7 @@ class PolicyScores(NamedTuple):
     def note_claim(self, log_frailty: Array, amounts: Array, tails: Tails) -> None:
         law = Law(self.root.inner, () if self.inner is None else (self.inner,))
         held = lax.stop_gradient(amounts)
-        note_slope(_log_level, len(held), law, self.severity, log_frailty, held, tails, False)
+        note_slope(_log_level, held.shape[-1], law, self.severity, log_frailty, held, tails, False)
 
 
 def _log_mass(generator: Generator, log_v: Array) -> Array:

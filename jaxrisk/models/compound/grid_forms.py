@@ -45,6 +45,28 @@ class OneCountForm(GridForm):
 
 
 @final
+class ByLineForm(GridForm):
+    """One count of claims that each have several lines."""
+
+    count: Countable
+    claim: GridForm
+
+    def transform(self, read: Reader, marks: Array | None) -> Array:
+        if marks is None:
+            return self.total_transform(read, None)
+        return self.count._pgf1p(self.claim.transform_minus_one(read, marks))
+
+    def total_transform(self, read: Reader, mark: Array | None) -> Array:
+        return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
+
+    def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
+        return times(self.count._mean(), self.claim.line_sums(read))
+
+    def recurse(self) -> Array:
+        return OneCountForm(self.count, self.claim).recurse()
+
+
+@final
 class SharedClaimForm(GridForm):
     """Many counts of one kind of claim, which is transformed once."""
 

@@ -17,13 +17,26 @@ from jaxrisk.distributions.importance_sampling import (
     TailSampler,
     pick,
 )
-from jaxrisk.distributions.loss import Loss, Sampler, as_loss, with_fields
+from jaxrisk.distributions.loss import (
+    ClaimChange,
+    Loss,
+    Sampler,
+    as_loss,
+    show,
+    third_slope,
+    with_fields,
+)
 from jaxrisk.distributions.scores import note, noted, with_scores
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.models.base import Model, OneLine, draw_one_line
-from jaxrisk.models.compound.grid_forms import OneCountForm, OwnClaimsForm, SharedClaimForm
+from jaxrisk.models.compound.grid_forms import (
+    ByLineForm,
+    OneCountForm,
+    OwnClaimsForm,
+    SharedClaimForm,
+)
 from jaxrisk.models.compound.sampling import sum_by_path, sum_claims
 from jaxrisk.models.count_vector import CountVector
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -42,6 +55,8 @@ class Compound(Model):
             such as a `PoissonMA1` or a `Portfolio` of counts, gives a line for each.
         severity: a distribution, or a model whose total is one claim. With a vector of counts it
             may be a list with one for each line, or a dict from the lines' names.
+        by_line: whether to keep the lines of a severity that has several, such as a `Portfolio`
+            or `Losses.from_sample` of observed events. There must then be one count.
 
     >>> from jaxrisk import Compound, Gamma, Poisson
     >>> print(Compound(Poisson(3), Gamma(2, 0.5)).mean())
@@ -49,17 +64,32 @@ class Compound(Model):
     """
 
     count: Countable | CountVector
-    severity: Loss | tuple[Loss, ...]
+    severity: Any
+    by_line: bool = eqx.field(static=True)
 
     def __init__(
-        self, count: Countable | CountVector, severity: Loss | Sequence[Loss] | Mapping[Any, Loss]
+        self,
+        count: Countable | CountVector,
+        severity: Loss | Sequence[Loss] | Mapping[Any, Loss],
+        by_line: bool = False,
     ) -> None:
         self.count = _as_count(count, severity)
+        if by_line and not (isinstance(self.count, Countable) and isinstance(severity, Loss)):
+            raise ValueError(
+                "by_line needs one count, and one severity that has the lines, such as a Portfolio "
+                "or Losses.from_sample of events"
+            )
+        severity = severity._with_lines() if by_line and isinstance(severity, Loss) else severity
         self.severity = _as_severity(severity, self._counts().lines)
+        self.by_line = bool(by_line) and isinstance(self.severity, Model)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
-        return self._counts().lines
+        return (self.severity if self.by_line else self._counts()).lines
+
+    def __repr__(self) -> str:
+        by_line = ", by_line=True" if self.by_line else ""
+        return f"Compound(count={self.count!r}, severity={show(self.severity)}{by_line})"
 
     def _counts(self) -> Model:
         return self.count if isinstance(self.count, Model) else OneLine(self.count)
@@ -68,15 +98,44 @@ class Compound(Model):
         """`read(severity, line)` for each line."""
         if isinstance(self.severity, tuple):
             return stacked(self.severity).collect(read)
-        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self.lines)))
+        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self._counts().lines)))
 
     def _means(self) -> Array:
+        if self.by_line:
+            return times(self.count._mean(), self.severity._means())
         return times(self._counts()._means(), self._of_claims(lambda claim, _: claim._mean()))
 
     def _cov(self) -> Array:
+        if self.by_line:
+            sizes = self.severity._means()
+            from_count = times(self.count._var(), times(sizes[:, None], sizes))
+            return times(self.count._mean(), self.severity._cov()) + from_count
         counts, sizes = self._counts(), self._of_claims(lambda claim, _: claim._mean())
         from_sizes = times(counts._means(), self._of_claims(lambda claim, _: claim._var()))
         return jnp.diag(from_sizes) + times(counts._cov(), times(sizes[:, None], sizes))
+
+    def _cov_with_total(self) -> Array:
+        if not self.by_line:
+            return super()._cov_with_total()
+        sizes = self.severity._means()
+        from_count = times(self.count._var(), times(sizes, sizes.sum()))
+        return times(self.count._mean(), self.severity._cov_with_total()) + from_count
+
+    def _var(self) -> Array:
+        return self._cov_with_total().sum()
+
+    def _third_cumulant(self) -> Array:
+        """The chain rule, for the counts' cgf at the claims' own."""
+        cumulants = lambda claim: jnp.stack([claim._mean(), claim._var(), claim._third_cumulant()])
+        if isinstance(self.severity, tuple):
+            first, second, third = stacked(self.severity).collect(lambda x, _: cumulants(x), True).T
+            counts = self._counts()
+            of_counts = third_slope(lambda t: counts._joint_cgf(t * first))
+            return (
+                times(counts._means(), third).sum() + 3 * first @ counts._cov() @ second + of_counts
+            )
+        (first, second, third), (mean, var, own) = cumulants(self.severity), cumulants(self.count)
+        return times(mean, third) + 3 * var * first * second + own * first**3
 
     def _joint_cgf(self, t: Array) -> Array:
         return self._through_claims(self._counts()._joint_cgf, t)
@@ -87,7 +146,10 @@ class Compound(Model):
         return self._through_claims(self._counts()._even_cgf, t)
 
     def _through_claims(self, counts_cgf: Callable[[Array], Array], t: Array) -> Array:
-        inner = self._of_claims(lambda claim, line: claim._cgf(t[line]))
+        if self.by_line:
+            inner = self.severity._even_cgf(t)[None]
+        else:
+            inner = self._of_claims(lambda claim, line: claim._cgf(t[line]))
         diverges = inner == jnp.inf
         unbounded = jnp.any(diverges & (self._counts()._means() > 0))
         return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
@@ -128,10 +190,16 @@ class Compound(Model):
         )
         return eqx.tree_at(lambda model: model.severity, self, changed)
 
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Compound":
+        if isinstance(self.severity, tuple):
+            return with_fields(self, severity=tuple(change(x, False) for x in self.severity))
+        claim = change(self.severity, self.by_line)
+        return with_fields(self, severity=claim, by_line=self.by_line and len(claim.lines) > 1)
+
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         count, rounded = self.count, lambda claim: on_grid(claim, step, size, rule)
         if isinstance(count, Countable):
-            return OneCountForm(count, rounded(self.severity))
+            return (ByLineForm if self.by_line else OneCountForm)(count, rounded(self.severity))
         counts, error = count._for_pgf()
         if isinstance(self.severity, tuple):
             form = OwnClaimsForm(counts, stacked(self.severity).map(rounded))
@@ -140,6 +208,8 @@ class Compound(Model):
         return form if error is None else Approximate(form, error)
 
     def _line_sampler(self) -> Sampler:
+        if self.by_line:
+            return Partial(_draw_total, self.count._sampler(), self.severity._line_sampler())
         if isinstance(self.severity, tuple):
             claims = stacked(self.severity).map(lambda claim: claim._sampler())
             return Partial(_draw_own_claims, self._counts()._line_sampler(), claims)

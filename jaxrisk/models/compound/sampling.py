@@ -31,7 +31,10 @@ def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
 
 
 def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
-    """The same, for claims whose law depends on their path. A claim may be a tuple of numbers."""
+    """The same, for claims whose law depends on their path.
+
+    A claim may be a tuple of arrays, each with the paths on its last axis.
+    """
     claim = with_scores(claim, len(counts))
     wanted, stream = stream.wanted or (0, len(counts)), stream._replace(wanted=None)
     rounds, totals = _in_rounds(counts, claim, stream.branch(0))
@@ -82,8 +85,8 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
         first, last = count_above(-ends, -(tile * n + np.array([1, n])))
         owners = lax.cond(first == last, lambda: jnp.full(n, first), paths)
         drawn = claim(stream.branch(tile), jnp.minimum(owners, n - 1))
-        to_one = lambda old, new: old.at[first].add(total(new), mode="drop")
-        to_each = lambda old, new: old.at[owners].add(new, mode="drop")
+        to_one = lambda old, new: old.at[..., first].add(new @ jnp.ones(n), mode="drop")
+        to_each = lambda old, new: old.at[..., owners].add(new, mode="drop")
         adding = (partial(jax.tree.map, add) for add in (to_one, to_each))
         return lax.cond(first == last, *adding, totals, drawn)
 

@@ -53,6 +53,9 @@ class Dependence(eqx.Module):
     def cgf(self, t: Array) -> Array: ...
 
     @abstractmethod
+    def third_cumulant(self, by_cgf: Callable[[], Array]) -> Array: ...
+
+    @abstractmethod
     def doubt_of_cov(self) -> Any: ...
 
     @abstractmethod
@@ -98,6 +101,9 @@ class Independence(Dependence):
 
     def cgf(self, t: Array) -> Array:
         return stacked(self.lines).collect(lambda line, i: line._cgf(t[i])).sum()
+
+    def third_cumulant(self, by_cgf: Callable[[], Array]) -> Array:
+        return stacked(self.lines).collect(lambda line, _: line._third_cumulant(), True).sum()
 
     def doubt_of_cov(self) -> Any:
         return NO_DOUBT
@@ -148,6 +154,9 @@ class CopulaDependence(Dependence):
 
     def cgf(self, t: Array) -> Array:
         return self.tables().cgf(t)
+
+    def third_cumulant(self, by_cgf: Callable[[], Array]) -> Array:
+        return by_cgf()
 
     def doubt_of_cov(self) -> Any:
         return self.tables().doubt_of_cov

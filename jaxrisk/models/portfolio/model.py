@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import TailSampler
-from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, with_fields
+from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, Sampler, as_loss, with_fields
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
@@ -115,6 +115,9 @@ class Portfolio(CountVector):
     def _joint_cgf(self, t: Array) -> Array:
         return self._dependence.cgf(t)
 
+    def _third_cumulant(self) -> Array:
+        return self._dependence.third_cumulant(super()._third_cumulant)
+
     def _doubt_of_moment(self, order: Any) -> Any:
         return self._stacks().collect(lambda line, _: line._doubt_of_moment(order)).max()
 
@@ -140,6 +143,16 @@ class Portfolio(CountVector):
 
     def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
         return self._with_components(self._dependence.with_claims(change))
+
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Portfolio":
+        if self.copula is not None:
+            raise TypeError(
+                "a copula joins these lines' totals, and says nothing of their single claims; "
+                "reinsure each line, and join the nets"
+            )
+        as_one_line = lambda claim, _: change(claim, False)
+        lines = [line._map_claims(as_one_line, independent) for line in self.components]
+        return self._with_components(lines)
 
     def _as_count(self) -> "Portfolio":
         def as_count(name: Hashable, line: Loss) -> Loss:

@@ -1,6 +1,6 @@
 """Terms on a model's total, which need the law of that total."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, on_grid, parts_on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
@@ -67,6 +68,14 @@ class LayeredTotal(eqx.Module):
         missed = jnp.where(self.gross._tail_index() < 4, self.gross._var() - spread(values), 0.0)
         return spread(self.payoff(values)) + times(self.payoff.last_slope**2, missed)
 
+    def third_cumulant(self) -> Array:
+        values, probs, *_ = self.table.rows()
+        third = lambda x: probs @ (x - probs @ x) ** 3
+        is_heavy = self.gross._tail_index() < 6
+        missed = jnp.where(is_heavy, self.gross._third_cumulant() - third(values), 0.0)
+        slope = self.payoff.last_slope
+        return third(self.payoff(values)) + slope**3 * jnp.where(slope > 0, missed, 0.0)
+
     def _diverges(self, t: Array) -> Array:
         return (
             lax.stop_gradient(self.gross)._cgf(lax.stop_gradient(t * self.payoff.last_slope))
@@ -94,22 +103,12 @@ class LayeredTotal(eqx.Module):
         )
 
 
-class _Spread(NamedTuple):
-    """The mass of a table that is not in its atoms, as a law of its own."""
-
-    rows: Rows
-
-    def _split(self, x: Array) -> Split:
-        far = 2 * self.rows.values[-2]
-        return self.rows.split(jnp.where(x < far, x, far))
-
-
 def _table_parts(rows: Rows) -> Parts:
     spread = rows.spread(jnp.arange(len(rows.probs)))
     weight = spread.sum()
     values = rows.values.at[-1].set(2 * rows.values[-2])
     smooth = Rows(values, ratio(spread, weight), rows.widths, jnp.zeros(1))
-    return Parts(Atoms(rows.values, rows.probs - spread), (Segment(_Spread(smooth), weight),))
+    return Parts(Atoms(rows.values, rows.probs - spread), (Segment(Histogram(smooth), weight),))
 
 
 def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:

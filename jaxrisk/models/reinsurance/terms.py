@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution, MappedQuantiles
+from jaxrisk.distributions.base import Distribution, MappedQuantiles, draw_mapped
 from jaxrisk.distributions.derived.base import Composite
-from jaxrisk.distributions.derived.payoff import Payoff
+from jaxrisk.distributions.derived.payoff import Payoff, as_terms
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
 from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, show, with_fields
 from jaxrisk.distributions.tables.base import Table
@@ -19,8 +19,7 @@ from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model, draw_one_line
 from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
-from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.memo import remembered
@@ -34,8 +33,9 @@ class _ByKindOfLoss(type(Loss)):
         if isinstance(loss, Table) and loss._has_gains():
             scenarios: Any = loss
             # A layer pays nothing on a gain, as on a zero. What is kept can only be scenarios.
-            on_losses = cls(scenarios._without_gains(), *terms, **named)
-            return scenarios._mapped(on_losses._payoff) if cls is Retained else on_losses
+            if cls is Retained:
+                return scenarios.retained(*terms, **named)
+            loss = scenarios._without_gains()
         kind = _KINDS.get((cls, isinstance(loss, Distribution)), cls)
         return type(Loss).__call__(kind, loss, *terms, **named)
 
@@ -55,9 +55,7 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
     ) -> None:
         name = self._name
         self.loss = (as_part if isinstance(loss, Distribution) else as_loss)(f"{name}'s loss", loss)
-        self.attachment = NON_NEGATIVE.scalar(f"{name}'s attachment")(attachment)
-        self.limit = UP_TO_INFINITY.scalar(f"{name}'s limit")(limit)
-        self.share = PROBABILITY.scalar(f"{name}'s share")(share)
+        self.attachment, self.limit, self.share = as_terms(name, attachment, limit, share)
 
     @property
     def _name(self) -> str:
@@ -73,18 +71,13 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
 
     @property
     def _payoff(self) -> Payoff:
-        slope = 1 - self.share if self._is_retained else self.share
-        return Payoff(self.attachment, self.limit, slope, self._is_retained)
+        return Payoff.of(self.attachment, self.limit, self.share, self._is_retained)
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_paid, self._payoff, self.loss._sampler())
+        return Partial(draw_mapped, self._payoff, self.loss._sampler())
 
     def _draws_per_path(self) -> Array:
         return self.loss._draws_per_path()
-
-
-def _draw_paid(payoff: Payoff, sampler: Sampler, stream: Stream, n: int) -> Array:
-    return payoff(sampler(stream, n))
 
 
 class Layer(Terms):
@@ -154,6 +147,9 @@ class _OnTotal(Terms, Model):
 
     def _cov(self) -> Array:
         return self._layered().var()[None, None]
+
+    def _third_cumulant(self) -> Array:
+        return self._layered().third_cumulant()
 
     def _joint_cgf(self, t: Array) -> Array:
         return self._layered().cgf(t[0])

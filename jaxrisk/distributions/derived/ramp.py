@@ -1,0 +1,120 @@
+"""Rising, piecewise straight functions with any number of kinks, as a tower of layers has."""
+
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.sums import sums_before
+from jaxrisk.numerics.tracing import tangent_only
+
+FLAT = 1e-12
+"""A slope below this is zero: shares of 0.3 and 0.7 leave nothing."""
+
+
+def overlap(x: Any, low: Any, high: Any) -> Array:
+    """The part of an amount that lies between `low` and `high`, either of which may be infinite."""
+    return jnp.where(x > low, jnp.where(x > high, high, x) - jnp.where(x > low, low, 0.0), 0.0)
+
+
+class Ramp(NamedTuple):
+    """It starts from zero, and has each of `slopes` from that entry of `knots` to the next."""
+
+    knots: Array
+    slopes: Array
+
+    @staticmethod
+    def of_layers(base: Any, weights: Array, attachments: Array, limits: Array) -> "Ramp":
+        """`base` times an amount, plus `weights` times its part in each layer."""
+        # Where one layer ends as the next begins, the end comes first.
+        knots = jnp.concatenate([jnp.zeros(1), attachments + limits, attachments])
+        order = jnp.argsort(lax.stop_gradient(knots), stable=True)
+        slopes = jnp.cumsum(jnp.concatenate([jnp.full(1, base), -weights, weights])[order])
+        return Ramp(knots[order], jnp.where(slopes < FLAT, tangent_only(slopes), slopes))
+
+    @property
+    def ends(self) -> Array:
+        return jnp.append(self.knots[1:], jnp.inf)
+
+    @property
+    def widths(self) -> Array:
+        return overlap(jnp.inf, self.knots, self.ends)
+
+    @property
+    def levels(self) -> Array:
+        """Its value at each finite knot."""
+        rises = times(self.slopes, self.widths)
+        return jnp.where(self.knots < jnp.inf, sums_before(rises)[:-1], 0.0)
+
+    @property
+    def last_slope(self) -> Array:
+        return self.slopes[(self.knots < jnp.inf).sum() - 1]
+
+    def __call__(self, x: Any) -> Array:
+        knots, ends, slopes = _by_piece(x, self.knots, self.ends, self.slopes)
+        return times(slopes, overlap(x, knots, ends)).sum(axis=0)
+
+    def slope_at(self, x: Array) -> Array:
+        """From the left."""
+        return jax.jvp(self, (x,), (jnp.ones_like(x),))[1]
+
+    def of_parts(self, parts: Parts) -> Parts:
+        """The parts of the law of this function of an amount."""
+        atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
+        for segment in parts.segments:
+            of_piece = lambda *piece, segment=segment: _on_a_piece(segment, *piece)
+            flat, sloped = jax.vmap(of_piece)(self.knots, self.ends, self.levels, self.slopes)
+            atoms.append(flat)
+            segments.append(sloped)
+        return Parts(Atoms.of(*atoms), tuple(segments))
+
+
+def _by_piece(x: Any, *columns: Array) -> list[Array]:
+    return [column.reshape(-1, *[1] * jnp.ndim(x)) for column in columns]
+
+
+def _on_a_piece(
+    segment: Segment, start: Array, end: Array, level: Array, slope: Array
+) -> tuple[Atoms, Segment]:
+    """A flat piece gives an atom, which a slope would move by its mean excess."""
+    part, is_flat = segment.between(start, end), slope == 0
+    mass, first = part.each(Segment.mass), jnp.where(start < jnp.inf, start, 0.0)
+    stop_loss = lax.stop_gradient(part).each(lambda one: one.split(one.shift).stop_loss)
+    excess = lax.stop_gradient(ratio(stop_loss, mass) + part.shift - first)
+    atoms = Atoms(level + times(jnp.where(is_flat, slope, 0.0), excess), is_flat * mass)
+    weight, slope = jnp.where(is_flat, 0.0, part.weight), jnp.where(is_flat, 1.0, slope)
+    shift = level + slope * (part.shift - first)
+    return atoms, part._replace(weight=weight, shift=shift, slope=slope * part.slope)
+
+
+@final
+class Ramped(Composite):
+    """The law of `ramp` of a claim."""
+
+    law: Any
+    ramp: Ramp
+
+    def _parts_of_law(self) -> Parts:
+        return self.ramp.of_parts(parts_of(self.law))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.ramp(self.law._quantile(lower, upper))
+
+    def _for_quantiles(self) -> Any:
+        return MappedQuantiles(self.ramp, self.law._for_quantiles())
+
+    def _sampler(self) -> Sampler:
+        return Partial(draw_mapped, self.ramp, self.law._sampler())
+
+    def _draws_per_path(self) -> Array:
+        return self.law._draws_per_path()
+
+    def _scaled(self, c: Array) -> "Ramped":
+        return Ramped(self.law._scaled(c), self.ramp._replace(knots=times(c, self.ramp.knots)))

@@ -1,0 +1,146 @@
+"""One event, drawn from a list."""
+
+from collections.abc import Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.derived.segments import Atoms
+from jaxrisk.distributions.loss import Recipe, Sampler, show, with_fields
+from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope
+from jaxrisk.models.events.claim_table import ClaimTable, TabledClaim
+from jaxrisk.models.events.uncertain_losses import UncertainLosses, histogram
+from jaxrisk.numerics.accuracy import NO_DOUBT
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers
+from jaxrisk.numerics.random.alias_method import AliasTable
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import take
+from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
+
+
+@final
+class Events(TabledClaim):
+    """`amounts` has a row for each event. If its total is uncertain, its lines move together."""
+
+    amounts: Array
+    probs: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
+    names: tuple[Hashable, ...] = eqx.field(static=True)
+    stds: Array | None = None
+    maxima: Array | None = None
+    table: ClaimTable | None = None
+
+    @staticmethod
+    def of(amounts: Numbers, probs: Numbers, lines: tuple[Hashable, ...]) -> "Events":
+        amounts = NON_NEGATIVE.check("the amounts of events", amounts)
+        probs = NON_NEGATIVE.check("the chances of events", probs)
+        if amounts.shape != (len(probs), len(lines)):
+            raise ValueError("events need a chance for each row, and a name for each column")
+        return Events(amounts, probs, tuple(lines))
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self.names
+
+    def __repr__(self) -> str:
+        return f"<{self.probs.shape[-1]:,} events with the lines {show(self.names)}>"
+
+    def _recipe(self) -> Recipe:
+        return "events", {"amounts": self.amounts, "probs": self.probs, "lines": self.names}
+
+    def _totals(self) -> Array:
+        return self.amounts.sum(axis=1)
+
+    def _shares(self) -> Array:
+        return ratio(self.amounts.T, self._totals(), 1 / len(self.names))
+
+    def _uncertain(self) -> UncertainLosses | None:
+        return (
+            None if self.stds is None else UncertainLosses(self._totals(), self.stds, self.maxima)
+        )
+
+    def _table(self) -> ClaimTable:
+        return self.table or _table(self)
+
+    def _planned(self) -> "Events":
+        return self if self.stds is None else with_fields(self, table=self._table())
+
+    def _means(self) -> Array:
+        return self.probs @ self.amounts
+
+    def _cov(self) -> Array:
+        spreads = (self.amounts - self._means()).T
+        if self.stds is not None:
+            spreads = jnp.stack([spreads, self._shares() * self.stds])
+        products = (spreads * self.probs) @ spreads.mT
+        return products if self.stds is None else products.sum(axis=0)
+
+    def _cov_with_total(self) -> Array:
+        return self._cov().sum(axis=1)
+
+    def _third_cumulant(self) -> Array:
+        centred = self._totals() - self._mean()
+        own = self._uncertain()
+        within = 0.0 if own is None else own.third_cumulants() + 3 * centred * own.stds**2
+        return self.probs @ (centred**3 + within)
+
+    def _is_gamma(self) -> bool:
+        return self.stds is not None and self.maxima is None
+
+    def _joint_cgf(self, t: Array) -> Array:
+        if (own := self._uncertain()) is None or not self._is_gamma():
+            return super()._joint_cgf(t)
+        weights = self._shares() * self.probs
+        logs = jnp.where(weights > 0, jax.vmap(own.gamma_cgfs)(t), 0.0)
+        return log_mean_exp(weights.ravel(), logs.ravel())
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return NO_DOUBT if self._is_gamma() else super()._doubt_of_cgf(t)
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        amounts, probs = np.asarray(known(self.amounts)), np.asarray(known(self.probs))
+        is_certain = True if self.stds is None else known(self.stds) == 0
+        return amounts.sum(axis=1)[(probs > least) & is_certain]
+
+    def _line_sampler(self) -> Sampler:
+        events, chances = amounts_of(self), chances_of(self)
+        own = events.amounts.T, events._uncertain(), chances and chances.probs
+        return Partial(_draw, AliasTable.of(events.probs), *own)
+
+
+@stage
+def _table(events: Events) -> ClaimTable:
+    weights, own = events._shares() * events.probs, events._uncertain()
+    if own is None:
+        return ClaimTable(Atoms(events._totals(), weights), None)
+    return ClaimTable(Atoms(own.means, weights * ~own.is_uncertain), histogram(own, weights))
+
+
+def _draw(
+    table: AliasTable,
+    amounts: Array,
+    uncertain: UncertainLosses | None,
+    probs: Array | None,
+    stream: Stream,
+    n: int,
+) -> Array:
+    chosen = table.draw(stream.branch(0), n)
+    pick = lambda column: take(column, chosen)
+    if probs is not None:
+        note_slope(_log_chance, n, probs, chosen)
+    lines = jax.vmap(pick)(amounts)
+    if uncertain is None:
+        return lines
+    return lines * jax.tree.map(pick, uncertain).draw_factors(stream.branch(1))
+
+
+def _log_chance(probs: Array, chosen: Array) -> Array:
+    return log_of_chance(probs[chosen])

@@ -1,0 +1,214 @@
+"""The largest claim of a period, whose cdf is the count's pgf at the claims' cdf."""
+
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
+from jaxrisk.distributions.inversion import as_quantile
+from jaxrisk.distributions.loss import Loss, Recipe, as_loss, planned, with_fields
+from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.distributions.tables.histogram import Histogram
+from jaxrisk.distributions.tables.rows import TIE, Rows
+from jaxrisk.models.events.claim_table import each_line, ramped
+from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.quadrature import tail_mesh
+from jaxrisk.numerics.roots import first_float
+from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.numerics.sums import sums_from
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import stage
+
+_KNOTS, _CELLS_A_KNOT = 2**10, 64
+
+
+def largest_claim(model: Loss) -> Distribution:
+    """The law of the period's largest claim, which is zero if there is none: the occurrence curve.
+
+    Its cdf is P_N(F(x)), for the count's pgf P_N and the claims' cdf F.
+
+    Args:
+        model: a `Compound`, an `EventTable`, independent lines of those, or their net of
+            treaties that have no aggregate terms.
+
+    >>> from jaxrisk import Compound, Exponential, Poisson, largest_claim
+    >>> print(f"{largest_claim(Compound(Poisson(2), Exponential(1))).sf(3):.4f}")
+    0.0948
+    """
+    model = as_loss("model", model)
+    law = LargestClaim(model, _tails(planned(model)), jnp.ones(()))
+    if any(tail.smooth.segments for tail in contents(law.form)):
+        return law
+    return Discrete(*_atoms(law))
+
+
+class _Tail(NamedTuple):
+    """A claim's rising atoms, the mass of those from each on, and the rest of its law."""
+
+    values: Array
+    later: Array
+    smooth: Parts
+
+    @staticmethod
+    def of(parts: Parts) -> "_Tail":
+        values, probs = Atoms.of(parts.atoms, (0.0, 0.0))
+        values = jnp.where(probs > 0, values, 0.0)
+        order = jnp.argsort(values)
+        return _Tail(values[order], sums_from(probs[order]), Parts(Atoms.of(), parts.segments))
+
+    def sf(self, x: Array) -> Array:
+        above = self.later[jnp.searchsorted(self.values, x * (1 + TIE), side="right")]
+        return above + self.smooth.smooth_split(x).sf
+
+
+@stage
+def _tails(model: Loss) -> Any:
+    only = lambda claim: jax.tree.map(lambda x: x[0], each_line(ramped(claim, False), _Tail.of))
+    return with_slots(model, only)
+
+
+@final
+class LargestClaim(Composite):
+    """Its tails, density and quantiles have formulas. Its other figures come from a histogram.
+
+    Attributes:
+        form: the model's, with the tail of each claim law.
+        unit: what `scaled` has multiplied it by.
+    """
+
+    model: Loss
+    form: Any
+    unit: Array
+
+    def __repr__(self) -> str:
+        scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
+        return f"largest_claim({self.model}){scaled}"
+
+    def _recipe(self) -> Recipe:
+        if self.unit == 1:
+            return "largest_claim", {"model": self.model}
+        return "scaled", {"law": with_fields(self, unit=jnp.ones(())), "factor": self.unit}
+
+    def _scaled(self, c: Array) -> "LargestClaim":
+        return with_fields(self, unit=c * self.unit)
+
+    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+        inside = jnp.clip(x / self.unit, 0, 1e300).ravel()
+        # A complex step gives the pgf's slope halfway, and with it the digits of a faint tail.
+        points = lambda sf: jnp.append(-sf + 0j, sf * (1e-6j - 0.5))
+        both = self.form.transform(lambda tail, _: points(tail.sf(inside)), None).reshape(2, -1)
+        cdf, faint = jnp.clip(both[0].real, 0, 1), 1e6 * both[1].imag
+        sf = jnp.where(cdf > 1 - 1e-5, faint, 1 - cdf)
+        cdf, sf = cdf.reshape(x.shape), sf.reshape(x.shape)
+        return jnp.where(x < 0, 0.0, cdf), jnp.where(x < 0, 1.0, sf)
+
+    def _logpdf(self, x: Array) -> Array:
+        slope = jax.jvp(lambda x: self._probabilities(x)[1], (x,), (jnp.ones_like(x),))[1]
+        return log_of_chance(jnp.maximum(-slope, 0))
+
+    def _corners(self) -> Array:
+        """The amounts at which a claim may have an atom, rising from zero."""
+        return self.unit * jnp.sort(
+            jnp.concatenate([x.values.ravel() for x in contents(self.form)])
+        )
+
+    def _chance(self, low: Array, high: Array) -> Array:
+        (below, cdf), (above, sf) = self._probabilities(jnp.stack([low, high]))
+        return jnp.maximum(jnp.where(cdf < above, cdf - below, above - sf), 0)
+
+    def _atoms(self) -> Atoms:
+        values = self._corners()
+        is_last = jnp.diff(values, append=jnp.inf) > TIE * values
+        held = lax.stop_gradient(values)
+        masses = self._chance(jnp.where(held > 0, held * (1 - 3 * TIE), -1.0), held)
+        return Atoms(values, jnp.where(is_last, masses, 0.0))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        law, *held = lax.stop_gradient((self, lower, upper))
+
+        def reached(x: Array) -> Array:
+            cdf, sf = law._probabilities(x)
+            enough = (cdf >= held[0] * (1 - 1e-14)) & (cdf > 0)
+            return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
+
+        x, corners = first_float(reached, lower.shape), self._corners()
+        atom = corners[jnp.searchsorted(corners, x * (1 - 1e-12))]
+        on_atom = jnp.abs(atom - x) <= 1e-12 * x + 1e-300
+        is_endless = (upper == 0) & (law._probabilities(x * (1 - 1e-6))[1] < 1e-290)
+        inside = jnp.where(
+            on_atom, atom, as_quantile(self, jnp.where(on_atom, 1.0, x), lower, upper)
+        )
+        return jnp.where(is_endless, jnp.inf, inside)
+
+    def _parts_of_law(self) -> Parts:
+        atoms, (lower, upper, _) = self._atoms(), tail_mesh(_KNOTS)
+        # The levels are those of a positive claim, however rare that is.
+        law = lax.stop_gradient(self)
+        none, some = law._probabilities(jnp.zeros(()))
+        knots = law._quantile(none + some * lower, jnp.maximum(some * upper, 1e-300))
+        logs = jnp.log(jnp.clip(knots, 1e-15 * knots[_KNOTS // 2] + 1e-290, 1e290))
+        places = jnp.arange(_KNOTS * _CELLS_A_KNOT + 1) / _CELLS_A_KNOT
+        edges = jnp.append(
+            0.0, lax.cummax(jnp.exp(jnp.interp(places, jnp.arange(_KNOTS + 1), logs)))
+        )
+        own = (
+            jnp.zeros(len(edges) + 1)
+            .at[jnp.searchsorted(edges * (1 + TIE), atoms.values)]
+            .add(atoms.probs)
+        )
+        masses = jnp.maximum(self._chance(edges[:-1], edges[1:]) - own[1:-1], 0)
+        masses = jnp.where(masses > 1e-9 * own[1:-1], masses, 0.0)
+        values = jnp.pad((edges[:-1] + edges[1:]) / 2, 1, constant_values=(0, edges[-1]))
+        probs, widths = jnp.pad(ratio(masses, masses.sum()), 1), jnp.pad(jnp.diff(edges), 1)
+        return Parts(
+            atoms, (Segment(_Cells(Rows(values, probs, widths, jnp.zeros(1)), self), masses.sum()),)
+        )
+
+    def _mean(self) -> Array:
+        return jnp.where(self._tail_index() > 1, super()._mean(), jnp.inf)
+
+    def _split_inside(self, x: Array) -> Any:
+        split = super()._split_inside(x)
+        stop_loss = jnp.where(self._tail_index() > 1, split.stop_loss, jnp.inf)
+        cdf, sf = self._probabilities(x)
+        return split._replace(cdf=cdf, sf=sf, stop_loss=stop_loss)
+
+    def _pmf(self, x: Array) -> Array:
+        return jnp.where(x >= 0, self._atoms().pmf(jnp.clip(x, 0, 1e300)), 0.0)
+
+    def _tail_index(self) -> Array:
+        claims = with_slots(self.model, lambda claim: claim._tail_index())
+        return jnp.stack([index.min() for index in contents(claims)]).min()
+
+
+@final
+class _Cells(NamedTuple):
+    """A histogram that ends where float64 does, with the tail of the law that it stands for."""
+
+    rows: Rows
+    law: LargestClaim
+
+    def _split(self, x: Array) -> Any:
+        return Histogram(self.rows)._split(x)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return Histogram(self.rows)._quantile(lower, upper)
+
+    def _logpdf(self, x: Array) -> Array:
+        return Histogram(self.rows)._logpdf(x)
+
+    def _tail_index(self) -> Array:
+        return self.law._tail_index()
+
+    def _cgf(self, t: Array) -> Array:
+        """It is read only for whether it is infinite, which it is with any claim's."""
+        claims = with_slots(self.law.model, lambda claim: claim._cgf(self.law.unit * t))
+        return claims.line_sums(lambda cgf: jnp.where(cgf == jnp.inf, jnp.inf, 0.0)).sum()
+
+
+_atoms = stage(lambda law: law._atoms())

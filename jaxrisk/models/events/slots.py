@@ -1,0 +1,63 @@
+"""A model's grid form with other things than lattices in the places of its claim laws.
+
+A form knows only how its claims' transforms combine. So with a reader of its own, a caller can ask
+for any expectation that is a product over the claims.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.models.base import ONE_LINE
+from jaxrisk.models.events.claim_table import ramped
+
+
+@final
+class Slot(GridForm):
+    """A reader gets the `content`, and a mark for each of the claim's `lines` or None."""
+
+    content: Any
+    lines: int = eqx.field(static=True)
+
+    def transform(self, read: Any, marks: Array | None) -> Array:
+        return 1 + read(self.content, marks)
+
+    def transform_minus_one(self, read: Any, marks: Array | None) -> Array:
+        return read(self.content, marks)
+
+    def total_transform_minus_one(self, read: Any, mark: Array | None) -> Array:
+        return read(self.content, None if mark is None else jnp.full(self.lines, mark))
+
+    def line_sums(self, read: Any) -> Array:
+        return jnp.full(self.lines, read(self.content) / self.lines)
+
+
+def with_slots(model: Loss, fill: Callable[[Any], Any]) -> Any:
+    """The form of `model`, with `fill` of each claim law as `ramped` gives it."""
+    waiting = lambda claim, by_line: _Unfilled(ramped(claim, by_line), fill)
+    return on_grid(model._map_claims(waiting, independent=True), jnp.ones(()), 16, "mean")
+
+
+def contents(form: GridForm) -> list[Any]:
+    nodes = jax.tree.leaves(form, is_leaf=lambda node: isinstance(node, Slot))
+    return [node.content for node in nodes if isinstance(node, Slot)]
+
+
+@final
+class _Unfilled(eqx.Module):
+    claim: Any
+    fill: Callable[[Any], Any] = eqx.field(static=True)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return getattr(self.claim, "lines", ONE_LINE)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> Slot:
+        return Slot(self.fill(self.claim), len(self.lines))

@@ -1,0 +1,145 @@
+"""The gamma and beta losses of a table's events, and one histogram of them all.
+
+The histogram has cells that are even in the log of the amount. An event adds its density at each
+cell's centre. That is the trapezoid rule, whose error falls faster than any power of the cell's
+width, and it takes no incomplete gamma or beta function. What it leaves of the event's known
+moments, as at a beta's pole or for a loss narrower than a cell, is put where those moments say.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import sigmoid
+
+from jaxrisk.distributions.severities.classical import gamma_cgf
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.loops.chunking import chunk_values
+from jaxrisk.numerics.loops.padding import power_of_two
+from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.random import variates
+from jaxrisk.numerics.random.log_variates import log_gamma
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special import elementary
+from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
+from jaxrisk.programs.stage import repeated_stage
+
+_FEWEST_CELLS, _MOST_CELLS, _DENSITIES = 2**12, 2**16, 2**28
+_LOWEST = 1e-6  # the first cell's centre, over the mean loss
+
+
+class UncertainLosses(NamedTuple):
+    """With no `maxima` they are gamma. A loss with no spread, or no mean, is certain."""
+
+    means: Array
+    stds: Array
+    maxima: Array | None
+
+    @property
+    def is_uncertain(self) -> Array:
+        return (self.stds > 1e-9 * self.means) & (self.means > 0)
+
+    def _harmless(self) -> "UncertainLosses":
+        """With a plain law in the place of each certain loss."""
+        fill = lambda x, value: None if x is None else jnp.where(self.is_uncertain, x, value)
+        return UncertainLosses(*map(fill, self, (1.0, 0.25, 2.0)))  # pyright: ignore[reportArgumentType]
+
+    def _shapes(self) -> tuple[Array, Array | None]:
+        if self.maxima is None:
+            return (self.means / self.stds) ** 2, None
+        room = self.maxima - self.means
+        both = self.means / self.stds * room / self.stds - 1
+        return both * self.means / self.maxima, both * room / self.maxima
+
+    def third_cumulants(self) -> Array:
+        means, stds, maxima = self._harmless()
+        if maxima is None:
+            return self.is_uncertain * 2 * stds**4 / means
+        lean = (maxima - 2 * means) / (means * (maxima - means) + stds**2)
+        return self.is_uncertain * 2 * stds**4 * lean
+
+    def gamma_cgfs(self, t: Array) -> Array:
+        own = self._harmless()
+        shape = own._shapes()[0]
+        uncertain = gamma_cgf(shape, shape / own.means, jnp.where(self.is_uncertain, t, 0.0))
+        return jnp.where(self.is_uncertain, uncertain, t * self.means)
+
+    def draw_factors(self, stream: Stream) -> Array:
+        """One draw of each loss, over its mean."""
+        own, n = self._harmless(), len(self.means)
+        a, b = own._shapes()
+        if b is None:
+            return jnp.where(self.is_uncertain, variates.gamma(stream, n, a) / a, 1.0)
+        logs = log_gamma(stream, 2 * n, jnp.log(jnp.append(a, b))).reshape(2, n)
+        return jnp.where(self.is_uncertain, sigmoid(logs[0] - logs[1]) * (a + b) / a, 1.0)
+
+    def _reach(self) -> Array:
+        """An amount that each loss exceeds with a chance below 1e-19."""
+        reach = self.means + 10 * self.stds + 50 * self.stds**2 / self.means
+        return reach if self.maxima is None else jnp.minimum(2 * reach, self.maxima)
+
+    def _masses(self, x: Array, width: Array) -> Array:
+        """The mass of each loss, a column of them, in cells of this `width` in the logarithm."""
+        (a, b), logs = self._shapes(), elementary.log(x) - jnp.log(self.means)
+        if b is None or self.maxima is None:
+            peak = poisson_logpmf(a, a) + jnp.log(a * width)
+            return jnp.exp(peak + a * (logs + 1 - x * (1 / self.means)))
+        room = self.maxima - self.means
+        peak = binomial_logpmf(a, b, self.means / self.maxima, room / self.maxima)
+        peak += jnp.log(a * b / (a + b) * self.maxima / room * width)
+        left = jnp.maximum(self.maxima - x, 1e-12 * room)
+        # The density fades out over the last few cells, where the rule could not follow it.
+        fade = (left * (1 / (3 * width * self.maxima))) ** 4
+        logs = peak + a * logs + (b - 1) * elementary.log(left * (1 / room))
+        return jnp.where(x < self.maxima, jnp.exp(jnp.minimum(logs, 50)) * fade / (1 + fade), 0.0)
+
+
+@repeated_stage
+def histogram(losses: UncertainLosses, weights: Array) -> Rows:
+    """The uncertain losses in one table. Like `weights`, its `probs` have a row for each line."""
+    weights, own = weights * losses.is_uncertain, losses._harmless()
+    cells = max(power_of_two(_DENSITIES // len(own.means), _MOST_CELLS), _FEWEST_CELLS)
+    held, chances = lax.stop_gradient((own, weights.sum(axis=0)))
+    lowest = _LOWEST * ratio(chances @ held.means, chances.sum(), 1.0)
+    highest = jnp.maximum(jnp.where(chances > 0, held._reach(), 0.0).max(), 1e3 * lowest)
+    width = jnp.log(highest / lowest) / (cells - 4)
+    x = lowest * jnp.exp(width * jnp.arange(cells))
+    values = jnp.append(0.0, x)
+
+    def of_chunk(chunk: tuple[UncertainLosses, Array]) -> Array:
+        own, weights = chunk
+        masses = jax.tree.map(lambda column: column[:, None], own)._masses(x, width)
+        is_wide = own.stds > 1.2 * width * own.means
+        seen = is_wide[:, None] * (masses @ jnp.stack([jnp.ones(cells), x, x * x], axis=1))
+        rest = _rest(own, seen, is_wide, values, width)
+        inside = jnp.pad((weights * is_wide) @ masses, [(0, 0), (1, 0)])
+        return inside.at[:, rest[0].ravel()].add(
+            (weights[..., None] * rest[1]).reshape(len(weights), -1)
+        )
+
+    length = min(max(chunk_values() // cells, 8), len(own.means))
+    in_chunks = lambda x, mode: jnp.pad(x, (0, -len(x) % length), mode).reshape(-1, length)
+    chunks = jax.tree.map(lambda column: in_chunks(column, "edge"), own)
+    weights = jax.vmap(lambda line: in_chunks(line, "constant"), out_axes=1)(weights)
+    probs = weighted_sum(of_chunk, jnp.ones(len(weights)), (chunks, weights))
+    half = jnp.tanh(width / 2)  # so that the cells meet
+    return Rows(values, probs, 2 * jnp.append(lowest * (1 - half), x * half), jnp.zeros(1))
+
+
+def _rest(
+    own: UncertainLosses, seen: Array, is_wide: Array, values: Array, width: Array
+) -> tuple[Array, Array]:
+    """Three rows for each loss and their masses, which make up its own mass and mean."""
+    mass, first = 1 - seen[:, 0], own.means - seen[:, 1]
+    second = own.means**2 + own.stds**2 - seen[:, 2]
+    is_real = (first > 1e-13 * own.means) & (mass > 0)
+    place = jnp.clip(ratio(second, first), ratio(first, mass), own._reach())
+    place = jnp.where(is_wide & is_real, place, own.means)
+    row = jnp.floor(jnp.log(lax.stop_gradient(place) / values[1]) / width).astype(int) + 1
+    row = jnp.clip(row, 0, len(values) - 3)
+    moved = jnp.where(is_real, jnp.minimum(first / place, mass), 0.0)
+    raised = moved * jnp.minimum((place - values[row]) / (values[row + 1] - values[row]), 1)
+    masses = jnp.stack([jnp.maximum(mass - moved, 0), moved - raised, raised], axis=1)
+    return jnp.stack([0 * row, row, row + 1], axis=1), masses

@@ -1,0 +1,232 @@
+"""What the three models of a reinsured book share: the gross, the net, and what is ceded."""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.copulas.base import NeedsSimulation
+from jaxrisk.distributions.loss import Sampler, planned, with_fields
+from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import Approximate, GridForm, Lattice
+from jaxrisk.lattice.tabulate import as_lattice
+from jaxrisk.models.base import Model
+from jaxrisk.models.reinsurance.grid_form import JointForm, TotalForm, with_flow
+from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw, Total
+from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
+from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
+from jaxrisk.models.reinsurance.treaty import Programme, Treaty
+from jaxrisk.numerics.tracing import as_known, first_order_only, known, refuse_gradient
+from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.stage import planning_stage, stage
+
+_SHARES = "the lines' shares within a reinsured model have no slope in its terms; take differences"
+
+
+class WithTreaties(Model):
+    model: Model
+    _treaties: tuple[Treaty, ...]
+    _names: tuple[Hashable, ...] = eqx.field(static=True)
+
+
+class Covered(WithTreaties):
+    """Its total is `_base` times the gross, plus `_sign` times what the treaties pay."""
+
+    _inversion: Inversion = eqx.field(static=True, default="either")
+    _line_means: Array | None = None
+    _moments: TabledMoments | None = None
+
+    _base: ClassVar[float]
+    _sign: ClassVar[float]
+
+    @staticmethod
+    @abstractmethod
+    def _select(net: Array, paid: Array) -> Array:
+        """Its lines, from each gross line's net and from what each treaty pays for each."""
+
+    @abstractmethod
+    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
+        """To first order, the sum of marks[i] E[line i; total = point]."""
+
+    def _terms(self) -> Programme:
+        return Programme.of(self._treaties)
+
+    def _held_terms(self) -> Programme:
+        return refuse_gradient(self._terms(), _SHARES)
+
+    @property
+    def _aggregated(self) -> tuple[int, ...]:
+        return tuple(j for j, treaty in enumerate(self._treaties) if treaty._has_aggregate_terms)
+
+    def _total(self, terms: Programme, factors: Array, pivot: Any) -> Total:
+        """With each treaty's payments times its factor. Only the pivot may have aggregate terms."""
+        is_plain = np.array([not treaty._has_aggregate_terms for treaty in self._treaties])
+        weights = factors * terms.shares
+        return Total(terms, self._base, weights * is_plain, pivot, weights[pivot])
+
+    def _own_total(self, terms: Programme, factors: Any = 1.0) -> Total:
+        if len(self._aggregated) > 1:
+            names = ", ".join(repr(self._names[j]) for j in self._aggregated)
+            raise NeedsSimulation(
+                f"the treaties {names} all have aggregate terms, and an exact law allows only one; "
+                "use simulate(model, key, paths)"
+            )
+        return self._total(
+            terms, self._sign * factors * jnp.ones(len(self._names)), *self._aggregated
+        )
+
+    def _lattice(
+        self, terms: Programme, factors: Any, step: Array, size: int, rule: Rule
+    ) -> tuple[Lattice, Array]:
+        if not self._aggregated:
+            ramp = terms.ramp(self._base, self._sign * factors * terms.shares)
+            return as_lattice(under(self.model, ramp, False), step, size, rule)
+        law = JointLaw.of(
+            self.model, self._own_total(terms, factors), step, size, rule, self._inversion
+        )
+        return law.lattice(), law.error
+
+    def _is_joint(self) -> bool:
+        return bool(self._aggregated)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        terms = self._terms()
+        if self._is_joint():
+            once = lambda x: first_order_only(x, "aggregate terms have first derivatives only")
+            terms = jax.tree.map(once, terms)
+        total, error = self._lattice(terms, 1.0, step, size, rule)
+        lines = (None, None) if len(self.lines) == 1 else (self._means_on(max(size, 2**14)), self)
+        if not self._is_joint():
+            return Approximate(TotalForm(total, *lines, rule), error)
+        form = JointForm(with_flow(total), *lines, rule, self._inversion == "frequencies")
+        return Approximate(form, error)
+
+    def _planned(self) -> Self:
+        """If the numbers are known, only one inversion need be compiled."""
+        own = with_fields(self, model=planned(self.model))
+        if self._inversion != "either" or (held := as_known(own)) is None or not self._aggregated:
+            return own
+        try:
+            return with_fields(own, _inversion="hits" if _is_easy(held) else "frequencies")
+        except NeedsSimulation:
+            return own
+
+    def _pivots(self, terms: Programme) -> Total:
+        """The totals of which it needs a joint law, stacked."""
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], self._own_total(terms))
+
+    def _means_on(self, points: int) -> Array:
+        return self._select(*mean_split(self.model, self._terms(), self._aggregated, points))
+
+    def _means(self) -> Array:
+        return _means(self) if self._line_means is None else self._line_means
+
+    def _plain(self) -> Model:
+        """The sum over claims from which the total differs by a bounded amount."""
+        terms = self._terms()
+        weights = self._sign * terms.shares * (terms.covers == jnp.inf)
+        return under(self.model, terms.ramp(self._base, weights), False)
+
+    def _reach(self) -> Array:
+        terms, is_plain = (
+            self._terms(),
+            np.array([not x._has_aggregate_terms for x in self._treaties]),
+        )
+        largest = self._sign * terms.shares * (is_plain | (self._sign > 0))
+        caps = jnp.where(terms.covers < jnp.inf, terms.covers, terms.deductibles)
+        bounded = reach_of(self._plain()) + jax.lax.stop_gradient(1.01 * terms.shares @ caps)
+        return jnp.minimum(
+            bounded, reach_of(under(self.model, terms.ramp(self._base, largest), False))
+        )
+
+    def _tabled(self) -> TabledMoments:
+        return self._moments or _moments(self)
+
+    def _prepared(self, for_mean: bool = False) -> Self:
+        return with_fields(
+            self, _line_means=self._means(), _moments=None if for_mean else self._tabled()
+        )
+
+    def _cov_with_total(self) -> Array:
+        return self._tabled().cov_with_total
+
+    def _var(self) -> Array:
+        return self._cov_with_total().sum()
+
+    def _cov(self) -> Array:
+        if len(self.lines) > 1:
+            raise NeedsSimulation(
+                "the lines of a reinsured model have no exact covariance matrix; take that of "
+                "model.sample(key, n), or allocate StdDev for their covariances with the total"
+            )
+        return self._var()[None, None]
+
+    def _third_cumulant(self) -> Array:
+        return self._tabled().third_cumulant
+
+    def _joint_cgf(self, t: Array) -> Array:
+        return self._tabled().cgf(t)
+
+    def _doubt_of_variance(self) -> Any:
+        return self._tabled().doubt()
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self._tabled().doubt_of_cgf(t)
+
+    def _tail_index(self) -> Array:
+        return self._plain()._tail_index()
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        held: Any = as_known(self)
+        terms = held._terms()
+        if not self._aggregated:
+            ramp = _ramp(terms, self._base, self._sign)
+            return under(held.model, ramp, False)._atom_amounts(least)
+        (rest, _, of_sum), treaty = _ramps(held)
+        in_sum = in_layer(held.model, treaty, False)._atom_amounts(least)
+        knots, slopes = (np.asarray(known(x)) for x in of_sum)
+        kinks = np.outer(knots[knots < np.inf], slopes)
+        own = under(held.model, rest, False)._atom_amounts(least)
+        return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
+
+    def _line_sampler(self) -> Sampler:
+        return split_sampler(self.model, self._terms(), self._select)
+
+    def _draws_per_path(self) -> Array:
+        return self.model._draws_per_path() * (1 + len(self._names) / 2)
+
+
+_ramp = stage(lambda terms, base, sign: terms.ramp(base, sign * terms.shares))
+
+
+@stage
+def _ramps(cover: Covered) -> tuple[Any, Programme]:
+    total = cover._own_total(cover._terms())
+    return total.ramps(), total.treaty
+
+
+@planning_stage
+def _is_easy(cover: Covered) -> Array:
+    is_easy = lambda total: total.most_hits(cover.model)[1]
+    return jax.lax.map(is_easy, cover._pivots(cover._terms())).all()
+
+
+@remembered
+def _means(cover: Covered) -> Array:
+    return _means_of(with_fields(cover, model=planned(cover.model), _inversion="either"))
+
+
+_means_of = stage(lambda cover: cover._means_on(POINTS))
+
+
+@remembered
+def _moments(cover: Covered) -> TabledMoments:
+    return _moments_of(cover._planned())
+
+
+_moments_of = stage(lambda cover: TabledMoments.of(cover, cover._plain(), cover._reach()))

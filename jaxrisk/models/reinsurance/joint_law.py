@@ -1,0 +1,333 @@
+"""The law of a sum over claims plus a function of one treaty's sum T, which the same claims make.
+
+Each claim is cut into its part y in the treaty's layer and a rest u. The total is U + H(T), where U
+and T are the sums of those, and H is straight but for the aggregate terms. Below and above the layer
+y is constant, so a claim's law is three vectors: the masses of u below, of y within, and of u above.
+T has a grid of its own, whose last point stands for all that is beyond. `inversions.py` takes the
+vectors to the masses of the total.
+
+A term moves each path's total, so its slope is carried as a drift, and not through the rounding.
+"""
+
+from typing import Any, Literal, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.segments import Parts
+from jaxrisk.distributions.loss import Loss, planned, with_fields
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours, parts_on_grid
+from jaxrisk.lattice.form import Lattice
+from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
+from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
+from jaxrisk.models.events.claim_table import each_line, ramped
+from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.reinsurance.inversions import (
+    MOST_HITS,
+    Axes,
+    Pick,
+    by_frequencies,
+    by_hits,
+    most_points,
+)
+from jaxrisk.models.reinsurance.recoveries import dividing, in_layer
+from jaxrisk.models.reinsurance.treaty import Programme
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.custom_derivatives import custom_jvp
+from jaxrisk.numerics.loops.masking import in_any_member
+from jaxrisk.numerics.tracing import holds_nan, tangent_only
+
+Inversion = Literal["hits", "frequencies", "either"]
+
+
+class Total(NamedTuple):
+    """The sum over claims of `terms.ramp(base, weights)`, plus `gain` times what `pivot` takes."""
+
+    terms: Programme
+    base: Any
+    weights: Array
+    pivot: Any
+    gain: Array
+
+    @property
+    def treaty(self) -> Programme:
+        return self.terms.entry(self.pivot)
+
+    def ramps(self) -> tuple[Ramp, Ramp, Ramp]:
+        """From a claim to u and to y, and from T to H(T)."""
+        own, treaty = self.terms.ramp(self.base, self.weights), self.treaty
+        starts = self._within(own.knots, 1 - 1e-12) & (own.widths > 1e-12 * own.knots)
+        slope = jnp.where(
+            starts.any(), own.slopes[jnp.where(starts, own.slopes, jnp.inf).argmin()], 0
+        )
+        unit = (jnp.arange(len(self.weights)) == self.pivot).astype(float)
+        of_sum = Ramp.of_layers(
+            slope, self.gain[None], treaty.deductibles[None], treaty.covers[None]
+        )
+        rest = self.terms.ramp(self.base, self.weights - slope * unit)
+        return rest, self.terms.ramp(0.0, unit), of_sum
+
+    def _within(self, knots: Array, slack: float) -> Array:
+        low, high = self.treaty.attachments, self.treaty.attachments + self.treaty.limits
+        is_above = knots >= low * slack if slack < 1 else knots > low * slack
+        return is_above & (knots < high * (1 - 1e-12))
+
+    def most_hits(self, model: Loss) -> tuple[Array, Array]:
+        """Chernoff's bound on the claims that reach the layer, and whether `by_hits` serves."""
+        model, own = lax.stop_gradient((model, self))
+        chance = lambda parts: parts.between(own.treaty.attachments, jnp.inf).mass()
+        form, rates = (
+            with_slots(model, lambda x: each_line(x, chance).sum()),
+            2.0 ** np.arange(-8, 4, 0.5),
+        )
+        most = (jnp.log(form.transform(lambda p, _: p * np.expm1(rates), None)) + 35) / rates
+        most = jnp.where(most > 0, most, jnp.inf).min()
+        has_one_law = [x.ndim for x in contents(form)] == [0]
+        has_kinks = own._within(own.terms.ramp(0.0, own.weights).knots, 1 + 1e-12).any()
+        return most, has_one_law & (most < MOST_HITS) & ~has_kinks
+
+
+class _Claim(NamedTuple):
+    """A claim law's three vectors: by line, of its atoms alone, and of their drifts."""
+
+    masses: Array
+    atoms: Array
+    drifts: Array
+    exact: Array
+    rest_mean: Array
+    rest_excess: Array
+
+
+@final
+class JointLaw(eqx.Module):
+    """A `Total` on a grid.
+
+    Attributes:
+        form: the model's, with a `_Claim` for each claim law.
+        rest_slopes, slopes: those of u in y and of H in T, at each point of T's grid.
+        mean: the total's, as it has been rounded.
+        bound: one on the mass beyond the grid.
+        error: what T's grid may leave in a probability by ending too soon.
+    """
+
+    form: Any
+    axes: Axes
+    limit: Array
+    rest_slopes: Array
+    slopes: Array
+    mean: Array
+    bound: Array
+    exact: Array
+    error: Array
+    is_easy: Array
+    inversion: Inversion = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        model: Loss, total: Total, step: Array, size: int, rule: Rule, inversion: Inversion
+    ) -> "JointLaw":
+        model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
+        rule = "drifting" if rule == "mean" else rule
+        (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
+        is_easy = (
+            jnp.asarray(inversion == "hits")
+            if inversion != "either"
+            else in_any_member(~is_easy) == 0
+        )
+        unit, points, is_short = _axis(model, treaty, of_sum, hits, is_easy, step, size)
+
+        nodes = unit * jnp.arange(size)
+        claims = treaty.attachments + jnp.clip(
+            nodes, 1e-9 * unit, lax.stop_gradient(treaty.limits) * (1 - 1e-14)
+        )
+        rounded = lambda x: _rounded(x, step, rule)
+        rests, rest_slopes = rounded(rest(claims)), rest.slope_at(claims)
+        values, slopes = rounded(of_sum(nodes)), of_sum.slope_at(nodes)
+        top = treaty.attachments + treaty.limits
+        ramps = jax.tree.map(lambda *x: jnp.stack(x), rest, layer, rest)
+        ends = jnp.stack([-1.0, treaty.attachments, top, jnp.inf])
+        regions = ramps, ends[:-1], ends[1:], jnp.stack([step, unit, step])
+        form = with_slots(model, lambda claim: _cut(claim, regions, rests, rest_slopes, rule))
+
+        sums = tabulate(in_layer(model, treaty, False), unit, size, rule, "fft")
+        mean = form.line_sums(lambda claim: claim.rest_mean).sum()
+        mean += times(sums.rows.probs, rounded(of_sum(sums.rows.values))).sum()
+        past = lax.stop_gradient(
+            jnp.where(jnp.arange(size + 1) >= points - 1, sums.rows.probs, 0).sum()
+        )
+        full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), size - 1)
+        bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step)
+        ffts = (TiltedFFT(tilt_for(x), jnp.asarray(False), size) for x in (bound, past))
+        axes = Axes(step, unit, points, full, rests, values, *ffts)
+        exact = _is_exact(form, sums, axes)
+        # Past the end of T's grid, the lines' parts of T are known only on average.
+        is_shared = (len(model.lines) > 1) & (values[-1] < step * size)
+        error = past * jnp.where(is_short, 1.0, 0.01 * is_shared)
+        own = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
+        return JointLaw(form, axes, *own, inversion)
+
+    def masses(self, pick: Pick, weights: Array, atomic: Any = False, marks: Any = None) -> Array:
+        """E[weights[T]; total = point], still tilted, if the claims have what `pick` gives."""
+        arguments = self.form, self.axes, pick, weights, atomic, marks
+        if self.inversion != "either" or [x.masses.ndim for x in contents(self.form)] != [3]:
+            return (by_hits if self.inversion == "hits" else by_frequencies)(*arguments)
+        return lax.cond(
+            self.is_easy, lambda: by_hits(*arguments), lambda: by_frequencies(*arguments)
+        )
+
+    def lattice(self) -> Lattice:
+        step = self.axes.step
+        masses, *atoms = lax.map(self._masses_or_atoms, jnp.arange(3))
+        atoms = jnp.where(self.exact, masses, jnp.minimum(sum(atoms), masses))
+        sums = self.mean, self.form.line_sums(lambda claim: claim.rest_excess).sum()
+        invalid = holds_nan((self.mean, self.axes.values))
+        values, probs, *_ = with_last_row(masses, _drift(self), step, self.bound, sums, invalid)
+        return lattice_of(Rows(values, probs, step, atoms), step, self.exact, True)
+
+    def _masses_or_atoms(self, kind: Array) -> Array:
+        """All the mass; the atoms that H makes where it is flat; and those that T's own give."""
+
+        def pick(claim: _Claim, _: Any) -> Array:
+            masses = claim.masses.sum(axis=0)
+            is_flat = (kind == 1) & (self.rest_slopes == 0) & (jnp.arange(3)[:, None] == 1)
+            return jnp.where((kind == 0) | is_flat, masses, claim.atoms)
+
+        weights = jnp.where(kind == 0, 1.0, (self.slopes == 0) == (kind == 1))
+        chance = self.form.transform(lambda x, _: pick(x, None).sum()[None] - (1 + 0j), None).real[
+            0
+        ]
+        is_needed = (kind == 0) | ((chance > 1e-13) & weights.any() & ~self.exact)
+        find = lambda: self.axes.fft.cleaned(self.masses(pick, weights, kind > 0))
+        return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros_like(weights))
+
+    def line_amounts(self, marks: Array) -> Array:
+        """To first order, the sum of marks[i] E[line i; total = point].
+
+        A line has its own claims' rests, and its part of T times H(T) / T.
+        """
+        axes = lax.stop_gradient(self.axes)
+        points, nodes = (x * jnp.arange(axes.fft.size) for x in (axes.step, axes.unit))
+        of_rests = jnp.stack([points, axes.rests, points])
+        of_layer = jnp.stack([0 * nodes, nodes, jnp.full_like(nodes, axes.full * axes.unit)])
+
+        def marked(term: tuple[Array, Array]) -> Array:
+            pick = lambda claim, marks: (
+                claim.masses.sum(axis=0)
+                + (0 if marks is None else jnp.tensordot(marks, claim.masses, 1) * term[0])
+            )
+            return self.masses(pick, term[1], marks=marks)
+
+        terms = (
+            jnp.stack([of_rests, of_layer]),
+            jnp.stack([1 + 0 * nodes, ratio(axes.values, nodes)]),
+        )
+        return tangent_only(lax.map(marked, terms).sum(axis=0)) * axes.fft.powers(+1)
+
+
+def _axis(
+    model: Any, treaty: Programme, of_sum: Ramp, hits: Array, is_easy: Array, step: Array, size: int
+) -> tuple[Array, Array, Array]:
+    """The step of T's grid, how many of its points are needed, and whether it has too few."""
+    model, treaty, of_sum, step = lax.stop_gradient((model, treaty, of_sum, step))
+    last_kink = treaty.deductibles + jnp.where(treaty.covers < jnp.inf, treaty.covers, 0.0)
+    needed = last_kink + ratio(step * size, of_sum.last_slope, step * size / 4)
+    if len(model.lines) > 1:
+        mean = in_layer(model, treaty, False)._mean()
+        bulk = jnp.where(mean < jnp.inf, jnp.minimum(32 * mean, 4 * mean + 12 * treaty.limits), 0)
+        needed = jnp.maximum(needed, jnp.where(of_sum.last_slope > 0, 0.0, bulk))
+    needed = jnp.minimum(needed, times(treaty.limits, jnp.ceil(hits) + 1))
+    most = jnp.where(is_easy, size, most_points(size))
+    unit = dividing(treaty.limits, jnp.maximum(step, needed / (most - 2)))
+    unit = jnp.where(treaty.limits > 0, jnp.minimum(unit, treaty.limits), unit)
+    points = jnp.where(is_easy, size, jnp.minimum(jnp.ceil(needed / unit) + 2, most))
+    return unit, points, points * unit < needed
+
+
+def _rounded(x: Array, step: Array, rule: Rule) -> Array:
+    """The rules that move an amount to one point do so here, so that the mean knows of it."""
+    if rule not in CELL_TOPS:
+        return x
+    return step * neighbours(lax.stop_gradient(x), step, 2**60, rule)[0] + tangent_only(x)
+
+
+def _cut(claim: Any, regions: tuple, rests: Array, rest_slopes: Array, rule: Rule) -> _Claim:
+    def of_line(parts: Parts) -> tuple[Lattice, Array]:
+        def of_region(region: tuple) -> tuple[Lattice, Array]:
+            ramp, low, high, step = region
+            own = parts.between(low, high)
+            return parts_on_grid(ramp.of_parts(own), step, len(rests), rule), own.mass()
+
+        return lax.map(of_region, regions)
+
+    laws, chances = each_line(claim, of_line)
+    masses = -jnp.diff(laws.survival, prepend=chances[..., None])
+    masses = masses.at[:, 1, -1].add(laws.survival[:, 1, -1])
+    means = jax.vmap(jax.vmap(Lattice.mean))(laws)[:, ::2].sum()
+    atoms, drifts = laws.atoms.sum(axis=0), laws.drift.sum(axis=0)
+    mean = means + masses[:, 1].sum(axis=0) @ rests + drifts[1] @ rest_slopes
+    return _Claim(masses, atoms, drifts, laws.exact.all(), mean, laws.excess[:, ::2].sum())
+
+
+def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array) -> Array:
+    """Chernoff's, for a total to which the layer adds the `most` that it can."""
+    form, rests, most, step = lax.stop_gradient((form, rests, most, step))
+    points = step * jnp.arange(len(rests))
+    amounts = jnp.stack([points, rests + most, points + most[full.astype(int)]]).ravel()
+    growth = jnp.exp(jnp.minimum(amounts[:, None] * CHERNOFF_TILTS / (step * len(rests)), 700))
+    read = lambda claim, _: jnp.maximum(claim.masses.sum(axis=0), 0).ravel() @ growth - 1
+    return least_bound(form.transform(read, None))
+
+
+def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
+    is_off = lambda x: ~neighbours(x, axes.step, axes.fft.size, "mean")[2]
+    is_sure = lambda claim: (
+        claim.exact.all() & ~((claim.masses[..., 1, :] > 1e-20) & is_off(axes.rests)).any()
+    )
+    strays = (sums.rows.probs[:-1] > sums.noise) & is_off(axes.values)
+    return jnp.stack([is_sure(claim) for claim in contents(form)]).all() & ~strays.any()
+
+
+def _moving(law: JointLaw) -> tuple[Any, ...]:
+    return (
+        [claim.drifts for claim in contents(law.form)],
+        law.axes.rests,
+        law.axes.values,
+        law.limit,
+    )
+
+
+@custom_jvp
+def _drift(law: JointLaw) -> Array:
+    """Zeros, with the derivative E[d total; total = point] as amounts and terms move."""
+    return jnp.zeros(law.axes.fft.size)
+
+
+@_drift.defjvp
+def _(primals: tuple[JointLaw], tangents: tuple[Any]) -> tuple[Array, Array]:
+    (law,) = primals
+
+    def moved(drifts: list[Array], rests: Array, values: Array, limit: Array) -> Array:
+        """The rests and H move the total as they do. What moves T does so times H's slope."""
+        own = with_fields(
+            law, form=eqx.tree_at(lambda x: [y.drifts for y in contents(x)], law.form, drifts)
+        )
+
+        def of_kind(is_direct: Array) -> Array:
+            def pick(claim: _Claim, _: Any) -> Array:
+                masses, (below, inside, above) = claim.masses.sum(axis=0), claim.drifts
+                direct = jnp.stack([below, masses[1] * rests + inside * law.rest_slopes, above])
+                return masses + jnp.where(
+                    is_direct, direct, jnp.stack([0 * below, inside, masses[2] * limit])
+                )
+
+            return own.masses(pick, jnp.where(is_direct, 1 + values, law.slopes))
+
+        return lax.map(of_kind, np.array([True, False])).sum(axis=0) * law.axes.fft.powers(+1)
+
+    zeros = jax.tree.map(jnp.zeros_like, _moving(law))
+    return _drift(law), jax.jvp(moved, zeros, _moving(tangents[0]))[1]

@@ -1,0 +1,167 @@
+"""What treaties pay: on average, from the law of each one's sum T, and on simulated paths.
+
+A treaty pays its share of min(T, L + A) - min(T, L). Each line has a part of that in proportion to
+its part of T.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
+from jaxrisk.distributions.derived.ramp import Ramp, overlap
+from jaxrisk.distributions.loss import Loss, Sampler
+from jaxrisk.lattice.tabulate import tabulate
+from jaxrisk.models.base import ONE_LINE, Model
+from jaxrisk.models.events.claim_table import draw_pro_rata, ramped
+from jaxrisk.models.reinsurance.treaty import Programme
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.random.streams import Stream
+
+POINTS = 2**17
+
+_ROUND = 25200, 3600, 120, 1  # with so many divisors, round amounts lie on the grid too
+
+
+def under(model: Loss, ramp: Ramp, by_line: bool = True) -> Model:
+    """The model of the sum of `ramp` of each claim."""
+    return model._map_claims(lambda claim, has_lines: ramped(claim, has_lines and by_line, ramp))
+
+
+def in_layer(model: Loss, treaty: Programme, by_line: bool = True) -> Model:
+    """The model of one treaty's T."""
+    ramp = Ramp.of_layers(0.0, jnp.ones(1), treaty.attachments[None], treaty.limits[None])
+    return under(model, ramp, by_line)
+
+
+def dividing(limit: Array, step: Array, rounder: tuple[int, ...] = (1,)) -> Array:
+    """`step` or a little more, such that the atoms at multiples of `limit` stay on the grid.
+
+    The steps in a limit are a multiple of the largest of `rounder` that they can be.
+    """
+    choices = jnp.floor(limit / step * (1 + 1e-12) / np.array(rounder)) * np.array(rounder)
+    parts = choices[(choices > 0).argmax()]
+    return lax.stop_gradient(jnp.where((parts >= 1) & (parts < 1e15), limit / parts, step))
+
+
+def limited_means(layer: Model, limit: Array, amounts: Array, points: int = POINTS) -> Array:
+    """Each line's part of E[min(T, d)], with a row for each of the `amounts` d."""
+    means = layer._means()
+
+    def at(amount: Array) -> Array:
+        is_inside = (amount > 0) & (amount < jnp.inf)
+        cap = jnp.where(is_inside, amount, 1.0)
+        # The lines' parts depend on how far past the cap T goes, and the total does not.
+        end = jnp.clip(4 * means.sum() + 12 * limit, 2 * cap, (2 if len(means) == 1 else 32) * cap)
+        table = tabulate(layer, dividing(limit, end / points, _ROUND), points, "mean", "fft")
+        total = table.rows.split(cap).limited_mean
+        if len(means) == 1:
+            shares = jnp.ones(1)
+        else:
+            values = jnp.minimum(table.rows.values, 1e300)
+            shares = table.weigh_parts(ratio(jnp.minimum(values, cap), values), jnp.ones(()))
+            shares = ratio(jnp.where(means < jnp.inf, shares, 0.0), shares.sum())
+        return jnp.where(is_inside, total * shares, jnp.where(amount > 0, means, 0.0))
+
+    return lax.map(at, amounts)
+
+
+def mean_split(
+    model: Loss, terms: Programme, aggregated: tuple[int, ...], points: int = POINTS
+) -> tuple[Array, Array]:
+    """The mean of each line's net, and of what each treaty, a row, pays for it."""
+    kept = under(model, terms.ramp(1.0, -terms.shares))._means()
+    sums = lax.map(lambda treaty: in_layer(model, treaty)._means(), terms)
+    paid, unpaid = sums, jnp.zeros_like(sums)
+
+    def of_treaty(j: Array) -> tuple[Array, Array]:
+        treaty = terms.entry(j)
+        ends = jnp.stack([treaty.deductibles, treaty.deductibles + treaty.covers])
+        low, high = limited_means(in_layer(model, treaty), treaty.limits, ends, points)
+        past = jnp.where(ends[1] < jnp.inf, sums[j] - jnp.where(high < jnp.inf, high, 0.0), 0.0)
+        return _not_negative(high - low), low + _not_negative(past)
+
+    if aggregated:
+        places = jnp.array(aggregated)
+        own = lax.map(of_treaty, places)
+        paid, unpaid = paid.at[places].set(own[0]), unpaid.at[places].set(own[1])
+    shares = terms.shares[:, None]
+    return kept + times(shares, unpaid).sum(axis=0), times(shares, paid)
+
+
+def _not_negative(x: Array) -> Array:
+    return jnp.where(x < 0, 0.0, x)
+
+
+def first_premium(model: Loss, treaty: Programme, rates: Array) -> Array:
+    """The P for which P (1 + the sum of rates[k] E[R_k] / limit) is the mean payment.
+
+    R_k is the cover that reinstatement k restores. Spare `rates` are zero.
+    """
+    limit, cover = treaty.limits, treaty.covers
+    restored = overlap(times(jnp.arange(len(rates) + 1.0), limit), 0.0, _restorable(treaty))
+    amounts = treaty.deductibles + jnp.append(restored, cover)
+    means = limited_means(in_layer(model, treaty, False), limit, amounts).sum(axis=1)
+    further = ratio(times(rates, jnp.diff(means[:-1])).sum(), jnp.minimum(limit, 1e300))
+    return times(treaty.shares, _not_negative(means[-1] - means[0])) / (1 + further)
+
+
+def _restorable(treaty: Programme) -> Array:
+    is_bounded = treaty.covers < jnp.inf
+    return jnp.where(is_bounded, overlap(treaty.covers, treaty.limits, jnp.inf), 0.0)
+
+
+def split_sampler(model: Loss, terms: Programme, select: Callable[..., Array]) -> Sampler:
+    """Draws of `select` of each line's net, and of what each treaty pays for it."""
+    slicing = Partial(_slices, terms.ramp(1.0, -terms.shares), terms)
+    sliced = model._map_claims(lambda claim, by_line: _Sliced(claim, slicing, by_line))
+    return Partial(_draw, sliced._line_sampler(), terms, Partial(select))
+
+
+def _slices(kept: Ramp, terms: Programme, x: Array) -> Array:
+    """What no treaty takes of each claim, and then its part in each layer."""
+    low, high = terms.attachments[:, None], (terms.attachments + terms.limits)[:, None]
+    return jnp.vstack([kept(x), jnp.where(x > high, terms.limits[:, None], overlap(x, low, high))])
+
+
+def _draw(sums: Sampler, terms: Programme, select: Any, stream: Stream, n: int) -> Array:
+    drawn = jnp.moveaxis(sums(stream, n), 1, 0)
+    kept, lines = drawn[0], drawn[1:]
+    totals = lines.sum(axis=1, keepdims=True)
+    _, _, shares, low, covers = jax.tree.map(lambda column: column[:, None, None], terms)
+    portions, high = shares * ratio(lines, totals), low + covers
+    paid = jnp.where(totals > high, covers, overlap(totals, low, high))
+    unpaid = overlap(totals, 0.0, low) + overlap(totals, high, jnp.inf)
+    return select(kept + (portions * unpaid).sum(axis=0), portions * paid)
+
+
+@final
+class _Sliced(eqx.Module):
+    """A claim, as the samplers of a model see it, whose every draw is a column of `slicing`."""
+
+    claim: Any
+    slicing: Any
+    by_line: bool = eqx.field(static=True)
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self.claim.lines if self.by_line else ONE_LINE
+
+    def _sampler(self) -> Sampler:
+        return Partial(draw_mapped, self.slicing, self.claim._sampler())
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(draw_pro_rata, self.slicing, self.claim._line_sampler())
+
+    def _for_quantiles(self) -> Any:
+        return MappedQuantiles(self.slicing, self.claim._for_quantiles())
+
+    def _moved_level(self, slices: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        whole = slices[0] + self.slicing.args[1].shares @ slices[1:]
+        return self.claim._moved_level(whole, lower, upper)

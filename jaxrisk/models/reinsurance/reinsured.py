@@ -1,0 +1,262 @@
+"""A model under a programme of treaties: gross, net and ceded."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, as_loss, planned, with_fields
+from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import Lattice
+from jaxrisk.lattice.tabulate import as_lattice
+from jaxrisk.models.base import Model, numbered_lines
+from jaxrisk.models.events.slots import contents
+from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
+from jaxrisk.models.reinsurance.grid_form import moves
+from jaxrisk.models.reinsurance.joint_law import JointLaw, Total
+from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
+from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
+from jaxrisk.models.restated import Restated
+from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.programs.stage import stage
+
+
+@final
+class Reinsured(Covered):
+    """A model whose lines are the net and what each treaty pays, so that its total is the gross.
+
+    Each treaty applies to the gross claims, and its aggregate terms to all the model's lines and
+    periods together. A line has a part of each claim's recovery in proportion to its part of that
+    claim, and a part of the period's in proportion to its part of the sum in the layer.
+
+    Args:
+        model: a `Compound`, an `EventTable`, a `Collective`, or independent lines of those.
+        treaties: a dict from names to treaties, or a list, named "treaty 0", "treaty 1", ...
+
+    >>> from jaxrisk import Compound, Discrete, Poisson, Reinsured, Treaty
+    >>> claims = Compound(Poisson(1), Discrete([10], [1]))
+    >>> cover = Reinsured(claims, {"xl": Treaty(4, 6, reinstatements=[])})
+    >>> print(cover.lines, cover.means().round(4))  # it pays 6 (1 - exp(-1))
+    ('net', 'xl') [6.2073 3.7927]
+    """
+
+    _base: ClassVar[float] = 1.0
+    _sign: ClassVar[float] = 0.0
+
+    def __init__(self, model: Loss, treaties: Mapping[Any, Treaty] | Sequence[Treaty]) -> None:
+        claims: Any = as_loss("Reinsured's model", model)
+        claims._map_claims(lambda claim, _: claim)  # it raises if there are none
+        named = _as_named(treaties)
+        check_together(list(named), list(named.values()))
+        self.model, self._treaties, self._names = claims, tuple(named.values()), tuple(named)
+        self._inversion, self._line_means, self._moments = "either", None, None
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return "net", *self._names
+
+    @property
+    def treaties(self) -> dict[Hashable, Treaty]:
+        """The treaties by name."""
+        return dict(zip(self._names, self._treaties, strict=True))
+
+    @property
+    def net(self) -> Model:
+        """What is left after the treaties have paid, with the lines of `model`."""
+        kind = _Net if self._aggregated else _NetOfEachClaim
+        return kind(self.model, self._treaties, self._names)
+
+    @property
+    def ceded(self) -> Model:
+        """What the treaties pay, with a line for each."""
+        return _Ceded(self.model, self._treaties, self._names)
+
+    def premiums(self) -> Array:
+        """Each treaty's first pure premium.
+
+        With its reinstatement premiums, it pays for the mean loss. If reinstatement k restores
+        the cover R_k at the rate c_k, it is E[paid] / (1 + the sum of c_k E[R_k] / limit).
+        """
+        return _premiums((planned(self.model), self._treaties))
+
+    def __repr__(self) -> str:
+        return f"Reinsured({self.model!r}, {self.treaties!r})"
+
+    @staticmethod
+    def _select(net: Array, paid: Array) -> Array:
+        return jnp.concatenate([net.sum(axis=0)[None], paid.sum(axis=1)])
+
+    def _is_joint(self) -> bool:
+        return False
+
+    def _lattice(
+        self, terms: Programme, factors: Any, step: Array, size: int, rule: Rule
+    ) -> tuple[Lattice, Array]:
+        return as_lattice(self.model, step, size, rule)
+
+    def _pivots(self, terms: Programme, factors: Any = 0.0) -> Total:
+        factors = factors * jnp.ones(len(self._names))
+        alone = lambda j: self._total(terms, factors * (jnp.arange(len(factors)) == j), j)
+        return jax.vmap(alone)(np.array(self._aggregated))
+
+    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
+        """A treaty's amounts are how the total moves as its payments are added to it."""
+        terms, step, size = self._held_terms(), total.step, len(total.survival)
+        factors, rule = marks[1:] - marks[0], "drifting" if rule == "mean" else rule
+        amounts = marks[0] * total.amounts()
+        if len(self._aggregated) < len(self._names):
+            ramp = terms.ramp(1.0, self._total(terms, factors, 0).weights)
+            amounts += moves(as_lattice(under(self.model, ramp, False), step, size, rule)[0])
+        if self._aggregated:
+            law = lambda own: JointLaw.of(
+                self.model, own, step, size, rule, self._inversion
+            ).lattice()
+            amounts += lax.map(lambda own: moves(law(own)), self._pivots(terms, factors)).sum(
+                axis=0
+            )
+        return amounts
+
+    def _plain(self) -> Model:
+        return self.model
+
+    def _var(self) -> Array:
+        return self.model._var()
+
+    def _third_cumulant(self) -> Array:
+        return self.model._third_cumulant()
+
+    def _joint_cgf(self, t: Array) -> Array:
+        """The gross model has its value. Only its slopes by line need the table."""
+        even = jnp.full_like(t, t.mean())
+        whole = self.model._cgf(t.mean())
+        by_line = (self._tabled().cgf(jnp.where(whole < jnp.inf, x, 0.0)) for x in (t, even))
+        return whole + (next(by_line) - next(by_line))
+
+    def _doubt_of_cgf(self, t: Array) -> Any:
+        return self.model._doubt_of_cgf(t)
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return self.model._atom_amounts(least)
+
+
+def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
+    treaties = [treaties] if isinstance(treaties, Treaty) else treaties
+    if isinstance(treaties, list | tuple):
+        treaties = dict(zip(numbered_lines(len(treaties), "treaty"), treaties, strict=True))
+    if not isinstance(treaties, Mapping):
+        raise TypeError(f"Reinsured's treaties must be a dict or a list, got {treaties!r:.80}")
+    if not treaties:
+        raise ValueError("Reinsured's treaties are empty; it needs at least one")
+    if "net" in treaties:
+        raise ValueError("a treaty cannot be named 'net', which is the name of the first line")
+    for name, treaty in treaties.items():
+        if not isinstance(treaty, Treaty):
+            raise TypeError(f"{name!r} must be a Treaty(attachment, limit), got {treaty!r:.80}")
+    return treaties
+
+
+@compiled
+def _premiums(cover: tuple[Model, tuple[Treaty, ...]]) -> tuple[Array, Any]:
+    (model, treaties), terms = cover, Programme.of(cover[1])
+    premiums = times(terms.shares, lax.map(lambda x: in_layer(model, x, False)._mean(), terms))
+    own = {j: x.reinstatements for j, x in enumerate(treaties) if x._has_aggregate_terms}
+    if own:
+        rates = [jnp.zeros(0) if x is None else x for x in own.values()]
+        rates = jnp.stack([jnp.pad(x, (0, max(map(len, rates)) - len(x))) for x in rates])
+        places = np.array(list(own))
+        firsts = lax.map(lambda x: first_premium(model, *x), (terms.entry(places), rates))
+        premiums = premiums.at[places].set(firsts)
+    return premiums, NO_DOUBT
+
+
+class _Side(WithTreaties):
+    """It prints, and is saved, as an attribute of its `Reinsured`."""
+
+    _attribute: ClassVar[str] = "net"
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self.model.lines
+
+    def __repr__(self) -> str:
+        treaties = dict(zip(self._names, self._treaties, strict=True))
+        return f"Reinsured({self.model!r}, {treaties!r}).{self._attribute}"
+
+    def _recipe(self) -> Recipe:
+        treaties = dict(zip(self._names, self._treaties, strict=True))
+        return self._attribute, {"model": self.model, "treaties": treaties}
+
+
+@final
+class _Net(_Side, Covered):
+    _base: ClassVar[float] = 1.0
+    _sign: ClassVar[float] = -1.0
+
+    @staticmethod
+    def _select(net: Array, paid: Array) -> Array:
+        return net
+
+    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
+        own, grid = self._own_total(self._held_terms()), (total.step, len(total.survival), rule)
+        like = jax.eval_shape(lambda: JointLaw.of(self.model, own, *grid, "frequencies").form)
+        # Counting hits needs the lines to be those of the claim, and not those of the counts.
+        inversion = (
+            self._inversion if contents(like)[0].masses.shape[:-2] == marks.shape else "frequencies"
+        )
+        return JointLaw.of(self.model, own, *grid, inversion).line_amounts(marks)
+
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
+        raise TypeError(
+            "aggregate terms apply to a period's sum, so this net has no single claims; put all "
+            "the treaties in one Reinsured, or use Layer and Retained for terms on its total"
+        )
+
+
+@final
+class _Ceded(_Side, Covered):
+    _base: ClassVar[float] = 0.0
+    _sign: ClassVar[float] = 1.0
+    _attribute: ClassVar[str] = "ceded"
+
+    @property
+    def lines(self) -> tuple[Hashable, ...]:
+        return self._names
+
+    @staticmethod
+    def _select(net: Array, paid: Array) -> Array:
+        return paid.sum(axis=1)
+
+    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
+        """A treaty's amounts are how the total moves as its payments are scaled."""
+        grid = total.step, len(total.survival), "drifting" if rule == "mean" else rule
+        return moves(self._lattice(self._held_terms(), 1 + marks, *grid)[0])
+
+
+@final
+class _NetOfEachClaim(_Side, Restated):
+    """With no aggregate terms, the net is the same model with smaller claims."""
+
+    _ready: Model | None = None
+
+    def _model(self) -> Model:
+        return self._ready or under(self.model, _kept(self._treaties))
+
+    def _planned(self) -> Self:
+        return with_fields(self, _ready=planned(under(planned(self.model), _kept(self._treaties))))
+
+    def _prepared(self, for_mean: bool = False) -> Self:
+        own = self if self._ready else self._planned()
+        return with_fields(self, _ready=own._model()._prepared(for_mean))
+
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
+        return self._model()._map_claims(change, independent)
+
+
+@stage
+def _kept(treaties: tuple[Treaty, ...]) -> Any:
+    terms = Programme.of(treaties)
+    return terms.ramp(1.0, -terms.shares)
