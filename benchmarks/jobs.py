@@ -82,6 +82,19 @@ def simulated_model() -> rk.Compound:
     return rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1))
 
 
+@cache
+def hurricanes() -> tuple[np.ndarray, np.ndarray]:
+    """Made-up rates and losses, in which 6.9 events a year cost 6.3m and one passes 2m."""
+    random = np.random.default_rng(0)
+    losses = np.minimum(random.gamma(0.27, 3.4e6, 32_060), 24e6).round() + 1
+    return np.full(len(losses), 6.9 / len(losses)), losses
+
+
+def net_of_a_layer() -> rk.Model:
+    treaty = rk.Treaty(2e6, 3e6, reinstatements=[0])
+    return rk.Reinsured(rk.EventTable(*hurricanes()), [treaty]).net
+
+
 def nested(family: type, thetas: tuple[float, ...], size: int) -> rk.Archimedean:
     groups = [range(i * size, (i + 1) * size) for i in range(len(thetas) - 1)]
     children = [
@@ -245,6 +258,13 @@ JOBS = {
         )
         for family in (rk.Gumbel, rk.Clayton)
     },
+    "T1": against_numpy(
+        "Exact VaR 0.995 of 32,060 events net of 3m xs 2m with one reinstatement",
+        lambda: rk.VaR(0.995)(rk.aggregate(net_of_a_layer())),
+        lambda: peers.numpy_net_quantile(*hurricanes()),
+        1 / 3,
+        1e-2,
+    ),
     "L1-Gumbel": likelihood(rk.Gumbel, TWO_GROUPS, 5, 5),
     "L1-Clayton": likelihood(rk.Clayton, TWO_GROUPS, 5, 5),
     "L2-Gumbel": likelihood(rk.Gumbel, FIVE_GROUPS, 10, 1),

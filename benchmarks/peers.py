@@ -110,3 +110,12 @@ def numpy_policies(rate: float | np.ndarray, policies: int) -> tuple[np.ndarray,
     inner = generator.gamma(root / 0.8).repeat(counts)
     t = np.log1p(generator.exponential(size=len(inner)) / inner) / 0.8
     return counts, 100 * np.log1p(0.5 / np.expm1(t))
+
+
+def numpy_net_quantile(rates: np.ndarray, losses: np.ndarray, years: int = 10**6) -> float:
+    """VaR 0.995 of an event table net of 3m xs 2m with one reinstatement, by simulation."""
+    random = np.random.default_rng(0)
+    year = np.repeat(np.arange(years), random.poisson(rates.sum(), years))
+    claims = random.choice(losses, len(year), p=rates / rates.sum())
+    taken = np.bincount(year, np.clip(claims - 2e6, 0, 3e6), years)
+    return float(np.quantile(np.bincount(year, claims, years) - np.minimum(taken, 6e6), 0.995))

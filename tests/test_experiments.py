@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxrisk as rk
 from experiments import (
     bernoulli_extremes,
     claims_capital,
@@ -13,6 +14,7 @@ from experiments import (
     large_simulation,
     ma1_pooling,
     nested_portfolio,
+    optimal_reinsurance,
 )
 from tests.helpers import close, var_and_tvar
 
@@ -56,6 +58,7 @@ def test_a_bad_table_is_named(tmp_path, capsys, text, message):
     ("experiment", "options", "shown"),
     [
         (ma1_pooling, ["--periods", "10"], r"TVaR 0.99 +133.1140 +133.1\d+ +13[2-4]"),
+        (optimal_reinsurance, ["--steps", "5", "--costs", "0.1"], r"10% +\d,\d{3},\d{3}"),
         (bernoulli_extremes, [], r"250,001 extreme points: 500.0 to 1,000.0"),
         (nested_portfolio, [], r"Mean\(\) +7.5000 +0.5000"),
         (large_simulation, ["--paths", "2e5"], r"tail mode\n.*\n100,000 paths.*\n200,000 paths"),
@@ -65,6 +68,13 @@ def test_studies(experiment, options, shown, tmp_path, capsys):
     experiment.main([*options, "--figure", str(tmp_path / "plot.png")])
     assert re.search(shown, capsys.readouterr().out)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_best_retention_under_var_is_a_quantile_of_the_loading():
+    losses = rk.aggregate(rk.Gamma(3, 1), rk.Grid(1 / 128, 4096))
+    found = optimal_reinsurance.best_retention(losses, 0.25, 0.99)
+    close(found, stats.gamma(3).ppf(0.25 / 1.25), 1e-3)
 
 
 ROOT = Path(__file__).parents[1]

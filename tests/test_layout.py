@@ -7,7 +7,7 @@ import jaxrisk
 
 FOLDERS = [
     *("programs", "numerics", "distributions", "lattice", "copulas", "models"),
-    *("arrivals", "losses", "storage", "engines", "risk", "fitting"),
+    *("arrivals", "losses", "storage", "engines", "risk", "fitting", "plot"),
 ]
 
 

@@ -27,6 +27,12 @@ MODELS: dict[str, tuple[Callable[[Any], rk.Model], Any]] = {
         CLAIMS,
     ),
     "Layer": (lambda x: rk.Layer(rk.Compound(rk.Poisson(2), rk.Exponential(1)), x, 9), None),
+    "Reinsured": (
+        lambda x: (
+            rk.Reinsured(rk.EventTable([1, 2], TABLE, x), [rk.Treaty(x, 1, reinstatements=[1])]).net
+        ),
+        None,
+    ),
     "PoissonMA1": (lambda x: rk.PoissonMA1(2, x, 3), [1, 0, 2]),
     "PoissonAR1": (lambda x: rk.PoissonAR1(2, x, 3), [1, 0, 2]),
     "MarkovBernoulli": (lambda x: rk.MarkovBernoulli(x, x, 3), [1, 0, 1]),

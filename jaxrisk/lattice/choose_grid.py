@@ -197,8 +197,8 @@ class _Search:
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
         tried: list[tuple[float, Choice]] = []
         while True:
-            table, doubled = self.table(step, size), self.table(2 * step, size)
-            error, least = map(float, doubling_error(table.rows, doubled.rows, self.level))
+            table = self.table(step, size)
+            error, least = self.error_of(table, step, size, tried[-1][1] if tried else None)
             if math.isnan(error) or reach.needed > 1e290:
                 raise ValueError(_OUT_OF_RANGE)
             if error == math.inf:  # the pilot was too coarse to place the level
@@ -212,6 +212,10 @@ class _Search:
                 break
             # The error of a smooth law falls as the square of the step.
             wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
+            if len(tried) > 1:  # this one is not smooth, so small steps down would be many
+                wanted = min(wanted, step / 4)
+                if table.form.is_costly():
+                    wanted = min(wanted, 1.01 * reach.needed / self.size_at(wanted, reach))
             step, size = self.layout(wanted, span, reach)
             if step >= 0.9 * tried[-1][1].step:
                 break
@@ -222,6 +226,18 @@ class _Search:
         if error > self.rtol:
             warn(self.shortfall(error, size))
         return choice
+
+    def error_of(
+        self, table: GridTable, step: float, size: int, last: Choice | None
+    ) -> tuple[float, float]:
+        """`doubling_error`. If a grid that is coarser still agrees, the doubled one is spared."""
+        against = lambda coarse: doubling_error(table.rows, coarse.rows, self.level)
+        if last and last.table and last.step >= 2 * step and table.form.is_costly():
+            error, least = map(float, against(last.table))
+            if error <= self.rtol / 2:
+                return error, least
+        error, least = map(float, against(self.table(2 * step, size)))
+        return error, least
 
     def shortfall(self, error: float, size: int) -> str:
         return (

@@ -49,7 +49,7 @@ class GridForm(eqx.Module):
 
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         """The transform, when all the lines count as one."""
-        lines = jax.eval_shape(GridForm.means, self).shape
+        lines = jax.eval_shape(lambda: self.line_sums(lambda _: jnp.zeros(()))).shape
         return self.transform(read, None if mark is None else jnp.full(lines, mark))
 
     def transform_minus_one(self, read: Reader, marks: Array | None) -> Array:

@@ -44,6 +44,9 @@ class Entropic(Measure):
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
         return law._cgf(self.rho) / self.rho, law._doubt_of_cgf(self.rho)
 
+    def _tilt(self, law: Moments) -> Array:
+        return self.rho
+
 
 @final
 class EVaR(Measure):
@@ -64,6 +67,9 @@ class EVaR(Measure):
         held, spent = lax.stop_gradient((law, budget))
         z, is_constant, doubt = _best_tilt(held, spent)
         return jnp.where(is_constant, law._mean(), _least_bound(law, budget, z)), doubt
+
+    def _tilt(self, law: Moments) -> Array:
+        return _best_tilt(*lax.stop_gradient((law, -jnp.log1p(-self.level))))[0]
 
 
 @stage

@@ -123,7 +123,11 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     too_few = jnp.asarray(tail < 1) & (
         tail * law._paths_at(jnp.asarray(tail)) < _FEWEST_TAIL_PATHS - 1e-6
     )
-    troubles = 2 * order >= law._tail_index(), too_few, _rests_on_few(law, influence, order)
+    rests_on_few = _rests_on_few(law, influence, order)
+    if isinstance(measure, Measure) and (tilt := measure._tilt(law)) is not None:
+        # The variance of exp(z S) is a moment at 2 z, which needs rarer paths than its mean does.
+        rests_on_few |= lax.stop_gradient(law)._doubt_of_cgf(2 * lax.stop_gradient(tilt)) > 0
+    troubles = 2 * order >= law._tail_index(), too_few, rests_on_few
     return error, jnp.asarray(doubt), reads_lines, *troubles
 
 

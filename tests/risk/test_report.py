@@ -71,3 +71,21 @@ def test_plots_draw_the_right_numbers_on_the_given_axes(draw, read, expected, tm
     assert draw(ax) is ax
     close(read(ax), expected)
     ax.figure.savefig(tmp_path / "plot.png")
+
+
+def test_a_heavy_total_has_a_log_axis_short_amounts_and_marks():
+    losses = rk.Losses.from_sample(np.random.default_rng(0).lognormal(12, 2, 10_000))
+    ax = rk.plot.density(losses, measures=[rk.VaR(0.99), rk.TVaR(0.99)])
+    assert ax.get_xscale() == "log"
+    assert [ax.xaxis.get_major_formatter()(x) for x in (1.5e6, 2e5, 30)] == ["1.5m", "200k", "30"]
+    close(
+        [line.get_xdata()[0] for line in ax.lines],
+        [x(losses) for x in (rk.VaR(0.99), rk.TVaR(0.99))],
+    )
+
+
+def test_a_legend_covers_no_curve_and_counts_the_lines_left_out():
+    ax = rk.plot.conditional_means(rk.Losses.from_sample(np.arange(36.0).reshape(3, 12)))
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
+    assert ax.get_legend().get_title().get_text() == "The 10 largest of 12 lines"

@@ -55,3 +55,9 @@ def test_a_report_and_a_plot_show_them():
     assert repr(table).count("+-") == 2
     (bars,) = rk.plot.allocation(rk.Mean(), losses).collections
     close([np.ptp(bar[:, 0]) for bar in bars.get_segments()], 2 * 1.96 * errors)
+
+
+def test_an_exponential_moment_with_no_variance_warns():
+    losses = rk.simulate(rk.Exponential(1), KEY, 10_000)
+    with pytest.warns(rk.AccuracyWarning, match="a few large paths"):
+        rk.standard_error(rk.Entropic(0.5), losses)

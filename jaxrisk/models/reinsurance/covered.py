@@ -16,7 +16,9 @@ from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Approximate, GridForm, Lattice
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.base import Model
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.reinsurance.grid_form import JointForm, TotalForm, with_flow
+from jaxrisk.models.reinsurance.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw, Total
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
 from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
@@ -32,6 +34,18 @@ class WithTreaties(Model):
     model: Model
     _treaties: tuple[Treaty, ...]
     _names: tuple[Hashable, ...] = eqx.field(static=True)
+    _tabled_model: Model | None = None
+
+    @property
+    def _claims(self) -> Model:
+        """`model`, in which a claim that is itself a model may have been made a table."""
+        return self._tabled_model or self.model
+
+    def _planned(self) -> Self:
+        if self._tabled_model is not None:
+            return self
+        model = planned(self.model)
+        return with_fields(self, model=model, _tabled_model=planned(model._map_claims(ramped)))
 
 
 class Covered(WithTreaties):
@@ -85,9 +99,9 @@ class Covered(WithTreaties):
     ) -> tuple[Lattice, Array]:
         if not self._aggregated:
             ramp = terms.ramp(self._base, self._sign * factors * terms.shares)
-            return as_lattice(under(self.model, ramp, False), step, size, rule)
+            return as_lattice(under(self._claims, ramp, False), step, size, rule)
         law = JointLaw.of(
-            self.model, self._own_total(terms, factors), step, size, rule, self._inversion
+            self._claims, self._own_total(terms, factors), step, size, rule, self._inversion
         )
         return law.lattice(), law.error
 
@@ -108,20 +122,22 @@ class Covered(WithTreaties):
 
     def _planned(self) -> Self:
         """If the numbers are known, only one inversion need be compiled."""
-        own = with_fields(self, model=planned(self.model))
+        own = super()._planned()
         if self._inversion != "either" or (held := as_known(own)) is None or not self._aggregated:
             return own
         try:
-            return with_fields(own, _inversion="hits" if _is_easy(held) else "frequencies")
+            hits = float(_most_hits(held))
         except NeedsSimulation:
             return own
+        rooms = (room for room in (MOST_HITS // 2, MOST_HITS) if hits < room)
+        return with_fields(own, _inversion=next(rooms, "frequencies"))
 
     def _pivots(self, terms: Programme) -> Total:
         """The totals of which it needs a joint law, stacked."""
         return jax.tree.map(lambda x: jnp.asarray(x)[None], self._own_total(terms))
 
     def _means_on(self, points: int) -> Array:
-        return self._select(*mean_split(self.model, self._terms(), self._aggregated, points))
+        return self._select(*mean_split(self._claims, self._terms(), self._aggregated, points))
 
     def _means(self) -> Array:
         return _means(self) if self._line_means is None else self._line_means
@@ -130,7 +146,7 @@ class Covered(WithTreaties):
         """The sum over claims from which the total differs by a bounded amount."""
         terms = self._terms()
         weights = self._sign * terms.shares * (terms.covers == jnp.inf)
-        return under(self.model, terms.ramp(self._base, weights), False)
+        return under(self._claims, terms.ramp(self._base, weights), False)
 
     def _reach(self) -> Array:
         terms, is_plain = (
@@ -141,7 +157,7 @@ class Covered(WithTreaties):
         caps = jnp.where(terms.covers < jnp.inf, terms.covers, terms.deductibles)
         bounded = reach_of(self._plain()) + jax.lax.stop_gradient(1.01 * terms.shares @ caps)
         return jnp.minimum(
-            bounded, reach_of(under(self.model, terms.ramp(self._base, largest), False))
+            bounded, reach_of(under(self._claims, terms.ramp(self._base, largest), False))
         )
 
     def _tabled(self) -> TabledMoments:
@@ -186,12 +202,12 @@ class Covered(WithTreaties):
         terms = held._terms()
         if not self._aggregated:
             ramp = _ramp(terms, self._base, self._sign)
-            return under(held.model, ramp, False)._atom_amounts(least)
+            return under(held._claims, ramp, False)._atom_amounts(least)
         (rest, _, of_sum), treaty = _ramps(held)
-        in_sum = in_layer(held.model, treaty, False)._atom_amounts(least)
+        in_sum = in_layer(held._claims, treaty, False)._atom_amounts(least)
         knots, slopes = (np.asarray(known(x)) for x in of_sum)
         kinks = np.outer(knots[knots < np.inf], slopes)
-        own = under(held.model, rest, False)._atom_amounts(least)
+        own = under(held._claims, rest, False)._atom_amounts(least)
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
     def _line_sampler(self) -> Sampler:
@@ -211,14 +227,15 @@ def _ramps(cover: Covered) -> tuple[Any, Programme]:
 
 
 @planning_stage
-def _is_easy(cover: Covered) -> Array:
-    is_easy = lambda total: total.most_hits(cover.model)[1]
-    return jax.lax.map(is_easy, cover._pivots(cover._terms())).all()
+def _most_hits(cover: Covered) -> Array:
+    """Infinite where `by_hits` does not serve."""
+    hits, is_easy = jax.lax.map(lambda x: x.most_hits(cover._claims), cover._pivots(cover._terms()))
+    return jnp.where(is_easy, hits, jnp.inf).max()
 
 
 @remembered
 def _means(cover: Covered) -> Array:
-    return _means_of(with_fields(cover, model=planned(cover.model), _inversion="either"))
+    return _means_of(WithTreaties._planned(cover))
 
 
 _means_of = stage(lambda cover: cover._means_on(POINTS))

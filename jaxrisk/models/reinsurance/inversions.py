@@ -4,9 +4,9 @@ Both write the total's transform as a sum over states, in each of which U and T 
 neither holds a two-dimensional table, and both keep the grid's own step. They agree to rounding.
 
 `by_hits` takes a state to be the numbers of claims within the layer and above it. That needs one
-claim law whose rest is constant within the layer, and takes about a hundred states. `by_frequencies`
-takes a state to be a frequency of the two-dimensional FFT along T. It serves any model, and takes
-thousands.
+claim law whose rest is constant within the layer, and takes about a hundred states.
+`by_frequencies` takes a state to be a frequency of the two-dimensional FFT along T. It serves any
+model, and takes thousands.
 """
 
 import math
@@ -70,7 +70,10 @@ def _log(z: Array) -> Array:
     return jnp.log(z + 1e-100j)  # so that a power of zero is zero, or one
 
 
-def by_hits(form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any) -> Array:
+def by_hits(
+    room: int, form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any
+) -> Array:
+    """Fewer claims than `room` must reach the layer."""
     (claim,), size = contents(form), axes.fft.size
     below, inside, above = masses = pick(claim, marks)
     _, within, past = lax.stop_gradient(jnp.maximum(masses.sum(axis=1), 0))
@@ -79,12 +82,12 @@ def by_hits(form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, mark
     # Cauchy's formula gives the pgf's Taylor coefficients about the transform below the layer.
     # The last point is z = 1, where they are the chances of each number of hits.
     centres = jnp.append(axes.fft.forward(below), below.sum()) - 1
-    circle = hit * np.exp(2j * np.pi * np.arange(MOST_HITS) / MOST_HITS)
+    counts = np.arange(room)
+    circle = hit * np.exp(2j * np.pi * counts / room)
     pgfs = form.transform(lambda *_: (centres[:, None] + circle).ravel(), None)
-    given_hits = jnp.fft.fft(pgfs.reshape(-1, MOST_HITS)).T / MOST_HITS
-    counts = np.arange(MOST_HITS)
+    given_hits = jnp.fft.fft(pgfs.reshape(-1, room)).T / room
     inner = np.maximum(counts[:, None] - counts, 0)
-    chances = _CHOICES * (within / hit) ** inner * (past / hit) ** counts
+    chances = _CHOICES[:room, :room] * (within / hit) ** inner * (past / hit) ** counts
     needed = lax.stop_gradient(given_hits[:, -1:].real) * chances > _RAREST_STATE
 
     log_inside, log_within = _log(axes.along.forward(inside / hit)), _log(inside.sum() / hit)

@@ -1,10 +1,10 @@
 """The law of a sum over claims plus a function of one treaty's sum T, which the same claims make.
 
-Each claim is cut into its part y in the treaty's layer and a rest u. The total is U + H(T), where U
-and T are the sums of those, and H is straight but for the aggregate terms. Below and above the layer
-y is constant, so a claim's law is three vectors: the masses of u below, of y within, and of u above.
-T has a grid of its own, whose last point stands for all that is beyond. `inversions.py` takes the
-vectors to the masses of the total.
+Each claim is cut into its part y in the treaty's layer and a rest u. The total is U + H(T), where
+U and T are the sums of those, and H is straight but for the aggregate terms. Below and above the
+layer y is constant, so a claim's law is three vectors: the masses of u below, of y within, and of u
+above. T has a grid of its own, whose last point stands for all that is beyond. `inversions.py`
+takes the vectors to the masses of the total.
 
 A term moves each path's total, so its slope is carried as a drift, and not through the rounding.
 """
@@ -42,7 +42,8 @@ from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.tracing import holds_nan, tangent_only
 
-Inversion = Literal["hits", "frequencies", "either"]
+Inversion = int | Literal["frequencies", "either"]
+"""A number is the room for `by_hits`. With "either", the program holds both and chooses."""
 
 
 class Total(NamedTuple):
@@ -99,6 +100,7 @@ class _Claim(NamedTuple):
     atoms: Array
     drifts: Array
     exact: Array
+    beyond: Array
     rest_mean: Array
     rest_excess: Array
 
@@ -134,11 +136,7 @@ class JointLaw(eqx.Module):
         model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
         rule = "drifting" if rule == "mean" else rule
         (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
-        is_easy = (
-            jnp.asarray(inversion == "hits")
-            if inversion != "either"
-            else in_any_member(~is_easy) == 0
-        )
+        is_easy = ~in_any_member(~is_easy) & (inversion != "frequencies")
         unit, points, is_short = _axis(model, treaty, of_sum, hits, is_easy, step, size)
 
         nodes = unit * jnp.arange(size)
@@ -168,17 +166,20 @@ class JointLaw(eqx.Module):
         # Past the end of T's grid, the lines' parts of T are known only on average.
         is_shared = (len(model.lines) > 1) & (values[-1] < step * size)
         error = past * jnp.where(is_short, 1.0, 0.01 * is_shared)
+        if isinstance(inversion, int):  # its numbers may have been replaced since it was planned
+            error = jnp.where(is_easy & (hits < inversion), error, 1.0)
         own = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
         return JointLaw(form, axes, *own, inversion)
 
     def masses(self, pick: Pick, weights: Array, atomic: Any = False, marks: Any = None) -> Array:
         """E[weights[T]; total = point], still tilted, if the claims have what `pick` gives."""
         arguments = self.form, self.axes, pick, weights, atomic, marks
-        if self.inversion != "either" or [x.masses.ndim for x in contents(self.form)] != [3]:
-            return (by_hits if self.inversion == "hits" else by_frequencies)(*arguments)
-        return lax.cond(
-            self.is_easy, lambda: by_hits(*arguments), lambda: by_frequencies(*arguments)
-        )
+        if isinstance(self.inversion, int):
+            return by_hits(self.inversion, *arguments)
+        slowly = lambda: by_frequencies(*arguments)
+        if self.inversion == "frequencies" or [x.masses.ndim for x in contents(self.form)] != [3]:
+            return slowly()
+        return lax.cond(self.is_easy, lambda: by_hits(MOST_HITS, *arguments), slowly)
 
     def lattice(self) -> Lattice:
         step = self.axes.step
@@ -270,7 +271,8 @@ def _cut(claim: Any, regions: tuple, rests: Array, rest_slopes: Array, rule: Rul
     means = jax.vmap(jax.vmap(Lattice.mean))(laws)[:, ::2].sum()
     atoms, drifts = laws.atoms.sum(axis=0), laws.drift.sum(axis=0)
     mean = means + masses[:, 1].sum(axis=0) @ rests + drifts[1] @ rest_slopes
-    return _Claim(masses, atoms, drifts, laws.exact.all(), mean, laws.excess[:, ::2].sum())
+    beyond, excess = laws.survival[:, ::2, -1].sum(), laws.excess[:, ::2].sum()
+    return _Claim(masses, atoms, drifts, laws.exact.all(), beyond, mean, excess)
 
 
 def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array) -> Array:
@@ -279,7 +281,11 @@ def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array) -> Ar
     points = step * jnp.arange(len(rests))
     amounts = jnp.stack([points, rests + most, points + most[full.astype(int)]]).ravel()
     growth = jnp.exp(jnp.minimum(amounts[:, None] * CHERNOFF_TILTS / (step * len(rests)), 700))
-    read = lambda claim, _: jnp.maximum(claim.masses.sum(axis=0), 0).ravel() @ growth - 1
+
+    def read(claim: _Claim, _: Any) -> Array:
+        masses = jnp.maximum(claim.masses.sum(axis=0), 0).ravel()
+        return masses @ growth + claim.beyond * np.exp(CHERNOFF_TILTS) - 1
+
     return least_bound(form.transform(read, None))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, as_loss, planned, with_fields
+from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, as_loss
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Lattice
 from jaxrisk.lattice.tabulate import as_lattice
@@ -53,7 +53,8 @@ class Reinsured(Covered):
         named = _as_named(treaties)
         check_together(list(named), list(named.values()))
         self.model, self._treaties, self._names = claims, tuple(named.values()), tuple(named)
-        self._inversion, self._line_means, self._moments = "either", None, None
+        self._tabled_model, self._inversion = None, "either"
+        self._line_means = self._moments = None
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -81,7 +82,7 @@ class Reinsured(Covered):
         With its reinstatement premiums, it pays for the mean loss. If reinstatement k restores
         the cover R_k at the rate c_k, it is E[paid] / (1 + the sum of c_k E[R_k] / limit).
         """
-        return _premiums((planned(self.model), self._treaties))
+        return _premiums((WithTreaties._planned(self)._claims, self._treaties))
 
     def __repr__(self) -> str:
         return f"Reinsured({self.model!r}, {self.treaties!r})"
@@ -110,10 +111,10 @@ class Reinsured(Covered):
         amounts = marks[0] * total.amounts()
         if len(self._aggregated) < len(self._names):
             ramp = terms.ramp(1.0, self._total(terms, factors, 0).weights)
-            amounts += moves(as_lattice(under(self.model, ramp, False), step, size, rule)[0])
+            amounts += moves(as_lattice(under(self._claims, ramp, False), step, size, rule)[0])
         if self._aggregated:
             law = lambda own: JointLaw.of(
-                self.model, own, step, size, rule, self._inversion
+                self._claims, own, step, size, rule, self._inversion
             ).lattice()
             amounts += lax.map(lambda own: moves(law(own)), self._pivots(terms, factors)).sum(
                 axis=0
@@ -202,12 +203,12 @@ class _Net(_Side, Covered):
 
     def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
         own, grid = self._own_total(self._held_terms()), (total.step, len(total.survival), rule)
-        like = jax.eval_shape(lambda: JointLaw.of(self.model, own, *grid, "frequencies").form)
+        like = jax.eval_shape(lambda: JointLaw.of(self._claims, own, *grid, "frequencies").form)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
         inversion = (
             self._inversion if contents(like)[0].masses.shape[:-2] == marks.shape else "frequencies"
         )
-        return JointLaw.of(self.model, own, *grid, inversion).line_amounts(marks)
+        return JointLaw.of(self._claims, own, *grid, inversion).line_amounts(marks)
 
     def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
         raise TypeError(
@@ -240,17 +241,11 @@ class _Ceded(_Side, Covered):
 class _NetOfEachClaim(_Side, Restated):
     """With no aggregate terms, the net is the same model with smaller claims."""
 
-    _ready: Model | None = None
-
     def _model(self) -> Model:
-        return self._ready or under(self.model, _kept(self._treaties))
-
-    def _planned(self) -> Self:
-        return with_fields(self, _ready=planned(under(planned(self.model), _kept(self._treaties))))
+        return under(self._claims, _kept(self._treaties))
 
     def _prepared(self, for_mean: bool = False) -> Self:
-        own = self if self._ready else self._planned()
-        return with_fields(self, _ready=own._model()._prepared(for_mean))
+        return self._planned()
 
     def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
         return self._model()._map_claims(change, independent)

@@ -158,6 +158,6 @@ def check_together(names: Sequence[Hashable], treaties: Sequence[Treaty]) -> Non
         raise ValueError(
             f"the treaties {', '.join(repr(names[j]) for j in among)} overlap, and together would "
             f"cede more than a claim has there: {sums[worst]:.4g} times its part from "
-            f"{attachments[worst]:.10g} to {(attachments + limits)[among].min():.10g}. Each applies "
-            "to the gross claim, so lower their shares or part their layers"
+            f"{attachments[worst]:.10g} to {(attachments + limits)[among].min():.10g}. Each "
+            "applies to the gross claim, so lower their shares or part their layers"
         )

@@ -1,0 +1,10 @@
+"""Pictures of losses, copulas and fits. Each takes or makes Matplotlib axes, and returns them.
+
+Matplotlib comes with the `plot` extra.
+"""
+
+from jaxrisk.plot.lines import allocation, conditional_means
+from jaxrisk.plot.samples import copula, qq
+from jaxrisk.plot.total import density, exceedance
+
+__all__ = ["allocation", "conditional_means", "copula", "density", "exceedance", "qq"]

@@ -1,0 +1,80 @@
+"""Pictures of data and of draws."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.fitting.result import Fit
+from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, as_rows, as_sample
+from jaxrisk.plot.axes import Axes, given_or_new, show_amounts
+
+
+def copula(
+    source: Copula | Numbers,
+    ax: Axes = None,
+    *,
+    columns: tuple[int, int] = (0, 1),
+    **style: Any,
+) -> Axes:
+    """A scatter of two `columns`: of 2,000 draws from a copula, or of your own rows.
+
+    >>> from jaxrisk import Archimedean, Clayton, plot
+    >>> axes = plot.copula(Archimedean(Clayton(2), 2))
+    """
+    u = (
+        source.sample(jax.random.key(0), 2000)
+        if isinstance(source, Copula)
+        else as_floats("u", source)
+    )
+    if u.ndim != 2 or max(columns) >= u.shape[1]:
+        raise ValueError(
+            f"the points must be rows that have the columns {columns}, got shape {u.shape}"
+        )
+    ax = given_or_new(ax)
+    ax.scatter(
+        u[:, columns[0]], u[:, columns[1]], **{"s": 4, "alpha": 0.5, "linewidths": 0, **style}
+    )
+    ax.set(
+        xlabel=f"Column {columns[0]}",
+        ylabel=f"Column {columns[1]}",
+        xlim=(0, 1),
+        ylim=(0, 1),
+        aspect=1,
+    )
+    return ax
+
+
+def qq(
+    fitted: Fit | Distribution,
+    data: Numbers,
+    ax: Axes = None,
+    *,
+    truncation: float | None = None,
+) -> Axes:
+    """The sorted data against the quantiles of a distribution, or of a fit of one.
+
+    Pass the same single `truncation` as to `fit`. The scales are logarithmic if the data is wide.
+
+    >>> from jaxrisk import Exponential, plot
+    >>> axes = plot.qq(Exponential(0.5), [0.3, 1.1, 2.4, 5.0])
+    """
+    law = fitted.model if isinstance(fitted, Fit) else fitted
+    if not isinstance(law, Distribution):
+        raise TypeError(
+            f"qq needs a distribution or a fit of one, such as result.model.severity, "
+            f"got {law!r:.80}"
+        )
+    sample = as_sample(data)
+    seen, ax = np.sort(as_rows("the sample", sample, len(sample), FINITE)), given_or_new(ax)
+    kept = 1 if truncation is None else float(law.sf(truncation))
+    expected = np.asarray(law.isf(kept * (np.arange(len(seen), 0, -1) - 0.5) / len(seen)))
+    ends = [min(seen[0], expected[0]), max(seen[-1], expected[-1])]
+    ax.plot(ends, ends, color="0.6", linewidth=1)
+    ax.plot(expected, seen, ".")
+    scale = "log" if 0 < 30 * ends[0] < ends[1] else "linear"
+    ax.set(xlabel="Model's quantile", ylabel="Observed", xscale=scale, yscale=scale)
+    show_amounts(ax.xaxis, ax.yaxis)
+    return ax
