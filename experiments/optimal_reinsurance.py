@@ -18,7 +18,7 @@ from jaxrisk.plot.axes import legend_above, short, show_amounts
 
 CLAIMS = rk.Compound(rk.Poisson(4), rk.Layer(rk.Lognormal(13, 1.3), 0, 60e6))
 GRID, TAIL = rk.Grid(40_000, 2048), rk.TVaR(0.99)
-COSTS_OF_CAPITAL = [0.06, 0.08, 0.1, 0.13, 0.16, 0.2]
+COSTS_OF_CAPITAL = [0.03, 0.04, 0.06, 0.08, 0.11, 0.15]
 START = np.array([4e6, 10e6])
 
 

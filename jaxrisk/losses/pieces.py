@@ -73,11 +73,8 @@ def cut(rows: Rows, payoff: Payoff) -> tuple[Rows, Pieces]:
     finite = jnp.max(jnp.where((rows.probs > 0) & (rows.values < jnp.inf), index[:-2], 0))
     sources = jnp.where(jnp.isinf(rows.values[sources]) & (values < jnp.inf), finite, sources)
     totals, at_zero = rows.values[sources], float(payoff.keeps_the_rest)
-    factors = jnp.where(
-        totals < jnp.inf,
-        ratio(*jnp.where(totals < jnp.inf, jnp.stack([values, totals]), 1.0), at_zero),
-        1.0,
-    )
+    bounded = lambda x: jnp.where(totals < jnp.inf, x, 1.0)
+    factors = ratio(bounded(values), bounded(totals), at_zero)
     return new, Pieces(sources, targets, ratio(probs, rows.probs[sources]), factors)
 
 

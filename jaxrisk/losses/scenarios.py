@@ -147,10 +147,10 @@ def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
         return np.ones(paths)
     labelled = next(iter(x.values())) if isinstance(x, Mapping) else x
     weights = aligned_column(weights, labelled, "the sample and its weights")
-    weights = as_rows("weights", weights, paths, NON_NEGATIVE)
-    if known(largest := weights.max()) == 0:
+    column = as_rows("weights", weights, paths, NON_NEGATIVE)
+    if known(largest := column.max()) == 0:
         raise ValueError("weights are all zero; some scenario must be possible")
-    return weights / largest / (weights / largest).mean()
+    return column / largest / (column / largest).mean()
 
 
 def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:

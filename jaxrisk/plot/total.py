@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model
 from jaxrisk.models.events.largest_claim import largest_claim
@@ -19,10 +20,13 @@ from jaxrisk.plot.axes import (
     show_amounts,
     table_of,
 )
+from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
 
 _BINS = 120
+
+_atoms = stage(Rows.atom_at)
 
 
 def density(
@@ -74,7 +78,7 @@ def density(
 def _histogram(
     ax: Axes, losses: Losses, values: np.ndarray, probs: np.ndarray, log: bool | None, style: Any
 ) -> None:
-    atoms = np.asarray(losses._rows().atom_at(values))
+    atoms = np.asarray(_atoms(losses._rows(), values))
     atoms = np.where(atoms > max(0.01, 20 * np.median(atoms)), atoms, 0)
     rest, low, high = probs - atoms, values[0], values[-1]
     at = lambda share: values[np.searchsorted(np.cumsum(rest), share * rest.sum())]

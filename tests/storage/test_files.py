@@ -27,7 +27,7 @@ def again(x, file):
     return rk.load(file)
 
 
-@pytest.mark.parametrize("name", ["laws", "models", "measures"])
+@pytest.mark.parametrize("name", ["laws", "models", "measures", "reinsured"])
 def test_objects_come_back_to_the_last_bit(name, file):
     objects = getattr(things, name)()
     for loaded in again(objects, file), rk.load(VERSION_1 / f"{name}.jaxrisk"):

@@ -87,3 +87,13 @@ def results():
         "tail": rk.simulate(BOOK, jax.random.key(1), 50, start=7, tail=True).scaled(2),
         "scenarios": rk.Losses.from_sample(np.array([[1, 2], [2, 1], [-5, 1], [4, 9]])),
     }
+
+
+def reinsured():
+    """These are of version 1 too, but came after its first files."""
+    events = rk.EventTable([1, 0.1], {"a": [1, 5], "b": [2, 9]}, [1, 2], [9, 90])
+    observed = rk.Compound(rk.Poisson(2), rk.Losses.from_sample([[1, 2], [2, 1]], [1, 3]), True)
+    treaty = rk.Treaty(1, 2, share=0.5, aggregate_deductible=1, reinstatements=[0, 1])
+    cover = rk.Reinsured(events, {"xl": treaty, "top": rk.Treaty(3, np.inf)})
+    plain = rk.Reinsured(observed, [rk.Treaty(1, 2)])
+    return [cover, cover.net, cover.ceded, plain.net, rk.Truncated(SIZES, 1, 5).shifted(-1)]

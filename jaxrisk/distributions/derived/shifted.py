@@ -34,9 +34,9 @@ class Shifted(Composite, Countable):
         if (seen := known(c)) is not None and seen >= 0:
             return Shifted(law, c)
         checked, least = _not_below_zero(law, c)
-        if seen is not None and known(checked) is not None and jnp.isnan(known(checked)):
+        if (floor := known(least)) is not None and known(checked != checked):
             raise ValueError(
-                f"c must be at least {-known(least) + 0:.10g}, since a law is never negative, got "
+                f"c must be at least {0 - floor:.10g}, since a law is never negative, got "
                 f"{seen:.10g}; Truncated gives a law above a threshold, and Layer its excess"
             )
         return Shifted(law, checked)

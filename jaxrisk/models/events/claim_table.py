@@ -88,7 +88,7 @@ def each_line(claim: Any, function: Callable[[Parts], Any]) -> Any:
     """`ClaimTable.each_line`, for whatever `ramped` gives."""
     if isinstance(claim, TabledClaim):
         return claim._table().each_line(function)
-    return jax.tree.map(lambda x: x[None], function(parts_of(claim)))
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], function(parts_of(claim)))
 
 
 class TabledClaim(Model):

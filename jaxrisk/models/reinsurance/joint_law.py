@@ -131,7 +131,7 @@ class JointLaw(eqx.Module):
 
     @staticmethod
     def of(
-        model: Loss, total: Total, step: Array, size: int, rule: Rule, inversion: Inversion
+        model: Any, total: Total, step: Array, size: int, rule: Rule, inversion: Inversion
     ) -> "JointLaw":
         model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
         rule = "drifting" if rule == "mean" else rule

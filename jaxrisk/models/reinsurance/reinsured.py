@@ -1,6 +1,7 @@
 """A model under a programme of treaties: gross, net and ceded."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self, final
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.distributions.derived.segments import Parts
 from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, as_loss
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Lattice
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.base import Model, numbered_lines
-from jaxrisk.models.events.slots import contents
+from jaxrisk.models.events.claim_table import each_line
+from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
 from jaxrisk.models.reinsurance.grid_form import moves
 from jaxrisk.models.reinsurance.joint_law import JointLaw, Total
@@ -202,13 +205,12 @@ class _Net(_Side, Covered):
         return net
 
     def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
-        own, grid = self._own_total(self._held_terms()), (total.step, len(total.survival), rule)
-        like = jax.eval_shape(lambda: JointLaw.of(self._claims, own, *grid, "frequencies").form)
+        own, size = self._own_total(self._held_terms()), len(total.survival)
+        law = partial(JointLaw.of, self._claims, own, total.step, size, rule)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
-        inversion = (
-            self._inversion if contents(like)[0].masses.shape[:-2] == marks.shape else "frequencies"
-        )
-        return JointLaw.of(self._claims, own, *grid, inversion).line_amounts(marks)
+        slots = jax.eval_shape(lambda: with_slots(self._claims, lambda x: each_line(x, Parts.mass)))
+        has_the_lines = contents(slots)[0].shape == marks.shape
+        return law(self._inversion if has_the_lines else "frequencies").line_amounts(marks)
 
     def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
         raise TypeError(

@@ -155,8 +155,9 @@ def check_together(names: Sequence[Hashable], treaties: Sequence[Treaty]) -> Non
     if (sums := ceded.sum(axis=1)).max() > 1 + 1e-9:
         worst = sums.argmax()
         among = np.flatnonzero(ceded[worst])
+        listed = ", ".join(repr(names[j]) for j in among.tolist())
         raise ValueError(
-            f"the treaties {', '.join(repr(names[j]) for j in among)} overlap, and together would "
+            f"the treaties {listed} overlap, and together would "
             f"cede more than a claim has there: {sums[worst]:.4g} times its part from "
             f"{attachments[worst]:.10g} to {(attachments + limits)[among].min():.10g}. Each "
             "applies to the gross claim, so lower their shares or part their layers"
