@@ -105,7 +105,7 @@ def _warn_if_coarse(losses: GridLosses) -> None:
     if held is None or (losses.table.form.is_costly() and known(losses.table.exact)):
         return
     # Queueing this before waiting for the table hides the time that it takes to call.
-    pending = _distortion(*held[:2], held[2]._prepared(), losses.grid.rule)
+    pending = _distortion(*held[:2], held[2]._reduced("variance"), losses.grid.rule)
     if not known(losses.table.exact) and (distortion := float(pending)) > 0.01:
         warn(
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
@@ -116,7 +116,7 @@ def _warn_if_coarse(losses: GridLosses) -> None:
 @repeated_stage
 def _distortion(values: Array, probs: Array, model: Model, rule: Rule) -> Array:
     """How far rounding has moved the mean or raised the standard deviation, relative to each."""
-    mean, var = model._mean(), model._cov_with_total().sum()
+    mean, var = model._mean(), model._var()
     spread = jnp.sqrt(probs @ (values - mean) ** 2)
     # A nearly constant total may gain any amount of spread, so long as it is small beside it.
     raised = jnp.where(spread > 1e-3 * mean, spread / jnp.sqrt(var) - 1, 0.0)

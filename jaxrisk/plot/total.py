@@ -149,11 +149,11 @@ def exceedance(
 
 
 def _curve(law: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Amounts, and the chance of exceeding each, which ends no lower than the picture does."""
+    """Amounts, and the chance of exceeding each."""
     if isinstance(law, Distribution) and not isinstance(law, Losses):
         values = np.unique(law.isf(np.geomspace(0.999, 1 - level, 1000)))
         return values, np.maximum(np.asarray(law.sf(values)), (1 - level) / 2)
     values, probs = table_of(law)
     survival = np.append(np.cumsum(probs[::-1])[::-1][1:], 0)
-    shown = (probs > 0) & (survival < 0.999) & (values <= quantiles(law, level))
-    return values[shown], np.maximum(survival[shown], (1 - level) / 2)
+    shown = (probs > 0) & (survival > 0) & (survival < 0.999) & (values <= quantiles(law, level))
+    return values[shown], survival[shown]

@@ -19,9 +19,10 @@ from jaxrisk.models.base import Model
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.reinsurance.grid_form import JointForm, TotalForm, with_flow
 from jaxrisk.models.reinsurance.inversions import MOST_HITS
-from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw, Total
+from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
 from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
+from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty
 from jaxrisk.numerics.tracing import as_known, first_order_only, known, refuse_gradient
 from jaxrisk.programs.memo import remembered

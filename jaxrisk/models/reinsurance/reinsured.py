@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.segments import Parts
-from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, as_loss
+from jaxrisk.distributions.loss import ClaimChange, Loss, Moments, Reading, Recipe, as_loss
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Lattice
 from jaxrisk.lattice.tabulate import as_lattice
@@ -19,8 +19,9 @@ from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
 from jaxrisk.models.reinsurance.grid_form import moves
-from jaxrisk.models.reinsurance.joint_law import JointLaw, Total
+from jaxrisk.models.reinsurance.joint_law import JointLaw
 from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
+from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
@@ -126,6 +127,9 @@ class Reinsured(Covered):
 
     def _plain(self) -> Model:
         return self.model
+
+    def _reduced(self, reading: Reading) -> Moments:
+        return self.model._reduced(reading)  # the total's own moments need no treaty
 
     def _var(self) -> Array:
         return self.model._var()
