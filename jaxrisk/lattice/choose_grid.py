@@ -212,10 +212,9 @@ class _Search:
                 break
             # The error of a smooth law falls as the square of the step.
             wanted = step * max(0.8 * math.sqrt(target / error), 1 / 16)
-            if len(tried) > 1:  # this one is not smooth, so small steps down would be many
-                wanted = min(wanted, step / 4)
-                if table.form.is_costly():
-                    wanted = min(wanted, 1.01 * reach.needed / self.size_at(wanted, reach))
+            if len(tried) > 1 and table.form.is_costly():
+                # This law is not smooth, and each small step down would cost as much as a large.
+                wanted = 1.01 * reach.needed / self.size_at(min(wanted, step / 4), reach)
             step, size = self.layout(wanted, span, reach)
             if step >= 0.9 * tried[-1][1].step:
                 break

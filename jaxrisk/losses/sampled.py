@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
@@ -77,6 +78,14 @@ class SampledLosses(Losses):
 
     def _pmf(self, x: Array) -> Array:
         return super()._pmf(self._held(x))
+
+    def _as_component(self) -> Loss:
+        if self._has_gains():
+            raise ValueError(
+                "these losses have gains, and a law that is built on is never negative; change the "
+                "scenarios themselves, or use their layer or retained"
+            )
+        return super()._as_component()
 
     def _without_gains(self) -> Discrete:
         return Discrete(jnp.maximum(self.values, 0), self.probs)

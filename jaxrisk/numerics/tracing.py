@@ -139,3 +139,12 @@ def tracing_users(what: str) -> Iterator[None]:
             f"{what} must be written with jax.numpy, since it is compiled or differentiated: use "
             "jnp in place of np and math, jnp.where in place of if or a mask, and leave out float()"
         ) from error
+
+
+@custom_jvp
+def no_slope_where(condition: Array, x: Array) -> Array:
+    """`x`, whose derivative is NaN under `condition`."""
+    return x
+
+
+no_slope_where.defjvps(None, lambda tangent, _, condition, x: nan_where(condition, tangent))

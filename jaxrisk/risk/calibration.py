@@ -92,12 +92,12 @@ def _solved(like: Measure, law: Any, target: Array) -> tuple[Array, Array, Array
     # The inverse sinh keeps a huge value from making a secant's step look like the last.
     gap = lambda free: (jnp.arcsinh((_value(like, held, parameter_at(free)) - wanted) / size), None)
     free = zero_of_rising(gap, jnp.zeros(()), jnp.asarray(-_REACH), jnp.asarray(_REACH))
-    # Across a jump, the target is met from above if at all.
-    both = parameter_at(free + jnp.array([0.0, 3e-12]))
-    values = lax.map(partial(_value, like, held), both)
+    # The search may have ended on either side of a jump.
+    near = parameter_at(free + jnp.array([0.0, 3e-12, -3e-12]))
+    values = lax.map(partial(_value, like, held), near)
     best = jnp.nan_to_num(jnp.abs(values - wanted), nan=jnp.inf).argmin()
     missed = ~(jnp.abs(values[best] - wanted) <= _TOLERANCE * size)
-    return nan_where(missed, _following(like, law, target, both[best])), values[best], missed
+    return nan_where(missed, _following(like, law, target, near[best])), values[best], missed
 
 
 @custom_jvp

@@ -23,6 +23,7 @@ def test_limited_assets_on_a_grid_and_on_weighted_scenarios():
         close([paid.pmf(30), unpaid.pmf(0)], [0.3125, 0.75])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "terms"), [("layer", (5.3, 6.1, 0.8)), ("retained", (5.3, 6.1))])
 def test_terms_on_a_total_against_those_on_its_law(side, terms):
     losses = getattr(rk.aggregate(BOOK, rk.Grid(1 / 256, 2**14)), side)(*terms)
@@ -49,6 +50,7 @@ def test_the_tail_beyond_the_grid_keeps_its_variance_or_warns():
         losses.layer(100, 300).mean()
 
 
+@pytest.mark.slow
 def test_slopes_in_the_terms():
     losses = rk.aggregate(BOOK, rk.Grid(1 / 256, 2**14))
     slopes = jax.jit(jax.grad(lambda terms: losses.layer(*terms).mean()))((5.3, 6.0, 0.5))

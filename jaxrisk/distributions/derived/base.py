@@ -66,7 +66,9 @@ class Composite(WithDensity, WithAtoms):
         return Atoms.of(atoms, *(segment.each(Segment.nodes) for segment in segments))
 
     def _mean(self) -> Array:
-        return self._split_inside(jnp.zeros(())).stop_loss
+        parts = self._parts_of_law()
+        of_atoms = times(parts.atoms.probs, parts.atoms.values).sum()
+        return of_atoms + parts.smooth_split(jnp.zeros(())).stop_loss
 
     def _moment(self, k: Array) -> Array:
         (values, probs), segments = self._parts_of_law()

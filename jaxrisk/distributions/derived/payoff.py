@@ -51,13 +51,15 @@ class Payoff(eqx.Module):
             + jnp.where(is_past, above - self.limit, 0.0)
         )
 
-    def linear_parts(self) -> list[tuple[Any, Any, Any]]:
-        """The start, the end and the slope of each. None stands for a slope that is always zero."""
+    def linear_parts(self) -> list[tuple[Any, Any, Any, Any]]:
+        """The start, end, first value and slope of each. None is a slope that is always zero."""
         outside = 1.0 if self.keeps_the_rest else None
+        lower = self.attachment if self.keeps_the_rest else jnp.zeros(())
+        upper = lower + self.slope * jnp.where(self.limit < jnp.inf, self.limit, 0.0)
         return [
-            (0.0, self.attachment, outside),
-            (self.attachment, self.top, self.slope),
-            (self.top, jnp.inf, outside),
+            (0.0, self.attachment, jnp.zeros(()), outside),
+            (self.attachment, self.top, lower, self.slope),
+            (self.top, jnp.inf, upper, outside),
         ]
 
     def source(self, y: Any) -> Array:
@@ -78,10 +80,10 @@ class Payoff(eqx.Module):
     def of_parts(self, parts: Parts) -> Parts:
         atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
         for segment in parts.segments:
-            for start, end, slope in self.linear_parts():
+            for start, end, value, slope in self.linear_parts():
                 part = segment.between(start, end)
                 first = jnp.where(start < jnp.inf, start, 0.0)
-                value, mass = self(first), part.each(Segment.mass)
+                mass = part.each(Segment.mass)
                 if slope is None:
                     atoms.append((jnp.full(mass.shape, value), mass))
                     continue

@@ -33,9 +33,10 @@ class Ramp(NamedTuple):
     @staticmethod
     def of_layers(base: Any, weights: Array, attachments: Array, limits: Array) -> "Ramp":
         """`base` times an amount, plus `weights` times its part in each layer."""
-        # Where one layer ends as the next begins, the end comes first.
+        # Where a layer ends as another begins, the end comes first.
         knots = jnp.concatenate([jnp.zeros(1), attachments + limits, attachments])
-        order = jnp.argsort(lax.stop_gradient(knots), stable=True)
+        is_late = jnp.concatenate([jnp.zeros(1), limits == 0, jnp.zeros_like(limits)])
+        order = jnp.lexsort((is_late, lax.stop_gradient(knots)))
         slopes = jnp.cumsum(jnp.concatenate([jnp.full(1, base), -weights, weights])[order])
         return Ramp(knots[order], jnp.where(slopes < FLAT, tangent_only(slopes), slopes))
 

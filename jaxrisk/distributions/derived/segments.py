@@ -21,7 +21,7 @@ from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.sums import sums_before, sums_from
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, tangent_only
 from jaxrisk.programs.stage import stage
 
 LISTED_COUNTS = 2**13
@@ -89,7 +89,7 @@ class Segment(NamedTuple):
     def source(self, y: Any) -> Array:
         """The law's own amount that becomes y, held within the segment."""
         x = self.low + times(1 / self.slope, y - self.shift)
-        return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
+        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def image(self, x: Any) -> Array:
         return self.shift + times(self.slope, x - self.low)
@@ -101,8 +101,15 @@ class Segment(NamedTuple):
         low, high = jnp.where(is_far, 0.0, low), jnp.where(is_far, 0.0, high)
         return self._replace(low=low, high=high, shift=self.image(low))
 
+    def _law_split(self, x: Array) -> Split:
+        split = self.law._split(x)
+        if isinstance(self.low, float):
+            return split
+        rise = rise_from_zero(self.law, x)
+        return split._replace(cdf=split.cdf + rise, sf=split.sf - rise)
+
     def _ends(self) -> list[Split]:
-        both = self.law._split(
+        both = self._law_split(
             jnp.stack([jnp.asarray(self.low, float), jnp.asarray(self.high, float)])
         )
         return [Split(*(field[i] for field in both)) for i in (0, 1)]
@@ -112,7 +119,7 @@ class Segment(NamedTuple):
 
     def split(self, y: Array) -> Split:
         x, (first, last) = self.source(y), self._ends()
-        here, mass = self.law._split(x), _chance(first, last)
+        here, mass = self._law_split(x), _chance(first, last)
         rise = _area(first, here) - (x - self.low) * last.sf
         rest = _area(here, last) - times(last.sf, self.high - x)
         # At an end these are differences of equal numbers, which XLA may round in two ways.
@@ -162,6 +169,12 @@ class Segment(NamedTuple):
         fall = weights / (lower * upper) * (1 - k / jnp.where(is_heavy, index, k + 1))
         rest = terms[last] * jnp.maximum(1 / fall - 0.5 + (fall - mesh_step(_MESH)) / 12, 0)
         return jnp.where(k < index, terms.sum() + jnp.where(is_heavy, rest, 0.0), jnp.inf)
+
+
+def rise_from_zero(law: Any, x: Array) -> Array:
+    """Zeros, with the slope from the right that a cdf lacks at x = 0, where a term may start."""
+    height = jnp.exp(lax.stop_gradient(law)._logpdf(jnp.zeros(1))[0])
+    return jnp.where(height < jnp.inf, height, 0.0) * tangent_only(jnp.where(x == 0, x, 0.0))
 
 
 def _chance(first: Split, last: Split) -> Array:

@@ -10,8 +10,9 @@ from jax import Array
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
-from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
+from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of, rise_from_zero
 from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.numerics.arithmetic import real_times, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers
 from jaxrisk.numerics.loops.masking import fold_needed
@@ -57,7 +58,8 @@ class Truncated(Composite, Countable):
         return _Window.of(self.law, self.low, self.high)
 
     def _parts_of_law(self) -> Parts:
-        return parts_of(self.law).between(self.low, self.high).weighted(1 / self._window().mass)
+        parts = parts_of(self.law).between(self.low, self.high)
+        return parts.weighted(1 / parts.mass())
 
     def _log_tails(self, x: Array) -> LogTails:
         level = super()._log_tails(x)
@@ -108,6 +110,8 @@ class _Window(NamedTuple):
     @staticmethod
     def of(law: Distribution, low: Array, high: Array) -> "_Window":
         cdf, sf = law._probabilities(jnp.stack([low, high]))
+        rise = rise_from_zero(law, jnp.stack([low, high])) if isinstance(law, Severity) else 0.0
+        cdf, sf = cdf + rise, sf - rise
         mass = jnp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
         # A level at the very edge must not fall on an atom outside.
         margin = 1e-11 * law._has_atoms * jnp.minimum(cdf, sf) / mass

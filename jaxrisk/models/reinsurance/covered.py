@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.base import NeedsSimulation
-from jaxrisk.distributions.loss import Sampler, planned, with_fields
+from jaxrisk.distributions.loss import ClaimChange, Moments, Reading, Sampler, planned, with_fields
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Approximate, GridForm, Lattice
 from jaxrisk.lattice.tabulate import as_lattice
@@ -162,12 +162,17 @@ class Covered(WithTreaties):
         )
 
     def _tabled(self) -> TabledMoments:
-        return self._moments or _moments(self)
+        return self._moments or _moments(self, len(self.lines) > 1)
 
     def _prepared(self, for_mean: bool = False) -> Self:
         return with_fields(
             self, _line_means=self._means(), _moments=None if for_mean else self._tabled()
         )
+
+    def _reduced(self, reading: Reading) -> Moments:
+        """The total's own moments need no split by line, which is most of the work."""
+        own = self._prepared(for_mean=True)
+        return own if reading == "mean" else with_fields(own, _moments=_moments(self, False))
 
     def _cov_with_total(self) -> Array:
         return self._tabled().cov_with_total
@@ -211,6 +216,12 @@ class Covered(WithTreaties):
         own = under(held._claims, rest, False)._atom_amounts(least)
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
+    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
+        raise TypeError(
+            "of a reinsured model, only the net of treaties with no aggregate terms has single "
+            "claims; put all the treaties in one Reinsured, or use Layer or Retained on a total"
+        )
+
     def _line_sampler(self) -> Sampler:
         return split_sampler(self.model, self._terms(), self._select)
 
@@ -243,8 +254,11 @@ _means_of = stage(lambda cover: cover._means_on(POINTS))
 
 
 @remembered
-def _moments(cover: Covered) -> TabledMoments:
-    return _moments_of(cover._planned())
+def _moments(cover: Covered, by_line: bool) -> TabledMoments:
+    return _moments_of(cover._planned(), by_line)
 
 
-_moments_of = stage(lambda cover: TabledMoments.of(cover, cover._plain(), cover._reach()))
+@stage
+def _moments_of(cover: Covered, by_line: bool) -> TabledMoments:
+    size = 2**11 if cover._inversion == "frequencies" else 2**14
+    return TabledMoments.of(cover, cover._plain(), cover._reach(), size, by_line)

@@ -61,6 +61,16 @@ def moves(law: Lattice) -> Array:
     return flows if law.drift is None else flows + law.drift
 
 
+def on_support(amounts: Array, law: Lattice) -> Array:
+    """`amounts`, each at the nearest point where `law`, which was rounded otherwise, has mass."""
+    masses, index = lax.stop_gradient(law.masses()), jnp.arange(len(amounts))
+    has_mass = masses > 1e-13 * (masses + lax.stop_gradient(law.survival)) + 1e-17
+    before = lax.cummax(jnp.where(has_mass, index, -len(index)))
+    after = lax.cummin(jnp.where(has_mass, index, 2 * len(index)), reverse=True)
+    nearest = jnp.where(index - before <= after - index, before, after)
+    return jnp.zeros_like(amounts).at[jnp.clip(nearest, 0, len(index) - 1)].add(amounts)
+
+
 def with_flow(law: Lattice) -> Lattice:
     """The same law, in which only peaks drift. The rest of the mass flows from point to point.
 

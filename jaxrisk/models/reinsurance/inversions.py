@@ -32,9 +32,14 @@ _RAREST_STATE = 2e-15
 _CHOICES = np.array([[math.comb(n, k) for k in range(MOST_HITS)] for n in range(MOST_HITS)], float)
 
 
+def points_along(size: int) -> int:
+    """Those on T's grid. It reaches past the total's, since a payment brings a large T back."""
+    return max(min(8 * size, 2**12), size + size // 4 + 2 * (size % 4))
+
+
 def most_points(size: int) -> int:
-    """Those on T's grid for `by_frequencies`, whose time is their product with `size`."""
-    return min(size, max(2**27 // size, 512))
+    """Those that `by_frequencies` may use, whose time is their product with `size`."""
+    return min(points_along(size), max(2**27 // size, 512))
 
 
 class Axes(NamedTuple):
@@ -59,10 +64,10 @@ class Axes(NamedTuple):
     def on_grid(self, amounts: Array, masses: Array, atomic: Any) -> Array:
         """`masses` at `amounts`, on the total's grid. If `atomic`, only those that lie on it."""
         amounts, step = lax.stop_gradient((amounts, self.step))
-        point, raised, on_point = neighbours(amounts, step, len(amounts), "mean")
+        point, raised, on_point = neighbours(amounts, step, self.fft.size, "mean")
         masses, point = jnp.where(atomic & ~on_point, 0.0, masses), point.astype(jnp.int32)
         both = jnp.stack([masses * (1 - raised), masses * raised], axis=1)
-        both = jnp.zeros_like(both).at[point].add(both, mode="drop")
+        both = jnp.zeros_like(both, shape=(self.fft.size, 2)).at[point].add(both, mode="drop")
         return both[:, 0] + jnp.pad(both[:-1, 1], (1, 0))
 
 
@@ -74,14 +79,14 @@ def by_hits(
     room: int, form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any
 ) -> Array:
     """Fewer claims than `room` must reach the layer."""
-    (claim,), size = contents(form), axes.fft.size
+    (claim,), size, length = contents(form), axes.fft.size, axes.along.size
     below, inside, above = masses = pick(claim, marks)
     _, within, past = lax.stop_gradient(jnp.maximum(masses.sum(axis=1), 0))
     hit = jnp.maximum(within + past, 1e-100)
 
     # Cauchy's formula gives the pgf's Taylor coefficients about the transform below the layer.
     # The last point is z = 1, where they are the chances of each number of hits.
-    centres = jnp.append(axes.fft.forward(below), below.sum()) - 1
+    centres = jnp.append(axes.fft.forward(below[:size]), below.sum()) - 1
     counts = np.arange(room)
     circle = hit * np.exp(2j * np.pi * counts / room)
     pgfs = form.transform(lambda *_: (centres[:, None] + circle).ravel(), None)
@@ -91,9 +96,9 @@ def by_hits(
     needed = lax.stop_gradient(given_hits[:, -1:].real) * chances > _RAREST_STATE
 
     log_inside, log_within = _log(axes.along.forward(inside / hit)), _log(inside.sum() / hit)
-    log_above = _log(axes.fft.forward(above / hit))
-    turns = jnp.arange(size // 2 + 1) * axes.full % size
-    log_full = -(axes.along.tilt * axes.full + 2j * np.pi * turns) / size
+    log_above = _log(axes.fft.forward(above[:size] / hit))
+    turns = jnp.arange(length // 2 + 1) * axes.full % length
+    log_full = -(axes.along.tilt * axes.full + 2j * np.pi * turns) / length
 
     def add_hits(total: Array, hits: Array) -> Array:
         def add_state(total: Array, above: Array) -> Array:
@@ -115,7 +120,7 @@ def by_frequencies(
     form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any
 ) -> Array:
     size, points, tilt = axes.fft.size, axes.points, axes.along.tilt
-    index, half = jnp.arange(size), most_points(size) // 2 + 1
+    index, half = jnp.arange(axes.along.size), most_points(size) // 2 + 1
     forward = lambda masses: jnp.fft.fft(masses * axes.fft.powers(-1))
 
     def add_state(total: Array, frequency: Array) -> Array:
@@ -128,10 +133,12 @@ def by_frequencies(
         def read(claim: Any, marks: Array | None) -> Array:
             below, inside, above = pick(claim, marks)
             inside = axes.on_grid(axes.rests, inside * elementary.exp(log_power(index)), atomic)
-            return forward(below + inside + above * elementary.exp(log_power(axes.full))) - 1
+            return (
+                forward((below + above * elementary.exp(log_power(axes.full)))[:size] + inside) - 1
+            )
 
         sums = (index < points) * elementary.exp(-log_power(jnp.minimum(index, points))) / points
-        sums = jnp.where(is_last, index == size - 1, sums.at[-1].add(-sums.sum()))
+        sums = jnp.where(is_last, index == index[-1], sums.at[-1].add(-sums.sum()))
         # A frequency's mirror image adds its conjugate, and only the real part is kept.
         copies = jnp.where(is_last | (2 * frequency % points == 0), 1, 2)
         added = axes.on_grid(axes.values, copies * sums * weights, atomic)

@@ -34,6 +34,7 @@ from jaxrisk.models.reinsurance.inversions import (
     by_frequencies,
     by_hits,
     most_points,
+    points_along,
 )
 from jaxrisk.models.reinsurance.recoveries import dividing, in_layer
 from jaxrisk.models.reinsurance.total import Total
@@ -93,7 +94,8 @@ class JointLaw(eqx.Module):
         is_easy = ~in_any_member(~is_easy) & (inversion != "frequencies")
         unit, points, is_short = _axis(model, treaty, of_sum, hits, is_easy, step, size)
 
-        nodes = unit * jnp.arange(size)
+        length = points_along(size)
+        nodes = unit * jnp.arange(length)
         claims = treaty.attachments + jnp.clip(
             nodes, 1e-9 * unit, lax.stop_gradient(treaty.limits) * (1 - 1e-14)
         )
@@ -106,15 +108,18 @@ class JointLaw(eqx.Module):
         regions = ramps, ends[:-1], ends[1:], jnp.stack([step, unit, step])
         form = with_slots(model, lambda claim: _cut(claim, regions, rests, rest_slopes, rule))
 
-        sums = tabulate(in_layer(model, treaty, False), unit, size, rule, "fft")
+        sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()
         mean += times(sums.rows.probs, rounded(of_sum(sums.rows.values))).sum()
         past = lax.stop_gradient(
-            jnp.where(jnp.arange(size + 1) >= points - 1, sums.rows.probs, 0).sum()
+            jnp.where(jnp.arange(length + 1) >= points - 1, sums.rows.probs, 0).sum()
         )
-        full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), size - 1)
-        bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step)
-        ffts = (TiltedFFT(tilt_for(x), jnp.asarray(False), size) for x in (bound, past))
+        full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
+        bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step, size)
+        ffts = (
+            TiltedFFT(tilt_for(x), jnp.asarray(False), n)
+            for x, n in [(bound, size), (past, length)]
+        )
         axes = Axes(step, unit, points, full, rests, values, *ffts)
         exact = _is_exact(form, sums, axes)
         # Past the end of T's grid, the lines' parts of T are known only on average.
@@ -158,7 +163,7 @@ class JointLaw(eqx.Module):
         ]
         is_needed = (kind == 0) | ((chance > 1e-13) & weights.any() & ~self.exact)
         find = lambda: self.axes.fft.cleaned(self.masses(pick, weights, kind > 0))
-        return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros_like(weights))
+        return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros(self.axes.fft.size))
 
     def line_amounts(self, marks: Array) -> Array:
         """To first order, the sum of marks[i] E[line i; total = point].
@@ -166,7 +171,7 @@ class JointLaw(eqx.Module):
         A line has its own claims' rests, and its part of T times H(T) / T.
         """
         axes = lax.stop_gradient(self.axes)
-        points, nodes = (x * jnp.arange(axes.fft.size) for x in (axes.step, axes.unit))
+        points, nodes = (x * jnp.arange(axes.along.size) for x in (axes.step, axes.unit))
         of_rests = jnp.stack([points, axes.rests, points])
         of_layer = jnp.stack([0 * nodes, nodes, jnp.full_like(nodes, axes.full * axes.unit)])
 
@@ -190,16 +195,17 @@ def _axis(
     """The step of T's grid, how many of its points are needed, and whether it has too few."""
     model, treaty, of_sum, step = lax.stop_gradient((model, treaty, of_sum, step))
     last_kink = treaty.deductibles + jnp.where(treaty.covers < jnp.inf, treaty.covers, 0.0)
-    needed = last_kink + ratio(step * size, of_sum.last_slope, step * size / 4)
+    is_straight = of_sum.slopes.min() == of_sum.slopes.max()
+    needed = ~is_straight * last_kink + ratio(step * size, of_sum.last_slope, step * size / 4)
     if len(model.lines) > 1:
         mean = in_layer(model, treaty, False)._mean()
         bulk = jnp.where(mean < jnp.inf, jnp.minimum(32 * mean, 4 * mean + 12 * treaty.limits), 0)
         needed = jnp.maximum(needed, jnp.where(of_sum.last_slope > 0, 0.0, bulk))
     needed = jnp.minimum(needed, times(treaty.limits, jnp.ceil(hits) + 1))
-    most = jnp.where(is_easy, size, most_points(size))
+    most = jnp.where(is_easy, points_along(size), most_points(size))
     unit = dividing(treaty.limits, jnp.maximum(step, needed / (most - 2)))
     unit = jnp.where(treaty.limits > 0, jnp.minimum(unit, treaty.limits), unit)
-    points = jnp.where(is_easy, size, jnp.minimum(jnp.ceil(needed / unit) + 2, most))
+    points = jnp.where(is_easy, most, jnp.minimum(jnp.ceil(needed / unit) + 2, most))
     return unit, points, points * unit < needed
 
 
@@ -229,12 +235,12 @@ def _cut(claim: Any, regions: tuple, rests: Array, rest_slopes: Array, rule: Rul
     return _Claim(masses, atoms, drifts, laws.exact.all(), beyond, mean, excess)
 
 
-def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array) -> Array:
+def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array, size: int) -> Array:
     """Chernoff's, for a total to which the layer adds the `most` that it can."""
     form, rests, most, step = lax.stop_gradient((form, rests, most, step))
     points = step * jnp.arange(len(rests))
     amounts = jnp.stack([points, rests + most, points + most[full.astype(int)]]).ravel()
-    growth = jnp.exp(jnp.minimum(amounts[:, None] * CHERNOFF_TILTS / (step * len(rests)), 700))
+    growth = jnp.exp(jnp.minimum(amounts / (step * size), 1)[:, None] * CHERNOFF_TILTS)
 
     def read(claim: _Claim, _: Any) -> Array:
         masses = jnp.maximum(claim.masses.sum(axis=0), 0).ravel()
@@ -244,7 +250,7 @@ def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array) -> Ar
 
 
 def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
-    is_off = lambda x: ~neighbours(x, axes.step, axes.fft.size, "mean")[2]
+    is_off = lambda x: ~neighbours(x, axes.step, axes.along.size, "mean")[2]
     is_sure = lambda claim: (
         claim.exact.all() & ~((claim.masses[..., 1, :] > 1e-20) & is_off(axes.rests)).any()
     )

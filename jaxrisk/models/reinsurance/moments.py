@@ -17,8 +17,6 @@ from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.sums import sums_from
 
-_SIZE = 2**14
-
 
 def reach_of(model: Model) -> Array:
     """An amount well into the tail. Variance over mean is about the size of a large claim."""
@@ -26,9 +24,15 @@ def reach_of(model: Model) -> Array:
     return jnp.where(var < jnp.inf, mean + 12 * root(var) + 12 * ratio(var, mean), jnp.inf)
 
 
+def _round_above(step: Array) -> Array:
+    """A step that divides round amounts, so that atoms at a kink of the terms stay on it."""
+    steps = 10.0 ** jnp.floor(jnp.log10(step)) * jnp.array([1, 1.25, 2, 2.5, 4, 5, 10])
+    return steps[(steps >= step).argmax()]
+
+
 @final
 class TabledMoments(eqx.Module):
-    """`shares` are each line's of each row, and `plain` is the sum over claims."""
+    """`shares` are each line's of each row, or a single 1. `plain` is the sum over claims."""
 
     values: Array
     probs: Array
@@ -39,11 +43,11 @@ class TabledMoments(eqx.Module):
     error: Array
 
     @staticmethod
-    def of(model: Model, plain: Model, reach: Array) -> "TabledMoments":
-        step = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1.0) / _SIZE
-        table, check = (tabulate(x, step, _SIZE, "mean", "fft") for x in (model, plain))
+    def of(model: Model, plain: Model, reach: Array, size: int, by_line: bool) -> "TabledMoments":
+        step = _round_above(jnp.where((reach > 0) & (reach < jnp.inf), reach, 1.0) / size)
+        table, check = (tabulate(x, step, size, "mean", "fft") for x in (model, plain))
         values, probs = jnp.minimum(table.rows.values, 1e90), table.rows.probs
-        parts = jnp.ones((1, 1)) if len(model.lines) == 1 else jnp.minimum(table.parts(), 1e90)
+        parts = jnp.minimum(table.parts(), 1e90) if by_line else jnp.ones((1, 1))
         shares = ratio(parts, parts.sum(axis=1, keepdims=True), 1 / parts.shape[1])
         central = lambda k, x, p: p @ (x - p @ x) ** k
         own = jnp.minimum(check.rows.values, 1e90), check.rows.probs
@@ -62,7 +66,9 @@ class TabledMoments(eqx.Module):
     def cgf(self, t: Array) -> Array:
         """It holds where the entries of `t` are equal, and to first order around there."""
         diverges = self._diverges(t.max())
-        exponents = self.values * (self.shares @ jnp.where(diverges, 0.0, t))
+        exponents = self.values * (
+            self.shares @ jnp.where(diverges, 0.0, t[: self.shares.shape[1]])
+        )
         return jnp.where(diverges, jnp.inf, log_mean_exp(self.probs, exponents))
 
     def _diverges(self, t: Array) -> Array:

@@ -53,21 +53,27 @@ def dividing(limit: Array, step: Array, rounder: tuple[int, ...] = (1,)) -> Arra
 def limited_means(layer: Model, limit: Array, amounts: Array, points: int = POINTS) -> Array:
     """Each line's part of E[min(T, d)], with a row for each of the `amounts` d."""
     means = layer._means()
+    scale = lax.stop_gradient(jnp.minimum(means.sum(), limit))
+    scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1.0)
 
     def at(amount: Array) -> Array:
         is_inside = (amount > 0) & (amount < jnp.inf)
-        cap = jnp.where(is_inside, amount, 1.0)
+        cap = jnp.where(is_inside, amount, scale)
         # The lines' parts depend on how far past the cap T goes, and the total does not.
         end = jnp.clip(4 * means.sum() + 12 * limit, 2 * cap, (2 if len(means) == 1 else 32) * cap)
-        table = tabulate(layer, dividing(limit, end / points, _ROUND), points, "mean", "fft")
-        total = table.rows.split(cap).limited_mean
+        step = dividing(jnp.where(limit < jnp.inf, limit, cap), end / points, _ROUND)
+        table = tabulate(layer, step, points, "mean", "fft")
+        # From zero, the mean rises with the chance of any loss.
+        _, any_loss, limited, _ = table.rows.split(jnp.stack([jnp.zeros(()), cap]))
+        total = jnp.where(is_inside, limited[1], jnp.where(amount > 0, 0.0, amount) * any_loss[0])
         if len(means) == 1:
             shares = jnp.ones(1)
         else:
             values = jnp.minimum(table.rows.values, 1e300)
-            shares = table.weigh_parts(ratio(jnp.minimum(values, cap), values), jnp.ones(()))
+            kept = jnp.minimum(values, jnp.where(is_inside, cap, step / 2))
+            shares = table.weigh_parts(ratio(kept, values), jnp.ones(()))
             shares = ratio(jnp.where(means < jnp.inf, shares, 0.0), shares.sum())
-        return jnp.where(is_inside, total * shares, jnp.where(amount > 0, means, 0.0))
+        return jnp.where(amount < jnp.inf, total * shares, means)
 
     return lax.map(at, amounts)
 

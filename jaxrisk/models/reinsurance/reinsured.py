@@ -18,7 +18,7 @@ from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
-from jaxrisk.models.reinsurance.grid_form import moves
+from jaxrisk.models.reinsurance.grid_form import moves, on_support
 from jaxrisk.models.reinsurance.joint_law import JointLaw
 from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
 from jaxrisk.models.reinsurance.total import Total
@@ -26,6 +26,7 @@ from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import stage
 
 
@@ -120,9 +121,8 @@ class Reinsured(Covered):
             law = lambda own: JointLaw.of(
                 self._claims, own, step, size, rule, self._inversion
             ).lattice()
-            amounts += lax.map(lambda own: moves(law(own)), self._pivots(terms, factors)).sum(
-                axis=0
-            )
+            paid = lax.map(lambda own: moves(law(own)), self._pivots(terms, factors))
+            amounts += on_support(paid.sum(axis=0), total)
         return amounts
 
     def _plain(self) -> Model:
@@ -148,7 +148,10 @@ class Reinsured(Covered):
         return self.model._doubt_of_cgf(t)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        return self.model._atom_amounts(least)
+        """With the terms, which cut a claim before its parts are rounded."""
+        own, terms = self.model._atom_amounts(least), self._terms()
+        cuts = np.array([known(terms.attachments), known(terms.limits)])[:, list(self._aggregated)]
+        return np.append(own, cuts[cuts < np.inf]) if own.any() else own
 
 
 def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
@@ -215,12 +218,6 @@ class _Net(_Side, Covered):
         slots = jax.eval_shape(lambda: with_slots(self._claims, lambda x: each_line(x, Parts.mass)))
         has_the_lines = contents(slots)[0].shape == marks.shape
         return law(self._inversion if has_the_lines else "frequencies").line_amounts(marks)
-
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
-        raise TypeError(
-            "aggregate terms apply to a period's sum, so this net has no single claims; put all "
-            "the treaties in one Reinsured, or use Layer and Retained for terms on its total"
-        )
 
 
 @final

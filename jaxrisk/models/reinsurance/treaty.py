@@ -13,7 +13,7 @@ from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import Printable, show
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers, as_floats, constant
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
 from jaxrisk.programs.stage import stage
 
 
@@ -66,6 +66,9 @@ class Treaty(Printable):
         self._deductible = unless(aggregate_deductible, deductible, 0)
         self._aggregate_limit = unless(aggregate_limit, most, np.inf)
         self.reinstatements = None if reinstatements is None else _as_rates(reinstatements, limit)
+        if self._has_aggregate_terms and isinstance(limit, Tracer):
+            # An empty layer's sum is always zero, and does not show how many claims would fill it.
+            self.limit = no_slope_where(self.limit == 0, self.limit)
 
     @property
     def aggregate_deductible(self) -> Array:

@@ -17,6 +17,7 @@ CLAIMS = rk.Compound(rk.Binomial(4, 0.6), rk.Losses.from_sample(EVENTS, CHANCES)
 # Each is the attachment, limit, share, aggregate deductible and aggregate limit.
 TOWER = [(3, 4, 0.5, 2, 8), (7, 3, 1, 0, np.inf)]
 OVERLAPPING = [(3, 6, 0.5, 1, 9), (6, 5, 0.5, 0, np.inf)]
+STOP_LOSS = [(0, np.inf, 1, 5, 10)]
 PLAIN = [(3, 4, 0.5, 0, np.inf), (9, np.inf, 1, 0, np.inf)]
 
 
@@ -50,7 +51,7 @@ def side_of(programme, side):
 
 
 def check_exact(model, lines, probs):
-    losses, totals = rk.aggregate(model, rk.Grid(0.5, 128)), lines.sum(axis=1).round(9)
+    losses, totals = rk.aggregate(model, rk.Grid(0.5, 100)), lines.sum(axis=1).round(9)
     values = np.unique(totals)
     close(losses.pmf(values), [probs[totals == x].sum() for x in values], 0, 1e-12)
     var = var_and_tvar(totals, probs, 0.9)[0]
@@ -64,7 +65,14 @@ def check_exact(model, lines, probs):
 @slow
 @pytest.mark.parametrize(
     ("programme", "side"),
-    [(TOWER, "net"), (TOWER, "ceded"), (TOWER, ""), (OVERLAPPING, "net"), (PLAIN, "net")],
+    [
+        (TOWER, "net"),
+        (TOWER, "ceded"),
+        (STOP_LOSS, ""),
+        (STOP_LOSS, "net"),
+        (OVERLAPPING, "net"),
+        (PLAIN, "net"),
+    ],
 )
 def test_the_exact_law_and_shares_by_enumeration(programme, side):
     model, lines, probs = side_of(programme, side)
@@ -82,6 +90,7 @@ def test_moments_of_the_net_by_enumeration():
     close(model.cgf(0.1), np.log(probs @ np.exp(0.1 * lines.sum(axis=1))), 1e-5)
 
 
+@slow
 def test_any_programme_is_simulated_on_the_gross_paths():
     programme = [(3, 4, 0.5, 2, 8), (7, 3, 1, 1, 3)]
     cover, (probs, net, paid) = covered(programme), every_year(programme)
@@ -147,6 +156,24 @@ def test_slopes_in_the_terms():
     close(both(at)[1], steps, 5e-3)
 
 
+@slow
+def test_slopes_at_terms_of_zero():
+    size, claims = rk.Exponential(0.2), rk.Compound(rk.Poisson(2), rk.Exponential(0.2))
+
+    def figures(x):
+        laws = rk.Layer(size, x, 3), rk.Layer(size, 2, x), rk.Retained(size, x, 3)
+        means = [law.mean() for law in (*laws, rk.Truncated(size, x))]
+        treaties = [rk.Treaty(x, 3), rk.Treaty(4, x), rk.Treaty(5, 3, aggregate_deductible=x)]
+        return *means, *rk.Reinsured(claims, treaties).premiums()
+
+    sf = stats.expon(scale=5).sf
+    of_laws = [sf(3) - 1, sf(2), 1 - sf(3), 1]
+    close(
+        jax.jit(jax.jacfwd(figures))(0.0),
+        [*of_laws, 2 * sf(3) - 2, 2 * sf(4), np.expm1(-2 * sf(5))],
+    )
+
+
 @pytest.mark.parametrize(
     ("build", "error", "cause"),
     [
@@ -159,7 +186,7 @@ def test_slopes_in_the_terms():
         (lambda: rk.Reinsured(CLAIMS, {"net": rk.Treaty(1, 2)}), ValueError, "'net'"),
         (lambda: rk.Reinsured(CLAIMS, [(1, 2)]), TypeError, "must be a Treaty"),
         (lambda: covered(PLAIN, rk.Gamma(2, 1)), TypeError, "no single claims"),
-        (lambda: covered(PLAIN, covered(TOWER).net), TypeError, "no single claims"),
+        (lambda: covered(PLAIN, covered(TOWER).net), TypeError, "single claims"),
     ],
 )
 def test_bad_terms_are_named(build, error, cause):
