@@ -233,7 +233,7 @@ class _Search:
         against = lambda coarse: doubling_error(table.rows, coarse.rows, self.level)
         if last and last.table and last.step >= 2 * step and table.form.is_costly():
             error, least = map(float, against(last.table))
-            if error <= self.rtol / 2:
+            if error <= self.rtol / 2 or last.step <= 2.001 * step:
                 return error, least
         error, least = map(float, against(self.table(2 * step, size)))
         return error, least

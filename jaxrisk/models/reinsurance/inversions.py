@@ -28,7 +28,7 @@ Pick = Callable[[Any, Array | None], Array]
 
 MOST_HITS = 64
 
-_RAREST_STATE = 2e-15
+_FAINTEST_STATE = 1e-15
 _CHOICES = np.array([[math.comb(n, k) for k in range(MOST_HITS)] for n in range(MOST_HITS)], float)
 
 
@@ -81,22 +81,23 @@ def by_hits(
     """Fewer claims than `room` must reach the layer."""
     (claim,), size, length = contents(form), axes.fft.size, axes.along.size
     below, inside, above = masses = pick(claim, marks)
-    _, within, past = lax.stop_gradient(jnp.maximum(masses.sum(axis=1), 0))
-    hit = jnp.maximum(within + past, 1e-100)
+    hit = jnp.maximum(lax.stop_gradient(masses[1:].sum()), 1e-100)
 
     # Cauchy's formula gives the pgf's Taylor coefficients about the transform below the layer.
-    # The last point is z = 1, where they are the chances of each number of hits.
-    centres = jnp.append(axes.fft.forward(below[:size]), below.sum()) - 1
-    counts = np.arange(room)
+    counts, centres = np.arange(room), axes.fft.forward(below[:size]) - 1
     circle = hit * np.exp(2j * np.pi * counts / room)
     pgfs = form.transform(lambda *_: (centres[:, None] + circle).ravel(), None)
     given_hits = jnp.fft.fft(pgfs.reshape(-1, room)).T / room
-    inner = np.maximum(counts[:, None] - counts, 0)
-    chances = _CHOICES[:room, :room] * (within / hit) ** inner * (past / hit) ** counts
-    needed = lax.stop_gradient(given_hits[:, -1:].real) * chances > _RAREST_STATE
-
     log_inside, log_within = _log(axes.along.forward(inside / hit)), _log(inside.sum() / hit)
     log_above = _log(axes.fft.forward(above[:size] / hit))
+
+    # A state is left out if, at the least total that it can give, it is below the FFT's rounding.
+    inner = np.maximum(counts[:, None] - counts, 0)
+    full_sums = axes.values[jnp.minimum(counts * axes.full, length - 1).astype(int)]
+    logs = inner * log_within.real + counts * log_above[0].real
+    logs -= axes.fft.tilt * (inner * axes.rests[0] + full_sums) / (size * axes.step)
+    needed = given_hits[:, :1].real * _CHOICES[:room, :room] * jnp.exp(logs) > _FAINTEST_STATE
+
     turns = jnp.arange(length // 2 + 1) * axes.full % length
     log_full = -(axes.along.tilt * axes.full + 2j * np.pi * turns) / length
 
@@ -110,7 +111,7 @@ def by_hits(
             return total + ways * elementary.exp(above * log_above) * axes.fft.forward(added)
 
         states = fold_needed(add_state, jnp.zeros_like(total), needed[hits])
-        return total + given_hits[hits, :-1] * states
+        return total + given_hits[hits] * states
 
     total = fold_needed(add_hits, jnp.zeros(size // 2 + 1, complex), needed.any(axis=1))
     return jnp.fft.irfft(total, size)

@@ -42,6 +42,7 @@ from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.masking import in_any_member
+from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import holds_nan, tangent_only
 
 Inversion = int | Literal["frequencies", "either"]
@@ -96,9 +97,9 @@ class JointLaw(eqx.Module):
 
         length = points_along(size)
         nodes = unit * jnp.arange(length)
-        claims = treaty.attachments + jnp.clip(
-            nodes, 1e-9 * unit, lax.stop_gradient(treaty.limits) * (1 - 1e-14)
-        )
+        # Just inside the layer, a claim's rest has the slopes that it has there.
+        parts = jnp.clip(nodes, 1e-9 * unit, lax.stop_gradient(treaty.limits) * (1 - 1e-14))
+        claims = treaty.attachments + parts
         rounded = lambda x: _rounded(x, step, rule)
         rests, rest_slopes = rounded(rest(claims)), rest.slope_at(claims)
         values, slopes = rounded(of_sum(nodes)), of_sum.slope_at(nodes)
@@ -111,16 +112,13 @@ class JointLaw(eqx.Module):
         sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()
         mean += times(sums.rows.probs, rounded(of_sum(sums.rows.values))).sum()
-        past = lax.stop_gradient(
-            jnp.where(jnp.arange(length + 1) >= points - 1, sums.rows.probs, 0).sum()
-        )
+        past = lax.stop_gradient(sum_after(sums.rows.probs, jnp.asarray(points - 2, int)))
         full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
         bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step, size)
-        ffts = (
-            TiltedFFT(tilt_for(x), jnp.asarray(False), n)
-            for x, n in [(bound, size), (past, length)]
+        circle = lambda mass, size: TiltedFFT(tilt_for(mass), jnp.asarray(False), size)
+        axes = Axes(
+            step, unit, points, full, rests, values, circle(bound, size), circle(past, length)
         )
-        axes = Axes(step, unit, points, full, rests, values, *ffts)
         exact = _is_exact(form, sums, axes)
         # Past the end of T's grid, the lines' parts of T are known only on average.
         is_shared = (len(model.lines) > 1) & (values[-1] < step * size)
@@ -158,9 +156,8 @@ class JointLaw(eqx.Module):
             return jnp.where((kind == 0) | is_flat, masses, claim.atoms)
 
         weights = jnp.where(kind == 0, 1.0, (self.slopes == 0) == (kind == 1))
-        chance = self.form.transform(lambda x, _: pick(x, None).sum()[None] - (1 + 0j), None).real[
-            0
-        ]
+        at_one = lambda claim, _: pick(claim, None).sum()[None] - (1 + 0j)
+        chance = self.form.transform(at_one, None).real[0]
         is_needed = (kind == 0) | ((chance > 1e-13) & weights.any() & ~self.exact)
         find = lambda: self.axes.fft.cleaned(self.masses(pick, weights, kind > 0))
         return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros(self.axes.fft.size))
