@@ -67,14 +67,15 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
     search = _Search(loss, float(level), float(rtol), largest)
     reach = search.scout()
     limits = reach.wished, reach.needed / search.largest
-    span = common_span(loss._atom_amounts(NO_MASS), *limits)
+    amounts = loss._atom_amounts(NO_MASS)
+    span = common_span(amounts, *limits)
     exact = None if span is None else search.exact(span, reach)
-    return exact or search.refine(span or _span_of_most(loss, *limits), reach)
+    return exact or search.refine(span or _span_of_most(loss, amounts, *limits), reach, amounts)
 
 
-def _span_of_most(loss: Loss, up_to: float, finest: float) -> float | None:
+def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) -> float | None:
     """A step for all but a few amounts, so that those few do not cost the others their atoms."""
-    amounts = np.unique(loss._atom_amounts(NO_MASS))
+    amounts = np.unique(amounts)
     smaller = amounts[: len(amounts) // 2 + 1] if len(amounts) > 3 else amounts
     choices = loss._atom_amounts(1e-9), loss._atom_amounts(1e-4), smaller
     return next(filter(None, (common_span(x, up_to, finest) for x in choices)), None)
@@ -189,11 +190,11 @@ class _Search:
             return reach.needed / self.largest, self.largest
         return step if aligned else min(step, reach.wished / size), size
 
-    def refine(self, span: float | None, reach: Reach) -> Choice:
+    def refine(self, span: float | None, reach: Reach, amounts: np.ndarray) -> Choice:
         """Shrink the step until doubling it no longer matters."""
         target = self.rtol / 2
         # Rounding moves an atom by a step, and a smooth law by its square.
-        safe_steps = self.rtol ** (-1 if self.loss._atom_amounts(NO_MASS).any() else -0.5)
+        safe_steps = self.rtol ** (-1 if amounts.any() else -0.5)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
         tried: list[tuple[float, Choice]] = []
         while True:
@@ -228,15 +229,21 @@ class _Search:
 
     def error_of(
         self, table: GridTable, step: float, size: int, last: Choice | None
-    ) -> tuple[float, float]:
-        """`doubling_error`. If a grid that is coarser still agrees, the doubled one is spared."""
-        against = lambda coarse: doubling_error(table.rows, coarse.rows, self.level)
-        if last and last.table and last.step >= 2 * step and table.form.is_costly():
-            error, least = map(float, against(last.table))
-            if error <= self.rtol / 2 or last.step <= 2.001 * step:
-                return error, least
-        error, least = map(float, against(self.table(2 * step, size)))
-        return error, least
+    ) -> tuple[float, ...]:
+        """`doubling_error`. A costly form's doubled table is spared if another check will do."""
+        against = lambda other: tuple(
+            map(float, doubling_error(table.rows, other.rows, self.level))
+        )
+        if table.form.is_costly():
+            # Against itself, a table shows only how far its atoms have spread.
+            is_first = last is None and size < self.largest and len(table.rows.atoms) > 1
+            if is_first and (own := against(table))[0] > self.rtol / 2:
+                return own
+            if last and last.table and last.step >= 2 * step:
+                own = against(last.table)
+                if own[0] <= self.rtol / 2 or last.step <= 2.001 * step:
+                    return own
+        return against(self.table(2 * step, size))
 
     def shortfall(self, error: float, size: int) -> str:
         return (

@@ -26,7 +26,7 @@ from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient, tangent_only
 from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs.stage import repeated_stage, stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
 
@@ -96,7 +96,8 @@ class SimulatedLosses(SampledLosses):
     def of(model: Model, run: Run) -> "SimulatedLosses":
         # The lines' sums are only passed on, so they need not go through a program.
         sums = run.tally._replace(lines=None, crosses=None, line_squares=None)
-        rows, paths, squares, tail_index = _table(model, sums, run.ranges)
+        invalid, tail_index = _of_model(model)
+        rows, paths, squares = _table(sums, run.ranges, invalid)
         return SimulatedLosses(rows, paths, squares, model, tail_index, constant(1), run)
 
     def merge(self, other: Losses) -> Losses:
@@ -203,9 +204,12 @@ class SimulatedLosses(SampledLosses):
 _weighed = stage(lambda losses, weights: weights @ losses._parts())
 
 
-@stage
-def _table(model: Model, tally: Tally, ranges: Array) -> tuple[Rows, Array, Array | None, Array]:
-    """The rows, the number of paths, their weights' squares, and the model's tail index."""
+_of_model = stage(lambda model: (holds_nan(model), model._tail_index()))
+
+
+@repeated_stage
+def _table(tally: Tally, ranges: Array, invalid: Array) -> tuple[Rows, Array, Array | None]:
+    """The rows, the number of paths, and their weights' squares."""
     weights, least, most = tally.weights, tally.least, tally.most
     whole, mean = total(weights), ratio(tally.totals, weights)
     # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
@@ -216,10 +220,10 @@ def _table(model: Model, tally: Tally, ranges: Array) -> tuple[Rows, Array, Arra
     values = jnp.where(
         weights > 0, centre + tangent_only(jnp.where(jnp.isfinite(mean), mean, 0)), ends
     )
-    checked = partial(nan_where, holds_nan(model))
+    checked = partial(nan_where, invalid)
     rows = Rows(checked(values), checked(weights / whole), widths, jnp.zeros(1))
     squares = None if tally.squares is None else tally.squares / whole**2
-    return rows, jnp.diff(ranges).sum(), squares, model._tail_index()
+    return rows, jnp.diff(ranges).sum(), squares
 
 
 def _joined(ranges: np.ndarray) -> np.ndarray:

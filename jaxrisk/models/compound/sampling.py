@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.roots import count_above, first_whole_number
+from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.sums import running_counts, total
 from jaxrisk.programs.program import on_a_cpu
 
@@ -66,8 +66,11 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     if not on_a_cpu():  # the host decides on each turn of a loop, so a GPU takes few
         start = jnp.zeros((), int), zeros
         return lax.while_loop(lambda state: crowded(state[0]), several_rounds, start)
-    most = jnp.where(is_light, jnp.ceil(_FLAT_COST * mean), 0.0)  # by Markov's inequality
-    rounds = first_whole_number(lambda done: ~crowded(done), most).astype(int)
+    # By Cantelli's inequality, the count that a third of the paths exceed is this near the mean.
+    spread = jnp.sqrt(jnp.maximum(counts @ counts / n - mean**2, 0) + 1e-9 * mean**2)
+    least = jnp.where(is_light, jnp.maximum(jnp.floor(mean - 0.71 * spread), 0), 0.0)
+    most = jnp.where(is_light, jnp.floor(mean + 1.42 * spread), 0.0)
+    rounds = (least + first_whole_number(lambda k: ~crowded(least + k), most - least)).astype(int)
     add = lambda done, totals: jax.tree.map(jnp.add, totals, one_round(done))
     return rounds, lax.fori_loop(0, rounds, add, zeros)
 
@@ -82,7 +85,8 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
             marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
             return running_counts(marks).astype(jnp.int32)
 
-        first, last = count_above(-ends, -(tile * n + np.array([1, n])))
+        method = "scan" if on_a_cpu() else "scan_unrolled"  # one kernel on either
+        first, last = jnp.searchsorted(ends, tile * n + np.array([1, n]), method=method)
         owners = lax.cond(first == last, lambda: jnp.full(n, first), paths)
         drawn = claim(stream.branch(tile), jnp.minimum(owners, n - 1))
         to_one = lambda old, new: old.at[..., first].add(new @ jnp.ones(n), mode="drop")
