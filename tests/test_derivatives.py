@@ -162,3 +162,58 @@ def test_a_custom_rule_outlasts_a_loop():
         jax.lax.map(lambda x: rk.Gamma(3, rate).ppf(x), np.full(1, 0.7))[0] ** 2
     )
     close(jax.hessian(in_a_loop)(2.0), 1.5 * in_a_loop(2.0))
+
+
+def figures_of(law, x):
+    """Of every kind, in the unit `x`, and read at amounts that are at no kink."""
+    moments = law.mean() / x, law.var() / x**2, law.moment(2) / x**2, law.cgf(-0.1 / x)
+    cuts = law.sf(0.3 * x), law.stop_loss(0.3 * x) / x, law.limited_mean(1.3 * x) / x
+    return jnp.stack([*moments, *cuts, rk.DualPower(2)(law) / x, rk.TVaR(0.2)(law) / x])
+
+
+@pytest.mark.parametrize("name", each(SEVERITIES, ()))
+def test_a_quantile_in_its_level_and_its_parameters(name):
+    x = values_of(name)[3]
+    check(lambda p: moved(name, p).ppf(np.array([0.3, 0.99]) + p[3] / 10).sum() / x, 4)
+
+
+EDGES = {
+    "a layer's attachment": lambda law, x: rk.Layer(law, x, 3),
+    "a layer's limit": lambda law, x: rk.Layer(law, 2, x),
+    "a retention's attachment": lambda law, x: rk.Retained(law, x, 3),
+    "a retention's limit": lambda law, x: rk.Retained(law, 2, x, 0.5),
+    "a layer's share": lambda law, x: rk.Layer(law, 1, 3, x),
+    "a truncation": lambda law, x: rk.Truncated(law, x, 9),
+}
+
+
+@slow
+@pytest.mark.parametrize("edge", EDGES)
+def test_a_term_of_zero(edge):
+    """Against a polynomial through values to the right. The density may start at zero."""
+    figures = lambda shape, x: figures_of(EDGES[edge](rk.Weibull(shape, 4), x), 4.0)
+    first = lambda shape, x: jax.jvp(lambda x: figures(shape, x), (x,), (1.0,))
+    both = private_stage(lambda shape, x: jax.jvp(lambda x: first(shape, x), (x,), (1.0,)))
+    points = 0.01 * (1 - np.cos(np.pi * (np.arange(7) + 0.5) / 7))
+    for shape in 1.0, 2.0:
+        with in_numpy():
+            (_, slopes), (_, bends) = both(shape, 0.0)
+            fitted = np.polyfit(points, [both(shape, x)[0][0] for x in points], 6)
+        close(slopes, fitted[-2], 1e-6, 1e-8)
+        # A flat stretch is an atom, whose spread as the share leaves zero is not followed.
+        is_known = ~np.isnan(bends) if "share" in edge else np.ones(9, bool)
+        assert is_known.sum() >= 8
+        close(np.asarray(bends)[is_known], 2 * fitted[-3][is_known], 1e-4, 1e-5)
+
+
+@slow
+def test_a_term_of_zero_at_a_pole_of_the_density():
+    def means(rate, x):
+        law = rk.Weibull(0.5, 1 / rate)
+        return jnp.stack([rk.Layer(law, x).mean(), rk.Truncated(law, x).mean()])
+
+    slopes = lambda at: jax.jacfwd(means, at)
+    run = lambda function: private_stage(function)(2.0, 0.0)
+    close(run(jax.jacfwd(slopes(0), 0)), [1 / 2, 1 / 2])
+    np.testing.assert_allclose(run(slopes(1)), [-1, np.nan])
+    assert np.isnan(run(jax.jacfwd(slopes(1), 1))).all()

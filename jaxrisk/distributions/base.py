@@ -124,6 +124,9 @@ class Distribution(Loss):
         """The cdf and sf, when the rest of the split is not wanted."""
         return self._split(x)[:2]
 
+    def _stop_loss(self, d: Array) -> Array:
+        return self._split(d).stop_loss
+
     def _log_tails(self, x: Array) -> LogTails:
         """The cdf and sf as logs, which go on where they themselves underflow."""
         cdf, sf = self._probabilities(x)
@@ -231,7 +234,7 @@ _limited_mean = at_amounts(lambda law, x: law._split(x).limited_mean)
 @compiled
 def _stop_loss(law: Distribution, d: Array) -> tuple[Array, Any]:
     doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_mean())
-    return nan_where(jnp.isnan(d), law._split(d).stop_loss), doubt
+    return nan_where(jnp.isnan(d), law._stop_loss(d)), doubt
 
 
 @compiled

@@ -27,6 +27,13 @@ def root(x: Array) -> Array:
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
 
 
+def power(x: Array, k: Array) -> Array:
+    """`x**k` for k > 0. At zero it has the derivatives of x and of x**2, and otherwise none."""
+    at_zero = jnp.where(x > 0, 0.0, x)
+    at_zero *= (k == 1) + (k == 2) * at_zero
+    return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** k, at_zero)
+
+
 def expm1_over(x: Array) -> Array:
     """(exp(x) - 1) / x, by its series where that is nearly 0 / 0."""
     flat = jnp.abs(x) < 1e-3

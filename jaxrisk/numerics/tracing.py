@@ -148,3 +148,17 @@ def no_slope_where(condition: Array, x: Array) -> Array:
 
 
 no_slope_where.defjvps(None, lambda tangent, _, condition, x: nan_where(condition, tangent))
+
+
+@custom_jvp
+def no_curvature_where(condition: Array, x: Array) -> Array:
+    """`x`, in which a second derivative is NaN under `condition`."""
+    return x
+
+
+no_curvature_where.defjvps(
+    None,
+    lambda tangent, _, condition, x: (
+        tangent * no_slope_where(condition, 1 + 0 * jnp.where(condition, x, 0.0))
+    ),
+)

@@ -12,7 +12,7 @@ from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, Wit
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.arithmetic import power, times
 from jaxrisk.numerics.quadrature import gauss_panels
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
@@ -26,8 +26,18 @@ class Composite(WithDensity, WithAtoms):
     @abstractmethod
     def _parts_of_law(self) -> Parts: ...
 
+    def _parts_for_moments(self) -> Parts:
+        """These may have flat segments, which keep every derivative in their slopes."""
+        return self._parts_of_law()
+
     def _split_inside(self, x: Array) -> Split:
         return self._parts_of_law().split(x)
+
+    def _stop_loss(self, d: Array) -> Array:
+        """At zero it is the mean, whose slopes an atom that is about to leave zero would hide."""
+        both = self._split(jnp.append(d, 0.0)).stop_loss
+        own, is_zero = both[:-1].reshape(d.shape), (d == 0) & (both[-1] < jnp.inf)
+        return jnp.where(is_zero, own - both[-1] + self._mean(), own)
 
     def _pmf(self, x: Array) -> Array:
         inside = (x >= 0) & (x < jnp.inf)
@@ -62,19 +72,15 @@ class Composite(WithDensity, WithAtoms):
         return jnp.array([jnp.inf, *indices]).min()
 
     def _nodes(self) -> Atoms:
-        atoms, segments = self._parts_of_law()
-        return Atoms.of(atoms, *(segment.each(Segment.nodes) for segment in segments))
+        return self._parts_for_moments().nodes()
 
     def _mean(self) -> Array:
-        parts = self._parts_of_law()
-        of_atoms = times(parts.atoms.probs, parts.atoms.values).sum()
-        return of_atoms + parts.smooth_split(jnp.zeros(())).stop_loss
+        return self._parts_for_moments().amount()
 
     def _moment(self, k: Array) -> Array:
-        (values, probs), segments = self._parts_of_law()
-        powers = jnp.where(values > 0, jnp.where(values > 0, values, 1.0) ** k, 0.0)
+        (values, probs), segments = self._parts_for_moments()
         of_segments = (segment.added(lambda one: one.moment(k)) for segment in segments)
-        return jnp.where(k == 0, 1.0, sum(of_segments, times(probs, powers).sum()))
+        return jnp.where(k == 0, 1.0, sum(of_segments, times(probs, power(values, k)).sum()))
 
     def _var(self) -> Array:
         (values, probs), mean = self._nodes(), self._mean()
@@ -112,21 +118,36 @@ class Composite(WithDensity, WithAtoms):
         return Doubt.FAR_TAIL.when((share > 1e-8) & ~self._cgf_diverges(t))
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        """Gauss panels between the atoms and the nodes, within each of which sf is smooth."""
-        values, probs = self._nodes()
-        corners = self._parts_of_law().corners()
-        edges = jnp.concatenate([jnp.zeros(1), jnp.where(probs > 0, values, 0.0), corners])
-        edges = jnp.sort(jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0))
+        return distorted_mean(
+            self._parts_of_law(), g, self._tail_index(), jnp.zeros(1), jnp.ones(1)
+        )
 
-        def integral(order: int) -> Array:
-            x, weights = gauss_panels(edges, order)
-            return weights @ g(jnp.clip(self._split(x).sf, 0, 1))
 
-        fine, coarse = integral(8), integral(5)
-        diverges = premium_diverges(g, self._tail_index())
-        cut = edges[-1] * g(self._split(edges[-1]).sf)
-        doubt = Doubt.QUADRATURE.when(~diverges & (jnp.abs(fine - coarse) + cut > 1e-6 * fine))
-        return jnp.where(diverges, jnp.inf, fine), doubt
+def distorted_mean(
+    parts: Parts, g: DistortionFunction, tail_index: Array, knots: Array, slopes: Array
+) -> tuple[Array, Any]:
+    """That of a function of the law, which has each of `slopes` from that entry of `knots` on.
+
+    It takes Gauss panels between the atoms and the nodes, within each of which sf is smooth.
+    """
+    values, probs = parts.nodes()
+    # Lower nodes add nothing, and their derivatives would cancel.
+    least = jnp.where(probs > 1e-10, values, jnp.inf).min()
+    edges = jnp.append(jnp.where((probs > 0) & (values >= least), values, 0.0), parts.corners())
+    edges = jnp.where((edges > 0) & (edges < jnp.inf), edges, 0.0)
+    edges = jnp.append(edges, jnp.where(knots < jnp.inf, knots, edges.max()))
+    order = jnp.argsort(edges)
+    edges, pieces = edges[order], lax.cummax(jnp.maximum(order - (len(edges) - len(knots)), 0))
+
+    def integral(order: int) -> Array:
+        x, weights = gauss_panels(edges, order)
+        return (weights * jnp.repeat(slopes[pieces[:-1]], order)) @ g(parts.split(x).sf)
+
+    fine, coarse = integral(8), integral(5)
+    diverges = premium_diverges(g, tail_index)
+    cut = slopes[(knots < jnp.inf).sum() - 1] * edges[-1] * g(parts.split(edges[-1]).sf)
+    doubt = Doubt.QUADRATURE.when(~diverges & (jnp.abs(fine - coarse) + cut > 1e-6 * fine))
+    return jnp.where(diverges, jnp.inf, fine), doubt
 
 
 _atoms = stage(lambda law: law._parts_of_law().atoms)

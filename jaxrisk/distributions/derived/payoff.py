@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -78,27 +78,14 @@ class Payoff(eqx.Module):
         )
 
     def of_parts(self, parts: Parts) -> Parts:
+        """As a `Ramp`'s, but what is always flat is an atom at once, which costs less on a grid."""
         atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
         for segment in parts.segments:
-            for start, end, value, slope in self.linear_parts():
-                part = segment.between(start, end)
-                first = jnp.where(start < jnp.inf, start, 0.0)
-                mass = part.each(Segment.mass)
+            for start, end, level, slope in self.linear_parts():
+                part = segment.on_a_piece(start, end, level, 1.0 if slope is None else slope)
                 if slope is None:
-                    atoms.append((jnp.full(mass.shape, value), mass))
-                    continue
-                # A flat part is an atom, which its slope would move by its mean excess.
-                is_flat = slope == 0
-                if not isinstance(slope, float):
-                    stop_loss = part.each(lambda one: one.split(one.shift).stop_loss)
-                    excess = lax.stop_gradient(ratio(stop_loss, mass))
-                    atoms.append(
-                        (
-                            value + times(jnp.where(is_flat, slope, 0.0), excess),
-                            jnp.where(is_flat, mass, 0.0),
-                        )
-                    )
-                weight, slope = jnp.where(is_flat, 0.0, part.weight), jnp.where(is_flat, 1.0, slope)
-                shift = value + slope * (part.shift - first)
-                segments.append(part._replace(weight=weight, shift=shift, slope=slope * part.slope))
+                    mass = part.each(Segment.mass)
+                    atoms.append((jnp.full(mass.shape, level), mass))
+                else:
+                    segments.append(part)
         return Parts(Atoms.of(*atoms), tuple(segments))

@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
 from jaxrisk.distributions.derived.base import Composite
-from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
+from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import tangent_only
 
@@ -67,32 +67,14 @@ class Ramp(NamedTuple):
         return jax.jvp(self, (x,), (jnp.ones_like(x),))[1]
 
     def of_parts(self, parts: Parts) -> Parts:
-        """The parts of the law of this function of an amount."""
-        atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
-        for segment in parts.segments:
-            of_piece = lambda *piece, segment=segment: _on_a_piece(segment, *piece)
-            flat, sloped = jax.vmap(of_piece)(self.knots, self.ends, self.levels, self.slopes)
-            atoms.append(flat)
-            segments.append(sloped)
-        return Parts(Atoms.of(*atoms), tuple(segments))
+        """The parts of the law of this function of an amount, which are not yet pooled."""
+        pieces = self.knots, self.ends, self.levels, self.slopes
+        segments = tuple(jax.vmap(segment.on_a_piece)(*pieces) for segment in parts.segments)
+        return Parts(Atoms(self(parts.atoms.values), parts.atoms.probs), segments)
 
 
 def _by_piece(x: Any, *columns: Array) -> list[Array]:
     return [column.reshape(-1, *[1] * jnp.ndim(x)) for column in columns]
-
-
-def _on_a_piece(
-    segment: Segment, start: Array, end: Array, level: Array, slope: Array
-) -> tuple[Atoms, Segment]:
-    """A flat piece gives an atom, which a slope would move by its mean excess."""
-    part, is_flat = segment.between(start, end), slope == 0
-    mass, first = part.each(Segment.mass), jnp.where(start < jnp.inf, start, 0.0)
-    stop_loss = lax.stop_gradient(part).each(lambda one: one.split(one.shift).stop_loss)
-    excess = lax.stop_gradient(ratio(stop_loss, mass) + part.shift - first)
-    atoms = Atoms(level + times(jnp.where(is_flat, slope, 0.0), excess), is_flat * mass)
-    weight, slope = jnp.where(is_flat, 0.0, part.weight), jnp.where(is_flat, 1.0, slope)
-    shift = level + slope * (part.shift - first)
-    return atoms, part._replace(weight=weight, shift=shift, slope=slope * part.slope)
 
 
 @final
@@ -103,6 +85,9 @@ class Ramped(Composite):
     ramp: Ramp
 
     def _parts_of_law(self) -> Parts:
+        return self._parts_for_moments().pooled()
+
+    def _parts_for_moments(self) -> Parts:
         return self.ramp.of_parts(parts_of(self.law))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:

@@ -16,16 +16,17 @@ from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import TIE
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import power, ratio, times
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
-from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
-from jaxrisk.numerics.tracing import known, tangent_only
+from jaxrisk.numerics.tracing import known, no_curvature_where, tangent_only
 from jaxrisk.programs.stage import stage
 
 LISTED_COUNTS = 2**13
 _MESH = 1024
+_NEAR_ZERO = 1e-100
 
 
 class Atoms(NamedTuple):
@@ -63,8 +64,9 @@ class Atoms(NamedTuple):
 class Segment(NamedTuple):
     """`weight` times a continuous law between `low` and `high`, moved to start at `shift`.
 
-    An amount x becomes shift + slope (x - low). The slope is positive. Like segments are stacked
-    along leading axes, and a method that reads the law of a stack goes through `each` or `added`.
+    An amount x becomes shift + slope (x - low). Moments allow a slope of zero; all else needs the
+    segment to be `pooled` first. Like segments are stacked along leading axes, and a method that
+    reads the law of a stack goes through `each` or `added`.
     """
 
     law: Any
@@ -101,12 +103,37 @@ class Segment(NamedTuple):
         low, high = jnp.where(is_far, 0.0, low), jnp.where(is_far, 0.0, high)
         return self._replace(low=low, high=high, shift=self.image(low))
 
+    def starts_at_a_pole(self) -> Array:
+        """Whether the density is infinite at zero, for any segment of a stack."""
+        at_zero = lambda one: (one.low == 0) & (one.law._logpdf(jnp.zeros(1))[0] == jnp.inf)
+        return lax.stop_gradient(self).each(at_zero).any()
+
+    def on_a_piece(self, start: Any, end: Any, level: Any, slope: Any) -> "Segment":
+        """The part between two amounts, under a function that rises from `level` at the first."""
+        is_pole = self.starts_at_a_pole()
+        ends = (no_curvature_where(is_pole & (x == 0), x) for x in map(jnp.asarray, (start, end)))
+        part = self.between(*ends)
+        shift = level + slope * (part.shift - jnp.where(start < jnp.inf, start, 0.0))
+        return part._replace(shift=shift, slope=slope * part.slope)
+
+    def pooled(self) -> tuple[Atoms, "Segment"]:
+        """A flat segment is an atom, which a slope would move by its mean excess."""
+        if isinstance(self.slope, float):
+            return Atoms.of(), self
+        is_flat, mass = self.slope == 0, self.each(Segment.mass)
+        amount = self.each(lambda one: one._replace(shift=0.0, slope=1.0).amount())
+        moves = is_flat & (mass > _NEAR_ZERO)
+        excess = times(1 / jnp.where(moves, mass, 1.0), jnp.where(moves, amount, 0.0))
+        # The spread that a slope would also bring is of second order, and an atom cannot show it.
+        values = self.shift + times(no_curvature_where(moves, is_flat * self.slope), excess)
+        own = {"weight": ~is_flat * self.weight, "slope": jnp.where(is_flat, 1.0, self.slope)}
+        return Atoms(values, is_flat * mass), self._replace(**own)
+
     def _law_split(self, x: Array) -> Split:
         split = self.law._split(x)
-        if isinstance(self.low, float):
+        if isinstance(self.low, float):  # it is the whole law, whose ends no term moves
             return split
-        rise = rise_from_zero(self.law, x)
-        return split._replace(cdf=split.cdf + rise, sf=split.sf - rise)
+        return Split(*map(jnp.add, split, rise_from_zero(self.law, x)))
 
     def _ends(self) -> list[Split]:
         both = self._law_split(
@@ -124,11 +151,21 @@ class Segment(NamedTuple):
         rest = _area(here, last) - times(last.sf, self.high - x)
         # At an end these are differences of equal numbers, which XLA may round in two ways.
         below, rise = (jnp.where(y < self.shift, 0.0, z) for z in (_chance(first, here), rise))
-        above, rest = (jnp.where(x >= self.high, 0.0, z) for z in (_chance(here, last), rest))
+        # A segment of no width has no mass, but keeps the slopes with which it opens.
+        opening = lambda z: tangent_only(jnp.where((x >= self.high) & (y <= self.shift), z, 0.0))
+        above, rest = (
+            jnp.where(x >= self.high, opening(z), z) for z in (_chance(here, last), rest)
+        )
         limited_mean = mass * jnp.where(y < self.shift, y, self.shift) + self.slope * rise
         stop_loss = mass * jnp.where(y < self.shift, self.shift - y, 0.0) + times(self.slope, rest)
         parts = below, above, limited_mean, stop_loss
         return Split(*(times(self.weight, part) for part in parts))
+
+    def amount(self) -> Array:
+        """E[Y; the segment]."""
+        first, last = self._ends()
+        excess = _area(first, last) - times(last.sf, self.high - self.low)
+        return times(self.weight, _chance(first, last) * self.shift + times(self.slope, excess))
 
     def logpdf(self, y: Array) -> Array:
         x = self.low + (y - self.shift) / self.slope
@@ -138,7 +175,7 @@ class Segment(NamedTuple):
 
     @property
     def is_endless(self) -> Array:
-        return jnp.asarray((self.high == jnp.inf) & (self.weight > 0))
+        return jnp.asarray((self.high == jnp.inf) & (self.weight > 0) & (self.slope > 0))
 
     def nodes(self) -> Atoms:
         """A quadrature rule, even in the levels of the segment's own tails."""
@@ -148,19 +185,21 @@ class Segment(NamedTuple):
         usable = (mass > 0) & (jnp.minimum(*tails) > 1e-140)
         x = self.law._quantile(*(jnp.where(usable, tail, 0.5) for tail in tails))
         usable &= x < 1e150
+        is_empty = self.high == self.low
+        opening = self.low + lower * jnp.where(is_empty, self.high - self.low, 0.0)
         return Atoms(
-            self.image(jnp.where(usable, x, self.low)),
-            jnp.where(usable, self.weight * mass * weights, 0.0),
+            self.image(jnp.where(usable, x, opening)),
+            jnp.where(usable | is_empty, self.weight * mass * weights, 0.0),
         )
 
     def moment(self, k: Array) -> Array:
         """Past the last node, a power law has a geometric series left."""
         values, probs = self.nodes()
-        terms = jnp.where(
-            (probs > 0) & (values > 0),
-            jnp.exp(log(jnp.maximum(probs, 1e-300)) + k * log(jnp.maximum(values, 1e-300))),
-            0.0,
-        )
+        is_plain = (probs > 0) & (values > 0)
+        log_probs, log_values = (log_of_chance(x, 0.0) for x in (probs, values))
+        at_an_edge = times(probs, power(jnp.where(is_plain, 0.0, values), k))
+        terms = jnp.exp(jnp.where(is_plain, log_probs + k * log_values, 0.0))
+        terms = jnp.where(is_plain, terms, at_an_edge)
         index = jnp.where(self.is_endless, self.law._tail_index(), jnp.inf)
         last = jnp.max(jnp.where(probs > 0, jnp.arange(len(probs)), 0))
         lower, upper, weights = (x[last] for x in tail_mesh(_MESH))
@@ -171,10 +210,14 @@ class Segment(NamedTuple):
         return jnp.where(k < index, terms.sum() + jnp.where(is_heavy, rest, 0.0), jnp.inf)
 
 
-def rise_from_zero(law: Any, x: Array) -> Array:
-    """Zeros, with the slope from the right that a cdf lacks at x = 0, where a term may start."""
-    height = jnp.exp(lax.stop_gradient(law)._logpdf(jnp.zeros(1))[0])
-    return jnp.where(height < jnp.inf, height, 0.0) * tangent_only(jnp.where(x == 0, x, 0.0))
+def rise_from_zero(law: Any, x: Array) -> Split:
+    """Zeros, with the first two derivatives from the right that a law's split lacks at x = 0."""
+    density = lambda x: jnp.exp(law._logpdf(x))
+    (height, _), (_, slope) = jax.jvp(density, (np.array([0, _NEAR_ZERO]),), (np.ones(2),))
+    bounded = lambda y: jnp.where(jnp.abs(y) < _NEAR_ZERO**-0.5, y, 0.0)
+    step = tangent_only(jnp.where(x == 0, x, 0.0))
+    rise, area = step * (bounded(height) + bounded(slope) * step / 2), bounded(height) * step**2 / 2
+    return Split(rise, -rise, -area, area)
 
 
 def _chance(first: Split, last: Split) -> Array:
@@ -208,6 +251,18 @@ class Parts(NamedTuple):
 
     def mass(self) -> Array:
         return sum((x.added(Segment.mass) for x in self.segments), self.atoms.probs.sum())
+
+    def amount(self) -> Array:
+        """The mean, if the masses add to one."""
+        of_atoms = times(self.atoms.probs, self.atoms.values).sum()
+        return sum((x.added(Segment.amount) for x in self.segments), of_atoms)
+
+    def nodes(self) -> Atoms:
+        return Atoms.of(self.atoms, *(segment.each(Segment.nodes) for segment in self.segments))
+
+    def pooled(self) -> "Parts":
+        pairs = [segment.pooled() for segment in self.segments]
+        return Parts(Atoms.of(self.atoms, *(x[0] for x in pairs)), tuple(x[1] for x in pairs))
 
     def moved(self, shift: Any, slope: Any) -> "Parts":
         """The parts of shift + slope X."""

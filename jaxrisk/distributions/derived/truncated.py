@@ -18,7 +18,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
 from jaxrisk.programs.stage import stage
 
 # Moving such a law, or an end, changes both where its atoms are and how heavy they are.
@@ -110,8 +110,9 @@ class _Window(NamedTuple):
     @staticmethod
     def of(law: Distribution, low: Array, high: Array) -> "_Window":
         cdf, sf = law._probabilities(jnp.stack([low, high]))
-        rise = rise_from_zero(law, jnp.stack([low, high])) if isinstance(law, Severity) else 0.0
-        cdf, sf = cdf + rise, sf - rise
+        if isinstance(law, Severity):
+            rise = rise_from_zero(law, jnp.stack([low, high]))
+            cdf, sf = cdf + rise.cdf, sf + rise.sf
         mass = jnp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
         # A level at the very edge must not fall on an atom outside.
         margin = 1e-11 * law._has_atoms * jnp.minimum(cdf, sf) / mass
@@ -128,4 +129,6 @@ class _Window(NamedTuple):
 
 @stage
 def _with_mass(law: Distribution, low: Array, high: Array) -> Array:
+    for segment in parts_of(law).segments:
+        low = no_slope_where((low == 0) & segment.starts_at_a_pole(), low)
     return nan_where(~(_Window.of(law, low, high).mass > _LEAST_MASS), low)

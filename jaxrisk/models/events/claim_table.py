@@ -28,7 +28,7 @@ from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.models.base import ONE_LINE, Model, draw_one_line
 from jaxrisk.models.multiscale_table import MultiscaleTable, line_shares
 from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import known
@@ -68,7 +68,7 @@ class ClaimTable(NamedTuple):
                 rows = self.spread._replace(probs=ratio(probs[1], probs[1].sum()))
                 parts = parts._replace(segments=(Segment(Histogram(rows), probs[1].sum()),))
             for ramp in self.ramps:
-                parts = ramp.of_parts(parts)
+                parts = ramp.of_parts(parts).pooled()
             return function(parts)
 
         return lax.map(of_line, (self.atoms.probs, self.spread and self.spread.probs))
@@ -98,10 +98,7 @@ class TabledClaim(Model):
     def _table(self) -> ClaimTable: ...
 
     def _means(self) -> Array:
-        of_parts = lambda parts: (
-            times(*parts.atoms[::-1]).sum() + parts.smooth_split(jnp.zeros(())).stop_loss
-        )
-        return _if_finite(self, 1, self._table().each_line(of_parts))
+        return _if_finite(self, 1, self._table().each_line(Parts.amount))
 
     def _cov_with_total(self) -> Array:
         values, probs = self._table().nodes()

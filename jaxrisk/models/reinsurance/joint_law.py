@@ -218,7 +218,7 @@ def _cut(claim: Any, regions: tuple, rests: Array, rest_slopes: Array, rule: Rul
         def of_region(region: tuple) -> tuple[Lattice, Array]:
             ramp, low, high, step = region
             own = parts.between(low, high)
-            return parts_on_grid(ramp.of_parts(own), step, len(rests), rule), own.mass()
+            return parts_on_grid(ramp.of_parts(own).pooled(), step, len(rests), rule), own.mass()
 
         return lax.map(of_region, regions)
 

@@ -127,7 +127,7 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
 
     both, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))
     rows, doubled = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
-    parts = payoff.of_parts(_table_parts(rows))
+    parts = payoff.of_parts(_table_parts(rows)).pooled()
 
     # The last row is at the mean of what lies beyond, and the terms may bend out there.
     end, beyond = inner * points, rows.probs[-1]
@@ -156,4 +156,4 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
 
 def _mean_within(parts: Parts, last_row: int) -> Array:
     atoms = Atoms(parts.atoms.values.at[last_row].set(0.0), parts.atoms.probs)
-    return Parts(atoms, parts.segments).split(jnp.zeros(())).stop_loss
+    return Parts(atoms, parts.segments).amount()

@@ -8,8 +8,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution, MappedQuantiles, draw_mapped
-from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.base import (
+    DistortionFunction,
+    Distribution,
+    MappedQuantiles,
+    draw_mapped,
+)
+from jaxrisk.distributions.derived.base import Composite, distorted_mean
 from jaxrisk.distributions.derived.payoff import Payoff, as_terms
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
 from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, show, with_fields
@@ -21,7 +26,7 @@ from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, tangent_only
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import stage
 
@@ -111,8 +116,28 @@ class Retained(Terms):
 
 
 class _OnClaims(Terms, Composite):
+    """Where it can, it works on the gross amounts, which terms at their bounds do not tie."""
+
     def _parts_of_law(self) -> Parts:
+        return self._parts_for_moments().pooled()
+
+    def _parts_for_moments(self) -> Parts:
         return self._payoff.of_parts(parts_of(self.loss))
+
+    def _tail_mean(self, level: Array) -> Array:
+        gross = self.loss._ppf(level)
+        above = parts_of(self.loss).between(gross, jnp.inf)
+        threshold, amount = self._payoff(gross), self._payoff.of_parts(above).amount()
+        return threshold + (amount - times(above.mass(), threshold)) / (1 - level)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        starts, _, _, slopes = zip(*self._payoff.linear_parts(), strict=True)
+        pieces = jnp.array(starts), jnp.array([0.0 if x is None else x for x in slopes])
+        parts = parts_of(self.loss).between(-1.0, jnp.inf)
+        # `g` has no slope at 1, where an attachment that leaves zero needs one.
+        slope = 2**27 * (1 - g(jnp.asarray(1 - 2.0**-27)))
+        sloped = lambda sf: g(sf) + jnp.where(sf >= 1, slope * tangent_only(sf), 0.0)
+        return distorted_mean(parts, sloped, self._tail_index(), *pieces)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._payoff(self.loss._quantile(lower, upper))

@@ -10,12 +10,14 @@ The expansion is from Temme (1979).
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln, ndtri
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
@@ -128,22 +130,40 @@ def at_fixed_level(a: Array, x: Array) -> Array:
 @at_fixed_level.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     a, x = primals[0], at_fixed_level(*primals)
+    return x, _slope_in_shape(a, x) * tangents[0]
+
+
+def _slope_in_shape(a: Array, x: Array) -> Array:
     inside = (x > 0) & (x < jnp.inf)
     safe = jnp.where(inside, x, 1.0)
     tails, slopes = jax.jvp(lambda a: gamma_tails(a, safe), (a,), (jnp.ones_like(a),))
     rise = jnp.where(tails.lower < 0.5, -slopes.lower, slopes.upper)
-    slope = rise / (a * jnp.exp(poisson_logpmf(a, safe))) * safe
-    return x, jnp.where(inside, slope, 0.0) * tangents[0]
+    return jnp.where(inside, rise / (a * jnp.exp(poisson_logpmf(a, safe))) * safe, 0.0)
 
 
 @jax.jit
 def gamma_quantile(a: Array, lower: Array, upper: Array) -> Array:
     """The x with these tails, which are positive and add to one. It is differentiable."""
     x = _solve(*lax.stop_gradient((a, lower, upper)))
-    frozen = lax.stop_gradient((a, jnp.maximum(x, 1e-300)))
-    density = frozen[0] * jnp.exp(poisson_logpmf(*frozen)) / frozen[1]
-    rise = jnp.where(lower < upper, lower, -upper)
-    return at_fixed_level(a, x) + (rise - lax.stop_gradient(rise)) / jnp.maximum(density, 1e-300)
+    return _as_quantile(a, jnp.where(lower < upper, lower, -upper), x)
+
+
+@custom_jvp
+def _as_quantile(a: Array, level: Array, x: Array) -> Array:
+    return x
+
+
+@partial(_as_quantile.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    a, x = primals[0], _as_quantile(*primals)
+    change = jnp.zeros_like(x)
+    if type(tangents[0]) is not SymbolicZero:
+        change += _slope_in_shape(a, x) * tangents[0]
+    if type(tangents[1]) is not SymbolicZero:
+        safe = jnp.maximum(x, 1e-300)
+        log_density = jnp.log(a) + poisson_logpmf(a, safe) - jnp.log(safe)
+        change += jnp.exp(jnp.minimum(-log_density, 690)) * tangents[1]
+    return x, change
 
 
 def _solve(a: Array, lower: Array, upper: Array) -> Array:
