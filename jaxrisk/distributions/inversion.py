@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
-from jaxrisk.numerics.roots import count_above, zero_of_rising
+from jaxrisk.numerics.roots import count_above, first_float, searchsorted, zero_of_rising
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import sums_before, sums_from
 
@@ -30,6 +30,21 @@ def solve_quantile(law: WithDensity, lower: Array, upper: Array, guess: Array) -
     ends = jnp.asarray(-700.0), jnp.asarray(700.0)
     x = jnp.exp(zero_of_rising(gap, jnp.broadcast_to(jnp.log(guess), lower.shape), *ends))
     return as_quantile(moving[0], x, *moving[1:])
+
+
+def search_quantile(law: WithDensity, atoms: Array, lower: Array, upper: Array) -> Array:
+    """The least amount that has these tails, for a law with gaps or with these rising `atoms`."""
+    held, held_lower, held_upper = lax.stop_gradient((law, lower, upper))
+
+    def reached(x: Array) -> Array:
+        cdf, sf = held._probabilities(x)
+        enough = (cdf >= held_lower * (1 - 1e-14)) & (cdf > 0)
+        return jnp.where(held_lower < held_upper, enough, sf <= held_upper * (1 + 1e-14))
+
+    x = first_float(reached, lower.shape)
+    atom = atoms[searchsorted(atoms, x * (1 - 1e-12))]
+    on_atom = jnp.abs(atom - x) <= 1e-12 * x + 1e-300
+    return jnp.where(on_atom, atom, as_quantile(law, jnp.where(on_atom, 1.0, x), lower, upper))
 
 
 @custom_jvp

@@ -188,10 +188,6 @@ class Loss(Moments):
             "EventTable has; Layer and Retained put terms on a total"
         )
 
-    def _planned(self) -> Self:
-        """This loss, with what it should work out once and not for each grid that is tried."""
-        return self
-
     def _with_lines(self) -> Any:
         """What stands for this loss as a claim that keeps its lines."""
         return self
@@ -201,6 +197,14 @@ class Loss(Moments):
         return self
 
 
+class Planning(Loss):
+    """A loss with work that it should do once, and not for each grid that is tried."""
+
+    @abstractmethod
+    def _planned(self) -> Self:
+        """This loss, holding the results of that work."""
+
+
 def third_slope(cgf: Callable[[Array], Array]) -> Array:
     slope = lambda function: lambda t: jax.jvp(function, (t,), (jnp.ones(()),))[1]
     return slope(slope(slope(cgf)))(jnp.zeros(()))
@@ -208,7 +212,7 @@ def third_slope(cgf: Callable[[Array], Array]) -> Array:
 
 def planned(loss: Tree) -> Tree:
     """`loss` after `_planned`, and the very same object if no part of it has any plans."""
-    plans = lambda node: isinstance(node, Loss) and type(node)._planned is not Loss._planned
+    plans = lambda node: isinstance(node, Planning)
     nodes, structure = jax.tree.flatten(loss, is_leaf=plans)
     if not any(map(plans, nodes)):
         return loss

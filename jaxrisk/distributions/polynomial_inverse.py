@@ -16,7 +16,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import count_above
-from jaxrisk.numerics.special.elementary import log_of_positive, take
+from jaxrisk.numerics.special.elementary import horner, log_of_positive, take
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
 from jaxrisk.programs.stage import compiled_stage
 
@@ -57,7 +57,7 @@ def _quantile(law: Any, lower: Array, upper: Array, cells: _Cells) -> Array:
     below = count_above(-cells.first, -logit)
     own = partial(take, index=jnp.maximum(below - 1, 0))
     share = (logit - own(cells.first)) * own(ratio(1.0, cells.last - cells.first))
-    x = jnp.exp(_horner([own(row) for row in cells.coefficients], share))
+    x = jnp.exp(horner([own(row) for row in cells.coefficients], share))
     # Between two cells lies an atom, if anything.
     x = jnp.where(below == 0, 0.0, jnp.where(logit >= own(cells.last), own(cells.high), x))
     is_unfit = ~(x < _MOST)
@@ -73,13 +73,6 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
 
 def _logit(lower: Array, upper: Array) -> Array:
     return log_of_positive(jnp.maximum(lower, 1e-300) / jnp.maximum(upper, 1e-300))
-
-
-def _horner(coefficients: Any, x: Array) -> Array:
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 @compiled_stage
@@ -115,7 +108,7 @@ def _fitted(law: Any, low: Array, high: Array) -> _Cells:
     rise = logits[-1] - logits[0]
     shares = ratio(logits - logits[0], rise)
     coefficients = _interpolating(shares[::2], jnp.broadcast_to(_POINTS[::2], shares[::2].shape))
-    misses = jnp.abs(_horner(coefficients, shares[1::2]) - _POINTS[1::2])
+    misses = jnp.abs(horner(coefficients, shares[1::2]) - _POINTS[1::2])
     slopes = jnp.diff(logits[::2], axis=0) / np.diff(_POINTS[::2], axis=0)
     is_close = (misses < 1e-3) & (misses * jnp.minimum(slopes, 10 * span) < _TOLERANCE)
     is_fit = is_close.all(axis=0) & (jnp.diff(shares, axis=0).max(axis=0) < 0.25)

@@ -34,8 +34,7 @@ class Checkpoint:
         if not saved._is_of(self._model):
             raise ValueError(f"cannot {doing}: it is of another model, {saved.model!r:.300}")
         run = saved.run
-        asked = run._replace(seed=seed, version=np.int64(SAMPLER_VERSION))
-        run.check_alike(asked._replace(tally=run.tally._replace(squares=tail or None)), doing)
+        run.check_paths(SAMPLER_VERSION, seed, tail, doing)
         (first, end), *others = np.asarray(run.ranges).tolist()
         if others or first != paths.start or end > paths.stop:
             raise ValueError(

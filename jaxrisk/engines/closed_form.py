@@ -4,7 +4,7 @@ Gamma laws of one rate add their shapes. So the same model, with each claim repl
 has a discrete total whose law gives the weights of the mixture.
 """
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
 from jaxrisk.distributions.counts.classical import NegativeBinomial
-from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Recipe, as_loss, with_fields
+from jaxrisk.distributions.derived.scaled import OfAModel
+from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, as_loss
 from jaxrisk.distributions.severities.classical import Exponential, Gamma
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture, MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
@@ -140,31 +141,21 @@ def _mixture(
     tails, errors = sums_from(lax.stop_gradient(masses)), sums_from(noise) + left_out
     least_tail = jnp.where(errors > _TOLERANCE * tails, errors, 0.0).max() / _TOLERANCE
     weights = nan_where(holds_nan(model), masses / masses.sum())
-    return ClosedForm(weights, rate, values, model, jnp.ones(()), least_tail)
+    return ClosedForm(weights, rate, values, least_tail, model=model, unit=jnp.ones(()))
 
 
 @final
-class ClosedForm(GammaMixture):
+class ClosedForm(OfAModel, GammaMixture):
     """The total of a model, as a gamma mixture.
 
+    The model gives the mean, variance and cgf, for which no table reaches far enough.
+
     Attributes:
-        model: it gives the mean, variance and cgf, for which no table reaches far enough.
-        unit: what `scaled` has multiplied the total by.
         least_tail: the tail probability down to which the digits are sure.
     """
 
-    model: Loss
-    unit: Array
     least_tail: Array
-
-    def __repr__(self) -> str:
-        scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
-        return f"closed_form({self.model}){scaled}"
-
-    def _recipe(self) -> Recipe:
-        if self.unit == 1:
-            return "closed_form", {"model": self.model}
-        return "scaled", {"law": with_fields(self, unit=jnp.ones(())), "factor": self.unit}
+    _function: ClassVar[str] = "closed_form"
 
     def _mean(self) -> Array:
         return self.unit * self.model._mean()

@@ -115,7 +115,8 @@ class Source(eqx.Module):
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
         """What each path adds to a tally: for itself, and then to the three sums of its lines."""
         own = jnp.stack([weights, weights * totals, *[weights**2] * self.tail])
-        if self.lines == 1 or self.scored:
+        if self.lines == 1:
             return [own, None, None, None]
+        weights, lines = lax.stop_gradient((weights, lines))  # shares have no slopes
         weighted = weights * lines
         return [own, weighted, weights * weighted if self.tail else None, weighted**2]

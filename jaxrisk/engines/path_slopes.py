@@ -1,7 +1,7 @@
 """First derivatives of a simulation in its model's parameters.
 
 An amount moves each path within its bin, and a chance changes each path's weight by its score; see
-`distributions/scores.py`. The paths are run again for each parameter that moves, so reverse mode
+`distributions/scores.py`. The paths are run once for each parameter that moves, so reverse mode
 needs no more memory than the run itself.
 """
 
@@ -33,10 +33,10 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
         changes = {
             i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if type(t) is not SymbolicZero
         }
-        result = wrapped(*primals)
-        still = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), result)
+        still = partial(jax.tree.map, lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()))
         if not changes:
-            return result, still
+            return (result := wrapped(*primals)), still(result)
+        leaves = refuse_gradient(leaves, "simulate has first derivatives only; use aggregate")
         start, unravel = ravel_pytree({i: leaves[i] for i in changes})
         if len(start) > MAX_GRADIENT_PARAMETERS:
             raise TypeError(
@@ -44,19 +44,25 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
                 f"parameters, got {len(start)}; use aggregate"
             )
 
-        def sums(parameters: Array) -> Array:
+        def sums(parameters: Array) -> tuple[Array, Any]:
             moved = unravel(parameters)
             model = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
-            tally = run(True, model, *primals[1:])[1]
-            return jnp.append(tally.weights, tally.totals)
+            bins, tally = run(True, model, *primals[1:])
+            return jnp.append(tally.weights, tally.totals), (bins, tally)
 
-        start = refuse_gradient(start, "simulate has first derivatives only; use aggregate")
-        slopes = lax.map(lambda unit: jax.jvp(sums, (start,), (unit,))[1], np.eye(len(start)))
+        def along(_: Any, unit: Array) -> tuple[Any, Array]:
+            """Each run gives the result too, so the sampler is compiled only once."""
+            here = start + 0 * unit  # or JAX would move a copy of the run out of the loop
+            _, slopes, result = jax.jvp(sums, (here,), (unit,), has_aux=True)
+            return result, slopes
+
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(wrapped, *primals))
+        result, slopes = lax.scan(along, empty, np.eye(len(start)))
         bounds = on_bounds(primals[0])
         unseen = ravel_pytree({i: jnp.broadcast_to(bounds[i], leaves[i].shape) for i in changes})[0]
         change = ravel_pytree(changes)[0] @ nan_where(unseen[:, None], slopes)
         weights, totals = jnp.split(change, 2)
-        return result, (still[0], still[1]._replace(weights=weights, totals=totals))
+        return result, (still(result[0]), still(result[1])._replace(weights=weights, totals=totals))
 
     return wrapped
 

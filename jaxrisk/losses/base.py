@@ -130,9 +130,12 @@ class Losses(Table):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
+    def _simulated_model(self) -> Loss | None:
+        """If there is one, the figures are to be shown with their standard errors."""
+        return None
+
     def _is_simulated(self) -> bool:
-        """Whether its figures are to be shown with their standard errors."""
-        return False
+        return self._simulated_model() is not None
 
     def _doubt_of_terms(self, kinks: Array) -> Any:
         """Of a mean under terms that bend at these amounts."""

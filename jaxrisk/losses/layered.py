@@ -12,14 +12,12 @@ from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.loss import Loss, Reading, with_fields
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.base import Table
-from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.losses.base import Losses, with_terms
 from jaxrisk.losses.pieces import Pieces, cut
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import stage
 
@@ -66,8 +64,8 @@ class Layered(Losses):
         terms = c * attachment, times(c, limit), share
         return with_terms(self.gross._scaled(c), terms, self.is_retained)
 
-    def _is_simulated(self) -> bool:
-        return self.gross._is_simulated()
+    def _simulated_model(self) -> Loss | None:
+        return self.gross._simulated_model()
 
     def _tail_index(self) -> Array:
         return jnp.where(self._payoff.last_slope > 0, self.gross._tail_index(), jnp.inf)
@@ -156,13 +154,12 @@ class LayeredOnGrid(Layered, WithDensity):
     def _doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on the last row, or on the faintest."""
         values, probs, *_ = self.rows
-        trusted = values[(sums_from(probs)[1:] > jnp.maximum(4 * probs[-2:].sum(), 1e-13)).sum()]
-        change = self.rows.cgf(t) - log_mean_exp(probs, t * jnp.minimum(values, trusted))
+        far = cgf_rests_on_tail(values, probs, t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
         is_open = self.gross._doubt_at(2 * self.gross.values[-1]) > 0
         is_open |= (
             jnp.where(probs > 0, probs, 1.0)[jnp.where(probs > 0, values, 0).argmax()] < 1e-12
         )
-        far = is_open & (jnp.abs(change) > 1e-5 * jnp.abs(self.rows.cgf(t))) & ~self._diverges(t)
+        far &= is_open & ~self._diverges(t)
         return jnp.maximum(self._if_endless(Doubt.FAR_TAIL.when(far)), self._doubt_of_mean())
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:

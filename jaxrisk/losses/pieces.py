@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 from jaxrisk.programs.stage import stage
 
@@ -89,7 +90,7 @@ def _layout(rows: Rows, payoff: Payoff) -> tuple[Array, Array]:
     size = len(rows.values)
     ends = lax.cummax(lax.stop_gradient(_cells(rows, jnp.arange(size))[1]))
     kinks = lax.stop_gradient(jnp.stack([payoff.attachment, payoff.top]))
-    first, second = jnp.minimum(jnp.searchsorted(ends, kinks), size - 1)
+    first, second = jnp.minimum(searchsorted(ends, kinks), size - 1)
     index = jnp.arange(size + 2)
     region = (index > first).astype(int) + (index > second + 1)
     return index - region, region

@@ -25,7 +25,7 @@ from jaxrisk.numerics.checks import (
     as_floats,
     as_rows,
     constant,
-    named_columns,
+    named_matrix,
 )
 from jaxrisk.numerics.labels import aligned_column, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
@@ -60,7 +60,7 @@ class ScenarioLosses(SampledLosses):
 
     @staticmethod
     def of(x: Numbers, weights: Numbers | None = None) -> "ScenarioLosses":
-        lines, matrix = _named_matrix(x)
+        lines, matrix = _lines_and_matrix(x)
         paths, is_weighted = len(matrix), weights is not None
         counts = _relative_weights(weights, x, paths)[:, None]
         xp = np if isinstance(matrix, np.ndarray) and isinstance(counts, np.ndarray) else jnp
@@ -153,13 +153,10 @@ def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
     return column / largest / (column / largest).mean()
 
 
-def _named_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
+def _lines_and_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
     """The names of the lines, and a checked matrix with a column for each."""
     if column_labels(x) is not None:
-        named = named_columns("the sample", x)
-        names, columns = tuple(named), list(named.values())
-        xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
-        return names, xp.column_stack(columns)
+        return named_matrix("the sample", x)
     matrix = as_floats("the sample", x)
     if matrix.ndim != 2 or not matrix.size:
         return ONE_LINE, _column("the sample", matrix)[:, None]

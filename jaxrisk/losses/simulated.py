@@ -61,16 +61,20 @@ class Run(NamedTuple):
     ranges: Any
     version: Any
 
+    def check_paths(self, version: Any, seed: Array, tail: bool, doing: str) -> None:
+        """Raise unless this sampler, seed and mode number the same paths."""
+        if self.version != version:
+            raise ValueError(
+                f"cannot {doing}: the sampler versions differ ({self.version} and {version})"
+            )
+        if self.seed != seed:
+            raise ValueError(f"cannot {doing}: they have different keys; use one key")
+        if (self.tally.squares is not None) != tail:
+            raise ValueError(f"cannot {doing}: only one of them is in tail mode")
+
     def check_alike(self, other: "Run", doing: str) -> None:
         """Raise unless the two number the same paths, and keep them in the same bins."""
-        if self.version != other.version:
-            raise ValueError(
-                f"cannot {doing}: the sampler versions differ ({self.version} and {other.version})"
-            )
-        if self.seed != other.seed:
-            raise ValueError(f"cannot {doing}: they have different keys; use one key")
-        if (self.tally.squares is None) != (other.tally.squares is None):
-            raise ValueError(f"cannot {doing}: only one of them is in tail mode")
+        self.check_paths(other.version, other.seed, other.tally.squares is not None, doing)
         sizes = [(len(run.knots), len(run.tally.weights)) for run in (self, other)]
         slack = 1e-7, 1e-9 * np.median(self.knots)
         if sizes[0] != sizes[1] or not np.allclose(self.knots, other.knots, *slack):
@@ -133,8 +137,8 @@ class SimulatedLosses(SampledLosses):
     def diagnostics(self) -> SimulationDiagnostics:
         return SimulationDiagnostics(self.paths, (self.probs > 0).sum(), self.values[-1])
 
-    def _is_simulated(self) -> bool:
-        return True
+    def _simulated_model(self) -> Model:
+        return self.model
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Reading, Sampler, as_loss
 from jaxrisk.lattice.discretization import Rule, on_grid
@@ -111,6 +112,24 @@ class Model(Loss):
 
     def _sampler(self) -> Sampler:
         return Partial(_draw_total, self._line_sampler())
+
+
+class ProRata(Model):
+    """Lines that share reinsurance pro rata. Only their covariances with the total are known."""
+
+    @abstractmethod
+    def _cov_with_total(self) -> Array: ...
+
+    def _var(self) -> Array:
+        return self._cov_with_total().sum()
+
+    def _cov(self) -> Array:
+        if len(self.lines) > 1:
+            raise NeedsSimulation(
+                "the lines of a reinsured model have no exact covariance matrix; take that of "
+                "model.sample(key, n), or allocate StdDev for their covariances with the total"
+            )
+        return self._var()[None, None]
 
 
 def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:

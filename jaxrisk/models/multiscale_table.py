@@ -18,7 +18,7 @@ from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio, root, times
-from jaxrisk.numerics.roots import count_above, first_whole_number
+from jaxrisk.numerics.roots import count_above, first_whole_number, searchsorted
 from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
@@ -103,7 +103,7 @@ class MultiscaleTable(Doubted):
 
     def _split(self, x: Array) -> Split:
         """The split at the top of the last row whose value is at most x."""
-        row = jnp.searchsorted(self.values, x, side="right") - 1
+        row = searchsorted(self.values, x, side="right") - 1
         sf, stop_loss = self.survival[row], self.later[row] - x * self.survival[row]
         return Split(1 - sf, sf, self._mean() - stop_loss, stop_loss)
 

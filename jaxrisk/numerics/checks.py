@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxrisk.numerics.labels import aligned_column, column_labels
+from jaxrisk.numerics.labels import Labels, aligned_column, column_labels, positions_of
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.stage import on_device, require_float64
 
@@ -202,6 +202,15 @@ def named_columns(name: str, table: Any) -> dict[Any, Any]:
     if len(set(lengths.values())) != 1:
         raise ValueError(f"{name} needs one or more columns of equal length, got {lengths}")
     return {key: as_rows(f"column {key!r}", x, len(x), FINITE) for key, x in columns.items()}
+
+
+def named_matrix(name: str, table: Any, wanted: Labels = None) -> tuple[tuple[Any, ...], Any]:
+    """The names of a table's columns, and a matrix of them, in the `wanted` order if they match."""
+    named = named_columns(name, table)
+    columns = list(named.values())
+    order = positions_of(wanted, list(named), f"the columns of {name}") or range(len(columns))
+    xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
+    return tuple(named), xp.column_stack([columns[i] for i in order])
 
 
 @partial(jax.jit, static_argnums=0)

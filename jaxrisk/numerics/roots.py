@@ -1,8 +1,10 @@
 """Searches for where a monotone condition changes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,20 +69,26 @@ def zero_of_rising(
     return lax.while_loop(unsettled, improve, first)[0]
 
 
+@partial(jax.jit, static_argnames=("side", "unroll"))
+def searchsorted(table: Array, x: Any, side: str = "left", unroll: bool = False) -> Array:
+    """It replaces JAX's, which does not vectorise and takes several more loops to compile."""
+    passes = jnp.less if side == "left" else jnp.less_equal
+    table, x = lax.stop_gradient((table, jnp.asarray(x)))
+    if len(table) <= 8:
+        return sum((passes(entry, x) for entry in table), jnp.zeros(x.shape, jnp.int32))
+
+    def narrow(count: Array, step: Array) -> tuple[Array, None]:
+        wider = jnp.minimum(count + step, len(table))
+        return jnp.where(passes(take(table, wider - 1), x), wider, count), None
+
+    steps = 1 << np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(narrow, jnp.zeros(x.shape, jnp.int32), steps, unroll=unroll)[0]
+
+
 def count_above(falling: Array, limits: Array) -> Array:
-    """How many entries of a falling table exceed each limit.
-
-    Unlike `searchsorted`, this search has no bounds to check, so it vectorises.
-    """
-    size, bits = len(falling), len(falling).bit_length()
-
-    def narrow(count: Array, step: Any) -> Array:
-        wider = jnp.minimum(count + step, size)
-        return jnp.where(take(falling, wider - 1) > limits, wider, count)
-
-    steps, none = 1 << np.arange(bits, dtype=np.int32)[::-1], jnp.zeros(limits.shape, jnp.int32)
+    """How many entries of a falling table exceed each of many limits."""
     # A long table's time goes in memory reads, so writing its steps out only slows compiling.
-    return lax.scan(lambda *x: (narrow(*x), None), none, steps, unroll=size <= 2**13)[0]
+    return searchsorted(-falling, -limits, unroll=len(falling) <= 2**13)
 
 
 def first_float(reached: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.programs.program import on_a_cpu
 
 
@@ -36,7 +37,7 @@ def first_with_sum_after(x: Array, limit: Array) -> Array:
     """The first index with at most `limit` after it, passing over leading zeros. `x` is >= 0."""
     if limit.ndim:
         sums = sums_from(x)
-        return jnp.searchsorted(-sums[1:], -jnp.minimum(limit, sums[0] * (1 - 1e-15)))
+        return searchsorted(-sums[1:], -jnp.minimum(limit, sums[0] * (1 - 1e-15)))
     # One search needs only the sums of blocks, which cost a fraction of all the running sums.
     width = math.isqrt(len(x))
     spare = -len(x) % width

@@ -8,7 +8,8 @@ the cost of compiling. The two agree to rounding.
 import hashlib
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import jax
@@ -36,6 +37,7 @@ _CPU_OPTIONS: dict[Mode, dict[str, Any]] = {
 }
 
 _log = logging.getLogger("jaxrisk")
+_lowering = threading.RLock()
 
 
 class Program:
@@ -99,7 +101,8 @@ class Program:
 
         function = jaxpr_as_fun(find(jaxpr, self.tape) if self.tape else jaxpr)
         kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
-        lowered = jax.jit(program).lower(*kinds)
+        with _without_source_lines():
+            lowered = jax.jit(program).lower(*kinds)
         if self.name is None and "callback" not in (text := lowered.as_text()):
             # A user's function has no name, but the same steps need not be compiled again.
             name = hashlib.sha256(text.encode()).hexdigest()
@@ -116,6 +119,19 @@ def on_a_cpu() -> bool:
     config: Any = jax.config
     device = config.jax_default_device or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
+
+
+@contextmanager
+def _without_source_lines() -> Iterator[None]:
+    """XLA would carry a Python traceback for each step through all its passes."""
+    config: Any = jax.config
+    with _lowering:
+        kept = config.jax_traceback_in_locations_limit
+        config.update("jax_traceback_in_locations_limit", 0)
+        try:
+            yield
+        finally:
+            config.update("jax_traceback_in_locations_limit", kept)
 
 
 def _compiled(lowered: Any, mode: Mode) -> Any:
@@ -138,7 +154,11 @@ def _load(stored: tuple[bytes, Any, Any]) -> Any:
 
 def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
     """A short program on long vectors is quick to compile, and gains much from fused loops."""
-    if mode == "repeated" and tape.longest > 2**14 and tape.size <= 2500:
+    if (
+        mode == "repeated"
+        and tape.longest > (2**14 if tape.size <= 200 else 2**15)
+        and tape.size <= 2500
+    ):
         return True
     is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 500
     return mode in ALWAYS_COMPILED or (is_long and mode != "planning")

@@ -19,7 +19,6 @@ from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import SampledLosses
-from jaxrisk.losses.simulated import SimulatedLosses
 from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
@@ -59,7 +58,8 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "for the error of aggregate, see its diagnostics, or bounds"
         )
     if law._is_simulated() and law.squares is not None and not is_concrete(law):
-        _refuse_slopes_in_chances(law)
+        reason = "tail mode's error depends on how its proposal moves; use tail=False"
+        amounts_of(law._simulated_model(), reason)
     error, doubt, reads_lines, *troubles = _delta_method(measure, needed_by(measure, law))
     too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
@@ -85,12 +85,6 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "its error; pass simulate tail=True, or many more paths"
         )
     return warn_if_doubtful(error, doubt)
-
-
-def _refuse_slopes_in_chances(law: Any) -> None:
-    while not isinstance(law, SimulatedLosses):
-        law = law.gross
-    amounts_of(law.model, "tail mode's error depends on how its proposal moves; use tail=False")
 
 
 def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrisk.losses.sampled import LineSums, SampledLosses, window_around
 from jaxrisk.numerics.arithmetic import ratio, root
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, evaluate
@@ -56,7 +57,7 @@ class _Windows:
         self.values, self.probs = values, probs
         self.widths = window_around(nearer, paths)
         edges = jnp.stack([middles - self.widths, middles, middles + self.widths])
-        self.rows = jnp.clip(jnp.searchsorted(-tails, -edges) - 1, 0, len(probs) - 1)
+        self.rows = jnp.clip(searchsorted(-tails, -edges) - 1, 0, len(probs) - 1)
         self.shares = ratio(edges - tails[self.rows + 1], probs[self.rows])
         above, below = self._in_each(values * probs)
         self.mix = jnp.clip(ratio(values - below, above - below, 0.5), 0, 1)

@@ -93,7 +93,7 @@ def one_factor(row, rho, df=None):
     laws = stats.poisson(np.array(RATES[: len(row)]))
     margin, ends = stats.t(df) if df else stats.norm, np.array(row) - np.array([[1], [0]])
     ends = np.where(laws.cdf(ends) < 0.5, margin.ppf(laws.cdf(ends)), margin.isf(laws.sf(ends)))
-    common = np.arange(-40, 40, 0.02)[:, None]
+    common = np.arange(-40, 40, 0.1)[:, None]
 
     def given(scale):
         low, high = ((scale * x - np.sqrt(rho) * common) / np.sqrt(1 - rho) for x in ends)
@@ -106,7 +106,7 @@ def one_factor(row, rho, df=None):
                 stats.norm.logpdf((low + high) / 2),
             )
             logs = np.where(width < 1e-5, narrow + np.log(width), wide)
-        return special.logsumexp(logs.sum(axis=1) + stats.norm.logpdf(common[:, 0])) + np.log(0.02)
+        return special.logsumexp(logs.sum(axis=1) + stats.norm.logpdf(common[:, 0])) + np.log(0.1)
 
     if df is None:
         return given(1)

@@ -41,10 +41,8 @@ def test_errors_are_small_and_honest(model):
 def test_draws_given_a_uniform_coordinate_have_the_copulas_law(copula):
     rng, n = np.random.default_rng(0), 2**17
     u, columns = rng.uniform(size=n), rng.integers(0, copula.dimension, n)
-    draw = jax.jit(
-        lambda: copula._draw_given(Stream.from_key(KEY), columns, LogTails.of(u, 1 - u)).lower
-    )
-    draws = np.asarray(draw()).T
+    draw = lambda copula, *given: copula._draw_given(Stream.from_key(KEY), *given).lower
+    draws = np.asarray(jax.jit(draw)(copula, columns, LogTails.of(u, 1 - u))).T
     close(draws[np.arange(n), columns], u, 1e-9)
     points = rng.uniform(0.2, 1, (30, copula.dimension))
     close([(draws <= point).all(axis=1).mean() for point in points], copula.cdf(points), 0, 0.006)

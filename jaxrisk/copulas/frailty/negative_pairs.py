@@ -19,6 +19,7 @@ from jaxrisk.copulas.frailty.leaves import Leaves
 from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member, map_needed
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.stage import stage
 
@@ -80,7 +81,7 @@ class _Slices(eqx.Module):
 
     def means(self, values: Array, size: int) -> Array:
         probs = -jnp.diff(self.levels.upper[0], prepend=1.0)
-        slices = jnp.searchsorted(self.ends[1:], jnp.arange(len(probs)), side="right")
+        slices = searchsorted(self.ends[1:], jnp.arange(len(probs)), side="right")
         summed = lambda x: jax.ops.segment_sum(x, slices, _SLICES)
         first = ratio(summed(probs * values[0]), summed(probs))
         rises = jnp.diff(values[1])
@@ -136,7 +137,7 @@ def sliced_where(
     logits = lax.cummax(lax.stop_gradient(first.logit))
     mesh = np.sinh(np.arcsinh(_REACH) * np.linspace(-1, 1, _SLICES - 1))
     last = len(logits) - 1
-    ends = jnp.append(jnp.searchsorted(logits, mesh), last)
+    ends = jnp.append(searchsorted(logits, mesh), last)
     ends = jnp.unique(jnp.append(0, ends), size=_SLICES + 1, fill_value=last)
     pair, edges = _Pair(generator, turned), first.at(ends)
 

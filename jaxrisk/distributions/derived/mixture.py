@@ -16,7 +16,7 @@ from jaxrisk.distributions.base import Distribution, Split, WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
-from jaxrisk.distributions.inversion import AtomQuantiles, as_quantile
+from jaxrisk.distributions.inversion import AtomQuantiles, search_quantile
 from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.scores import scored
@@ -26,7 +26,6 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_probabilities
 from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.roots import first_float
 from jaxrisk.numerics.special.logspace import (
     LOG_ZERO,
     LogTails,
@@ -153,25 +152,14 @@ class Mixture(Composite, Countable):
         return self._with_components(law._scaled(c) for law in self.components)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        law, *held = lax.stop_gradient((self, lower, upper))
-
-        def reached(x: Array) -> Array:
-            cdf, sf = law._split(x)[:2]
-            enough = (cdf >= held[0] * (1 - 1e-14)) & (cdf > 0)
-            return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
-
-        x = first_float(reached, lower.shape)
-        used = self.weights > 0
-        lowest, highest = law._each("_quantile", jnp.array([0.0, 1.0]), jnp.array([1.0, 0.0])).T
+        used, ends = self.weights > 0, jnp.array([0.0, 1.0])
+        lowest, highest = lax.stop_gradient(self)._each("_quantile", ends, 1 - ends).T
         edge = jnp.where(
             upper > 0, jnp.where(used, lowest, jnp.inf).min(), jnp.where(used, highest, 0.0).max()
         )
         values, probs = Atoms.of(self._parts_of_law().atoms, (jnp.inf, 0.0))
-        values = jnp.sort(jnp.where(probs > 0, values, jnp.inf))
-        atom = values[jnp.searchsorted(values, x * (1 - 1e-12))]
-        inside = jnp.where(
-            atom <= x * (1 + 1e-12) + 1e-300, atom, as_quantile(self, x, lower, upper)
-        )
+        atoms = jnp.sort(jnp.where(probs > 0, values, jnp.inf))
+        inside = search_quantile(self, atoms, lower, upper)
         return jnp.where((lower > 0) & (upper > 0), inside, edge)
 
     def _for_quantiles(self) -> Any:

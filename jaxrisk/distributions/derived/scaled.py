@@ -1,7 +1,8 @@
-"""A law with atoms, in another unit."""
+"""Laws in another unit, for those that scaling leads out of their families."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +15,30 @@ from jaxrisk.distributions.base import (
     WithAtoms,
     draw_mapped,
 )
-from jaxrisk.distributions.loss import Recipe, Sampler
+from jaxrisk.distributions.loss import Loss, Printable, Recipe, Sampler, with_fields
+from jaxrisk.numerics.tracing import known
+
+
+class OfAModel(Printable):
+    """A law that the public `_function` gives for a `model`, and that is then scaled by `unit`."""
+
+    model: Loss = eqx.field(kw_only=True)
+    unit: Array = eqx.field(kw_only=True)
+    _function: ClassVar[str]
+
+    def __repr__(self) -> str:
+        scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
+        return f"{self._function}({self.model}){scaled}"
+
+    def _recipe(self) -> Recipe:
+        if self.unit == 1:
+            return self._function, {"model": self.model}
+        return "scaled", {"law": with_fields(self, unit=jnp.ones(())), "factor": self.unit}
 
 
 @final
 class Scaled(WithAtoms):
-    """The law of `factor` times `law`, for families that scaling leads out of."""
+    """The law of `factor` times `law`, which has atoms."""
 
     law: WithAtoms
     factor: Array

@@ -15,10 +15,12 @@ from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.distributions.tables.rows import TIE
+from jaxrisk.distributions.tables.histogram import Histogram
+from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.arithmetic import power, ratio, times
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import known, no_curvature_where, tangent_only
@@ -47,7 +49,7 @@ class Atoms(NamedTuple):
     def split(self, x: Array) -> Split:
         order = jnp.argsort(self.values)
         values, probs = self.values[order], self.probs[order]
-        row, amounts = jnp.searchsorted(values, x * (1 + TIE), side="right"), times(probs, values)
+        row, amounts = searchsorted(values, x * (1 + TIE), side="right"), times(probs, values)
         sf = sums_from(probs)[row]
         return Split(
             sums_before(probs)[row],
@@ -75,6 +77,12 @@ class Segment(NamedTuple):
     high: Any = np.inf
     shift: Any = 0.0
     slope: Any = 1.0
+
+    @staticmethod
+    def of_rows(rows: Rows) -> "Segment":
+        """That of rows with no atoms, whose masses may add to less than one."""
+        weight = rows.probs.sum()
+        return Segment(Histogram(rows._replace(probs=ratio(rows.probs, weight))), weight)
 
     def each(self, function: Callable[["Segment"], Any]) -> Any:
         if not jnp.ndim(self.weight):
@@ -195,8 +203,8 @@ class Segment(NamedTuple):
     def moment(self, k: Array) -> Array:
         """Past the last node, a power law has a geometric series left."""
         values, probs = self.nodes()
-        is_plain = (probs > 0) & (values > 0)
-        log_probs, log_values = (log_of_chance(x, 0.0) for x in (probs, values))
+        is_plain = (probs > 0) & (values > _NEAR_ZERO)
+        log_probs, log_values = (log_of_chance(is_plain * x, 0.0) for x in (probs, values))
         at_an_edge = times(probs, power(jnp.where(is_plain, 0.0, values), k))
         terms = jnp.exp(jnp.where(is_plain, log_probs + k * log_values, 0.0))
         terms = jnp.where(is_plain, terms, at_an_edge)

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.nn import sigmoid
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.custom import parameter
@@ -19,7 +18,7 @@ from jaxrisk.distributions.severities.classical import gamma_moment
 from jaxrisk.distributions.severities.custom import CustomSeverity
 from jaxrisk.numerics.checks import POSITIVE
 from jaxrisk.numerics.random import variates
-from jaxrisk.numerics.random.log_variates import log_gamma
+from jaxrisk.numerics.random.log_variates import beta
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.incomplete_beta import beta_tails
@@ -207,5 +206,4 @@ class Beta(CustomSeverity):
 
     def _draw(self, stream: Stream, n: int) -> Array:
         a, b, scale = lax.stop_gradient((self.a, self.b, self.scale))
-        logs = log_gamma(stream, 2 * n, jnp.log(jnp.stack([a, b])).repeat(n)).reshape(2, n)
-        return as_quantile(self, scale * sigmoid(logs[0] - logs[1]))
+        return as_quantile(self, scale * beta(stream, n, a, b))

@@ -22,13 +22,13 @@ from jaxrisk.distributions.inversion import solve_quantile
 from jaxrisk.distributions.loss import Recipe, show
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
-from jaxrisk.numerics.arithmetic import expm1_over, ratio, times
+from jaxrisk.distributions.severities.panels import integrals_of_sf
+from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import tracing_users
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
@@ -144,22 +144,15 @@ class CustomSeverity(Declared, MaybeLightTailed):
         return jnp.where(sf > 1e-300, jnp.exp(jnp.minimum(logs, _REACH)), jnp.inf)
 
     def _split_inside(self, x: Array) -> Split:
-        knots, z = _knots(lax.stop_gradient(self)), log(x)
-        area = lambda *ends: _integral(lambda z: jnp.exp(z) * self._sf(jnp.exp(z)), *ends)
-        areas, start = area(knots[:-1], knots[1:]), jnp.exp(knots[0])
-        cell = jnp.clip(jnp.searchsorted(knots, z) - 1, 0, len(areas) - 1)
-        in_cell = area(jnp.clip(z, knots[0], knots[-1]), knots[cell + 1])
+        def area(start: Array, end: Array, _: Array) -> Array:
+            return _integral(lambda z: jnp.exp(z) * self._sf(jnp.exp(z)), start, end)
 
         def far(z: Array) -> tuple[Array, Array]:
-            """x sf(x), and the power at which that falls."""
             return jnp.exp(z) * self._sf(jnp.exp(z)), jnp.minimum(self._power(z), 1e30) - 1
 
-        (height, fall), past = far(knots[-1]), jnp.maximum(z - knots[-1], 0)
-        limited = jnp.minimum(x, start) + sums_before(areas)[cell + 1] - in_cell
-        limited += height * past * expm1_over(-fall * past)
-        rest = jnp.where(fall > 1e-9, ratio(*far(jnp.maximum(z, knots[-1]))), jnp.inf)
-        stop_loss = jnp.maximum(start - x, 0) + in_cell + sums_from(areas)[cell + 1] + rest
-        return Split(*self._probabilities(x), jnp.where(x < start, x, limited), stop_loss)
+        knots = _knots(lax.stop_gradient(self))
+        integrals = integrals_of_sf(x, log(x), knots, jnp.exp(knots[0]), area, far)
+        return Split(*self._probabilities(x), *integrals)
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         logits = lax.stop_gradient(LogTails.of(lower, upper).logit)

@@ -18,12 +18,12 @@ from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.derived.segments import Segment
 from jaxrisk.distributions.loss import Recipe
 from jaxrisk.distributions.severities.base import MaybeLightTailed
+from jaxrisk.distributions.severities.panels import cell_of, integrals_of_sf
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.arithmetic import expm1_over, ratio, times
+from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
-from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.programs.stage import require_float64
 
 _KNOTS = 4096
@@ -168,9 +168,6 @@ class Tabulated(MaybeLightTailed):
         room = jnp.where(self._high < jnp.inf, self._high - x, 1.0)
         return log(jnp.maximum(x - self._low, 1e-307)) - log(jnp.maximum(room, 1e-307))
 
-    def _cell(self, table: Array, value: Array) -> Array:
-        return jnp.clip(jnp.searchsorted(table, value) - 1, 0, len(table) - 2)
-
     def _logit(self, z: Array, cell: Array) -> Array:
         start, width = self._z[cell], self._z[cell + 1] - self._z[cell]
         first, last = self._slopes[cell] * width, self._slopes[cell + 1] * width
@@ -180,7 +177,7 @@ class Tabulated(MaybeLightTailed):
         return self._logits[cell] + cubic + (place - s) * jnp.where(place < 0, first, last)
 
     def _logit_and_slope(self, z: Array) -> tuple[Array, Array]:
-        cell = self._cell(self._z, z)
+        cell = cell_of(self._z, z)
         return jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))
 
     def _area(self, start: Array, end: Array, cell: Array) -> Array:
@@ -193,40 +190,18 @@ class Tabulated(MaybeLightTailed):
 
         return half * sum(weight * term(node) for node, weight in zip(*_GAUSS, strict=True))
 
-    def _area_after(self, z: Array) -> Array:
-        """The integral of sf from a z at or past the last knot."""
+    def _far(self, z: Array) -> tuple[Array, Array]:
+        logit = self._logit(z, jnp.asarray(len(self._z) - 2))
         fall = self._slopes[-1] + jnp.where(self._high < jnp.inf, 1, -1)
-        height = jnp.exp(
-            self._amount(z)[1] - softplus(self._logit(z, jnp.asarray(len(self._z) - 2)))
-        )
-        return jnp.where(fall > 1e-9, ratio(height, fall), jnp.inf)
+        return jnp.exp(self._amount(z)[1] - softplus(logit)), fall
 
     def _split_inside(self, x: Array) -> Split:
-        z, knots = self._position(x), self._z
-        areas = self._area(knots[:-1], knots[1:], jnp.arange(len(knots) - 1))
-        cell, held, start = (
-            self._cell(knots, z),
-            jnp.clip(z, knots[0], knots[-1]),
-            self._amount(knots[0])[0],
-        )
-        logit = jnp.where(
-            x <= self._low, -1e4, jnp.where(x >= self._high, 1e4, self._logit(z, cell))
-        )
-        later = sums_from(areas)[cell + 1] + self._area(held, knots[cell + 1], cell)
-        stop_loss = jnp.maximum(start - x, 0) + later + self._area_after(jnp.maximum(z, knots[-1]))
-        limited = (
-            jnp.minimum(x, start) + sums_before(areas)[cell] + self._area(knots[cell], held, cell)
-        )
-        past = jnp.maximum(z - knots[-1], 0)
-        rate = jnp.where(self._high < jnp.inf, -1, 1) - self._slopes[-1]
-        limited += (
-            jnp.exp(self._amount(knots[-1])[1] - softplus(self._logits[-1]))
-            * past
-            * expm1_over(rate * past)
-        )
-        return Split(
-            sigmoid(logit), sigmoid(-logit), limited, jnp.where(x >= self._high, 0.0, stop_loss)
-        )
+        z, start = self._position(x), self._amount(self._z[0])[0]
+        limited, stop_loss = integrals_of_sf(x, z, self._z, start, self._area, self._far)
+        logit = jnp.where(x >= self._high, 1e4, self._logit(z, cell_of(self._z, z)))
+        logit = jnp.where(x <= self._low, -1e4, logit)
+        stop_loss = jnp.where(x >= self._high, 0.0, stop_loss)
+        return Split(sigmoid(logit), sigmoid(-logit), limited, stop_loss)
 
     def _logpdf_inside(self, x: Array) -> Array:
         z = self._position(x)
@@ -243,7 +218,7 @@ class Tabulated(MaybeLightTailed):
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         target = LogTails.of(lower, upper).logit
-        cell = self._cell(self._logits, target)
+        cell = cell_of(self._logits, target)
         start, end, first, last = (
             self._z[cell],
             self._z[cell + 1],
@@ -265,7 +240,7 @@ class Tabulated(MaybeLightTailed):
 
     def _halfway(self) -> Array:
         """The knot at half the depth of the last."""
-        return self._cell(self._logits, self._logits[-1] / 2)
+        return cell_of(self._logits, self._logits[-1] / 2)
 
     def _tail_index(self) -> Array:
         is_straight = self._slopes[-1] < 1.02 * self._slopes[self._halfway()]

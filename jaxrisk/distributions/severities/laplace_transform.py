@@ -50,19 +50,12 @@ def mgf_by_panels(law: WithDensity, w: Array) -> Array:
         centre, half, terms, at_start, at_end = item
         reach = w * half
         near = reach.real**2 + reach.imag**2 < 4
-        series = elementary.exp(w * centre) * _horner(terms, jnp.where(near, reach, 0))
+        series = elementary.exp(w * centre) * elementary.horner(terms, jnp.where(near, reach, 0))
         inverse = -1 / jnp.where(near, 1, reach)
-        by_parts = elementary.exp(w * (centre - half)) * _horner(at_start, inverse)
-        by_parts -= elementary.exp(w * (centre + half)) * _horner(at_end, inverse)
+        by_parts = elementary.exp(w * (centre - half)) * elementary.horner(at_start, inverse)
+        by_parts -= elementary.exp(w * (centre + half)) * elementary.horner(at_end, inverse)
         return jnp.where(near, series, inverse * by_parts)
 
     items = centres, halves, *(heights @ reading.T for reading in _READINGS)
     at_zero = law._split(edges[0]).cdf
     return (at_zero + weighted_sum(panel, halves, items)) / (at_zero + halves @ heights @ _WEIGHTS)
-
-
-def _horner(coefficients: Array, x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for m in reversed(range(len(coefficients))):
-        total = total * x + coefficients[m]
-    return total

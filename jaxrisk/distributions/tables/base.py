@@ -12,6 +12,7 @@ from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.tracing import known, tangent_only
 
@@ -87,7 +88,7 @@ def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]
     amounts, columns = jnp.asarray(amounts)[order], jnp.asarray(columns)[order]
     add_up = lambda x: jax.ops.segment_sum(x, group, count)
     merged = add_up(columns)
-    firsts = jnp.minimum(jnp.searchsorted(group, jnp.arange(count)), len(order) - 1)
+    firsts = jnp.minimum(searchsorted(group, jnp.arange(count)), len(order) - 1)
     # A merged amount moves with the mean of those that it stands for.
     slips = tangent_only(amounts - amounts[firsts][group])
     return amounts[firsts] + ratio(add_up(columns[:, 0] * slips), merged[:, 0]), merged

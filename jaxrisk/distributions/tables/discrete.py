@@ -28,6 +28,7 @@ from jaxrisk.numerics.labels import aligned
 from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import sums_before
@@ -85,7 +86,7 @@ class Discrete(Table, Countable):
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         target = jnp.maximum(lower * (1 - LEVEL_SLACK), 1e-307)
-        from_below = self.values[jnp.searchsorted(sums_before(self.probs)[1:], target)]
+        from_below = self.values[searchsorted(sums_before(self.probs)[1:], target)]
         return jnp.where(lower < upper, from_below, self._rows().quantile(upper))
 
     def _scaled(self, c: Array) -> "Discrete":

@@ -1,7 +1,6 @@
 """Rows with no atoms, as the continuous law that a `Segment` needs."""
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +9,7 @@ from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.special.logspace import log_of_chance
 
 
-class Histogram(NamedTuple):
+class Histogram(eqx.Module):
     """Each row's mass is spread evenly over its width. The masses add to one."""
 
     rows: Rows

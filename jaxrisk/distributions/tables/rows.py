@@ -1,13 +1,14 @@
 """A law held as sorted rows, and the arithmetic on it that every table shares."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Split
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, sums_from, total
 from jaxrisk.numerics.tracing import first_order_only
@@ -59,8 +60,8 @@ class Rows(NamedTuple):
 
     def atom_at(self, x: Array) -> Array:
         """P(X = x)."""
-        first = jnp.searchsorted(self.values, _nudged(x, -1))
-        end = jnp.searchsorted(self.values, _nudged(x, +1), side="right")
+        first = searchsorted(self.values, _nudged(x, -1))
+        end = searchsorted(self.values, _nudged(x, +1), side="right")
         atoms = self.probs - self.spread(jnp.arange(len(self.probs)))
         # Rows that repeat a value are nearly always empty padding.
         sums = sums_from(atoms)
@@ -138,7 +139,7 @@ class Rows(NamedTuple):
     def _row_at(self, x: Array) -> tuple[Array, Array]:
         """The last row that starts at or below x, and how many of its widths x is above it."""
         starts = self.values - self.width(jnp.arange(len(self.values))) / 2
-        row = jnp.maximum(jnp.searchsorted(starts, _nudged(x, +1), side="right") - 1, 0)
+        row = jnp.maximum(searchsorted(starts, _nudged(x, +1), side="right") - 1, 0)
         width = self.width(row)
         return row, ratio(jnp.where(width > 0, x - self.values[row], 0.0), width)
 
@@ -159,3 +160,12 @@ class Rows(NamedTuple):
 
 def _nudged(x: Array, direction: int) -> Array:
     return x * (1 + direction * TIE * jnp.sign(x))
+
+
+def cgf_rests_on_tail(
+    values: Array, probs: Array, t: Array, tail: Any, rtol: float = 1e-5
+) -> Array:
+    """Whether the cgf of rising `values` depends on how they rise within this last `tail`."""
+    trusted = values[(sums_from(probs)[1:] > tail).sum()]
+    whole, capped = (log_mean_exp(probs, t * x) for x in (values, jnp.minimum(values, trusted)))
+    return jnp.abs(whole - capped) > rtol * jnp.abs(whole)

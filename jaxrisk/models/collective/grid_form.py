@@ -141,7 +141,7 @@ class States(Costly):
 
             def of_block(counts: Array, masses: Array) -> Array:
                 masses = jnp.where(counts <= most, masses, 0.0)
-                return _horner(masses, z) * elementary.exp(counts[0] * log_z)
+                return _polynomials_in_parts(masses, z) * elementary.exp(counts[0] * log_z)
 
             return over_counts(of_block, jnp.zeros_like(z))
 
@@ -159,7 +159,7 @@ class States(Costly):
         return self.average(term, cost)
 
 
-def _horner(coefficients: Array, z: Array) -> Array:
+def _polynomials_in_parts(coefficients: Array, z: Array) -> Array:
     """A polynomial for each row of z. Written in real parts, so that XLA vectorises it."""
     real, imaginary = jnp.zeros_like(z.real), jnp.zeros_like(z.real)
     for k in reversed(range(coefficients.shape[1])):

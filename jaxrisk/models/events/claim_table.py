@@ -20,12 +20,11 @@ from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import Distribution, draw_mapped
 from jaxrisk.distributions.derived.ramp import Ramp, Ramped
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
-from jaxrisk.distributions.loss import Loss, Sampler, with_fields
-from jaxrisk.distributions.tables.histogram import Histogram
+from jaxrisk.distributions.loss import Loss, Planning, Sampler, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, parts_on_grid
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
-from jaxrisk.models.base import ONE_LINE, Model, draw_one_line
+from jaxrisk.models.base import ONE_LINE, ProRata, draw_one_line
 from jaxrisk.models.multiscale_table import MultiscaleTable, line_shares
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
@@ -65,8 +64,9 @@ class ClaimTable(NamedTuple):
         def of_line(probs: tuple[Array, Any]) -> Any:
             parts = Parts(Atoms(self.atoms.values, probs[0]))
             if self.spread is not None:
-                rows = self.spread._replace(probs=ratio(probs[1], probs[1].sum()))
-                parts = parts._replace(segments=(Segment(Histogram(rows), probs[1].sum()),))
+                parts = parts._replace(
+                    segments=(Segment.of_rows(self.spread._replace(probs=probs[1])),)
+                )
             for ramp in self.ramps:
                 parts = ramp.of_parts(parts).pooled()
             return function(parts)
@@ -91,7 +91,7 @@ def each_line(claim: Any, function: Callable[[Parts], Any]) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x)[None], function(parts_of(claim)))
 
 
-class TabledClaim(Model):
+class TabledClaim(ProRata, Planning):
     """A claim whose grid form, and by default whose moments, come from its table."""
 
     @abstractmethod
@@ -103,17 +103,6 @@ class TabledClaim(Model):
     def _cov_with_total(self) -> Array:
         values, probs = self._table().nodes()
         return _if_finite(self, 2, probs @ (values * (values - (probs @ values).sum())))
-
-    def _var(self) -> Array:
-        return self._cov_with_total().sum()
-
-    def _cov(self) -> Array:
-        if len(self.lines) > 1:
-            raise NeedsSimulation(
-                "the lines of a reinsured claim have no exact covariance matrix; take that of "
-                "model.sample(key, n), or allocate StdDev for their covariances with the total"
-            )
-        return self._var()[None, None]
 
     def _third_cumulant(self) -> Array:
         values, probs = self._table().nodes()

@@ -4,12 +4,11 @@ from collections.abc import Hashable
 from typing import Any, Self, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import ClaimChange, Recipe, show, with_fields
+from jaxrisk.distributions.loss import ClaimChange, Planning, Recipe, show, with_fields
 from jaxrisk.models.base import ONE_LINE, Model, numbered_lines
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.events.claim_table import ClaimTable
@@ -22,16 +21,16 @@ from jaxrisk.numerics.checks import (
     as_column,
     as_floats,
     as_rows,
-    named_columns,
+    named_matrix,
 )
-from jaxrisk.numerics.labels import aligned_column, aligned_together, column_labels, positions_of
+from jaxrisk.numerics.labels import aligned_column, aligned_together, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import on_device, stage
 
 
 @final
-class EventTable(Restated):
+class EventTable(Restated, Planning):
     """The total of independent events, each of which happens a Poisson number of times.
 
     That is a Poisson count at the sum of the rates, whose claims are event e with a chance in
@@ -125,21 +124,13 @@ def _columns(means: Any, *others: Any) -> tuple[Any, ...]:
             matrix = as_column("EventTable's means", matrix)[:, None]
         names = ONE_LINE if matrix.shape[1] == 1 else numbered_lines(matrix.shape[1])
     else:
-        names, matrix = _matrix("EventTable's means", means)
+        names, matrix = named_matrix("EventTable's means", means)
     checked = NON_NEGATIVE.check("EventTable's means", matrix[:, 0] if len(names) == 1 else matrix)
     matrix = matrix if isinstance(matrix, np.ndarray) else checked.reshape(matrix.shape)
     in_order = lambda x: (
-        x if column_labels(x) is None else _matrix("EventTable's table", x, names)[1]
+        x if column_labels(x) is None else named_matrix("EventTable's table", x, names)[1]
     )
     return names, matrix, *map(in_order, others)
-
-
-def _matrix(name: str, table: Any, wanted: Any = None) -> tuple[tuple[Hashable, ...], Any]:
-    named = named_columns(name, table)
-    columns = list(named.values())
-    order = positions_of(wanted, list(named), "EventTable's columns") or range(len(columns))
-    xp = np if all(isinstance(column, np.ndarray) for column in columns) else jnp
-    return tuple(named), xp.column_stack([columns[i] for i in order])
 
 
 def _of_totals(name: str, x: Any, means: Any) -> Any:

@@ -1,6 +1,6 @@
 """The largest claim of a period, whose cdf is the count's pgf at the claims' cdf."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.scaled import OfAModel
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
-from jaxrisk.distributions.inversion import as_quantile
-from jaxrisk.distributions.loss import Loss, Recipe, as_loss, planned, with_fields
+from jaxrisk.distributions.inversion import search_quantile
+from jaxrisk.distributions.loss import Loss, as_loss, planned, with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
@@ -18,10 +19,9 @@ from jaxrisk.models.events.claim_table import each_line, ramped
 from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.quadrature import tail_mesh
-from jaxrisk.numerics.roots import first_float
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.stage import stage
 
 _KNOTS, _CELLS_A_KNOT = 2**10, 64
@@ -41,7 +41,7 @@ def largest_claim(model: Loss) -> Distribution:
     0.0948
     """
     model = as_loss("model", model)
-    law = LargestClaim(model, _tails(planned(model)), jnp.ones(()))
+    law = LargestClaim(_tails(planned(model)), model=model, unit=jnp.ones(()))
     if any(tail.smooth.segments for tail in contents(law.form)):
         return law
     return Discrete(*_atoms(law))
@@ -62,7 +62,7 @@ class _Tail(NamedTuple):
         return _Tail(values[order], sums_from(probs[order]), Parts(Atoms.of(), parts.segments))
 
     def sf(self, x: Array) -> Array:
-        above = self.later[jnp.searchsorted(self.values, x * (1 + TIE), side="right")]
+        above = self.later[searchsorted(self.values, x * (1 + TIE), side="right")]
         return above + self.smooth.smooth_split(x).sf
 
 
@@ -73,26 +73,15 @@ def _tails(model: Loss) -> Any:
 
 
 @final
-class LargestClaim(Composite):
+class LargestClaim(OfAModel, Composite):
     """Its tails, density and quantiles have formulas. Its other figures come from a histogram.
 
     Attributes:
         form: the model's, with the tail of each claim law.
-        unit: what `scaled` has multiplied it by.
     """
 
-    model: Loss
     form: Any
-    unit: Array
-
-    def __repr__(self) -> str:
-        scaled = "" if known(self.unit == 1) else f".scaled({known(self.unit)})"
-        return f"largest_claim({self.model}){scaled}"
-
-    def _recipe(self) -> Recipe:
-        if self.unit == 1:
-            return "largest_claim", {"model": self.model}
-        return "scaled", {"law": with_fields(self, unit=jnp.ones(())), "factor": self.unit}
+    _function: ClassVar[str] = "largest_claim"
 
     def _scaled(self, c: Array) -> "LargestClaim":
         return with_fields(self, unit=c * self.unit)
@@ -129,21 +118,9 @@ class LargestClaim(Composite):
         return Atoms(values, jnp.where(is_last, masses, 0.0))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        law, *held = lax.stop_gradient((self, lower, upper))
-
-        def reached(x: Array) -> Array:
-            cdf, sf = law._probabilities(x)
-            enough = (cdf >= held[0] * (1 - 1e-14)) & (cdf > 0)
-            return jnp.where(held[0] < held[1], enough, sf <= held[1] * (1 + 1e-14))
-
-        x, corners = first_float(reached, lower.shape), self._corners()
-        atom = corners[jnp.searchsorted(corners, x * (1 - 1e-12))]
-        on_atom = jnp.abs(atom - x) <= 1e-12 * x + 1e-300
-        is_endless = (upper == 0) & (law._probabilities(x * (1 - 1e-6))[1] < 1e-290)
-        inside = jnp.where(
-            on_atom, atom, as_quantile(self, jnp.where(on_atom, 1.0, x), lower, upper)
-        )
-        return jnp.where(is_endless, jnp.inf, inside)
+        x = search_quantile(self, self._corners(), lower, upper)
+        before = lax.stop_gradient(self)._probabilities(lax.stop_gradient(x) * (1 - 1e-6))[1]
+        return jnp.where((upper == 0) & (before < 1e-290), jnp.inf, x)
 
     def _parts_of_law(self) -> Parts:
         atoms, (lower, upper, _) = self._atoms(), tail_mesh(_KNOTS)
@@ -158,7 +135,7 @@ class LargestClaim(Composite):
         )
         own = (
             jnp.zeros(len(edges) + 1)
-            .at[jnp.searchsorted(edges * (1 + TIE), atoms.values)]
+            .at[searchsorted(edges * (1 + TIE), atoms.values)]
             .add(atoms.probs)
         )
         masses = jnp.maximum(self._chance(edges[:-1], edges[1:]) - own[1:-1], 0)
@@ -187,20 +164,10 @@ class LargestClaim(Composite):
 
 
 @final
-class _Cells(NamedTuple):
+class _Cells(Histogram):
     """A histogram that ends where float64 does, with the tail of the law that it stands for."""
 
-    rows: Rows
     law: LargestClaim
-
-    def _split(self, x: Array) -> Any:
-        return Histogram(self.rows)._split(x)
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return Histogram(self.rows)._quantile(lower, upper)
-
-    def _logpdf(self, x: Array) -> Array:
-        return Histogram(self.rows)._logpdf(x)
 
     def _tail_index(self) -> Array:
         return self.law._tail_index()

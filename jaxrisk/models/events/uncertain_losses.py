@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.nn import sigmoid
 
 from jaxrisk.distributions.severities.classical import gamma_cgf
 from jaxrisk.distributions.tables.rows import Rows
@@ -20,7 +19,7 @@ from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.random import variates
-from jaxrisk.numerics.random.log_variates import log_gamma
+from jaxrisk.numerics.random.log_variates import beta
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
@@ -72,8 +71,7 @@ class UncertainLosses(NamedTuple):
         a, b = own._shapes()
         if b is None:
             return jnp.where(self.is_uncertain, variates.gamma(stream, n, a) / a, 1.0)
-        logs = log_gamma(stream, 2 * n, jnp.log(jnp.append(a, b))).reshape(2, n)
-        return jnp.where(self.is_uncertain, sigmoid(logs[0] - logs[1]) * (a + b) / a, 1.0)
+        return jnp.where(self.is_uncertain, beta(stream, n, a, b) * (a + b) / a, 1.0)
 
     def _reach(self) -> Array:
         """An amount that each loss exceeds with a chance below 1e-19."""

@@ -11,11 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.base import NeedsSimulation
-from jaxrisk.distributions.loss import ClaimChange, Moments, Reading, Sampler, planned, with_fields
+from jaxrisk.distributions.loss import (
+    ClaimChange,
+    Moments,
+    Planning,
+    Reading,
+    Sampler,
+    planned,
+    with_fields,
+)
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Approximate, GridForm, Lattice
 from jaxrisk.lattice.tabulate import as_lattice
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import Model, ProRata
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.reinsurance.grid_form import JointForm, TotalForm, with_flow
 from jaxrisk.models.reinsurance.inversions import MOST_HITS
@@ -31,7 +39,7 @@ from jaxrisk.programs.stage import planning_stage, stage
 _SHARES = "the lines' shares within a reinsured model have no slope in its terms; take differences"
 
 
-class WithTreaties(Model):
+class WithTreaties(Model, Planning):
     model: Model
     _treaties: tuple[Treaty, ...]
     _names: tuple[Hashable, ...] = eqx.field(static=True)
@@ -49,7 +57,7 @@ class WithTreaties(Model):
         return with_fields(self, model=model, _tabled_model=planned(model._map_claims(ramped)))
 
 
-class Covered(WithTreaties):
+class Covered(WithTreaties, ProRata):
     """Its total is `_base` times the gross, plus `_sign` times what the treaties pay."""
 
     _inversion: Inversion = eqx.field(static=True, default="either")
@@ -76,13 +84,17 @@ class Covered(WithTreaties):
 
     @property
     def _aggregated(self) -> tuple[int, ...]:
-        return tuple(j for j, treaty in enumerate(self._treaties) if treaty._has_aggregate_terms)
+        return tuple(np.flatnonzero(~self._is_plain).tolist())
+
+    @property
+    def _is_plain(self) -> np.ndarray:
+        """For each treaty, whether it has no aggregate terms."""
+        return np.array([not treaty._has_aggregate_terms for treaty in self._treaties])
 
     def _total(self, terms: Programme, factors: Array, pivot: Any) -> Total:
         """With each treaty's payments times its factor. Only the pivot may have aggregate terms."""
-        is_plain = np.array([not treaty._has_aggregate_terms for treaty in self._treaties])
         weights = factors * terms.shares
-        return Total(terms, self._base, weights * is_plain, pivot, weights[pivot])
+        return Total(terms, self._base, weights * self._is_plain, pivot, weights[pivot])
 
     def _own_total(self, terms: Programme, factors: Any = 1.0) -> Total:
         if len(self._aggregated) > 1:
@@ -150,11 +162,8 @@ class Covered(WithTreaties):
         return under(self._claims, terms.ramp(self._base, weights), False)
 
     def _reach(self) -> Array:
-        terms, is_plain = (
-            self._terms(),
-            np.array([not x._has_aggregate_terms for x in self._treaties]),
-        )
-        largest = self._sign * terms.shares * (is_plain | (self._sign > 0))
+        terms = self._terms()
+        largest = self._sign * terms.shares * (self._is_plain | (self._sign > 0))
         caps = jnp.where(terms.covers < jnp.inf, terms.covers, terms.deductibles)
         bounded = reach_of(self._plain()) + jax.lax.stop_gradient(1.01 * terms.shares @ caps)
         return jnp.minimum(
@@ -176,17 +185,6 @@ class Covered(WithTreaties):
 
     def _cov_with_total(self) -> Array:
         return self._tabled().cov_with_total
-
-    def _var(self) -> Array:
-        return self._cov_with_total().sum()
-
-    def _cov(self) -> Array:
-        if len(self.lines) > 1:
-            raise NeedsSimulation(
-                "the lines of a reinsured model have no exact covariance matrix; take that of "
-                "model.sample(key, n), or allocate StdDev for their covariances with the total"
-            )
-        return self._var()[None, None]
 
     def _third_cumulant(self) -> Array:
         return self._tabled().third_cumulant

@@ -12,8 +12,7 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.tables.histogram import Histogram
-from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.lattice.discretization import Rule, on_grid, parts_on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
 from jaxrisk.lattice.tabulate import tabulate
@@ -94,21 +93,14 @@ class LayeredTotal(eqx.Module):
     def doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on the table's faintest rows."""
         values, probs, *_ = self.table.rows()
-        trusted = self.table._quantile(jnp.ones(()), jnp.asarray(1e-12))
-        whole, capped = (
-            log_mean_exp(probs, t * self.payoff(x)) for x in (values, jnp.minimum(values, trusted))
-        )
-        return Doubt.FAR_TAIL.when(
-            (jnp.abs(whole - capped) > 1e-6 * jnp.abs(whole)) & ~self._diverges(t)
-        )
+        is_far = cgf_rests_on_tail(self.payoff(values), probs, t, 1e-12, 1e-6)
+        return Doubt.FAR_TAIL.when(is_far & ~self._diverges(t))
 
 
 def _table_parts(rows: Rows) -> Parts:
     spread = rows.spread(jnp.arange(len(rows.probs)))
-    weight = spread.sum()
-    values = rows.values.at[-1].set(2 * rows.values[-2])
-    smooth = Rows(values, ratio(spread, weight), rows.widths, jnp.zeros(1))
-    return Parts(Atoms(rows.values, rows.probs - spread), (Segment(Histogram(smooth), weight),))
+    smooth = Rows(rows.values.at[-1].set(2 * rows.values[-2]), spread, rows.widths, jnp.zeros(1))
+    return Parts(Atoms(rows.values, rows.probs - spread), (Segment.of_rows(smooth),))
 
 
 def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:

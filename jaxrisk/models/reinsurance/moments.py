@@ -10,12 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.distributions.tables.rows import cgf_rests_on_tail
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.sums import sums_from
 
 
 def reach_of(model: Model) -> Array:
@@ -80,11 +80,8 @@ class TabledMoments(eqx.Module):
 
     def doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on the last row, or on the faintest."""
-        least = jnp.maximum(4 * self.probs[-1], 1e-13)
-        trusted = self.values[(sums_from(self.probs)[1:] > least).sum()]
-        whole, capped = (
-            log_mean_exp(self.probs, t * x)
-            for x in (self.values, jnp.minimum(self.values, trusted))
+        is_far = cgf_rests_on_tail(
+            self.values, self.probs, t, jnp.maximum(4 * self.probs[-1], 1e-13)
         )
-        is_far = (jnp.abs(whole - capped) > 1e-5 * jnp.abs(whole)) & ~self._diverges(t)
+        is_far &= ~self._diverges(t)
         return jnp.maximum(self.doubt(), Doubt.FAR_TAIL.when(is_far))

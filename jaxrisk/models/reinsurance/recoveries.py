@@ -82,7 +82,7 @@ def mean_split(
     model: Loss, terms: Programme, aggregated: tuple[int, ...], points: int = POINTS
 ) -> tuple[Array, Array]:
     """The mean of each line's net, and of what each treaty, a row, pays for it."""
-    kept = under(model, terms.ramp(1.0, -terms.shares))._means()
+    kept = under(model, terms.kept())._means()
     sums = lax.map(lambda treaty: in_layer(model, treaty)._means(), terms)
     paid, unpaid = sums, jnp.zeros_like(sums)
 
@@ -125,7 +125,7 @@ def _restorable(treaty: Programme) -> Array:
 
 def split_sampler(model: Loss, terms: Programme, select: Callable[..., Array]) -> Sampler:
     """Draws of `select` of each line's net, and of what each treaty pays for it."""
-    slicing = Partial(_slices, terms.ramp(1.0, -terms.shares), terms)
+    slicing = Partial(_slices, terms.kept(), terms)
     sliced = model._map_claims(lambda claim, by_line: _Sliced(claim, slicing, by_line))
     return Partial(_draw, sliced._line_sampler(), terms, Partial(select))
 

@@ -254,7 +254,4 @@ class _NetOfEachClaim(_Side, Restated):
         return self._model()._map_claims(change, independent)
 
 
-@stage
-def _kept(treaties: tuple[Treaty, ...]) -> Any:
-    terms = Programme.of(treaties)
-    return terms.ramp(1.0, -terms.shares)
+_kept = stage(lambda treaties: Programme.of(treaties).kept())

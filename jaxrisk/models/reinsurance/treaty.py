@@ -141,6 +141,10 @@ class Programme(NamedTuple):
         """`base` times a claim, plus `weights` times its part in each layer."""
         return Ramp.of_layers(base, weights, self.attachments, self.limits)
 
+    def kept(self) -> Ramp:
+        """What is left of a claim that no aggregate terms touch."""
+        return self.ramp(1.0, -self.shares)
+
 
 def _ceded_past(attachments: Any, limits: Any, shares: Any) -> Any:
     """The share that each treaty, a column, takes of a claim just past each attachment."""

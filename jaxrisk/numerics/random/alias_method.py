@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.elementary import small_integer_to_float, take
 from jaxrisk.numerics.sums import total
 from jaxrisk.programs.stage import compiled_stage
@@ -40,8 +41,8 @@ class AliasTable(NamedTuple):
         # A low slot is filled by the donor whose turn it is. That may overdraw the donor, which
         # the next donor makes good.
         turn = jnp.where(surplus < 0, needed + surplus, offered)
-        donor = jnp.searchsorted(offered, turn, side="right")
-        last_served = jnp.minimum(jnp.searchsorted(needed, offered), size - 1)
+        donor = searchsorted(offered, turn, side="right")
+        last_served = jnp.minimum(searchsorted(needed, offered), size - 1)
         overdraft = jnp.maximum(needed[last_served] - exact, 0) * unit
         keep = jnp.where(jnp.diff(offered, prepend=0) > 0, 1 - overdraft, height)
         return AliasTable(

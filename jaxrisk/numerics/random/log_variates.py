@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.nn import sigmoid
 
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import by_rejection, exponential, normal
@@ -43,6 +44,13 @@ def log_gamma(stream: Stream, n: int, log_shape: Array) -> Array:
     # A gamma(a + 1) draw times U**(1/a) is a gamma(a) draw.
     shrink = exponential(stream.branch(1), n) / jnp.maximum(shape, 1e-300)
     return body + jnp.where(shape < 1, -shrink, lax.stop_gradient(jnp.maximum(log_shape - 700, 0)))
+
+
+def beta(stream: Stream, n: int, a: Array, b: Array) -> Array:
+    """From the logs of two gamma draws. Each shape is one number, or `n`."""
+    shapes = jnp.append(jnp.broadcast_to(a, n), jnp.broadcast_to(b, n))
+    first, second = log_gamma(stream, 2 * n, jnp.log(shapes)).reshape(2, n)
+    return sigmoid(first - second)
 
 
 def log_stable(stream: Stream, n: int, alpha: Array, gap: Array) -> Array:

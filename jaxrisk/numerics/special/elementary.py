@@ -25,26 +25,45 @@ _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 
 
+def _over_one(x: Array) -> Array:
+    """`x`, divided by a one that XLA cannot see, and that LLVM can and so drops."""
+    one = np.ones((), x.dtype).view(np.uint64)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.uint64)
+    return lax.div(x, lax.bitcast_convert_type((bits | one) & one, x.dtype))
+
+
+@jax.jit
+def computed_once(x: Array) -> Array:
+    """`x`, whose steps XLA must not copy into each fused loop that reads it.
+
+    On a CPU it copies any chain of cheap steps, however long, but never a division. Unlike a
+    barrier, this still lets a single reader's loop take the chain in.
+    """
+    return lax.platform_dependent(x, cpu=_over_one, default=lambda x: x)
+
+
 def _on_a_cpu(native: Callable[..., Array]) -> Callable:
     """Use the decorated kernel on a CPU, and `native` on any other platform."""
 
     def decorate(kernel: Callable[..., Array]) -> Callable[..., Array]:
+        once = lambda *x: _over_one(kernel(*x))
         return jax.jit(
-            wraps(kernel)(lambda *x: lax.platform_dependent(*x, cpu=kernel, default=native))
+            wraps(kernel)(lambda *x: lax.platform_dependent(*x, cpu=once, default=native))
         )
 
     return decorate
 
 
+def horner(coefficients: Any, x: Array) -> Array:
+    """The sum of `coefficients[k] * x**k`."""
+    total = coefficients[-1]
+    for k in reversed(range(len(coefficients) - 1)):
+        total = total * x + coefficients[k]
+    return total
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """The sum of `coefficients[k] * x**k`, as two Horner chains that a CPU runs side by side."""
-
-    def horner(terms: Sequence[float], y: Array) -> Array:
-        total = lax.full_like(y, terms[-1])
-        for term in terms[-2::-1]:
-            total = lax.add(lax.mul(total, y), np.float64(term))  # quicker to trace than operators
-        return total
-
+    """The same, as two chains that a CPU runs side by side."""
     square = x * x
     return horner(coefficients[::2], square) + x * horner(coefficients[1::2], square)
 
