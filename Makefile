@@ -5,6 +5,10 @@ BIN = $(VENV)/bin
 # Nothing is compiled when it is installed, so without bytecode every process would compile JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
+# XLA's compiler spends much of its time in malloc. Other C libraries ignore these.
+MALLOC = hugetlb=1 tcache_count=1000 mxfast=0 top_pad=67108864 mmap_threshold=33554432
+test test-slow: export GLIBC_TUNABLES = $(shell echo $(MALLOC:%=glibc.malloc.%) | tr ' ' :)
+
 .PHONY: demo test test-slow lint format docs bench gpu-check
 
 demo: $(VENV)/installed

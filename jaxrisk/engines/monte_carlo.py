@@ -96,7 +96,8 @@ class Source(eqx.Module):
             is_wanted = ((place >= low[:, None]) & (place < high[:, None])).ravel()
             index = bins.locate(held) + jnp.arange(len(held), dtype=jnp.int32) % copies * BIN_COUNT
             index = jnp.where(is_wanted, index, copies * BIN_COUNT)
-            extremes = sums[0].at[index].max(jnp.column_stack([-held, held]), mode="drop")
+            least, most = (table.at[index] for table in sums[0])
+            extremes = least.min(held, mode="drop"), most.max(held, mode="drop")
             add = lambda table, rows: table.at[index].add(rows.T, mode="drop")
             return bins, (extremes, jax.tree.map(add, sums[1], self._terms(lines, totals, weights)))
 
@@ -104,13 +105,14 @@ class Source(eqx.Module):
         empty = jax.tree.map(lambda rows: jnp.zeros((copies * BIN_COUNT, len(rows))), like)
         turns = jnp.where(end > first, -((start * size - end) // (count * size)), 0)
         before = unset & ((start > 0) | (turns == 0))
-        state = bins, (jnp.full((copies * BIN_COUNT, 2), -jnp.inf), empty)
-        bins, (extremes, sums) = lax.fori_loop(-before.astype(int), turns, add_blocks, state)
+        far = jnp.full(copies * BIN_COUNT, jnp.inf)
+        state = bins, ((far, -far), empty)
+        bins, ((least, most), sums) = lax.fori_loop(-before.astype(int), turns, add_blocks, state)
         by_copy = lambda table: table.reshape(copies, BIN_COUNT, -1)
         own, *of_lines = jax.tree.map(lambda table: by_copy(table).sum(axis=0), sums)
-        least, most = by_copy(extremes).max(axis=0).T
+        least, most = by_copy(least).min(axis=(0, 2)), by_copy(most).max(axis=(0, 2))
         squares = own[:, 2] if self.tail else None
-        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, -least, most])
+        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, least, most])
 
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
         """What each path adds to a tally: for itself, and then to the three sums of its lines."""

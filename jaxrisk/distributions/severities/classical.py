@@ -172,7 +172,7 @@ class Lognormal(Severity):
         return Lognormal(self.mu + jnp.log(c), self.sigma)
 
     def _draw(self, stream: Stream, n: int) -> Array:
-        return jnp.exp(self.mu + self.sigma * variates.normal(stream, n))
+        return elementary.real_exp(self.mu + self.sigma * variates.normal(stream, n))
 
 
 @final

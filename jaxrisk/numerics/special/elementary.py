@@ -13,11 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+
+def _economized(series: list[float], low: float, high: float, terms: int) -> list[float]:
+    """A shorter power series, for that range: Chebyshev polynomials cancel its top terms."""
+    short = np.array(series)
+    while len(short) > terms:
+        least = Chebyshev.basis(len(short) - 1, [low, high]).convert(kind=Polynomial).coef
+        short = (short - short[-1] / least[-1] * least)[:-1]
+    return short.tolist()
+
+
+_SINE = _economized([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], 0, 2.56, 9)
+_COSINE = _economized([(-1) ** k / math.factorial(2 * k) for k in range(12)], 0, 2.56, 9)
+_EXP = _economized([1 / math.factorial(k) for k in range(14)], -0.35, 0.35, 12)
+_ATANH = _economized([1 / (2 * k + 3) for k in range(10)], 0, 0.03, 7)
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # whole multiples of the first are exact
 
 _WORTH_COMPILING = 2048  # the size of array from which a polynomial logarithm repays its compiling
 _TINY = np.finfo(float).tiny
@@ -26,20 +40,13 @@ _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.
 
 
 def _over_one(x: Array) -> Array:
-    """`x`, divided by a one that XLA cannot see, and that LLVM can and so drops."""
+    """`x`, divided by a one that XLA cannot see, and that LLVM can and so drops.
+
+    XLA copies any chain of cheap steps into each fused loop that reads it, but never a division.
+    """
     one = np.ones((), x.dtype).view(np.uint64)
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.uint64)
     return lax.div(x, lax.bitcast_convert_type((bits | one) & one, x.dtype))
-
-
-@jax.jit
-def computed_once(x: Array) -> Array:
-    """`x`, whose steps XLA must not copy into each fused loop that reads it.
-
-    On a CPU it copies any chain of cheap steps, however long, but never a division. Unlike a
-    barrier, this still lets a single reader's loop take the chain in.
-    """
-    return lax.platform_dependent(x, cpu=_over_one, default=lambda x: x)
 
 
 def _on_a_cpu(native: Callable[..., Array]) -> Callable:
@@ -107,7 +114,7 @@ def log_of_sum(total: Array, excess: Array | None) -> Array:
     exponent, mantissa = split_exponent(total)
     top = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
     s = top / (mantissa + 1)
-    return exponent * math.log(2) + 2 * s * (1 + s * s * atanh_remainder(s))
+    return exponent * math.log(2) + 2 * s * (1 + s * s * polynomial(_ATANH, s * s))
 
 
 def log_of_positive(x: Array) -> Array:
@@ -156,6 +163,17 @@ def cos(x: Array) -> Array:
 
 
 @custom_jvp
+@_on_a_cpu(jnp.exp)
+def real_exp(x: Array) -> Array:
+    """The exponential, for draws. XLA's is vectorised, but its division makes it a third slower."""
+    x = jnp.clip(x, -708.5, 710.0)  # the ends give 0 and infinity
+    doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
+    half = lax.bitcast_convert_type(doublings + (2.0**52 + 1022), jnp.uint64) << np.uint64(52)
+    return polynomial([2 * c for c in _EXP], rest) * lax.bitcast_convert_type(half, jnp.float64)
+
+
+@custom_jvp
 def exp(z: Array) -> Array:
     """The exponential of a real or complex z, whose imaginary part is taken as rounded."""
     if not jnp.iscomplexobj(z):
@@ -166,4 +184,5 @@ def exp(z: Array) -> Array:
     return lax.complex(radius * cos(angle), radius * sin(angle))
 
 
+real_exp.defjvps(lambda tangent, value, _: tangent * value)
 exp.defjvps(lambda tangent, value, _: tangent * value)

@@ -41,6 +41,13 @@ def test_sine_and_cosine_are_good_to_three_ulp():
     close(jax.jit(elementary.cos)(x), exact(mp.cos, x), 0, 3 * ULP)
 
 
+def test_the_exponential_of_draws_is_good_to_two_ulp():
+    x = np.concatenate([RANDOM.uniform(-708, 709.7, 500), RANDOM.normal(size=500), [709.78]])
+    close(jax.jit(elementary.real_exp)(x), exact(mp.exp, x), 2 * ULP)
+    edges = elementary.real_exp(jnp.array([0, -np.inf, -800, 709.79, np.inf, np.nan]))
+    np.testing.assert_array_equal(edges, [1, 0, 0, np.inf, np.inf, np.nan])
+
+
 def test_complex_exponential_loses_only_the_rounding_of_its_argument():
     z = RANDOM.uniform(-600, 1, 999) + 1j * RANDOM.normal(size=999) * 10 ** RANDOM.uniform(
         -3, 5, 999
