@@ -57,7 +57,7 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
             return result, slopes
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(wrapped, *primals))
-        result, slopes = lax.scan(along, empty, np.eye(len(start)))
+        result, slopes = lax.scan(along, empty, jnp.eye(len(start)))
         bounds = on_bounds(primals[0])
         unseen = ravel_pytree({i: jnp.broadcast_to(bounds[i], leaves[i].shape) for i in changes})[0]
         change = ravel_pytree(changes)[0] @ nan_where(unseen[:, None], slopes)

@@ -82,7 +82,7 @@ def searchsorted(table: Array, x: Any, side: str = "left", unroll: bool = False)
         return jnp.where(passes(take(table, wider - 1), x), wider, count), None
 
     steps = 1 << np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(narrow, jnp.zeros(x.shape, jnp.int32), steps, unroll=unroll)[0]
+    return lax.scan(narrow, jnp.zeros(x.shape, jnp.int32), jnp.asarray(steps), unroll=unroll)[0]
 
 
 def count_above(falling: Array, limits: Array) -> Array:
