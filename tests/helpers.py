@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxrisk.programs import program
+from jaxrisk.programs.stage import private_stage
 
 KEY = jax.random.key(2026)
 
@@ -77,3 +78,11 @@ def in_numpy():
             own = program.programs[name]
             if own._executable is None:
                 own.__init__(name, own.tape)  # the usual budget, for the tests that follow
+
+
+def check_slopes(figures, at, step, atol):
+    """Reverse mode against a difference over `step`, which should span several grid points."""
+    weights = np.random.default_rng(0).normal(size=jax.eval_shape(figures, at).shape)
+    both = private_stage(jax.value_and_grad(lambda x: weights @ figures(x)))
+    with in_numpy():
+        close(both(at)[1], (both(at + step)[0] - both(at - step)[0]) / (2 * step), 0, atol)

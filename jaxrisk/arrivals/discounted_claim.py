@@ -18,6 +18,7 @@ from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import GaussRule, tail_mesh
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import drift_of
 
 _NODES = 48
 _MESH = 2**14
@@ -75,18 +76,17 @@ class DiscountedClaim(Loss):
                 "an exact discounted total needs a distribution as its severity; use simulate"
             )
 
-        def at_factor(node: tuple[Array, Array]) -> tuple[Array, ...]:
+        def at_factor(node: tuple[Array, Array]) -> tuple[Any, ...]:
             factor, weights = node
             law: Any = on_grid(self.severity, step / factor, size, rule)
             checks = weights[1:, None] * lax.stop_gradient(law.survival)
-            return *(
-                weights[0] * x for x in (law.survival, factor * law.excess, law.atoms[:1])
-            ), checks
+            own = (weights[0] * x for x in (law.survival, factor * law.excess, law.atoms[:1]))
+            return *own, drift_of(weights[0] * factor, law.drift), checks
 
         times = GaussRule.of(*self._mesh(), _NODES)
         nodes = self._factors(times.nodes), jnp.vstack([times.weights, times.checks]).T
-        survival, excess, at_zero, checks = weighted_sum(at_factor, jnp.ones(_NODES), nodes)
-        lattice = Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
+        survival, excess, at_zero, drift, checks = weighted_sum(at_factor, jnp.ones(_NODES), nodes)
+        lattice = Lattice(step, survival, excess, at_zero, jnp.asarray(False), drift)
         # The rule's own error is about the square of that of a rule with half its nodes.
         return Approximate(lattice, 100 * jnp.abs(checks).max() ** 2)
 

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrisk.distributions.scores import on_bounds
 from jaxrisk.losses.tally import Tally
-from jaxrisk.numerics.tracing import Tree, as_known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import Tree, as_known, nan_where, no_tangent, refuse_gradient
 
 MAX_GRADIENT_PARAMETERS = 256
 
@@ -33,9 +33,8 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
         changes = {
             i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if type(t) is not SymbolicZero
         }
-        still = partial(jax.tree.map, lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()))
         if not changes:
-            return (result := wrapped(*primals)), still(result)
+            return (result := wrapped(*primals)), no_tangent(result)
         leaves = refuse_gradient(leaves, "simulate has first derivatives only; use aggregate")
         start, unravel = ravel_pytree({i: leaves[i] for i in changes})
         if len(start) > MAX_GRADIENT_PARAMETERS:
@@ -62,7 +61,8 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
         unseen = ravel_pytree({i: jnp.broadcast_to(bounds[i], leaves[i].shape) for i in changes})[0]
         change = ravel_pytree(changes)[0] @ nan_where(unseen[:, None], slopes)
         weights, totals = jnp.split(change, 2)
-        return result, (still(result[0]), still(result[1])._replace(weights=weights, totals=totals))
+        bins, tally = no_tangent(result)
+        return result, (bins, tally._replace(weights=weights, totals=totals))
 
     return wrapped
 

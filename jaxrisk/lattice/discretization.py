@@ -6,7 +6,7 @@ point. The rules that round down and up give stochastic bounds, which sums prese
 """
 
 from collections.abc import Callable
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any, Literal
 
 import jax
@@ -21,22 +21,15 @@ from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.derived.segments import Atoms, Parts
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.lattice.form import GridForm, Lattice, Marked
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.numerics.tracing import drift_of, tangent_only
 from jaxrisk.programs.stage import stage
 
-GridRule = Literal["mean", "round", "upper", "lower"]
-
-Rule = GridRule | Literal["drifting"]
-"""The last is the mean rule for a line under a copula. It differs in its derivatives alone.
-
-An atom that is shared between two points moves as a whole. If it moved by passing mass from one to
-the other, a copula would see only the level at which the two shares meet.
-"""
+Rule = Literal["mean", "round", "upper", "lower"]
 
 CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 """Under each of these rules, point k takes the cell that ends this many steps above it."""
@@ -68,11 +61,13 @@ def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
     """Rounding is linear, so each component goes through its own family's stage."""
     forms = jax.eval_shape(lambda: law._stacks().map(lambda one: on_grid(one, step, size, rule)))
 
-    def rounded(component: Distribution) -> Lattice:
+    def rounded(component: Distribution, weight: Array) -> Lattice:
         own: Any = on_grid(component, step, size, rule)
-        return with_fields(own.widened(forms.groups), step=None, exact=1.0 - own.exact)
+        own = with_fields(own.widened(forms.groups), step=None, exact=1.0 - own.exact)
+        weighted = jax.tree.map(partial(times, weight), own)
+        return with_fields(weighted, drift=drift_of(weight, own.drift))
 
-    mixed = law._mixed(rounded)
+    mixed = law._summed(rounded)
     return with_fields(mixed, step=step, exact=mixed.exact == 0)
 
 
@@ -85,15 +80,15 @@ def _lattice_of(law: Distribution, step: Array, size: int, rule: Rule) -> Lattic
 
 @_lattice_of.register
 def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
-    per_unit = jnp.round(1 / lax.stop_gradient(step))
-    exact = jnp.abs(per_unit * step - 1) < ON_GRID
-    point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), step * index)
-    survival, excess = _rounded(law._split, point, step, size, rule, exact)
+    held = lax.stop_gradient(step)
+    per_unit = jnp.round(1 / held)
+    exact = jnp.abs(per_unit * held - 1) < ON_GRID
+    point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), held * index)
+    survival, excess = _rounded(law._split, point, held, size, rule, exact)
     masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
     atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
-    slip = jnp.where(exact, -tangent_only(step), 0.0)
-    excess += slip * size * survival[-1]
-    return Lattice(step, survival, excess, atoms, exact, slip * index * masses)
+    excess -= tangent_only(step) * size * survival[-1]
+    return Lattice(step, survival, excess, atoms, exact, drift_of(index * masses, -step))
 
 
 @_lattice_of.register
@@ -112,45 +107,56 @@ def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
         return Lattice(step, survival, excess, jnp.zeros(1), jnp.asarray(False), None)
     atoms = _atoms_on_grid(parts.atoms, step, size, rule)
     exact = atoms.exact & (parts.smooth_split(jnp.zeros(())).sf == 0)
-    return Lattice(
-        step, survival + atoms.survival, excess + atoms.excess, atoms.atoms, exact, atoms.drift
-    )
+    marked = parts.lines and _divided(parts, survival, step, rule)
+    sums = survival + atoms.survival, excess + atoms.excess
+    return Lattice(step, *sums, atoms.atoms, exact, atoms.drift, marked)
+
+
+def _divided(parts: Parts, smooth_survival: Array, step: Array, rule: Rule) -> Marked:
+    """With a row for each of the parts' lines."""
+    size, (values, probs) = len(smooth_survival), parts.atoms
+    spread = -jnp.diff(smooth_survival, prepend=parts.smooth_split(jnp.zeros(1)).sf)
+    point, raised, _ = neighbours(values, step, size, rule)
+    gathered = jax.vmap(lambda x: _gathered(x, point, raised, size)[:size])
+    of_atoms = times(probs, jnp.where(point < size, parts.lines.at_atoms, 0.0))
+    # Rounding averages over two cells. For a kink at a point, these two amounts give that mean.
+    beside = step * (jnp.arange(size) + jnp.array([[-1 / 3], [1 / 3]])).at[:, 0].set(0.0)
+    amounts = spread * parts.lines.at(beside).mean(axis=1) + gathered(of_atoms)
+    return Marked(amounts, jnp.zeros_like(amounts), gathered(drift_of(of_atoms, values)))
 
 
 def neighbours(values: Array, step: Array, size: int, rule: Rule) -> tuple[Array, Array, Array]:
     """The point that each amount goes to, the share that goes to the next, and if it lay on it."""
-    position = jnp.minimum(values / step, size)
+    position = jnp.minimum(lax.stop_gradient(values / step), size)
     nearest = jnp.round(position)
     on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
     if rule in CELL_TOPS:
         point = jnp.where(on_point, nearest, jnp.ceil(position - CELL_TOPS[rule]))
         return point, jnp.zeros_like(position), on_point
     point = jnp.where(on_point, nearest, jnp.floor(position))
-    raised = jnp.where(on_point, 0.0, position - point)
-    return point, lax.stop_gradient(raised) if rule == "drifting" else raised, on_point
+    return point, jnp.where(on_point, 0.0, position - point), on_point
+
+
+def _gathered(weights: Array, point: Array, raised: Array, size: int) -> Array:
+    table, index = jnp.zeros(size + 2), point.astype(int)
+    return table.at[index].add(weights * (1 - raised)).at[index + 1].add(weights * raised)
 
 
 def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     point, raised, on_point = neighbours(law.values, step, size, rule)
-
-    def gathered(weights: Array, shift: int = 0) -> Array:
-        return jnp.zeros(size + 2).at[point.astype(int) + shift].add(weights)
-
-    survival = sums_from(gathered(law.probs * (1 - raised)) + gathered(law.probs * raised, 1))
-    excess = times(
-        law.probs, jnp.where(law.values / step < size, 0, law.values - size * step)
-    ).sum()
-    drift = law.probs * tangent_only(law.values - (point + raised) * step)
-    atoms = gathered(law.probs * on_point)[:size]
+    survival = sums_from(_gathered(law.probs, point, raised, size))[1 : size + 1]
+    overshoots = jnp.where(law.values / step < size, 0, law.values - size * step)
+    atoms = jnp.zeros(size).at[point.astype(int)].add(law.probs * on_point, mode="drop")
     exact = jnp.all(on_point | (law.probs <= NO_MASS))
-    drift = (gathered(drift * (1 - raised)) + gathered(drift * raised, 1))[:size]
-    return Lattice(step, survival[1 : size + 1], excess, atoms, exact, drift)
+    drift = drift_of(law.probs, law.values - (point + raised) * step)
+    drift = _gathered(drift, point, raised, size)[:size]
+    return Lattice(step, survival, times(law.probs, overshoots).sum(), atoms, exact, drift)
 
 
 @_lattice_of.register
 def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
     inner: Any = on_grid(law.law, step / law.factor, size, rule)
-    excess, drift = law.factor * inner.excess, law.factor * inner.drift
+    excess, drift = law.factor * inner.excess, drift_of(law.factor, inner.drift)
     return Lattice(step, inner.survival, excess, inner.atoms, inner.exact, drift)
 
 

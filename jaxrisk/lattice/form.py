@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -62,6 +62,10 @@ class GridForm(eqx.Module):
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
         return [node for node in nodes if isinstance(node, Lattice)]
 
+    def map_lattices(self, change: Callable[["Lattice"], "Lattice"]) -> "GridForm":
+        is_lattice = lambda node: isinstance(node, Lattice)
+        return jax.tree.map(lambda x: change(x) if is_lattice(x) else x, self, is_leaf=is_lattice)
+
     def trimmed(self) -> "GridForm":
         """The same form, without any room that its known values turn out not to need."""
         return self
@@ -110,6 +114,24 @@ class Approximate(GridForm):
         return Approximate(self.form.trimmed(), self.error)
 
 
+class Marked(NamedTuple):
+    """What a mark multiplies, for a part Y of an amount X.
+
+    Attributes:
+        amounts: E[Y; X = point].
+        drift: zeros, with any slope of that which `amounts` lack.
+        products: zeros, whose slope is E[Y dX; X = point] as atoms move.
+    """
+
+    amounts: Array
+    drift: Array
+    products: Array
+
+    def weighed(self, marks: Array) -> "Marked":
+        """The sum of parts that are stacked on the last axis but one."""
+        return Marked(*(marks @ x for x in self))
+
+
 @final
 class Lattice(GridForm):
     """One law, rounded to multiples of `step`.
@@ -121,7 +143,8 @@ class Lattice(GridForm):
             at zero has one entry.
         exact: whether nothing on the grid was rounded.
         drift: zeros, whose derivatives say how far the mass at each point truly moves when an
-            atom's amount does. It is None for a continuous law.
+            atom's amount does. It is None for a continuous law. See `drift.py`.
+        marked: what a mark multiplies, if that is not the whole law.
     """
 
     step: Array
@@ -130,6 +153,7 @@ class Lattice(GridForm):
     atoms: Array
     exact: Array
     drift: Array | None
+    marked: Marked | None = None
 
     def widened(self, others: Sequence["Lattice"]) -> "Lattice":
         """With room for the atoms and drifts that any of the `others` has, so that they stack."""
@@ -137,20 +161,21 @@ class Lattice(GridForm):
         drifts = any(law.drift is not None for law in others)
         drift = jnp.zeros_like(self.survival) if drifts and self.drift is None else self.drift
         padded = jnp.pad(self.atoms, (0, atoms - len(self.atoms)))
-        return Lattice(self.step, self.survival, self.excess, padded, self.exact, drift)
+        return replace(self, atoms=padded, drift=drift)
 
     def masses(self) -> Array:
         return -jnp.diff(self.survival, prepend=1.0)
 
-    def amounts(self) -> Array:
-        """E[X; X = k step] at each grid point."""
-        amounts = self.step * jnp.arange(len(self.survival)) * self.masses()
-        return amounts if self.drift is None else amounts + self.drift
+    def under_a_mark(self) -> Marked:
+        if self.marked is not None:
+            return self.marked
+        points = self.step * jnp.arange(len(self.survival))
+        drift = jnp.zeros_like(points) if self.drift is None else self.drift
+        return Marked(points * self.masses(), drift, points * drift)
 
-    def read_with(self, amounts: Array, read: Reader) -> Array:
-        """What `read` gives under a mark of 1, if `amounts` stand for this law's own."""
-        drift = amounts - self.step * jnp.arange(len(self.survival)) * self.masses()
-        return read(replace(self, drift=drift), jnp.ones(()))
+    def read_marked(self, marked: Marked, read: Reader) -> Array:
+        """What `read` gives under a mark of 1 on a part of this law."""
+        return read(replace(self, marked=marked), jnp.ones(()))
 
     def mean(self) -> Array:
         mean = self.step * self.survival.sum() + self.excess

@@ -10,7 +10,7 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss, Printable, as_loss, planned
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
-from jaxrisk.lattice.discretization import GridRule, on_grid
+from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
 from jaxrisk.numerics.tracing import holds_nan, nan_where
@@ -40,13 +40,13 @@ class Grid(Printable):
 
     step: Array
     size: int = eqx.field(static=True)
-    rule: GridRule = eqx.field(static=True)
+    rule: Rule = eqx.field(static=True)
 
-    def __init__(self, step: Numbers, size: int, rule: GridRule = "mean") -> None:
+    def __init__(self, step: Numbers, size: int, rule: Rule = "mean") -> None:
         self.step = POSITIVE.scalar("Grid's step")(step)
         self.size = as_whole("Grid's size", size, 2, MAX_SIZE)
-        if rule not in get_args(GridRule):
-            raise ValueError(f"Grid's rule must be one of {get_args(GridRule)}, got {rule!r}")
+        if rule not in get_args(Rule):
+            raise ValueError(f"Grid's rule must be one of {get_args(Rule)}, got {rule!r}")
         self.rule = rule
 
     @staticmethod

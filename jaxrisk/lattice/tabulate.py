@@ -6,7 +6,7 @@ s].
 """
 
 from functools import partial
-from typing import Any, Literal, final
+from typing import Literal, final
 
 import equinox as eqx
 import jax
@@ -17,13 +17,14 @@ from jax import Array, lax
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.drift import overtaken, total_drift
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.lattice.tilted_fft import ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.chunking import in_chunks
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
+from jaxrisk.numerics.tracing import drift_of, holds_nan, nan_where, tangent_only
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
@@ -64,7 +65,8 @@ class GridTable(eqx.Module):
         )
         inside = lax.map(slope, jnp.eye(len(means))) * (self.rows.probs[:-1] > 0)
         beyond = times(self.rows.probs[-1] > 0, jnp.maximum(means - inside.sum(axis=1), 0))
-        return jnp.column_stack([jnp.maximum(inside, 0), beyond]).T
+        inside = overtaken(jnp.maximum(inside, 0), self.form, self.fft, self.rows)
+        return jnp.column_stack([inside, beyond]).T
 
     def weigh_parts(self, weights: Array, unit: Array) -> Array:
         """`unit * weights @ parts()`, by one reverse pass however many lines there are."""
@@ -72,7 +74,7 @@ class GridTable(eqx.Module):
             held = np.asarray(weights)[np.asarray(self.rows.probs) > 0]
             if held.size and (held == held[0]).all():  # as for a measure that reads only moments
                 return _weigh_means(self.form, held[0], unit)
-        return _weigh_parts(self.form, self.fft, self.rows.probs, weights, unit)
+        return _weigh_parts(self.form, self.fft, self.rows, weights, unit)
 
 
 _weigh_means = stage(lambda form, weight, unit: unit * times(weight, form.means()))
@@ -82,16 +84,21 @@ def _marked_masses(form: GridForm, fft: TiltedFFT, marks: Array) -> Array:
     return fft.invert(form.transform(fft.read, marks))
 
 
+def marked_amounts(form: GridForm, size: int, marks: Array) -> Array:
+    """To first order, the sum of marks[i] E[X_i; S = point]."""
+    marked = partial(_marked_masses, form, _outline(form, size, False)[0])
+    return jax.jvp(marked, (jnp.zeros_like(marks),), (marks,))[1]
+
+
 @stage
-def _weigh_parts(
-    form: GridForm, fft: TiltedFFT, probs: Array, weights: Array, unit: Array
-) -> Array:
+def _weigh_parts(form: GridForm, fft: TiltedFFT, rows: Rows, weights: Array, unit: Array) -> Array:
     means, last = form.means(), weights[-1]
     # The last row's parts are the means less all the others. Rows too faint to trust are
     # left in with it.
-    relative = jnp.where(probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
+    relative = jnp.where(rows.probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
     weighed = lambda marks: relative @ _marked_masses(form, fft, marks)
-    return unit * (jax.grad(weighed)(jnp.zeros_like(means)) + times(last, means))
+    within = overtaken(jax.grad(weighed)(jnp.zeros_like(means)), form, fft, rows, relative)
+    return unit * (within + times(last, means))
 
 
 @stage
@@ -99,13 +106,27 @@ def tabulate(
     loss: Loss, step: Array, size: int, rule: Rule, method: Method, *, is_whole: bool = False
 ) -> GridTable:
     """`is_whole` says that the grid holds every value of the total, and rounds none."""
+    return _with_drift(loss, step, size, rule, method, is_whole)[0]
+
+
+@stage
+def table_and_drift(
+    loss: Loss, step: Array, size: int, rule: Rule
+) -> tuple[GridTable, Array | None]:
+    """The rows' values move with the last row's too, so only the drift tells if any atom does."""
+    return _with_drift(loss, step, size, rule, "fft", False)
+
+
+def _with_drift(
+    loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
+) -> tuple[GridTable, Array | None]:
     of_one = lambda loss, step: _tabulate(loss, step, size, rule, method, is_whole)
     return in_chunks(of_one, size)(loss, step)
 
 
 def _tabulate(
     loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
-) -> GridTable:
+) -> tuple[GridTable, Array | None]:
     form = on_grid(loss, step, size, rule)
     fft, bound, sums = _outline(form, size, is_whole)
     masses = _masses(form, fft)
@@ -115,12 +136,13 @@ def _tabulate(
     exact = form.is_exact()
     atoms = jnp.zeros(1) if is_whole else _atoms(form, fft, exact)
     width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
-    drift = _total_drift(form, fft) if _drifts(form) else None
+    drift = total_drift(form, fft, masses)
     values, probs, noise, last_row = with_last_row(
         masses, drift, step, bound, sums, holds_nan((loss, step))
     )
     error = lax.stop_gradient(form).quadrature_error()
-    return GridTable(Rows(values, probs, width, atoms), form, fft, noise, exact, last_row, error)
+    rows = Rows(values, probs, width, atoms)
+    return GridTable(rows, form, fft, noise, exact, last_row, error), drift
 
 
 @stage
@@ -153,7 +175,7 @@ def with_last_row(
     invalid: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The values and probabilities with a row for what is beyond, the noise, and the last row."""
-    size, values = len(masses), _moved_points(step, drift, masses)
+    size, values = len(masses), moved_points(step, drift, masses)
     noise = jnp.maximum(10 * jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
     mass, value = _beyond(*sums, values, masses, step * size, bound, noise)
     last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
@@ -166,25 +188,24 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
     form = on_grid(loss, step, size, rule)
     if isinstance(form, Lattice):
         return form, jnp.zeros(())
-    table = tabulate(loss, step, size, rule, "fft")
-    return lattice_of(table.rows, step, table.exact, bool(_drifts(form))), table.error
+    table, drift = table_and_drift(loss, step, size, rule)
+    return lattice_of(table.rows, step, table.exact, drift), table.error
 
 
-def lattice_of(rows: Rows, step: Array, exact: Array, drifts: bool) -> Lattice:
+def lattice_of(rows: Rows, step: Array, exact: Array, drift: Array | None) -> Lattice:
     (values, probs, _, atoms), size = rows, len(rows.values) - 1
-    drift = probs[:-1] * tangent_only(values[:-1] - step * jnp.arange(size))
     excess, survival = times(probs[-1], values[-1] - size * step), sums_from(probs)[1:-1]
-    return Lattice(step, survival, excess, atoms, exact, drift if drifts else None)
+    return Lattice(step, survival, excess, atoms, exact, drift)
 
 
 def values_on_grid(form: GridForm, fft: TiltedFFT, step: Array, masses: Array) -> Array:
     """The grid's points, with the derivatives that the total's atoms have as amounts move."""
-    return _moved_points(step, _total_drift(form, fft) if _drifts(form) else None, masses)
+    return moved_points(step, total_drift(form, fft, masses), masses)
 
 
-def _moved_points(step: Array, drift: Array | None, masses: Array) -> Array:
+def moved_points(step: Array, drift: Array | None, masses: Array) -> Array:
     values = step * jnp.arange(len(masses), dtype=float)
-    return values if drift is None else values + ratio(drift, masses)
+    return values if drift is None else values + drift_of(ratio(1.0, masses), drift)
 
 
 def _beyond(
@@ -209,11 +230,9 @@ def _atoms(form: GridForm, fft: TiltedFFT, exact: Array) -> Array:
     at_zero = _atom_at_zero(form)
     if all(law.atoms.shape[-1] == 1 for law in form.lattices()):
         return at_zero
-    return lax.cond(
-        ~exact & _has_atoms_above_zero(form),
-        lambda: _atoms_by_fft(form, fft),
-        lambda: jnp.pad(at_zero, (0, fft.size - 1)),
-    )
+    is_needed, alone = ~exact & _has_atoms_above_zero(form), jnp.pad(at_zero, (0, fft.size - 1))
+    by_fft = lambda: jnp.where(is_needed, _atoms_by_fft(form, fft), alone)
+    return lax.cond(in_any_member(is_needed), by_fft, lambda: alone)
 
 
 @stage
@@ -232,26 +251,3 @@ def _atoms_by_fft(form: GridForm, fft: TiltedFFT) -> Array:
         return fft.forward(jnp.pad(law.atoms, (0, fft.size - len(law.atoms)))) - 1
 
     return fft.invert_cleanly(form.transform(read, None))
-
-
-def _drifts(form: GridForm) -> list[Array]:
-    return [law.drift for law in form.lattices() if law.drift is not None]
-
-
-@custom_jvp
-def _total_drift(form: GridForm, fft: TiltedFFT) -> Array:
-    """Zeros, with the derivative E[dS; S = point] that comes of atoms moving off their points."""
-    return jnp.zeros(fft.size)
-
-
-@_total_drift.defjvp
-def _(primals: tuple[GridForm, TiltedFFT], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    form, fft = primals
-
-    def read(law: Lattice, mark: Array | None) -> Array:
-        return fft.read(law, None) + (0 if law.drift is None else fft.forward(law.drift))
-
-    def masses(drifts: list[Array]) -> Array:
-        return fft.invert(eqx.tree_at(_drifts, form, drifts).transform(read, None))
-
-    return _total_drift(form, fft), jax.jvp(masses, (_drifts(form),), (_drifts(tangents[0]),))[1]

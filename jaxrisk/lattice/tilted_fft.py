@@ -86,7 +86,10 @@ class TiltedFFT(eqx.Module):
             jnp.minimum(-self.tilt, LARGEST_EXPONENT)
         )
         value = jnp.where(self.many_claims, by_parts, value)
-        return value if mark is None else value + mark * self.forward(law.amounts())
+        if mark is None:
+            return value
+        marked = law.under_a_mark()
+        return value + mark * self.forward(marked.amounts + marked.drift)
 
     def forward(self, masses: Array) -> Array:
         return jnp.fft.rfft(masses * self.powers(-1))

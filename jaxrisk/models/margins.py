@@ -146,7 +146,7 @@ def margin_for_draws(line: Loss) -> tuple[Any, Any]:
             "a copula's line that holds a copula of its own is too large a table; use aggregate"
         )
         amounts, chances = refuse_gradient(line, reason), None
-    table = MultiscaleTable.of(amounts, rule="drifting" if is_scoring() else "mean")
+    table = MultiscaleTable.of(amounts)
     if chances is None:
         return table, None
     rows = ScoredRows.of(chances)

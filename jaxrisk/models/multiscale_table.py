@@ -14,7 +14,7 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio, root, times
@@ -54,11 +54,11 @@ class MultiscaleTable(Doubted):
 
     @staticmethod
     @planning_stage
-    def of(loss: Loss, *, rule: Rule = "mean") -> "MultiscaleTable":
+    def of(loss: Loss) -> "MultiscaleTable":
         reach, claims = _reach(lax.stop_gradient(loss))
 
         def on_one_grid(step: Array) -> tuple[Array, ...]:
-            rows = tabulate(loss, step, _SIZE, rule, "fft").rows
+            rows = tabulate(loss, step, _SIZE, "mean", "fft").rows
             spread = ratio(rows.spread(jnp.arange(_USED)), rows.probs[:_USED])
             columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread)
             return jnp.full(_USED, step), *(column[:_USED] for column in columns)

@@ -162,3 +162,30 @@ no_curvature_where.defjvps(
         tangent * no_slope_where(condition, 1 + 0 * jnp.where(condition, x, 0.0))
     ),
 )
+
+
+@custom_jvp
+def drift_of(masses: Any, amounts: Any) -> Any:
+    """`masses * tangent_only(amounts)`, but JAX can tell that it has no slope if they have none."""
+    return None if amounts is None else zeros_with(masses * amounts)
+
+
+@partial(drift_of.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    (masses, amounts), (gains, moves) = primals, tangents
+    if moves is None or type(moves) is SymbolicZero:
+        reason = "take the derivative in an amount first, or together with the others"
+        zeros = drift_of(masses, refuse_gradient(amounts, reason))
+        return zeros, no_tangent(zeros)
+    change = 0.0 if type(gains) is SymbolicZero else gains * drift_of(1.0, amounts)
+    return drift_of(masses, amounts), masses * moves + change
+
+
+def zeros_with(x: Array) -> Array:
+    """Zeros like `x`, and batched when it is, as a value must be if its custom derivative is."""
+    return jnp.where(False, x, 0.0)
+
+
+def no_tangent(tree: Any) -> Any:
+    """What a rule with symbolic zeros returns for a result that does not move."""
+    return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)

@@ -78,7 +78,7 @@ class Composite(WithDensity, WithAtoms):
         return self._parts_for_moments().amount()
 
     def _moment(self, k: Array) -> Array:
-        (values, probs), segments = self._parts_for_moments()
+        (values, probs), segments, _ = self._parts_for_moments()
         of_segments = (segment.added(lambda one: one.moment(k)) for segment in segments)
         return jnp.where(k == 0, 1.0, sum(of_segments, times(probs, power(values, k)).sum()))
 

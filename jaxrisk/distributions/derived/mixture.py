@@ -74,9 +74,12 @@ class Mixture(Composite, Countable):
 
     def _mixed(self, read: Callable[[Any], Any]) -> Any:
         """The weighted sum of what is read of each component, one at a time."""
-        term = lambda pair: jax.tree.map(partial(times, pair[1]), read(pair[0]))
+        return self._summed(lambda law, weight: jax.tree.map(partial(times, weight), read(law)))
+
+    def _summed(self, term: Callable[[Any, Array], Any]) -> Any:
+        of_pair = lambda pair: term(*pair)
         sums = [
-            weighted_sum(term, jnp.ones(len(positions)), (laws, self.weights[positions]))
+            weighted_sum(of_pair, jnp.ones(len(positions)), (laws, self.weights[positions]))
             for laws, positions in self._stacks().numbered()
         ]
         return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)

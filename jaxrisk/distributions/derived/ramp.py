@@ -1,5 +1,6 @@
 """Rising, piecewise straight functions with any number of kinks, as a tower of layers has."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import jax
@@ -25,10 +26,14 @@ def overlap(x: Any, low: Any, high: Any) -> Array:
 
 
 class Ramp(NamedTuple):
-    """It starts from zero, and has each of `slopes` from that entry of `knots` to the next."""
+    """It starts from zero, and has each of `slopes` from that entry of `knots` to the next.
+
+    If it is a sum of other ramps with the same knots, `lines` may hold their slopes in its rows.
+    """
 
     knots: Array
     slopes: Array
+    lines: Array | None = None
 
     @staticmethod
     def of_layers(base: Any, weights: Array, attachments: Array, limits: Array) -> "Ramp":
@@ -66,11 +71,43 @@ class Ramp(NamedTuple):
         """From the left."""
         return jax.jvp(self, (x,), (jnp.ones_like(x),))[1]
 
+    def source(self, y: Array) -> Array:
+        """The least amount that gives y, or past which it rises no more."""
+        rises = (self.slopes > 0) & (self.knots < jnp.inf)
+        columns = self.knots, self.ends, self.levels, jnp.where(rises, self.slopes, 1.0), rises
+        knots, ends, levels, slopes, rises = _by_piece(y, *columns)
+        amounts = jnp.where(rises, knots, 0.0) + (y - levels) / slopes
+        return jnp.where(rises & (y > levels), jnp.minimum(amounts, ends), 0.0).max(axis=0)
+
+    def each_line(self, function: Callable[["Ramp"], Array]) -> Array:
+        return jax.vmap(lambda slopes: function(Ramp(self.knots, slopes)))(self.lines)
+
     def of_parts(self, parts: Parts) -> Parts:
         """The parts of the law of this function of an amount, which are not yet pooled."""
         pieces = self.knots, self.ends, self.levels, self.slopes
         segments = tuple(jax.vmap(segment.on_a_piece)(*pieces) for segment in parts.segments)
-        return Parts(Atoms(self(parts.atoms.values), parts.atoms.probs), segments)
+        own = Parts(Atoms(self(parts.atoms.values), parts.atoms.probs), segments)
+        if self.lines is None:
+            return own
+        at_atoms = self.each_line(lambda line: line.of_parts(parts).pooled().atoms.values)
+        return own._replace(lines=Division(self, at_atoms))
+
+
+class Division(NamedTuple):
+    """What each of a ramp's lines has of its pooled atoms, and of any other of its values.
+
+    Attributes:
+        low, high: bounds on the amounts that the ramp was applied to.
+    """
+
+    ramp: Ramp
+    at_atoms: Array
+    low: Any = 0.0
+    high: Any = jnp.inf
+
+    def at(self, values: Array) -> Array:
+        amounts = jnp.clip(self.ramp.source(values), self.low, self.high)
+        return self.ramp.each_line(lambda line: line(amounts))
 
 
 def _by_piece(x: Any, *columns: Array) -> list[Array]:

@@ -23,7 +23,7 @@ from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
-from jaxrisk.numerics.tracing import known, no_curvature_where, tangent_only
+from jaxrisk.numerics.tracing import drift_of, known, no_curvature_where, tangent_only
 from jaxrisk.programs.stage import stage
 
 LISTED_COUNTS = 2**13
@@ -39,12 +39,8 @@ class Atoms(NamedTuple):
 
     @staticmethod
     def of(*pairs: tuple[Any, Any]) -> "Atoms":
-        return Atoms(
-            *(
-                jnp.concatenate([jnp.zeros(0), *(jnp.ravel(pair[i]) for pair in pairs)])
-                for i in (0, 1)
-            )
-        )
+        columns = ([jnp.ravel(pair[i]) for pair in pairs if jnp.size(pair[i])] for i in (0, 1))
+        return Atoms(*(jnp.concatenate([jnp.zeros(0), *column]) for column in columns))
 
     def split(self, x: Array) -> Split:
         order = jnp.argsort(self.values)
@@ -68,7 +64,8 @@ class Segment(NamedTuple):
 
     An amount x becomes shift + slope (x - low). Moments allow a slope of zero; all else needs the
     segment to be `pooled` first. Like segments are stacked along leading axes, and a method that
-    reads the law of a stack goes through `each` or `added`.
+    reads the law of a stack goes through `each` or `added`. Until then a piece of a function keeps
+    its `level` and its `offset` from the piece's start, which tell what moves it if it is flat.
     """
 
     law: Any
@@ -77,6 +74,8 @@ class Segment(NamedTuple):
     high: Any = np.inf
     shift: Any = 0.0
     slope: Any = 1.0
+    level: Any = None
+    offset: Any = None
 
     @staticmethod
     def of_rows(rows: Rows) -> "Segment":
@@ -121,21 +120,23 @@ class Segment(NamedTuple):
         is_pole = self.starts_at_a_pole()
         ends = (no_curvature_where(is_pole & (x == 0), x) for x in map(jnp.asarray, (start, end)))
         part = self.between(*ends)
-        shift = level + slope * (part.shift - jnp.where(start < jnp.inf, start, 0.0))
-        return part._replace(shift=shift, slope=slope * part.slope)
+        offset = part.shift - jnp.where(start < jnp.inf, start, 0.0)
+        own = {"level": jnp.full(offset.shape, level), "offset": offset / part.slope}
+        return part._replace(shift=level + slope * offset, slope=slope * part.slope, **own)
 
     def pooled(self) -> tuple[Atoms, "Segment"]:
         """A flat segment is an atom, which a slope would move by its mean excess."""
-        if isinstance(self.slope, float):
+        if self.level is None:
             return Atoms.of(), self
         is_flat, mass = self.slope == 0, self.each(Segment.mass)
         amount = self.each(lambda one: one._replace(shift=0.0, slope=1.0).amount())
         moves = is_flat & (mass > _NEAR_ZERO)
-        excess = times(1 / jnp.where(moves, mass, 1.0), jnp.where(moves, amount, 0.0))
+        excess = jnp.where(moves & (amount < jnp.inf), amount, 0.0) / jnp.where(moves, mass, 1.0)
         # The spread that a slope would also bring is of second order, and an atom cannot show it.
-        values = self.shift + times(no_curvature_where(moves, is_flat * self.slope), excess)
+        slope = no_curvature_where(moves, is_flat * self.slope)
+        values = self.level + drift_of(self.offset + excess, slope)
         own = {"weight": ~is_flat * self.weight, "slope": jnp.where(is_flat, 1.0, self.slope)}
-        return Atoms(values, is_flat * mass), self._replace(**own)
+        return Atoms(values, is_flat * mass), self._replace(level=None, offset=None, **own)
 
     def _law_split(self, x: Array) -> Split:
         split = self.law._split(x)
@@ -203,11 +204,11 @@ class Segment(NamedTuple):
     def moment(self, k: Array) -> Array:
         """Past the last node, a power law has a geometric series left."""
         values, probs = self.nodes()
-        is_plain = (probs > 0) & (values > _NEAR_ZERO)
-        log_probs, log_values = (log_of_chance(is_plain * x, 0.0) for x in (probs, values))
-        at_an_edge = times(probs, power(jnp.where(is_plain, 0.0, values), k))
-        terms = jnp.exp(jnp.where(is_plain, log_probs + k * log_values, 0.0))
-        terms = jnp.where(is_plain, terms, at_an_edge)
+        in_logs = (probs > 0) & (values > 1)  # a large power may overflow where its term does not
+        log_probs, log_values = (log_of_chance(in_logs * x, 0.0) for x in (probs, values))
+        small = times(probs, power(jnp.where(in_logs, 0.0, values), k))
+        terms = jnp.exp(jnp.where(in_logs, log_probs + k * log_values, 0.0))
+        terms = jnp.where(in_logs, terms, small)
         index = jnp.where(self.is_endless, self.law._tail_index(), jnp.inf)
         last = jnp.max(jnp.where(probs > 0, jnp.arange(len(probs)), 0))
         lower, upper, weights = (x[last] for x in tail_mesh(_MESH))
@@ -241,8 +242,11 @@ def _area(first: Split, last: Split) -> Array:
 
 
 class Parts(NamedTuple):
+    """If they come straight from a `Ramp` that has lines, `lines` is its `Division`."""
+
     atoms: Atoms
     segments: tuple[Segment, ...] = ()
+    lines: Any = None
 
     def weighted(self, weight: Array) -> "Parts":
         segments = tuple(
@@ -270,7 +274,8 @@ class Parts(NamedTuple):
 
     def pooled(self) -> "Parts":
         pairs = [segment.pooled() for segment in self.segments]
-        return Parts(Atoms.of(self.atoms, *(x[0] for x in pairs)), tuple(x[1] for x in pairs))
+        atoms = Atoms.of(self.atoms, *(x[0] for x in pairs))
+        return Parts(atoms, tuple(x[1] for x in pairs), self.lines)
 
     def moved(self, shift: Any, slope: Any) -> "Parts":
         """The parts of shift + slope X."""
@@ -290,7 +295,7 @@ class Parts(NamedTuple):
         """The joined `parts(law, position)` of a stack of laws."""
         if len(positions) == 1:
             return parts(*jax.tree.map(lambda leaf: leaf[0], (laws, positions)))
-        atoms, segments = jax.vmap(parts)(laws, positions)
+        atoms, segments, _ = jax.vmap(parts)(laws, positions)
         return Parts(Atoms.of(atoms), segments)
 
     def corners(self) -> Array:

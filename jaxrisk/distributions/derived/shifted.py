@@ -48,7 +48,7 @@ class Shifted(Composite, Countable):
         return "shifted", {"law": self.law, "shift": self.shift}
 
     def _parts_of_law(self) -> Parts:
-        atoms, segments = parts_of(self.law).moved(self.shift, 1.0)
+        atoms, segments, _ = parts_of(self.law).moved(self.shift, 1.0)
         return Parts(atoms._replace(values=jnp.where(atoms.values < 0, 0, atoms.values)), segments)
 
     def _mean(self) -> Array:

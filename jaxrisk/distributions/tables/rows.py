@@ -11,7 +11,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.sums import first_with_sum_after, sum_after, sums_before, sums_from, total
-from jaxrisk.numerics.tracing import first_order_only
+from jaxrisk.numerics.tracing import first_order_only, tangent_only
 
 TIE = 1e-13
 """Amounts this close, relative to their size, are one amount: 0.1 + 0.2 is 0.3."""
@@ -72,8 +72,17 @@ class Rows(NamedTuple):
         """The density of the spread mass."""
         row, offset = self._row_at(x)
         inside = (offset <= 0.5) & (offset >= jnp.where(row > 0, -0.5, 0.0))
-        height = ratio(self.spread(row), self.width(row)) * jnp.where(row > 0, 1, 2)
-        return jnp.where(inside, height, 0.0)
+        return jnp.where(inside, self._height(row) + self._inflow(row), 0.0)
+
+    def _height(self, row: Array) -> Array:
+        width = lax.stop_gradient(self.width(row))
+        return ratio(self.spread(row), width) * jnp.where(row > 0, 1, 2)
+
+    def _inflow(self, row: Array) -> Array:
+        """Zero, with the slope that the density has as the values move."""
+        below, above = jnp.maximum(row - 1, 0), jnp.minimum(row + 1, len(self.values) - 2)
+        flow = lambda row: self._height(row) * tangent_only(self.values[row])
+        return ratio(flow(below) - flow(above), self.values[above] - self.values[below])
 
     def split(self, x: Array) -> Split:
         """The split at a finite x."""

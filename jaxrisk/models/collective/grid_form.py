@@ -27,6 +27,7 @@ from jaxrisk.models.margins import Cells, ListedCounts, masses_in
 from jaxrisk.models.portfolio.grid_forms import (
     AT_ZERO,
     DEPTH,
+    conditional,
     conditional_transforms,
     is_bound,
     lattice_levels,
@@ -205,5 +206,5 @@ class _CollectiveForm(GridForm):
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         survival, excess = self.observed
-        law = Lattice(self.law.step, survival, excess, self.law.atoms, self.law.exact, None)
+        law = replace(conditional(self.law, survival, 1 - self.law.atoms[:1]), excess=excess)
         return times(self.mean_count, read(law))[None]

@@ -150,7 +150,8 @@ class _LinesForm(GridForm):
     def transform_minus_one(self, read: Reader, marks: Array | None) -> Array:
         if marks is None:
             return read(self.total, None)
-        return self.total.read_with(marks @ jax.vmap(Lattice.amounts)(self.lines), read)
+        lines = jax.vmap(Lattice.under_a_mark)(self.lines)
+        return self.total.read_marked(lines.weighed(marks), read)
 
     def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
         return read(self.total, mark)
@@ -215,7 +216,7 @@ class RampedLines(TabledClaim):
     def _atom_amounts(self, least: float) -> np.ndarray:
         amounts = self.claim._atom_amounts(least)
         for ramp in self.ramps:
-            knots, slopes = (np.asarray(known(x)) for x in ramp)
+            knots, slopes = (np.asarray(known(x)) for x in ramp[:2])
             amounts = np.asarray(known(_at(ramp, np.append(amounts, knots[slopes == 0]))))
         return amounts[amounts < np.inf]
 

@@ -28,6 +28,7 @@ from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.tracing import drift_of
 
 DEPTH = 32.0
 AT_ZERO = 16  # the level of a line's atom at zero comes first, repeated to keep loops even
@@ -40,7 +41,6 @@ def joined_form(
     lines: Stacks[Loss], copula: Copula, step: Array, size: int, rule: Rule
 ) -> GridForm:
     are_short = size <= 256 and all(isinstance(group, Count) for group in lines.groups)
-    rule = "drifting" if rule == "mean" else rule
     rounded = lines.map(lambda line: as_lattice(line, step, size, rule), at_once=are_short)
     kinds = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(kinds), pair[1]))
@@ -105,17 +105,18 @@ def is_bound(read: Reader, law: Lattice) -> bool:
 def conditional_transforms(law: Lattice, given: Given, read: Reader, mark: Array | None) -> Array:
     """E[z**X] in each of some states, for a leaf whose levels are `lattice_levels(law)`."""
     survival, past_zero = given(AT_ZERO, len(law.survival)), given(0, 1)
-    return 1 + jax.vmap(lambda *x: read(_conditional(law, *x), mark))(survival, past_zero)
+    return 1 + jax.vmap(lambda *x: read(conditional(law, *x), mark))(survival, past_zero)
 
 
-def _conditional(law: Lattice, survival: Array, past_zero: Array) -> Lattice:
+def conditional(law: Lattice, survival: Array, past_zero: Array) -> Lattice:
     """`law` in one state. Atoms above zero, and drifts, keep their share of each point's mass."""
     weights = ratio(
         -jnp.diff(survival, prepend=1.0), jnp.where(law.masses() > 1e-140, law.masses(), 0)
     )
     atoms = jnp.concatenate([1 - past_zero, (law.atoms * weights[: len(law.atoms)])[1:]])
-    drift = None if law.drift is None else law.drift * lax.stop_gradient(weights)
-    return Lattice(law.step, survival, law.excess, atoms, law.exact, drift)
+    drift = drift_of(weights, law.drift)
+    marked = law.marked and jax.tree.map(lambda x: x * weights, law.marked)
+    return Lattice(law.step, survival, law.excess, atoms, law.exact, drift, marked)
 
 
 @final

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.base import NeedsSimulation
+from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import (
     ClaimChange,
     Moments,
@@ -20,23 +21,21 @@ from jaxrisk.distributions.loss import (
     planned,
     with_fields,
 )
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Approximate, GridForm, Lattice
+from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.base import Model, ProRata
 from jaxrisk.models.events.claim_table import ramped
-from jaxrisk.models.reinsurance.grid_form import JointForm, TotalForm, with_flow
+from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm, TotalForm
 from jaxrisk.models.reinsurance.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
 from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
 from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty
-from jaxrisk.numerics.tracing import as_known, first_order_only, known, refuse_gradient
+from jaxrisk.numerics.tracing import as_known, known
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import planning_stage, stage
-
-_SHARES = "the lines' shares within a reinsured model have no slope in its terms; take differences"
 
 
 class WithTreaties(Model, Planning):
@@ -73,14 +72,11 @@ class Covered(WithTreaties, ProRata):
         """Its lines, from each gross line's net and from what each treaty pays for each."""
 
     @abstractmethod
-    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
-        """To first order, the sum of marks[i] E[line i; total = point]."""
+    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
+        """The part of the total that is the sum of marks[i] times line i."""
 
     def _terms(self) -> Programme:
         return Programme.of(self._treaties)
-
-    def _held_terms(self) -> Programme:
-        return refuse_gradient(self._terms(), _SHARES)
 
     @property
     def _aggregated(self) -> tuple[int, ...]:
@@ -91,46 +87,46 @@ class Covered(WithTreaties, ProRata):
         """For each treaty, whether it has no aggregate terms."""
         return np.array([not treaty._has_aggregate_terms for treaty in self._treaties])
 
-    def _total(self, terms: Programme, factors: Array, pivot: Any) -> Total:
-        """With each treaty's payments times its factor. Only the pivot may have aggregate terms."""
-        weights = factors * terms.shares
+    def _total(self, terms: Programme, sign: float, pivot: Any) -> Total:
+        """With `sign` times the payments of the pivot, and of treaties with no aggregate terms."""
+        weights = sign * terms.shares
         return Total(terms, self._base, weights * self._is_plain, pivot, weights[pivot])
 
-    def _own_total(self, terms: Programme, factors: Any = 1.0) -> Total:
+    def _own_total(self, terms: Programme) -> Total:
         if len(self._aggregated) > 1:
             names = ", ".join(repr(self._names[j]) for j in self._aggregated)
             raise NeedsSimulation(
                 f"the treaties {names} all have aggregate terms, and an exact law allows only one; "
                 "use simulate(model, key, paths)"
             )
-        return self._total(
-            terms, self._sign * factors * jnp.ones(len(self._names)), *self._aggregated
-        )
+        return self._total(terms, self._sign, *self._aggregated)
 
-    def _lattice(
-        self, terms: Programme, factors: Any, step: Array, size: int, rule: Rule
-    ) -> tuple[Lattice, Array]:
+    def _joint_law(self, total: Total, step: Array, size: int, rule: Rule, **how: Any) -> JointLaw:
+        return JointLaw.of(self._claims, total, step, size, rule, self._inversion, **how)
+
+    def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
+        terms = self._terms()
         if not self._aggregated:
-            ramp = terms.ramp(self._base, self._sign * factors * terms.shares)
+            ramp = terms.ramp(self._base, self._sign * terms.shares)
             return as_lattice(under(self._claims, ramp, False), step, size, rule)
-        law = JointLaw.of(
-            self._claims, self._own_total(terms, factors), step, size, rule, self._inversion
-        )
+        law = self._joint_law(self._own_total(terms), step, size, rule)
         return law.lattice(), law.error
+
+    def _by_treaty(self, ramp: Ramp, means: Array, step: Array, size: int, rule: Rule) -> GridForm:
+        """The sum of `ramp` of each claim. Its lines are what treaties pay for single claims."""
+        terms = self._terms()
+        ramp = ramp._replace(lines=terms.lines(terms.shares * self._is_plain))
+        return ByTreatyForm(on_grid(under(self._claims, ramp, False), step, size, rule), means)
 
     def _is_joint(self) -> bool:
         return bool(self._aggregated)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        terms = self._terms()
-        if self._is_joint():
-            once = lambda x: first_order_only(x, "aggregate terms have first derivatives only")
-            terms = jax.tree.map(once, terms)
-        total, error = self._lattice(terms, 1.0, step, size, rule)
+        total, error = self._lattice(step, size, rule)
         lines = (None, None) if len(self.lines) == 1 else (self._means_on(max(size, 2**14)), self)
         if not self._is_joint():
             return Approximate(TotalForm(total, *lines, rule), error)
-        form = JointForm(with_flow(total), *lines, rule, self._inversion == "frequencies")
+        form = JointForm(total, *lines, rule, self._inversion == "frequencies")
         return Approximate(form, error)
 
     def _planned(self) -> Self:
@@ -209,7 +205,7 @@ class Covered(WithTreaties, ProRata):
             return under(held._claims, ramp, False)._atom_amounts(least)
         (rest, _, of_sum), treaty = _ramps(held)
         in_sum = in_layer(held._claims, treaty, False)._atom_amounts(least)
-        knots, slopes = (np.asarray(known(x)) for x in of_sum)
+        knots, slopes = (np.asarray(known(x)) for x in of_sum[:2])
         kinks = np.outer(knots[knots < np.inf], slopes)
         own = under(held._claims, rest, False)._atom_amounts(least)
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])

@@ -1,6 +1,7 @@
-"""A reinsured total on a grid: one lattice, whose split by line is found only when it is read."""
+"""A reinsured total on a grid, and its split by line."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -11,11 +12,10 @@ from jaxrisk.distributions.loss import with_fields
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Costly, GridForm, Lattice, Reader
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.tracing import tangent_only
 
 
 class TotalForm(GridForm):
-    """With several lines, `line_means` are theirs and `model._line_amounts` splits the `total`."""
+    """One lattice. With several lines, `model._marked` splits it, but only when that is read."""
 
     total: Lattice
     line_means: Array | None
@@ -25,8 +25,7 @@ class TotalForm(GridForm):
     def transform(self, read: Reader, marks: Array | None) -> Array:
         if marks is None or self.model is None:
             return self.total.transform(read, marks)
-        amounts = self.model._line_amounts(self.total, self.rule, marks)
-        return 1 + self.total.read_with(amounts, read)
+        return 1 + self.total.read_marked(self.model._marked(self.total, self.rule, marks), read)
 
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return 1 + read(self.total, mark)
@@ -36,12 +35,39 @@ class TotalForm(GridForm):
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         whole = read(self.total)
-        if self.line_means is None:
-            return whole[None]
-        is_endless = self.line_means == jnp.inf
-        sizes = jnp.where(is_endless.any(), is_endless, self.line_means)
-        shared = times(ratio(sizes, sizes.sum(), 1 / len(sizes)), whole)
-        return jnp.where(whole == jnp.inf, self.line_means, shared)
+        return whole[None] if self.line_means is None else _as_the_means(whole, self.line_means)
+
+
+@final
+class ByTreatyForm(GridForm):
+    """A sum over claims, each of whose lattices has a `marked` part for each treaty."""
+
+    form: GridForm
+    line_means: Array
+
+    def transform(self, read: Reader, marks: Array | None) -> Array:
+        if marks is None:
+            return self.total_transform(read, None)
+        weighed = lambda law: with_fields(law, marked=law.marked.weighed(marks))
+        return self.form.map_lattices(weighed).total_transform(read, jnp.ones(()))
+
+    def total_transform(self, read: Reader, mark: Array | None) -> Array:
+        whole = self.form.map_lattices(partial(with_fields, marked=None))
+        return whole.total_transform(read, mark)
+
+    def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
+        return _as_the_means(self.form.line_sums(read).sum(), self.line_means)
+
+    def trimmed(self) -> GridForm:
+        return ByTreatyForm(self.form.trimmed(), self.line_means)
+
+
+def _as_the_means(whole: Array, means: Array) -> Array:
+    """`whole`, shared in proportion to `means`."""
+    is_endless = means == jnp.inf
+    sizes = jnp.where(is_endless.any(), is_endless, means)
+    shared = times(ratio(sizes, sizes.sum(), 1 / len(sizes)), whole)
+    return jnp.where(whole == jnp.inf, means, shared)
 
 
 @final
@@ -54,13 +80,6 @@ class JointForm(TotalForm, Costly):
         return 2**14 if self.is_quadratic else super().largest_size()
 
 
-def moves(law: Lattice) -> Array:
-    """Zeros, whose derivative is E[dS; S = point]: the atoms' drift, and the flow of the rest."""
-    flow = tangent_only(law.step * law.survival) / 2
-    flows = (flow + jnp.pad(flow[:-1], (1, 0))).at[0].set(0.0).at[1].add(flow[0])
-    return flows if law.drift is None else flows + law.drift
-
-
 def on_support(amounts: Array, law: Lattice) -> Array:
     """`amounts`, each at the nearest point where `law`, which was rounded otherwise, has mass."""
     masses, index = lax.stop_gradient(law.masses()), jnp.arange(len(amounts))
@@ -69,19 +88,3 @@ def on_support(amounts: Array, law: Lattice) -> Array:
     after = lax.cummin(jnp.where(has_mass, index, 2 * len(index)), reverse=True)
     nearest = jnp.where(index - before <= after - index, before, after)
     return jnp.zeros_like(amounts).at[jnp.clip(nearest, 0, len(index) - 1)].add(amounts)
-
-
-def with_flow(law: Lattice) -> Lattice:
-    """The same law, in which only peaks drift. The rest of the mass flows from point to point.
-
-    A line that drifts keeps its order among other lines' totals, which would hide a part of the
-    slope of their shares.
-    """
-    masses, atoms, drift = *lax.stop_gradient((law.masses(), law.atoms)), jnp.asarray(law.drift)
-    around = jnp.pad(masses, 2)
-    peaks = 1 - ratio(jnp.maximum(around[:-4], around[4:]), masses, 1.0)
-    staying = jnp.clip(jnp.maximum(ratio(atoms, masses), peaks), 0, 1)
-    flow = drift * (1 - staying) / 2
-    flows = (flow + jnp.pad(flow[1:], (0, 1))).at[0].add(flow[0])
-    own = {"survival": law.survival + flows / law.step, "excess": law.excess + flow[-1]}
-    return with_fields(law, drift=drift * staying, **own)

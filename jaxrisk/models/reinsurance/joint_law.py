@@ -22,7 +22,8 @@ from jaxrisk.distributions.derived.segments import Parts
 from jaxrisk.distributions.loss import planned, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours, parts_on_grid
-from jaxrisk.lattice.form import Lattice
+from jaxrisk.lattice.drift import as_slope
+from jaxrisk.lattice.form import Lattice, Marked
 from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
 from jaxrisk.models.events.claim_table import each_line, ramped
@@ -40,21 +41,25 @@ from jaxrisk.models.reinsurance.recoveries import dividing, in_layer
 from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sum_after
-from jaxrisk.numerics.tracing import holds_nan, tangent_only
+from jaxrisk.numerics.tracing import drift_of, holds_nan, tangent_only
 
 Inversion = int | Literal["frequencies", "either"]
 """A number is the room for `by_hits`. With "either", the program holds both and chooses."""
 
 
-class _Claim(NamedTuple):
-    """A claim law's three vectors: by line, of its atoms alone, and of their drifts."""
+class Claim(NamedTuple):
+    """A claim law's three vectors: of its masses, of its atoms alone, and of their drifts.
+
+    Attributes:
+        marked: those of each line's parts, for each of the terms that `joint_shares.py` adds.
+    """
 
     masses: Array
     atoms: Array
     drifts: Array
+    marked: Marked
     exact: Array
     beyond: Array
     rest_mean: Array
@@ -66,11 +71,12 @@ class JointLaw(eqx.Module):
     """A `Total` on a grid.
 
     Attributes:
-        form: the model's, with a `_Claim` for each claim law.
+        form: the model's, with a `Claim` for each claim law.
         rest_slopes, slopes: those of u in y and of H in T, at each point of T's grid.
         mean: the total's, as it has been rounded.
         bound: one on the mass beyond the grid.
         error: what T's grid may leave in a probability by ending too soon.
+        by_treaty: whether the lines are the other treaties, in place of the model's own.
     """
 
     form: Any
@@ -84,13 +90,19 @@ class JointLaw(eqx.Module):
     error: Array
     is_easy: Array
     inversion: Inversion = eqx.field(static=True)
+    by_treaty: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
-        model: Any, total: Total, step: Array, size: int, rule: Rule, inversion: Inversion
+        model: Any,
+        total: Total,
+        step: Array,
+        size: int,
+        rule: Rule,
+        inversion: Inversion,
+        by_treaty: bool = False,
     ) -> "JointLaw":
         model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
-        rule = "drifting" if rule == "mean" else rule
         (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
         is_easy = ~in_any_member(~is_easy) & (inversion != "frequencies")
         unit, points, is_short = _axis(model, treaty, of_sum, hits, is_easy, step, size)
@@ -107,13 +119,15 @@ class JointLaw(eqx.Module):
         ramps = jax.tree.map(lambda *x: jnp.stack(x), rest, layer, rest)
         ends = jnp.stack([-1.0, treaty.attachments, top, jnp.inf])
         regions = ramps, ends[:-1], ends[1:], jnp.stack([step, unit, step])
-        form = with_slots(model, lambda claim: _cut(claim, regions, rests, rest_slopes, rule))
+        lines = total.terms.lines(total.weights) if by_treaty else None
+        full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
+        inside = rests, rest_slopes, full * unit + drift_of(1.0, treaty.limits)
+        form = with_slots(model, lambda claim: _cut(claim, regions, lines, inside, rule))
 
         sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()
         mean += times(sums.rows.probs, rounded(of_sum(sums.rows.values))).sum()
         past = lax.stop_gradient(sum_after(sums.rows.probs, jnp.asarray(points - 2, int)))
-        full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
         bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step, size)
         circle = lambda mass, size: TiltedFFT(tilt_for(mass), jnp.asarray(False), size)
         axes = Axes(
@@ -126,7 +140,7 @@ class JointLaw(eqx.Module):
         if isinstance(inversion, int):  # its numbers may have been replaced since it was planned
             error = jnp.where(is_easy & (hits < inversion), error, 1.0)
         own = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
-        return JointLaw(form, axes, *own, inversion)
+        return JointLaw(form, axes, *own, inversion, by_treaty)
 
     def masses(self, pick: Pick, weights: Array, atomic: Any = False, marks: Any = None) -> Array:
         """E[weights[T]; total = point], still tilted, if the claims have what `pick` gives."""
@@ -134,7 +148,7 @@ class JointLaw(eqx.Module):
         if isinstance(self.inversion, int):
             return by_hits(self.inversion, *arguments)
         slowly = lambda: by_frequencies(*arguments)
-        if self.inversion == "frequencies" or [x.masses.ndim for x in contents(self.form)] != [3]:
+        if self.inversion == "frequencies" or [x.masses.ndim for x in contents(self.form)] != [2]:
             return slowly()
         return lax.cond(self.is_easy, lambda: by_hits(MOST_HITS, *arguments), slowly)
 
@@ -144,16 +158,16 @@ class JointLaw(eqx.Module):
         atoms = jnp.where(self.exact, masses, jnp.minimum(sum(atoms), masses))
         sums = self.mean, self.form.line_sums(lambda claim: claim.rest_excess).sum()
         invalid = holds_nan((self.mean, self.axes.values))
-        values, probs, *_ = with_last_row(masses, _drift(self), step, self.bound, sums, invalid)
-        return lattice_of(Rows(values, probs, step, atoms), step, self.exact, True)
+        drift = as_slope(_drift, masses, self.moving(), (self,))
+        values, probs, *_ = with_last_row(masses, drift, step, self.bound, sums, invalid)
+        return lattice_of(Rows(values, probs, step, atoms), step, self.exact, drift)
 
     def _masses_or_atoms(self, kind: Array) -> Array:
         """All the mass; the atoms that H makes where it is flat; and those that T's own give."""
 
-        def pick(claim: _Claim, _: Any) -> Array:
-            masses = claim.masses.sum(axis=0)
+        def pick(claim: Claim, _: Any) -> Array:
             is_flat = (kind == 1) & (self.rest_slopes == 0) & (jnp.arange(3)[:, None] == 1)
-            return jnp.where((kind == 0) | is_flat, masses, claim.atoms)
+            return jnp.where((kind == 0) | is_flat, claim.masses, claim.atoms)
 
         weights = jnp.where(kind == 0, 1.0, (self.slopes == 0) == (kind == 1))
         at_one = lambda claim, _: pick(claim, None).sum()[None] - (1 + 0j)
@@ -162,28 +176,24 @@ class JointLaw(eqx.Module):
         find = lambda: self.axes.fft.cleaned(self.masses(pick, weights, kind > 0))
         return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros(self.axes.fft.size))
 
-    def line_amounts(self, marks: Array) -> Array:
-        """To first order, the sum of marks[i] E[line i; total = point].
+    def moving(self) -> "Moves":
+        drifts = [claim.drifts for claim in contents(self.form)]
+        return Moves(drifts, self.axes.rests, self.axes.values, self.limit)
 
-        A line has its own claims' rests, and its part of T times H(T) / T.
-        """
-        axes = lax.stop_gradient(self.axes)
-        points, nodes = (x * jnp.arange(axes.along.size) for x in (axes.step, axes.unit))
-        of_rests = jnp.stack([points, axes.rests, points])
-        of_layer = jnp.stack([0 * nodes, nodes, jnp.full_like(nodes, axes.full * axes.unit)])
+    def pushed(self, masses: Array, drifts: Array, moves: "Moves", is_direct: Any) -> Array:
+        """The drifts of u, which moves the total directly, or else those of y."""
+        below, inside, above = drifts
+        direct = jnp.stack([below, masses[1] * moves.rests + inside * self.rest_slopes, above])
+        return jnp.where(is_direct, direct, jnp.stack([0 * below, inside, masses[2] * moves.limit]))
 
-        def marked(term: tuple[Array, Array]) -> Array:
-            pick = lambda claim, marks: (
-                claim.masses.sum(axis=0)
-                + (0 if marks is None else jnp.tensordot(marks, claim.masses, 1) * term[0])
-            )
-            return self.masses(pick, term[1], marks=marks)
 
-        terms = (
-            jnp.stack([of_rests, of_layer]),
-            jnp.stack([1 + 0 * nodes, ratio(axes.values, nodes)]),
-        )
-        return tangent_only(lax.map(marked, terms).sum(axis=0)) * axes.fft.powers(+1)
+class Moves(NamedTuple):
+    """What a term or an atom's amount moves: each claim law's atoms, u, H and the layer's limit."""
+
+    drifts: list[Any]
+    rests: Array
+    values: Array
+    limit: Array
 
 
 def _axis(
@@ -213,23 +223,41 @@ def _rounded(x: Array, step: Array, rule: Rule) -> Array:
     return step * neighbours(lax.stop_gradient(x), step, 2**60, rule)[0] + tangent_only(x)
 
 
-def _cut(claim: Any, regions: tuple, rests: Array, rest_slopes: Array, rule: Rule) -> _Claim:
+def _cut(claim: Any, regions: tuple, lines: Array | None, inside: tuple, rule: Rule) -> Claim:
+    """With `lines`, those of the treaties' ramps are marked in place of the claim's own."""
+    rests, rest_slopes, limit = inside
+
     def of_line(parts: Parts) -> tuple[Lattice, Array]:
         def of_region(region: tuple) -> tuple[Lattice, Array]:
             ramp, low, high, step = region
             own = parts.between(low, high)
-            return parts_on_grid(ramp.of_parts(own).pooled(), step, len(rests), rule), own.mass()
+            cut = ramp._replace(lines=lines).of_parts(own).pooled()
+            cut = cut._replace(lines=cut.lines and cut.lines._replace(low=low, high=high))
+            return parts_on_grid(cut, step, len(rests), rule), own.mass()
 
         return lax.map(of_region, regions)
 
+    laws: Any
     laws, chances = each_line(claim, of_line)
     masses = -jnp.diff(laws.survival, prepend=chances[..., None])
     masses = masses.at[:, 1, -1].add(laws.survival[:, 1, -1])
+    if lines is None:
+        points = regions[3][:, None] * jnp.arange(len(rests))
+        of_rests = points.at[1].set(rests), jnp.ones_like(points).at[1].set(rest_slopes)
+        of_layer = points.at[0].set(0.0).at[2].set(limit), jnp.zeros_like(points).at[1].set(1.0)
+        amounts, slopes = (jnp.stack(x)[:, None] for x in zip(of_rests, of_layer, strict=True))
+        marked = Marked(masses * amounts, laws.drift * slopes, drift_of(amounts, laws.drift))
+    else:
+        marked = jax.tree.map(lambda x: x.sum(axis=0).swapaxes(0, 1)[None], laws.marked)
+        last = jnp.minimum(regions[1][1] + regions[3][1] * (len(rests) - 1), regions[2][1])
+        past = Ramp(regions[0].knots[1], rests, lines).each_line(lambda line: line(last))
+        past *= laws.survival[:, 1, -1].sum()
+        marked = marked._replace(amounts=marked.amounts.at[0, :, 1, -1].add(past))
     means = jax.vmap(jax.vmap(Lattice.mean))(laws)[:, ::2].sum()
-    atoms, drifts = laws.atoms.sum(axis=0), laws.drift.sum(axis=0)
-    mean = means + masses[:, 1].sum(axis=0) @ rests + drifts[1] @ rest_slopes
+    masses, atoms, drifts = (x.sum(axis=0) for x in (masses, laws.atoms, laws.drift))
+    mean = means + masses[1] @ rests + drifts[1] @ rest_slopes
     beyond, excess = laws.survival[:, ::2, -1].sum(), laws.excess[:, ::2].sum()
-    return _Claim(masses, atoms, drifts, laws.exact.all(), beyond, mean, excess)
+    return Claim(masses, atoms, drifts, marked, laws.exact.all(), beyond, mean, excess)
 
 
 def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array, size: int) -> Array:
@@ -239,8 +267,8 @@ def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array, size:
     amounts = jnp.stack([points, rests + most, points + most[full.astype(int)]]).ravel()
     growth = jnp.exp(jnp.minimum(amounts / (step * size), 1)[:, None] * CHERNOFF_TILTS)
 
-    def read(claim: _Claim, _: Any) -> Array:
-        masses = jnp.maximum(claim.masses.sum(axis=0), 0).ravel()
+    def read(claim: Claim, _: Any) -> Array:
+        masses = jnp.maximum(claim.masses, 0).ravel()
         return masses @ growth + claim.beyond * np.exp(CHERNOFF_TILTS) - 1
 
     return least_bound(form.transform(read, None))
@@ -255,42 +283,15 @@ def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
     return jnp.stack([is_sure(claim) for claim in contents(form)]).all() & ~strays.any()
 
 
-def _moving(law: JointLaw) -> tuple[Any, ...]:
-    return (
-        [claim.drifts for claim in contents(law.form)],
-        law.axes.rests,
-        law.axes.values,
-        law.limit,
-    )
+def _drift(moves: Moves, law: JointLaw) -> Array:
+    """E[d total; total = point]. What moves T moves the total by that times H's slope."""
 
+    def of_kind(is_direct: Array, moves: Moves) -> Array:
+        form = eqx.tree_at(lambda x: [y.drifts for y in contents(x)], law.form, moves.drifts)
+        pick = lambda x, _: x.masses + law.pushed(x.masses, x.drifts, moves, is_direct)
+        weights = jnp.where(is_direct, 1 + moves.values, law.slopes)
+        return with_fields(law, form=form).masses(pick, weights)
 
-@custom_jvp
-def _drift(law: JointLaw) -> Array:
-    """Zeros, with the derivative E[d total; total = point] as amounts and terms move."""
-    return jnp.zeros(law.axes.fft.size)
-
-
-@_drift.defjvp
-def _(primals: tuple[JointLaw], tangents: tuple[Any]) -> tuple[Array, Array]:
-    (law,) = primals
-
-    def moved(drifts: list[Array], rests: Array, values: Array, limit: Array) -> Array:
-        """The rests and H move the total as they do. What moves T does so times H's slope."""
-        own = with_fields(
-            law, form=eqx.tree_at(lambda x: [y.drifts for y in contents(x)], law.form, drifts)
-        )
-
-        def of_kind(is_direct: Array) -> Array:
-            def pick(claim: _Claim, _: Any) -> Array:
-                masses, (below, inside, above) = claim.masses.sum(axis=0), claim.drifts
-                direct = jnp.stack([below, masses[1] * rests + inside * law.rest_slopes, above])
-                return masses + jnp.where(
-                    is_direct, direct, jnp.stack([0 * below, inside, masses[2] * limit])
-                )
-
-            return own.masses(pick, jnp.where(is_direct, 1 + values, law.slopes))
-
-        return lax.map(of_kind, np.array([True, False])).sum(axis=0) * law.axes.fft.powers(+1)
-
-    zeros = jax.tree.map(jnp.zeros_like, _moving(law))
-    return _drift(law), jax.jvp(moved, zeros, _moving(tangents[0]))[1]
+    moved = lambda moves: lax.map(lambda x: of_kind(x, moves), np.array([True, False])).sum(axis=0)
+    zeros = jax.tree.map(jnp.zeros_like, moves)
+    return jax.jvp(moved, (zeros,), (moves,))[1] * law.axes.fft.powers(+1)

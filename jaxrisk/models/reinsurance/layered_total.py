@@ -11,15 +11,17 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import Loss, with_fields
 from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.lattice.discretization import Rule, on_grid, parts_on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
-from jaxrisk.lattice.tabulate import tabulate
+from jaxrisk.lattice.tabulate import moved_points, table_and_drift
 from jaxrisk.models.multiscale_table import MultiscaleTable
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import tangent_only
 
 _LEAST_SIZE = 2**16
 
@@ -113,11 +115,14 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
     unit = unit if payoff.keeps_the_rest else ratio(unit, held.slope, unit)
     inner = jnp.ldexp(unit, jnp.ceil(jnp.log2(reach / (0.75 * points * unit))).astype(int))
 
-    def tabulated(inner: Array) -> tuple[Rows, Array, Array]:
-        table = tabulate(gross, inner, points, rule, "fft")
-        return table.rows, table.exact, table.error
+    def tabulated(inner: Array) -> tuple[Rows, Array, Array, Array]:
+        """The rows with the last one held still, since it is no true atom, and that row's value."""
+        table, drift = table_and_drift(gross, inner, points, rule)
+        rows, last = table.rows, table.rows.values[-1]
+        values = jnp.append(moved_points(inner, drift, rows.probs[:-1]), lax.stop_gradient(last))
+        return rows._replace(values=values), last, table.exact, table.error
 
-    both, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))
+    both, lasts, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))
     rows, doubled = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
     parts = payoff.of_parts(_table_parts(rows)).pooled()
 
@@ -125,16 +130,16 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
     end, beyond = inner * points, rows.probs[-1]
     bends = (payoff.attachment > end) | ((payoff.top > end) & (payoff.limit < jnp.inf))
     bends &= held(jnp.asarray(jnp.inf)) > held(end)
-    rest = lambda: LayeredTotal.of(gross, payoff).mean() - _mean_within(parts, len(rows.values) - 1)
-    last = parts.atoms.values[len(rows.values) - 1]
-    value = lax.cond(
-        bends & (beyond > 1e-12),
-        lambda: jnp.maximum(rest() / jnp.maximum(beyond, 1e-12), payoff(end)),
-        lambda: last,
-    )
-    parts = parts._replace(
-        atoms=parts.atoms._replace(values=parts.atoms.values.at[len(rows.values) - 1].set(value))
-    )
+    rest = lambda: LayeredTotal.of(gross, payoff).mean() - _mean_within(parts, points)
+    last = parts.atoms.values[points]
+    is_bent, at_its_mean = bends & (beyond > 1e-12), payoff(lasts[0])
+    bent = lambda: jnp.maximum(rest() / jnp.maximum(beyond, 1e-12), payoff(end))
+    value = lax.cond(in_any_member(is_bent), bent, lambda: at_its_mean)
+    value = jnp.where(is_bent, value, at_its_mean)
+    moving = lambda x: tangent_only(jnp.where(x < jnp.inf, x, 0.0))
+    values = parts.atoms.values.at[points].set(lax.stop_gradient(value) + moving(last))
+    law = parts_on_grid(parts._replace(atoms=parts.atoms._replace(values=values)), step, size, rule)
+    law = with_fields(law, excess=law.excess + beyond * (moving(value) - moving(last)))
 
     # Doubling the step makes a smooth law's error four times as large.
     amounts = held.attachment + (reach - held.attachment) * np.linspace(0, 1, 65)[1:-1] / np.e * 2.7
@@ -143,7 +148,7 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
         3 * jnp.abs(amounts[1] - amounts[0]) + inner
     )
     error = jnp.where(exact[0] | (rule in ("upper", "lower")), 0.0, change / 10)
-    return Approximate(parts_on_grid(parts, step, size, rule), jnp.maximum(error, errors[0]))
+    return Approximate(law, jnp.maximum(error, errors[0]))
 
 
 def _mean_within(parts: Parts, last_row: int) -> Array:

@@ -10,24 +10,35 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.segments import Parts
-from jaxrisk.distributions.loss import ClaimChange, Loss, Moments, Reading, Recipe, as_loss
+from jaxrisk.distributions.loss import (
+    ClaimChange,
+    Loss,
+    Moments,
+    Reading,
+    Recipe,
+    as_loss,
+    with_fields,
+)
 from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Lattice
-from jaxrisk.lattice.tabulate import as_lattice
+from jaxrisk.lattice.form import GridForm, Lattice, Marked
+from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
 from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
-from jaxrisk.models.reinsurance.grid_form import moves, on_support
+from jaxrisk.models.reinsurance.grid_form import on_support
 from jaxrisk.models.reinsurance.joint_law import JointLaw
+from jaxrisk.models.reinsurance.joint_shares import marked_lines, payments
 from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
 from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs.stage import stage
+
+_MOVING_CLAIMS = "the treaties' shares of the gross have no slope in the amounts of a claim's atoms"
 
 
 @final
@@ -99,31 +110,26 @@ class Reinsured(Covered):
     def _is_joint(self) -> bool:
         return False
 
-    def _lattice(
-        self, terms: Programme, factors: Any, step: Array, size: int, rule: Rule
-    ) -> tuple[Lattice, Array]:
+    def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
         return as_lattice(self.model, step, size, rule)
 
-    def _pivots(self, terms: Programme, factors: Any = 0.0) -> Total:
-        factors = factors * jnp.ones(len(self._names))
-        alone = lambda j: self._total(terms, factors * (jnp.arange(len(factors)) == j), j)
-        return jax.vmap(alone)(np.array(self._aggregated))
+    def _pivots(self, terms: Programme) -> Total:
+        return jax.vmap(partial(self._total, terms, 0.0))(np.array(self._aggregated))
 
-    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
-        """A treaty's amounts are how the total moves as its payments are added to it."""
-        terms, step, size = self._held_terms(), total.step, len(total.survival)
-        factors, rule = marks[1:] - marks[0], "drifting" if rule == "mean" else rule
-        amounts = marks[0] * total.amounts()
+    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
+        """The net is what the treaties leave. The terms change their parts, and not the total."""
+        terms, grid = self._terms(), (total.step, len(total.survival))
+        total = with_fields(total, drift=refuse_gradient(total.drift, _MOVING_CLAIMS))
+        factors, paid = marks[1:] - marks[0], jnp.zeros_like(total.survival)
         if len(self._aggregated) < len(self._names):
-            ramp = terms.ramp(1.0, self._total(terms, factors, 0).weights)
-            amounts += moves(as_lattice(under(self._claims, ramp, False), step, size, rule)[0])
+            form = self._by_treaty(terms.ramp(1.0, 0 * terms.shares), terms.shares, *grid, rule)
+            paid += marked_amounts(form, len(paid), factors)
         if self._aggregated:
-            law = lambda own: JointLaw.of(
-                self._claims, own, step, size, rule, self._inversion
-            ).lattice()
-            paid = lax.map(lambda own: moves(law(own)), self._pivots(terms, factors))
-            amounts += on_support(paid.sum(axis=0), total)
-        return amounts
+            law = lambda own: self._joint_law(lax.stop_gradient(own), *grid, rule)
+            each = lax.map(lambda own: payments(law(own), own.treaty), self._pivots(terms))
+            paid += on_support(factors[np.array(self._aggregated)] @ each, total)
+        amounts, drift, products = (marks[0] * x for x in total.under_a_mark())
+        return Marked(amounts + paid, drift, products)
 
     def _plain(self) -> Model:
         return self.model
@@ -211,13 +217,13 @@ class _Net(_Side, Covered):
     def _select(net: Array, paid: Array) -> Array:
         return net
 
-    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
-        own, size = self._own_total(self._held_terms()), len(total.survival)
-        law = partial(JointLaw.of, self._claims, own, total.step, size, rule)
+    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
+        own, size = self._own_total(self._terms()), len(total.survival)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
         slots = jax.eval_shape(lambda: with_slots(self._claims, lambda x: each_line(x, Parts.mass)))
-        has_the_lines = contents(slots)[0].shape == marks.shape
-        return law(self._inversion if has_the_lines else "frequencies").line_amounts(marks)
+        inversion = self._inversion if contents(slots)[0].shape == marks.shape else "frequencies"
+        law = JointLaw.of(self._claims, own, total.step, size, rule, inversion)
+        return marked_lines(law, total, marks)
 
 
 @final
@@ -234,10 +240,18 @@ class _Ceded(_Side, Covered):
     def _select(net: Array, paid: Array) -> Array:
         return paid.sum(axis=1)
 
-    def _line_amounts(self, total: Lattice, rule: Rule, marks: Array) -> Array:
-        """A treaty's amounts are how the total moves as its payments are scaled."""
-        grid = total.step, len(total.survival), "drifting" if rule == "mean" else rule
-        return moves(self._lattice(self._held_terms(), 1 + marks, *grid)[0])
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        if self._aggregated or len(self._names) == 1:
+            return super()._on_grid(step, size, rule)
+        terms = self._terms()
+        return self._by_treaty(terms.ramp(0.0, terms.shares), self._means(), step, size, rule)
+
+    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
+        """The treaty that has aggregate terms pays what the others do not."""
+        own, size = self._own_total(self._terms()), len(total.survival)
+        law = self._joint_law(own, total.step, size, rule, by_treaty=True)
+        others, mark = marked_lines(law, total, marks - marks[own.pivot]), marks[own.pivot]
+        return jax.tree.map(lambda x, y: mark * x + y, total.under_a_mark(), others)
 
 
 @final

@@ -141,6 +141,10 @@ class Programme(NamedTuple):
         """`base` times a claim, plus `weights` times its part in each layer."""
         return Ramp.of_layers(base, weights, self.attachments, self.limits)
 
+    def lines(self, weights: Array) -> Array:
+        """The slopes of each layer times its weight, as the `lines` of any of their ramps."""
+        return jax.vmap(lambda own: self.ramp(0.0, own).slopes)(jnp.diag(weights))
+
     def kept(self) -> Ramp:
         """What is left of a claim that no aggregate terms touch."""
         return self.ramp(1.0, -self.shares)

@@ -13,7 +13,10 @@ Result = TypeVar("Result")
 
 @custom_vmap
 def in_any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work."""
+    """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work.
+
+    JAX also cannot transpose a `cond` whose flag was batched after it was differentiated.
+    """
     return flag
 
 

@@ -1,12 +1,13 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from tests.helpers import KEY, close, slope, var_and_tvar
+from tests.helpers import KEY, check_slopes, close, slope, var_and_tvar
 
 slow, TAIL = pytest.mark.slow, rk.TVaR(0.9)
 
@@ -154,6 +155,31 @@ def test_slopes_in_the_terms():
     both = jax.jit(jax.value_and_grad(risk))
     steps = [slope(lambda h, unit=unit: both(at + h * unit)[0], 0.0, 0.5) for unit in np.eye(2)]
     close(both(at)[1], steps, 5e-3)
+
+
+SIZES = rk.Compound(rk.Poisson(1.5), rk.Exponential(0.4))
+STORMS = rk.Compound(
+    rk.Binomial(3, 0.5), rk.Portfolio([rk.Exponential(1), rk.Gamma(2, 1)]), by_line=True
+)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("claims", "is_aggregated", "side"),
+    [(SIZES, False, "ceded"), (SIZES, True, "ceded"), (SIZES, True, ""), (STORMS, True, "net")],
+    ids=["ceded", "ceded under aggregate terms", "gross", "net"],
+)
+def test_slopes_of_the_shares(claims, is_aggregated, side):
+    """TVaR 0.8 of what is ceded ends within an atom."""
+
+    def shares(x):
+        low = {"aggregate_deductible": 0.5 + 2 * x, "reinstatements": [1]} if is_aggregated else {}
+        treaties = [rk.Treaty(1 + x, 2 - 2 * x, share=0.7 + x / 9, **low), rk.Treaty(3.5 - x, 2)]
+        cover = rk.Reinsured(claims, treaties)
+        losses = rk.aggregate(getattr(cover, side, cover), rk.Grid(1 / 32, 1024))
+        return jnp.append(*(rk.allocate(rk.TVaR(level), losses) for level in (0.8, 0.9)))
+
+    check_slopes(shares, 0.0, 1 / 32, 0.03)
 
 
 @slow
