@@ -80,9 +80,11 @@ def in_numpy():
                 own.__init__(name, own.tape)  # the usual budget, for the tests that follow
 
 
-def check_slopes(figures, at, step, atol):
-    """Reverse mode against a difference over `step`, which should span several grid points."""
-    weights = np.random.default_rng(0).normal(size=jax.eval_shape(figures, at).shape)
-    both = private_stage(jax.value_and_grad(lambda x: weights @ figures(x)))
+def check_slopes(figures, at, step, atol, reverse=True):
+    """Against a difference over `step`, which should span several points of the grid."""
+    weights = np.random.default_rng(0).normal(size=16)
+    mixed = lambda x: weights[: len(found := figures(x))] @ found
+    both = jax.value_and_grad(mixed) if reverse else lambda x: jax.jvp(mixed, (x,), (1.0,))
     with in_numpy():
-        close(both(at)[1], (both(at + step)[0] - both(at - step)[0]) / (2 * step), 0, atol)
+        below, above = map(private_stage(mixed), (at - step, at + step))
+        close(private_stage(both)(at)[1], (above - below) / (2 * step), 0, atol)

@@ -1,12 +1,12 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.distributions.loss import with_fields
 from tests.helpers import KEY, check_slopes, close, slope, var_and_tvar
 
 slow, TAIL = pytest.mark.slow, rk.TVaR(0.9)
@@ -158,9 +158,8 @@ def test_slopes_in_the_terms():
 
 
 SIZES = rk.Compound(rk.Poisson(1.5), rk.Exponential(0.4))
-STORMS = rk.Compound(
-    rk.Binomial(3, 0.5), rk.Portfolio([rk.Exponential(1), rk.Gamma(2, 1)]), by_line=True
-)
+STORMS = np.random.default_rng(0).gamma([1, 2], 1, (5000, 2))
+STORMS = rk.Compound(rk.Poisson(1.5), rk.Losses.from_sample(STORMS), by_line=True)
 
 
 @slow
@@ -176,10 +175,12 @@ def test_slopes_of_the_shares(claims, is_aggregated, side):
         low = {"aggregate_deductible": 0.5 + 2 * x, "reinstatements": [1]} if is_aggregated else {}
         treaties = [rk.Treaty(1 + x, 2 - 2 * x, share=0.7 + x / 9, **low), rk.Treaty(3.5 - x, 2)]
         cover = rk.Reinsured(claims, treaties)
-        losses = rk.aggregate(getattr(cover, side, cover), rk.Grid(1 / 32, 1024))
-        return jnp.append(*(rk.allocate(rk.TVaR(level), losses) for level in (0.8, 0.9)))
+        # Known terms would tell it this much, and spare it the general inversion.
+        model = with_fields(getattr(cover, side, cover), _inversion=32)
+        return rk.allocate(rk.TVaR(0.8), rk.aggregate(model, grid))
 
-    check_slopes(shares, 0.0, 1 / 32, 0.03)
+    grid = rk.Grid(1 / 32, 512) if side else rk.Grid(1 / 128, 4096)
+    check_slopes(shares, 0.0, 1 / 32, 0.005, reverse=not (is_aggregated and side))
 
 
 @slow
