@@ -198,9 +198,11 @@ def test_shares_are_differentiable_in_every_parameter_and_batch():
         return rk.allocate(rk.TVaR(x[9]), rk.aggregate(rk.Portfolio(lines), rk.Grid(1 / 32, 4096)))
 
     at = np.array([3, 0.4, 0.2, 0.6, 0.3, 2.5, 3, 4.321, 0.3, 0.95])
-    moved = at * (1 + 1e-6 * np.concatenate([np.eye(10), -np.eye(10)]))
+    steps = 1e-6 * at
+    steps[7] = 1 / 32  # a smaller one would see how the atom is rounded
+    moved = at + np.concatenate([np.diag(steps), -np.diag(steps)])
     up, down = np.split(np.asarray(jax.jit(jax.vmap(shares))(moved)), 2)
-    close(jax.jit(jax.jacrev(shares))(at).T, (up - down) / (2e-6 * at[:, None]), 1e-4, 1e-5)
+    close(jax.jit(jax.jacrev(shares))(at).T, (up - down) / (2 * steps[:, None]), 1e-4, 1e-5)
 
 
 @pytest.mark.slow

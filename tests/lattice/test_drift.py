@@ -49,3 +49,12 @@ def test_second_derivatives_are_refused_only_if_an_atom_moves():
     close(bend(lambda x: rk.Layer(SIZE, x)), 0, 0, 0.01)
     with_zeros = lambda x: rk.Mixture([rk.Discrete([0], [1]), SIZE], jnp.stack([1 - x, x]))
     close(bend(with_zeros), -2 / 0.5**2, 0.01)
+
+
+def test_a_second_derivative_under_a_copula_outlasts_the_faintest_atoms():
+    def risk(rate):
+        lines = [rk.Compound(rk.Poisson(2), capped(1.25)), rk.Poisson(rate)]
+        book = rk.Portfolio(lines, rk.Archimedean(rk.Clayton(rate), 2))
+        return rk.aggregate(book, rk.Grid(1 / 4, 512)).stop_loss(4.1)
+
+    check_slopes(lambda rate: jax.jvp(risk, (rate,), (1.0,))[1][None], 0.5, 1e-4, 1e-6, False)

@@ -126,8 +126,8 @@ class Segment(NamedTuple):
 
     def pooled(self) -> tuple[Atoms, "Segment"]:
         """A flat segment is an atom, which a slope would move by its mean excess."""
-        if self.level is None:
-            return Atoms.of(), self
+        if self.level is None or isinstance(self.slope, float):
+            return Atoms.of(), self._replace(level=None, offset=None)
         is_flat, mass = self.slope == 0, self.each(Segment.mass)
         amount = self.each(lambda one: one._replace(shift=0.0, slope=1.0).amount())
         moves = is_flat & (mass > _NEAR_ZERO)

@@ -110,9 +110,8 @@ def conditional_transforms(law: Lattice, given: Given, read: Reader, mark: Array
 
 def conditional(law: Lattice, survival: Array, past_zero: Array) -> Lattice:
     """`law` in one state. Atoms above zero, and drifts, keep their share of each point's mass."""
-    weights = ratio(
-        -jnp.diff(survival, prepend=1.0), jnp.where(law.masses() > 1e-140, law.masses(), 0)
-    )
+    masses = jnp.where(law.masses() > 1e-60, law.masses(), 0)  # a second derivative has its cube
+    weights = ratio(-jnp.diff(survival, prepend=1.0), masses)
     atoms = jnp.concatenate([1 - past_zero, (law.atoms * weights[: len(law.atoms)])[1:]])
     drift = drift_of(weights, law.drift)
     marked = law.marked and jax.tree.map(lambda x: x * weights, law.marked)
