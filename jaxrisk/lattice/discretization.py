@@ -107,21 +107,27 @@ def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
         return Lattice(step, survival, excess, jnp.zeros(1), jnp.asarray(False), None)
     atoms = _atoms_on_grid(parts.atoms, step, size, rule)
     exact = atoms.exact & (parts.smooth_split(jnp.zeros(())).sf == 0)
-    marked = parts.lines and _divided(parts, survival, step, rule)
+    marked = parts.lines and _divided(parts, step, size, rule)
     sums = survival + atoms.survival, excess + atoms.excess
     return Lattice(step, *sums, atoms.atoms, exact, atoms.drift, marked)
 
 
-def _divided(parts: Parts, smooth_survival: Array, step: Array, rule: Rule) -> Marked:
+def _divided(parts: Parts, step: Array, size: int, rule: Rule) -> Marked:
     """With a row for each of the parts' lines."""
-    size, (values, probs) = len(smooth_survival), parts.atoms
-    spread = -jnp.diff(smooth_survival, prepend=parts.smooth_split(jnp.zeros(1)).sf)
+    (values, probs), segments, lines = parts
     point, raised, _ = neighbours(values, step, size, rule)
     gathered = jax.vmap(lambda x: _gathered(x, point, raised, size)[:size])
-    of_atoms = times(probs, jnp.where(point < size, parts.lines.at_atoms, 0.0))
-    # Rounding averages over two cells. For a kink at a point, these two amounts give that mean.
-    beside = step * (jnp.arange(size) + jnp.array([[-1 / 3], [1 / 3]])).at[:, 0].set(0.0)
-    amounts = spread * parts.lines.at(beside).mean(axis=1) + gathered(of_atoms)
+    of_atoms = times(probs, jnp.where(point < size, lines.at_atoms, 0.0))
+    amounts = gathered(of_atoms)
+
+    def masses_of(piece: tuple) -> Array:
+        split = Parts(Atoms.of(), piece).smooth_split
+        survival, _ = _rounded(split, lambda index: step * index, step, size, rule)
+        return -jnp.diff(survival, prepend=split(jnp.zeros(1)).sf)
+
+    if segments:
+        masses = lax.map(masses_of, segments)
+        amounts += lines.at_zero @ masses + lines.ratios @ masses * step * jnp.arange(size)
     return Marked(amounts, jnp.zeros_like(amounts), gathered(drift_of(of_atoms, values)))
 
 

@@ -12,7 +12,7 @@ from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
 from jaxrisk.distributions.loss import Sampler
-from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import tangent_only
 
@@ -71,14 +71,6 @@ class Ramp(NamedTuple):
         """From the left."""
         return jax.jvp(self, (x,), (jnp.ones_like(x),))[1]
 
-    def source(self, y: Array) -> Array:
-        """The least amount that gives y, or past which it rises no more."""
-        rises = (self.slopes > 0) & (self.knots < jnp.inf)
-        columns = self.knots, self.ends, self.levels, jnp.where(rises, self.slopes, 1.0), rises
-        knots, ends, levels, slopes, rises = _by_piece(y, *columns)
-        amounts = jnp.where(rises, knots, 0.0) + (y - levels) / slopes
-        return jnp.where(rises & (y > levels), jnp.minimum(amounts, ends), 0.0).max(axis=0)
-
     def each_line(self, function: Callable[["Ramp"], Array]) -> Array:
         return jax.vmap(lambda slopes: function(Ramp(self.knots, slopes)))(self.lines)
 
@@ -90,24 +82,22 @@ class Ramp(NamedTuple):
         if self.lines is None:
             return own
         at_atoms = self.each_line(lambda line: line.of_parts(parts).pooled().atoms.values)
-        return own._replace(lines=Division(self, at_atoms))
+        ratios = ratio(self.lines, self.slopes)
+        at_zero = self.each_line(lambda line: line.levels) - ratios * self.levels
+        return own._replace(lines=Division(at_atoms, at_zero, ratios))
 
 
 class Division(NamedTuple):
-    """What each of a ramp's lines has of its pooled atoms, and of any other of its values.
+    """What a ramp's lines have of its values, with a row for each line.
 
     Attributes:
-        low, high: bounds on the amounts that the ramp was applied to.
+        at_atoms: their parts of its pooled atoms.
+        at_zero, ratios: on each piece, they have `at_zero + ratios * value`.
     """
 
-    ramp: Ramp
     at_atoms: Array
-    low: Any = 0.0
-    high: Any = jnp.inf
-
-    def at(self, values: Array) -> Array:
-        amounts = jnp.clip(self.ramp.source(values), self.low, self.high)
-        return self.ramp.each_line(lambda line: line(amounts))
+    at_zero: Array
+    ratios: Array
 
 
 def _by_piece(x: Any, *columns: Array) -> list[Array]:

@@ -232,7 +232,6 @@ def _cut(claim: Any, regions: tuple, lines: Array | None, inside: tuple, rule: R
             ramp, low, high, step = region
             own = parts.between(low, high)
             cut = ramp._replace(lines=lines).of_parts(own).pooled()
-            cut = cut._replace(lines=cut.lines and cut.lines._replace(low=low, high=high))
             return parts_on_grid(cut, step, len(rests), rule), own.mass()
 
         return lax.map(of_region, regions)

@@ -184,6 +184,17 @@ def test_slopes_of_the_shares(claims, is_aggregated, side):
 
 
 @slow
+def test_the_share_of_a_quota_has_its_slope_wherever_a_layer_ends_between_points():
+    def shares(limit):
+        treaties = [rk.Treaty(0, np.inf, share=0.3), rk.Treaty(1, limit, share=0.6)]
+        losses = rk.aggregate(rk.Reinsured(SIZES, treaties).ceded, rk.Grid(1 / 32, 1024))
+        return rk.allocate(TAIL, losses)
+
+    for limit in 1.69, 1.71:
+        check_slopes(shares, limit, 1 / 16, 0.001)
+
+
+@slow
 def test_slopes_at_terms_of_zero():
     size, claims = rk.Exponential(0.2), rk.Compound(rk.Poisson(2), rk.Exponential(0.2))
 
