@@ -59,6 +59,6 @@ def running_counts(counts: Array) -> Array:
         return jnp.cumsum(counts)
     if len(counts) <= 128:
         return counts @ np.tri(len(counts)).T
-    within = jnp.pad(counts, (0, -len(counts) % 8)).reshape(-1, 8) @ np.tri(8).T
+    within = jnp.pad(counts, (0, -len(counts) % 16)).reshape(-1, 16) @ np.tri(16).T
     before = running_counts(within[:, -1]) - within[:, -1]
     return (within + before[:, None]).ravel()[: len(counts)]

@@ -36,6 +36,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def divided(whole: range, pieces: int, unit: int) -> list[range]:
     """At most this many even pieces. If they are longer than `unit`, they meet at its multiples."""
     unit = unit if len(whole) >= pieces * unit else 1
-    cuts = (round((whole.start + k * len(whole) / pieces) / unit) * unit for k in range(1, pieces))
+    # The first piece takes any spare unit, since in a simulation the others also draw its first.
+    cuts = (whole.start + k * len(whole) // pieces for k in range(1, pieces))
+    cuts = (cut + -cut % unit for cut in cuts)
     ends = sorted({whole.start, whole.stop, *(cut for cut in cuts if cut in whole)})
     return list(map(range, ends, ends[1:]))
