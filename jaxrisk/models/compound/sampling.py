@@ -49,7 +49,7 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     is_light = mean < _MANY_CLAIMS
 
     def crowded(done: Array) -> Array:
-        return is_light & (_FLAT_COST * (counts > done).sum(dtype=jnp.int32) > n)
+        return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
 
     def one_round(done: Array, wanted: Any = True) -> Any:
         drawn = claim(stream.branch(done), jnp.arange(n))
@@ -82,8 +82,8 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
     def draw(tile: Array, totals: Any) -> Any:
         def paths() -> Array:
             """A claim's path is the number of paths that end at or before it."""
-            marks = jnp.zeros(n, jnp.int32).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
-            return running_counts(marks.astype(float)).astype(jnp.int32)
+            marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
+            return running_counts(marks).astype(jnp.int32)
 
         method = "scan" if on_a_cpu() else "scan_unrolled"  # one kernel on either
         first, last = jnp.searchsorted(ends, tile * n + np.array([1, n]), method=method)
