@@ -14,7 +14,7 @@ from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
-from jaxrisk.numerics.tracing import known, tangent_only
+from jaxrisk.numerics.tracing import drift_of, known
 
 
 class Table(WithAtoms):
@@ -90,5 +90,5 @@ def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]
     merged = add_up(columns)
     firsts = jnp.minimum(searchsorted(group, jnp.arange(count)), len(order) - 1)
     # A merged amount moves with the mean of those that it stands for.
-    slips = tangent_only(amounts - amounts[firsts][group])
-    return amounts[firsts] + ratio(add_up(columns[:, 0] * slips), merged[:, 0]), merged
+    weights = ratio(columns[:, 0], merged[group, 0])
+    return amounts[firsts] + add_up(drift_of(weights, amounts - amounts[firsts][group])), merged
