@@ -6,6 +6,7 @@ the finest that holds it. Fixed sizes let it run under `jit`.
 
 from typing import Any, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +23,7 @@ from jaxrisk.numerics.roots import count_above, first_whole_number, searchsorted
 from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.numerics.tracing import drift_of, tangent_only
 from jaxrisk.programs.stage import planning_stage
 
 _SIZE = 2**16
@@ -42,6 +43,7 @@ class MultiscaleTable(Doubted):
         survival: the mass above each row. What is left after the last falls as a power law.
         later: E[S; above each row].
         spread: the share of each row's mass that is not in its atom.
+        moves: zeros, whose slopes are those of the atoms' amounts; or None, for a continuous law.
     """
 
     values: Array
@@ -49,6 +51,7 @@ class MultiscaleTable(Doubted):
     survival: Array
     later: Array
     spread: Array
+    moves: Array | None
     tail_index: Array
     doubt: Array
 
@@ -57,13 +60,15 @@ class MultiscaleTable(Doubted):
     def of(loss: Loss) -> "MultiscaleTable":
         reach, claims = _reach(lax.stop_gradient(loss))
 
-        def on_one_grid(step: Array) -> tuple[Array, ...]:
-            rows = tabulate(loss, step, _SIZE, "mean", "fft").rows
+        def on_one_grid(step: Array) -> tuple[Any, ...]:
+            rows = (table := tabulate(loss, step, _SIZE, "mean", "fft")).rows
             spread = ratio(rows.spread(jnp.arange(_USED)), rows.probs[:_USED])
-            columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread)
-            return jnp.full(_USED, step), *(column[:_USED] for column in columns)
+            moves = drift_of(ratio(1.0, rows.probs[:-1]), table.drift)
+            columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread), moves
+            return jnp.full(_USED, step), *jax.tree.map(lambda x: x[:_USED], columns)
 
-        widths, values, survival, spread = map(_joined, lax.map(on_one_grid, _steps(reach)))
+        columns = jax.tree.map(_joined, lax.map(on_one_grid, _steps(reach)))
+        widths, values, survival, spread, moves = columns
         survival = lax.cummin(jnp.minimum(survival, 1))
         probs, index = -jnp.diff(survival, prepend=1.0), loss._tail_index()
 
@@ -82,7 +87,8 @@ class MultiscaleTable(Doubted):
         )
         later = sums_from(probs * values)[1:] + lax.stop_gradient(excess)
         doubt = Doubt.COARSE_MARGIN.when((claims > _MANY_CLAIMS) & ~corrects)
-        return MultiscaleTable(values, shrink * widths, survival, later, spread, index, doubt)
+        widths *= shrink
+        return MultiscaleTable(values, widths, survival, later, spread, moves, index, doubt)
 
     def rows(self) -> Rows:
         """With one more row for what lies beyond, at its mean if it has one."""

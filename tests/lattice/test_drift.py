@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 GRID, SIZE, TAIL = rk.Grid(1 / 64, 2048), rk.Exponential(0.5), rk.TVaR(0.8)
 RARE = rk.Mixture([rk.Discrete([0], [1]), SIZE], [0.7, 0.3])
-capped = lambda limit, law=SIZE: rk.Layer(law, 0, limit)
+capped = lambda limit: rk.Layer(SIZE, 0, limit)
 
 BOOKS = {
     "beside a density": lambda x: rk.Portfolio([capped(x), rk.Exponential(1)]),
@@ -58,3 +58,8 @@ def test_a_second_derivative_under_a_copula_outlasts_the_faintest_atoms():
         return rk.aggregate(book, rk.Grid(1 / 4, 512)).stop_loss(4.1)
 
     check_slopes(lambda rate: jax.jvp(risk, (rate,), (1.0,))[1][None], 0.5, 1e-4, 1e-6, False)
+
+
+def test_the_mean_of_a_collective_follows_its_claims_limit():
+    mean = lambda x: rk.Collective(rk.Poisson(2), capped(x), rk.Clayton(1)).mean()[None]
+    check_slopes(mean, 3.0, 0.01, 1e-5, False)

@@ -48,11 +48,14 @@ class ClaimTable(NamedTuple):
     @staticmethod
     def of(model: Any, by_line: bool) -> "ClaimTable":
         """That of any model, from its total at every scale."""
-        rows = MultiscaleTable.of(model).rows()
+        rows = (table := MultiscaleTable.of(model)).rows()
+        # The rows' values move for the table's own reasons too, which would count as moving atoms.
+        amounts = lax.stop_gradient(rows.values)
+        amounts += 0.0 if table.moves is None else jnp.pad(table.moves, (0, 1))
         shares = line_shares(model).T if by_line else jnp.ones((1, 1))
         spread = rows.spread(jnp.arange(len(rows.probs)))
         smooth = Rows(rows.values, shares * spread, rows.widths, jnp.zeros(1))
-        return ClaimTable(Atoms(rows.values, shares * (rows.probs - spread)), smooth)
+        return ClaimTable(Atoms(amounts, shares * (rows.probs - spread)), smooth)
 
     def as_one_line(self) -> "ClaimTable":
         add = lambda x: x and x._replace(probs=x.probs.sum(axis=0, keepdims=True))

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -7,7 +8,8 @@ from scipy import stats
 
 import jaxrisk as rk
 from jaxrisk.distributions.loss import with_fields
-from tests.helpers import KEY, check_slopes, close, slope, var_and_tvar
+from jaxrisk.programs.stage import private_stage
+from tests.helpers import KEY, check_slopes, close, in_numpy, slope, var_and_tvar
 
 slow, TAIL = pytest.mark.slow, rk.TVaR(0.9)
 
@@ -192,6 +194,41 @@ def test_the_share_of_a_quota_has_its_slope_wherever_a_layer_ends_between_points
 
     for limit in 1.69, 1.71:
         check_slopes(shares, limit, 1 / 16, 0.001)
+
+
+@slow
+def test_a_treaty_with_no_share_has_the_slope_of_its_first():
+    def shares(share):
+        treaties = [rk.Treaty(1, 4, share=0.7), rk.Treaty(2, 2, share=share)]
+        losses = rk.aggregate(rk.Reinsured(SIZES, treaties).ceded, rk.Grid(1 / 256, 8192))
+        return rk.allocate(rk.TVaR(0.8), losses)
+
+    with in_numpy():
+        (at_zero, slopes), (near, _), (far, _) = (
+            private_stage(partial(jax.jvp, shares))((x,), (1.0,)) for x in (0.0, 0.04, 0.08)
+        )
+    close(slopes, (4 * near - far - 3 * at_zero) / 0.08, 0, 1e-3)
+
+
+@slow
+def test_a_claim_that_is_a_model_has_second_derivatives():
+    def premium(rate):
+        claims = rk.Compound(rk.Poisson(1.5), rk.Portfolio([rk.Exponential(rate)] * 2))
+        net = rk.Reinsured(claims, [rk.Treaty(1, 2)]).net
+        return rk.aggregate(net, rk.Grid(1 / 16, 1024)).stop_loss(4)
+
+    check_slopes(lambda x: jax.jvp(premium, (x,), (1.0,))[1][None], 0.5, 1e-4, 1e-5, False)
+
+
+@slow
+def test_shares_of_the_gross_refuse_a_slope_in_a_claims_atom():
+    def shares(limit):
+        claims = rk.Compound(rk.Poisson(1.5), rk.Layer(rk.Exponential(0.5), 0, limit))
+        losses = rk.aggregate(rk.Reinsured(claims, [rk.Treaty(1, 2)]), rk.Grid(1 / 16, 512))
+        return rk.allocate(TAIL, losses)
+
+    with pytest.raises(TypeError, match="shares of the gross have no slope"):
+        jax.eval_shape(jax.jacfwd(shares), 4.0)
 
 
 @slow
