@@ -116,9 +116,9 @@ def _divided(parts: Parts, step: Array, size: int, rule: Rule) -> Marked:
     """With a row for each of the parts' lines."""
     (values, probs), segments, lines = parts
     point, raised, _ = neighbours(values, step, size, rule)
-    gathered = jax.vmap(lambda x: _gathered(x, point, raised, size)[:size])
+    on_points = jax.vmap(lambda x: gathered(x, point, raised, size))
     of_atoms = times(probs, jnp.where(point < size, lines.at_atoms, 0.0))
-    amounts = gathered(of_atoms)
+    amounts = on_points(of_atoms)
 
     def masses_of(piece: tuple) -> Array:
         split = Parts(Atoms.of(), piece).smooth_split
@@ -128,7 +128,7 @@ def _divided(parts: Parts, step: Array, size: int, rule: Rule) -> Marked:
     if segments:
         masses = lax.map(masses_of, segments)
         amounts += lines.at_zero @ masses + lines.ratios @ masses * step * jnp.arange(size)
-    return Marked(amounts, jnp.zeros_like(amounts), gathered(drift_of(of_atoms, values)))
+    return Marked(amounts, jnp.zeros_like(amounts), on_points(drift_of(of_atoms, values)))
 
 
 def neighbours(values: Array, step: Array, size: int, rule: Rule) -> tuple[Array, Array, Array]:
@@ -143,19 +143,21 @@ def neighbours(values: Array, step: Array, size: int, rule: Rule) -> tuple[Array
     return point, jnp.where(on_point, 0.0, position - point), on_point
 
 
-def _gathered(weights: Array, point: Array, raised: Array, size: int) -> Array:
-    table, index = jnp.zeros(size + 2), point.astype(int)
-    return table.at[index].add(weights * (1 - raised)).at[index + 1].add(weights * raised)
+def gathered(weights: Array, point: Array, raised: Array, size: int) -> Array:
+    """`weights` on the first `size` points, as `neighbours` shares them. One scatter takes both."""
+    both = jnp.stack([weights * (1 - raised), weights * raised], axis=1)
+    both = jnp.zeros_like(both, shape=(size, 2)).at[point.astype(jnp.int32)].add(both, mode="drop")
+    return both[:, 0] + jnp.pad(both[:-1, 1], (1, 0))
 
 
 def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
     point, raised, on_point = neighbours(law.values, step, size, rule)
-    survival = sums_from(_gathered(law.probs, point, raised, size))[1 : size + 1]
+    survival = sums_from(gathered(law.probs, point, raised, size + 1))[1:-1]
     overshoots = jnp.where(law.values / step < size, 0, law.values - size * step)
     atoms = jnp.zeros(size).at[point.astype(int)].add(law.probs * on_point, mode="drop")
     exact = jnp.all(on_point | (law.probs <= NO_MASS))
     drift = drift_of(law.probs, law.values - (point + raised) * step)
-    drift = _gathered(drift, point, raised, size)[:size]
+    drift = gathered(drift, point, raised, size)
     return Lattice(step, survival, times(law.probs, overshoots).sum(), atoms, exact, drift)
 
 

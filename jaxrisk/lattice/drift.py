@@ -21,13 +21,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.form import GridForm, Lattice, Marked
-from jaxrisk.lattice.tilted_fft import TiltedFFT
+from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, TiltedFFT
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.tracing import drift_of, no_tangent, refuse_gradient, zeros_with
 
 _ONCE = "on a grid, an amount or a term that moves an atom has first derivatives only"
-_FAINTEST = 1e-18
 
 
 def total_drift(form: GridForm, fft: TiltedFFT, masses: Array) -> Array | None:
@@ -124,7 +123,7 @@ def in_step(law: Lattice, amounts: Array, slopes: Array, products: Array) -> Mar
 
 
 def _inverse(probs: Array) -> Array:
-    return ratio(1.0, jnp.where(probs > _FAINTEST, probs, 0.0))
+    return ratio(1.0, jnp.where(probs > FAINTEST_ROW, probs, 0.0))
 
 
 def _gains(rows: Rows, covariances: Array, across: Any = 0.0) -> Array:

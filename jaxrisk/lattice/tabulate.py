@@ -19,7 +19,7 @@ from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.drift import overtaken, total_drift
 from jaxrisk.lattice.form import GridForm, Lattice
-from jaxrisk.lattice.tilted_fft import ROUNDING, TiltedFFT, bound_mass_beyond
+from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -42,6 +42,7 @@ class GridTable(eqx.Module):
         exact: whether every amount on the grid lay on one of its points.
         last_row: the last point of the grid that has any mass.
         quadrature_error: what the model's own integrals may leave in a probability, if it has any.
+        drift: see `Lattice`. The last row's value moves too, so only this tells if an atom does.
     """
 
     rows: Rows
@@ -51,6 +52,7 @@ class GridTable(eqx.Module):
     exact: Array
     last_row: Array
     quadrature_error: Array | None
+    drift: Array | None = None
 
     @property
     def error(self) -> Array:
@@ -95,7 +97,7 @@ def _weigh_parts(form: GridForm, fft: TiltedFFT, rows: Rows, weights: Array, uni
     means, last = form.means(), weights[-1]
     # The last row's parts are the means less all the others. Rows too faint to trust are
     # left in with it.
-    relative = jnp.where(rows.probs[:-1] > ROUNDING / 100, weights[:-1] - last, 0.0)
+    relative = jnp.where(rows.probs[:-1] > FAINTEST_ROW, weights[:-1] - last, 0.0)
     weighed = lambda marks: relative @ _marked_masses(form, fft, marks)
     within = overtaken(jax.grad(weighed)(jnp.zeros_like(means)), form, fft, rows, relative)
     return unit * (within + times(last, means))
@@ -106,27 +108,13 @@ def tabulate(
     loss: Loss, step: Array, size: int, rule: Rule, method: Method, *, is_whole: bool = False
 ) -> GridTable:
     """`is_whole` says that the grid holds every value of the total, and rounds none."""
-    return _with_drift(loss, step, size, rule, method, is_whole)[0]
-
-
-@stage
-def table_and_drift(
-    loss: Loss, step: Array, size: int, rule: Rule
-) -> tuple[GridTable, Array | None]:
-    """The rows' values move with the last row's too, so only the drift tells if any atom does."""
-    return _with_drift(loss, step, size, rule, "fft", False)
-
-
-def _with_drift(
-    loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
-) -> tuple[GridTable, Array | None]:
     of_one = lambda loss, step: _tabulate(loss, step, size, rule, method, is_whole)
     return in_chunks(of_one, size)(loss, step)
 
 
 def _tabulate(
     loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
-) -> tuple[GridTable, Array | None]:
+) -> GridTable:
     form = on_grid(loss, step, size, rule)
     fft, bound, sums = _outline(form, size, is_whole)
     masses = _masses(form, fft)
@@ -142,7 +130,7 @@ def _tabulate(
     )
     error = lax.stop_gradient(form).quadrature_error()
     rows = Rows(values, probs, width, atoms)
-    return GridTable(rows, form, fft, noise, exact, last_row, error), drift
+    return GridTable(rows, form, fft, noise, exact, last_row, error, drift)
 
 
 @stage
@@ -188,8 +176,8 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
     form = on_grid(loss, step, size, rule)
     if isinstance(form, Lattice):
         return form, jnp.zeros(())
-    table, drift = table_and_drift(loss, step, size, rule)
-    return lattice_of(table.rows, step, table.exact, drift), table.error
+    table = tabulate(loss, step, size, rule, "fft")
+    return lattice_of(table.rows, step, table.exact, table.drift), table.error
 
 
 def lattice_of(rows: Rows, step: Array, exact: Array, drift: Array | None) -> Lattice:

@@ -21,6 +21,9 @@ from jaxrisk.numerics.special import elementary
 ROUNDING = 1e-16
 """The noise that an untilted FFT leaves in a tail probability."""
 
+FAINTEST_ROW = ROUNDING / 100
+"""Below this mass, a row's split by line is all noise."""
+
 LARGEST_EXPONENT = 600.0
 """A steep tilt levels off here, so it must not be used on a law with any mass that far out."""
 

@@ -26,12 +26,12 @@ from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.base import Model, ProRata
 from jaxrisk.models.events.claim_table import ramped
+from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
+from jaxrisk.models.reinsurance.aggregate_terms.joint_law import Inversion, JointLaw
+from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm, TotalForm
-from jaxrisk.models.reinsurance.inversions import MOST_HITS
-from jaxrisk.models.reinsurance.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
 from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
-from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty
 from jaxrisk.numerics.tracing import as_known, known
 from jaxrisk.programs.memo import remembered
@@ -101,8 +101,10 @@ class Covered(WithTreaties, ProRata):
             )
         return self._total(terms, self._sign, *self._aggregated)
 
-    def _joint_law(self, total: Total, step: Array, size: int, rule: Rule, **how: Any) -> JointLaw:
-        return JointLaw.of(self._claims, total, step, size, rule, self._inversion, **how)
+    def _joint_law(
+        self, total: Total, step: Array, size: int, rule: Rule, by_treaty: bool = False
+    ) -> JointLaw:
+        return JointLaw.of(self._claims, total, step, size, rule, self._inversion, by_treaty)
 
     def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
         terms = self._terms()

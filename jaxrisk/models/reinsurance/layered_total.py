@@ -15,7 +15,7 @@ from jaxrisk.distributions.loss import Loss, with_fields
 from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.lattice.discretization import Rule, on_grid, parts_on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
-from jaxrisk.lattice.tabulate import moved_points, table_and_drift
+from jaxrisk.lattice.tabulate import moved_points, tabulate
 from jaxrisk.models.multiscale_table import MultiscaleTable
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -117,9 +117,10 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
 
     def tabulated(inner: Array) -> tuple[Rows, Array, Array, Array]:
         """The rows with the last one held still, since it is no true atom, and that row's value."""
-        table, drift = table_and_drift(gross, inner, points, rule)
+        table = tabulate(gross, inner, points, rule, "fft")
         rows, last = table.rows, table.rows.values[-1]
-        values = jnp.append(moved_points(inner, drift, rows.probs[:-1]), lax.stop_gradient(last))
+        moved = moved_points(inner, table.drift, rows.probs[:-1])
+        values = jnp.append(moved, lax.stop_gradient(last))
         return rows._replace(values=values), last, table.exact, table.error
 
     both, lasts, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))

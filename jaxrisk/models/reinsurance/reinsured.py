@@ -25,12 +25,11 @@ from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
 from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines, payments
+from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
 from jaxrisk.models.reinsurance.grid_form import on_support
-from jaxrisk.models.reinsurance.joint_law import JointLaw
-from jaxrisk.models.reinsurance.joint_shares import marked_lines, payments
 from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
-from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
@@ -222,7 +221,7 @@ class _Net(_Side, Covered):
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
         slots = jax.eval_shape(lambda: with_slots(self._claims, lambda x: each_line(x, Parts.mass)))
         inversion = self._inversion if contents(slots)[0].shape == marks.shape else "frequencies"
-        law = JointLaw.of(self._claims, own, total.step, size, rule, inversion)
+        law = with_fields(self, _inversion=inversion)._joint_law(own, total.step, size, rule)
         return marked_lines(law, total, marks)
 
 

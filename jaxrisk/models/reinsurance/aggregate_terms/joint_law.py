@@ -9,6 +9,7 @@ takes the vectors to the masses of the total.
 A term moves each path's total, so its slope is carried as a drift, and not through the rounding.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
@@ -18,17 +19,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.ramp import Ramp
-from jaxrisk.distributions.derived.segments import Parts
 from jaxrisk.distributions.loss import planned, with_fields
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours, parts_on_grid
+from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours
 from jaxrisk.lattice.drift import as_slope
-from jaxrisk.lattice.form import Lattice, Marked
+from jaxrisk.lattice.form import Lattice
 from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
-from jaxrisk.models.events.claim_table import each_line, ramped
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.events.slots import contents, with_slots
-from jaxrisk.models.reinsurance.inversions import (
+from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim, Cut, Regions
+from jaxrisk.models.reinsurance.aggregate_terms.inversions import (
     MOST_HITS,
     Axes,
     Pick,
@@ -37,8 +38,8 @@ from jaxrisk.models.reinsurance.inversions import (
     most_points,
     points_along,
 )
+from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.recoveries import dividing, in_layer
-from jaxrisk.models.reinsurance.total import Total
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -47,23 +48,6 @@ from jaxrisk.numerics.tracing import drift_of, holds_nan, tangent_only
 
 Inversion = int | Literal["frequencies", "either"]
 """A number is the room for `by_hits`. With "either", the program holds both and chooses."""
-
-
-class Claim(NamedTuple):
-    """A claim law's three vectors: of its masses, of its atoms alone, and of their drifts.
-
-    Attributes:
-        marked: those of each line's parts, for each of the terms that `joint_shares.py` adds.
-    """
-
-    masses: Array
-    atoms: Array
-    drifts: Array
-    marked: Marked
-    exact: Array
-    beyond: Array
-    rest_mean: Array
-    rest_excess: Array
 
 
 @final
@@ -118,11 +102,11 @@ class JointLaw(eqx.Module):
         top = treaty.attachments + treaty.limits
         ramps = jax.tree.map(lambda *x: jnp.stack(x), rest, layer, rest)
         ends = jnp.stack([-1.0, treaty.attachments, top, jnp.inf])
-        regions = ramps, ends[:-1], ends[1:], jnp.stack([step, unit, step])
+        regions = Regions(ramps, ends[:-1], ends[1:], jnp.stack([step, unit, step]))
         lines = total.terms.lines(total.weights) if by_treaty else None
         full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
-        inside = rests, rest_slopes, full * unit + drift_of(1.0, treaty.limits)
-        form = with_slots(model, lambda claim: _cut(claim, regions, lines, inside, rule))
+        cut = Cut(regions, rests, rest_slopes, full * unit + drift_of(1.0, treaty.limits), lines)
+        form = with_slots(model, lambda claim: cut.of_claim(claim, rule))
 
         sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()
@@ -177,20 +161,31 @@ class JointLaw(eqx.Module):
         return lax.cond(in_any_member(is_needed), find, lambda: jnp.zeros(self.axes.fft.size))
 
     def moving(self) -> "Moves":
-        drifts = [claim.drifts for claim in contents(self.form)]
-        return Moves(drifts, self.axes.rests, self.axes.values, self.limit)
+        return Moves(_drifts(self.form), self.axes.rests, self.axes.values, self.limit)
 
-    def pushed(self, masses: Array, drifts: Array, moves: "Moves", is_direct: Any) -> Array:
-        """The drifts of u, which moves the total directly, or else those of y."""
-        below, inside, above = drifts
-        direct = jnp.stack([below, masses[1] * moves.rests + inside * self.rest_slopes, above])
-        return jnp.where(is_direct, direct, jnp.stack([0 * below, inside, masses[2] * moves.limit]))
+    def slope_of(self, read: Callable[..., Array], moves: "Moves", is_direct: Array) -> Array:
+        """How `read(law, pushed, factors)` changes with u and H if `is_direct`, or else with y.
+
+        `pushed` adds those moves to a claim's masses, and `factors` add H's to the weights on T.
+        """
+
+        def at(moves: Moves) -> Array:
+            def pushed(masses: Array, drifts: Array) -> Array:
+                below, inside, above = drifts
+                of_rest = below, masses[1] * moves.rests + inside * self.rest_slopes, above
+                of_layer = 0 * below, inside, masses[2] * moves.limit
+                return masses + jnp.where(is_direct, jnp.stack(of_rest), jnp.stack(of_layer))
+
+            law = with_fields(self, form=eqx.tree_at(_drifts, self.form, moves.drifts))
+            return read(law, pushed, 1 + is_direct * moves.values)
+
+        return jax.jvp(at, (jax.tree.map(jnp.zeros_like, moves),), (moves,))[1]
 
 
 class Moves(NamedTuple):
     """What a term or an atom's amount moves: each claim law's atoms, u, H and the layer's limit."""
 
-    drifts: list[Any]
+    drifts: list[Array]
     rests: Array
     values: Array
     limit: Array
@@ -223,42 +218,6 @@ def _rounded(x: Array, step: Array, rule: Rule) -> Array:
     return step * neighbours(lax.stop_gradient(x), step, 2**60, rule)[0] + tangent_only(x)
 
 
-def _cut(claim: Any, regions: tuple, lines: Array | None, inside: tuple, rule: Rule) -> Claim:
-    """With `lines`, those of the treaties' ramps are marked in place of the claim's own."""
-    rests, rest_slopes, limit = inside
-
-    def of_line(parts: Parts) -> tuple[Lattice, Array]:
-        def of_region(region: tuple) -> tuple[Lattice, Array]:
-            ramp, low, high, step = region
-            own = parts.between(low, high)
-            cut = ramp._replace(lines=lines).of_parts(own).pooled()
-            return parts_on_grid(cut, step, len(rests), rule), own.mass()
-
-        return lax.map(of_region, regions)
-
-    laws: Any
-    laws, chances = each_line(claim, of_line)
-    masses = -jnp.diff(laws.survival, prepend=chances[..., None])
-    masses = masses.at[:, 1, -1].add(laws.survival[:, 1, -1])
-    if lines is None:
-        points = regions[3][:, None] * jnp.arange(len(rests))
-        of_rests = points.at[1].set(rests), jnp.ones_like(points).at[1].set(rest_slopes)
-        of_layer = points.at[0].set(0.0).at[2].set(limit), jnp.zeros_like(points).at[1].set(1.0)
-        amounts, slopes = (jnp.stack(x)[:, None] for x in zip(of_rests, of_layer, strict=True))
-        marked = Marked(masses * amounts, laws.drift * slopes, drift_of(amounts, laws.drift))
-    else:
-        marked = jax.tree.map(lambda x: x.sum(axis=0).swapaxes(0, 1)[None], laws.marked)
-        last = jnp.minimum(regions[1][1] + regions[3][1] * (len(rests) - 1), regions[2][1])
-        past = Ramp(regions[0].knots[1], rests, lines).each_line(lambda line: line(last))
-        past *= laws.survival[:, 1, -1].sum()
-        marked = marked._replace(amounts=marked.amounts.at[0, :, 1, -1].add(past))
-    means = jax.vmap(jax.vmap(Lattice.mean))(laws)[:, ::2].sum()
-    masses, atoms, drifts = (x.sum(axis=0) for x in (masses, laws.atoms, laws.drift))
-    mean = means + masses[1] @ rests + drifts[1] @ rest_slopes
-    beyond, excess = laws.survival[:, ::2, -1].sum(), laws.excess[:, ::2].sum()
-    return Claim(masses, atoms, drifts, marked, laws.exact.all(), beyond, mean, excess)
-
-
 def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array, size: int) -> Array:
     """Chernoff's, for a total to which the layer adds the `most` that it can."""
     form, rests, most, step = lax.stop_gradient((form, rests, most, step))
@@ -282,15 +241,18 @@ def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
     return jnp.stack([is_sure(claim) for claim in contents(form)]).all() & ~strays.any()
 
 
+def _drifts(form: Any) -> list[Array]:
+    return [x for claim in contents(form) for x in (claim.drifts, claim.marked.products)]
+
+
 def _drift(moves: Moves, law: JointLaw) -> Array:
     """E[d total; total = point]. What moves T moves the total by that times H's slope."""
 
-    def of_kind(is_direct: Array, moves: Moves) -> Array:
-        form = eqx.tree_at(lambda x: [y.drifts for y in contents(x)], law.form, moves.drifts)
-        pick = lambda x, _: x.masses + law.pushed(x.masses, x.drifts, moves, is_direct)
-        weights = jnp.where(is_direct, 1 + moves.values, law.slopes)
-        return with_fields(law, form=form).masses(pick, weights)
+    def of_kind(is_direct: Array) -> Array:
+        def masses(law: JointLaw, pushed: Any, factors: Array) -> Array:
+            weights = jnp.where(is_direct, factors, law.slopes)
+            return law.masses(lambda claim, _: pushed(claim.masses, claim.drifts), weights)
 
-    moved = lambda moves: lax.map(lambda x: of_kind(x, moves), np.array([True, False])).sum(axis=0)
-    zeros = jax.tree.map(jnp.zeros_like, moves)
-    return jax.jvp(moved, (zeros,), (moves,))[1] * law.axes.fft.powers(+1)
+        return law.slope_of(masses, moves, is_direct)
+
+    return lax.map(of_kind, np.array([True, False])).sum(axis=0) * law.axes.fft.powers(+1)

@@ -10,7 +10,7 @@ from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
-from jaxrisk.models.reinsurance.inversions import MOST_HITS
+from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.treaty import Programme
 
 

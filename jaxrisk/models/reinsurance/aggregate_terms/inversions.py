@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.lattice.discretization import neighbours
+from jaxrisk.lattice.discretization import gathered, neighbours
 from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.models.events.slots import contents
 from jaxrisk.numerics.loops.masking import fold_needed
@@ -61,14 +61,16 @@ class Axes(NamedTuple):
     fft: TiltedFFT
     along: TiltedFFT
 
+    @property
+    def nodes(self) -> Array:
+        """The points of T's grid."""
+        return self.unit * jnp.arange(self.along.size)
+
     def on_grid(self, amounts: Array, masses: Array, atomic: Any) -> Array:
         """`masses` at `amounts`, on the total's grid. If `atomic`, only those that lie on it."""
         amounts, step = lax.stop_gradient((amounts, self.step))
         point, raised, on_point = neighbours(amounts, step, self.fft.size, "mean")
-        masses, point = jnp.where(atomic & ~on_point, 0.0, masses), point.astype(jnp.int32)
-        both = jnp.stack([masses * (1 - raised), masses * raised], axis=1)
-        both = jnp.zeros_like(both, shape=(self.fft.size, 2)).at[point].add(both, mode="drop")
-        return both[:, 0] + jnp.pad(both[:-1, 1], (1, 0))
+        return gathered(jnp.where(atomic & ~on_point, 0.0, masses), point, raised, self.fft.size)
 
 
 def _log(z: Array) -> Array:
