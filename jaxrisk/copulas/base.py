@@ -103,12 +103,18 @@ class Copula(Printable):
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _mixture(self, levels: LogTails, depth: Any, turned: bool = False) -> Mixture:
+    def _mixture(
+        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
+    ) -> Mixture:
         """The copula as a mixture of independent coordinates, at rising `levels` of each.
 
         It follows the upper tail down to a probability of exp(-depth), if it has the room.
-        With `turned`, it is the mixture of 1 - U.
+        With `turned`, it is the mixture of 1 - U. With `kinds`, columns share rows of `levels`.
         """
+
+    def _places(self) -> Any:
+        """A number for each column. Columns with the same number and law may share a row."""
+        return np.zeros(self.dimension) if self.dimension > 2 else np.arange(self.dimension)
 
     @abstractmethod
     def _ties_tails(self, upper: bool) -> Array:

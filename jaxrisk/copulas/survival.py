@@ -79,8 +79,13 @@ class Survival(Copula):
     def _tau(self) -> Array:
         return self.copula._tau()
 
-    def _mixture(self, levels: LogTails, depth: Any, turned: bool = False) -> Mixture:
-        return self.copula._mixture(levels, depth, not turned)
+    def _mixture(
+        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
+    ) -> Mixture:
+        return self.copula._mixture(levels, depth, not turned, kinds)
+
+    def _places(self) -> Any:
+        return self.copula._places()
 
     def _ties_tails(self, upper: bool) -> Array:
         return self.copula._ties_tails(not upper)

@@ -175,6 +175,10 @@ class Loss(Moments):
         """An amount that the total all but never exceeds, if that is worth knowing in advance."""
         return np.inf
 
+    def _laid_out(self, step: Array, size: int) -> Any:
+        """What may stand for this loss on that one grid, with less work."""
+        return self
+
     def _with_claims(self, change: Callable[["Loss"], "Loss"]) -> "Loss":
         """This sum of independent claims, with `change` made to the law of each."""
         raise ValueError(

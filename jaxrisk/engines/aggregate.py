@@ -71,7 +71,7 @@ def on_given_grid(
             f"method='recursion' takes a grid size of at most {MAX_RECURSION_SIZE:,}, "
             f"got {grid.size:,}; use method='fft'"
         )
-    arguments = model, grid.step, grid.size, grid.rule, method
+    arguments = model._laid_out(grid.step, grid.size), grid.step, grid.size, grid.rule, method
     if choice is None:
         table = _on_a_users_grid(*arguments)
     elif choice.table and method == "fft" and is_concrete(model):  # the search takes no derivatives

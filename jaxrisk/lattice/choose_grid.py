@@ -89,7 +89,9 @@ def _whole_support(loss: Loss) -> Choice | None:
     if span is None:
         return None
     size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
-    table = tabulate(loss, constant(span), size, "mean", "fft", is_whole=True)
+    table = tabulate(
+        loss._laid_out(step := constant(span), size), step, size, "mean", "fft", is_whole=True
+    )
     return Choice(span, size, 0.0, True, table) if table.exact else None
 
 
@@ -134,7 +136,8 @@ class _Search:
     cheap: int = _CHEAP_SIZE
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
-        return tabulate(self.loss, constant(step), size, "mean", "fft")
+        held = constant(step)
+        return tabulate(self.loss._laid_out(held, size), held, size, "mean", "fft")
 
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)

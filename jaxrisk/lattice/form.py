@@ -37,6 +37,11 @@ class GridForm(eqx.Module):
     def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
         """For each line, the expected sum over its claims of a mean that `read` gives."""
 
+    def slopes(self, read: Reader, cotangent: Array) -> Array:
+        """The slope in each line's mark, at zero, of the real part of `cotangent @ transform`."""
+        marks = jnp.zeros(jax.eval_shape(self.means).shape)
+        return jax.vjp(lambda marks: self.transform(read, marks), marks)[1](cotangent)[0]
+
     def recurse(self) -> Array:
         """The masses of the total on the grid, with no Fourier transform."""
         raise ValueError(
@@ -100,6 +105,9 @@ class Approximate(GridForm):
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         return self.form.transform(read, marks)
+
+    def slopes(self, read: Reader, cotangent: Array) -> Array:
+        return self.form.slopes(read, cotangent)
 
     def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
         return self.form.total_transform_minus_one(read, mark)

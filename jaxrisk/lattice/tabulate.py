@@ -98,8 +98,8 @@ def _weigh_parts(form: GridForm, fft: TiltedFFT, rows: Rows, weights: Array, uni
     # The last row's parts are the means less all the others. Rows too faint to trust are
     # left in with it.
     relative = jnp.where(rows.probs[:-1] > FAINTEST_ROW, weights[:-1] - last, 0.0)
-    weighed = lambda marks: relative @ _marked_masses(form, fft, marks)
-    within = overtaken(jax.grad(weighed)(jnp.zeros_like(means)), form, fft, rows, relative)
+    (cotangent,) = jax.vjp(fft.invert, jnp.zeros(fft.size // 2 + 1, complex))[1](relative)
+    within = overtaken(form.slopes(fft.read, cotangent), form, fft, rows, relative)
     return unit * (within + times(last, means))
 
 

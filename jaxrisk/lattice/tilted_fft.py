@@ -37,18 +37,23 @@ def bound_mass_beyond(form: GridForm) -> Array:
 
     A form may round a law up onto fewer points over the same range, which keeps it a bound.
     """
+    return least_bound(lax.stop_gradient(form).transform(read_mgfs, None))
 
-    def read(law: Lattice, mark: Array | None) -> Array:
-        size = len(law.survival)
-        rates = CHERNOFF_TILTS / size
-        # exp(rate k) factors over blocks, which saves nearly all the exponentials.
-        block = min(_BLOCK, size)
-        blocks = jnp.pad(law.survival, (0, -size % block)).reshape(-1, block)
-        within = blocks @ jnp.exp(jnp.arange(block)[:, None] * rates)
-        across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
-        return (within * across).sum(axis=0) * np.expm1(rates)
 
-    return least_bound(lax.stop_gradient(form).transform(read, None))
+def read_mgfs(law: Lattice, mark: Array | None) -> Array:
+    """The reader for that bound."""
+    return mgfs_less_one(law.survival, len(law.survival))
+
+
+def mgfs_less_one(survival: Array, size: int) -> Array:
+    """E[exp(tilt X / end)] - 1 at each of Chernoff's tilts, for a grid of `size` points."""
+    rates = CHERNOFF_TILTS / size
+    # exp(rate k) factors over blocks, which saves nearly all the exponentials.
+    block = min(_BLOCK, len(survival))
+    blocks = jnp.pad(survival, (0, -len(survival) % block)).reshape(-1, block)
+    within = blocks @ jnp.exp(jnp.arange(block)[:, None] * rates)
+    across = jnp.exp(block * jnp.arange(len(blocks))[:, None] * rates)
+    return (within * across).sum(axis=0) * np.expm1(rates)
 
 
 def least_bound(mgfs: Array) -> Array:

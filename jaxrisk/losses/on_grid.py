@@ -77,7 +77,8 @@ class GridLosses(Losses, WithDensity):
     @property
     def diagnostics(self) -> GridDiagnostics:
         grid = self.grid
-        doubled = tabulate(self.total.model, 2 * grid.step, grid.size, grid.rule, "fft")
+        model = self.total.model._laid_out(2 * grid.step, grid.size)
+        doubled = tabulate(model, 2 * grid.step, grid.size, grid.rule, "fft")
         error, _ = doubling_error(self._rows(), scaled_rows(doubled.rows, self.unit), self.level)
         error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
         return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)

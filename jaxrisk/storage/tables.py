@@ -139,7 +139,7 @@ def _aggregate(
 ) -> Losses:
     model, rows = planned(as_model(model)), Rows(*_arrays(*(table[name] for name in Rows._fields)))
     _check_shapes((grid.size + 1,), rows.values, rows.probs)
-    form, fft = _for_shares(model, grid, tilt)
+    form, fft = _for_shares(model._laid_out(grid.step, grid.size), grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
     total = WeightedTotal(model, constant(np.full(len(model.lines), unit)))
     stored = GridTable(rows, form.trimmed(), fft, *accuracy)

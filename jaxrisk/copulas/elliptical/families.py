@@ -139,7 +139,9 @@ class Elliptical(Copula):
         off = ~np.eye(self.dimension, dtype=bool)
         return jnp.where(off, 2 / math.pi * jnp.arcsin(self.corr * off), 1.0)
 
-    def _mixture(self, levels: LogTails, depth: Any, turned: bool = False) -> Any:
+    def _mixture(
+        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
+    ) -> Any:
         raise NeedsSimulation(
             f"lines under a {type(self).__name__} copula have no exact total or moments; "
             "use simulate(model, key, paths)"

@@ -17,19 +17,20 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.copulas.frailty.mixture import Mixture, frailty_mixture
+from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.distributions.counts.base import log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
 from jaxrisk.lattice.tabulate import as_lattice
+from jaxrisk.lattice.tilted_fft import read_mgfs
 from jaxrisk.models.margins import Cells, ListedCounts, masses_in
 from jaxrisk.models.portfolio.grid_forms import (
     AT_ZERO,
     DEPTH,
     conditional,
     conditional_transforms,
-    is_bound,
     lattice_levels,
 )
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -202,7 +203,7 @@ class _CollectiveForm(GridForm):
     def transform(self, read: Reader, marks: Array | None) -> Array:
         mark = None if marks is None else marks[0]
         of_claim = lambda given: conditional_transforms(self.law, given, read, mark)
-        return self.states.compound(of_claim, len(self.law.survival), is_bound(read, self.law))
+        return self.states.compound(of_claim, len(self.law.survival), read is read_mgfs)
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         survival, excess = self.observed

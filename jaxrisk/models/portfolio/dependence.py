@@ -1,18 +1,16 @@
 """How a portfolio's lines are joined: independently, or by a copula."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.copulas.base import Copula
-from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.importance_sampling import TailSampler
 from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, Sampler
 from jaxrisk.distributions.tables.discrete import stacked
@@ -21,11 +19,11 @@ from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import convolve
 from jaxrisk.models.portfolio import sampling
 from jaxrisk.models.portfolio.grid_forms import JoinedCounts, joined_form
+from jaxrisk.models.portfolio.layout import Census
 from jaxrisk.models.portfolio.moments import JoinedMoments
 from jaxrisk.numerics.accuracy import NO_DOUBT
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.tracing import nan_where
-from jaxrisk.programs.stage import stage
 
 
 class Dependence(eqx.Module):
@@ -62,8 +60,8 @@ class Dependence(eqx.Module):
     def doubt_of_cgf(self, t: Array) -> Any: ...
 
     @abstractmethod
-    def ceiling(self) -> float:
-        """See `Loss._ceiling`."""
+    def census(self) -> Census | None:
+        """None if a grid costs too little to be worth planning for."""
 
     @abstractmethod
     def with_claims(self, change: Callable[[Loss], Loss]) -> list[Loss]: ...
@@ -111,8 +109,8 @@ class Independence(Dependence):
     def doubt_of_cgf(self, t: Array) -> Any:
         return NO_DOUBT
 
-    def ceiling(self) -> float:
-        return np.inf  # a search for the grid is cheap
+    def census(self) -> None:
+        return None
 
     def with_claims(self, change: Callable[[Loss], Loss]) -> list[Loss]:
         return [line._with_claims(change) for line in self.lines]
@@ -165,9 +163,8 @@ class CopulaDependence(Dependence):
         tables, t = lax.stop_gradient((self.tables(), t))
         return tables.doubt_of_cgf(jnp.full(len(self.lines), t))
 
-    def ceiling(self) -> float:
-        has_only_atoms = all(isinstance(line, WithAtoms) for line in self.lines)
-        return float(_sum_of_largest(self.lines)) if has_only_atoms else np.inf
+    def census(self) -> Census:
+        return Census.of(self.lines, self.copula)
 
     def with_claims(self, change: Callable[[Loss], Loss]) -> list[Loss]:
         raise ValueError(f"a copula joins these lines, so {NO_CLOSED_FORM}")
@@ -194,12 +191,6 @@ class CopulaDependence(Dependence):
 
     def draws_per_path(self) -> Array:
         return jnp.asarray(4.0 * len(self.lines))
-
-
-@stage
-def _sum_of_largest(lines: Sequence[Loss]) -> Array:
-    largest = lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(1e-18))
-    return stacked(lines).collect(largest).sum()
 
 
 @final

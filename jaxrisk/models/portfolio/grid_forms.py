@@ -6,21 +6,27 @@ transforms (Cossette, Marceau, Mtalai and Veilleux 2018).
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.frailty.averages import Average
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.distributions.counts.base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
+from jaxrisk.lattice.short_sums import in_blocks
 from jaxrisk.lattice.tabulate import as_lattice
+from jaxrisk.lattice.tilted_fft import mgfs_less_one, read_mgfs
 from jaxrisk.models.margins import ListedCounts
 from jaxrisk.numerics.arithmetic import ratio, real_times
 from jaxrisk.numerics.loops.masking import fold_needed
@@ -38,37 +44,60 @@ _BOUND_POINTS = 512  # for each line
 
 
 def joined_form(
-    lines: Stacks[Loss], copula: Copula, step: Array, size: int, rule: Rule
+    lines: Stacks[Loss],
+    copula: Copula,
+    step: Array,
+    size: int,
+    rule: Rule,
+    kinds: Array | None = None,
+    points: int | None = None,
 ) -> GridForm:
-    are_short = size <= 256 and all(isinstance(group, Count) for group in lines.groups)
-    rounded = lines.map(lambda line: as_lattice(line, step, size, rule), at_once=are_short)
-    kinds = [law for law, _ in rounded.groups]
-    laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(kinds), pair[1]))
-    mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH)
-    return Approximate(_JoinedForm(laws, mixture), jnp.maximum(mixture.error, errors.max()))
+    """Column i has the line `kinds[i]`, and no line has any mass past its first `points`."""
+    own = points or size
+    are_short = own <= 256 and all(isinstance(group, Count) for group in lines.groups)
+    rounded = lines.map(lambda line: as_lattice(line, step, own, rule), at_once=are_short)
+    others = [law for law, _ in rounded.groups]
+    laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(others), pair[1]))
+    mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH, kinds=kinds)
+    form = (
+        _ShortLinesForm(laws, mixture, kinds, size) if points else _JoinedForm(laws, mixture, kinds)
+    )
+    return Approximate(form, jnp.maximum(mixture.error, errors.max()))
 
 
-@final
 class _JoinedForm(GridForm, Costly):
-    """`laws` is a stack of lattices, one for each line."""
+    """`laws` is a stack of lattices: one for each line, or else for each of their `kinds`."""
 
     laws: Lattice
     mixture: Mixture
+    kinds: Array | None
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
-        bound = is_bound(read, jax.tree.map(lambda leaf: leaf[0], self.laws))
+        bound = read is read_mgfs
         form = self._rounded_up() if bound else self
+        product = partial(form._product, read, marks)
+        return Average.of(form.mixture, product, form._cost(), bound).mean(form.mixture)
 
-        def term(column: Array, given: Given) -> Array:
-            law = jax.tree.map(lambda leaf: leaf[column], form.laws)
-            return conditional_transforms(
-                law, given, read, None if marks is None else marks[column]
-            )
+    def slopes(self, read: Reader, cotangent: Array) -> Array:
+        marked = lambda marks: partial(self._product, read, marks)
+        marks = jnp.zeros(jax.eval_shape(self.means).shape)
+        average = Average.of(self.mixture, marked(None), self._cost())
+        return average.slopes(self.mixture, marked, marks, cotangent)
 
-        return form.mixture.average(term, form.laws.survival.shape[1], bound)
+    def _product(self, read: Reader, marks: Array | None, node: Mixture, states: Array) -> Array:
+        marks = None if marks is None else node.marks_of_leaves(marks)
+
+        def term(leaf: Array, given: Given) -> Array:
+            law = jax.tree.map(lambda x: x[node.columns[leaf]], self.laws)
+            return conditional_transforms(law, given, read, None if marks is None else marks[leaf])
+
+        return node.product(term, states)
+
+    def _cost(self) -> int:
+        return self.laws.survival.shape[1]
 
     def trimmed(self) -> GridForm:
-        return _JoinedForm(self.laws, self.mixture.trimmed())
+        return replace(self, mixture=self.mixture.trimmed())
 
     def _rounded_up(self) -> "_JoinedForm":
         """The lines on fewer points, which raises Chernoff's bound by a factor of two at most."""
@@ -84,10 +113,40 @@ class _JoinedForm(GridForm, Costly):
             None,
         )
         pick = lambda x: jnp.concatenate([x[..., :AT_ZERO], x[..., AT_ZERO::stride]], axis=-1)
-        return _JoinedForm(laws, self.mixture.at_levels(pick))
+        return _JoinedForm(laws, self.mixture.at_levels(pick), self.kinds)
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        return jax.vmap(read)(self.laws)
+        sums = jax.vmap(read)(self.laws)
+        return sums if self.kinds is None else sums[self.kinds]
+
+
+@final
+class _ShortLinesForm(_JoinedForm):
+    """Its `laws` have fewer points than the grid's `size`."""
+
+    size: int = eqx.field(static=True)
+
+    def _product(self, read: Reader, marks: Array | None, node: Mixture, states: Array) -> Array:
+        own = jax.tree.map(lambda x: x[node.columns], self.laws)
+        of_leaf = lambda law, leaf: conditionals(law, Given(node.leaves, states, leaf))
+        laws = jax.vmap(of_leaf, out_axes=1)(own, jnp.arange(len(node.columns)))
+        marks = None if marks is None else node.marks_of_leaves(marks)
+
+        def in_state(laws: Lattice) -> Array:
+            if read is read_mgfs:
+                factors = jax.vmap(partial(mgfs_less_one, size=self.size))(laws.survival)
+            else:
+                mark = None if marks is None else jnp.ones(())
+                factors = jax.vmap(lambda law: read(law, mark))(in_blocks(laws, marks, self.size))
+            return (1 + factors).prod(axis=0)
+
+        return jax.vmap(in_state)(laws)
+
+    def _cost(self) -> int:
+        return 128 * self.laws.survival.shape[1]  # all of a node's leaves are held at once
+
+    def _rounded_up(self) -> _JoinedForm:
+        return self
 
 
 def lattice_levels(law: Lattice) -> LogTails:
@@ -97,15 +156,14 @@ def lattice_levels(law: Lattice) -> LogTails:
     return LogTails.of(jnp.append(at_zero, 1 - survival), jnp.append(1 - at_zero, survival))
 
 
-def is_bound(read: Reader, law: Lattice) -> bool:
-    """Only Chernoff's bound reads at real points."""
-    return not jnp.iscomplexobj(jax.eval_shape(read, law, None))
-
-
 def conditional_transforms(law: Lattice, given: Given, read: Reader, mark: Array | None) -> Array:
-    """E[z**X] in each of some states, for a leaf whose levels are `lattice_levels(law)`."""
-    survival, past_zero = given(AT_ZERO, len(law.survival)), given(0, 1)
-    return 1 + jax.vmap(lambda *x: read(conditional(law, *x), mark))(survival, past_zero)
+    """E[z**X] in each of some states."""
+    return 1 + jax.vmap(lambda law: read(law, mark))(conditionals(law, given))
+
+
+def conditionals(law: Lattice, given: Given) -> Lattice:
+    """`law` in each of some states, for a leaf whose levels are `lattice_levels(law)`."""
+    return jax.vmap(partial(conditional, law))(given(AT_ZERO, len(law.survival)), given(0, 1))
 
 
 def conditional(law: Lattice, survival: Array, past_zero: Array) -> Lattice:
@@ -164,4 +222,8 @@ class JoinedCounts(Costly):
 
         # The powers cost as much as 64 states do, so they are shared among as many as fit.
         w = jax.eval_shape(w_of, 0)
-        return self.mixture.average(term, len(w) // 16, not jnp.iscomplexobj(w))
+        product = lambda node, states: node.product(
+            lambda leaf, given: term(node.columns[leaf], given), states
+        )
+        average = Average.of(self.mixture, product, len(w) // 16, not jnp.iscomplexobj(w))
+        return average.mean(self.mixture)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.copulas.base import Copula
+from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import TailSampler
 from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, Sampler, as_loss, with_fields
@@ -130,7 +131,13 @@ class Portfolio(CountVector):
         return jnp.maximum(doubt, self._dependence.doubt_of_cgf(t))
 
     def _ceiling(self) -> float:
-        return self._dependence.ceiling()
+        has_only_atoms = all(isinstance(line, WithAtoms) for line in self.components)
+        largest = (census := _census(self)) and has_only_atoms and census.largest()
+        return float(largest.sum()) if isinstance(largest, np.ndarray) else np.inf
+
+    def _laid_out(self, step: Array, size: int) -> Any:
+        census = _census(self)
+        return (self.copula and census and census.laid_out(self.copula, step, size)) or self
 
     def _tail_index(self) -> Array:
         return self._stacks().collect(lambda line, _: line._tail_index()).min()
@@ -192,3 +199,6 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
     prepare = (lambda line: line._prepared(for_mean)) if is_concrete(book) else lambda line: line
     book = book._with_components(list(map(prepare, book.components)))
     return book if for_mean else with_fields(book, _moments=book._dependence.tables())
+
+
+_census = remembered(lambda book: book._dependence.census())

@@ -1,0 +1,114 @@
+"""The mean over a mixture's states of a product of long vectors, and its slopes in the marks.
+
+A node's states are taken a span at a time, and its leaves a chunk of states at a time, so memory
+does not grow with their number. JAX's own reverse pass would repeat the leaves for each such loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.copulas.frailty.mixture import Mixture, Product
+from jaxrisk.numerics.arithmetic import real_times
+from jaxrisk.numerics.loops.masking import fold_needed, map_needed
+from jaxrisk.numerics.loops.padding import power_of_two
+from jaxrisk.programs.program import on_a_cpu
+
+_HELD_VALUES = 2**23  # in a table of states by points
+_CACHED_VALUES = 2**18
+
+
+class Average(NamedTuple):
+    """The mean of `product` over all the nodes of a mixture.
+
+    Attributes:
+        cost: the levels that each leaf reads.
+        like: the shape and type of the product in one state.
+        bound: see `Mixture.mean_product`.
+    """
+
+    product: Product
+    cost: int
+    like: Any
+    bound: Any
+
+    @staticmethod
+    def of(root: Mixture, product: Product, cost: int, bound: Any = False) -> "Average":
+        def in_one_state(node: Mixture) -> Array:
+            if not len(node.columns):
+                return in_one_state(node.children.first())
+            return product(node, jnp.zeros(1, int))[0]
+
+        return Average(product, max(cost, 1), jax.eval_shape(in_one_state, root), bound)
+
+    def mean(self, root: Mixture) -> Array:
+        return self._given_parent(root, 0, 1)[0]
+
+    def slopes(
+        self, root: Mixture, marked: Callable[[Array], Product], marks: Array, cotangent: Array
+    ) -> Array:
+        """The gradient at `marks` of `(cotangent @ mean).real`, for a `marked` product."""
+
+        def under(node: Mixture, first: Any, outer: Array) -> Array:
+            """`outer` is what multiplies this node's mean, in its parent's states from `first`."""
+            span, chunk = self._lengths(node)
+
+            def add_span(total: Array, number: Array) -> Array:
+                start = number * span
+                weights = lax.dynamic_slice(node.weights, (first, start), (len(outer), span))
+                beside = real_times(weights.T, outer)
+                if node.children.groups:
+                    of_child = lambda child, _: self._given_parent(child, start, span)
+                    factors = self._of_leaves(node, start), node.children.collect(of_child, True)
+                    beside, above = jax.vjp(lambda x, y: x * y.prod(axis=0), *factors)[1](beside)
+                    add_child = lambda total, child, i: total + under(child, start, above[i])
+                    total = node.children.fold(add_child, total)
+
+                def add_chunk(total: Array, i: Array) -> Array:
+                    states = start + i * chunk + jnp.arange(chunk)
+                    pull = jax.vjp(lambda marks: marked(marks)(node, states), marks)[1]
+                    return total + pull(lax.dynamic_slice_in_dim(beside, i * chunk, chunk))[0]
+
+                needed = start + jnp.arange(0, span, chunk) < node.count
+                return fold_needed(add_chunk, total, needed) if len(node.columns) else total
+
+            return fold_needed(add_span, jnp.zeros_like(marks), self._spans_in_use(node))
+
+        return under(root, 0, cotangent[None])
+
+    def _lengths(self, node: Mixture) -> tuple[int, int]:
+        """Those of a span and of a chunk."""
+        size = node.weights.shape[1]
+        # A child is computed again for each span of states, so spans are as long as memory allows.
+        longest = 512 if node.children.groups or size <= 256 or not on_a_cpu() else 64
+        span = power_of_two(_HELD_VALUES // self.like.size, longest, size)
+        cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1)) // self.cost
+        return span, power_of_two(cached, 32, span) if on_a_cpu() else span
+
+    def _spans_in_use(self, node: Mixture) -> Array:
+        return jnp.arange(0, node.weights.shape[1], self._lengths(node)[0]) < node.count
+
+    def _of_leaves(self, node: Mixture, start: Array) -> Array:
+        span, chunk = self._lengths(node)
+        if not len(node.columns):
+            return jnp.ones((span, self.like.size), self.like.dtype)
+        of_chunk = lambda i: self.product(node, start + i * chunk + jnp.arange(chunk))
+        needed = start + jnp.arange(0, span, chunk) < node.count
+        return map_needed(of_chunk, needed).reshape(span, -1)
+
+    def _given_parent(self, node: Mixture, first: Any, rows: int) -> Array:
+        """The mean under `node`, in `rows` of its parent's states from `first` on."""
+        span, _ = self._lengths(node)
+
+        def add_span(total: Array, number: Array) -> Array:
+            start = number * span
+            times_child = lambda product, child, _: product * self._given_parent(child, start, span)
+            product = node.children.fold(times_child, self._of_leaves(node, start))
+            weights = lax.dynamic_slice(node.weights, (first, start), (rows, span))
+            return total + real_times(jnp.where(self.bound, jnp.abs(weights), weights), product)
+
+        zeros = jnp.zeros((rows, self.like.size), self.like.dtype)
+        return fold_needed(add_span, zeros, self._spans_in_use(node))

@@ -1,0 +1,118 @@
+"""The least work that lines under a copula need on one grid, if their numbers are known.
+
+Lines with the same law are rounded and transformed once. Many short lines are rounded on a short
+grid, and added up by `lattice/short_sums.py`. Either way the total is the same, to rounding.
+"""
+
+import math
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.scores import on_bounds
+from jaxrisk.distributions.tables.discrete import padded_alike, stacked
+from jaxrisk.lattice.discretization import NO_MASS, ON_GRID, Rule
+from jaxrisk.lattice.form import GridForm
+from jaxrisk.models.portfolio.grid_forms import joined_form
+from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.tracing import as_known, known
+from jaxrisk.programs.stage import stage
+
+_MANY = 16  # fewer lines do not repay the programs that add short ones
+_PASSES = 16  # about how often `short_sums` goes over each point
+
+
+@final
+class LaidOut(eqx.Module):
+    """The arguments of `joined_form`, which stand for a portfolio on one grid."""
+
+    lines: Stacks[Loss]
+    copula: Copula
+    kinds: Array | None
+    points: int | None = eqx.field(static=True)
+
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        return joined_form(self.lines, self.copula, step, size, rule, self.kinds, self.points)
+
+
+class Census(NamedTuple):
+    """What is known of the lines for any grid.
+
+    Attributes:
+        kinds: which of the `distinct` lines each one is. It is None if few are alike.
+    """
+
+    distinct: Stacks[Loss]
+    kinds: np.ndarray | None
+
+    @staticmethod
+    def of(lines: Sequence[Loss], copula: Copula) -> "Census":
+        """Twins must stay alike, so lines or places that have derivatives have none."""
+        places = copula._places()
+        if any(isinstance(x, Tracer) for x in jax.tree.leaves((lines, places))):
+            return Census(stacked(lines), None)
+        seen: dict[Any, int] = {}
+        keys = zip(map(_contents, lines), np.asarray(places).tolist(), strict=True)
+        firsts = [seen.setdefault(key, i) for i, key in enumerate(keys)]
+        kept, kinds = np.unique(firsts, return_inverse=True)
+        if 2 * len(kept) > len(lines):
+            kept, kinds = range(len(lines)), None
+        # NumPy stacks them with no program.
+        in_numpy = lambda x: np.asarray(x) if isinstance(x, Array) else x
+        return Census(
+            Stacks.of(jax.tree.map(in_numpy, padded_alike([lines[i] for i in kept]))), kinds
+        )
+
+    def largest(self) -> np.ndarray | None:
+        """An amount that each line all but never exceeds."""
+        held = as_known(self.distinct)
+        if held is None or not all(isinstance(group, Distribution) for group in held.groups):
+            return None
+        # A chance of zero has a slope, at amounts that the line does not yet reach.
+        if held is not self.distinct and any(np.any(x) for x in on_bounds(held)):
+            return None
+        return np.asarray(_largest(held))[np.s_[:] if self.kinds is None else self.kinds]
+
+    def laid_out(self, copula: Copula, step: Array, size: int) -> LaidOut | None:
+        """None if there is nothing to gain."""
+        lines, distinct = copula.dimension, sum(map(len, self.distinct.positions))
+        largest, held = self.largest() if distinct >= _MANY else None, known(step)
+        if largest is not None and held is not None and (top := largest.max() / held) < size:
+            points = 1 << max(math.ceil(top * (1 - ON_GRID)), 1).bit_length()
+            if _PASSES * lines * points < distinct * size:
+                return LaidOut(self._all_lines(), copula, None, points)
+        return None if self.kinds is None else LaidOut(self.distinct, copula, self.kinds, None)
+
+    def _all_lines(self) -> Stacks[Loss]:
+        if self.kinds is None:
+            return self.distinct
+        groups, positions = [], []
+        for group, own in zip(self.distinct.groups, self.distinct.positions, strict=True):
+            columns = np.flatnonzero(np.isin(self.kinds, own))
+            groups.append(
+                jax.tree.map(itemgetter(np.searchsorted(own, self.kinds[columns])), group)
+            )
+            positions.append(tuple(columns.tolist()))
+        return Stacks(tuple(groups), tuple(positions))
+
+
+def _contents(line: Loss) -> Any:
+    leaves, structure = jax.tree.flatten(line)
+    return structure, *(
+        (x.shape, np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves
+    )
+
+
+@stage
+def _largest(lines: Stacks[Any]) -> Array:
+    return lines.collect(lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(NO_MASS)))
