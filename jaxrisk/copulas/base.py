@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Recipe, with_fields
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
@@ -103,14 +103,8 @@ class Copula(Printable):
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _mixture(
-        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
-    ) -> Mixture:
-        """The copula as a mixture of independent coordinates, at rising `levels` of each.
-
-        It follows the upper tail down to a probability of exp(-depth), if it has the room.
-        With `turned`, it is the mixture of 1 - U. With `kinds`, columns share rows of `levels`.
-        """
+    def _mixture(self, query: Query) -> Mixture:
+        """The copula as a mixture of independent coordinates."""
 
     def _places(self) -> Any:
         """A number for each column. Columns with the same number and law may share a row."""

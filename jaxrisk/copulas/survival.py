@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.elliptical.families import Elliptical
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.numerics.labels import Labels
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
@@ -79,10 +79,8 @@ class Survival(Copula):
     def _tau(self) -> Array:
         return self.copula._tau()
 
-    def _mixture(
-        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
-    ) -> Mixture:
-        return self.copula._mixture(levels, depth, not turned, kinds)
+    def _mixture(self, query: Query) -> Mixture:
+        return self.copula._mixture(query._replace(turned=not query.turned))
 
     def _places(self) -> Any:
         return self.copula._places()

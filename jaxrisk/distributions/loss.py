@@ -171,8 +171,11 @@ class Loss(Moments):
         """
         return np.empty(0)
 
-    def _ceiling(self) -> float:
-        """An amount that the total all but never exceeds, if that is worth knowing in advance."""
+    def _comonotone_quantile(self, upper: float, only_atoms: bool = False) -> float:
+        """The sum of its lines' quantiles, if that is worth knowing before any grid is tried.
+
+        With `only_atoms`, that is only if every line has atoms and nothing else.
+        """
         return np.inf
 
     def _laid_out(self, step: Array, size: int) -> Any:

@@ -83,7 +83,7 @@ def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) 
 
 def _whole_support(loss: Loss) -> Choice | None:
     """A small exact grid that holds every value, which spares a costly model the search."""
-    if not 0 < (ceiling := loss._ceiling()) < math.inf:
+    if not 0 < (ceiling := loss._comonotone_quantile(NO_MASS, only_atoms=True)) < math.inf:
         return None
     span = common_span(loss._atom_amounts(NO_MASS), ceiling, ceiling / (_PILOT_SIZE - 1))
     if span is None:
@@ -118,8 +118,16 @@ def _survey(rows: Rows, tail: float) -> Array:
     """The tail to aim for, the mass beyond the grid, and three quantiles from there to far out."""
     # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
     aim = jnp.minimum(tail, jnp.maximum(chance_of_a_loss(rows) / 2, _FAR_TAIL))
-    quantiles = rows.quantile(jnp.geomspace(aim, _FAR_TAIL, 3))
+    far = jnp.where(rows.probs[-1] < _FAR_TAIL, _FAR_TAIL, jnp.minimum(10 * rows.probs[-1], aim))
+    quantiles = rows.quantile(jnp.geomspace(aim, far, 3))
     return jnp.append(jnp.stack([aim, rows.probs[-1]]), quantiles)
+
+
+def _wished(top: float, beyond: float, near: float, middle: float, far: float) -> float | None:
+    """A tail that falls about exponentially is cheap to hold whole. None if too little is seen."""
+    if far - middle > 1.5 * (middle - near) + top / 4:
+        return 4 * top
+    return max(top + 1.5 * (far - top), 1.25 * far) if beyond < _FAR_TAIL else None
 
 
 def _size_for(points: float) -> int:
@@ -129,11 +137,14 @@ def _size_for(points: float) -> int:
 
 @dataclass
 class _Search:
+    """If its tables are costly, the last that held the level is kept as the `pilot`."""
+
     loss: Loss
     level: float
     rtol: float
     largest: int
     cheap: int = _CHEAP_SIZE
+    pilot: Choice | None = None
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held = constant(step)
@@ -146,7 +157,10 @@ class _Search:
             self.cheap, self.largest = _PILOT_SIZE, min(self.largest, part.largest_size())
         while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
             self.largest //= 4
-        return _survey(table.rows, 1 - self.level).tolist()
+        found = _survey(table.rows, 1 - self.level).tolist()
+        if table.form.is_costly() and found[1] < found[0]:
+            self.pilot = Choice(end / _PILOT_SIZE, _PILOT_SIZE, 0.0, table=table)
+        return found
 
     def top_within(self, end: float) -> float:
         """An amount just above the quantile aimed for, or infinity if that is beyond `end`."""
@@ -159,16 +173,16 @@ class _Search:
 
     def scout(self) -> Reach:
         """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
-        mean = float(self.loss.mean())
-        end = 8 * mean if 0 < mean < math.inf else 1.0
+        if not 0 < (end := 10 * self.loss._comonotone_quantile(1 - self.level)) < math.inf:
+            mean = float(self.loss.mean())
+            end = 8 * mean if 0 < mean < math.inf else 1.0
         while not (top := self.top_within(end)) < math.inf:
             end *= 8
         while top < end / 64 and (closer := self.top_within(4 * top)) < top:
             end, top = 4 * top, closer
-        # A tail that falls about exponentially is cheap to hold whole.
-        _, beyond, near, middle, far = self.survey(32 * top)
-        is_light = beyond < _FAR_TAIL and far - middle <= 1.5 * (middle - near) + top / 4
-        wished = max(top + 1.5 * (far - top), 1.25 * far) if is_light else 4 * top
+        seen = self.pilot and self.pilot.table and _survey(self.pilot.table.rows, 1 - self.level)
+        wished = None if seen is None else _wished(top, *seen.tolist()[1:])
+        wished = wished or _wished(top, *self.survey(32 * top)[1:]) or 4 * top
         return Reach(1.25 * top, max(wished, 1.25 * top))
 
     def size_at(self, step: float, reach: Reach) -> int:
@@ -242,10 +256,15 @@ class _Search:
             is_first = last is None and size < self.largest and len(table.rows.atoms) > 1
             if is_first and (own := against(table))[0] > self.rtol / 2:
                 return own
-            if last and last.table and last.step >= 2 * step:
-                own = against(last.table)
-                if own[0] <= self.rtol / 2 or last.step <= 2.001 * step:
-                    return own
+            if (last := last or self.pilot) and last.table and (times := last.step / step) >= 2:
+                change, least = against(last.table)
+                # With no atoms, the error falls at worst as the step, and at best as its square.
+                is_smooth = len(table.rows.atoms) == 1
+                most = change / (times - 1) if is_smooth else change
+                if most <= self.rtol / 2 or times <= 2.001:
+                    return most, least
+                if is_smooth and self.rtol < (fair := 3 * change / (times**2 - 1)) < math.inf:
+                    return fair, least
         return against(self.table(2 * step, size))
 
     def shortfall(self, error: float, size: int) -> str:

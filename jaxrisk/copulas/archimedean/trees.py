@@ -25,7 +25,7 @@ from jaxrisk.copulas.archimedean.generator import (
 )
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.negative_pairs import sliced_where
 from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.distributions.loss import with_fields
@@ -227,9 +227,8 @@ class Tree(Copula):
         size = jnp.where(theta < 0, jnp.minimum(-theta, self.generator._thetas.high / 2), theta)
         return eqx.tree_at(lambda tree: tree.generator.theta, self, size)
 
-    def _mixture(
-        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
-    ) -> Mixture:
+    def _mixture(self, query: Query) -> Mixture:
+        levels, turned = query.levels, query.turned
         flips = jnp.ones(len(levels.log_lower), bool) if turned else None
         generator: Any = self.generator
         opposed = generator.theta < 0
@@ -237,8 +236,8 @@ class Tree(Copula):
             flips = turned ^ (opposed & np.array([False, True]))
         root = self._unopposed()._root()
         if self._is_signed_pair:  # it is symmetric, and its slices take the columns in order
-            root = with_fields(root, columns=jnp.arange(2))
-        mixture = frailty_mixture(root, levels, depth, flips, kinds=kinds)
+            root, query = with_fields(root, columns=jnp.arange(2)), query._replace(overflow=None)
+        mixture = frailty_mixture(root, query, flips)
         if self._is_signed_pair and isinstance(generator, Sliced):
             return sliced_where(opposed, generator, turned, levels, mixture)
         return mixture

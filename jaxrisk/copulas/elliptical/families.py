@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula, NeedsSimulation
 from jaxrisk.copulas.elliptical import genz
+from jaxrisk.copulas.frailty.mixture import Query
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.numerics.checks import FINITE, POSITIVE, Numbers, as_floats, constant
 from jaxrisk.numerics.labels import column_labels, is_default, positions_of, row_labels
@@ -139,9 +140,7 @@ class Elliptical(Copula):
         off = ~np.eye(self.dimension, dtype=bool)
         return jnp.where(off, 2 / math.pi * jnp.arcsin(self.corr * off), 1.0)
 
-    def _mixture(
-        self, levels: LogTails, depth: Any, turned: bool = False, kinds: Array | None = None
-    ) -> Any:
+    def _mixture(self, query: Query) -> Any:
         raise NeedsSimulation(
             f"lines under a {type(self).__name__} copula have no exact total or moments; "
             "use simulate(model, key, paths)"

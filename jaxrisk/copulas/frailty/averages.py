@@ -83,7 +83,8 @@ class Average(NamedTuple):
         """Those of a span and of a chunk."""
         size = node.weights.shape[1]
         # A child is computed again for each span of states, so spans are as long as memory allows.
-        longest = 512 if node.children.groups or size <= 256 or not on_a_cpu() else 64
+        is_long = node.children.groups or size <= 256 or not on_a_cpu()
+        longest = (512 if self.like.size <= 2**12 or not on_a_cpu() else 256) if is_long else 64
         span = power_of_two(_HELD_VALUES // self.like.size, longest, size)
         cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1)) // self.cost
         return span, power_of_two(cached, 32, span) if on_a_cpu() else span

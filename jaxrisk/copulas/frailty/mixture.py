@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxrisk.copulas.frailty.leaves import Given, Leaves
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
 
 Term = Callable[[Array, Given], Array]
@@ -21,6 +23,24 @@ Term = Callable[[Array, Given], Array]
 
 Product = Callable[["Mixture", Array], Array]
 """What all of a node's own leaves contribute in each of some states."""
+
+
+class Query(NamedTuple):
+    """What a copula's mixture must serve.
+
+    Attributes:
+        levels: rising levels, with a row for each column.
+        depth: it follows the upper tail down to a probability of exp(-depth), if it has the room.
+        turned: whether it is the mixture of 1 - U.
+        kinds: each column's row, if columns share rows.
+        overflow: for a number of columns, a logit such that their term is zero if all pass it.
+    """
+
+    levels: LogTails
+    depth: Any
+    turned: bool = False
+    kinds: Array | None = None
+    overflow: Callable[[int], Array] | None = None
 
 
 class Mixture(eqx.Module):

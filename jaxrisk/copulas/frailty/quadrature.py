@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc, loggamma
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
-from jaxrisk.numerics.loops.masking import fold_needed, map_needed
+from jaxrisk.numerics.loops.masking import fold_needed, in_any_member, map_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
 from jaxrisk.programs.stage import stage
@@ -90,8 +90,12 @@ class Nodes(eqx.Module):
             nodes = wider(factor)
             return nodes.error(held, nodes.weights(held)[0], extremes, order)
 
-        serves = lax.map(error, _THINNINGS) < _THINNED_ERROR
-        return wider(jnp.where(serves, _THINNINGS, 1.0).max())
+        def widen(serves: Array, factor: Array) -> tuple[Array, Array]:
+            check = lambda: serves & (error(factor) < _THINNED_ERROR)
+            serves = lax.cond(in_any_member(serves), check, lambda: serves)
+            return serves, jnp.where(serves, factor, 1.0)
+
+        return wider(lax.scan(widen, jnp.asarray(True), _THINNINGS)[1].max())
 
     def log_values(self, index: Array) -> Array:
         """The nodes at these positions. The last one in use stands in for the others."""

@@ -1,7 +1,7 @@
 """A tree of frailties as a mixture: a quadrature for each node, and its leaves at their levels."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.frailty.leaves import FrailtyLeaves
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.quadrature import Nodes, bandwidth, taps_for
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.padding import power_of_two
@@ -22,27 +22,28 @@ _FLAT_NODES = 2**14
 _TREE_WEIGHTS = 2**24  # over all the edges of a tree
 
 
-def extreme_levels(levels: LogTails) -> LogTails:
-    """The least and the greatest of the `levels` that are strictly between 0 and 1."""
-    logits = lax.stop_gradient(levels.logit)
-    logits = jnp.where(jnp.abs(logits) < 800, logits, 0.0)
-    return LogTails.of_logit(jnp.stack([logits.min(initial=0.0), logits.max(initial=0.0)]))
-
-
 def frailty_mixture(
-    root: Node,
-    levels: LogTails,
-    depth: Any,
-    turned: Array | None,
-    order: Array | None = None,
-    most: int = 0,
-    kinds: Array | None = None,
+    root: Node, query: Query, flips: Array | None, order: Array | None = None, most: int = 0
 ) -> Mixture:
     """Nodes serve the leaves that they have, or else `order` leaves, which counts up to `most`."""
-    levels = levels if turned is None else levels.flipped().where(turned[:, None], levels)
-    is_costly = levels.log_lower.shape[1] > _FEW_LEVELS
-    rule = _rule(root, extreme_levels(levels), jnp.asarray(depth, float), order, most, is_costly)
-    return _at_levels(root, rule, levels, turned, kinds)
+    levels = query.levels
+    levels = levels if flips is None else levels.flipped().where(flips[:, None], levels)
+    logits = lax.stop_gradient(levels.logit)
+    logits = jnp.where(jnp.abs(logits) < 800, logits, 0.0)  # 0 and 1 need no nodes
+    low, high = logits.min(initial=0.0), logits.max(initial=0.0)
+
+    def extremes(leaves: int) -> LogTails:
+        top = jnp.inf if query.overflow is None else jnp.maximum(query.overflow(leaves), 0.0)
+        ends = (jnp.maximum(low, -top), high) if query.turned else (low, jnp.minimum(high, top))
+        return LogTails.of_logit(jnp.stack(ends))
+
+    by_size, is_costly = {n: extremes(n) for n in _sizes(root)}, logits.shape[1] > _FEW_LEVELS
+    rule = _rule(root, by_size, jnp.asarray(query.depth, float), order, most, is_costly)
+    return _at_levels(root, rule, levels, flips, query.kinds)
+
+
+def _sizes(node: Node) -> set[int]:
+    return {node.size}.union(*map(_sizes, node.children.groups))
 
 
 class _Rule(NamedTuple):
@@ -56,7 +57,12 @@ class _Rule(NamedTuple):
 
 @stage
 def _rule(
-    root: Node, extremes: LogTails, depth: Array, order: Array | None, most: int, is_costly: bool
+    root: Node,
+    by_size: dict[int, LogTails],
+    depth: Array,
+    order: Array | None,
+    most: int,
+    is_costly: bool,
 ) -> _Rule:
     size = _FLAT_NODES
     if root.edges:
@@ -66,7 +72,7 @@ def _rule(
         own, total = (
             jnp.asarray(n if order is None else order, float) for n in (node.size, root.size)
         )
-        finest = most or node.size
+        finest, extremes = most or node.size, by_size[node.size]
         nodes = Nodes.of(
             node.law, extremes, jnp.minimum(own, finest), taps_for(finest), depth, size
         )

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.distributions.counts.base import log_one_plus
 from jaxrisk.distributions.loss import Loss
@@ -71,9 +71,8 @@ class States(Costly):
         levels = LogTails(*(jnp.stack(list(map(pad, logs))) for logs in zip(*rows, strict=True)))
         # The claims of one policy share a frailty, so their number sets how fine its nodes must be.
         order = 2 + listed.first + (listed.levels.upper > 1e-4).sum()
-        mixture = frailty_mixture(
-            tree, levels, depth, jnp.array([True, False]) if flip else None, order, _FINEST_ORDER
-        )
+        flips = jnp.array([True, False]) if flip else None
+        mixture = frailty_mixture(tree, Query(levels, depth), flips, order, _FINEST_ORDER)
         return States(mixture, listed.first, listed.needs, jnp.maximum(mixture.error, listed.error))
 
     def trimmed(self) -> "States":

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.averages import Average
 from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
@@ -58,7 +58,11 @@ def joined_form(
     rounded = lines.map(lambda line: as_lattice(line, step, own, rule), at_once=are_short)
     others = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(others), pair[1]))
-    mixture = copula._mixture(jax.vmap(lattice_levels)(laws), DEPTH, kinds=kinds)
+    levels = jax.vmap(lattice_levels)(laws)
+    # That many lines, each past its share of the grid, leave no mass on it.
+    place = lambda lines: AT_ZERO + min(size // lines, own - 1)
+    overflow = lambda lines: lax.stop_gradient(levels.at(np.s_[:, place(lines)]).logit).max()
+    mixture = copula._mixture(Query(levels, DEPTH, kinds=kinds, overflow=overflow))
     form = (
         _ShortLinesForm(laws, mixture, kinds, size) if points else _JoinedForm(laws, mixture, kinds)
     )
@@ -189,7 +193,7 @@ class JoinedCounts(Costly):
     @staticmethod
     def of(lines: Stacks[Loss], copula: Copula) -> "JoinedCounts":
         listed, means = lines.collect(lambda line, _: (ListedCounts.of(line), line._mean()), True)
-        mixture = copula._mixture(listed.levels, DEPTH)
+        mixture = copula._mixture(Query(listed.levels, DEPTH))
         error = jnp.maximum(mixture.error, listed.error.max())
         return JoinedCounts(listed.first, listed.needs, means, mixture, error)
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -73,20 +72,20 @@ class Census(NamedTuple):
             Stacks.of(jax.tree.map(in_numpy, padded_alike([lines[i] for i in kept]))), kinds
         )
 
-    def largest(self) -> np.ndarray | None:
-        """An amount that each line all but never exceeds."""
+    def quantiles(self, upper: float) -> np.ndarray | None:
+        """What each line exceeds with that chance, if it is known with no table."""
         held = as_known(self.distinct)
         if held is None or not all(isinstance(group, Distribution) for group in held.groups):
             return None
         # A chance of zero has a slope, at amounts that the line does not yet reach.
         if held is not self.distinct and any(np.any(x) for x in on_bounds(held)):
             return None
-        return np.asarray(_largest(held))[np.s_[:] if self.kinds is None else self.kinds]
+        return np.asarray(_quantiles(held, upper))[np.s_[:] if self.kinds is None else self.kinds]
 
     def laid_out(self, copula: Copula, step: Array, size: int) -> LaidOut | None:
         """None if there is nothing to gain."""
         lines, distinct = copula.dimension, sum(map(len, self.distinct.positions))
-        largest, held = self.largest() if distinct >= _MANY else None, known(step)
+        largest, held = self.quantiles(NO_MASS) if distinct >= _MANY else None, known(step)
         if largest is not None and held is not None and (top := largest.max() / held) < size:
             points = 1 << max(math.ceil(top * (1 - ON_GRID)), 1).bit_length()
             if _PASSES * lines * points < distinct * size:
@@ -114,5 +113,5 @@ def _contents(line: Loss) -> Any:
 
 
 @stage
-def _largest(lines: Stacks[Any]) -> Array:
-    return lines.collect(lambda line, _: line._quantile(jnp.ones(()), jnp.asarray(NO_MASS)))
+def _quantiles(lines: Stacks[Any], upper: Array) -> Array:
+    return lines.collect(lambda line, _: line._quantile(1 - upper, upper))

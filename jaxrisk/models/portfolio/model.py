@@ -130,10 +130,11 @@ class Portfolio(CountVector):
         doubt = self._stacks().collect(lambda line, _: line._doubt_of_cgf(t)).max()
         return jnp.maximum(doubt, self._dependence.doubt_of_cgf(t))
 
-    def _ceiling(self) -> float:
-        has_only_atoms = all(isinstance(line, WithAtoms) for line in self.components)
-        largest = (census := _census(self)) and has_only_atoms and census.largest()
-        return float(largest.sum()) if isinstance(largest, np.ndarray) else np.inf
+    def _comonotone_quantile(self, upper: float, only_atoms: bool = False) -> float:
+        if only_atoms and not all(isinstance(line, WithAtoms) for line in self.components):
+            return np.inf
+        quantiles = (census := _census(self)) and census.quantiles(upper)
+        return np.inf if quantiles is None else float(quantiles.sum())
 
     def _laid_out(self, step: Array, size: int) -> Any:
         census = _census(self)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import stacked
@@ -93,7 +93,7 @@ def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Arr
 @stage
 def _mixture(copula: Copula, levels: LogTails, tail_indices: Array) -> tuple[Mixture, Array]:
     tied = copula._ties_tails(upper=True)
-    return copula._mixture(levels, tail_depth(tail_indices.min(), tied.any())), tied
+    return copula._mixture(Query(levels, tail_depth(tail_indices.min(), tied.any()))), tied
 
 
 @stage
