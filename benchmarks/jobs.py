@@ -1,7 +1,7 @@
 """The timed jobs. Each builds its model inside the timed call, as a user would."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -101,6 +101,34 @@ def nested(family: type, thetas: tuple[float, ...], size: int) -> rk.Archimedean
         rk.Archimedean(family(x), group) for x, group in zip(thetas[1:], groups, strict=True)
     ]
     return rk.Archimedean(family(thetas[0]), children)
+
+
+def exact_capital(book: rk.Portfolio) -> np.ndarray:
+    losses, tail = rk.aggregate(book), rk.TVaR(0.99)
+    return np.append(tail(losses), rk.allocate(tail, losses))
+
+
+def beside_simulation(task: str, book: Callable[[], rk.Portfolio], target: float) -> Job:
+    """It is checked by its TVaR, and by the share of the first half of its lines."""
+
+    def simulated() -> np.ndarray:
+        paths = rk.simulate(book(), jax.random.key(0), 10**8 // len(book().lines) * 2)
+        return halves(np.append(rk.TVaR(0.99)(paths), rk.allocate(rk.TVaR(0.99), paths)))
+
+    halves = lambda figures: [figures[0], figures[1 : 1 + len(figures) // 2].sum()]
+    job = against_numpy(task, lambda: exact_capital(book()), simulated, target, 0.03)
+    return replace(job, summary=halves)
+
+
+def ten_lognormals() -> rk.Portfolio:
+    return rk.Portfolio([rk.Lognormal(0, 1)] * 10, nested(rk.Gumbel, TWO_GROUPS, 5))
+
+
+def loans(count: int, is_gaussian: bool) -> rk.Portfolio:
+    lines = [rk.Binomial(1, p) for p in np.linspace(0.001, 0.05, count)]
+    if is_gaussian:
+        return rk.Portfolio(lines, rk.Gaussian.from_loadings(np.full(count, 0.2**0.5)))
+    return rk.Portfolio(lines, rk.Archimedean(rk.Frank(3), count))
 
 
 def draws(
@@ -264,6 +292,17 @@ JOBS = {
         lambda: peers.numpy_net_quantile(*hurricanes()),
         1 / 3,
         1e-2,
+    ),
+    "E1": beside_simulation(
+        "Exact TVaR 0.99 and its shares of ten lognormals under C2's Gumbel tree",
+        ten_lognormals,
+        1 / 8,
+    ),
+    "E2-Frank": beside_simulation(
+        "The same of 1,000 loans under Frank(3)", partial(loans, 1000, False), 1 / 3
+    ),
+    "E2-Gaussian": beside_simulation(
+        "The same under one factor, at a correlation of 0.2", partial(loans, 1000, True), 1 / 3
     ),
     "L1-Gumbel": likelihood(rk.Gumbel, TWO_GROUPS, 5, 5),
     "L1-Clayton": likelihood(rk.Clayton, TWO_GROUPS, 5, 5),

@@ -14,7 +14,13 @@ import numpy as np
 
 import jaxrisk as rk
 from benchmarks import peers
-from benchmarks.jobs import TWO_GROUPS, heavy_tailed, nested, quantile, simulated_model
+from benchmarks.jobs import (
+    heavy_tailed,
+    loans,
+    quantile,
+    simulated_model,
+    ten_lognormals,
+)
 
 KEY = jax.random.key(0)
 ERLANGS = rk.MixedErlang([0.3, 0.2, 0.1, 0.15, 0.25], 0.1)
@@ -43,15 +49,6 @@ def eighty_risks() -> rk.Losses:
     return rk.aggregate(rk.Portfolio(lines, copula))
 
 
-def policies(count: int) -> rk.Losses:
-    lines = [rk.Binomial(1, p) for p in np.linspace(0.01, 0.2, count)]
-    return rk.aggregate(rk.Portfolio(lines, rk.Archimedean(rk.Frank(3), count)))
-
-
-def ten_lognormals() -> rk.Portfolio:
-    return rk.Portfolio([rk.Lognormal(0, 1)] * 10, nested(rk.Gumbel, TWO_GROUPS, 5))
-
-
 ENGINE_RUNS = {
     "One line on 2^22 points": lambda: rk.aggregate(heavy_tailed(2.0), rk.Grid(1 / 512, 2**22)),
     "100 lines on 2^16 points": hundred_lines,
@@ -63,10 +60,15 @@ ENGINE_RUNS = {
     "The same with 1,000": lambda: periods_with_their_own_claims(1000),
     "The published 80 risks": eighty_risks,
     **{
-        f"{count:,} Bernoulli lines under Frank(3)": partial(policies, count)
-        for count in (10, 100, 1000)
+        f"{count:,} of E2's loans under {name}": lambda count=count, name=name: rk.aggregate(
+            loans(count, name == "one factor")
+        )
+        for name in ("Frank(3)", "one factor")
+        for count in (100, 1000, 10000)
     },
-    "Ten lognormals under C2's Gumbel tree": lambda: rk.aggregate(ten_lognormals()),
+    "E1 with ten different lognormals": lambda: rk.aggregate(
+        rk.Portfolio([rk.Lognormal(i / 50, 1) for i in range(10)], ten_lognormals().copula)
+    ),
     "1e6 paths": lambda: rk.simulate(simulated_model(), KEY, 10**6),
     "1e8 paths": lambda: rk.simulate(simulated_model(), KEY, 10**8),
     "1e9 paths of Poisson(2)-Exponential": lambda: rk.simulate(

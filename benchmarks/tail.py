@@ -9,8 +9,7 @@ import numpy as np
 
 import jaxrisk as rk
 from benchmarks import peers
-from benchmarks.jobs import simulated_model
-from benchmarks.large import ten_lognormals
+from benchmarks.jobs import simulated_model, ten_lognormals
 
 RUNS, PATHS, FAR = 60, 200_000, rk.TVaR(0.999)
 

@@ -9,6 +9,8 @@ from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1
 from jaxrisk.copulas.archimedean.families import AMH, Clayton, Frank, Gumbel, Joe
 from jaxrisk.copulas.archimedean.trees import Archimedean, CompoundArchimedean
 from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.comonotone import Comonotone
+from jaxrisk.copulas.elliptical.correlations import nearest_correlation
 from jaxrisk.copulas.elliptical.families import Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.distributions.base import Distribution
@@ -58,6 +60,7 @@ from jaxrisk.risk.distortions import Distortion, DualPower, ProportionalHazard, 
 from jaxrisk.risk.entropic import Entropic, EVaR
 from jaxrisk.risk.errors import bounds, standard_error
 from jaxrisk.risk.measures import Cantelli, Mean, StdDev, TVaR, VaR
+from jaxrisk.risk.rearrangement import best_var, worst_var
 from jaxrisk.risk.report import report
 from jaxrisk.storage.files import load, save
 
@@ -72,6 +75,7 @@ __all__ = [
     "Claims",
     "Clayton",
     "Collective",
+    "Comonotone",
     "Compound",
     "CompoundArchimedean",
     "Copula",
@@ -134,6 +138,7 @@ __all__ = [
     "ZeroModified",
     "aggregate",
     "allocate",
+    "best_var",
     "bounds",
     "calibrate",
     "capital",
@@ -145,6 +150,7 @@ __all__ = [
     "largest_claim",
     "load",
     "loglik",
+    "nearest_correlation",
     "parameter",
     "plot",
     "report",
@@ -152,4 +158,5 @@ __all__ = [
     "simulate",
     "standard_error",
     "sweep",
+    "worst_var",
 ]

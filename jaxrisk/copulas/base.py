@@ -23,6 +23,11 @@ from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tangent_only
 from jaxrisk.programs.stage import on_device
 
+MANY_FACTORS = (
+    "the copula's correlation matrix has more than one factor, so its lines have no exact total, "
+    "cgf or skewness; use simulate(model, key, paths)"
+)
+
 
 class NeedsSimulation(ValueError):
     """The exact engine cannot do this, as for a copula that is no mixture of independent parts."""
@@ -107,12 +112,34 @@ class Copula(Printable):
         """The copula as a mixture of independent coordinates."""
 
     def _places(self) -> Any:
-        """A number for each column. Columns with the same number and law may share a row."""
+        """A number for each column. Columns with the same number and law may share a row.
+
+        It is None if the mixture needs each column's own transform.
+        """
         return np.zeros(self.dimension) if self.dimension > 2 else np.arange(self.dimension)
 
     @abstractmethod
     def _ties_tails(self, upper: bool) -> Array:
         """For each pair of coordinates, whether its upper or lower tail coefficient is positive."""
+
+    def _examined(self) -> Self:
+        """With whatever its known numbers say of the programs that it needs."""
+        return self
+
+    @property
+    def _is_comonotone(self) -> bool:
+        return False
+
+    def _for_covariances(self, query: Query) -> Any:
+        """Something with a mixture's `second_moments` and `error`, if it is not the mixture."""
+        return None
+
+    def _depth_of_moments(self, tail_index: Array) -> Array:
+        return tail_depth(tail_index, self._ties_tails(upper=True).any())
+
+    def _has_infinite_products(self, tail_indices: Array) -> Array:
+        """For each pair of lines with these tails, whether their product has no mean."""
+        return self._ties_tails(upper=True) & (1 / tail_indices[:, None] + 1 / tail_indices >= 1)
 
     def _recipe(self) -> Recipe:
         kind, arguments = super()._recipe()
@@ -157,6 +184,12 @@ def levels_of(u: Array, floor: float = -1000.0) -> LogTails:
     """Points as `Copula`'s hidden methods take them."""
     columns = u.reshape(-1, u.shape[-1]).T
     return LogTails.of(columns, 1 - columns, floor)
+
+
+def tail_depth(tail_index: Array, tied: Array) -> Array:
+    """Minus the log of the tail probability past which a second moment has nothing left."""
+    depth = jnp.clip(20 / jnp.maximum(1 - 2 / lax.stop_gradient(tail_index), 0), 70, 300)
+    return jnp.where(tied, depth, 36)
 
 
 def _shaped(values: Array, u: Array) -> tuple[Array, Any]:

@@ -85,5 +85,23 @@ class Survival(Copula):
     def _places(self) -> Any:
         return self.copula._places()
 
+    def _examined(self) -> "Survival":
+        return self if (own := self.copula._examined()) is self.copula else Survival(own)
+
+    @property
+    def _is_comonotone(self) -> bool:
+        return self.copula._is_comonotone
+
+    def _for_covariances(self, query: Query) -> Any:
+        return self.copula._for_covariances(query)
+
+    def _depth_of_moments(self, tail_index: Array) -> Array:
+        own = self.copula if isinstance(self.copula, Elliptical) else super()
+        return own._depth_of_moments(tail_index)
+
+    def _has_infinite_products(self, tail_indices: Array) -> Array:
+        own = self.copula if isinstance(self.copula, Elliptical) else super()
+        return own._has_infinite_products(tail_indices)
+
     def _ties_tails(self, upper: bool) -> Array:
         return self.copula._ties_tails(not upper)

@@ -153,3 +153,26 @@ class Correlation:
 
     def has_run_away(self, free: np.ndarray) -> np.ndarray:
         return np.abs(free) > math.asinh(1e6)  # the matrix is singular to twelve digits
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """Numbers between -1 and 1."""
+
+    size: int
+
+    @property
+    def entries(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(self.size))
+
+    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+        return (1 - 1e-9) * jnp.sin(free)
+
+    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        return np.arcsin(np.clip(value / (1 - 1e-9), _INSIDE**2 - 1, 1 - _INSIDE**2))
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        return (np.floor(free / np.pi) + 0.5) * np.pi
+
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        return np.zeros(self.size, bool)

@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.copulas.archimedean.trees import Archimedean, Tree
-from jaxrisk.copulas.elliptical.families import Elliptical
+from jaxrisk.copulas.elliptical.families import Elliptical, OneFactor
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.loss import public_fields
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.fitting.coordinates import Correlation, Scalar, Simplex
+from jaxrisk.fitting.coordinates import Correlation, Loadings, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 from jaxrisk.programs.stage import stage
@@ -120,6 +120,13 @@ def _(node: Mixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 @parameters_in.register
 def _(node: Elliptical, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     yield Parameter(_within(name, "corr"), node.corr, Correlation(len(leaves[node.corr])))
+    yield from parameters_in.dispatch(object)(node, name, leaves)
+
+
+@parameters_in.register
+def _(node: OneFactor, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    own: Any = node.loadings
+    yield Parameter(_within(name, "loadings"), own, Loadings(len(leaves[own])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
 
 

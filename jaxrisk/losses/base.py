@@ -1,7 +1,7 @@
 """The table that both engines produce, and that measures and allocations read."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -132,6 +132,10 @@ class Losses(Table):
 
     def _simulated_model(self) -> Loss | None:
         """If there is one, the figures are to be shown with their standard errors."""
+        return None
+
+    def _each_line(self) -> Sequence[Loss] | None:
+        """Each line as a loss of its own, if this table or its model has that."""
         return None
 
     def _is_simulated(self) -> bool:

@@ -1,6 +1,6 @@
 """The table of the exact engine, and what it knows of its own limits."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, final
 
@@ -108,6 +108,9 @@ class GridLosses(Losses, WithDensity):
                 f"the amount {unit * one / (1 - ON_GRID):.10g} is not on the grid, so pmf misses "
                 "the atoms of the totals that include it; round the amounts to a common step"
             )
+
+    def _each_line(self) -> Sequence[Loss] | None:
+        return self.total.model._each_line()
 
     def _rows(self) -> Rows:
         return self.table.rows

@@ -1,6 +1,6 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, final
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Printable, Reading
+from jaxrisk.distributions.loss import Loss, Printable, Reading
 from jaxrisk.distributions.tables.base import merge_ties
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import of_scenarios, scaled_rows
@@ -91,6 +91,11 @@ class ScenarioLosses(SampledLosses):
     @property
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
+
+    def _each_line(self) -> Sequence[Loss]:
+        amounts, chances = self.tied or (self.line_parts / self.probs[:, None], self.probs)
+        weights = None if self.squares is None else chances
+        return [ScenarioLosses.of(column, weights) for column in np.asarray(amounts).T]
 
     def _parts(self) -> Array:
         return self.line_parts

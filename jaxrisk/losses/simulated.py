@@ -1,6 +1,6 @@
 """The table of the Monte Carlo engine, and what it knows of its own limits."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import DistortionFunction
-from jaxrisk.distributions.loss import Printable, Reading
+from jaxrisk.distributions.loss import Loss, Printable, Reading
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, scaled_rows
@@ -139,6 +139,9 @@ class SimulatedLosses(SampledLosses):
 
     def _simulated_model(self) -> Model:
         return self.model
+
+    def _each_line(self) -> Sequence[Loss] | None:
+        return self.model._each_line()
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)

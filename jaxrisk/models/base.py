@@ -1,7 +1,7 @@
 """What the engines ask of a model. They never ask for its class."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cache
 from html import escape
 from typing import Any, NamedTuple, final
@@ -85,6 +85,10 @@ class Model(Loss):
         if len(self.lines) == 1:
             return Partial(_as_one_line, self._tail_sampler())
         return Partial(draw_without_proposal, self._line_sampler())
+
+    def _each_line(self) -> Sequence[Loss] | None:
+        """Each line as a loss of its own, if it has that form."""
+        return [self] if len(self.lines) == 1 else None
 
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))

@@ -92,12 +92,6 @@ def masses_in(given: Given, cells: int, start: int = 0) -> Array:
     return -jnp.diff(given(start, cells), prepend=1.0)
 
 
-def tail_depth(tail_index: Array, tied: Array) -> Array:
-    """Minus the log of the tail probability past which a second moment has nothing left."""
-    depth = jnp.clip(20 / jnp.maximum(1 - 2 / lax.stop_gradient(tail_index), 0), 70, 300)
-    return jnp.where(tied, depth, 36)
-
-
 def is_settled(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:
     """Whether `cgf(bound, least_tail)` rests neither on noise in the weights nor on far tails."""
     variants = np.array([False, True, False]), np.array([0, 0, trusted_tail])

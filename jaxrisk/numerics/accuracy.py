@@ -66,7 +66,7 @@ _ADVICE = {
     "anywhere across that gap; move the level a little, use TVaR, or see bounds",
     Doubt.QUADRATURE: "the integral of this distortion did not settle to 1e-6; "
     "smooth its jumps, or use VaR or TVaR",
-    Doubt.FRAILTY: "the integral over the copula's frailties did not settle to 1e-6, since the "
+    Doubt.FRAILTY: "the integral over the copula's states did not settle to 1e-6, since the "
     "dependence is too strong or the tails too heavy; check the result against simulate",
     Doubt.COARSE_MARGIN: "a line under the copula has too many heavy-tailed claims for the table "
     "that it is drawn from; pass aggregate(line, level=0.999999) as that line",

@@ -8,7 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.losses.base import Losses
+from jaxrisk.models.base import Model
+from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
@@ -28,6 +31,7 @@ class Report:
         stderr: their standard errors, if the losses were simulated.
         shares: a row for each measure and a column for each line. It is NaN where there are none.
         share_stderr: their standard errors, if the losses were simulated.
+        standalone: each measure of each line on its own, if that was asked for.
     """
 
     measures: tuple[str, ...]
@@ -36,6 +40,30 @@ class Report:
     stderr: np.ndarray | None
     shares: np.ndarray
     share_stderr: np.ndarray | None = None
+    standalone: np.ndarray | None = None
+
+    @property
+    def benefits(self) -> np.ndarray:
+        """What each line gains by diversification: its stand-alone figure, less its share."""
+        if self.standalone is None:
+            raise ValueError("this report has no stand-alone figures; pass standalone=True")
+        with np.errstate(invalid="ignore"):
+            return self.standalone - self.shares
+
+    def _in_rows(self) -> "Report":
+        """With each measure's stand-alone figures and benefits as two more rows."""
+        if self.standalone is None:
+            return self
+        alone, blank = self.standalone.sum(axis=1), lambda x: np.full_like(x, np.nan)
+        mixed = lambda *rows: np.stack(rows, axis=1).reshape(-1, *rows[0].shape[1:])
+        spaced = lambda x: None if x is None else mixed(x, blank(x), blank(x))
+        names = tuple(name + end for name in self.measures for end in ("", " alone", " benefit"))
+        with np.errstate(invalid="ignore"):
+            totals = mixed(self.totals, alone, alone - self.totals)
+        shares = mixed(self.shares, self.standalone, self.benefits)
+        return Report(
+            names, self.lines, totals, spaced(self.stderr), shares, spaced(self.share_stderr)
+        )
 
     def _columns(self, errors: bool = False) -> tuple[list[Hashable], np.ndarray]:
         """With `errors`, those of the shares stand in their place."""
@@ -54,9 +82,9 @@ class Report:
 
         if errors and self.share_stderr is None:
             raise ValueError("only a report of simulated losses has standard errors")
-        names, values = self._columns(errors)
+        names, values = (own := self._in_rows())._columns(errors)
         return pd.DataFrame(
-            values, pd.Index(self.measures, name="measure"), pd.Index(names, tupleize_cols=False)
+            values, pd.Index(own.measures, name="measure"), pd.Index(names, tupleize_cols=False)
         )
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
@@ -72,16 +100,23 @@ class Report:
         return ["", *header], [[label, *row] for label, row in zip(labels, cells, strict=True)]
 
     def __repr__(self) -> str:
-        return as_text(*self._table())
+        return as_text(*self._in_rows()._table())
 
     def _repr_html_(self) -> str:
-        return as_html(*self._table())
+        return as_html(*self._in_rows()._table())
 
 
-def report(losses: Losses, measures: Iterable[AnyMeasure] | AnyMeasure | None = None) -> Report:
+def report(
+    losses: Losses,
+    measures: Iterable[AnyMeasure] | AnyMeasure | None = None,
+    *,
+    standalone: bool = False,
+) -> Report:
     """Each measure of the total with its Euler shares, as a table that prints well.
 
-    The default measures are the mean, the standard deviation, and VaR and TVaR at 0.99.
+    The default measures are the mean, the standard deviation, and VaR and TVaR at 0.99. With
+    `standalone`, each also gets a row for the lines on their own, and one for what they gain by
+    diversification. A model's lines are then computed by `aggregate`, even if it was simulated.
 
     >>> from jaxrisk import Losses, Mean, TVaR, report
     >>> years = Losses.from_sample({"fire": [8, 1, 0, 1], "wind": [2, 5, 1, 1]})
@@ -103,14 +138,37 @@ def report(losses: Losses, measures: Iterable[AnyMeasure] | AnyMeasure | None = 
         _shares(measure, total, losses) for measure, total in zip(chosen, totals, strict=True)
     ]
     names, shares = tuple(map(measure_name, chosen)), np.array(shares)
+    alone = _standalone(chosen, losses, totals) if standalone else None
     if not losses._is_simulated():
-        return Report(names, losses.lines, totals, None, shares)
+        return Report(names, losses.lines, totals, None, shares, None, alone)
     errors = np.array([standard_error(measure, losses) for measure in chosen])
     share_errors = np.where(np.isnan(shares), np.nan, errors[:, None])
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # as for the totals
         for i in np.flatnonzero(~np.isnan(shares[:, 0]) & (len(losses.lines) > 1)):
             share_errors[i] = standard_error(chosen[i], losses, by_line=True)
-    return Report(names, losses.lines, totals, errors, shares, share_errors)
+    return Report(names, losses.lines, totals, errors, shares, share_errors, alone)
+
+
+def _standalone(measures: list[AnyMeasure], losses: Losses, totals: np.ndarray) -> np.ndarray:
+    if len(losses.lines) == 1:
+        return totals[:, None]
+    if (lines := losses._each_line()) is None:
+        raise ValueError(
+            "stand-alone figures need a Portfolio, a Reinsured or scenarios, with no terms on "
+            "their total; report Losses.from_sample(model.sample(key, n))"
+        )
+    levels = [float(x.level) for x in measures if isinstance(x, VaR | TVaR)]
+    level, unit = (
+        max(float(getattr(losses, "level", 0.999)), *levels, 0),
+        getattr(losses, "unit", 1),
+    )
+
+    def figures(line: Any) -> list[Any]:
+        law = aggregate(line, level=level) if isinstance(line, Model) else line
+        return [measure(law if unit == 1 else law.scaled(unit)) for measure in measures]
+
+    kept, kinds = alike(lines)
+    return np.array([figures(lines[i]) for i in kept], float)[kinds].T
 
 
 def _shares(measure: AnyMeasure, total: float, losses: Losses) -> Any:

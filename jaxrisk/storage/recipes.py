@@ -156,6 +156,10 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "largest_claim": lambda model: jaxrisk.largest_claim(model),
     "closed_form": lambda model: jaxrisk.closed_form(model),
     "fit": lambda loadings, **fields: jaxrisk.Fit(**fields, _loadings=loadings),
+    "Gaussian.from_loadings": lambda a, names=None: jaxrisk.Gaussian.from_loadings(a)._named(names),
+    "StudentT.from_loadings": lambda a, df, names=None: jaxrisk.StudentT.from_loadings(
+        a, df
+    )._named(names),
     "custom": _custom,
     "from_scipy": _from_scipy,
     "renewal_count": _renewal_count,

@@ -3,23 +3,33 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import Copula, NeedsSimulation
+from jaxrisk.copulas.base import MANY_FACTORS, Copula, NeedsSimulation
 from jaxrisk.copulas.elliptical import genz
+from jaxrisk.copulas.elliptical.correlations import (
+    FLOAT32_ROUNDING,
+    as_correlation,
+    factor_in,
+    in_order,
+)
+from jaxrisk.copulas.elliptical.mehler import Mehler
+from jaxrisk.copulas.elliptical.one_factor import FactorMixture
 from jaxrisk.copulas.frailty.mixture import Query
-from jaxrisk.distributions.loss import with_fields
-from jaxrisk.numerics.checks import FINITE, POSITIVE, Numbers, as_floats, constant
-from jaxrisk.numerics.labels import column_labels, is_default, positions_of, row_labels
+from jaxrisk.distributions.loss import Recipe, show, with_fields
+from jaxrisk.numerics.arithmetic import root
+from jaxrisk.numerics.checks import POSITIVE, Numbers, Range, as_column
+from jaxrisk.numerics.labels import column_labels, is_default, row_labels
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
@@ -28,39 +38,30 @@ from jaxrisk.numerics.special.logspace import Interval, LogTails, logsumexp, sof
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
 from jaxrisk.numerics.special.student import student_tails
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import (
+    first_order_only,
+    known,
+    nan_where,
+    refuse_gradient,
+    tangent_only,
+)
 
-
-def _as_correlation(name: str, x: Numbers) -> Array:
-    corr = jnp.asarray(FINITE.check(name, x))
-    if corr.ndim != 2 or corr.shape[0] != corr.shape[1] or not corr.size:
-        raise ValueError(
-            f"{name} must be a square matrix, such as [[1, 0.5], [0.5, 1]], got shape {corr.shape}"
-        )
-    if isinstance(given := as_floats(name, x), np.ndarray):
-        # What is only the rounding of a matrix that was computed in float32 is taken out.
-        tidy = np.where(np.eye(len(given)), 1.0, (given + given.T) / 2)
-        corr = constant(tidy) if np.abs(tidy - given).max() < 1e-6 else corr
-    strays = (jnp.abs(corr - corr.T) > 1e-10) | (jnp.abs(corr - 1) * np.eye(len(corr)) > 1e-10)
-    if (seen := known(corr)) is None:
-        return nan_where(strays.any() | jnp.isnan(jnp.linalg.cholesky(corr)).any(), corr)
-    if strays.any():
-        i, j = np.argwhere(strays)[0]
-        raise ValueError(
-            f"{name} must be symmetric with a diagonal of 1, "
-            f"got {seen[i, j]:.15g} in row {i}, column {j}"
-        )
-    if (least := np.linalg.eigvalsh(seen)[0]) <= 1e-14:
-        raise ValueError(
-            f"{name} must be positive definite, but its least eigenvalue is {least:.3g}"
-        )
-    return corr
+_BUILT_OUTSIDE = (
+    "this correlation matrix was known when the model was built; build it in the function"
+)
+_ONCE = "an exact total has first derivatives only in a correlation matrix; use from_loadings"
+_LOADING = Range("in [-1, 1]", -1, 1, includes_low=True, includes_high=True)
 
 
 class Elliptical(Copula):
-    """Correlated normals, divided by one common scale."""
+    """Correlated normals, divided by one common scale.
+
+    Attributes:
+        _factors: "one" or "many" once a known matrix has been looked at, for a model's use.
+    """
 
     corr: eqx.AbstractVar[Array]
+    _factors: str | None = eqx.field(static=True, default=None, init=False)
 
     @property
     def dimension(self) -> int:
@@ -131,8 +132,7 @@ class Elliptical(Copula):
 
     def _take_corr(self, corr: Numbers) -> None:
         name, columns = f"{type(self).__name__}'s corr", column_labels(corr)
-        rows = positions_of(columns, row_labels(corr), f"the rows and columns of {name}")
-        self.corr = _as_correlation(name, corr if rows is None else corr.iloc[rows])
+        self.corr = as_correlation(name, in_order(name, corr))
         labels = (x for x in (columns, row_labels(corr)) if x is not None and not is_default(x))
         self._names = next(map(tuple, labels), None)
 
@@ -140,14 +140,51 @@ class Elliptical(Copula):
         off = ~np.eye(self.dimension, dtype=bool)
         return jnp.where(off, 2 / math.pi * jnp.arcsin(self.corr * off), 1.0)
 
-    def _mixture(self, query: Query) -> Any:
-        raise NeedsSimulation(
-            f"lines under a {type(self).__name__} copula have no exact total or moments; "
-            "use simulate(model, key, paths)"
+    @property
+    def _df(self) -> Array | None:
+        return None
+
+    def _examined(self) -> Self:
+        if self.dimension <= 2 or (seen := known(self.corr)) is None or seen.ndim != 2:
+            return self
+        is_one = factor_in(seen)[1] <= FLOAT32_ROUNDING
+        factors = "many" if not is_one else None if isinstance(self.corr, Tracer) else "one"
+        return self if factors == self._factors else with_fields(self, _factors=factors)
+
+    def _loadings(self) -> tuple[Array, Array | None]:
+        """Those of its factor, and the `residual` of a `FactorMixture`."""
+        if self.dimension <= 2:  # the first is held, which keeps the slope at a correlation of zero
+            corr = (self.corr[0, -1] + self.corr[-1, 0]) / 2 * (self.dimension - 1)
+            first = lax.stop_gradient(jnp.sqrt(jnp.maximum(jnp.abs(corr), 0.01)))
+            return jnp.stack([first, corr / first])[: self.dimension], None
+        if self._factors == "many":
+            raise NeedsSimulation(MANY_FACTORS)
+        loadings, missed = factor_in(lax.stop_gradient(self.corr))
+        loadings = nan_where(missed > FLOAT32_ROUNDING, loadings)
+        if self._factors == "one":
+            return loadings + 0 * refuse_gradient(self.corr, _BUILT_OUTSIDE)[0, 0], None
+        moves = tangent_only(first_order_only(self.corr, _ONCE))
+        return loadings, jnp.where(np.eye(self.dimension), 0.0, moves)
+
+    def _places(self) -> Any:
+        if self.dimension <= 2:
+            return super()._places()
+        is_held = self._factors == "one" and not isinstance(self.corr, Tracer)
+        return factor_in(np.asarray(self.corr))[0].round(12) if is_held else None
+
+    def _mixture(self, query: Query) -> FactorMixture:
+        loadings, residual = self._loadings()
+        return FactorMixture.of(query, self._all_scores(query), loadings, self._df, residual)
+
+    def _for_covariances(self, query: Query) -> Mehler:
+        return Mehler.of(
+            self._all_scores(query), query.levels.upper, self.corr, self._df, query.depth
         )
 
+    def _all_scores(self, query: Query) -> Array:
+        return lax.map(self._scores, query.levels)
 
-@final
+
 class Gaussian(Elliptical):
     """The copula of normals with the correlation matrix `corr`. Neither tail is dependent.
 
@@ -162,6 +199,16 @@ class Gaussian(Elliptical):
 
     def __init__(self, corr: Numbers) -> None:
         self._take_corr(corr)
+
+    @staticmethod
+    def from_loadings(a: Numbers) -> "Gaussian":
+        """The copula with one common factor: corr[i, j] = a[i] a[j]. It never builds that matrix.
+
+        >>> from jaxrisk import Gaussian
+        >>> print(Gaussian.from_loadings([0.5, 0.8, -0.5]).corr[0])
+        [ 1.    0.4  -0.25]
+        """
+        return _FactorGaussian(a)
 
     def _scores(self, levels: LogTails) -> Array:
         return normal_quantile(levels)
@@ -181,10 +228,16 @@ class Gaussian(Elliptical):
         return ((scores**2).sum(axis=0) - square) / 2 - log_root
 
     def _ties_tails(self, upper: bool) -> Array:
-        return jnp.zeros_like(self.corr, bool)
+        return jnp.zeros((self.dimension,) * 2, bool)
+
+    def _depth_of_moments(self, tail_index: Array) -> Array:
+        return jnp.asarray(300.0)  # states cost little, and a cgf may rest on a rare factor
+
+    def _has_infinite_products(self, tail_indices: Array) -> Array:
+        spare = jnp.maximum(tail_indices - 1, 1e-100)
+        return (self.corr > 0) & (jnp.outer(spare, spare) <= self.corr**2)
 
 
-@final
 class StudentT(Elliptical):
     """The copula of the multivariate t with `df` degrees of freedom. Both tails are dependent.
 
@@ -201,6 +254,20 @@ class StudentT(Elliptical):
     def __init__(self, corr: Numbers, df: Numbers) -> None:
         self._take_corr(corr)
         self.df = df
+
+    @staticmethod
+    def from_loadings(a: Numbers, df: Numbers) -> "StudentT":
+        """The copula with one common factor: corr[i, j] = a[i] a[j]. It never builds that matrix.
+
+        >>> from jaxrisk import StudentT
+        >>> print(StudentT.from_loadings([0.5, 0.8], 4).corr[0])
+        [1.  0.4]
+        """
+        return _FactorT(a, df)
+
+    @property
+    def _df(self) -> Array:
+        return self.df
 
     def _scores(self, levels: LogTails) -> Array:
         sign, log_size = student_log_quantile(self.df, levels)
@@ -240,4 +307,70 @@ class StudentT(Elliptical):
         return joint - log_density(1, 2 * log_size).sum(axis=0)
 
     def _ties_tails(self, upper: bool) -> Array:
-        return jnp.ones_like(self.corr, bool)
+        return jnp.ones((self.dimension,) * 2, bool)
+
+
+class OneFactor(Elliptical):
+    """It holds `loadings`, and builds `corr` only when that is read."""
+
+    loadings: eqx.AbstractVar[Array]
+
+    def _take_loadings(self, a: Numbers) -> None:
+        self.loadings = loadings = _LOADING.check("the loadings", as_column("the loadings", a))
+        if (seen := known(loadings)) is not None and (np.abs(seen) == 1).sum() > 1:
+            raise ValueError("at most one of the loadings may be 1 or -1; see Comonotone")
+        labels = row_labels(a)
+        self._names = None if labels is None or is_default(labels) else tuple(labels)
+
+    def _matrix(self) -> Array:
+        return jnp.where(jnp.eye(self.dimension), 1.0, jnp.outer(self.loadings, self.loadings))
+
+    @property
+    def dimension(self) -> int:
+        return self.loadings.shape[-1]
+
+    def __repr__(self) -> str:
+        kind, arguments = self._recipe()
+        shown = (show(x) for name, x in arguments.items() if name != "names")
+        return f"{kind}({', '.join(shown)})"
+
+    def _recipe(self) -> Recipe:
+        kind = "Gaussian" if self._df is None else "StudentT"
+        arguments = {"a": self.loadings, "df": self._df, "names": self._names}
+        return f"{kind}.from_loadings", {name: x for name, x in arguments.items() if x is not None}
+
+    def _permuted(self, order: list[int]) -> Self:
+        return with_fields(self, loadings=self.loadings[np.array(order)])
+
+    def _normals(self, stream: Stream, n: int) -> Array:
+        white = variates.normal(stream, (self.dimension + 1) * n).reshape(-1, n)
+        loadings = self.loadings[:, None]
+        return loadings * white[-1] + root(1 - loadings**2) * white[:-1]
+
+    def _examined(self) -> Self:
+        return self
+
+    def _loadings(self) -> tuple[Array, None]:
+        return self.loadings, None
+
+    def _places(self) -> Any:
+        return self.loadings
+
+
+@final
+class _FactorGaussian(OneFactor, Gaussian):
+    loadings: Array
+    corr: ClassVar[Any] = property(OneFactor._matrix)
+
+    def __init__(self, loadings: Numbers) -> None:
+        self._take_loadings(loadings)
+
+
+@final
+class _FactorT(OneFactor, StudentT):
+    loadings: Array
+    corr: ClassVar[Any] = property(OneFactor._matrix)
+
+    def __init__(self, loadings: Numbers, df: Numbers) -> None:
+        self._take_loadings(loadings)
+        self.df = df

@@ -121,13 +121,15 @@ class Mixture(eqx.Module):
     def _means(self, values: Array) -> Array:
         return self.leaves.means(values[self.columns], self.weights.shape[1])
 
-    def second_moments(self, values: Array) -> tuple[Array, Array]:
+    def second_moments(self, values: Array, heavy: Array) -> tuple[Array, Array]:
         """E[Y_i Y_j] for i != j, where Y_i is the one of `values[i]` whose cell column i is in.
 
-        The second matrix is the part of that which comes from the first and last states of a node.
+        The second matrix is what may be missing. For pairs with `heavy` tails, that is the part
+        which comes from the first and last states of a node.
         """
         zeros = jnp.zeros((2, len(values), len(values)))
-        return tuple(self._moments(values, jnp.ones(1), zeros)[0])
+        moments, from_ends = self._moments(values, jnp.ones(1), zeros)[0]
+        return moments, jnp.where(heavy, jnp.abs(from_ends), 0.0)
 
     def _moments(
         self, values: Array, above: Array, moments: Array

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.copulas.archimedean.trees import CompoundArchimedean, Tree
 from jaxrisk.copulas.base import Copula, levels_of
-from jaxrisk.copulas.elliptical.families import Elliptical, Gaussian, StudentT
+from jaxrisk.copulas.elliptical.families import Elliptical, Gaussian, OneFactor, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, likelihood_of, weighted_total
 from jaxrisk.fitting.starts import generator_near, sample_tau
@@ -89,6 +89,17 @@ def _(copula: Elliptical, u: np.ndarray) -> Copula:
     scores = ndtri(u)
     square = scores.T @ scores + np.eye(copula.dimension)
     corr = square / np.sqrt(np.outer(np.diag(square), np.diag(square)))
+    if isinstance(copula, OneFactor):
+        values, vectors = np.linalg.eigh(corr)
+        first = vectors[:, -1] * np.copysign(1, vectors[:, -1].sum())
+        a = np.clip(
+            first * np.sqrt(max(values[-1] - values[:-1].sum() / len(values), 0)), -0.95, 0.95
+        )
+        return (
+            StudentT.from_loadings(a, 6)
+            if isinstance(copula, StudentT)
+            else Gaussian.from_loadings(a)
+        )
     return StudentT(corr, 6) if isinstance(copula, StudentT) else Gaussian(corr)
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
+from jaxrisk.copulas.base import tail_depth
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.models.collective.grid_form import States
-from jaxrisk.models.margins import Cells, is_settled, tail_depth
+from jaxrisk.models.margins import Cells, is_settled
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log

@@ -163,7 +163,7 @@ class CopulaDependence(Dependence):
         tables, t = lax.stop_gradient((self.tables(), t))
         return tables.doubt_of_cgf(jnp.full(len(self.lines), t))
 
-    def census(self) -> Census:
+    def census(self) -> Census | None:
         return Census.of(self.lines, self.copula)
 
     def with_claims(self, change: Callable[[Loss], Loss]) -> list[Loss]:

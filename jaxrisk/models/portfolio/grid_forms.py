@@ -28,6 +28,7 @@ from jaxrisk.lattice.short_sums import in_blocks
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.lattice.tilted_fft import mgfs_less_one, read_mgfs
 from jaxrisk.models.margins import ListedCounts
+from jaxrisk.models.portfolio.comonotone import ComonotoneForm
 from jaxrisk.numerics.arithmetic import ratio, real_times
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.loops.padding import power_of_two
@@ -58,6 +59,8 @@ def joined_form(
     rounded = lines.map(lambda line: as_lattice(line, step, own, rule), at_once=are_short)
     others = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(others), pair[1]))
+    if copula._is_comonotone:
+        return Approximate(ComonotoneForm.of(laws, rule), errors.max())
     levels = jax.vmap(lattice_levels)(laws)
     # That many lines, each past its share of the grid, leave no mass on it.
     place = lambda lines: AT_ZERO + min(size // lines, own - 1)

@@ -6,6 +6,7 @@ grid, and added up by `lattice/short_sums.py`. Either way the total is the same,
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from operator import itemgetter
 from typing import Any, NamedTuple, final
 
@@ -55,15 +56,13 @@ class Census(NamedTuple):
     kinds: np.ndarray | None
 
     @staticmethod
-    def of(lines: Sequence[Loss], copula: Copula) -> "Census":
+    def of(lines: Sequence[Loss], copula: Copula) -> "Census | None":
         """Twins must stay alike, so lines or places that have derivatives have none."""
-        places = copula._places()
+        if (places := copula._places()) is None:
+            return None
         if any(isinstance(x, Tracer) for x in jax.tree.leaves((lines, places))):
             return Census(stacked(lines), None)
-        seen: dict[Any, int] = {}
-        keys = zip(map(_contents, lines), np.asarray(places).tolist(), strict=True)
-        firsts = [seen.setdefault(key, i) for i, key in enumerate(keys)]
-        kept, kinds = np.unique(firsts, return_inverse=True)
+        kept, kinds = alike(lines, np.asarray(places).tolist())
         if 2 * len(kept) > len(lines):
             kept, kinds = range(len(lines)), None
         # NumPy stacks them with no program.
@@ -103,6 +102,13 @@ class Census(NamedTuple):
             )
             positions.append(tuple(columns.tolist()))
         return Stacks(tuple(groups), tuple(positions))
+
+
+def alike(lines: Sequence[Loss], places: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each set of lines with the same numbers and place, and each line's set."""
+    seen: dict[Any, int] = {}
+    keys = zip_longest(map(_contents, lines), places)
+    return np.unique([seen.setdefault(key, i) for i, key in enumerate(keys)], return_inverse=True)
 
 
 def _contents(line: Loss) -> Any:

@@ -146,6 +146,13 @@ class Portfolio(CountVector):
     def _atom_amounts(self, least: float) -> np.ndarray:
         return np.concatenate([line._atom_amounts(least) for line in self.components])
 
+    def _each_line(self) -> Sequence[Loss]:
+        return self.components
+
+    def _as_component(self) -> "Portfolio":
+        copula = self.copula and self.copula._examined()
+        return self if copula is self.copula else with_fields(self, copula=copula)
+
     def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
         return with_fields(self, components=tuple(components))
 

@@ -5,6 +5,7 @@ independent, so the mean of a product is the mean over states of a product of co
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, final
 
 import equinox as eqx
@@ -12,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import MANY_FACTORS, Copula, NeedsSimulation
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.models.margins import Cells, is_settled, tail_depth
+from jaxrisk.models.margins import Cells, is_settled
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -30,11 +31,14 @@ _TRUSTED_TAIL = 1e-24
 
 @final
 class JoinedMoments(eqx.Module):
-    """Each line is cut into cells, whose chances depend on the state of the copula's mixture."""
+    """Each line is cut into cells, whose chances depend on the state of the copula's mixture.
+
+    A copula that is no mixture may still have covariances.
+    """
 
     lines: Stacks[Loss]
     cells: Cells
-    mixture: Mixture
+    mixture: Mixture | None
     cov: Array
     doubt_of_cov: Array
 
@@ -42,9 +46,15 @@ class JoinedMoments(eqx.Module):
     def of(components: Sequence[Loss], copula: Copula) -> "JoinedMoments":
         lines, cells, moments = _margins(components)
         cells = cells.compacted()
-        mixture, tied = _mixture(copula, cells.levels, moments[2])
-        mixture = mixture.for_means()
-        return JoinedMoments(lines, cells, mixture, *_cov(cells.means, mixture, tied, *moments))
+        mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
+        mixture = mixture and mixture.for_means()
+        cov = _cov(cells.means, pairs or mixture, infinite, *moments)
+        return JoinedMoments(lines, cells, mixture, *cov)
+
+    def _mixture(self) -> Mixture:
+        if self.mixture is None:
+            raise NeedsSimulation(MANY_FACTORS)
+        return self.mixture
 
     def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
         """The lines' own cgfs, which are exact, and what their dependence adds.
@@ -56,7 +66,7 @@ class JoinedMoments(eqx.Module):
         ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
         mean = lax.cond(
             in_any_member(~diverges),
-            lambda: _mean_product(self.mixture, ratios, jnp.asarray(bound)),
+            lambda: _mean_product(self._mixture(), ratios, jnp.asarray(bound)),
             lambda: jnp.ones(()),
         )
         added = log(jnp.where(mean > 0, mean, jnp.inf))
@@ -77,7 +87,7 @@ class JoinedMoments(eqx.Module):
         settled = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: jnp.asarray(True), check)
         settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
         far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
-        return jnp.maximum(far, Doubt.FRAILTY.when(self.mixture.error > 1e-6))
+        return jnp.maximum(far, Doubt.FRAILTY.when(self._mixture().error > 1e-6))
 
 
 @stage
@@ -91,31 +101,31 @@ def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Arr
 
 
 @stage
-def _mixture(copula: Copula, levels: LogTails, tail_indices: Array) -> tuple[Mixture, Array]:
-    tied = copula._ties_tails(upper=True)
-    return copula._mixture(Query(levels, tail_depth(tail_indices.min(), tied.any()))), tied
+def _rules(copula: Copula, levels: LogTails, indices: Array) -> tuple[Mixture | None, Any, Array]:
+    """The mixture, what gives the covariances if that does not, and which of them are infinite."""
+    query, mixture = Query(levels, copula._depth_of_moments(indices.min())), None
+    with suppress(NeedsSimulation):
+        mixture = copula._mixture(query)
+    return mixture, copula._for_covariances(query), copula._has_infinite_products(indices)
 
 
 @stage
 def _cov(
     amounts: Array,
-    mixture: Mixture,
-    tied: Array,
+    rule: Any,
+    infinite: Array,
     means: Array,
     variances: Array,
     indices: Array,
 ) -> tuple[Array, Array]:
     """The matrix, and any doubt about it, from the amount in each cell."""
     centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
-    between, from_ends = mixture.second_moments(centred)
-    heaviness = 1 / indices[:, None] + 1 / indices
-    infinite = (tied & (heaviness >= 1)) | jnp.isinf(means[:, None] + means)
-    size = jnp.abs(between) + means[:, None] * means
-    cut_short = ~infinite & (heaviness > 0) & (jnp.abs(from_ends) > 1e-7 * size)
-    cov = jnp.where(
-        jnp.eye(len(means), dtype=bool), variances, jnp.where(infinite, jnp.inf, between)
-    )
-    return cov, Doubt.FRAILTY.when(cut_short.any() | (mixture.error > 1e-6))
+    between, missed = rule.second_moments(centred, jnp.minimum(indices[:, None], indices) < jnp.inf)
+    infinite |= jnp.isinf(means[:, None] + means)
+    is_own, size = jnp.eye(len(means), dtype=bool), jnp.abs(between) + means[:, None] * means
+    cut_short = ~infinite & ~is_own & (missed > 1e-7 * size)
+    cov = jnp.where(is_own, variances, jnp.where(infinite, jnp.inf, between))
+    return cov, Doubt.FRAILTY.when(cut_short.any() | (rule.error > 1e-6))
 
 
 @stage

@@ -106,6 +106,9 @@ class Reinsured(Covered):
     def _select(net: Array, paid: Array) -> Array:
         return jnp.concatenate([net.sum(axis=0)[None], paid.sum(axis=1)])
 
+    def _each_line(self) -> Sequence[Loss]:
+        return [self.net, *_each_treaty(self)]
+
     def _is_joint(self) -> bool:
         return False
 
@@ -157,6 +160,11 @@ class Reinsured(Covered):
         own, terms = self.model._atom_amounts(least), self._terms()
         cuts = np.array([known(terms.attachments), known(terms.limits)])[:, list(self._aggregated)]
         return np.append(own, cuts[cuts < np.inf]) if own.any() else own
+
+
+def _each_treaty(cover: WithTreaties) -> list[Loss]:
+    pairs = zip(cover._treaties, cover._names, strict=True)
+    return [_Ceded(cover.model, (treaty,), (name,)) for treaty, name in pairs]
 
 
 def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
@@ -238,6 +246,9 @@ class _Ceded(_Side, Covered):
     @staticmethod
     def _select(net: Array, paid: Array) -> Array:
         return paid.sum(axis=1)
+
+    def _each_line(self) -> Sequence[Loss]:
+        return _each_treaty(self)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         if self._aggregated or len(self._names) == 1:

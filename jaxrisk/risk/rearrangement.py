@@ -1,0 +1,123 @@
+"""The worst and the best VaR over every dependence, by the rearrangement algorithm.
+
+Each line's tail is cut into equally likely cells, which make a column of a matrix. Each column in
+turn is put in the order opposite to the sum of the others, which evens out the rows' sums. The
+least sum is then the VaR of an actual dependence if the cells have their lower ends, and estimates
+the worst from above if they have their upper ends (Embrechts, Puccetti and Rüschendorf 2013). The
+best VaR is the same for the amounts below the level, with their signs turned.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.models.margins import margin_for_draws
+from jaxrisk.models.portfolio.layout import alike
+from jaxrisk.models.portfolio.model import Portfolio
+from jaxrisk.numerics.accuracy import warn, warn_if_doubtful
+from jaxrisk.numerics.checks import LEVEL, Numbers, constant
+from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.stage import stage
+
+Lines = Mapping[Any, Loss] | Sequence[Loss]
+
+_FIRST_CELLS, _MOST_CELLS = 2**12, 2**20
+_MOST_ENTRIES = 40 * 2**20
+_WISHED, _TOLERATED = 2e-4, 2e-2  # the gap between the two ends, relative to the larger
+_SETTLED = 1e-5  # the gain, in a pass over the columns, at which the passes end
+
+
+def worst_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
+    """A (low, high) around the greatest VaR that the total of `lines` has under any dependence.
+
+    Some dependence reaches `low`. `lines` are distributions or models, as for `Portfolio`.
+
+    >>> from jaxrisk import Pareto, worst_var
+    >>> print([f"{x:.0f}" for x in worst_var([Pareto(2, 1)] * 8, 0.99)])
+    ['142', '142']
+    """
+    return _extreme(lines, level, True)
+
+
+def best_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
+    """A (low, high) around the least VaR that the total of `lines` has under any dependence.
+
+    Some dependence reaches `high`. `lines` are distributions or models, as for `Portfolio`.
+
+    >>> from jaxrisk import Pareto, best_var
+    >>> print([f"{x:.1f}" for x in best_var([Pareto(2, 1)] * 8, 0.99)])
+    ['9.0', '9.0']
+    """
+    return _extreme(lines, level, False)
+
+
+def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array]:
+    book, level = Portfolio(lines), LEVEL.scalar("level")(level)
+    if not is_concrete((book, level)):
+        raise TypeError(
+            "worst_var and best_var sort numbers, and cannot run under jit, vmap or grad"
+        )
+    kept, kinds = alike(book.components)
+    margins = [_margin(book.components[i]) for i in kept]
+    most = max(min(_MOST_CELLS, 1 << (_MOST_ENTRIES // len(kinds)).bit_length() - 1), _FIRST_CELLS)
+    cells = _FIRST_CELLS
+    while True:
+        edges = [_edges(margin, float(level), cells, is_worst) for margin in margins]
+        low, high = _bracket([edges[kind] for kind in kinds])
+        gap = (high - low) / max(abs(low), abs(high), 1e-300)
+        if gap <= _WISHED or cells >= most:
+            break
+        cells = min(cells << int(np.ceil(np.log2(gap / _WISHED))), most)
+    if gap > _TOLERATED:
+        warn(f"the two ends are {gap:.1%} apart even with {cells:,} cells in each line's tail")
+    return (constant(low), constant(high)) if is_worst else (constant(0 - high), constant(0 - low))
+
+
+def _margin(line: Loss) -> Any:
+    margin = _for_quantiles(line)
+    if hasattr(margin, "doubt"):
+        warn_if_doubtful(margin.doubt, margin.doubt)
+    return margin
+
+
+_for_quantiles = stage(lambda line: margin_for_draws(line)[0])
+_quantiles = stage(lambda margin, lower, upper: margin._quantile(lower, upper))
+
+
+def _edges(margin: Any, level: float, cells: int, is_worst: bool) -> np.ndarray:
+    """The rising quantiles between the cells. The last is taken half a cell from the end."""
+    left = np.append(np.arange(cells, 0, -1), 0.5 if is_worst else 1e-12) / cells
+    tail = left * (1 - level if is_worst else level)
+    levels = (1 - tail, tail) if is_worst else (tail, 1 - tail)
+    # Equal pieces share one program.
+    pieces = np.pad(levels, ((0, 0), (0, _FIRST_CELLS - 1)), "edge").reshape(2, -1, _FIRST_CELLS)
+    found = np.concatenate(jax.device_get([_quantiles(margin, *x) for x in pieces.swapaxes(0, 1)]))
+    if not np.isfinite(found).all():
+        raise ValueError("a line's quantiles are beyond the range of float64")
+    return np.maximum.accumulate(found[: cells + 1] if is_worst else -found[: cells + 1])
+
+
+def _bracket(edges: list[np.ndarray]) -> tuple[float, float]:
+    """The least sum of a row, with the cells' lower ends and then with their upper ends."""
+    shuffle = np.random.default_rng(0).permutation
+    ranks = [shuffle(len(column) - 1).astype(np.int32) for column in edges]
+    low = _rearranged([column[:-1] for column in edges], ranks)
+    return low, _rearranged([column[1:] for column in edges], ranks)
+
+
+def _rearranged(columns: list[np.ndarray], ranks: list[np.ndarray]) -> float:
+    """Row r of column j holds `columns[j][ranks[j][r]]`. The ranks are changed in place."""
+    falling, least = np.arange(len(ranks[0]), dtype=np.int32)[::-1], -np.inf
+    while True:
+        sums: Any = sum(column[own] for column, own in zip(columns, ranks, strict=True))
+        if not sums.min() > least + _SETTLED * abs(sums.min()):
+            return float(max(sums.min(), least))
+        least = sums.min()
+        for column, own in zip(columns, ranks, strict=True):
+            sums -= column[own]
+            own[np.argsort(sums)] = falling
+            sums += column[own]
