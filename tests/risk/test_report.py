@@ -89,3 +89,13 @@ def test_a_legend_covers_no_curve_and_counts_the_lines_left_out():
     ax.figure.draw_without_rendering()
     assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
     assert ax.get_legend().get_title().get_text() == "The 10 largest of 12 lines"
+
+
+def test_standalone_figures_and_benefits():
+    years, tail = {"fire": [8, 1, 0, 1], "wind": [2, 5, 1, 1]}, rk.TVaR(0.25)
+    table = rk.report(rk.Losses.from_sample(years), rk.TVaR(0.75), standalone=True).to_pandas()
+    close(table, [[10, 8, 2], [13, 8, 5], [3, 0, 3]])
+    assert list(table.index) == ["TVaR(0.75)", "TVaR(0.75) alone", "TVaR(0.75) benefit"]
+    lines = [rk.Poisson(2), rk.Compound(rk.Poisson(1), rk.Discrete([3], [1]))]
+    found = rk.report(rk.aggregate(rk.Portfolio(lines)).scaled(2), tail, standalone=True)
+    close(found.standalone[0], [2 * tail(rk.Poisson(2)), 6 * tail(rk.Poisson(1))])

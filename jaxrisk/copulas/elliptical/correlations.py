@@ -56,7 +56,7 @@ def nearest_correlation(matrix: Numbers) -> Any:
     """The positive definite correlation matrix nearest to `matrix`, in the sum of squares.
 
     It is the positive part of `matrix + diag(y)`, for the y that gives it a diagonal of 1. That y
-    minimises a smooth convex function (Malick 2004). No eigenvalue is left below 1e-8. A data frame
+    minimises a smooth convex function. No eigenvalue is left below 1e-8. A data frame
     keeps its labels.
 
     >>> from jaxrisk import nearest_correlation

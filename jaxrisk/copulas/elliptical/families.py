@@ -125,7 +125,13 @@ class Elliptical(Copula):
         scores = self._scores(
             LogTails(*(jnp.stack([x.T for x in xs], 1) for xs in zip(*box, strict=True)))
         )
-        return lax.map(of_point, (scores, lax.stop_gradient(box.log_width.T)))
+        # With few degrees of freedom, both ends of a far side may be at the scores' limit.
+        scores = scores.at[:, 0].multiply(jnp.where(scores[:, 0] < -1e129, 1e10, 1.0))
+        widths = lax.stop_gradient(box.log_width.T)
+        logs = lax.map(of_point, (scores, widths))
+        return jnp.where(
+            scores[:, 1].min(axis=1) < -1e129, jnp.minimum(logs, widths.min(axis=1)), logs
+        )
 
     def _permuted(self, order: list[int]) -> Self:
         return with_fields(self, corr=self.corr[np.ix_(order, order)])
@@ -159,8 +165,7 @@ class Elliptical(Copula):
             return jnp.stack([first, corr / first])[: self.dimension], None
         if self._factors == "many":
             raise NeedsSimulation(MANY_FACTORS)
-        loadings, missed = factor_in(lax.stop_gradient(self.corr))
-        loadings = nan_where(missed > FLOAT32_ROUNDING, loadings)
+        loadings = factor_in(lax.stop_gradient(self.corr))[0]
         if self._factors == "one":
             return loadings + 0 * refuse_gradient(self.corr, _BUILT_OUTSIDE)[0, 0], None
         moves = tangent_only(first_order_only(self.corr, _ONCE))
@@ -174,7 +179,13 @@ class Elliptical(Copula):
 
     def _mixture(self, query: Query) -> FactorMixture:
         loadings, residual = self._loadings()
-        return FactorMixture.of(query, self._all_scores(query), loadings, self._df, residual)
+        mixture = FactorMixture.of(query, self._all_scores(query), loadings, self._df, residual)
+        if residual is None:
+            return mixture
+        # The first weight is spared, since NaN there would mark the covariances as invalid too.
+        has_more = factor_in(lax.stop_gradient(self.corr))[1] > FLOAT32_ROUNDING
+        spoilt = has_more & (jnp.arange(mixture.weights.shape[1]) > 0)
+        return with_fields(mixture, weights=nan_where(spoilt, mixture.weights))
 
     def _for_covariances(self, query: Query) -> Mehler:
         return Mehler.of(

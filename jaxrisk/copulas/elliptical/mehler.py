@@ -56,10 +56,10 @@ class Mehler(eqx.Module):
         scales, logs = self.scales.at(index := jnp.arange(1 if self.scales.df is None else _ROOM))
         weights = jnp.where(needed := index < self.scales.count, jnp.exp(logs), 0.0)
         weights /= weights.sum()
-        variances = lax.stop_gradient(_mean(values**2, self.upper))
+        sizes = lax.stop_gradient(_mean(jnp.abs(values), self.upper)) ** 2
 
         def add(sums: Array, node: Array) -> Array:
-            share = lax.stop_gradient(ratio(weights[node], variances))
+            share = lax.stop_gradient(ratio(weights[node], sizes))
             moments, missed = self._given(values, scales[node], share)
             is_first = (node == 0) & (self.scales.df is not None)
             return sums + weights[node] * jnp.stack(

@@ -6,6 +6,7 @@ is known at the levels of all the knots, and is rounded again by the mean rule.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, final
 
 import jax
@@ -25,10 +26,9 @@ _NEAR_ZERO = 1e-9  # where the first cell's spread mass goes, which keeps its me
 
 @final
 class ComonotoneForm(GridForm, Costly):
-    """`parts` of the `total` and `laws` are stacks, with one for each line."""
+    """`laws` is a stack with one for each line, and so is the `total`'s marked part."""
 
     total: Lattice
-    parts: Marked
     laws: Lattice
 
     @staticmethod
@@ -65,12 +65,12 @@ class ComonotoneForm(GridForm, Costly):
         sums = jnp.where(parts.sum(axis=0) > 1e-100, parts.sum(axis=0), 0.0)
         values = ratio(parts, sums) * step * jnp.arange(size)
         parts = Marked(values * total.masses(), drifts, drift_of(values, drifts.sum(axis=0)))
-        return ComonotoneForm(total, parts, laws)
+        return ComonotoneForm(replace(total, marked=parts), laws)
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
-        if marks is None:
+        if marks is None or self.total.marked is None:
             return self.total.transform(read, None)
-        return 1 + self.total.read_marked(self.parts.weighed(marks), read)
+        return 1 + self.total.read_marked(self.total.marked.weighed(marks), read)
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return jax.vmap(read)(self.laws)

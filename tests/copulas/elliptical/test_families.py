@@ -66,3 +66,9 @@ def test_simulation_under_a_t_copula_in_both_modes():
     close(rk.Mean()(book), 3)
     close(TAIL(proposed), TAIL(plain), 0, 4 * rk.standard_error(TAIL, plain))
     close(rk.Entropic(0.05)(proposed), rk.Entropic(0.05)(plain), 0.01)
+
+
+@pytest.mark.slow
+def test_the_cdf_of_a_t_with_few_degrees_is_zero_on_the_edge():
+    found = rk.StudentT([[1, -0.5], [-0.5, 1]], 1).cdf([[0, 0], [0, 0.3], [1e-100, 0.3]])
+    close(found, [0, 0, 1e-100 * stats.t(2).cdf(-0.5 * (2 / 0.75) ** 0.5)], 1e-8)

@@ -44,6 +44,13 @@ FLAT = {
     "nested Joe": [tree(Nested, *map(rk.Joe, x)) for x in ([1.1, 2, 3], [4, 5, 10])],
     "compound": [tree(Mixed, rk.Joe(1.5), rk.Frank(4), rk.Gumbel(1.5))],
     "compound gamma": [tree(Mixed, rk.AMH(0.7), rk.Clayton(0.1), rk.Gumbel(2))],
+    "Gaussian": [rk.Gaussian([[1, r], [r, 1]]) for r in (-0.9, 0, 0.99)],
+    "one factor": [
+        rk.Gaussian(np.eye(3)),
+        rk.Gaussian(rk.Gaussian.from_loadings([0.3, -0.9, 0.5]).corr),
+    ],
+    "t": [rk.StudentT([[1, r], [r, 1]], df) for r, df in ((-0.5, 2), (0.8, 4.5), (0, 300))],
+    "comonotone": [rk.Comonotone(3)],
 }
 
 
@@ -57,7 +64,7 @@ def test_totals_and_shares_by_enumeration(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["Clayton", "nested Gumbel"])
+@pytest.mark.parametrize("name", ["Clayton", "nested Gumbel", "Gaussian", "t", "comonotone"])
 def test_moments_by_enumeration(name):
     for copula in FLAT[name]:
         book, outcomes, probs = binomials(copula)

@@ -1,0 +1,71 @@
+"""Under `Comonotone`, quantiles and tail means add over the lines."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrisk as rk
+from jaxrisk.programs.stage import private_stage
+from tests.helpers import KEY, close, in_numpy, slope
+
+TAIL, LEVELS = rk.TVaR(0.99), np.array([0.5, 0.9, 0.999])
+LINES = {
+    "alike": [rk.Lognormal(0, 1)] * 8,
+    "mixed": [
+        rk.Gamma(0.5, 1e-9),
+        rk.Layer(rk.Pareto(2, 1e9), 1e9, 3.3e9),
+        rk.Poisson(4).scaled(1e8),
+    ],
+}
+
+
+def together(lines):
+    return rk.Portfolio(lines, rk.Comonotone(len(lines)))
+
+
+@pytest.mark.parametrize("name", ["alike", pytest.param("mixed", marks=pytest.mark.slow)])
+def test_quantiles_and_shares_add(name):
+    losses = rk.aggregate(together(lines := LINES[name]))
+    close(losses.ppf(LEVELS), sum(line.ppf(LEVELS) for line in lines), 1e-4)
+    close(rk.allocate(TAIL, losses), [TAIL(line) for line in lines], 1e-4)
+    close(losses.mean(), sum(line.mean() for line in lines), 1e-8)
+
+
+def test_draws_and_covariances():
+    book, sigma = together([rk.Lognormal(0, 0.5), rk.Lognormal(0, 1)]), np.array([0.5, 1])
+    paths, means = np.log(book.sample(KEY, 10**4)), np.exp(sigma**2 / 2)
+    close(paths[:, 1], 2 * paths[:, 0], 1e-9, 1e-12)
+    assert stats.kstest(paths[:, 1], "norm").pvalue > 0.01
+    close(book.cov(), np.outer(means, means) * np.expm1(np.outer(sigma, sigma)), 2e-6)
+
+
+@pytest.mark.slow
+def test_tail_mode_and_counts():
+    lines = [rk.Lognormal(0, 0.5), rk.Lognormal(0, 1)]
+    paths = rk.simulate(together(lines), KEY, 10**5, tail=True)
+    close(TAIL(paths), sum(map(TAIL, lines)), 0, 4 * rk.standard_error(TAIL, paths))
+    counts = together([rk.Binomial(1, 0.3), rk.Binomial(1, 0.5)])
+    close(counts.pgf([0.2, 0.6]), 0.5 + 0.2 * 0.6 + 0.3 * 0.12)
+    close(rk.loglik(counts, np.array([[0, 1], [1, 1]])), np.log(0.2 * 0.3))
+
+
+@pytest.mark.slow
+def test_slopes_of_the_shares():
+    def lines(x):
+        return [
+            rk.Layer(rk.Exponential(0.5), 0, x),
+            rk.Exponential(3 / x),
+            rk.Poisson(x).scaled(x / 3),
+        ]
+
+    tail, grid = rk.TVaR(0.9), rk.Grid(1 / 256, 2**14)
+    shares = lambda x: rk.allocate(tail, rk.aggregate(together(lines(x)), grid))
+    with in_numpy():
+        found = private_stage(jax.jacrev(shares))(3.3)
+    close(found, slope(lambda x: [tail(line) for line in lines(x)], 3.3), 0, 0.005)
+
+
+def test_it_has_no_density():
+    with pytest.raises(ValueError, match="no density"):
+        rk.Comonotone(2).logpdf([0.5, 0.5])

@@ -1,0 +1,110 @@
+"""Exact totals and moments under Gaussian and t copulas."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrisk as rk
+from jaxrisk.programs.stage import private_stage
+from tests.helpers import check_slopes, close, in_numpy, shares_by_enumeration, slope
+from tests.models.portfolio.test_dependence import TAIL, outcomes_of
+
+slow = pytest.mark.slow
+GENERAL = np.array([[1, 0.6, -0.4], [0.6, 1, 0.2], [-0.4, 0.2, 1]])
+CHANCES = np.array([0.1, 0.3, 0.4])
+
+
+def risks(copula):
+    return rk.Portfolio([rk.Binomial(2, p) for p in CHANCES], copula)
+
+
+def enumerated(corr):
+    return outcomes_of(rk.Gaussian(corr), [stats.binom(2, p).cdf(np.arange(3)) for p in CHANCES])
+
+
+@slow
+def test_a_basket_of_lognormals():
+    """Choi (2018), table 7."""
+    lines = [rk.Lognormal(np.log(25) - 0.4, 0.8**0.5)] * 4
+    for rho, premium in (0.1, 21.6920965), (0.5, 28.0073695):
+        book = rk.Portfolio(lines, rk.Gaussian(rho + (1 - rho) * np.eye(4)))
+        close(rk.aggregate(book).stop_loss(100), premium, 2e-5)
+
+
+@slow
+def test_like_loans_under_a_t_copula():
+    w, u = np.linspace(-8, 8, 321)[:, None], np.linspace(-7, 2, 451)
+    chance = stats.norm.cdf((stats.t(5).ppf(0.02) * np.exp(u) - 0.4 * w) / 0.84**0.5)
+    weights = stats.norm.pdf(w) * stats.chi2(5).pdf(5 * np.exp(2 * u)) * np.exp(2 * u)
+    expected = [np.average(stats.binom.sf(k, 50, chance), weights=weights) for k in (0, 5, 30)]
+    book = rk.Portfolio([rk.Binomial(1, 0.02)] * 50, rk.StudentT.from_loadings([0.4] * 50, 5))
+    close(rk.aggregate(book).sf(np.array([0, 5, 30])), expected, 1e-6)
+
+
+@pytest.mark.parametrize("strength", [1, 1.35])
+def test_covariances_of_lognormals_under_any_matrix(strength):
+    corr, sigma = np.where(np.eye(3), 1, strength**0.5 * GENERAL), np.array([0.3, 0.8, 1.1])
+    book, mean = (
+        rk.Portfolio([rk.Lognormal(0, s) for s in sigma], rk.Gaussian(corr)),
+        np.exp(sigma**2 / 2),
+    )
+    close(book.cov(), np.outer(mean, mean) * np.expm1(corr * np.outer(sigma, sigma)), 3e-6)
+
+
+@slow
+def test_covariances_of_counts_and_their_slopes():
+    outcomes, probs = enumerated(GENERAL)
+    close(risks(rk.Gaussian(GENERAL)).cov(), np.cov(outcomes.T, aweights=abs(probs), ddof=0), 1e-7)
+    std = lambda x: risks(rk.StudentT(jnp.where(np.eye(3), 1, x * GENERAL), 4 + x)).std()[None]
+    check_slopes(std, 0.9, 1e-4, 1e-7)
+
+
+def test_a_matrix_with_more_factors_points_to_simulate():
+    book = risks(rk.Gaussian(GENERAL))
+    for call in rk.aggregate, lambda book: rk.aggregate(rk.Layer(book, 1)), rk.Entropic(0.1):
+        with pytest.raises(ValueError, match=r"more than one factor.*simulate"):
+            call(book)
+
+
+@slow
+def test_slopes_of_shares_in_each_correlation_even_away_from_one_factor():
+    """At independence, no move of three negative correlations keeps a single factor."""
+    moves = np.array([[0, -1, -2], [-1, 0, -0.5], [-2, -0.5, 0]])
+
+    def share(corr):
+        losses = rk.aggregate(risks(rk.Gaussian(corr)), rk.Grid(1, 8))
+        return rk.allocate(rk.TVaR(0.9), losses)[1]
+
+    for corr in np.eye(3), 0.3 + 0.7 * np.eye(3):
+        expected = slope(
+            lambda x, c=corr: shares_by_enumeration(*enumerated(c + x * moves), 0.9)[1], 0, 1e-3
+        )
+        with in_numpy():
+            close((private_stage(jax.grad(share))(corr) * moves).sum(), expected, 1e-6)
+    with pytest.raises(TypeError, match="use from_loadings"):
+        jax.eval_shape(jax.hessian(share), corr)
+
+
+@slow
+def test_second_derivatives_in_a_pairs_correlation_and_in_df():
+    def risk(x):
+        book = rk.Portfolio(
+            [rk.Binomial(3, 0.3), rk.Binomial(2, 0.2)],
+            rk.StudentT(x + (1 - x) * np.eye(2), 5 + 9 * x),
+        )
+        return TAIL(rk.aggregate(book, rk.Grid(1, 8)))
+
+    check_slopes(lambda x: jnp.stack(jax.jvp(risk, (x,), (1.0,))), 0.0, 1e-4, 1e-5, False)
+
+
+@slow
+def test_heavy_tails_under_a_gaussian_copula():
+    """Hoeffding's integral is finite if (a - 1) (b - 1) exceeds the squared correlation."""
+    cov = lambda r: rk.Portfolio([rk.Pareto(1.6, 1)] * 2, rk.Gaussian([[1, r], [r, 1]])).cov()[0, 1]
+    z = np.linspace(-9, 30, 1561)
+    amounts = np.expm1(-stats.norm.logsf(z) / 1.6)
+    density = stats.multivariate_normal(cov=[[1, 0.2], [0.2, 1]]).pdf(np.dstack(np.meshgrid(z, z)))
+    close(cov(0.2), amounts @ density @ amounts * 0.025**2 - 1 / 0.36, 1e-5)
+    assert cov(0.7) == np.inf

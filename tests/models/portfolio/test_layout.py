@@ -1,0 +1,76 @@
+"""Like lines and short lines take their own paths to the same total."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrisk as rk
+from jaxrisk.lattice.tabulate import tabulate
+from jaxrisk.numerics.checks import constant
+from tests.helpers import close, in_numpy, slope
+
+pytestmark = pytest.mark.slow
+
+node, TAIL = rk.Archimedean, rk.TVaR(0.99)
+LOANS = [
+    rk.Discrete([0, 1 + i % 3 + 0.5 * (i == 7)], [0.99 - i / 500, 0.01 + i / 500])
+    for i in range(40)
+]
+BOOKS = {
+    "twins in a tree": rk.Portfolio(
+        [rk.Poisson(2), rk.Gamma(2, 1)] * 3,
+        rk.Survival(node(rk.Clayton(1), [1, node(rk.Clayton(2), [0, 2, 3, 4, 5])])),
+    ),
+    "short lines in a tree": rk.Portfolio(
+        LOANS, node(rk.Frank(1), [node(rk.Frank(3), range(20)), node(rk.Frank(2), range(20, 40))])
+    ),
+    "short twins with their own loadings": rk.Portfolio(
+        LOANS[:20] * 3, rk.Gaussian.from_loadings(np.tile(np.linspace(-0.2, 0.7, 20), 3))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BOOKS)
+def test_against_one_transform_for_each_line(name):
+    book, step = BOOKS[name], constant(1)
+    assert book._laid_out(step, 512) is not book
+    with in_numpy():
+        ours, plain = (
+            tabulate(x, step, 512, "mean", "fft") for x in (book._laid_out(step, 512), book)
+        )
+        weights = np.maximum(np.arange(513.0) - 10, 0).clip(max=1)
+        close(ours.rows.probs, plain.rows.probs, 0, 1e-12)
+        close(ours.rows.atoms, plain.rows.atoms, 0, 1e-12)
+        close(ours.weigh_parts(weights, step), plain.weigh_parts(weights, step), 1e-8, 1e-12)
+
+
+def loans(chances):
+    copula = rk.Gaussian.from_loadings(np.ones(len(chances)) * 0.5)
+    return rk.Portfolio([rk.Binomial(1, p) for p in chances], copula)
+
+
+def by_recursion(chances):
+    w = np.linspace(-8, 8, 401)
+    pmf = np.eye(1, len(chances) + 1).repeat(len(w), axis=0)
+    for p in stats.norm.cdf((stats.norm.ppf(chances)[:, None] - 0.5 * w) / 0.75**0.5):
+        pmf += p[:, None] * (np.roll(pmf, 1, axis=1) - pmf)
+    return np.average(pmf, 0, stats.norm.pdf(w))
+
+
+def test_hundreds_of_loans():
+    chances = np.linspace(0.001, 0.05, 300)
+    losses, pmf = rk.aggregate(loans(chances)), by_recursion(chances)
+    close(losses.pmf(np.arange(301)), pmf, 1e-8, 1e-12)
+    close(rk.allocate(TAIL, losses).sum(), TAIL(rk.Discrete(np.arange(301), pmf)), 1e-8)
+    with in_numpy():
+        found = rk.aggregate(loans(chances), rk.Grid(1, 128)).sf(40)
+    close(found, pmf[41:].sum(), 1e-8)
+
+
+def test_lines_with_slopes_are_no_twins():
+    def sf(first):
+        return rk.aggregate(loans([first] + [0.2] * 23), rk.Grid(1, 1024)).sf(8)
+
+    expected = slope(lambda p: by_recursion(np.array([p] + [0.2] * 23))[9:].sum(), 0.2)
+    close(jax.jvp(sf, (0.2,), (1.0,))[1], expected, 1e-6)
