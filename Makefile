@@ -7,9 +7,9 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # XLA's compiler spends much of its time in malloc. Other C libraries ignore these.
 MALLOC = hugetlb=1 tcache_count=1000 mxfast=0 top_pad=67108864 mmap_threshold=33554432
-test test-slow: export GLIBC_TUNABLES = $(shell echo $(MALLOC:%=glibc.malloc.%) | tr ' ' :)
+test test-slow test-subset: export GLIBC_TUNABLES = $(shell echo $(MALLOC:%=glibc.malloc.%) | tr ' ' :)
 
-.PHONY: demo test test-slow lint format docs bench gpu-check
+.PHONY: demo test test-slow test-subset lint format docs bench gpu-check
 
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
@@ -19,6 +19,11 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# What is likeliest to differ between versions of Python and JAX.
+test-subset: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -m "not slow" jaxrisk tests/programs tests/test_bad_input.py \
+		tests/fitting tests/engines/test_scale.py tests/risk/test_report.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

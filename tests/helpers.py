@@ -80,6 +80,17 @@ def in_numpy():
                 own.__init__(name, own.tape)  # the usual budget, for the tests that follow
 
 
+def interpreted(function):
+    """`function` as one program, for a test of its formulas that need not wait for XLA."""
+    staged = private_stage(function)
+
+    def call(*args):
+        with in_numpy():
+            return staged(*args)
+
+    return call
+
+
 def check_slopes(figures, at, step, atol, reverse=True):
     """Against a difference over `step`, which should span several points of the grid."""
     weights = np.random.default_rng(0).normal(size=16)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from tests.helpers import KEY, close, shares_by_enumeration, slope
+from tests.helpers import KEY, close, interpreted, shares_by_enumeration, slope
 
 K = np.arange(26)
 SIZES = np.array([1.0, 2.0, 4.0])
@@ -91,13 +91,12 @@ def test_a_bounded_total_has_its_largest_value_as_evar():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradient_of_shares_in_alpha(kind):
-    @jax.jit
     def summary(alpha):
         model = rk.Compound(kind(0.7, alpha, 3), rk.Gamma(2, 0.5))
         share = rk.allocate(rk.TVaR(0.9), rk.aggregate(model, GRID))[1]
         return jax.numpy.stack([share, model.var(), model.cgf(0.1)])
 
-    jacobian = jax.jit(jax.jacrev(summary))
+    jacobian = interpreted(jax.jacrev(summary))
     close(jacobian(0.4), slope(summary, 0.4), 1e-6)
     for edge, inward in [(0.0, 1e-7), (1.0, -1e-7)]:
         close(jacobian(edge), (summary(edge + inward) - summary(edge)) / inward, 1e-4, 1e-6)

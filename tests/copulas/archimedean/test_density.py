@@ -5,7 +5,7 @@ import pytest
 
 import jaxrisk as rk
 from tests.copulas import definitions
-from tests.helpers import close, slope
+from tests.helpers import close, interpreted, slope
 
 Nested, Mixed = rk.Archimedean, rk.CompoundArchimedean
 slow = pytest.mark.slow
@@ -133,7 +133,7 @@ def test_limits_on_the_edges():
 def test_gradients_even_where_the_parameters_meet_their_bounds(family, thetas):
     tree = lambda a, b: Nested(family(a), [0, Nested(family(b), [1, 2])])
     u, (a, b), h = np.array([0.2, 0.6, 0.7]), thetas, 1e-7
-    slopes = jax.jit(jax.grad(lambda a, b, u: tree(a, b).logpdf(u), (0, 1, 2)))(
+    slopes = interpreted(jax.grad(lambda a, b, u: tree(a, b).logpdf(u), (0, 1, 2)))(
         float(a), float(b), u
     )
     at = tree(a, b).logpdf(u)

@@ -69,3 +69,8 @@ def test_slopes_of_the_shares():
 def test_it_has_no_density():
     with pytest.raises(ValueError, match="no density"):
         rk.Comonotone(2).logpdf([0.5, 0.5])
+
+
+def test_it_is_saved(tmp_path):
+    rk.save(rk.Comonotone(3), tmp_path / "copula")
+    assert rk.load(tmp_path / "copula") == rk.Comonotone(3)

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxrisk as rk
-from tests.helpers import KEY, close, slope, var_and_tvar
+from tests.helpers import KEY, close, interpreted, slope, var_and_tvar
 
 slow = pytest.mark.slow
 
@@ -89,9 +89,9 @@ def test_terms_on_a_total_against_the_closed_form(kind):
         close([paths.mean(), paths.var()], [model.mean(), model.var()], 0.01)
     sign = 1 if kind is rk.Layer else -1
     expected = sign * np.array([exact.sf(600) - exact.sf(400), exact.sf(600)])
-    close(jax.grad(lambda terms: kind(gross, *terms).mean())((400.0, 200.0)), expected, 1e-4)
+    close(interpreted(jax.grad(lambda x: kind(gross, *x).mean()))((400.0, 200.0)), expected, 1e-4)
     on_grid = lambda terms: rk.aggregate(kind(gross, *terms), rk.Grid(1 / 8, 2**13)).mean()
-    close(jax.grad(on_grid)((400.0, 200.0)), expected, 1e-4)
+    close(interpreted(jax.grad(on_grid))((400.0, 200.0)), expected, 1e-4)
 
 
 @slow

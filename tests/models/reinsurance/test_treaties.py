@@ -9,7 +9,7 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.programs.stage import private_stage
-from tests.helpers import KEY, check_slopes, close, in_numpy, slope, var_and_tvar
+from tests.helpers import KEY, check_slopes, close, in_numpy, interpreted, slope, var_and_tvar
 
 slow, TAIL = pytest.mark.slow, rk.TVaR(0.9)
 
@@ -154,7 +154,7 @@ def test_a_net_line_in_both_engines():
 def test_slopes_in_the_terms():
     grid, at = rk.Grid(1 / 8, 4096), np.array([20.3, 40.1])
     risk = lambda x: rk.TVaR(0.99)(rk.aggregate(lognormal_net(*x), grid))
-    both = jax.jit(jax.value_and_grad(risk))
+    both = interpreted(jax.value_and_grad(risk))
     steps = [slope(lambda h, unit=unit: both(at + h * unit)[0], 0.0, 0.5) for unit in np.eye(2)]
     close(both(at)[1], steps, 5e-3)
 
