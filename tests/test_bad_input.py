@@ -44,8 +44,8 @@ CASES = [
     (lambda: rk.Gaussian([[1, 0.5], [0.4, 1]]), "symmetric.*row 0, column 1"),
     (lambda: rk.StudentT([[1, 1.2], [1.2, 1]], 4), "positive definite"),
     (
-        lambda: rk.aggregate(rk.Portfolio([CLAIMS] * 2, rk.Gaussian(np.eye(2))), rk.Grid(1, 8)),
-        "Gaussian.*simulate",
+        lambda: rk.aggregate(rk.Portfolio([CLAIMS] * 3, rk.Gaussian(1.2 * np.eye(3) - 0.2))),
+        "more than one factor.*simulate",
     ),
     (lambda: rk.fit(rk.Gamma(1, 1), pd.Series(["12", "$1,200"], name="paid")), r"'paid'.*\$1,200"),
     (lambda: rk.fit(rk.Gamma(1, 1), pl.Series("paid", ["1,5"])), "'paid'.*1,5"),

@@ -27,8 +27,8 @@ Lines = Mapping[Any, Loss] | Sequence[Loss]
 
 _FIRST_CELLS, _MOST_CELLS = 2**12, 2**20
 _MOST_ENTRIES = 40 * 2**20
-_WISHED, _TOLERATED = 2e-4, 2e-2  # the gap between the two ends, relative to the larger
-_SETTLED = 1e-5  # the gain, in a pass over the columns, at which the passes end
+_WISHED, _TOLERATED = 5e-4, 2e-2  # the gap between the two ends, relative to the larger
+_SETTLED = 5e-5  # the gain, in a pass over the columns, at which the passes end
 
 
 def worst_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
@@ -64,14 +64,15 @@ def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array
     kept, kinds = alike(book.components)
     margins = [_margin(book.components[i]) for i in kept]
     most = max(min(_MOST_CELLS, 1 << (_MOST_ENTRIES // len(kinds)).bit_length() - 1), _FIRST_CELLS)
-    cells = _FIRST_CELLS
+    cells, ranks = _FIRST_CELLS, [np.zeros(1, np.int32)] * len(kinds)
     while True:
         edges = [_edges(margin, float(level), cells, is_worst) for margin in margins]
-        low, high = _bracket([edges[kind] for kind in kinds])
+        ranks = _subdivided(ranks, cells)
+        low, high = (_rearranged([edges[k][ends] for k in kinds], ranks) for ends in np.s_[:-1, 1:])
         gap = (high - low) / max(abs(low), abs(high), 1e-300)
         if gap <= _WISHED or cells >= most:
             break
-        cells = min(cells << int(np.ceil(np.log2(gap / _WISHED))), most)
+        cells = min(cells << int(np.ceil(1.3 * np.log2(gap / _WISHED))), most)
     if gap > _TOLERATED:
         warn(f"the two ends are {gap:.1%} apart even with {cells:,} cells in each line's tail")
     return (constant(low), constant(high)) if is_worst else (constant(0 - high), constant(0 - low))
@@ -101,23 +102,22 @@ def _edges(margin: Any, level: float, cells: int, is_worst: bool) -> np.ndarray:
     return np.maximum.accumulate(found[: cells + 1] if is_worst else -found[: cells + 1])
 
 
-def _bracket(edges: list[np.ndarray]) -> tuple[float, float]:
-    """The least sum of a row, with the cells' lower ends and then with their upper ends."""
-    shuffle = np.random.default_rng(0).permutation
-    ranks = [shuffle(len(column) - 1).astype(np.int32) for column in edges]
-    low = _rearranged([column[:-1] for column in edges], ranks)
-    return low, _rearranged([column[1:] for column in edges], ranks)
+def _subdivided(ranks: list[np.ndarray], cells: int) -> list[np.ndarray]:
+    """The same arrangement of finer cells, in a random order within each of the old ones."""
+    parts, shuffle = cells // len(ranks[0]), np.random.default_rng(0).permutation
+    return [(parts * own[:, None] + shuffle(parts).astype(np.int32)).ravel() for own in ranks]
 
 
 def _rearranged(columns: list[np.ndarray], ranks: list[np.ndarray]) -> float:
-    """Row r of column j holds `columns[j][ranks[j][r]]`. The ranks are changed in place."""
+    """The least sum of a row, where row r has `columns[j][ranks[j][r]]`. It changes the ranks."""
     falling, least = np.arange(len(ranks[0]), dtype=np.int32)[::-1], -np.inf
     while True:
-        sums: Any = sum(column[own] for column, own in zip(columns, ranks, strict=True))
-        if not sums.min() > least + _SETTLED * abs(sums.min()):
+        sums: Any = sum(column.take(own) for column, own in zip(columns, ranks, strict=True))
+        gain, room = sums.min() - least, sums.mean() - sums.min()
+        if not min(gain, room) > _SETTLED * abs(sums.min()):
             return float(max(sums.min(), least))
         least = sums.min()
         for column, own in zip(columns, ranks, strict=True):
-            sums -= column[own]
+            sums -= column.take(own)
             own[np.argsort(sums)] = falling
-            sums += column[own]
+            sums += column.take(own)

@@ -108,3 +108,10 @@ def test_heavy_tails_under_a_gaussian_copula():
     density = stats.multivariate_normal(cov=[[1, 0.2], [0.2, 1]]).pdf(np.dstack(np.meshgrid(z, z)))
     close(cov(0.2), amounts @ density @ amounts * 0.025**2 - 1 / 0.36, 1e-5)
     assert cov(0.7) == np.inf
+
+
+@slow
+def test_too_few_states_warn():
+    book = rk.Portfolio([rk.Binomial(5, 0.3)] * 2, rk.StudentT([[1, 0.999999], [0.999999, 1]], 2))
+    with pytest.warns(rk.AccuracyWarning, match="did not settle"):
+        rk.aggregate(book)
