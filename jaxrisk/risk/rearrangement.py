@@ -5,8 +5,13 @@ turn is put in the order opposite to the sum of the others, which evens out the 
 least sum is then the VaR of an actual dependence if the cells have their lower ends, and estimates
 the worst from above if they have their upper ends (Embrechts, Puccetti and Rüschendorf 2013). The
 best VaR is the same for the amounts below the level, with their signs turned.
+
+If every line has only a few atoms there, a linear programme gives the exact answer, or else the
+mean of the rows bounds it.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.models.margins import margin_for_draws
 from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.models.portfolio.model import Portfolio
@@ -29,6 +35,8 @@ _FIRST_CELLS, _MOST_CELLS = 2**12, 2**20
 _MOST_ENTRIES = 40 * 2**20
 _WISHED, _TOLERATED = 5e-4, 2e-2  # the gap between the two ends, relative to the larger
 _SETTLED = 5e-5  # the gain, in a pass over the columns, at which the passes end
+_FEW_ATOMS = 64
+_MOST_OUTCOMES = 2**15  # for a linear programme
 
 
 def worst_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
@@ -56,7 +64,8 @@ def best_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
 
 
 def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array]:
-    book, level = Portfolio(lines), LEVEL.scalar("level")(level)
+    book = lines if isinstance(lines, Portfolio) else Portfolio(lines)
+    level = LEVEL.scalar("level")(level)
     if not is_concrete((book, level)):
         raise TypeError(
             "worst_var and best_var sort numbers, and cannot run under jit, vmap or grad"
@@ -68,13 +77,20 @@ def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array
     while True:
         edges = [_edges(margin, float(level), cells, is_worst) for margin in margins]
         ranks = _subdivided(ranks, cells)
-        low, high = (_rearranged([edges[k][ends] for k in kinds], ranks) for ends in np.s_[:-1, 1:])
+        lows, highs = ([edges[kind][ends] for kind in kinds] for ends in np.s_[:-1, 1:])
+        if len(kinds) > 2 and all(np.count_nonzero(np.diff(x)) < _FEW_ATOMS for x in edges):
+            low, high = _among_atoms(lows, ranks)[0], _among_atoms(highs, ranks)[1]
+        else:
+            low, high = _rearranged(lows, ranks), _rearranged(highs, ranks)
         gap = (high - low) / max(abs(low), abs(high), 1e-300)
         if gap <= _WISHED or cells >= most:
             break
         cells = min(cells << int(np.ceil(1.3 * np.log2(gap / _WISHED))), most)
     if gap > _TOLERATED:
-        warn(f"the two ends are {gap:.1%} apart even with {cells:,} cells in each line's tail")
+        warn(
+            f"the two ends are {gap:.1%} apart even with {cells:,} cells in each line's tail, "
+            "as when the level is at the very edge of an atom"
+        )
     return (constant(low), constant(high)) if is_worst else (constant(0 - high), constant(0 - low))
 
 
@@ -113,11 +129,39 @@ def _rearranged(columns: list[np.ndarray], ranks: list[np.ndarray]) -> float:
     falling, least = np.arange(len(ranks[0]), dtype=np.int32)[::-1], -np.inf
     while True:
         sums: Any = sum(column.take(own) for column, own in zip(columns, ranks, strict=True))
-        gain, room = sums.min() - least, sums.mean() - sums.min()
-        if not min(gain, room) > _SETTLED * abs(sums.min()):
-            return float(max(sums.min(), least))
-        least = sums.min()
+        gain, least = sums.min() - least, max(sums.min(), least)
+        if not min(gain, sums.mean() - least) > _SETTLED * abs(least):
+            return float(least)
         for column, own in zip(columns, ranks, strict=True):
             sums -= column.take(own)
             own[np.argsort(sums)] = falling
             sums += column.take(own)
+
+
+def _among_atoms(columns: list[np.ndarray], ranks: list[np.ndarray]) -> tuple[float, float]:
+    """Sure bounds on the greatest least sum. Among a few atoms, rearranging often stops short."""
+    from scipy.optimize import linprog
+
+    reached, tops = _rearranged(columns, ranks), np.array([column[-1] for column in columns])
+    lowest = min(column[0] - column[-1] for column in columns) + tops.sum()
+    ceiling = min(sum(column.mean() for column in columns), lowest)
+    ceiling += 1e-12 * abs(ceiling)
+    values, counts = zip(*(np.unique(x, return_counts=True) for x in columns), strict=True)
+    if math.prod(map(len, values)) > _MOST_OUTCOMES:
+        amounts = np.abs(np.concatenate(values))
+        span = common_span(amounts, np.inf, 1e-6 * amounts.max())
+        return reached, max(reached, span * math.floor(ceiling / span) if span else ceiling)
+
+    sums, uses = np.zeros(1), np.zeros((0, 1))
+    for own in values:
+        sums = np.add.outer(sums, own).ravel()
+        uses = np.vstack([uses.repeat(len(own), 1), np.tile(np.eye(len(own)), uses.shape[1])])
+
+    def is_out_of_reach(least: float) -> bool:
+        """Whether no law on the outcomes that have this sum or more has the lines' chances."""
+        allowed = uses[:, sums >= least]
+        return not linprog(0 * allowed[0], A_eq=allowed, b_eq=np.concatenate(counts)).success
+
+    better = np.unique(sums[(sums > reached) & (sums <= ceiling)]).tolist()
+    best = [reached, *better][bisect_left(better, True, key=is_out_of_reach)]
+    return best, best

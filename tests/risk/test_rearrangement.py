@@ -1,8 +1,6 @@
-import itertools
-
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxrisk as rk
 from tests.helpers import close
@@ -23,14 +21,23 @@ def test_a_pair_with_a_model_against_makarovs_bounds():
     close(rk.best_var(lines, 0.9), [add(0.9 * u, 0.9 - 0.9 * u).max()] * 2, 5e-4)
 
 
-def test_small_tables_against_every_pairing():
-    tails = np.array([[1, 2, 7, 9], [1, 4, 5, 11], [2, 3, 3, 8.0]])
-    orders = [list(order) for order in itertools.permutations(range(4))]
-    best = max((tails[0] + tails[1, i] + tails[2, j]).min() for i in orders for j in orders)
-    low, high = rk.worst_var(
-        [rk.Discrete([0, *x], [0.6, 0.1, 0.1, 0.1, 0.1]) for x in tails], 0.6001
-    )
-    assert best <= low <= high <= tails.mean(axis=1).sum()
+def test_small_tables_against_a_linear_programme():
+    random, outcomes = np.random.default_rng(0), np.indices([4] * 4).reshape(4, -1)
+    margins = (outcomes[:, None] == np.arange(4)[:, None]).reshape(16, -1)
+    for _ in range(8):
+        values, probs = random.integers(0, 12, (4, 4)), random.dirichlet([2] * 4, 4)
+        sums = np.take_along_axis(values, outcomes, 1).sum(axis=0)
+        low, high = rk.best_var(list(map(rk.Discrete, values, probs)), 0.9)
+        below, at = (
+            -optimize.linprog(-1.0 * event, A_eq=margins, b_eq=probs.ravel()).fun
+            for event in (sums < low, sums <= high)
+        )
+        assert low == high
+        assert below < 0.9 <= at
+
+
+def test_in_the_worst_case_many_loans_default_in_equal_numbers():
+    close(rk.worst_var([rk.Binomial(1, 0.00435)] * 100, 0.99), [43, 43])
 
 
 @pytest.mark.parametrize(

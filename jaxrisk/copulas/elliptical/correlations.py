@@ -1,6 +1,7 @@
 """Correlation matrices: checking one, mending one, and finding the factor in one."""
 
 from typing import Any
+from warnings import warn
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jaxrisk.numerics.tracing import known, nan_where
 
 FLOAT32_ROUNDING = 1e-6
 _LEAST_EIGENVALUE = 1e-8
+_SLIP = 0.05  # a larger fault is taken for a mistake
 
 
 def in_order(name: str, corr: Any) -> Any:
@@ -47,7 +49,8 @@ def as_correlation(name: str, x: Numbers) -> Array:
     if (least := np.linalg.eigvalsh(seen)[0]) <= 1e-14:
         raise ValueError(
             f"{name} must be positive definite, but its least eigenvalue is {least:.3g}; "
-            "nearest_correlation(matrix) gives the nearest one that is"
+            "nearest_correlation(matrix) gives the nearest one that is, and Comonotone has "
+            "correlations of 1"
         )
     return corr
 
@@ -72,6 +75,10 @@ def nearest_correlation(matrix: Numbers) -> Any:
         raise ValueError(
             f"the matrix has an entry of size {largest:g}, so it holds no correlations"
         )
+    if np.abs(np.diag(given) - 1).max() > _SLIP:
+        warn("the matrix's diagonal is far from 1; scale a covariance matrix first", stacklevel=2)
+    if np.abs(given - given.T).max() > _SLIP:
+        warn("the matrix is far from symmetric, so its two halves are averaged", stacklevel=2)
     found = np.where(np.eye(len(given)), 1.0, (given + given.T) / 2)
     if np.linalg.eigvalsh(found)[0] < _LEAST_EIGENVALUE / 2:
         floor = _LEAST_EIGENVALUE * np.eye(len(found))
@@ -96,7 +103,8 @@ def nearest_correlation(matrix: Numbers) -> Any:
 
 def factor_in(corr: Any) -> tuple[Any, Any]:
     """The loadings a with corr[i, j] = a[i] a[j] if there are any, and how far they miss it."""
-    xp, index = np if isinstance(corr, np.ndarray) else jnp, np.arange(len(corr))
+    xp: Any = np if isinstance(corr, np.ndarray) else jnp
+    index = np.arange(len(corr))
     off = xp.where(index[:, None] == index, 0.0, corr)
     first, second = xp.divmod(xp.abs(off).argmax(), len(corr))
     pair, others = off[first, second], xp.where(index == first, 0.0, off[second])

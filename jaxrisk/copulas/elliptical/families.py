@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
@@ -327,10 +327,10 @@ class OneFactor(Elliptical):
     loadings: eqx.AbstractVar[Array]
 
     def _take_loadings(self, a: Numbers) -> None:
+        labels, a = (tuple(a), list(a.values())) if isinstance(a, Mapping) else (row_labels(a), a)
         self.loadings = loadings = _LOADING.check("the loadings", as_column("the loadings", a))
         if (seen := known(loadings)) is not None and (np.abs(seen) == 1).sum() > 1:
             raise ValueError("at most one of the loadings may be 1 or -1; see Comonotone")
-        labels = row_labels(a)
         self._names = None if labels is None or is_default(labels) else tuple(labels)
 
     def _matrix(self) -> Array:

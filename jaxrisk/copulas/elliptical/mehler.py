@@ -52,7 +52,7 @@ class Mehler(eqx.Module):
         return Mehler(scores[:, :-1], upper[:, :-1], corr, scales, scales.error(2))
 
     def second_moments(self, values: Array, heavy: Array) -> tuple[Array, Array]:
-        """See `Mixture.second_moments`."""
+        """See `Mixture.second_moments`. The least scale is in doubt for any tails."""
         scales, logs = self.scales.at(index := jnp.arange(1 if self.scales.df is None else _ROOM))
         weights = jnp.where(needed := index < self.scales.count, jnp.exp(logs), 0.0)
         weights /= weights.sum()
@@ -62,9 +62,7 @@ class Mehler(eqx.Module):
             share = lax.stop_gradient(ratio(weights[node], sizes))
             moments, missed = self._given(values, scales[node], share)
             is_first = (node == 0) & (self.scales.df is not None)
-            return sums + weights[node] * jnp.stack(
-                [moments, missed + heavy * is_first * abs(moments)]
-            )
+            return sums + weights[node] * jnp.stack([moments, missed + is_first * abs(moments)])
 
         return tuple(fold_needed(add, jnp.zeros((2, *self.corr.shape)), needed))
 

@@ -112,7 +112,9 @@ class FactorMixture(Mixture):
         held = lax.stop_gradient(loadings)
         room = 2**14 if df is None else 2**15 if len(held) <= 8 else 2**18
         precision = 1 + (held**2 / (1 - held**2)).sum()
-        *states, weights, count, error = _states(precision, df, len(held), query.depth, room)
+        factors, scales, weights, count, error = _states(
+            precision, df, len(held), query.depth, room
+        )
         # A pair's cdf moves by at most the change in arcsin(corr) / (2 pi).
         before, after = (
             jnp.arcsin(lax.top_k(jnp.abs(x), min(2, len(x)))[0].prod()) for x in (exact, held)
@@ -121,7 +123,7 @@ class FactorMixture(Mixture):
         rows, twins = Twins.among(columns, query.kinds, len(scores))
         if twins is not None:
             loadings = jnp.zeros(len(rows)).at[twins.leaves].set(loadings)
-        leaves = FactorLeaves(*states, count, scores[rows], loadings)
+        leaves = FactorLeaves(factors, scales, count, scores[rows], loadings)
         return FactorMixture(
             weights[None], count, rows, leaves, Stacks((), ()), error, twins, residual
         )
@@ -132,25 +134,27 @@ class FactorMixture(Mixture):
         each = lambda leaves: lax.map(
             lambda leaf: term(leaf, Given(leaves, states, leaf)), self.columns
         )
-        return self._with_residual(each)
+        return self._with_residual(self.residual, each)
 
     def mean_product(self, values: Array, bound: Array) -> Array:
         """With `bound`, the faintest states count for far more, to show any mass beyond them."""
         weights = self.weights * jnp.where(bound & (self.weights < 1e3 * self._least()), 1e8, 1.0)
         if self.residual is None:
             return Mixture.mean_product(replace(self, weights=weights), values, bound)
-        return weights @ self._with_residual(lambda leaves: leaves.means(values, weights.shape[1]))
+        return weights @ self._with_residual(
+            self.residual, lambda leaves: leaves.means(values, weights.shape[1])
+        )
 
     def _least(self) -> Array:
         return jnp.where(self.weights > 0, self.weights, 1.0).min()
 
-    def _with_residual(self, each: Callable[[Any], Array]) -> Array:
+    def _with_residual(self, residual: Array, each: Callable[[Any], Array]) -> Array:
         """The product of the rows that `each` gives for the leaves."""
         leaves: Any = self.leaves
         values, slopes = jax.jvp(lambda x: each(replace(leaves, shift=x)), (0.0,), (1.0,))
         values += jnp.where(jnp.abs(values) < 1e-70, 1e-70, 0.0)
         ratios = slopes / values
-        pairs = (ratios * jnp.tensordot(self.residual, ratios, 1)).sum(axis=0)
+        pairs = (ratios * jnp.tensordot(residual, ratios, 1)).sum(axis=0)
         return values.prod(axis=0) * (1 + pairs / 2)
 
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, loggamma
 
+_DEEPEST = 280.0  # scores stop at exp(300), which no scale must bring within reach
+
 
 class Scales(NamedTuple):
     """`count` values of log(S), from `first` on. A Gaussian copula has no `df`, and one value."""
@@ -26,7 +28,8 @@ class Scales(NamedTuple):
         if df is None:
             return Scales(None)
         held = lax.stop_gradient(df)
-        fall, spacing = depth / held, math.pi / jnp.sqrt(22 * (held + columns) + 200)
+        fall = jnp.minimum(depth / held, _DEEPEST)
+        spacing = math.pi / jnp.sqrt(22 * (held + columns) + 200)
         low = -fall - jnp.minimum(jnp.sqrt(fall), 0.5)
         high = jnp.log1p(2 * jnp.sqrt(fall) + 2 * fall) / 2
         return Scales(df, low, spacing, jnp.ceil((high - low) / spacing) + 1)
@@ -48,4 +51,5 @@ class Scales(NamedTuple):
         if self.df is None:
             return 0.0
         shape = (lax.stop_gradient(self.df) + columns) / 2
-        return 2 * jnp.exp(loggamma(shape + 1j * math.pi / self.spacing).real - gammaln(shape))
+        aliased = 2 * jnp.exp(loggamma(shape + 1j * math.pi / self.spacing).real - gammaln(shape))
+        return aliased + jnp.exp(lax.stop_gradient(self.at(jnp.zeros(()))[1]))

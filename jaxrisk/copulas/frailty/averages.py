@@ -86,8 +86,10 @@ class Average(NamedTuple):
         is_long = node.children.groups or size <= 256 or not on_a_cpu()
         longest = (512 if self.like.size <= 2**12 or not on_a_cpu() else 256) if is_long else 64
         span = power_of_two(_HELD_VALUES // self.like.size, longest, size)
-        cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1)) // self.cost
-        return span, power_of_two(cached, 32, span) if on_a_cpu() else span
+        cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1))
+        if on_a_cpu():
+            return span, power_of_two(cached // self.cost, 32, span)
+        return span, power_of_two(64 * cached // self.cost, span)
 
     def _spans_in_use(self, node: Mixture) -> Array:
         return jnp.arange(0, node.weights.shape[1], self._lengths(node)[0]) < node.count

@@ -95,7 +95,7 @@ class Nodes(eqx.Module):
             serves = lax.cond(in_any_member(serves), check, lambda: serves)
             return serves, jnp.where(serves, factor, 1.0)
 
-        return wider(lax.scan(widen, jnp.asarray(True), _THINNINGS)[1].max())
+        return wider(lax.scan(widen, jnp.asarray(True), jnp.asarray(_THINNINGS))[1].max())
 
     def log_values(self, index: Array) -> Array:
         """The nodes at these positions. The last one in use stands in for the others."""

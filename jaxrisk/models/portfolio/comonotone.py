@@ -57,7 +57,7 @@ class ComonotoneForm(GridForm, Costly):
 
         least = laws.excess.sum()
         missing = least + step * (laws.survival.sum() - survival.sum())
-        missing += 0.0 if drift is None else laws.drift.sum() - drift.sum()
+        missing += 0.0 if laws.drift is None else laws.drift.sum() - drifts.sum()
         excess = jnp.where((survival[-1] > 1e-13) & (missing > least), missing, least)
         total = Lattice(step, survival, excess, atoms, laws.exact.all(), drift)
         parts = lax.map(curve.rounded, probs * middles)

@@ -38,7 +38,7 @@ class LaidOut(eqx.Module):
 
     lines: Stacks[Loss]
     copula: Copula
-    kinds: Array | None
+    kinds: Any
     points: int | None = eqx.field(static=True)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:

@@ -54,3 +54,12 @@ def test_loadings_are_drawn_from_and_fitted():
 def test_bad_loadings_are_named(loadings, cause):
     with pytest.raises(ValueError, match=cause):
         rk.Gaussian.from_loadings(loadings)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [([[0.04, 0.01], [0.01, 0.09]], "covariance"), ([[1, 0.9], [0, 1]], "halves")],
+)
+def test_a_matrix_that_looks_like_a_mistake_warns(matrix, cause):
+    with pytest.warns(UserWarning, match=cause):
+        rk.nearest_correlation(matrix)

@@ -115,3 +115,11 @@ def test_too_few_states_warn():
     book = rk.Portfolio([rk.Binomial(5, 0.3)] * 2, rk.StudentT([[1, 0.999999], [0.999999, 1]], 2))
     with pytest.warns(rk.AccuracyWarning, match="did not settle"):
         rk.aggregate(book)
+
+
+@slow
+def test_a_t_copula_with_a_fraction_of_a_degree():
+    """It tends to an even mixture of the comonotone and the countermonotone copula."""
+    book = rk.Portfolio([rk.Lognormal(0, 1)] * 2, rk.StudentT(np.eye(2), 0.15))
+    half_and_half = ((np.e**2 - np.e) + (1 - np.e)) / 2
+    close(book.cov()[0, 1], half_and_half, 0.05)
