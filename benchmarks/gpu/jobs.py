@@ -22,6 +22,7 @@ MODELS: dict[str, tuple[Callable[[Any], rk.Model], Any]] = {
         lambda x: rk.Portfolio([rk.Pareto(3, x)] * 3, rk.StudentT(0.5 + 0.5 * np.eye(3), 5)),
         TABLE,
     ),
+    "Comonotone": (lambda x: rk.Portfolio([rk.Pareto(3, x)] * 3, rk.Comonotone(3)), None),
     "Collective": (
         lambda x: rk.Collective(rk.Poisson(2), rk.Pareto(3, x), rk.AMH(x), rk.Clayton(1)),
         CLAIMS,
@@ -51,5 +52,4 @@ def jobs_of(name: str) -> dict[str, Callable[[Any], Any]]:
         "simulate": lambda x: shares(rk.simulate(model(x), jax.random.key(0), 10**7)),
         "loglik": jax.grad(lambda x: rk.loglik(model(x), data)),
     }
-    absent = {"aggregate": name == "StudentT", "loglik": data is None}
-    return {job: function for job, function in jobs.items() if not absent.get(job)}
+    return {job: function for job, function in jobs.items() if job != "loglik" or data is not None}
