@@ -30,10 +30,13 @@ def main(command_line: list[str] | None = None) -> None:
     parser = parser_with_figure(__doc__, "dependence_matters")
     parser.add_argument("--tau", type=float, default=0.3)
     parser.add_argument("--level", type=float, default=0.995)
+    parser.add_argument("--rtol", type=float, default=1e-4)
     arguments = parser.parse_args(command_line)
     level, reports = arguments.level, {}
     for name, copula in copulas(arguments.tau).items():
-        losses = rk.aggregate(rk.Portfolio(LINES, copula), level=max(level, 0.999))
+        losses = rk.aggregate(
+            rk.Portfolio(LINES, copula), level=max(level, 0.999), rtol=arguments.rtol
+        )
         reports[name] = rk.report(losses, [rk.VaR(level), rk.TVaR(level)], standalone=True)
         print(f"\n{name}\n{reports[name]}")
     best, worst = rk.best_var(LINES, level), rk.worst_var(LINES, level)

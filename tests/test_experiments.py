@@ -62,7 +62,11 @@ def test_a_bad_table_is_named(tmp_path, capsys, text, message):
         (optimal_reinsurance, ["--steps", "5", "--costs", "0.1"], r"10% +\d,\d{3},\d{3}"),
         (bernoulli_extremes, [], r"250,001 extreme points: 500.0 to 1,000.0"),
         (nested_portfolio, [], r"Mean\(\) +7.5000 +0.5000"),
-        (dependence_matters, [], r"comonotone\n(.*\n){3}VaR\(0.995\) benefit +-?0.0"),
+        (
+            dependence_matters,
+            ["--rtol", "1e-3"],
+            r"comonotone\n(.*\n){3}VaR\(0.995\) benefit +-?0.0",
+        ),
         (large_simulation, ["--paths", "2e5"], r"tail mode\n.*\n100,000 paths.*\n200,000 paths"),
     ],
 )

@@ -4,6 +4,7 @@ import importlib
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,10 @@ def sorts_before(x: Any, y: Any) -> Any:
     return (x < y) | ((x == x) & (y != y))
 
 
+def _polynomial(x: Any, *coefficients: Any, unroll: int = 0) -> Any:
+    return reduce(lambda total, term: total * x + term, reversed(coefficients))
+
+
 def _lgamma(x: float) -> float:
     return math.inf if x > 1e305 or (x <= 0 and not x % 1) else math.lgamma(x)
 
@@ -136,6 +141,7 @@ TRANSCENDENTAL: dict[str, Callable[..., Any]] = {
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rem": _rem,
+    "polynomial": _polynomial,
 }
 
 SPECIAL: dict[str, Callable[..., Any]] = {

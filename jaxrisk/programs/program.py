@@ -5,6 +5,7 @@ So a program is compiled at once if one run is heavy, and otherwise when its run
 the cost of compiling. The two agree to rounding.
 """
 
+import copyreg
 import hashlib
 import logging
 import threading
@@ -13,6 +14,7 @@ from contextlib import contextmanager
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import jaxpr_as_fun
 
@@ -110,7 +112,7 @@ class Program:
             twin._executable = twin._executable or _compiled(lowered, mode)
             return twin._executable
         executable = _compiled(lowered, mode)
-        disk.write(self.name, lambda: serialize(executable))
+        disk.write(self.name, lambda: _serialized(executable))
         return executable
 
 
@@ -143,6 +145,22 @@ def _compiled(lowered: Any, mode: Mode) -> Any:
             if not (gone := [name for name in options if name in str(error)]):
                 raise
             del options[gone[0]]
+
+
+def _usual_layout() -> Any:
+    return getattr(jax.typeof(np.zeros(())), "layout", None)
+
+
+def _serialized(executable: Any) -> Any:
+    """JAX 0.12 would load a copy of its one default layout, and no result's type would match."""
+    if (layout := _usual_layout()) is None:
+        return serialize(executable)
+    with _lowering:
+        copyreg.pickle(type(layout), lambda _: (_usual_layout, ()))
+        try:
+            return serialize(executable)
+        finally:
+            del copyreg.dispatch_table[type(layout)]
 
 
 def _load(stored: tuple[bytes, Any, Any]) -> Any:

@@ -21,10 +21,11 @@ def tail_mean():
 
 
 SCRIPT = """
-import sys, jax, jaxrisk as rk
+import jax, numpy as np, jaxrisk as rk
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 losses = rk.aggregate(rk.Compound(rk.Poisson(3), rk.Exponential(1)), rk.Grid(2**-7, 2**13))
+assert jax.typeof(losses.grid.step) == jax.typeof(np.ones(()))
 print(repr(float(rk.TVaR(0.99)(losses))), bool(events))
 """
 
