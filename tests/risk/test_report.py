@@ -99,3 +99,13 @@ def test_standalone_figures_and_benefits():
     lines = [rk.Poisson(2), rk.Compound(rk.Poisson(1), rk.Discrete([3], [1]))]
     found = rk.report(rk.aggregate(rk.Portfolio(lines)).scaled(2), tail, standalone=True)
     close(found.standalone[0], [2 * tail(rk.Poisson(2)), 6 * tail(rk.Poisson(1))])
+
+
+@pytest.mark.slow
+def test_standalone_figures_of_a_net_and_its_treaty():
+    claims = rk.Compound(rk.Poisson(2), rk.Discrete([10], [1]))
+    losses, tail = rk.aggregate(rk.Reinsured(claims, [rk.Treaty(4, 3)])), rk.TVaR(0.9)
+    close(
+        rk.report(losses, tail, standalone=True).standalone[0],
+        tail(rk.Poisson(2)) * np.array([7, 3]),
+    )

@@ -66,7 +66,9 @@ class Census(NamedTuple):
         if 2 * len(kept) > len(lines):
             kept, kinds = range(len(lines)), None
         # NumPy stacks them with no program.
-        in_numpy = lambda x: np.asarray(x) if isinstance(x, Array) else x
+        in_numpy = lambda x: (
+            np.asarray(x) if isinstance(x, Array) and not isinstance(x, Tracer) else x
+        )
         return Census(
             Stacks.of(jax.tree.map(in_numpy, padded_alike([lines[i] for i in kept]))), kinds
         )

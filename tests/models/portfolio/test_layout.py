@@ -8,7 +8,7 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.checks import constant
-from tests.helpers import close, in_numpy, slope
+from tests.helpers import close, in_numpy, interpreted, slope
 
 pytestmark = pytest.mark.slow
 
@@ -74,3 +74,10 @@ def test_lines_with_slopes_are_no_twins():
 
     expected = slope(lambda p: by_recursion(np.array([p] + [0.2] * 23))[9:].sum(), 0.2)
     close(jax.jvp(sf, (0.2,), (1.0,))[1], expected, 1e-6)
+
+
+def test_known_twins_under_jit():
+    lines = [rk.Discrete([0, 1], [0.5, 0.5]), rk.Discrete([0, 1, 2], [0.5, 0.3, 0.2])] * 2
+    book = lambda theta: rk.Portfolio(lines, node(rk.Frank(theta), 4))
+    none = interpreted(lambda theta: rk.aggregate(book(theta), rk.Grid(1, 8)).cdf(0))(2.0)
+    close(none, book(2).copula.cdf([0.5] * 4), 1e-8)
