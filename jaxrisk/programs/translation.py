@@ -34,7 +34,7 @@ _HINTS = {  # parameters that do not change a result on one CPU
         "weak_type",
         "input_dtype",
     ),
-    *("indices_are_sorted", "unique_indices", "update_jaxpr", "update_consts"),
+    *("accuracy", "indices_are_sorted", "unique_indices", "update_jaxpr", "update_consts"),
 }
 
 

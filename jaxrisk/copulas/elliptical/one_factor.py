@@ -116,9 +116,7 @@ class FactorMixture(Mixture):
             precision, df, len(held), query.depth, room
         )
         # A pair's cdf moves by at most the change in arcsin(corr) / (2 pi).
-        before, after = (
-            jnp.arcsin(lax.top_k(jnp.abs(x), min(2, len(x)))[0].prod()) for x in (exact, held)
-        )
+        before, after = (jnp.arcsin(jnp.sort(jnp.abs(x))[-2:].prod()) for x in (exact, held))
         error += (before - after) / (2 * math.pi) * (len(held) > 1)
         rows, twins = Twins.among(columns, query.kinds, len(scores))
         if twins is not None:
