@@ -5,13 +5,14 @@ product, then eight of those, and so on. The work is in proportion to the points
 all, and not to their number times the grid's size.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.lattice.form import Lattice, Marked
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.programs.stage import stage
 
 _AT_ONCE = 8
 
@@ -38,7 +39,7 @@ def in_blocks(laws: Lattice, marks: Array | None, size: int) -> Lattice:
     return Lattice(first(laws.step), survival, excess, atoms, first(laws.exact), drift, marked)
 
 
-@stage
+@partial(jax.jit, static_argnums=1)  # as a stage, it would keep its callers from being compiled
 def _products(rows: Array, size: int) -> Array:
     """Products of the polynomials in `rows`, each with `size` coefficients."""
     degree = rows.shape[1] - 1

@@ -193,7 +193,8 @@ class Elliptical(Copula):
         )
 
     def _all_scores(self, query: Query) -> Array:
-        return lax.map(self._scores, query.levels)
+        are_few = query.levels.log_lower.shape[1] <= 1024
+        return self._scores(query.levels) if are_few else lax.map(self._scores, query.levels)
 
 
 class Gaussian(Elliptical):
