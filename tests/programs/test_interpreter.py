@@ -187,7 +187,13 @@ def test_the_cases_reach_every_operation():
 
     reached = {name for case in CASES.values() for name in operations(tape(*case))}
     of_some_versions = {"add_any", "empty", "empty2", "log2", "exp2", "stack", "unstack", "tile"}
-    assert not set(OPERATIONS) - reached - of_some_versions
+    assert not set(OPERATIONS) - reached - of_some_versions - {"polynomial"}
+
+
+def test_a_polynomial():
+    """JAX 0.12 has a primitive for it, with the constant term first."""
+    x, coefficients = np.linspace(-2, 2, 5), np.array([1.0, -3, 0.5])
+    close(OPERATIONS["polynomial"](x, *coefficients), 1 - 3 * x + x**2 / 2)
 
 
 def test_long_running_sums_keep_their_digits():
