@@ -1,5 +1,7 @@
 """Random models, built from every family, combinator and copula."""
 
+from functools import partial
+
 import numpy as np
 
 import jaxrisk as rk
@@ -104,10 +106,19 @@ class Builder:
             return lambda order: None
         if kind == 1:
             return lambda order: rk.Survival(flat(order))
+        if kind == 2 and self.random.uniform() < 0.6:
+            loadings = [x(-0.5, 0.9) for _ in range(size)]
+            build = self.one_of(
+                lambda: rk.Gaussian.from_loadings,
+                lambda: partial(rk.StudentT.from_loadings, df=x(3, 9)),
+            )
+            return lambda order: build([loadings[i] for i in np.argsort(order)])
         if kind == 2:
             corr = np.corrcoef(self.random.normal(size=(size, 8)))
             build = self.one_of(lambda: rk.Gaussian, lambda: lambda corr: rk.StudentT(corr, 5))
             return lambda order: build(corr[np.ix_(*[np.argsort(order)] * 2)])
+        if kind == 3 and self.random.uniform() < 0.6:
+            return lambda order: rk.Comonotone(size)
         if kind < 5 or size == 2:
             return flat
         if kind < 7:

@@ -61,7 +61,7 @@ def test_engines_orders_and_slopes_of_any_book(seed):
     tail, error = TAIL(simulated), 4.5 * rk.standard_error(TAIL, simulated) + 1e-9
     shares = rk.allocate(TAIL, simulated)
     close(simulated.mean(), book.mean(), 0, 4.5 * rk.standard_error(rk.Mean(), simulated))
-    if isinstance(book.copula, rk.Gaussian | rk.StudentT) and len(book.lines) > 2:
+    if type(book.copula) in (rk.Gaussian, rk.StudentT) and len(book.lines) > 2:  # a full matrix
         close(rk.allocate(TAIL, rk.simulate(backwards, KEY, 200_000))[::-1], shares, 0, 0.05 * tail)
         return
 
