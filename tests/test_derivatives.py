@@ -8,7 +8,7 @@ import pytest
 import jaxrisk as rk
 from jaxrisk.programs.stage import private_stage
 from tests.distributions.families import FAMILIES
-from tests.helpers import close, in_numpy, slope
+from tests.helpers import close, in_numpy, interpreted, slope
 
 Nested, Mixed = rk.Archimedean, rk.CompoundArchimedean
 slow = pytest.mark.slow
@@ -217,3 +217,20 @@ def test_a_term_of_zero_at_a_pole_of_the_density():
     close(run(jax.jacfwd(slopes(0), 0)), [1 / 2, 1 / 2])
     np.testing.assert_allclose(run(slopes(1)), [-1, np.nan])
     assert np.isnan(run(jax.jacfwd(slopes(1), 1))).all()
+
+
+@slow
+def test_the_moments_of_lines_under_a_copula():
+    def moments(x):
+        book = rk.Portfolio([rk.Gamma(2 + x, 1), rk.Poisson(2 + x)], Nested(rk.Gumbel(2), 2))
+        return book.var() + book.cgf(0.1)
+
+    both = interpreted(lambda x: jax.jvp(jax.grad(moments), (x,), (1.0,)))
+    close(both(0.5)[1], slope(lambda x: both(x)[0], 0.5, 0.02), 1e-3)
+
+
+@pytest.mark.parametrize("moment", [rk.Portfolio.var, lambda book: book.cgf(0.1)])
+def test_comonotone_moments_refuse_a_second_derivative(moment):
+    book = lambda x: rk.Portfolio([rk.Exponential(x), rk.Exponential(1)], rk.Comonotone(2))
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(lambda x: moment(book(x))), 2.0)

@@ -130,6 +130,11 @@ class Copula(Printable):
     def _is_comonotone(self) -> bool:
         return False
 
+    @property
+    def _is_symmetric(self) -> bool:
+        """Whether 1 - U has the same law."""
+        return False
+
     def _for_covariances(self, query: Query) -> Any:
         """Something with a mixture's `second_moments` and `error`, if it is not the mixture."""
         return None

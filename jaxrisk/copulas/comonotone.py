@@ -1,10 +1,11 @@
 """The copula under which all lines move together."""
 
-from collections.abc import Callable
 from typing import Any, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.generator import Tails
@@ -17,8 +18,12 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.special.logspace import Interval, LogTails, log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
+from jaxrisk.numerics.tracing import first_order_only
 
 _SPAN = 512
+_TIE = 1e-9  # levels this near, in their logits, count as equal
+# These sums are straight between the points where two levels cross, and bend only there.
+_KINKS = "the moments of comonotone lines have first derivatives only; take them from aggregate"
 
 
 @final
@@ -44,6 +49,10 @@ class Comonotone(Copula):
 
     @property
     def _is_comonotone(self) -> bool:
+        return True
+
+    @property
+    def _is_symmetric(self) -> bool:
         return True
 
     def _cdf(self, levels: LogTails) -> Array:
@@ -95,60 +104,63 @@ class _Ranks(eqx.Module):
         ranks = lax.dynamic_slice(self.ranks, (leaf, start), (1, count))
         return (ranks < states[:, None]).astype(float)
 
-    def at_levels(self, pick: Callable[[Array], Array]) -> "_Ranks":
-        return _Ranks(pick(self.ranks))
-
 
 @final
 class _Slices(Mixture):
     """Between two neighbouring levels of any columns, every column is constant.
 
     Its moments come straight from the `upper` tails, since a table of all the means would be large.
+    Continuous lines are cut at the same levels, and a slope there depends on which comes first. So
+    there are two `orders`, which break ties in opposite ways, each with its `widths`.
     """
 
     upper: Any = None
-    order: Any = None
+    orders: Any = None
+    widths: Any = None
 
     @staticmethod
     def of(levels: LogTails) -> "_Slices":
-        order = jnp.argsort(lax.cummax(lax.stop_gradient(levels.logit), 1).ravel(), stable=True)
-        ranks = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
-        lower, upper = levels.lower.ravel()[order], levels.upper.ravel()[order]
-        by_lower, by_upper = (
-            jnp.diff(lower, prepend=0.0, append=1.0),
-            -jnp.diff(upper, prepend=1.0, append=0.0),
-        )
-        weights = jnp.where(jnp.append(lower < 0.5, False), by_lower, by_upper)
-        weights, count = jnp.pad(weights, (0, -len(weights) % _SPAN)), 1.0 + (upper > 1e-20).sum()
-        leaves: Any = _Ranks(ranks.reshape(levels.upper.shape))
-        columns = jnp.arange(len(levels.upper))
-        flat = Stacks((), ()), jnp.zeros(())
-        return _Slices(
-            weights[None], count, columns, leaves, *flat, upper=levels.upper, order=order
-        )
+        logits, columns = lax.cummax(lax.stop_gradient(levels.logit), 1), len(levels.upper)
+
+        def in_order(lean: Array) -> tuple[Array, Array]:
+            leaning = logits + lean * np.linspace(0, 1, columns)[:, None]
+            order = jnp.argsort(leaning.ravel(), stable=True)
+            lower, upper = levels.lower.ravel()[order], levels.upper.ravel()[order]
+            by_lower = jnp.diff(lower, prepend=0.0, append=1.0)
+            by_upper = -jnp.diff(upper, prepend=1.0, append=0.0)
+            return order, jnp.where(jnp.append(lower < 0.5, False), by_lower, by_upper)
+
+        orders, widths = jax.vmap(in_order)(np.array([_TIE, -_TIE]))
+        ranks = jnp.zeros_like(orders[0]).at[orders[0]].set(jnp.arange(logits.size))
+        weights = jnp.pad(widths[:1], ((0, 0), (0, -widths.shape[1] % _SPAN)))
+        leaves: Any = _Ranks(ranks.reshape(logits.shape))
+        flat = jnp.arange(columns), leaves, Stacks((), ()), jnp.zeros(()), None
+        count = 1.0 + (levels.upper > 1e-20).sum()
+        return _Slices(weights, count, *flat, levels.upper, orders, widths)
 
     def for_means(self) -> Mixture:
         return self
 
     def mean_product(self, values: Array, bound: Array) -> Array:
         logs = log_of_chance(values, -745.0)
-        rises = jnp.diff(logs, append=logs[:, -1:]).ravel()[self.order]
-        weights = self.weights[0, : len(rises) + 1]
-        logs = logs[:, 0].sum() + sums_before(rises)
-        terms = jnp.exp(jnp.minimum(logs, 690))
-        return (weights @ terms)[None]
+        rises = jnp.diff(logs, append=logs[:, -1:]).ravel()[self.orders]
+        terms = jnp.exp(jnp.minimum(logs[:, 0].sum() + jax.vmap(sums_before)(rises), 690))
+        return (first_order_only(self.widths, _KINKS) * terms).sum()[None] / 2
 
     def second_moments(self, values: Array, heavy: Array) -> tuple[Array, Array]:
         """Each column's rises, times another's mean above the level of each."""
-        upper, rises = self.upper[:, :-1], jnp.diff(values)
+        levels = first_order_only(self.upper, _KINKS)
+        upper, rises = levels[:, :-1], jnp.diff(values)
 
         def with_column(column: tuple[Array, Array]) -> tuple[Array, Array]:
             own, tails = column
             probs = -jnp.diff(tails, prepend=1.0)
-            cell = jnp.minimum(count_above(lax.stop_gradient(tails), upper), len(own) - 1)
+            leaning = upper * np.array([1 + _TIE, 1 - _TIE])[:, None, None]
+            cell = jnp.minimum(count_above(lax.stop_gradient(tails), leaning), len(own) - 1)
             above = sums_from(probs * own)[cell + 1] + (upper - tails[cell]) * own[cell]
+            above = above.mean(axis=0)
             far = jnp.where(upper < 1e-100, rises * above, 0.0).sum(axis=1)
             return values[:, 0] * (probs @ own) + (rises * above).sum(axis=1), far
 
-        moments, far = lax.map(with_column, (values, self.upper))
+        moments, far = lax.map(with_column, (values, levels))
         return (moments + moments.T) / 2, heavy * jnp.abs(far)

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
-from jaxrisk.copulas.elliptical.families import Elliptical
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.numerics.labels import Labels
 from jaxrisk.numerics.random.streams import Stream
@@ -46,7 +45,7 @@ class Survival(Copula):
         return self.copula.names
 
     def _cdf(self, levels: LogTails) -> Array:
-        if isinstance(self.copula, Elliptical):
+        if self._is_symmetric:
             return self.copula._cdf(levels)
         if self.dimension > _MOST_CORNERS:
             raise ValueError(
@@ -92,15 +91,19 @@ class Survival(Copula):
     def _is_comonotone(self) -> bool:
         return self.copula._is_comonotone
 
+    @property
+    def _is_symmetric(self) -> bool:
+        return self.copula._is_symmetric
+
     def _for_covariances(self, query: Query) -> Any:
         return self.copula._for_covariances(query)
 
     def _depth_of_moments(self, tail_index: Array) -> Array:
-        own = self.copula if isinstance(self.copula, Elliptical) else super()
+        own = self.copula if self._is_symmetric else super()
         return own._depth_of_moments(tail_index)
 
     def _has_infinite_products(self, tail_indices: Array) -> Array:
-        own = self.copula if isinstance(self.copula, Elliptical) else super()
+        own = self.copula if self._is_symmetric else super()
         return own._has_infinite_products(tail_indices)
 
     def _ties_tails(self, upper: bool) -> Array:

@@ -71,13 +71,16 @@ def on_given_grid(
             f"method='recursion' takes a grid size of at most {MAX_RECURSION_SIZE:,}, "
             f"got {grid.size:,}; use method='fft'"
         )
-    arguments = model._laid_out(grid.step, grid.size), grid.step, grid.size, grid.rule, method
-    if choice is None:
-        table = _on_a_users_grid(*arguments)
-    elif choice.table and method == "fft" and is_concrete(model):  # the search takes no derivatives
+    # The search takes no derivatives.
+    if choice and choice.table and method == "fft" and is_concrete(model):
         table = choice.table
     else:
-        table = tabulate(*arguments, is_whole=choice.is_whole)
+        arguments = model._laid_out(grid.step, grid.size), grid.step, grid.size, grid.rule, method
+        table = (
+            tabulate(*arguments, is_whole=choice.is_whole)
+            if choice
+            else _on_a_users_grid(*arguments)
+        )
     error = None if table.quadrature_error is None else known(table.quadrature_error)
     if error is not None and error > _QUADRATURE_TOLERANCE:
         warn(

@@ -26,7 +26,7 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import drift_of, tangent_only
+from jaxrisk.numerics.tracing import clip_value, drift_of, tangent_only
 from jaxrisk.programs.stage import stage
 
 Rule = Literal["mean", "round", "upper", "lower"]
@@ -204,4 +204,4 @@ def _cell_averages(split: Split, step: Array, cells: int) -> Array:
     )
     average = area * (1 / step)
     # Holding the average between the cell's ends stops rounding from making a mass negative.
-    return lax.stop_gradient(jnp.clip(average, right.sf, left.sf)) + tangent_only(average)
+    return clip_value(average, right.sf, left.sf)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,14 @@ from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
 from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs.stage import stage
+
+
+class OwnLines(NamedTuple):
+    """Each line as a loss of its own, in the given `unit`, and the `level` that they must serve."""
+
+    lines: Sequence[Loss] | None
+    unit: Any = 1
+    level: Any = 0.999
 
 
 class Losses(Table):
@@ -134,9 +142,9 @@ class Losses(Table):
         """If there is one, the figures are to be shown with their standard errors."""
         return None
 
-    def _each_line(self) -> Sequence[Loss] | None:
-        """Each line as a loss of its own, if this table or its model has that."""
-        return None
+    def _each_line(self) -> OwnLines:
+        """The lines are None unless this table or its model has them apart."""
+        return OwnLines(None)
 
     def _is_simulated(self) -> bool:
         return self._simulated_model() is not None

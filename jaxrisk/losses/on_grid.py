@@ -1,6 +1,6 @@
 """The table of the exact engine, and what it knows of its own limits."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, final
 
@@ -16,7 +16,7 @@ from jaxrisk.lattice.discretization import ON_GRID
 from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.grid_error import doubling_error
 from jaxrisk.lattice.tabulate import GridTable, tabulate
-from jaxrisk.losses.base import Losses, scaled_rows
+from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
@@ -109,8 +109,8 @@ class GridLosses(Losses, WithDensity):
                 "the atoms of the totals that include it; round the amounts to a common step"
             )
 
-    def _each_line(self) -> Sequence[Loss] | None:
-        return self.total.model._each_line()
+    def _each_line(self) -> OwnLines:
+        return OwnLines(self.total.model._each_line(), self.unit, self.level)
 
     def _rows(self) -> Rows:
         return self.table.rows

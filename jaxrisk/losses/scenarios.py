@@ -1,6 +1,6 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, final
 
@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss, Printable, Reading
+from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.tables.base import merge_ties
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.losses.base import of_scenarios, scaled_rows
+from jaxrisk.losses.base import OwnLines, of_scenarios, scaled_rows
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
 from jaxrisk.models.events.events import Events
@@ -92,10 +92,10 @@ class ScenarioLosses(SampledLosses):
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
 
-    def _each_line(self) -> Sequence[Loss]:
-        amounts, chances = self.tied or (self.line_parts / self.probs[:, None], self.probs)
+    def _each_line(self) -> OwnLines:
+        amounts, chances = self._scenarios()
         weights = None if self.squares is None else chances
-        return [ScenarioLosses.of(column, weights) for column in np.asarray(amounts).T]
+        return OwnLines([ScenarioLosses.of(column, weights) for column in np.asarray(amounts).T])
 
     def _parts(self) -> Array:
         return self.line_parts
@@ -127,12 +127,15 @@ class ScenarioLosses(SampledLosses):
         )
 
     def _with_lines(self) -> Events:
+        return Events.of(*self._scenarios(), self.names)
+
+    def _scenarios(self) -> tuple[Array, Array]:
+        """Their amounts by line, and their chances."""
         if self.tied is None and self.line_squares is not None:
             raise ValueError(
                 "these losses were saved without their tied scenarios; build them again"
             )
-        amounts, probs = self.tied or (_each(self.line_parts, self.probs), self.probs)
-        return Events.of(amounts, probs, self.names)
+        return self.tied or (_each(self.line_parts, self.probs), self.probs)
 
     def _has_gains(self) -> bool:
         return (values := known(self.values)) is not None and bool(values[0] < 0)

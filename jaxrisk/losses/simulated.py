@@ -1,6 +1,6 @@
 """The table of the Monte Carlo engine, and what it knows of its own limits."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import DistortionFunction
-from jaxrisk.distributions.loss import Loss, Printable, Reading
+from jaxrisk.distributions.loss import Printable, Reading
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.losses.base import Losses, scaled_rows
+from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model
@@ -140,8 +140,8 @@ class SimulatedLosses(SampledLosses):
     def _simulated_model(self) -> Model:
         return self.model
 
-    def _each_line(self) -> Sequence[Loss] | None:
-        return self.model._each_line()
+    def _each_line(self) -> OwnLines:
+        return OwnLines(self.model._each_line(), self.unit)
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)

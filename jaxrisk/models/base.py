@@ -88,7 +88,7 @@ class Model(Loss):
 
     def _each_line(self) -> Sequence[Loss] | None:
         """Each line as a loss of its own, if it has that form."""
-        return [self] if len(self.lines) == 1 else None
+        return None
 
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))

@@ -46,9 +46,12 @@ class Cells(NamedTuple):
         probs = -jnp.diff(sf, prepend=1.0, append=0.0)
         # Far down the lower tail these differences have no digits left, and the cell's ends serve.
         probs = jnp.where(probs > 1e-12 * jnp.append(1.0, sf), probs, 0.0)
-        # A quotient's derivative squares its divisor, which far up the tail would underflow.
-        moving = ratio(amounts, jnp.where(probs > 1e-140, probs, 0.0))
-        means = lax.stop_gradient(ratio(amounts, probs))
+        # A quotient's derivatives raise its divisor to powers, which far up the tail underflow.
+        scale = lax.stop_gradient(ratio(1.0, jnp.where(probs > 1e-140, probs, 0.0)))
+        moving, means = (
+            ratio(scale * amounts, scale * probs),
+            lax.stop_gradient(ratio(amounts, probs)),
+        )
         within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
         levels = LogTails.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
         return Cells(levels, lax.stop_gradient(within) + tangent_only(moving))

@@ -48,6 +48,11 @@ def tangent_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
+def clip_value(x: Array, low: Any, high: Any) -> Array:
+    """For bounds that only rounding can pass: the derivative stays that of `x`."""
+    return lax.stop_gradient(jnp.clip(x, low, high)) + tangent_only(x)
+
+
 def nan_where(bad: Any, x: Array) -> Array:
     """NaN where `bad`. It multiplies, since a `where` would leave a gradient of zero."""
     return x * jnp.where(bad, jnp.nan, 1.0)

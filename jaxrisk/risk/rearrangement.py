@@ -37,6 +37,7 @@ _WISHED, _TOLERATED = 5e-4, 2e-2  # the gap between the two ends, relative to th
 _SETTLED = 5e-5  # the gain, in a pass over the columns, at which the passes end
 _FEW_ATOMS = 64
 _MOST_OUTCOMES = 2**15  # for a linear programme
+_INFEASIBLE = 2  # its status
 
 
 def worst_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
@@ -160,8 +161,14 @@ def _among_atoms(columns: list[np.ndarray], ranks: list[np.ndarray]) -> tuple[fl
     def is_out_of_reach(least: float) -> bool:
         """Whether no law on the outcomes that have this sum or more has the lines' chances."""
         allowed = uses[:, sums >= least]
-        return not linprog(0 * allowed[0], A_eq=allowed, b_eq=np.concatenate(counts)).success
+        found = linprog(0 * allowed[0], A_eq=allowed, b_eq=np.concatenate(counts))
+        if not found.success and found.status != _INFEASIBLE:
+            raise FloatingPointError(found.message)
+        return not found.success
 
     better = np.unique(sums[(sums > reached) & (sums <= ceiling)]).tolist()
-    best = [reached, *better][bisect_left(better, True, key=is_out_of_reach)]
+    try:
+        best = [reached, *better][bisect_left(better, True, key=is_out_of_reach)]
+    except FloatingPointError:  # the solver gave no verdict, so only the bounds are sure
+        return reached, better[-1]
     return best, best

@@ -152,15 +152,14 @@ def report(
 def _standalone(measures: list[AnyMeasure], losses: Losses, totals: np.ndarray) -> np.ndarray:
     if len(losses.lines) == 1:
         return totals[:, None]
-    if (lines := losses._each_line()) is None:
+    lines, unit, level = losses._each_line()
+    if lines is None:
         raise ValueError(
             "stand-alone figures need a Portfolio, a Reinsured or scenarios, with no terms on "
             "their total; report Losses.from_sample(model.sample(key, n))"
         )
-    levels = [float(x.level) for x in measures if isinstance(x, VaR | TVaR)]
-    level, unit = (
-        max(float(getattr(losses, "level", 0.999)), *levels, 0),
-        getattr(losses, "unit", 1),
+    level = max(
+        float(x) for x in [level, *(x.level for x in measures if isinstance(x, VaR | TVaR))]
     )
 
     def figures(line: Any) -> list[Any]:

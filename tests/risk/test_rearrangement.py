@@ -46,3 +46,15 @@ def test_in_the_worst_case_many_loans_default_in_equal_numbers():
 def test_bad_input_is_named(lines, level, cause):
     with pytest.raises(ValueError, match=cause):
         rk.worst_var(lines, level)
+
+
+def test_a_solver_that_gives_up_leaves_sure_bounds(monkeypatch):
+    random = np.random.default_rng(0)
+    values, probs = random.integers(0, 12, (4, 4)), random.dirichlet([2] * 4, 4)
+    lines = list(map(rk.Discrete, values, probs))
+    exact, _ = rk.worst_var(lines, 0.3)
+    stuck = optimize.OptimizeResult(success=False, status=4, message="numerical difficulties")
+    monkeypatch.setattr(optimize, "linprog", lambda *_, **__: stuck)
+    with pytest.warns(rk.AccuracyWarning, match="apart"):
+        low, high = rk.worst_var(lines, 0.3)
+    assert low <= exact <= high

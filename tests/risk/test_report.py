@@ -96,6 +96,8 @@ def test_standalone_figures_and_benefits():
     table = rk.report(rk.Losses.from_sample(years), rk.TVaR(0.75), standalone=True).to_pandas()
     close(table, [[10, 8, 2], [13, 8, 5], [3, 0, 3]])
     assert list(table.index) == ["TVaR(0.75)", "TVaR(0.75) alone", "TVaR(0.75) benefit"]
+    weighted = rk.Losses.from_sample(years, weights=[0, 1, 2, 1])
+    close(rk.report(weighted, rk.TVaR(0.5), standalone=True).standalone, [[1, 3]])
     lines = [rk.Poisson(2), rk.Compound(rk.Poisson(1), rk.Discrete([3], [1]))]
     found = rk.report(rk.aggregate(rk.Portfolio(lines)).scaled(2), tail, standalone=True)
     close(found.standalone[0], [2 * tail(rk.Poisson(2)), 6 * tail(rk.Poisson(1))])

@@ -31,11 +31,15 @@ def _as_square(name: str, x: Numbers) -> Array:
     return corr
 
 
+def _tidied(matrix: np.ndarray) -> np.ndarray:
+    return np.where(np.eye(len(matrix)), 1.0, (matrix + matrix.T) / 2)
+
+
 def as_correlation(name: str, x: Numbers) -> Array:
     corr = _as_square(name, x)
     if isinstance(given := as_floats(name, x), np.ndarray):
         # What is only the rounding of a matrix that was computed in float32 is taken out.
-        tidy = np.where(np.eye(len(given)), 1.0, (given + given.T) / 2)
+        tidy = _tidied(given)
         corr = constant(tidy) if np.abs(tidy - given).max() < FLOAT32_ROUNDING else corr
     strays = (jnp.abs(corr - corr.T) > 1e-10) | (jnp.abs(corr - 1) * np.eye(len(corr)) > 1e-10)
     if (seen := known(corr)) is None:
@@ -79,7 +83,7 @@ def nearest_correlation(matrix: Numbers) -> Any:
         warn("the matrix's diagonal is far from 1; scale a covariance matrix first", stacklevel=2)
     if np.abs(given - given.T).max() > _SLIP:
         warn("the matrix is far from symmetric, so its two halves are averaged", stacklevel=2)
-    found = np.where(np.eye(len(given)), 1.0, (given + given.T) / 2)
+    found = _tidied(given)
     if np.linalg.eigvalsh(found)[0] < _LEAST_EIGENVALUE / 2:
         floor = _LEAST_EIGENVALUE * np.eye(len(found))
 
@@ -94,8 +98,7 @@ def nearest_correlation(matrix: Numbers) -> Any:
         options = {"ftol": 0.0, "gtol": 1e-10}
         y = minimize(dual, np.zeros(len(found)), jac=True, method="L-BFGS-B", options=options).x
         found = positive_part(y) + floor
-        found = (found + found.T) / (2 * np.sqrt(np.outer(np.diag(found), np.diag(found))))
-        np.fill_diagonal(found, 1.0)
+        found = _tidied(found / np.sqrt(np.outer(np.diag(found), np.diag(found))))
     if hasattr(frame, "iloc"):
         return type(frame)(found, frame.index, frame.columns)
     return constant(found)

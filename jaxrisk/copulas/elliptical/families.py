@@ -150,6 +150,10 @@ class Elliptical(Copula):
     def _df(self) -> Array | None:
         return None
 
+    @property
+    def _is_symmetric(self) -> bool:
+        return True
+
     def _examined(self) -> Self:
         if self.dimension <= 2 or (seen := known(self.corr)) is None or seen.ndim != 2:
             return self
@@ -293,7 +297,7 @@ class StudentT(Elliptical):
         return jnp.sqrt(square / jnp.maximum(2 * variates.gamma(stream, n, shape / 2), 1e-280))
 
     def _scale_rule(self) -> Callable[[Array], tuple[Any, LogTails, Any]]:
-        points, weights = genz.cube_rule(self.dimension)
+        points, weights = genz.cube_rule(self.dimension, 160)  # a low df spreads the scale widely
         logits, index = np.unique(points.logit[0], return_inverse=True)
         level = LogTails.of_logit(jnp.asarray(logits))
         squares = 2 * jnp.maximum(gamma_quantile(self.df / 2, level.lower, level.upper), 1e-300)

@@ -25,17 +25,25 @@ _FARTHEST = 1e7  # in standard deviations
 
 
 @cache
-def cube_rule(dimension: int) -> tuple[LogTails, np.ndarray]:
-    """Points of the unit cube, a column each, and the logs of their weights."""
+def cube_rule(dimension: int, first: int = 80) -> tuple[LogTails, np.ndarray]:
+    """Points of the unit cube, a column each, and the logs of their weights.
+
+    A square has `first` points along its first side.
+    """
     if dimension > 2:
         from scipy.stats import qmc  # it takes half a second to import
 
         lower = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random(2**14).T + 2.0**-31
         upper, weights = 1 - lower, np.full(2**14, 2.0**-14)
     else:
-        lower, upper, weights = unit_rule(160 if dimension < 2 else 80)
-        index = np.indices([len(lower)] * dimension).reshape(dimension, len(lower) ** dimension)
-        lower, upper, weights = lower[index], upper[index], weights[index].prod(axis=0)
+        sides = [unit_rule(count) for count in ([], [160], [first, 80])[dimension]]
+        lower, upper, weights = (
+            np.reshape(np.meshgrid(*(side[i] for side in sides), indexing="ij"), (dimension, -1))
+            if sides
+            else np.ones((0, 1))
+            for i in range(3)
+        )
+        weights = weights.prod(axis=0)
     logs: Any = np.log(lower), np.log(upper)
     return LogTails(*logs), np.log(weights)
 

@@ -19,17 +19,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.elliptical.scales import Scales
-from jaxrisk.copulas.frailty.leaves import Given
+from jaxrisk.copulas.frailty.leaves import Given, read_survival, room_for
 from jaxrisk.copulas.frailty.mixture import Mixture, Query, Term
 from jaxrisk.copulas.frailty.twins import Twins
-from jaxrisk.numerics.loops.masking import map_needed
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.programs.stage import stage
 
 _SPACING = 0.9  # times the posterior's standard deviation, for an error of 5e-11
 _STRONGEST = 1 - 1e-6  # a stronger loading would need more states than there is room for
-_BLOCK = 32
 _KEPT_VALUES = 2**25
 
 
@@ -71,7 +69,7 @@ class FactorLeaves(eqx.Module):
         return values[:, :1] + jnp.pad(sums, ((0, 0), (0, size - sums.shape[1])))
 
     def for_means(self) -> "FactorLeaves":
-        size = 2 ** max(6, math.ceil(math.log2(max(1.0, float(self.count)))))
+        size = room_for(float(self.count))
         if size * self.scores.size > _KEPT_VALUES:
             return self
         return replace(self, table=_each_leaf(self, size, None))
@@ -82,13 +80,9 @@ def _each_leaf(leaves: FactorLeaves, size: int, rises: Array | None) -> Array:
     """The survival at all but the last level in `size` states, or its product with `rises`."""
 
     def of_leaf(leaf: Array) -> Array:
-        def of_block(block: Array) -> Array:
-            states = _BLOCK * block + jnp.arange(_BLOCK)
-            survival = leaves.survival(states, leaf, 0, leaves.scores.shape[1] - 1)
-            return survival if rises is None else survival @ rises[leaf]
-
-        blocks = map_needed(of_block, jnp.arange(0, size, _BLOCK) < leaves.count)
-        return blocks.reshape(size, *blocks.shape[2:])
+        read = lambda survival: survival if rises is None else survival @ rises[leaf]
+        needed = jnp.arange(size) < leaves.count
+        return read_survival(leaves, leaf, leaves.scores.shape[1] - 1, needed, read)
 
     return lax.map(of_leaf, jnp.arange(len(leaves.scores)))
 

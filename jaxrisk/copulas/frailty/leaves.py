@@ -1,5 +1,6 @@
 """The leaves of one node of a mixture: their laws, and their means, in each of its states."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -15,8 +16,10 @@ from jaxrisk.numerics.special.logspace import bounded_exp
 from jaxrisk.programs.stage import stage
 
 _BLOCK = 64
+_FEW = 32  # states whose survival is held at once
 _STENCIL = np.arange(-4, 6)
 _SURE = 7.0  # the log of a V t at which exp(-V t) is zero
+_ONLY_ONE = math.log(18)  # the log of a t at which V = 2 has 1e-8 of the weight of V = 1
 
 
 class Leaves(Protocol):
@@ -33,6 +36,18 @@ class Leaves(Protocol):
     def for_means(self) -> "Leaves":
         """With whatever many calls of `means` can share. The arrays must be known."""
         ...
+
+
+def room_for(count: float) -> int:
+    """For that many states: a power of two, so that few programs are compiled."""
+    return 2 ** math.ceil(math.log2(max(count, _BLOCK)))
+
+
+def read_survival(leaves: Leaves, leaf: Array, levels: int, needed: Array, read: Callable) -> Array:
+    """`read` of a leaf's survival at its first `levels`, in the states that are `needed`."""
+    of_block = lambda i: read(leaves.survival(_FEW * i + jnp.arange(_FEW), leaf, 0, levels))
+    blocks = map_needed(of_block, needed[::_FEW])
+    return blocks.reshape(len(needed), *blocks.shape[2:])
 
 
 class Given(NamedTuple):
@@ -53,6 +68,7 @@ class FrailtyLeaves(eqx.Module):
     nodes: Nodes
     log_t: Array
     turned: Array | None
+    is_whole: bool = eqx.field(static=True, default=False)
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
@@ -66,7 +82,7 @@ class FrailtyLeaves(eqx.Module):
 
     def picked(self, leaves: np.ndarray) -> "FrailtyLeaves":
         turned = None if self.turned is None else self.turned[leaves]
-        return FrailtyLeaves(self.nodes, self.log_t[leaves], turned)
+        return replace(self, log_t=self.log_t[leaves], turned=turned)
 
     def for_means(self) -> "FrailtyLeaves":
         return self
@@ -81,11 +97,16 @@ class FrailtyLeaves(eqx.Module):
         """
         step, points = self.nodes.spacing / 2, 2 * (size + self.nodes.taps)
         turned = jnp.zeros(len(values), bool) if self.turned is None else self.turned
-        places = (_SURE - self.nodes.first - self.log_t[:, : values.shape[1] - 1]) / step
+        log_t, rises = self.log_t[:, : values.shape[1] - 1], jnp.diff(values)
+        if self.is_whole and self.turned is not None:
+            # Far out only V = 1 counts. The nodes below it would make that tail far too heavy.
+            nearer = jnp.where(turned[:, None], jnp.minimum(log_t, _ONLY_ONE), log_t)
+            log_t, rises = nearer, rises * jnp.exp(bounded_exp(nearer) - bounded_exp(log_t))
+        places = (_SURE - self.nodes.first - log_t) / step
         inside = jnp.clip(places, 0, points - len(_STENCIL))
         # Past the mesh V t is tiny in every state, so 1 - exp(-V t) is in proportion to t.
         beyond = jnp.where((places > inside) & ~turned[:, None], places - inside, 0.0)
-        rises = jnp.diff(values) * jnp.exp(-step * beyond)
+        rises *= jnp.exp(-step * beyond)
         spread = lax.map(lambda leaf: _spread(*leaf, points=points), (inside, rises))
 
         # Each block of states meets the same matrix, with the mesh shifted along.

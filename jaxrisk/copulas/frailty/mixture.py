@@ -1,6 +1,5 @@
 """A copula as a finite tree of mixtures, in each state of which the leaves are independent."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.frailty.leaves import Given, Leaves
+from jaxrisk.copulas.frailty.leaves import Given, Leaves, room_for
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -72,7 +71,7 @@ class Mixture(eqx.Module):
         """Without most of the room for states that are not in use, if their number is known."""
         if not is_concrete(self) or self.count.ndim:
             return self
-        room = 2 ** max(6, math.ceil(math.log2(self._most_states())))
+        room = room_for(self._most_states())
         return self._with_room(room) if room < self.weights.shape[-1] else self
 
     def _most_states(self) -> float:

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.generator import Sliced
-from jaxrisk.copulas.frailty.leaves import Leaves
+from jaxrisk.copulas.frailty.leaves import Leaves, read_survival
 from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.loops.masking import in_any_member, map_needed
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.stage import stage
@@ -96,9 +96,7 @@ class _Slices(eqx.Module):
     def _of_second(self, read: Callable[[Array], Array]) -> Array:
         """`read` of the second's survival at all but its last level, a few slices at a time."""
         leaf, count = jnp.ones((), int), self.levels.log_lower.shape[1] - 1
-        of_block = lambda i: read(self.survival(32 * i + jnp.arange(32), leaf, 0, count))
-        blocks = map_needed(of_block, self.ends[:-1:32] < self.ends[-1])
-        return blocks.reshape(_SLICES, *blocks.shape[2:])
+        return read_survival(self, leaf, count, self.ends[:-1] < self.ends[-1], read)
 
 
 class _Either(eqx.Module):

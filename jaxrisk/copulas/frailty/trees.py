@@ -95,7 +95,8 @@ def _at_levels(
 ) -> Mixture:
     rows, twins = Twins.among(node.columns, kinds, len(levels.log_lower))
     log_t = _log_inverse(node.law, levels.at(rows))
-    leaves = FrailtyLeaves(rule.nodes, log_t, None if turned is None else turned[rows])
+    flips = None if turned is None else turned[rows]
+    leaves = FrailtyLeaves(rule.nodes, log_t, flips, node.edge.whole)
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned, kinds))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)

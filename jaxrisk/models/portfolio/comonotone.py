@@ -19,7 +19,7 @@ from jaxrisk.lattice.form import Costly, GridForm, Lattice, Marked, Reader
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import drift_of, tangent_only
+from jaxrisk.numerics.tracing import clip_value, drift_of, tangent_only
 
 _NEAR_ZERO = 1e-9  # where the first cell's spread mass goes, which keeps its mean
 
@@ -42,10 +42,7 @@ class ComonotoneForm(GridForm, Costly):
         curve = _Curve.of(amounts.sum(axis=0), size)
 
         before, after = curve.at(upper, "left"), curve.at(upper, "right")
-        survival = curve.cell_averages(upper)
-        survival = lax.stop_gradient(jnp.clip(survival, before[1:], after[:-1])) + tangent_only(
-            survival
-        )
+        survival = clip_value(curve.cell_averages(upper), before[1:], after[:-1])
         atoms = (before.at[0].set(1.0) - after)[: laws.atoms.shape[1]]
         probs, middles = -jnp.diff(upper), (amounts[:, 1:] + amounts[:, :-1]) / 2
         drifts = jnp.zeros_like(laws.survival)

@@ -67,7 +67,7 @@ def joined_form(
     overflow = lambda lines: lax.stop_gradient(levels.at(np.s_[:, place(lines)]).logit).max()
     mixture = copula._mixture(Query(levels, DEPTH, kinds=kinds, overflow=overflow))
     form = (
-        _ShortLinesForm(laws, mixture, kinds, size) if points else _JoinedForm(laws, mixture, kinds)
+        _ShortLinesForm(laws, mixture, None, size) if points else _JoinedForm(laws, mixture, kinds)
     )
     return Approximate(form, jnp.maximum(mixture.error, errors.max()))
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import quad
 
 import jaxrisk as rk
 from tests.copulas.archimedean.test_sampling import follows_its_law
@@ -72,3 +73,20 @@ def test_simulation_under_a_t_copula_in_both_modes():
 def test_the_cdf_of_a_t_with_few_degrees_is_zero_on_the_edge():
     found = rk.StudentT([[1, -0.5], [-0.5, 1]], 1).cdf([[0, 0], [0, 0.3], [1e-100, 0.3]])
     close(found, [0, 0, 1e-100 * stats.t(2).cdf(-0.5 * (2 / 0.75) ** 0.5)], 1e-8)
+
+
+def test_the_cdf_of_a_t_with_one_degree_against_its_conditional_law():
+    df = 1
+
+    def given(level, y):
+        x = stats.t(df).ppf(level)
+        return stats.t(df + 1).cdf((y + x / 2) / np.sqrt(0.75 * (df + x * x) / (df + 1)))
+
+    points = [(0.999, 0.4), (0.98, 0.98), (0.9, 0.97)]
+    expected = [quad(given, 0, u, stats.t(df).ppf(v), epsabs=1e-12)[0] for u, v in points]
+    close(rk.StudentT([[1, -0.5], [-0.5, 1]], df).cdf(points), expected, 1e-8)
+
+
+def test_turning_a_symmetric_copula_over_changes_nothing():
+    point = np.linspace(0.6, 0.9, 20)
+    close(rk.Survival(rk.Survival(rk.Comonotone(20))).cdf(point), 0.6)

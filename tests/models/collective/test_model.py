@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
 from tests.copulas import definitions
-from tests.helpers import KEY, close, in_numpy, slope
+from tests.helpers import KEY, close, interpreted, slope
 
 slow = pytest.mark.slow
 CLAIM = rk.Exponential(0.01)
@@ -139,6 +138,5 @@ def test_claims_from_tables(frame):
 def test_the_slope_of_a_total_in_a_light_tailed_claims_shape():
     model = lambda shape: rk.Collective(rk.Poisson(1.7), rk.Gamma(shape, 0.5), rk.Frank(4))
     figure = lambda shape: rk.aggregate(model(shape), rk.Grid(0.25, 512)).stop_loss(20)
-    with in_numpy():
-        both = private_stage(jax.value_and_grad(figure))
-        close(both(4.7)[1], slope(lambda shape: both(shape)[0], 4.7), 1e-6)
+    both = interpreted(jax.value_and_grad(figure))
+    close(both(4.7)[1], slope(lambda shape: both(shape)[0], 4.7), 1e-6)

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
-from tests.helpers import KEY, close, in_numpy, slope
+from tests.helpers import KEY, close, interpreted, slope
 
 TAIL, LEVELS = rk.TVaR(0.99), np.array([0.5, 0.9, 0.999])
 LINES = {
@@ -61,8 +60,7 @@ def test_slopes_of_the_shares():
 
     tail, grid = rk.TVaR(0.9), rk.Grid(1 / 256, 2**14)
     shares = lambda x: rk.allocate(tail, rk.aggregate(together(lines(x)), grid))
-    with in_numpy():
-        found = private_stage(jax.jacrev(shares))(3.3)
+    found = interpreted(jax.jacrev(shares))(3.3)
     close(found, slope(lambda x: [tail(line) for line in lines(x)], 3.3), 0, 0.005)
 
 
@@ -74,3 +72,9 @@ def test_it_has_no_density():
 def test_it_is_saved(tmp_path):
     rk.save(rk.Comonotone(3), tmp_path / "copula")
     assert rk.load(tmp_path / "copula") == rk.Comonotone(3)
+
+
+def test_the_slope_of_the_cgf_where_the_lines_have_the_same_levels():
+    """Comonotone exponentials add up to an exponential."""
+    cgf = lambda x: together([rk.Exponential(x), rk.Exponential(1)]).cgf(0.5)
+    close(interpreted(jax.grad(cgf))(2.0), -0.5 / 4 / (1 - 0.5 * 1.5), 1e-4)

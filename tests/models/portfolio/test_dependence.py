@@ -49,7 +49,7 @@ FLAT = {
         rk.Gaussian(np.eye(3)),
         rk.Gaussian(rk.Gaussian.from_loadings([0.3, -0.9, 0.5]).corr),
     ],
-    "t": [rk.StudentT([[1, r], [r, 1]], df) for r, df in ((-0.5, 2), (0.8, 4.5), (0, 300))],
+    "t": [rk.StudentT([[1, r], [r, 1]], df) for r, df in ((-0.5, 1), (0.8, 4.5), (0, 300))],
     "comonotone": [rk.Comonotone(3)],
 }
 
@@ -228,3 +228,15 @@ def test_a_pair_whose_columns_are_listed_backwards(theta):
     ours, usual = (rk.Portfolio(lines, Nested(rk.AMH(theta), order)) for order in ([1, 0], [0, 1]))
     close(ours.cov(), usual.cov())
     close(*(rk.allocate(TAIL, rk.aggregate(book)) for book in (ours, usual)))
+
+
+@pytest.mark.slow
+def test_the_cgf_under_a_turned_copula_whose_frailty_is_whole():
+    z = np.linspace(-8, 8, 401)
+    u, v = np.meshgrid(upper := stats.norm.sf(z), upper)
+    density = (1 + ((1 + u) * (1 + v) - 3) / 2 + (1 - u) * (1 - v) / 4) / (
+        1 - (1 - u) * (1 - v) / 2
+    ) ** 3
+    tilted = 0.04 * stats.norm.pdf(z) * upper**-0.3
+    book = rk.Portfolio([rk.Exponential(1)] * 2, rk.Survival(rk.Archimedean(rk.AMH(0.5), 2)))
+    close(book.cgf(0.3), np.log(tilted @ density @ tilted), 1e-6)

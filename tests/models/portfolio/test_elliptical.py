@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
-from tests.helpers import check_slopes, close, in_numpy, shares_by_enumeration, slope
+from tests.helpers import check_slopes, close, interpreted, shares_by_enumeration, slope
 from tests.models.portfolio.test_dependence import TAIL, outcomes_of
 
 slow = pytest.mark.slow
@@ -81,8 +82,7 @@ def test_slopes_of_shares_in_each_correlation_even_away_from_one_factor():
         expected = slope(
             lambda x, c=corr: shares_by_enumeration(*enumerated(c + x * moves), 0.9)[1], 0, 1e-3
         )
-        with in_numpy():
-            close((private_stage(jax.grad(share))(corr) * moves).sum(), expected, 1e-6)
+        close((interpreted(jax.grad(share))(corr) * moves).sum(), expected, 1e-6)
     with pytest.raises(TypeError, match="use from_loadings"):
         jax.eval_shape(jax.hessian(share), corr)
 
@@ -123,3 +123,17 @@ def test_a_t_copula_with_a_fraction_of_a_degree():
     book = rk.Portfolio([rk.Lognormal(0, 1)] * 2, rk.StudentT(np.eye(2), 0.15))
     half_and_half = ((np.e**2 - np.e) + (1 - np.e)) / 2
     close(book.cov()[0, 1], half_and_half, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+def test_the_chosen_grid_keeps_its_tolerance_with_no_doubled_table(rtol):
+    book = rk.Portfolio([rk.Lognormal(0, 1)] * 2, rk.Gaussian([[1, 0.5], [0.5, 1]]))
+
+    def cdf(total):
+        given = lambda z: stats.norm.cdf((np.log(total - np.exp(z)) - z / 2) / 0.75**0.5)
+        return quad(lambda z: stats.norm.pdf(z) * given(z), -9, np.log(total), epsabs=1e-12)[0]
+
+    levels = [0.5, 0.9, 0.999]
+    expected = [brentq(lambda x, p=p: cdf(x) - p, 0.1, 99) for p in levels]
+    close(rk.aggregate(book, rtol=rtol).ppf(levels), expected, rtol)
