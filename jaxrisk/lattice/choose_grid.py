@@ -27,7 +27,7 @@ MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
-_FAR_TAIL = 1e-14
+_LONG_TAIL, _FAR_TAIL = 1e-8, 1e-14
 _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
 
@@ -64,13 +64,13 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
     loss, level, rtol = held
     if bounded := _whole_support(loss):
         return bounded
-    search = _Search(loss, float(level), float(rtol), largest)
+    amounts = loss._atom_amounts(NO_MASS)
+    search = _Search(loss, float(level), float(rtol), largest, is_smooth=not amounts.any())
     reach = search.scout()
     limits = reach.wished, reach.needed / search.largest
-    amounts = loss._atom_amounts(NO_MASS)
     span = common_span(amounts, *limits)
     exact = None if span is None else search.exact(span, reach)
-    return exact or search.refine(span or _span_of_most(loss, amounts, *limits), reach, amounts)
+    return exact or search.refine(span or _span_of_most(loss, amounts, *limits), reach)
 
 
 def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) -> float | None:
@@ -143,6 +143,7 @@ class _Search:
     level: float
     rtol: float
     largest: int
+    is_smooth: bool  # whether no amount above zero has an atom
     cheap: int = _CHEAP_SIZE
     pilot: Choice | None = None
 
@@ -173,15 +174,20 @@ class _Search:
 
     def scout(self) -> Reach:
         """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
-        if not 0 < (end := 10 * self.loss._comonotone_quantile(1 - self.level)) < math.inf:
+        margin = 5 if self.is_smooth else 10
+        if not 0 < (end := margin * self.loss._comonotone_quantile(1 - self.level)) < math.inf:
             mean = float(self.loss.mean())
             end = 8 * mean if 0 < mean < math.inf else 1.0
         while not (top := self.top_within(end)) < math.inf:
             end *= 8
         while top < end / 64 and (closer := self.top_within(4 * top)) < top:
             end, top = 4 * top, closer
-        seen = self.pilot and self.pilot.table and _survey(self.pilot.table.rows, 1 - self.level)
-        wished = None if seen is None else _wished(top, *seen.tolist()[1:])
+        wished = None
+        if self.pilot and self.pilot.table:
+            seen = _survey(self.pilot.table.rows, 1 - self.level).tolist()[1:]
+            # A tail with so much left is too long to hold whole, and spares a costly look at it.
+            is_long = self.is_smooth and end > 4 * top and seen[0] > _LONG_TAIL
+            wished = 4 * top if is_long else _wished(top, *seen)
         wished = wished or _wished(top, *self.survey(32 * top)[1:]) or 4 * top
         return Reach(1.25 * top, max(wished, 1.25 * top))
 
@@ -207,12 +213,16 @@ class _Search:
             return reach.needed / self.largest, self.largest
         return step if aligned else min(step, reach.wished / size), size
 
-    def refine(self, span: float | None, reach: Reach, amounts: np.ndarray) -> Choice:
+    def refine(self, span: float | None, reach: Reach) -> Choice:
         """Shrink the step until doubling it no longer matters."""
         target = self.rtol / 2
         # Rounding moves an atom by a step, and a smooth law by its square.
-        safe_steps = self.rtol ** (-1 if amounts.any() else -0.5)
+        safe_steps = self.rtol ** (-0.5 if self.is_smooth else -1)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
+        # A pilot that is about as fine serves as the first try, with a finer table as its check.
+        rival = self.pilot if self.is_smooth and size == _PILOT_SIZE else None
+        if rival := (rival if rival and rival.step < 2 * step else None):
+            step, size = self.layout(1.01 * reach.needed / size, span, reach)
         tried: list[tuple[float, Choice]] = []
         while True:
             table = self.table(step, size)
@@ -223,6 +233,8 @@ class _Search:
                 reach = Reach(2 * reach.needed, 2 * reach.wished)
                 step, size = self.layout(2 * step, span, reach)
                 continue
+            if rival and not tried and step < rival.step and error * rival.step <= target * step:
+                return rival._replace(coarse_below=min(least, rival.step * safe_steps))
             # Only the last table is kept, since it is nearly always the one that is wanted.
             tried = [(error, choice._replace(table=None)) for error, choice in tried]
             tried.append((error, Choice(step, size, min(least, step * safe_steps), table=table)))
