@@ -122,7 +122,7 @@ class _Slices(Mixture):
     def of(levels: LogTails) -> "_Slices":
         logits, columns = lax.cummax(lax.stop_gradient(levels.logit), 1), len(levels.upper)
 
-        def in_order(lean: Array) -> tuple[Array, Array]:
+        def in_order(lean: Any) -> tuple[Array, Array]:
             leaning = logits + lean * np.linspace(0, 1, columns)[:, None]
             order = jnp.argsort(leaning.ravel(), stable=True)
             lower, upper = levels.lower.ravel()[order], levels.upper.ravel()[order]
