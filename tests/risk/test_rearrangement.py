@@ -52,9 +52,9 @@ def test_a_solver_that_gives_up_leaves_sure_bounds(monkeypatch):
     random = np.random.default_rng(0)
     values, probs = random.integers(0, 12, (4, 4)), random.dirichlet([2] * 4, 4)
     lines = list(map(rk.Discrete, values, probs))
-    exact, _ = rk.worst_var(lines, 0.3)
+    exact, _ = rk.best_var(lines, 0.9)
     stuck = optimize.OptimizeResult(success=False, status=4, message="numerical difficulties")
     monkeypatch.setattr(optimize, "linprog", lambda *_, **__: stuck)
     with pytest.warns(rk.AccuracyWarning, match="apart"):
-        low, high = rk.worst_var(lines, 0.3)
+        low, high = rk.best_var(lines, 0.9)
     assert low <= exact <= high
