@@ -1,5 +1,6 @@
 """The methods of every copula, built on the few that each kind supplies."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, Self
@@ -12,11 +13,13 @@ from jax.tree_util import Partial
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
+from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Recipe, with_fields
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.blocks import sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import Interval, LogTails
@@ -92,6 +95,28 @@ class Copula(Printable):
     @abstractmethod
     def _log_box(self, box: Interval) -> Array:
         """The log of the probability of each point's box, to its relative accuracy."""
+
+    def _cells(self, pattern: Pattern) -> Any:
+        """The layout that `_log_cells` needs for observations with this pattern."""
+
+    def _log_cells(self, cells: Any, box: Interval) -> Array:
+        """The log of the density at each observation's points, integrated over its intervals.
+
+        A point is both ends of its side of the box.
+        """
+        return self._logpdf(box.top)
+
+    def _suits(self, pattern: Pattern) -> bool:
+        """Whether `_log_cells` is exact and quick for such observations."""
+        return True
+
+    def _pairs(self) -> Stacks[Any]:
+        """The copula of each pair of columns, in the order of `itertools.combinations`."""
+        return Stacks.of([self] * math.comb(self.dimension, 2))
+
+    def _quick_cdf(self, levels: LogTails) -> Array | None:
+        """The cdf to about 1e-6, or None if counting draws would be quicker."""
+        return self._cdf(levels)
 
     @abstractmethod
     def _permuted(self, order: list[int]) -> Self:

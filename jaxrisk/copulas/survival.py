@@ -10,7 +10,10 @@ from jax import Array
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
+from jaxrisk.copulas.pattern import Pattern
+from jaxrisk.distributions.loss import with_fields
 from jaxrisk.numerics.labels import Labels
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
 
@@ -56,6 +59,23 @@ class Survival(Copula):
 
     def _log_box(self, box: Interval) -> Array:
         return self.copula._log_box(box.flipped())
+
+    def _cells(self, pattern: Pattern) -> Any:
+        return self.copula._cells(pattern.flipped())
+
+    def _log_cells(self, cells: Any, box: Interval) -> Array:
+        return self.copula._log_cells(cells, box.flipped())
+
+    def _suits(self, pattern: Pattern) -> bool:
+        return self.copula._suits(pattern.flipped())
+
+    def _pairs(self) -> Stacks[Any]:
+        pairs = self.copula._pairs()
+        return Stacks(tuple(with_fields(self, copula=x) for x in pairs.groups), pairs.positions)
+
+    def _quick_cdf(self, levels: LogTails) -> Array | None:
+        turned = self.copula._quick_cdf(levels.flipped()) if self.dimension == 2 else None
+        return None if turned is None else turned + levels.lower.sum(axis=0) - 1
 
     def _permuted(self, order: list[int]) -> "Survival":
         return Survival(self.copula._permuted(order))

@@ -37,16 +37,16 @@ def joint_level(root: Node, levels: LogTails) -> LogTails:
     return root.law.level(log_t(root))
 
 
-class _Tables(NamedTuple):
+class Tables(NamedTuple):
     """A tree with the Bell table of each edge, which all data points share."""
 
     node: Node
     bell: Array
-    children: Stacks["_Tables"]
+    children: Stacks["Tables"]
 
     @staticmethod
-    def of(node: Node) -> "_Tables":
-        return _Tables(node, log_bell(node.edge.gap, node.size), node.children.map(_Tables.of))
+    def of(node: Node) -> "Tables":
+        return Tables(node, log_bell(node.edge.gap, node.size), node.children.map(Tables.of))
 
 
 class _Given(NamedTuple):
@@ -58,7 +58,7 @@ class _Given(NamedTuple):
 
 
 def log_density(root: Node, levels: LogTails) -> Array:
-    tables = _Tables.of(root)
+    tables = Tables.of(root)
 
     def of_chunk(*logs: Array) -> Array:
         log_t, log_factor, own = _given_frailty(tables, LogTails(*logs))
@@ -81,7 +81,7 @@ def row_cost(dimension: int, is_tree: bool) -> int:
     return 4 * dimension * (dimension // 8 + 1 if is_tree else 1)
 
 
-def _given_frailty(tables: _Tables, levels: LogTails) -> tuple[Array, Array, Polynomial]:
+def _given_frailty(tables: Tables, levels: LogTails) -> tuple[Array, Array, Polynomial]:
     node, points = tables.node, levels.log_lower.shape[-1]
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
@@ -90,7 +90,7 @@ def _given_frailty(tables: _Tables, levels: LogTails) -> tuple[Array, Array, Pol
         log_t, log_factor = logsumexp(log_ts), -(own.log_lower + log_slopes).sum(axis=0)
     start = Polynomial.power(node.leaves, node.edge.whole, points).up_to(node.size)
 
-    def times_child(given: _Given, child: _Tables) -> tuple[_Given, None]:
+    def times_child(given: _Given, child: Tables) -> tuple[_Given, None]:
         log_t, log_factor, polynomial = _given_frailty(child, levels)
         edge = child.node.edge
         local = edge.local(log_t)

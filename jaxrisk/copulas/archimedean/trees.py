@@ -1,5 +1,6 @@
 """Archimedean copulas, flat or as trees of either kind."""
 
+import itertools
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -14,6 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean import boxes, density, sampling
+from jaxrisk.copulas.archimedean.corners import (
+    MOST_CORNERED,
+    Corners,
+    log_derivative,
+    pair_log_derivative,
+)
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import (
     Generator,
@@ -28,6 +35,7 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.negative_pairs import sliced_where
 from jaxrisk.copulas.frailty.trees import frailty_mixture
+from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -185,6 +193,36 @@ class Tree(Copula):
 
     def _log_box(self, box: Interval) -> Array:
         return boxes.log_box(self._cdf, box, partial(_rare_box, self))
+
+    def _cells(self, pattern: Pattern) -> Corners:
+        return Corners.of(pattern)
+
+    def _log_cells(self, cells: Corners, box: Interval) -> Array:
+        generator: Any = self.generator
+        derivative = (
+            partial(pair_log_derivative, generator)
+            if self._is_signed_pair
+            else partial(log_derivative, density.Tables.of(self._root()))
+        )
+        theta = jnp.abs(jnp.stack(jax.tree.leaves(self))).max()
+        exact = partial(_rare_box, self) if self.dimension <= MOST_CORNERED else None
+        return cells.logs(box, derivative, theta, 2 * self._row_cost(), exact)
+
+    def _suits(self, pattern: Pattern) -> bool:
+        return Corners.suit(pattern)
+
+    def _pairs(self) -> Stacks[Any]:
+        return Stacks.of(list(map(self._pair, itertools.combinations(range(self.dimension), 2))))
+
+    def _pair(self, columns: tuple[int, ...]) -> "Tree":
+        """The copula of two columns, which is symmetric."""
+        below = [x._pair(columns) for x in self._branches if set(columns) <= set(x._columns)]
+        if below and isinstance(self, Archimedean):
+            return below[0]
+        layout = (None,) if below else (0, 1)
+        return with_fields(
+            self, _branches=tuple(below), _layout=layout, _columns=(0, 1), _names=None
+        )
 
     def _permuted(self, order: list[int]) -> Self:
         places = {column: place for place, column in enumerate(order)}

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jax.scipy.special import gammaln
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import MANY_FACTORS, Copula, NeedsSimulation
 from jaxrisk.copulas.elliptical import genz
+from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance
 from jaxrisk.copulas.elliptical.correlations import (
     FLOAT32_ROUNDING,
     as_correlation,
@@ -26,15 +28,17 @@ from jaxrisk.copulas.elliptical.correlations import (
 from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.elliptical.one_factor import FactorMixture
 from jaxrisk.copulas.frailty.mixture import Query
+from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.loss import Recipe, show, with_fields
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import POSITIVE, Numbers, Range, as_column
 from jaxrisk.numerics.labels import column_labels, is_default, row_labels
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile
-from jaxrisk.numerics.special.logspace import Interval, LogTails, logsumexp, softplus
+from jaxrisk.numerics.special.logspace import Interval, LogTails, softplus
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
 from jaxrisk.numerics.special.student import student_tails
@@ -112,26 +116,51 @@ class Elliptical(Copula):
         return jnp.exp(self._log_box(Interval(LogTails.zeros_like(levels), levels)))
 
     def _log_box(self, box: Interval) -> Array:
-        rule = self._scale_rule()
-
-        @jax.checkpoint
-        def of_point(sides: tuple[Array, Array]) -> Array:
-            order = jnp.argsort(sides[1])  # the narrowest first, which leaves the least variation
-            corr, (lows, highs) = self.corr[order][:, order], sides[0][:, order]
-            pulls = genz.pulls_of(corr, lows, highs)
-            scales, points, weights = rule(pulls @ corr @ pulls)
-            return logsumexp(weights + genz.log_integrand(corr, lows, highs, pulls, scales, points))
-
         scores = self._scores(
             LogTails(*(jnp.stack([x.T for x in xs], 1) for xs in zip(*box, strict=True)))
         )
         # With few degrees of freedom, both ends of a far side may be at the scores' limit.
         scores = scores.at[:, 0].multiply(jnp.where(scores[:, 0] < -1e129, 1e10, 1.0))
         widths = lax.stop_gradient(box.log_width.T)
-        logs = lax.map(of_point, (scores, widths))
+        rule = self._scale_rule()
+
+        def of_point(sides: tuple[Array, Array]) -> Array:
+            order = jnp.argsort(sides[1])  # the narrowest first, which leaves the least variation
+            return genz.log_chance(rule, self.corr[order][:, order], *sides[0][:, order])
+
+        logs = lax.map(jax.checkpoint(of_point), (scores, widths))
         return jnp.where(
             scores[:, 1].min(axis=1) < -1e129, jnp.minimum(logs, widths.min(axis=1)), logs
         )
+
+    def _cells(self, pattern: Pattern) -> tuple[Group, ...]:
+        return Group.all_of(pattern)
+
+    def _log_cells(self, cells: tuple[Group, ...], box: Interval) -> Array:
+        def by_genz(df: Array | None, corrs: Array, boxes: Array) -> Array:
+            rule = _unchecked(corrs[0], df)._scale_rule()
+            of_one = lambda x: genz.log_chance(rule, x[0], *x[1])
+            return lax.map(jax.checkpoint(of_one), (corrs, boxes))
+
+        ends = self._scores(LogTails(*map(jnp.stack, zip(*box, strict=True))))
+        return log_cells(cells, Radial(self._df), self.corr, ends, box.log_width, by_genz)
+
+    def _suits(self, pattern: Pattern) -> bool:
+        return Group.suit(pattern)
+
+    def _pairs(self) -> Stacks[Any]:
+        pairs = np.transpose(np.triu_indices(self.dimension, 1))
+        stack = jax.vmap(partial(_unchecked, df=self._df))(
+            self.corr[pairs[..., None], pairs[:, None]]
+        )
+        return Stacks((stack,), (tuple(range(len(pairs))),))
+
+    def _quick_cdf(self, levels: LogTails) -> Array | None:
+        if self.dimension != 2:
+            return None
+        tops = self._scores(levels)
+        highs, lows = [tops.min(axis=0), tops.max(axis=0)], [jnp.full_like(tops[0], -1e100)] * 2
+        return jnp.exp(log_chance(Radial(self._df), lows, highs, self.corr[..., None], 24))
 
     def _permuted(self, order: list[int]) -> Self:
         return with_fields(self, corr=self.corr[np.ix_(order, order)])
@@ -324,6 +353,12 @@ class StudentT(Elliptical):
 
     def _ties_tails(self, upper: bool) -> Array:
         return jnp.ones((self.dimension,) * 2, bool)
+
+
+def _unchecked(corr: Array, df: Array | None) -> Elliptical:
+    if df is None:
+        return with_fields(object.__new__(Gaussian), corr=corr, _names=None, _factors=None)
+    return with_fields(object.__new__(StudentT), corr=corr, df=df, _names=None, _factors=None)
 
 
 class OneFactor(Elliptical):

@@ -9,6 +9,7 @@ likelihood ratio makes up for it, so any shift leaves the integral unchanged.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.quadrature import unit_rule
-from jaxrisk.numerics.special.logspace import Interval, LogTails
+from jaxrisk.numerics.special.logspace import Interval, LogTails, logsumexp
 from jaxrisk.numerics.special.quantiles import normal_log_tails, normal_quantile
 
 _SWEEPS = 64
@@ -48,7 +49,14 @@ def cube_rule(dimension: int, first: int = 80) -> tuple[LogTails, np.ndarray]:
     return LogTails(*logs), np.log(weights)
 
 
-def pulls_of(corr: Array, lows: Array, highs: Array) -> Array:
+def log_chance(rule: Callable, corr: Array, lows: Array, highs: Array) -> Array:
+    """That of one box. See `Elliptical._scale_rule`."""
+    pulls = _pulls(corr, lows, highs)
+    scales, points, weights = rule(pulls @ corr @ pulls)
+    return logsumexp(weights + _log_integrand(corr, lows, highs, pulls, scales, points))
+
+
+def _pulls(corr: Array, lows: Array, highs: Array) -> Array:
     """The g for which corr @ g is the likeliest point of the box, by coordinate ascent."""
 
     def improve(pulls: Array, i: Array) -> tuple[Array, None]:
@@ -58,14 +66,14 @@ def pulls_of(corr: Array, lows: Array, highs: Array) -> Array:
     return lax.scan(improve, jnp.zeros(len(corr)), jnp.arange(_SWEEPS * len(corr)) % len(corr))[0]
 
 
-def log_integrand(
+def _log_integrand(
     corr: Array, lows: Array, highs: Array, pulls: Array, scales: Array, points: LogTails
 ) -> Array:
     """At each of `points`, which has a row for all but the last normal, and its scale."""
     factor = jnp.linalg.cholesky(corr)
     shifts, count = jnp.tril(factor, -1).T @ pulls, points.log_lower.shape[1]
 
-    def log_chance(i: Array | int, means: Array) -> tuple[Interval, Array]:
+    def of_side(i: Array | int, means: Array) -> tuple[Interval, Array]:
         low, high = (
             jnp.clip(
                 (x * scales - means[i]) / factor[i, i] - shifts[i] * scales, -_FARTHEST, _FARTHEST
@@ -82,11 +90,11 @@ def log_integrand(
 
     def draw(state: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], None]:
         (logs, means), (i, point) = state, row
-        (interval, chance), shift = log_chance(i, means), shifts[i] * scales
+        (interval, chance), shift = of_side(i, means), shifts[i] * scales
         drawn = normal_quantile(interval.inside(point))
         logs += chance - shift * (drawn + shift / 2)
         return (logs, means + factor[:, i, None] * (drawn + shift)), None
 
     start = jnp.zeros(count), jnp.zeros((len(corr), count))
     logs, means = lax.scan(draw, start, (jnp.arange(len(corr) - 1), points))[0]
-    return logs + log_chance(len(corr) - 1, means)[1]
+    return logs + of_side(len(corr) - 1, means)[1]

@@ -1,5 +1,6 @@
 """A few standard lengths, so that data of like size shares one compiled program."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -28,3 +29,23 @@ def padded(x: Any, fill: Any = None, least: int = 64) -> Any:
 def power_of_two(x: int, *limits: int) -> int:
     """The largest that is at most `x`, or else the least of `limits`."""
     return min(1 << (max(x, 1).bit_length() - 1), *limits)
+
+
+def with_spare(x: np.ndarray, fill: Any = None, least: int = 8) -> np.ndarray:
+    """`x` at a standard length along its last axis, with at least one entry of padding.
+
+    Repeating the last entry then does no harm, so that unlike data can be stacked.
+    """
+    widths = [(0, 0)] * (x.ndim - 1) + [(0, standard_length(x.shape[-1] + 1, least) - x.shape[-1])]
+    return np.pad(x, widths, "edge") if fill is None else np.pad(x, widths, constant_values=fill)
+
+
+def stacked_alike(trees: Sequence[Any]) -> Any:
+    """Trees of NumPy arrays that were padded `with_spare`, as one stack with room for all."""
+
+    def stacked(*leaves: np.ndarray) -> np.ndarray:
+        shape = tuple(np.max([x.shape for x in leaves], axis=0))
+        grown = lambda x: np.pad(x, [(0, extra) for extra in np.subtract(shape, x.shape)], "edge")
+        return np.stack([x if x.shape == shape else grown(x) for x in leaves])
+
+    return jax.tree.map(stacked, *trees)

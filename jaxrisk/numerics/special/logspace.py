@@ -204,6 +204,13 @@ class Interval(NamedTuple):
             logaddexp(self.top.log_upper, self.log_width + share.log_upper),
         )
 
+    def widened(self, is_point: Array) -> tuple["Interval", Array]:
+        """With a thin interval around each point, and the sum of the logs of those widths."""
+        ends = (LogTails.of_logit(self.top.logit + shift) for shift in (-1e-6, 1e-6))
+        wide = Interval(*(new.where(is_point, old) for new, old in zip(ends, self, strict=True)))
+        log_widths = self.top.log_lower + self.top.log_upper + math.log(2e-6)
+        return wide, jnp.where(is_point, log_widths, 0.0).sum(axis=0)
+
     def flipped(self, where: Any = True) -> "Interval":
         """That of 1 - u."""
         return Interval(
