@@ -38,7 +38,11 @@ from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.engines.sweep import sweep
+from jaxrisk.fitting.checks.compare import compare
+from jaxrisk.fitting.checks.goodness import goodness_of_fit
 from jaxrisk.fitting.fit import fit, loglik
+from jaxrisk.fitting.ranks.find_tree import find_tree
+from jaxrisk.fitting.ranks.table import ranks
 from jaxrisk.fitting.result import Fit
 from jaxrisk.lattice.grid import Grid, discretize
 from jaxrisk.losses.base import Losses
@@ -143,9 +147,12 @@ __all__ = [
     "calibrate",
     "capital",
     "closed_form",
+    "compare",
     "discretize",
+    "find_tree",
     "fit",
     "from_scipy",
+    "goodness_of_fit",
     "intensity",
     "largest_claim",
     "load",
@@ -153,6 +160,7 @@ __all__ = [
     "nearest_correlation",
     "parameter",
     "plot",
+    "ranks",
     "report",
     "save",
     "simulate",

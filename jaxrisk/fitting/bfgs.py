@@ -5,12 +5,13 @@ past the edge of a law's support. Here such a point is only a step too far.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _MOST_STEPS, _MOST_TRIALS = 400, 30
 _SMALL_GAIN = 1e-9  # in the log-likelihood
+_STEPS_TOGETHER, _SETTLED_GAIN = 40, 1e-5  # a three-hundredth of a standard error is left
 _LONGEST_STEP, _FARTHEST = 5.0, 60.0  # in the free numbers
 
 
@@ -25,10 +26,10 @@ Probe = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 @np.errstate(all="ignore")
 def descend(
-    probe: Probe, free: np.ndarray, cost: float, gradient: np.ndarray, size: float
+    probe: Probe, free: np.ndarray, cost: float, gradient: np.ndarray, inverse: np.ndarray
 ) -> Trial:
-    """A local minimum of the cost of `size` observations, or where the search stuck."""
-    here, inverse = Trial(free, cost, gradient), np.eye(len(free)) / size
+    """A local minimum of the cost, or where the search stuck. `inverse` guesses the Hessian's."""
+    here = Trial(free, cost, gradient)
     for steps in range(_MOST_STEPS):
         direction = -inverse @ here.gradient
         if not -direction @ here.gradient > (_SMALL_GAIN if steps else 0):
@@ -37,11 +38,50 @@ def descend(
         before, here = here, _along(probe, here, direction)
         if before.cost - here.cost <= _SMALL_GAIN or np.abs(here.free - free).max() > _FARTHEST:
             break
-        move, change = here.free - before.free, here.gradient - before.gradient
-        if (bend := move @ change) > 0:
-            turn = np.eye(len(free)) - np.outer(move, change) / bend
-            inverse = turn @ inverse @ turn.T + np.outer(move, move) / bend
+        inverse = _updated(inverse, here.free - before.free, here.gradient - before.gradient)
     return here
+
+
+def _updated(inverse: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """For one search, or for a stack of them."""
+    outer = lambda x, y: x[..., :, None] * y[..., None, :]
+    bend = (move * change).sum(axis=-1)[..., None, None]
+    turn = np.eye(move.shape[-1]) - outer(move, change) / bend
+    return np.where(bend > 0, turn @ inverse @ turn.mT + outer(move, move) / bend, inverse)
+
+
+@np.errstate(all="ignore")
+def descend_together(
+    probe: Callable[[np.ndarray, np.ndarray], Any], free: np.ndarray, inverse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Many searches in step, one for each row of `free`; and which of them have settled.
+
+    They start near their minima, so a step is only shortened, if it fails. `probe` is told which
+    searches are still going.
+    """
+    is_settled = np.zeros(len(free), bool)
+    cost, gradient = probe(free, ~is_settled)
+    inverse, lengths = np.tile(inverse, (len(free), 1, 1)), np.ones(len(free))
+    for _ in range(_STEPS_TOGETHER):
+        moves = -(inverse @ gradient[..., None])[..., 0]
+        gains = -(moves * gradient).sum(axis=1) + 0 * cost
+        is_settled, is_going = gains <= _SETTLED_GAIN, gains > _SETTLED_GAIN
+        if not is_going.any():
+            break
+        moves *= (lengths / np.maximum(np.abs(moves).max(axis=1), 1))[:, None]
+        moves = np.where(is_going[:, None], moves, 0.0)
+        new_cost, new_gradient = probe(free + moves, is_going)
+        is_better = is_going & (new_cost < cost) & np.isfinite(new_gradient).all(axis=1)
+        moves, changes = (
+            np.where(is_better[:, None], x, 0.0) for x in (moves, new_gradient - gradient)
+        )
+        free, gradient, inverse = (
+            free + moves,
+            gradient + changes,
+            _updated(inverse, moves, changes),
+        )
+        cost, lengths = np.where(is_better, new_cost, cost), np.where(is_better, 1.0, lengths / 4)
+    return free, is_settled
 
 
 def _along(probe: Probe, start: Trial, direction: np.ndarray) -> Trial:

@@ -176,3 +176,23 @@ class Loadings:
 
     def has_run_away(self, free: np.ndarray) -> np.ndarray:
         return np.zeros(self.size, bool)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """One number that is its own coordinate."""
+
+    size = 1
+    entries = ((),)
+
+    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+        return free[0]
+
+    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        return np.reshape(value, 1)
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        return np.full(1, np.inf)
+
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        return np.zeros(1, bool)

@@ -10,9 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.loss import Recipe
+from jaxrisk.fitting.covariates.rating import predict
 from jaxrisk.fitting.parameters import shifted
+from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.printing import as_html, as_text
 from jaxrisk.numerics.tracing import tracing_users
+
+_HOW = {"full": "", "ranks": " by their ranks", "pairs": " by their ranks, in pairs of columns"}
+
+
+def model_name(model: Any) -> str:
+    return next(
+        kind.__name__
+        for kind in type(model).__mro__
+        if kind.__name__[0] != "_" and kind.__name__ != "OneFactor"
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +44,8 @@ class Fit:
         loglik: the log-likelihood.
         observations: their number, counting weights: values, rows, periods or policies.
         converged: whether the estimates are a checked maximum.
+        method: "full" for the model's own likelihood; for a copula of raw columns, "ranks", or
+            "pairs" if the likelihoods of all the pairs stood in for that of whole rows.
 
     >>> from jaxrisk import Fit, Poisson, fit
     >>> result = fit(Poisson(1), [1, 2, 3, 2])
@@ -48,8 +62,14 @@ class Fit:
     loglik: float
     observations: float
     converged: bool
+    method: str = "full"
     _loadings: np.ndarray = field(kw_only=True)
     """How independent standard normals, one for each free number, make the estimates' errors."""
+    _fingerprint: list[float] | None = field(default=None, kw_only=True)
+    _rating: Any = field(default=None, kw_only=True)
+    """With covariates, the model at the centres of the columns, and each part's `Effects`."""
+    _found: Any = field(default=None, kw_only=True)
+    """For a law or a copula, the search with its data, and where it ended. It is not saved."""
 
     @property
     def _freedom(self) -> int:
@@ -76,6 +96,14 @@ class Fit:
         errors = jax.tree.map(lambda x: jax.numpy.linalg.norm(x, axis=-1), slopes)
         return jax.numpy.array(errors) if isinstance(errors, list | tuple) else errors
 
+    def predict(self, covariates: Any = None, exposure: Numbers | None = None) -> Array:
+        """The mean of each row of a table: of a count, a claim, or a policy's total.
+
+        A `Compound` or a `Collective` takes a table for each part, as in `fit`, or one for both.
+        """
+        model, effects = self._rating or (self.model, {})
+        return predict(model, effects, covariates, exposure)
+
     def to_pandas(self) -> Any:
         """A data frame with a row for each parameter: its `estimate`, `stderr` and `status`."""
         import pandas as pd
@@ -87,7 +115,7 @@ class Fit:
         return pd.DataFrame(list(rows.values()), index, ["estimate", "stderr", "status"])
 
     def _recipe(self) -> Recipe:
-        return "fit", {name.lstrip("_"): value for name, value in vars(self).items()}
+        return "fit", {name.lstrip("_"): x for name, x in vars(self).items() if name != "_found"}
 
     def _table(self) -> tuple[list[str], list[list[str]], str]:
         error = lambda name: (
@@ -96,8 +124,8 @@ class Fit:
         rows = [[name, f"{value:.6g}", error(name)] for name, value in self.params.items()]
         rows += [[name, f"{value:.6g}", "fixed"] for name, value in self.fixed.items()]
         summary = (
-            f"{type(self.model).__name__} fitted to {self.observations:,.0f} observations: "
-            f"{'converged' if self.converged else 'NOT converged'}\n"
+            f"{model_name(self.model)} fitted to {self.observations:,.0f} observations"
+            f"{_HOW[self.method]}: {'converged' if self.converged else 'NOT converged'}\n"
             f"loglik {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
         )
         return ["parameter", "estimate", "stderr"], rows, summary

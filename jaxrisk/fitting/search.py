@@ -1,24 +1,30 @@
 """Find a maximum by BFGS, and check it with the Hessian."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.fitting.bfgs import descend
+from jaxrisk.fitting.bfgs import descend, descend_together
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
+from jaxrisk.numerics.loops.masking import map_needed
+from jaxrisk.numerics.loops.padding import stacked_alike
 from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs.stage import on_device, stage
 
 _WIDE_MOVES = (0, *(sign * size for size in (2, 4, 7, 10, 14, 19, 25) for sign in (-1, 1)))
 _NEAR_MOVES = (0, -1, -0.4, 0.4, 1)
 _MOST_SCANNED = 12
 _NEWTON_ROUNDS = 6
 _SETTLED_STEP = 1e-3  # in the free numbers. A likelihood that runs away keeps asking for about 1.
+_FOLD_REACH = 3e-3  # in standard errors: an estimate this near a bound is on it
+_OFF_A_FOLD = 0.1
 _NUDGE = 1e-5  # in the free numbers, or less if that is over a fiftieth of a standard error
 
 
@@ -31,6 +37,24 @@ def _probe(
 ) -> tuple[Array, Array]:
     cost = lambda free: -_loglik(parameters.model_at(model, free), likelihood)
     return jax.value_and_grad(cost)(free)
+
+
+@stage
+def _probes(
+    parameters: Parameters, model: Any, likelihoods: Likelihood, free: Array, needed: Array
+) -> Array:
+    """For a stack of likelihoods, the gradient and then the cost of each that is needed."""
+
+    def of_one(i: Array) -> Array:
+        cost, gradient = _probe(
+            parameters, model, *jax.tree.map(lambda x: x[i], (likelihoods, free))
+        )
+        return jnp.append(gradient, cost)
+
+    return map_needed(of_one, needed)
+
+
+_model_at = stage(lambda parameters, model, free: parameters.model_at(model, free))
 
 
 class Point(NamedTuple):
@@ -59,6 +83,10 @@ class Point(NamedTuple):
         is_flat = len(values) and (values[0] < least or np.diag(self.hessian).min() < self.faint)
         return vectors[:, 0] if is_flat else None
 
+    def inverse(self) -> np.ndarray | None:
+        """That of the Hessian, if the cost curves upward."""
+        return np.linalg.inv(self.hessian) if self.flat_direction() is None else None
+
     def newton_step(self) -> np.ndarray:
         return -np.linalg.solve(self.hessian, self.gradient)
 
@@ -67,6 +95,9 @@ class Point(NamedTuple):
         step = self.newton_step()
         cost = float(self.cost + self.gradient @ step / 2)
         return self._replace(free=self.free + step, cost=cost, gradient=0 * step)
+
+    def is_near(self, folds: np.ndarray) -> np.ndarray:
+        return np.abs(self.free - folds) * np.sqrt(np.abs(np.diag(self.hessian))) < _FOLD_REACH
 
     def is_optimum(self) -> bool:
         if not np.isfinite(self.cost) or self.flat_direction() is not None:
@@ -93,11 +124,13 @@ class Search:
         Automatic second derivatives would be a second program, and twice as large as the first.
         """
         cost, gradient = known or self.probe(free)
-        bends = np.reshape([self._bend(free, i) for i in range(len(free))], (len(free),) * 2)
-        lost = self.parameters.have_run_away(free)
+        bends, lost = self._bends(free), self.parameters.have_run_away(free)
         bends[lost, lost] = np.nan
         faint = 1e-9 * (1 + self.likelihood.observations())
         return Point(free, cost, gradient, (bends + bends.T) / 2, (bends - bends.T) / 2, faint)
+
+    def _bends(self, free: np.ndarray) -> np.ndarray:
+        return np.reshape([self._bend(free, i) for i in range(len(free))], (len(free),) * 2)
 
     def _bend(self, free: np.ndarray, i: int, nudge: float = _NUDGE) -> np.ndarray:
         above, below = (free + sign * nudge * (np.arange(len(free)) == i) for sign in (1, -1))
@@ -117,9 +150,8 @@ class Search:
 
     def maximum_from(self, free: np.ndarray, cost: float, gradient: np.ndarray) -> Point:
         """BFGS, and then Newton's method for as long as it still gains."""
-        free, cost, gradient = descend(
-            self.probe, free, cost, gradient, self.likelihood.observations()
-        )
+        inverse = self._or_plain(self.first_inverse(free))
+        free, cost, gradient = descend(self.probe, free, cost, gradient, inverse)
         point = self.at(free, (cost, gradient))
         for _ in range(_NEWTON_ROUNDS):
             if point.is_optimum() or point.flat_direction() is not None:
@@ -129,3 +161,74 @@ class Search:
                 break
             point = better
         return point.polished() if point.is_optimum() else point
+
+    def first_inverse(self, free: np.ndarray) -> np.ndarray | None:
+        return None
+
+    def _or_plain(self, inverse: np.ndarray | None) -> np.ndarray:
+        plain = np.eye(len(self.parameters.coordinate_names())) / self.likelihood.observations()
+        return plain if inverse is None else inverse
+
+    def rough_model(self) -> Any:
+        return self.likelihood.start(self.model)
+
+    def best(self) -> Point | None:
+        """The first maximum from any start, or else the best point. None if none is possible."""
+        best = None
+        for start in self._starts():
+            point = self.maximum_from(*start)
+            if best is None or point.cost < best.cost + 1e-6 * point.is_optimum():
+                best = point
+            if best.is_optimum():
+                break
+        return best
+
+    def _starts(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
+        """The rough estimates and the model as passed, the better first; then a wide scan."""
+        points = [
+            self.parameters.free_numbers(x, self.model) for x in (self.rough_model(), self.model)
+        ]
+        for candidates in points, map(self.scanned, points[:1]):
+            probed = [(free, *self.probe(free)) for free in candidates]
+            usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
+            yield from sorted(usable, key=lambda start: start[1])
+
+    def fitted(self, free: np.ndarray) -> tuple[Any, Likelihood]:
+        """The model there, and the data as that model sees it."""
+        return _model_at(self.parameters, self.model, free), self.likelihood
+
+    def rating(self, free: np.ndarray, at_zero: Any) -> tuple[Any, Any]:
+        """The model for users, and what `Fit.predict` needs if there are covariates."""
+        return at_zero, None
+
+    def restart(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """Free numbers and an inverse Hessian for like data. A fold would hold the search."""
+        folds = self.parameters.nearest_folds(point.free)
+        free = np.where(point.is_near(folds), folds + _OFF_A_FOLD, point.free)
+        return free, self._or_plain(self.at(free).inverse())
+
+    def from_near(self, start: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The free numbers of a maximum, unchecked; or NaN if the data is impossible."""
+        cost, gradient = self.probe(start[0])
+        if np.isfinite(cost + gradient.sum()):
+            return descend(self.probe, start[0], cost, gradient, start[1]).free
+        return start[0] * np.nan if (best := self.best()) is None else best.free
+
+    def refitted(self, likelihoods: list[Likelihood], start: Any) -> list[np.ndarray]:
+        """`from_near` for each of a batch, in one program as far as they can share it."""
+        free, is_settled = (
+            np.tile(start[0], (len(likelihoods), 1)),
+            [not start[0].size] * len(likelihoods),
+        )
+        if start[0].size and len(set(map(jax.tree.structure, likelihoods))) == 1:
+            stack = jax.tree.map(on_device, stacked_alike(likelihoods))
+
+            def probe(free: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                found = np.asarray(_probes(self.parameters, self.model, stack, free, needed))
+                return found[:, -1], found[:, :-1]
+
+            free, is_settled = descend_together(probe, free, start[1])
+        rest = zip(free, is_settled, likelihoods, strict=True)
+        return [
+            x if done else replace(self, likelihood=own).from_near(start) for x, done, own in rest
+        ]

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.copulas.archimedean.families import AMH, Clayton, Frank, Gumbel, Joe
-from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
 from jaxrisk.distributions.counts.modified import Logarithmic, ZeroModified
@@ -25,8 +23,6 @@ from jaxrisk.distributions.severities.flexible import (
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.reinsurance.terms import Terms
-
-_ROWS_FOR_TAU = 1000
 
 
 class Sample(NamedTuple):
@@ -186,16 +182,21 @@ def _(law: ZeroModified, sample: Sample) -> ZeroModified:
 
 @start_of.register
 def _(law: Mixture, sample: Sample) -> Mixture:
-    """Each component takes one band of the data, in the order of their medians."""
-    count, order = len(law.components), np.argsort(sample.values)
+    """A `Discrete` takes its values. The others take bands, in the order of their medians."""
+    parts, weights = list(law.components), np.zeros(len(law.components))
+    banded = [i for i, part in enumerate(parts) if not isinstance(part, Discrete)]
+    for i in set(range(len(parts))) - set(banded):
+        own: Any = parts[i]
+        is_own = np.isin(sample.values, np.asarray(own.values))
+        weights[i] = (1 - weights.sum()) * np.clip(sample.weights @ is_own, 1e-3, 0.999)
+        parts[i], sample = start_of(own, sample), sample.where(~is_own)
+    count, order = len(banded), np.argsort(sample.values)
     bands = np.empty(len(order), int)
     bands[order] = np.minimum(np.cumsum(sample.weights[order]) * count, count - 1)
-    places = np.argsort(np.argsort([float(part.ppf(0.5)) for part in law.components], stable=True))
-    parts = [
-        start_of(part, sample.where(bands == i))
-        for part, i in zip(law.components, places, strict=True)
-    ]
-    return Mixture(parts, np.full(count, 1 / count))
+    left = 1 - weights.sum()
+    for band, i in enumerate(sorted(banded, key=lambda i: float(parts[i].ppf(0.5)))):
+        parts[i], weights[i] = start_of(parts[i], sample.where(bands == band)), left / count
+    return Mixture(parts, weights / weights.sum())
 
 
 @start_of.register
@@ -222,25 +223,3 @@ def _(law: Shifted, sample: Sample) -> Shifted:
 def _(law: Terms, sample: Sample) -> Terms:
     gross = sample._replace(values=np.asarray(law._payoff.source(sample.values)))
     return type(law)(start_of(law.loss, gross), law.attachment, law.limit, law.share)
-
-
-def sample_tau(x: np.ndarray, y: np.ndarray) -> float:
-    """Kendall's tau-b of some of the rows. Importing SciPy's takes longer than a fit."""
-    stride = len(x) // _ROWS_FOR_TAU + 1
-    signs = lambda v: (v[:, None] > v).view(np.int8) - (v[:, None] < v).view(np.int8)
-    across, along = signs(x[::stride]), signs(y[::stride])
-    pairs = np.count_nonzero(across) * np.count_nonzero(along)
-    return float((across * along).sum() / pairs**0.5) if pairs and len(x) > 2 else 0.0
-
-
-def generator_near(generator: Generator, tau: float) -> Generator:
-    """`from_tau` to within a few percent, with nothing to compile."""
-    rough = {
-        Clayton: 2 * tau / (1 - tau),
-        Gumbel: 1 / (1 - tau),
-        Frank: tau * (9 - 6 * abs(tau)) / (1 - abs(tau)),
-        Joe: (1 + tau) / (1 - tau),
-        AMH: np.clip(3.6 * tau, -0.9, 0.9),
-    }
-    build: Any = type(generator)
-    return build(rough[build]) if build in rough else generator

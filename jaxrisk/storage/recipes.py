@@ -141,6 +141,10 @@ def _from_scipy(name: str, low: float, high: float, knots: np.ndarray) -> Any:
     return Tabulated(name, *map(on_device, (low, high, *knots)))
 
 
+def _fit(loadings: Any, fingerprint: Any = None, rating: Any = None, **fields: Any) -> Any:
+    return jaxrisk.Fit(**fields, _loadings=loadings, _fingerprint=fingerprint, _rating=rating)
+
+
 def _renewal_count(probs: np.ndarray) -> Any:
     from jaxrisk.arrivals.renewal import RenewalCount
 
@@ -155,7 +159,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "ceded": lambda model, treaties: jaxrisk.Reinsured(model, treaties).ceded,
     "largest_claim": lambda model: jaxrisk.largest_claim(model),
     "closed_form": lambda model: jaxrisk.closed_form(model),
-    "fit": lambda loadings, **fields: jaxrisk.Fit(**fields, _loadings=loadings),
+    "fit": _fit,
     "Gaussian.from_loadings": lambda a, names=None: jaxrisk.Gaussian.from_loadings(a)._named(names),
     "StudentT.from_loadings": lambda a, df, names=None: jaxrisk.StudentT.from_loadings(
         a, df

@@ -1,10 +1,10 @@
 """What `loglik` and `fit` ask of data that has been checked for one kind of model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import singledispatch
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,26 +27,48 @@ class Options:
     exposure: Numbers | None = None
     truncation: Numbers | None = None
     censored: Numbers | None = None
+    upper: Numbers | None = None
+    covariates: Any = None
+    ranks: Any = None
 
     def allow(self, model: Any, *names: str) -> None:
         for field in fields(self):
             if field.name not in names and getattr(self, field.name) is not None:
                 raise ValueError(
                     f"{field.name} does not apply to a {type(model).__name__}, which takes "
-                    f"only {' and '.join(names)}"
+                    f"only {', '.join(names)}"
                 )
 
     def aligned_with(self, data: Any) -> "Options":
         rows = next(iter(data.values()), None) if isinstance(data, Mapping) else data
-        inputs = [rows, *vars(self).values()]
+        names = ["weights", "exposure", "truncation", "censored", "upper"]
+        inputs = [getattr(self, name) for name in names]
         if isinstance(data, Claims):
-            weights, exposure = aligned_together([data._policies, *inputs[1:3]], _BOTH)[1:]
-            censored = aligned_column(self.censored, data._claims, "censored and the claims")
-            return Options(weights, exposure, self.truncation, censored)
-        return Options(*aligned_together(inputs, _BOTH, aligned_column)[1:])
+            inputs[:3] = aligned_together([data._policies, *inputs[:3]], _BOTH)[1:]
+            inputs[3:] = (
+                aligned_column(x, data._claims, "the claims and their options") for x in inputs[3:]
+            )
+        else:
+            inputs = aligned_together([rows, *inputs], _BOTH, aligned_column)[1:]
+        return replace(self, **dict(zip(names, inputs, strict=True)))
 
     def row_weights(self, rows: int) -> Any:
         return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)
+
+
+class Responses(NamedTuple):
+    """Rows that covariates may describe.
+
+    Attributes:
+        kind: the name of their index in `Likelihood.rated`: "count", "severity" or "claim".
+        noun: what the rows are.
+        claims: positive where a row has any.
+    """
+
+    kind: str
+    noun: str
+    weights: np.ndarray
+    claims: np.ndarray
 
 
 class Likelihood(eqx.Module):
@@ -64,6 +86,25 @@ class Likelihood(eqx.Module):
     def start(self, model: Any) -> Any:
         """`model`, with parameters that roughly suit the data."""
 
+    @abstractmethod
+    def fingerprint(self, model: Any) -> list[float]:
+        """One number for the data, and one for which of its values `model` takes for atoms."""
+
+    def in_turn(self, model: Any) -> list["Likelihood"]:
+        """Forms of this likelihood to search, the quickest first. The earlier ones may give NaN."""
+        return [self]
+
+    def row_influences(self, models: Iterable[Any]) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each row's influence under each model, and its weight. None if the Hessian will do."""
+
+    def responses(self, model: Any) -> dict[str, list[Responses]]:
+        """For each part of the model, the rows that its covariates may have."""
+        raise NotImplementedError
+
+    def rated(self, indices: dict[str, Array]) -> "Likelihood":
+        """With the mean of each row multiplied by the exponential of its index."""
+        raise NotImplementedError
+
     def check_zeros(self, model: Any) -> None:
         """Raise if the data has zeros, and `model` has no finite likelihood for them."""
 
@@ -80,6 +121,18 @@ def likelihood_of(model: Any, data: Any, options: Options) -> Likelihood:
 def weighted_total(weights: Array, logs: Array) -> Array:
     """The sum of `weights * logs`, in which a weight of zero cancels an impossible row."""
     return (weights * jnp.where(weights == 0, 0.0, logs)).sum()
+
+
+def fingerprint(weights: Any, *columns: Any, atoms: Any = 0) -> list[float]:
+    """Sums of hashes, which do not change with the order of the rows or of the columns."""
+
+    def mixed(bits: np.ndarray) -> np.ndarray:
+        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(0x9E3779B97F4A7C15)
+        return bits ^ bits >> np.uint64(29)
+
+    weights = np.asarray(weights)
+    rows = np.add.reduce([mixed((np.asarray(x, float) + 0.0).view(np.uint64)) for x in columns])
+    return [float(weights @ (mixed(rows) / 2.0**64)), float((weights * np.asarray(atoms)).sum())]
 
 
 evaluate = compiled(lambda model, likelihood: (likelihood(model), NO_DOUBT))

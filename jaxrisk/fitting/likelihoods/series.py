@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1, Series
-from jaxrisk.fitting.likelihoods.base import Likelihood, Options, likelihood_of
+from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, likelihood_of
 from jaxrisk.numerics.checks import FLAG, WHOLE, as_floats, as_rows
 from jaxrisk.numerics.loops.padding import padded, standard_length
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_gap, logsumexp
@@ -44,6 +44,9 @@ class SeriesLikelihood(Likelihood):
         alpha = min(lag / (1 - lag), 0.8) if isinstance(model, PoissonMA1) else lag
         build: Any = type(model)
         return build(counts.mean(), alpha, model.periods)
+
+    def fingerprint(self, model: Series) -> list[float]:
+        return fingerprint(self.weights, self.counts, atoms=1)
 
     def check_fits(self, model: Series) -> None:
         if not np.asarray(self.counts).any():

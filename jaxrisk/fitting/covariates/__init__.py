@@ -1,0 +1,1 @@
+"""Rating factors, which multiply a mean by exp(x . beta)."""

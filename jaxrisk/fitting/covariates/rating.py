@@ -1,0 +1,109 @@
+"""What covariates do to a model: they scale the means of its count and of its claims."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.counts.base import Count, Countable
+from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.loss import with_fields
+from jaxrisk.fitting.covariates.design import Column, coded
+from jaxrisk.models.collective.model import Collective
+from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, constant
+from jaxrisk.numerics.labels import aligned_column, column_labels
+
+PARTS = "count", "severity"
+_NODES = 24
+
+
+def is_count(law: Any) -> bool:
+    if isinstance(law, Countable) and not isinstance(law, Count):
+        with suppress(TypeError, ValueError):
+            return law._as_count() is not None
+    return isinstance(law, Count)
+
+
+def rescaled(model: Any, part: str, factor: Array, counts: bool) -> Any:
+    """`model`, with the mean of that part multiplied. A law's only part has no name."""
+    if part:
+        return with_fields(model, **{part: rescaled(getattr(model, part), "", factor, counts)})
+    if isinstance(model, Mixture):
+        return model._with_components(rescaled(x, "", factor, counts) for x in model.components)
+    return model._exposed(factor) if counts else model._scaled(factor)
+
+
+def tables_of(covariates: Any, parts: tuple[str, ...]) -> dict[str, Any]:
+    """The table for each part of a model."""
+    if parts == ("",):
+        return {"": covariates}
+    if not isinstance(covariates, Mapping) or not covariates or set(covariates) - set(PARTS):
+        raise ValueError(
+            "for a Compound or a Collective, covariates must be {'count': table, 'severity': "
+            f"table}}, or one of the two, got {column_labels(covariates) or covariates!r:.200}"
+        )
+    return {part: covariates[part] for part in PARTS if part in covariates}
+
+
+class Effects(NamedTuple):
+    """The log of a mean's factor is `values` times the coded `columns`, less their `centres`."""
+
+    columns: list[Column]
+    centres: np.ndarray
+    values: np.ndarray
+
+    def factors(self, table: Any, reference: Any) -> np.ndarray:
+        columns = [Column(*column) for column in self.columns]
+        return np.exp(self.values @ (coded(table, reference, columns)[1] - self.centres[:, None]))
+
+
+def predict(
+    model: Any, effects: Mapping[str, Any], covariates: Any, exposure: Numbers | None
+) -> Array:
+    """The mean of each row, for the `model` at the centres. See `Fit.predict`."""
+    if not hasattr(model, "mean"):
+        raise TypeError(f"a {type(model).__name__} has no mean to predict")
+    if effects and covariates is None:
+        raise ValueError("this fit has covariates, so predict needs their table")
+    if covariates is not None and not effects:
+        raise ValueError("this fit has no covariates; pass only an exposure, or nothing")
+    is_split = (
+        "" not in effects and isinstance(covariates, Mapping) and set(covariates) <= set(PARTS)
+    )
+    tables: Any = covariates if is_split else dict.fromkeys(effects, covariates)
+    if missing := [part for part in effects if part not in tables]:
+        raise ValueError(f"the covariates have no table for the {missing[0]}")
+    first = next(iter(tables.values()), None)
+    factors = {part: Effects(*own).factors(tables[part], first) for part, own in effects.items()}
+    if len({len(x) for x in factors.values()}) > 1:
+        raise ValueError("the count's and the severity's tables need the same rows")
+
+    counts = factors.get("count", factors.get("", np.ones(())))
+    sizes = factors.get("severity", np.ones(()))
+    if exposure is not None:
+        if not (is_count(model) or hasattr(model, "count")):
+            raise ValueError(f"exposure scales a count, and a {type(model).__name__} has none")
+        exposure = aligned_column(exposure, first, "the covariates and exposure")
+        if effects:
+            exposure = as_rows("exposure", exposure, max(counts.size, sizes.size), POSITIVE)
+        counts = counts * np.asarray(POSITIVE.check("exposure", exposure))
+    if isinstance(model, Collective):
+        return constant(sizes * _collective_means(model, np.asarray(counts)))
+    return constant(sizes * counts * float(model.mean()))
+
+
+def _collective_means(model: Collective, exposures: np.ndarray) -> np.ndarray:
+    """More claims are also larger ones, so the mean is only smooth in the count's factor."""
+
+    def per_unit(logs: np.ndarray) -> np.ndarray:
+        at = lambda x: with_fields(rescaled(model, "count", jnp.asarray(x), True), _moments=None)
+        return np.array([float(at(x).mean()) / x for x in np.exp(logs)])
+
+    logs, places = np.unique(np.log(exposures), return_inverse=True)
+    if len(logs) <= _NODES:
+        return exposures * per_unit(logs)[places]
+    curve = np.polynomial.Chebyshev.interpolate(per_unit, _NODES - 1, logs[[0, -1]])
+    return exposures * curve(logs)[places]

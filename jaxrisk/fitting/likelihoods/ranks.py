@@ -1,0 +1,176 @@
+"""The likelihood of a copula from the ranks of raw columns.
+
+A value that occurs once is a point, and a tied one is an interval of levels. Where the mass of a
+whole row is out of reach, the likelihoods of all the pairs are added, each over d - 1.
+
+The ranks are estimates too. So a row's influence on the score includes how it moves the levels of
+all the others (Genest, Ghoudi and Rivest 1995).
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.pattern import Pattern
+from jaxrisk.fitting.copula_starts import copula_start
+from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, weighted_total
+from jaxrisk.fitting.ranks.table import RankTable, raw_columns
+from jaxrisk.numerics.loops.chunking import sum_by_chunks
+from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
+from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
+from jaxrisk.programs.stage import on_device, stage
+
+_HELD_ROWS = 2**14  # over all the pairs. Up to here, the gradient need not repeat their steps
+
+
+class _Rows(NamedTuple):
+    """The distinct rows of some columns. There are no `cells` if no column has a tie."""
+
+    values: Any
+    weights: Any
+    cells: Any
+
+    def loglik(self, copula: Copula, ends: Array) -> Array:
+        levels = lambda u: LogTails.of(u, 1 - u, LOG_IMPOSSIBLE)
+        if self.cells is None:
+            of_chunk = lambda copula, weights, u: weighted_total(weights, copula._logpdf(levels(u)))
+            points = ends[1, self.values]
+            return sum_by_chunks(of_chunk, copula, copula._row_cost(), self.weights, points)
+        box = Interval(*levels(ends).at(np.s_[:, self.values]).rows())
+        return weighted_total(self.weights, copula._log_cells(self.cells, box))
+
+
+@final
+class RankLikelihood(Likelihood):
+    """`values` and `weights` are those of the `RankTable`. By pairs, the `rows` are a stack."""
+
+    values: Any
+    weights: Any
+    ends: Any
+    rows: _Rows
+    method: str = eqx.field(static=True)
+    is_hasty: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(copula: Copula, data: Any, options: Options) -> "RankLikelihood":
+        if options.ranks not in (True, "pairs"):
+            raise ValueError(f"ranks must be True, False or 'pairs', got {options.ranks!r:.80}")
+        columns = raw_columns(data, copula.names)
+        if len(columns) != copula.dimension:
+            raise ValueError(
+                f"the data must have {copula.dimension} columns, one for each of the copula's, "
+                f"got {len(columns)}"
+            )
+        weights = np.asarray(options.row_weights(columns.shape[1]))
+        if not weights.any():
+            raise ValueError("the weights are all zero, so there is nothing to fit")
+        table = RankTable.of(columns[:, weights > 0], weights[weights > 0])
+        whole = _pattern(table.pattern(), table.distinct_rows(tuple(range(len(columns))))[0])
+        by_pairs = len(columns) > 2 and (options.ranks == "pairs" or not copula._suits(whole))
+        method = "pairs" if by_pairs else "ranks"
+        return jax.tree.map(on_device, RankLikelihood.of_table(copula, table, method))
+
+    @staticmethod
+    def of_table(
+        copula: Copula, table: RankTable, method: str, is_hasty: bool = False
+    ) -> "RankLikelihood":
+        parts, flags = _parts(len(table.values), method), table.pattern()
+        tied = np.count_nonzero(np.add.reduceat(table.is_tied, table.starts))
+        room = min(tied, len(parts[0])), bool(flags.is_narrow.any())
+        flags = flags._replace(room=room, is_hasty=is_hasty)
+
+        def rows_of(columns: tuple[int, ...]) -> _Rows:
+            values, kinds = table.distinct_rows(columns)
+            cells = copula._cells(_pattern(flags, values)) if tied else None
+            weights = with_spare(np.bincount(kinds, table.weights), 0.0, 64)
+            return _Rows(with_spare(values.astype(np.int32), least=64), weights, cells)
+
+        rows = list(map(rows_of, parts))
+        return RankLikelihood(
+            with_spare(table.values.astype(np.int32), least=64),
+            with_spare(table.weights, 0.0, 64),
+            with_spare(table.ends(), least=64),
+            stacked_alike(rows) if method == "pairs" else rows[0],
+            method,
+            is_hasty,
+        )
+
+    def __call__(self, model: Copula) -> Array:
+        return _loglik(model, self)
+
+    def _sum(self, model: Copula) -> Array:
+        if self.method != "pairs":
+            return self.rows.loglik(model, self.ends)
+        rows = lambda i: jax.tree.map(lambda x: x[i], self.rows)
+        of_pair = lambda pair, i: rows(i).loglik(pair, self.ends)
+        if self.rows.weights.size > _HELD_ROWS:
+            of_pair = jax.checkpoint(of_pair)
+        return model._pairs().collect(of_pair, in_turn=True).sum() / (len(self.values) - 1)
+
+    def in_turn(self, model: Copula) -> list[Likelihood]:
+        if self.rows.cells is None:
+            return [self]
+        return [
+            jax.tree.map(on_device, self.of_table(model, self.table(), self.method, True)),
+            self,
+        ]
+
+    def table(self) -> RankTable:
+        used = np.asarray(self.weights) > 0
+        return RankTable.of(np.asarray(self.values)[:, used], np.asarray(self.weights)[used])
+
+    def start(self, model: Copula) -> Copula:
+        return copula_start(model, self.table().mid_ranks().T)
+
+    def check_fits(self, model: Copula) -> None:
+        for column, values in enumerate(self.table().values):
+            if values.min() == values.max():
+                name = column if model.names is None else model.names[column]
+                raise ValueError(f"column {name!r} has only one value, so it shows no dependence")
+
+    def fingerprint(self, model: Copula) -> list[float]:
+        table = self.table()
+        return fingerprint(table.weights, *np.vstack(list(table.ends()[:, table.values])))
+
+    def row_influences(self, models: Iterable[Copula]) -> tuple[np.ndarray, np.ndarray]:
+        table = self.table()
+        kinds = [table.distinct_rows(x)[1] for x in _parts(len(table.values), self.method)]
+
+        def under(model: Copula) -> np.ndarray:
+            logs, slopes = jax.device_get(_with_slopes(model, self)[1][1])
+            own = np.take_along_axis(np.atleast_2d(logs), np.array(kinds), 1).sum(axis=0)
+            return own + table.through_levels(slopes)
+
+        return np.array(list(map(under, models))), table.weights
+
+
+@stage
+def _with_slopes(model: Copula, data: RankLikelihood) -> Any:
+    """Also in the rows' weights and in the levels, so that the errors need no second program."""
+    moving = lambda own: (own.rows.weights, own.ends)
+    loglik = lambda model, x: eqx.tree_at(moving, data, x)._sum(model)
+    return jax.value_and_grad(loglik, (0, 1))(model, moving(data))
+
+
+_loglik = jax.custom_jvp(lambda model, data: data._sum(model))
+
+
+@_loglik.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, (slopes, _) = _with_slopes(*primals)
+    return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[0])), jnp.zeros(()))
+
+
+def _parts(dimension: int, method: str) -> list[tuple[int, ...]]:
+    return list(itertools.combinations(range(dimension), 2 if method == "pairs" else dimension))
+
+
+def _pattern(flags: Pattern, values: np.ndarray) -> Pattern:
+    return flags.changed(lambda own: with_spare(own[values], least=64))

@@ -1,0 +1,1 @@
+"""Copulas from raw columns, whose margins are unknown."""
