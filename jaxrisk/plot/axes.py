@@ -11,14 +11,16 @@ Axes = Any
 _SUFFIXES = (1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")
 
 
-def given_or_new(ax: Axes) -> Axes:
-    if ax is not None:
-        return ax
+def pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plots need Matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot
+
+
+def given_or_new(ax: Axes) -> Axes:
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def plain(name: Any) -> str:

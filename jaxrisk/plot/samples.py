@@ -8,7 +8,7 @@ import numpy as np
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.fitting.result import Fit
-from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, as_rows, as_sample
+from jaxrisk.numerics.checks import FINITE, LEVEL, Numbers, as_floats, as_rows, as_sample
 from jaxrisk.plot.axes import Axes, given_or_new, show_amounts
 
 
@@ -53,10 +53,12 @@ def qq(
     ax: Axes = None,
     *,
     truncation: float | None = None,
+    band: float | None = 0.95,
 ) -> Axes:
     """The sorted data against the quantiles of a distribution, or of a fit of one.
 
     Pass the same single `truncation` as to `fit`. The scales are logarithmic if the data is wide.
+    Each point of a sample from that very law falls in the `band` with that chance; None omits it.
 
     >>> from jaxrisk import Exponential, plot
     >>> axes = plot.qq(Exponential(0.5), [0.3, 1.1, 2.4, 5.0])
@@ -67,6 +69,8 @@ def qq(
             f"qq needs a distribution or a fit of one, such as result.model.severity, "
             f"got {law!r:.80}"
         )
+    if isinstance(fitted, Fit) and fitted._rating is not None:
+        raise ValueError("with covariates each row has its own law; to plot one, pass fit.model")
     sample = as_sample(data)
     seen, ax = np.sort(as_rows("the sample", sample, len(sample), FINITE)), given_or_new(ax)
     kept = 1 if truncation is None else float(law.sf(truncation))
@@ -76,5 +80,18 @@ def qq(
     ax.plot(expected, seen, ".")
     scale = "log" if 0 < 30 * ends[0] < ends[1] else "linear"
     ax.set(xlabel="Model's quantile", ylabel="Observed", xscale=scale, yscale=scale)
+    if band is not None:
+        shown, tails = _order_statistics(len(seen), float(LEVEL.scalar("band")(band)))
+        ax.set_ylim(ax.get_ylim())  # the band of the largest amount would squeeze all the others
+        ax.fill_between(expected[shown], *np.asarray(law.isf(kept * tails)), color="0.88", zorder=0)
     show_amounts(ax.xaxis, ax.yaxis)
     return ax
+
+
+def _order_statistics(count: int, chance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the positions in a sorted sample, and the tails between which each lies."""
+    from scipy.special import betaincinv
+
+    from_an_end = np.geomspace(1, count, 200).round().astype(int) - 1
+    shown = np.union1d(from_an_end, count - 1 - from_an_end)
+    return shown, betaincinv(count - shown, shown + 1, 0.5 + np.array([[chance], [-chance]]) / 2)

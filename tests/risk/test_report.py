@@ -64,6 +64,28 @@ def test_a_long_portfolio_prints_short():
             lambda ax: ax.lines[1].get_xdata(),
             2 - np.log([0.75, 0.25]),
         ),
+        (
+            lambda ax: rk.plot.qq(rk.Exponential(1), [5], ax, band=0.9),
+            lambda ax: np.unique(ax.collections[0].get_paths()[0].vertices[:, 1]),
+            -np.log([0.95, 0.05]),
+        ),
+        (
+            lambda ax: rk.plot.mean_excess([1, 8, 2, 2], ax),
+            lambda ax: ax.lines[0].get_xydata(),
+            [[2, 6], [1, 3]],
+        ),
+        (
+            lambda ax: rk.plot.hill([0, *np.exp([1, 2, 4])], ax),
+            lambda ax: ax.lines[0].get_xydata(),
+            [[1, 1 / 2], [2, 1 / 2]],
+        ),
+        (
+            lambda ax: rk.plot.tree(
+                rk.Archimedean(rk.Gumbel(1.25), [1, rk.Archimedean(rk.Gumbel(2), [0, 2])]), ax
+            ),
+            lambda ax: [label.xy[0] for label in ax.texts],
+            [0.5, 0.2],
+        ),
     ],
 )
 def test_plots_draw_the_right_numbers_on_the_given_axes(draw, read, expected, tmp_path):
@@ -71,6 +93,16 @@ def test_plots_draw_the_right_numbers_on_the_given_axes(draw, read, expected, tm
     assert draw(ax) is ax
     close(read(ax), expected)
     ax.figure.savefig(tmp_path / "plot.png")
+
+
+def test_a_scatter_matrix_has_names_and_taus():
+    axes = rk.plot.pairs({"fire": [1, 2, 3, 4], "wind": [1, 3, 2, 4]}, Figure().subplots(2, 2))
+    assert [x.get_text().strip() for ax in axes.flat for x in ax.texts] == [
+        "fire",
+        "τ = 0.67",
+        "wind",
+    ]
+    close(axes[1, 0].collections[0].get_offsets()[1], [0.4, 0.6])
 
 
 def test_a_heavy_total_has_a_log_axis_short_amounts_and_marks():
