@@ -19,7 +19,7 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
 from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import repeated_stage
+from jaxrisk.programs.stage import repeated_stage, stage
 
 _QUADRATURE_TOLERANCE = 1e-6
 
@@ -107,6 +107,9 @@ def _warn_if_coarse(losses: GridLosses) -> None:
     held = as_known((losses.values, losses.probs, losses.total.model))
     if held is None or (losses.table.form.is_costly() and known(losses.table.exact)):
         return
+    # A costly model's covariances take longer than its table, and show nothing if one is infinite.
+    if losses.table.form.is_costly() and losses.grid.rule == "mean" and _tail_index(held[2]) <= 2:
+        return
     # Queueing this before waiting for the table hides the time that it takes to call.
     pending = _distortion(*held[:2], held[2]._reduced("variance"), losses.grid.rule)
     if not known(losses.table.exact) and (distortion := float(pending)) > 0.01:
@@ -114,6 +117,9 @@ def _warn_if_coarse(losses: GridLosses) -> None:
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
             f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"
         )
+
+
+_tail_index = stage(lambda model: model._tail_index())
 
 
 @repeated_stage
