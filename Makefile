@@ -41,6 +41,7 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.scripts
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.tail
 	$(BIN)/python -m benchmarks.many_models
 

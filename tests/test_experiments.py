@@ -12,6 +12,7 @@ from experiments import (
     claims_capital,
     collective_fits,
     dependence_matters,
+    fire_lines,
     large_simulation,
     ma1_pooling,
     nested_portfolio,
@@ -105,3 +106,14 @@ def test_examples_print_what_they_show(page, capsys):
 def test_collective_fits(capsys):
     collective_fits.main(["--scenarios", "1", "--replicates", "3"])
     assert re.search(r"coverage\n.*\n.*\nouter.theta +1.5 +1.[3-6]", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("Day,a\n1,2\n", "no column Date"), ("Date,a\n1980-01-03,\n", "'a'.*missing")],
+)
+def test_a_bad_table_of_fires_is_named(tmp_path, capsys, text, message):
+    (tmp_path / "fires.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(SystemExit):
+        fire_lines.main([str(tmp_path / "fires.csv")])
+    assert re.search(message, capsys.readouterr().err)
