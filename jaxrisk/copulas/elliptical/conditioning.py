@@ -46,6 +46,7 @@ class Radial(NamedTuple):
     def tails(self, x: Array) -> LogTails:
         if self.df is None:
             return normal_log_tails(jnp.clip(x, -1e7, 1e7))
+        x = jnp.where(x == 0, x - 1e-100, x)  # its slope at zero has no sign
         return LogTails.of(*student_tails(self.df, x), LOG_IMPOSSIBLE)
 
     def given(self, count: int, square: Array) -> tuple["Radial", Any]:

@@ -20,7 +20,7 @@ _TIMES = np.exp(np.arange(-76, 4, 0.25))  # for the trapezoid rule in log(t)
 
 def student_tails(df: Array, x: Array) -> tuple[Array, Array]:
     """P(T <= x) and P(T > x), each to a relative error of 1e-11 or less."""
-    bend, size = jnp.minimum(jnp.sqrt(df), 4.0), jnp.minimum(jnp.where(x > 0, x, -x), 1e140)
+    bend, size = jnp.minimum(jnp.sqrt(df), 4.0), jnp.minimum(jnp.abs(x), 1e140)
     near = bend / (bend + size)
     twice, following, later = 2 - 4 * near, 0.0, 0.0
     first, *others = _series(df, bend)
