@@ -24,6 +24,7 @@ from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import Measure
 
 _LOG_RANGE = 30.0
+_SLACK = 0.8  # a sample that lacks its rarest paths has too steep a tilt, and yet a fair EVaR
 
 
 @final
@@ -96,8 +97,11 @@ def _best_tilt(law: Moments, budget: Array) -> tuple[Array, Array, Array]:
     # If the root is where the cgf ends, this stays on its finite side.
     z = unit * jnp.exp(zero_of_rising(excess, jnp.minimum(high, 0), low, high) - 3e-12)
     # A sample has every exponential moment. Its model may have none.
-    near_zero, at_tilt = lax.map(law._doubt_of_cgf, jnp.stack([unit * jnp.exp(low), z]))
-    return z, size == 0, jnp.maximum(near_zero, Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL)))
+    tilts = jnp.stack([unit * jnp.exp(low), _SLACK * z, z])
+    near_zero, short, at_tilt = lax.map(law._doubt_of_cgf, tilts)
+    is_unseen = (short == int(Doubt.UNSEEN_TAIL)) | (short == int(Doubt.INFINITE_MOMENT))
+    far = Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL))
+    return z, size == 0, jnp.stack([near_zero, Doubt.UNSEEN_TAIL.when(is_unseen), far]).max()
 
 
 @custom_jvp

@@ -29,6 +29,7 @@ from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
 from jaxrisk.risk.measures import TVaR, VaR
 from jaxrisk.risk.share_errors import share_errors
+from jaxrisk.risk.unseen_tail import FOR_TOTALS, variance_factors
 
 _FEWEST_TAIL_PATHS = 10
 _FEWEST_CARRIERS = 2.5
@@ -109,9 +110,8 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, parts)
     reads_lines = jnp.any(by_line is not None and by_line != 0)
     influence = jnp.where(law.probs > 0, influence, 0.0)
-    error = nan_where(
-        holds_nan((measure, law)) | reads_lines, root(law._sampling_variance(influence))
-    )
+    variance = law._sampling_variance(influence, variance_factors(measure, law, FOR_TOTALS))
+    error = nan_where(holds_nan((measure, law)) | reads_lines, root(variance))
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
     tail = 1 - measure.level if isinstance(measure, VaR | TVaR) else 1.0
     too_few = jnp.asarray(tail < 1) & (

@@ -10,12 +10,13 @@ BOOK = rk.Portfolio([rk.Compound(rk.Poisson(2), rk.Exponential(1)), rk.Gamma(3, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a few large paths")  # of so many runs, some look heavy
+@pytest.mark.filterwarnings("ignore:this exponential moment rests")
 @pytest.mark.parametrize(
     ("tail", "measures"),
     [(False, [rk.VaR(0.5), rk.TVaR(0.99), rk.StdDev()]), (True, [rk.VaR(0.99), rk.Wang(0.5)])],
 )
 def test_intervals_cover_the_shares(tail, measures):
-    exact = rk.aggregate(BOOK, rk.Grid(1 / 32, 4096))
+    exact, measures = rk.aggregate(BOOK, rk.Grid(1 / 32, 4096)), [*measures, rk.EVaR(0.9)]
     shares, covered = [rk.allocate(measure, exact) for measure in measures], []
     for key in jax.random.split(KEY, 300):
         run = rk.simulate(BOOK, key, 32_768, tail=tail)
@@ -61,3 +62,10 @@ def test_an_exponential_moment_with_no_variance_warns():
     losses = rk.simulate(rk.Exponential(1), KEY, 10_000)
     with pytest.warns(rk.AccuracyWarning, match="a few large paths"):
         rk.standard_error(rk.Entropic(0.5), losses)
+
+
+def test_an_evar_that_the_paths_do_not_reach_warns():
+    losses = rk.simulate(rk.Exponential(1), KEY, 10_000)
+    close(rk.EVaR(0.5)(losses), rk.EVaR(0.5)(rk.Exponential(1)), 0.05)
+    with pytest.warns(rk.AccuracyWarning, match="too rare to have been simulated"):
+        assert rk.EVaR(0.99999)(losses) < 0.9 * rk.EVaR(0.99999)(rk.Exponential(1))
