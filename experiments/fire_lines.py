@@ -63,7 +63,7 @@ def main(command_line: list[str] | None = None) -> None:
     parser = parser_with_figure(__doc__, "fire_lines")
     parser.add_argument("fires", type=Path, help="such as danish_multi.csv")
     parser.add_argument("--replicates", type=int, default=49, help="of each test")
-    parser.add_argument("--draws", type=int, default=20, help="of the parameters")
+    parser.add_argument("--draws", type=int, default=40, help="of the parameters")
     arguments = parser.parse_args(command_line)
     try:
         fires, counts = read(arguments.fires)

@@ -18,7 +18,7 @@ from experiments import (
     nested_portfolio,
     optimal_reinsurance,
 )
-from tests.helpers import close, var_and_tvar
+from tests.helpers import KEY, close, var_and_tvar
 
 TABLE = "Year,EntityType,Claim\n2001,Town,1000\n2001,City,1000\n2004,City,1000\n2004,City,1000\n"
 
@@ -106,6 +106,14 @@ def test_examples_print_what_they_show(page, capsys):
 def test_collective_fits(capsys):
     collective_fits.main(["--scenarios", "1", "--replicates", "3"])
     assert re.search(r"coverage\n.*\n.*\nouter.theta +1.5 +1.[3-6]", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_a_fire_line_is_rebuilt_from_its_estimates():
+    truth = fire_lines.margin(2.0, np.array([0.1, 0.7, 0.4, 1.5, 0.1, 0.3, 0.7]))
+    found = rk.fit(truth, truth.sample(KEY, 500))
+    rebuilt = fire_lines.margin(2.0, fire_lines.estimates(found, None))
+    close(rebuilt.cdf([0, 1, 5]), found.model.cdf([0, 1, 5]))
 
 
 @pytest.mark.parametrize(

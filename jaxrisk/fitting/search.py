@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.fitting.bfgs import descend, descend_together
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
-from jaxrisk.numerics.loops.masking import map_needed
-from jaxrisk.numerics.loops.padding import stacked_alike
+from jaxrisk.numerics.loops.padding import padded_alike
 from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.stage import on_device, stage
+from jaxrisk.programs.stage import stage
 
 _WIDE_MOVES = (0, *(sign * size for size in (2, 4, 7, 10, 14, 19, 25) for sign in (-1, 1)))
 _NEAR_MOVES = (0, -1, -0.4, 0.4, 1)
@@ -37,21 +35,6 @@ def _probe(
 ) -> tuple[Array, Array]:
     cost = lambda free: -_loglik(parameters.model_at(model, free), likelihood)
     return jax.value_and_grad(cost)(free)
-
-
-@stage
-def _probes(
-    parameters: Parameters, model: Any, likelihoods: Likelihood, free: Array, needed: Array
-) -> Array:
-    """For a stack of likelihoods, the gradient and then the cost of each that is needed."""
-
-    def of_one(i: Array) -> Array:
-        cost, gradient = _probe(
-            parameters, model, *jax.tree.map(lambda x: x[i], (likelihoods, free))
-        )
-        return jnp.append(gradient, cost)
-
-    return map_needed(of_one, needed)
 
 
 _model_at = stage(lambda parameters, model, free: parameters.model_at(model, free))
@@ -215,20 +198,18 @@ class Search:
         return start[0] * np.nan if (best := self.best()) is None else best.free
 
     def refitted(self, likelihoods: list[Likelihood], start: Any) -> list[np.ndarray]:
-        """`from_near` for each of a batch, in one program as far as they can share it."""
-        free, is_settled = (
-            np.tile(start[0], (len(likelihoods), 1)),
-            [not start[0].size] * len(likelihoods),
-        )
-        if start[0].size and len(set(map(jax.tree.structure, likelihoods))) == 1:
-            stack = jax.tree.map(on_device, stacked_alike(likelihoods))
+        """`from_near` for each of a batch, in step, and padded to share one program."""
+        free = np.tile(start[0], (len(likelihoods), 1))
+        if not free.size:
+            return list(free)
+        searches = [replace(self, likelihood=x) for x in padded_alike(likelihoods)]
 
-            def probe(free: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                found = np.asarray(_probes(self.parameters, self.model, stack, free, needed))
-                return found[:, -1], found[:, :-1]
+        def probe(free: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            costs, gradients = np.zeros(len(free)), np.zeros_like(free)
+            for i in np.flatnonzero(needed):
+                costs[i], gradients[i] = searches[i].probe(free[i])
+            return costs, gradients
 
-            free, is_settled = descend_together(probe, free, start[1])
-        rest = zip(free, is_settled, likelihoods, strict=True)
-        return [
-            x if done else replace(self, likelihood=own).from_near(start) for x, done, own in rest
-        ]
+        free, is_settled = descend_together(probe, free, start[1])
+        rest = zip(free, is_settled, searches, strict=True)
+        return [x if done else search.from_near(start) for x, done, search in rest]

@@ -47,15 +47,16 @@ def test_the_bootstrap_of_an_exponential_has_stephens_quantile():
 
 def test_new_values_are_censored_banded_and_tied_as_the_data_was():
     random, no = np.random.default_rng(0), np.zeros(4, bool)
-    bands = Observer(np.array([0.0, 1, 5, 9]), np.array([1, 2, 9, np.inf]), np.zeros(4), 0, X[:0])
+    observer = lambda ends, plain: Observer(np.array(ends), 0 * ends[0], 0, plain, 1 + 0 * ends[0])
+    bands = observer(np.array([[0.0, 1, 5, 9], [1, 2, 9, np.inf]]), X[:0])
     close(bands(np.array([20, 3, 0.5, 6]), no, random).T, [[9, np.inf], [2, 5], [0, 1], [5, 9]])
     rounded = np.array([1.0, 1, 2, 2])
-    ties = Observer(rounded, rounded, np.zeros(4), 0, rounded)
+    ties = observer([rounded, rounded], rounded)
     close(ties(np.array([0.2, 1.4, 1.6, 7]), no, random)[0], [1, 1, 2, 7])
 
     limits, x = random.choice([1.0, 3.0], 4000), random.exponential(2, 4000)
     low, high = np.minimum(x, limits), np.where(x < limits, x, np.inf)
-    low, high = Observer(low, high, 0 * x, 0, X[:0])(random.exponential(2, 4000), x < 0, random)
+    low, high = observer([low, high], X[:0])(random.exponential(2, 4000), x < 0, random)
     close([np.mean(low == 1), np.mean(low == 3)], np.exp([-0.5, -1.5]) / 2, 0, 0.025)
 
 
@@ -69,6 +70,19 @@ def rounded_claims(random):
     return rk.fit(rk.Lognormal(0, 1), random.lognormal(2, 0.4, 90).round())
 
 
+def heaped_claims(random):
+    x = random.lognormal(7, 1, 250)
+    is_rounded = (random.random(250) < 0.5) & (x > 250)
+    return rk.fit(rk.Lognormal(0, 1), np.where(is_rounded, 500 * np.round(x / 500), x))
+
+
+def claims_in_two_sets_of_bands(random):
+    x = random.exponential(4, 250)
+    edges = np.array([[0, 1, 2.5, 5, 10, np.inf], [0, 2, 4, 8, 16, np.inf]])[np.arange(250) % 2]
+    band = np.arange(250), (edges <= x[:, None]).sum(axis=1)
+    return rk.fit(rk.Exponential(1), edges[band[0], band[1] - 1], upper=edges[band])
+
+
 def counts(random):
     return rk.fit(rk.Poisson(1), random.poisson(1.5, 90))
 
@@ -80,7 +94,17 @@ def tied_pairs(random):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", [censored_claims, rounded_claims, counts, tied_pairs])
+@pytest.mark.parametrize(
+    "study",
+    [
+        censored_claims,
+        rounded_claims,
+        heaped_claims,
+        claims_in_two_sets_of_bands,
+        counts,
+        tied_pairs,
+    ],
+)
 def test_a_true_model_is_rejected_one_time_in_twenty(study):
     """Each study needs only one replicate, since they all share the statistic's law."""
     random, keys = np.random.default_rng(0), jax.random.split(KEY, 500)

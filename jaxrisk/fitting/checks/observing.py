@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_MOST_BANDS = 100
+
 
 class Limits(NamedTuple):
     """The limits at which rows are censored from above.
@@ -43,36 +45,95 @@ class Limits(NamedTuple):
         return np.where(np.isnan(self.own), self.amounts[first], self.own)
 
 
+class Heaps(NamedTuple):
+    """Amounts that recur. Each draws in the same share of those nearest to it as in the data.
+
+    Attributes:
+        edges: where the reach of each heap begins, and where that of the last ends.
+    """
+
+    amounts: np.ndarray
+    edges: np.ndarray
+    shares: np.ndarray
+
+    @staticmethod
+    def of(exact: np.ndarray) -> "Heaps | None":
+        amounts, sizes = np.unique(exact, return_counts=True)
+        amounts, sizes = amounts[sizes > 1], sizes[sizes > 1]
+        if not len(amounts):
+            return None
+        gaps = np.diff(amounts) if len(amounts) > 1 else amounts
+        middles = amounts[:-1] + np.diff(amounts) / 2
+        edges = np.concatenate([amounts[:1] - gaps[0] / 2, middles, amounts[-1:] + gaps[-1] / 2])
+        if exact.min() == amounts[0]:  # anything less was rounded up
+            edges[0] = -np.inf
+        return Heaps(amounts, edges, sizes / np.diff(np.searchsorted(np.sort(exact), edges)))
+
+    def __call__(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        nearest = np.searchsorted(self.edges[1:-1], x)
+        is_drawn = random.random(len(x)) < self.shares[nearest]
+        is_drawn &= (self.edges[0] <= x) & (x < self.edges[-1])
+        return np.where(is_drawn, self.amounts[nearest], x)
+
+
+class Schemes(NamedTuple):
+    """A few bands that overlap, as when two sources group their claims differently.
+
+    A value goes to one of those that hold it, by its `rates`: how often a band was seen, over how
+    often the model puts a value there.
+    """
+
+    bands: np.ndarray
+    rates: np.ndarray
+
+    @staticmethod
+    def of(low: np.ndarray, high: np.ndarray, chances: np.ndarray) -> "Schemes | None":
+        bands, kinds = np.unique([low, high], return_inverse=True, axis=1)
+        if (low == high).any() or bands.shape[1] > min(len(low) / 5, _MOST_BANDS):
+            return None
+        return Schemes(bands, np.bincount(kinds.ravel(), 1 / np.maximum(chances, 1e-100)))
+
+    def __call__(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        holds = (self.bands[0] <= x[:, None]) & (x[:, None] <= self.bands[1])
+        sums = (holds * self.rates).cumsum(axis=1)
+        chosen = (sums > random.random((len(x), 1)) * sums[:, -1:]).argmax(axis=1)
+        return np.where(holds.any(axis=1), self.bands[:, chosen], x)
+
+
 class Observer:
-    """`unit` is 1 for counts, and otherwise 0. `tied` are the exact values that are no atoms."""
+    """`unit` is 1 for counts, and otherwise 0. `plain` are the exact values that are no atoms.
+
+    `chances` are those that the model gives to the rows' intervals.
+    """
 
     def __init__(
-        self, low: np.ndarray, high: np.ndarray, truncation: np.ndarray, unit: int, tied: np.ndarray
+        self,
+        ends: np.ndarray,
+        truncation: np.ndarray,
+        unit: int,
+        plain: np.ndarray,
+        chances: np.ndarray,
     ) -> None:
+        low, high = ends
         is_right = high == np.inf
         is_left = ~is_right & (low < high) & (low <= np.maximum(truncation, 0))
         self.right = Limits.of(np.where(is_right, low, np.nan), high + unit / 2, truncation)
         self.left = Limits.of(np.where(is_left, -high, np.nan), unit / 2 - low, np.empty(0))
 
         is_middle = ~is_right & ~is_left
-        is_band = is_middle & (low < high)
-        bands = np.unique(low[is_band] + 1j * high[is_band])
-        self.bands, exact = np.array([bands.real, bands.imag]), low[low == high]
-        if len(bands) and not len(exact) and not unit and (bands.real[1:] >= bands.imag[:-1]).all():
+        self.bands, exact = np.unique(ends[:, is_middle & (low < high)], axis=1), low[low == high]
+        overlaps = (self.bands[0, 1:] < self.bands[1, :-1] + unit).any()
+        if self.bands.size and not (len(exact) or unit or overlaps):
             edges = np.unique(np.concatenate([low, high, [0, np.inf]]))  # with the empty bands too
             self.bands = np.array([edges[:-1], edges[1:]])
-        overlaps = (self.bands[0, 1:] < self.bands[1, :-1] + unit).any()
         inside = self._in_bands(exact)
-        # Bands that overlap were each row's own, so a row keeps its width.
+        self.schemes = Schemes.of(low, high, chances) if overlaps else None
+        # Many bands that overlap were each row's own, so a row keeps its width.
         self.is_own = overlaps or ((inside[0] < exact) & (exact < inside[1])).any()
-        lender = np.where(
-            is_middle, np.arange(len(low)), np.resize(np.flatnonzero(is_middle), len(low))
-        )
-        self.origins, self.widths = (
-            low[lender],
-            np.where(is_middle[lender], high[lender] - low[lender], 0),
-        )
-        self.unit, self.ties = unit, np.unique(tied, return_counts=True)
+        lender = np.resize(np.flatnonzero(is_middle), len(low))
+        lender = np.where(is_middle, np.arange(len(low)), lender)
+        self.origins, self.widths = low[lender], np.where(is_middle, high - low, 0)[lender]
+        self.unit, self.heaps = unit, Heaps.of(plain)
 
     def _in_bands(self, x: np.ndarray) -> np.ndarray:
         if not self.bands.size:
@@ -84,6 +145,8 @@ class Observer:
         self, x: np.ndarray, is_atom: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         """The two ends of each value."""
+        if self.schemes:
+            return self.schemes(x, random)
         ends = self._in_bands(x)
         if self.is_own:
             steps = np.where(self.widths > 0, self.widths + self.unit, 1.0)
@@ -92,24 +155,7 @@ class Observer:
         right, left = self.right.draw(random), -self.left.draw(random)
         ends = np.where(x <= left, [0 * x, left], ends)
         ends = np.where(x >= right, [right, x + np.inf], ends)
-        if (self.ties[1] > 1).any():
+        if self.heaps:
             is_plain = (ends[0] == ends[1]) & ~is_atom
-            ends[:, is_plain] = self._with_ties(ends[0, is_plain])
+            ends[:, is_plain] = self.heaps(ends[0, is_plain], random)
         return ends
-
-    def _with_ties(self, x: np.ndarray) -> np.ndarray:
-        """Values are rounded to the data's tied values, if that explains most of the ties.
-
-        Otherwise they heap on round numbers, and neighbours are tied in groups of the same sizes.
-        """
-        (values, sizes), order = self.ties, np.argsort(x)
-        if len(values) < 2 or not len(x):
-            return np.full_like(x, values[0])
-        edges = np.append((values[1:] + values[:-1]) / 2, 1.5 * values[-1] - values[-2] / 2)
-        nearest = np.minimum(np.searchsorted(edges, x), len(values) - 1)
-        is_near = (sizes[nearest] > 1) & (x <= edges[-1])
-        if 2 * (np.bincount(nearest[is_near]) ** 2).sum() >= (sizes[sizes > 1] ** 2).sum():
-            return np.where(is_near, values[nearest], x)
-        middles = np.repeat(sizes.cumsum() - sizes / 2, sizes) * len(x) / sizes.sum()
-        chosen = middles[np.arange(len(x)) * len(middles) // len(x)].astype(int)
-        return x[order[chosen]][np.argsort(order)]

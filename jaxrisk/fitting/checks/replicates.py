@@ -64,7 +64,8 @@ class _Samples(Replicator):
             low, high = np.where(self.data.censored > 0, [above, low + np.inf], low)
         self.entries = np.full(len(rows), -1.0) if data.truncation is None else self.data.truncation
         is_plain = (low == high) & ~np.asarray(fitted.at_atoms(law))[rows]
-        self.observe = Observer(low, high, self.entries, unit, low[is_plain])
+        chances = np.diff(np.asarray(_levels(law, fitted)), axis=0)[0, rows]
+        self.observe = Observer(np.array([low, high]), self.entries, unit, low[is_plain], chances)
         self.law, self.is_exact = law, bool((low == high).all())
         conditions = self.fitted.exposure, self.fitted.scale, self.fitted.truncation
         is_alike = all(x is None or np.ptp(x) == 0 for x in conditions)

@@ -40,12 +40,23 @@ def with_spare(x: np.ndarray, fill: Any = None, least: int = 8) -> np.ndarray:
     return np.pad(x, widths, "edge") if fill is None else np.pad(x, widths, constant_values=fill)
 
 
+def padded_alike(trees: Sequence[Any]) -> list[Any]:
+    """Trees of NumPy arrays that were padded `with_spare`, at one shape if they are of one kind."""
+    if len(set(map(jax.tree.structure, trees))) > 1:
+        return list(trees)
+    shapes = [np.max(x, axis=0) for x in zip(*map(_shapes, trees), strict=True)]
+
+    def grown(x: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        extra = shape - x.shape
+        return np.pad(x, [(0, n) for n in extra], "edge") if extra.any() else x
+
+    flat = map(jax.tree.flatten, trees)
+    return [structure.unflatten(map(grown, leaves, shapes)) for leaves, structure in flat]
+
+
+def _shapes(tree: Any) -> list[tuple[int, ...]]:
+    return [x.shape for x in jax.tree.leaves(tree)]
+
+
 def stacked_alike(trees: Sequence[Any]) -> Any:
-    """Trees of NumPy arrays that were padded `with_spare`, as one stack with room for all."""
-
-    def stacked(*leaves: np.ndarray) -> np.ndarray:
-        shape = tuple(np.max([x.shape for x in leaves], axis=0))
-        grown = lambda x: np.pad(x, [(0, extra) for extra in np.subtract(shape, x.shape)], "edge")
-        return np.stack([x if x.shape == shape else grown(x) for x in leaves])
-
-    return jax.tree.map(stacked, *trees)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *padded_alike(trees))
