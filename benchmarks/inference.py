@@ -1,10 +1,6 @@
 """Fits with covariates, the bootstrap and the search for a tree, each in a process of its own."""
 
 import importlib.util
-import os
-import resource
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +11,7 @@ import numpy as np
 
 import jaxrisk as rk
 from benchmarks import peers
+from benchmarks.alone import print_table
 
 KEY, POLICIES = jax.random.key(0), 600_000
 
@@ -69,23 +66,15 @@ JOBS = {
 }
 
 
-def row(name: str) -> str:
-    job, times = JOBS[name](), []
+def times(name: str) -> str:
+    job, cells = JOBS[name](), []
     for _ in range(2):
         start = time.perf_counter()
         assert getattr(job(), "converged", True)
-        times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return f"| {name} | {times[0]:.1f} s | {times[1]:.1f} s | {megabytes:,.0f} MB |"
+        cells.append(f"{time.perf_counter() - start:.1f} s")
+    return " | ".join(cells)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(row(sys.argv[1]))
-    else:
-        print("\n| Job | First | Second | Peak memory |\n|---|---|---|---|", flush=True)
-        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-        for name in JOBS:
-            if "statsmodels" not in name or importlib.util.find_spec("statsmodels"):
-                subprocess.run([sys.executable, "-m", "benchmarks.inference", name], check=True)
+    names = [x for x in JOBS if "statsmodels" not in x or importlib.util.find_spec("statsmodels")]
+    print_table("benchmarks.inference", names, ("First", "Second"), times)

@@ -1,10 +1,6 @@
 """Warm time and peak memory of the largest jobs, each in a process of its own."""
 
-import os
-import resource
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,6 +10,7 @@ import numpy as np
 
 import jaxrisk as rk
 from benchmarks import peers
+from benchmarks.alone import print_table
 from benchmarks.jobs import (
     heavy_tailed,
     loans,
@@ -115,24 +112,13 @@ def timed(name: str) -> float:
     return time.perf_counter() - start
 
 
-def row(name: str) -> str:
+def times(name: str) -> str:
     first, later = timed(name), []
     while sum(later) < 4:  # long enough for the stages that loops call to have been compiled
         later.append(timed(name))
     warm = statistics.median(later)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    return f"| {name} | {first - warm:.1f} s | {warm:.2f} s | {megabytes:,.0f} MB |"
+    return f"{first - warm:.1f} s | {warm:.2f} s"
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(row(sys.argv[1]))
-    else:
-        print(
-            "\n| Job | Compile | Warm | Peak memory |\n|---|---|---|---|",
-            flush=True,
-        )
-        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-        for name in JOBS:
-            subprocess.run([sys.executable, "-m", "benchmarks.large", name], check=True)
+    print_table("benchmarks.large", JOBS, ("Compile", "Warm"), times)
