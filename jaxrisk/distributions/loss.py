@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import root, times
-from jaxrisk.numerics.checks import FINITE, Numbers
+from jaxrisk.numerics.checks import FINITE, Numbers, not_a_model
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import Tree, known, nan_where
 
@@ -229,7 +229,7 @@ def planned(loss: Tree) -> Tree:
 def as_loss(name: str, x: Any) -> Loss:
     """`x` as it stands inside a model, if it is a distribution or a model."""
     if not isinstance(x, Loss):
-        raise TypeError(f"{name} must be a distribution or a model, got {x!r:.80}")
+        raise TypeError(f"{name} must be a distribution or a model, got {not_a_model(x)}")
     return x._as_component()
 
 

@@ -234,3 +234,12 @@ POSITIVE_PROBABILITY = Range("in (0, 1]", 0, 1, includes_high=True)
 LEVEL = Range("strictly between 0 and 1", 0, 1)
 UP_TO_INFINITY = Range("zero or more", low=0, includes_low=True, includes_high=True)
 FLAG = Range("0 or 1 (True or False)", 0, 1, includes_low=True, includes_high=True, whole=True)
+
+
+def not_a_model(x: Any) -> str:
+    """For an error: what was passed in place of a law or a copula, and what may have been meant."""
+    if isinstance(x, type):
+        return f"the class {x.__name__}; call it with any valid parameters"
+    if hasattr(x, "converged"):
+        return "the result of fit; pass its model"
+    return f"{x!r:.80}"

@@ -3,6 +3,9 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from jax import Array
+
 from jaxrisk.numerics.accuracy import warn
 
 Labels = Sequence[Hashable] | None
@@ -59,6 +62,8 @@ def aligned_column(x: Any, reference: Any, what: str) -> Any:
     If only one of them was sorted, the other's default index may be meant as labels, or may not.
     """
     labels, wanted = row_labels(x), row_labels(reference)
+    if isinstance(reference, Index) and reference.is_regrouped:
+        return _regrouped(x, wanted, what)
     if labels is None or wanted is None or labels.equals(wanted):
         return x
     if (is_default(labels) or is_default(wanted)) and set(labels) == set(wanted):
@@ -69,6 +74,21 @@ def aligned_column(x: Any, reference: Any, what: str) -> Any:
     return aligned(x, reference, what)
 
 
+def _regrouped(x: Any, wanted: Any, what: str) -> Any:
+    """A column for claims that are no longer in the order of their table."""
+    labels = row_labels(x)
+    if labels is not None and wanted is not None and labels.is_unique and wanted.isin(labels).all():
+        return x.loc[wanted]
+    # A JAX array will have been worked out from the amounts.
+    if np.iterable(x) and not isinstance(x, Array):
+        warn(
+            f"{what} are matched by position in Claims.amounts, which from_tables put in the order "
+            "of the policies, and not in that of the claims' table; sort that table as the "
+            "policies are, or use a pandas frame with a unique index and pass its columns"
+        )
+    return x
+
+
 def aligned_together(inputs: Sequence[Any], what: str, align: Any = aligned) -> list[Any]:
     """Each of `inputs`, in the order of the first that has labels."""
     reference = next((x for x in inputs if row_labels(x) is not None), None)
@@ -76,10 +96,13 @@ def aligned_together(inputs: Sequence[Any], what: str, align: Any = aligned) -> 
 
 
 class Index:
-    """The labels of some rows, as a static field that is no part of any program's key."""
+    """The labels of some rows, as a static field that is no part of any program's key.
 
-    def __init__(self, index: Any = None) -> None:
-        self.index = index
+    If it `is_regrouped`, the rows are not in the order of the table that they came from.
+    """
+
+    def __init__(self, index: Any = None, is_regrouped: bool = False) -> None:
+        self.index, self.is_regrouped = index, is_regrouped
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Index)

@@ -57,8 +57,9 @@ def qq(
 ) -> Axes:
     """The sorted data against the quantiles of a distribution, or of a fit of one.
 
-    Pass the same single `truncation` as to `fit`. The scales are logarithmic if the data is wide.
+    A `truncation` is one point, by default the fit's. Censored values are drawn as they are given.
     Each point of a sample from that very law falls in the `band` with that chance; None omits it.
+    The scales are logarithmic if the data is wide.
 
     >>> from jaxrisk import Exponential, plot
     >>> axes = plot.qq(Exponential(0.5), [0.3, 1.1, 2.4, 5.0])
@@ -73,7 +74,13 @@ def qq(
         raise ValueError("with covariates each row has its own law; to plot one, pass fit.model")
     sample = as_sample(data)
     seen, ax = np.sort(as_rows("the sample", sample, len(sample), FINITE)), given_or_new(ax)
-    kept = 1 if truncation is None else float(law.sf(truncation))
+    points = np.unique(_truncation_of(fitted, seen) if truncation is None else truncation)
+    if len(points) > 1:
+        raise ValueError(
+            "qq needs one truncation point, but the rows have several; pass the highest, with the "
+            "amounts above it"
+        )
+    kept = float(law.sf(points[0])) if len(points) else 1.0
     expected = np.asarray(law.isf(kept * (np.arange(len(seen), 0, -1) - 0.5) / len(seen)))
     ends = [min(seen[0], expected[0]), max(seen[-1], expected[-1])]
     ax.plot(ends, ends, color="0.6", linewidth=1)
@@ -86,6 +93,13 @@ def qq(
         ax.fill_between(expected[shown], *np.asarray(law.isf(kept * tails)), color="0.88", zorder=0)
     show_amounts(ax.xaxis, ax.yaxis)
     return ax
+
+
+def _truncation_of(fitted: Any, seen: np.ndarray) -> Any:
+    """The fit's points, unless these amounts are not truncated at them."""
+    found = fitted._found if isinstance(fitted, Fit) else None
+    points = found and found[0].likelihood.truncation
+    return [] if points is None or seen[0] < np.min(points) else points
 
 
 def _order_statistics(count: int, chance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -71,6 +71,16 @@ def test_a_t_given_a_point_with_three_and_four_intervals():
 
 
 @pytest.mark.slow
+def test_a_pair_that_is_nearly_comonotone():
+    rows, corr = [[(0, 0.6), (0, 0.3)], [(0.9, 1), (0, 0.95)], [(0.4, 0.45), (0.3, 0.9)]], 0.995
+    given = lambda u, v: stats.norm(corr * stats.norm.ppf(u), (1 - corr**2) ** 0.5).cdf(
+        stats.norm.ppf(v)
+    )
+    masses = [quad(lambda u, b=b: np.ptp(given(u, b)), *a, epsabs=1e-13)[0] for a, b in rows]
+    close(np.exp(interpreted(logs_of(rows))(rk.Gaussian([[1, corr], [corr, 1]]))), masses, 1e-10)
+
+
+@pytest.mark.slow
 def test_a_censored_value_against_strong_dependence_keeps_its_digits():
     def chance(theta):
         def density(y):  # Gumbel's, in y = -log(v), at u = exp(-3)

@@ -70,6 +70,30 @@ def test_a_compound_is_its_two_regressions():
 
 
 @pytest.mark.slow
+def test_a_column_of_the_claims_table_follows_its_claims():
+    table = pd.DataFrame({"id": [3, 1, 2, 1], "paid": [1000, 100, 200, 120], "big": [1, 0, 1, 0]})
+    claims = rk.Claims.from_tables({"id": [1, 2, 3]}, table, on="id", amount="paid")
+    model = rk.Compound(rk.Poisson(1), rk.Exponential(1))
+    rated = rk.fit(model, claims, covariates={"severity": table[["big"]]})
+    close(rated.params["severity.big"], np.log(600 / 110), 1e-6)
+    for flags in table["paid"] > 500, claims.amounts > 500:
+        close(rk.fit(model, claims, censored=flags).model.severity.mean(), 1420 / 3, 1e-6)
+    with pytest.warns(rk.AccuracyWarning, match="by position in Claims.amounts"):
+        rk.loglik(model, claims, censored=table["big"].to_numpy())
+    with pytest.warns(rk.AccuracyWarning, match="by position in Claims.amounts"):
+        rk.fit(model, claims, covariates={"severity": {"big": [1, 0, 1, 0]}})
+
+
+def test_a_level_whose_claims_are_all_censored_is_named():
+    table, flags = {"zone": ["A", "B"]}, [False, True, True]
+    model = rk.Compound(rk.Poisson(1), rk.Exponential(1))
+    with pytest.raises(ValueError, match="zone=B has no claims, or only censored"):
+        rk.fit(model.severity, [1, 5], censored=flags[:2], covariates=table)
+    with pytest.raises(ValueError, match="zone=B has no claims, or only censored"):
+        rk.fit(model, rk.Claims([1, 2], [1, 5, 5]), censored=flags, covariates={"severity": table})
+
+
+@pytest.mark.slow
 def test_a_collective_with_effects_is_each_class_under_its_own_model():
     build = lambda rate, size, theta: rk.Collective(
         rk.Poisson(rate), rk.Exponential(size), rk.Frank(theta)

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +44,13 @@ def test_without_ties_the_estimate_is_that_of_the_ranks_and_its_error_is_larger(
     close(raw.stderr["corr.0.1"], (1 - rho**2) / 1500**0.5, 0.08)  # Klaassen and Wellner 1997
     assert raw.method == "ranks"
     close(rk.compare([raw, plain]).to_pandas()["delta_aic"], [0, 0], 0, 1e-6)
+
+
+@slow
+def test_weights_that_add_to_one_change_no_estimate():
+    copula = rk.Archimedean(rk.Clayton(2), 2)
+    fits = [rk.fit(copula, copula.sample(KEY, 50), ranks=True, weights=w) for w in (1, 1 / 50)]
+    close(*(fit.model.generator.theta for fit in fits), 1e-5)
 
 
 @slow
@@ -113,6 +121,19 @@ def test_a_tree_is_found_and_equal_nodes_are_merged():
         (lambda: rk.fit(Nested(rk.Joe(2), 2), [[1, 2], [3, 4]]), "ranks=True"),
         (lambda: rk.fit(rk.Gamma(1, 1), [1, 2], ranks=True), "ranks does not apply"),
         (lambda: rk.find_tree(rk.Gaussian, [[1, 2], [3, 4]]), "such as Gumbel"),
+        (lambda: rk.fit(rk.Joe(2), [[1, 2], [3, 4]]), r"Archimedean\(Joe"),
+        (lambda: rk.fit(rk.Gamma, [1, 2]), "the class Gamma; call it"),
+        (lambda: rk.Portfolio([rk.fit(rk.Exponential(1), [1, 2])]), "pass its model"),
+        (
+            lambda: jax.grad(
+                lambda w: rk.loglik(Nested(rk.Joe(2), 2), np.eye(2), ranks=True, weights=w)
+            )(np.ones(2)),
+            "weights, so those cannot be traced",
+        ),
+        (
+            lambda: rk.plot.qq(rk.fit(rk.Exponential(1), [3, 4], truncation=[1, 2]), [3, 4]),
+            "one truncation point",
+        ),
     ],
 )
 def test_bad_input_is_named(call, cause):

@@ -65,6 +65,11 @@ def test_a_long_portfolio_prints_short():
             2 - np.log([0.75, 0.25]),
         ),
         (
+            lambda ax: rk.plot.qq(rk.fit(rk.Exponential(1), [5, 3], truncation=2), [5, 3], ax),
+            lambda ax: ax.lines[1].get_xdata().round(5),
+            (2 - 2 * np.log([0.75, 0.25])).round(5),
+        ),
+        (
             lambda ax: rk.plot.qq(rk.Exponential(1), [5], ax, band=0.9),
             lambda ax: np.unique(ax.collections[0].get_paths()[0].vertices[:, 1]),
             -np.log([0.95, 0.05]),

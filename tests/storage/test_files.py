@@ -61,6 +61,14 @@ def test_results_come_back_whole(file):
         close(loaded["simulate"].merge(rest).parts, whole.parts, 1e-12)
 
 
+def test_kept_fits_predict_and_compare():
+    kept, fresh = rk.load(VERSION_1 / "fits.jaxrisk"), things.fits()
+    close(kept[0].predict({"zone": ["B", "A"]}), [6, 2], 1e-7)
+    assert kept[1].method == "ranks"
+    for pair in zip(kept, fresh, strict=True):
+        close(rk.compare(pair).to_pandas()["delta_aic"], 0, 0, 1e-9)
+
+
 def test_a_loaded_fit_of_a_correlation_matrix_has_its_errors(file):
     copula = rk.Gaussian([[1, 0.5, 0.2], [0.5, 1, 0.1], [0.2, 0.1, 1]])
     fit = again(rk.fit(copula, copula.sample(jax.random.key(0), 300)), file)

@@ -97,3 +97,10 @@ def reinsured():
     cover = rk.Reinsured(events, {"xl": treaty, "top": rk.Treaty(3, np.inf)})
     plain = rk.Reinsured(observed, [rk.Treaty(1, 2)])
     return [cover, cover.net, cover.ceded, plain.net, rk.Truncated(SIZES, 1, 5).shifted(-1)]
+
+
+def fits():
+    """And these, which hold a method, a fingerprint and rating factors."""
+    rated = rk.fit(rk.Poisson(1), [1, 5, 3, 7], covariates={"zone": ["A", "B", "A", "B"]})
+    ranked = rk.fit(rk.Gaussian(np.eye(2)), [[1, 2], [2, 1], [3, 5], [4, 3], [5, 4]], ranks=True)
+    return [rated, ranked]

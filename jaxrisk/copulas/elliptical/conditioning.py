@@ -129,9 +129,7 @@ class Group(eqx.Module):
         # Padding gets a box that is sure to have a chance.
         ends = jnp.where(self.owners < NOWHERE, ends, np.array([-1.0, 1.0])[:, None, None])
         log_widths = lax.stop_gradient(jnp.take_along_axis(log_widths[:, own], columns, 0))
-        if (
-            count > 1 and not self.is_narrow
-        ):  # the narrowest first, which leaves the least variation
+        if count > 1 and not self.is_narrow:  # the narrowest first leaves the least variation
             columns = jnp.take_along_axis(columns, jnp.argsort(log_widths, axis=0), 0)
         nodes = _NARROW_NODES if self.is_narrow else _NODES.get(count, 1)
 
@@ -188,8 +186,9 @@ def log_cells(
 ) -> Array:
     factor, ends = jnp.linalg.cholesky(corr), jnp.clip(ends, -1e100, 1e100)
     inverse = solve_triangular(factor, jnp.eye(len(corr)), lower=True)
+    precision = inverse.T @ inverse
     logs = jnp.full(ends.shape[-1], -jnp.log(jnp.diag(factor)).sum())
     for group in groups:
-        own = group.logs(law, inverse.T @ inverse, ends, log_widths, by_genz)
+        own = group.logs(law, precision, ends, log_widths, by_genz)
         logs = logs.at[group.owners].add(own, mode="drop")
     return logs

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.numerics.checks import FINITE, as_floats, as_rows
-from jaxrisk.numerics.labels import aligned_column, column_labels, row_labels
+from jaxrisk.numerics.labels import Index, aligned_column, column_labels, row_labels
 
 _COLLINEAR = 1e-10  # the share of a column's variance that the others must leave
 
@@ -62,6 +62,7 @@ def _named(table: Any, reference: Any) -> dict[Hashable, Any]:
         x for x in (reference, *(table[name] for name in names)) if row_labels(x) is not None
     )
     first = next(labelled, None)
+    first = reference if isinstance(reference, Index) and reference.is_regrouped else first
     return {
         name: aligned_column(table[name], first, "the data and the covariates") for name in names
     }
@@ -125,8 +126,9 @@ def check_levels(
         ):
             if not count:
                 raise ValueError(
-                    f"the level {prefix}{column.name}={level} has no claims, so its effect has no "
-                    "estimate; merge it with another level, or leave out its rows"
+                    f"the level {prefix}{column.name}={level} has no claims, or only censored "
+                    "ones, so its effect has no estimate; merge it with another level, or leave "
+                    "out its rows"
                 )
 
 

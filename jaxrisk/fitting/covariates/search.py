@@ -114,7 +114,8 @@ class RatedSearch(Search):
         if twice := [name for name in names if taken.count(name) > 1]:
             raise ValueError(f"two parameters would have the name {twice[0]!r}; rename that column")
         effects = tuple(Parameter(name, leaves + i, Linear()) for i, name in enumerate(names))
-        centres, spreads = (tuple(constant(x[i]) for x in designs) for i in (4, 5))
+        centres = tuple(constant(design.centres) for design in designs)
+        spreads = tuple(constant(design.spreads) for design in designs)
         model = Rated(law, (constant(0),) * len(names), centres, spreads, tuple(parts))
         parameters = replace(parameters, free=parameters.free + effects)
         return RatedSearch(parameters, model, plain.likelihood, tuple(designs))
@@ -160,9 +161,6 @@ class RatedSearch(Search):
     def fitted(self, free: np.ndarray) -> tuple[Any, Likelihood]:
         law = super().fitted(free)[0].law
         return law, _with_indices(self.likelihood, self._indices(free))
-
-    def refitted(self, likelihoods: list[Likelihood], start: Any) -> list[np.ndarray]:
-        return [replace(self, likelihood=x).from_near(start) for x in likelihoods]
 
     def rating(self, free: np.ndarray, at_zero: Rated) -> tuple[Any, Any]:
         """Predictions start from the centres, since x = 0 may be too far away to hold."""

@@ -62,7 +62,7 @@ class Responses(NamedTuple):
     Attributes:
         kind: the name of their index in `Likelihood.rated`: "count", "severity" or "claim".
         noun: what the rows are.
-        claims: positive where a row has any.
+        claims: positive where a row has any. A severity counts none that is censored.
     """
 
     kind: str

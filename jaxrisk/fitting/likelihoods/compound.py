@@ -72,8 +72,10 @@ class CompoundLikelihood(Likelihood):
         found = by_policy(weights, counts)
         (own,) = self.amounts.responses(model.severity)[""]
         if own.kind == "count":
-            found["severity"] = []
-        elif self.truncation is None:
+            return found | {"severity": []}
+        settled = np.bincount(np.asarray(self.owners), own.claims * own.weights, len(counts))
+        found["severity"] = [found["severity"][0]._replace(claims=settled)]
+        if self.truncation is None:
             found["severity"].append(own._replace(kind="claim", noun="claims"))
         return found
 
@@ -123,24 +125,15 @@ def _(model: Compound, data: Any, options: Options) -> Likelihood:
     if weights is not None:
         rows = np.resize(np.asarray(weights, float), len(claims))
         weights = jnp.repeat(rows, claims.counts, total_repeat_length=len(claims.amounts))
-    if truncation is None and options.covariates is None:
-        own = Options(weights, censored=options.censored, upper=options.upper)
-        return CompoundLikelihood(counts, likelihood_of(model.severity, claims.amounts, own))
-    owners = np.repeat(np.arange(len(claims)), np.asarray(claims.counts))
+    own, owners = Options(weights, censored=options.censored, upper=options.upper), None
+    if truncation is not None or options.covariates is not None:
+        owners = np.repeat(np.arange(len(claims)), np.asarray(claims.counts))
     if truncation is not None:
         _check_thinning(model.count)
         truncation = _by_policy_or_all(truncation, claims)
-    own = Options(
-        weights,
-        None,
-        None if truncation is None else truncation[owners],
-        options.censored,
-        options.upper,
-    )
+        own = replace(own, truncation=truncation[owners])
     amounts = likelihood_of(model.severity, claims.amounts, own)
-    return CompoundLikelihood(
-        counts, amounts, padded(owners), None if truncation is None else padded(truncation)
-    )
+    return CompoundLikelihood(counts, amounts, *jax.tree.map(padded, (owners, truncation)))
 
 
 def _check_thinning(count: Any) -> None:

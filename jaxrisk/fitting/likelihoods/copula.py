@@ -5,6 +5,7 @@ from typing import Any, final
 import numpy as np
 from jax import Array
 
+from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.copulas.base import Copula, levels_of
 from jaxrisk.fitting.copula_starts import copula_start
 from jaxrisk.fitting.likelihoods.base import (
@@ -58,6 +59,11 @@ class CopulaLikelihood(Likelihood):
                     "each tie as an interval"
                 )
                 return
+
+
+@likelihood_of.register
+def _(model: Generator, data: Any, options: Options) -> Likelihood:
+    raise TypeError(f"a generator is fitted in a copula, such as Archimedean({model!r}, 2)")
 
 
 @likelihood_of.register

@@ -20,6 +20,7 @@ from jaxrisk.fitting.likelihoods.base import (
     weighted_total,
 )
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
+from jaxrisk.fitting.ranks.table import RankTable
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.loops.padding import padded, with_spare
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -52,16 +53,12 @@ class PortfolioLikelihood(Likelihood):
         return self.samples[0].weights
 
     def start(self, model: Portfolio) -> Portfolio:
-        from scipy.stats import rankdata  # it takes half a second to import
-
         lines = [
             sample.start(line) for line, sample in zip(model.components, self.samples, strict=True)
         ]
         used = np.asarray(self.weights) > 0
-        table = np.column_stack([np.asarray(sample.values)[used] for sample in self.samples])
-        copula = model.copula and copula_start(
-            model.copula, rankdata(table, axis=0) / (len(table) + 1)
-        )
+        table = RankTable.of(np.array([np.asarray(x.values)[used] for x in self.samples]))
+        copula = model.copula and copula_start(model.copula, table.mid_ranks().T)
         return Portfolio(dict(zip(model.lines, lines, strict=True)), copula)
 
     def fingerprint(self, model: Portfolio) -> list[float]:
@@ -185,7 +182,7 @@ def pattern_of(lines: Iterable[Any], samples: Iterable[SampleLikelihood]) -> Pat
         own, atoms = jax.device_get(own), known(own.at_atoms(line))
         flags[0] = ~own.is_exact() | (_may_have_atoms(line) if atoms is None else atoms)
         flags[1] = flags[0] & (own.values == 0) & (own.censored is None or own.censored == 0)
-        flags[2] = ~own.is_exact() if own.upper is None else own.upper == np.inf
+        flags[2] = own.is_open()
         return flags
 
     return Pattern(*np.stack(list(map(of_line, lines, samples)), axis=1))

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.copulas.archimedean.corners import Corners
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.fitting.copula_starts import copula_start
@@ -25,6 +26,7 @@ from jaxrisk.fitting.ranks.table import RankTable, raw_columns
 from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
+from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import on_device, stage
 
 _HELD_ROWS = 2**14  # over all the pairs. Up to here, the gradient need not repeat their steps
@@ -68,8 +70,9 @@ class RankLikelihood(Likelihood):
                 f"the data must have {copula.dimension} columns, one for each of the copula's, "
                 f"got {len(columns)}"
             )
-        weights = np.asarray(options.row_weights(columns.shape[1]))
-        if not weights.any():
+        if not is_concrete(weights := options.row_weights(columns.shape[1])):
+            raise TypeError("ranks depend on the weights, so those cannot be traced")
+        if not (weights := np.asarray(weights)).any():
             raise ValueError("the weights are all zero, so there is nothing to fit")
         table = RankTable.of(columns[:, weights > 0], weights[weights > 0])
         whole = _pattern(table.pattern(), table.distinct_rows(tuple(range(len(columns))))[0])
@@ -115,7 +118,7 @@ class RankLikelihood(Likelihood):
         return model._pairs().collect(of_pair, in_turn=True).sum() / (len(self.values) - 1)
 
     def in_turn(self, model: Copula) -> list[Likelihood]:
-        if self.rows.cells is None:
+        if not isinstance(self.rows.cells, Corners):  # no other layout has a hasty form
             return [self]
         return [
             jax.tree.map(on_device, self.of_table(model, self.table(), self.method, True)),

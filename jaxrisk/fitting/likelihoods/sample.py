@@ -33,6 +33,7 @@ from jaxrisk.numerics.checks import (
     Range,
     as_column,
     as_rows,
+    not_a_model,
 )
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails
@@ -117,6 +118,10 @@ class SampleLikelihood(Likelihood):
             return self.censored == 0
         return self.values == (self.values if self.upper is None else self.upper)
 
+    def is_open(self) -> Any:
+        """Whether each value is only known to be exceeded."""
+        return ~self.is_exact() if self.upper is None else self.upper == np.inf
+
     def _middles(self) -> Any:
         """A typical value for each row."""
         low, upper = self.values, self.values if self.upper is None else self.upper
@@ -144,10 +149,10 @@ class SampleLikelihood(Likelihood):
     def levels(self, law: Any) -> Interval:
         """Those that each row may have. They are equal for a value that is exact and no atom."""
         low, high = self.values, self.values if self.upper is None else self.upper
-        has_atoms, is_open = getattr(law, "_has_atoms", not hasattr(law, "logpdf")), high == jnp.inf
+        has_atoms, is_open = getattr(law, "_has_atoms", not hasattr(law, "logpdf")), self.is_open()
         below = jnp.where(low == 0, -1.0, low - _JUST * jnp.abs(low)) if has_atoms else low
         if self.censored is not None:
-            below, is_open = jnp.where(self.censored > 0, low, below), self.censored > 0
+            below = jnp.where(is_open, low, below)
         below = below if self.truncation is None else jnp.maximum(below, self.truncation)
         bottom, top = self._log_tails(law, jnp.stack([below, jnp.where(is_open, low, high)])).rows()
         zeros = LogTails.zeros_like(top)
@@ -202,9 +207,8 @@ class SampleLikelihood(Likelihood):
                 f"covariates cannot scale {model!r:.80}, since that would move its atoms above zero"
             )
         own = jax.device_get(self)
-        return {
-            "": [Responses("count" if counts else "severity", "rows", own.weights, own._middles())]
-        }
+        claims = own._middles() * (counts | ~own.is_open())
+        return {"": [Responses("count" if counts else "severity", "rows", own.weights, claims)]}
 
     def rated(self, indices: dict[str, Array]) -> "SampleLikelihood":
         ((kind, index),) = indices.items()
@@ -242,8 +246,7 @@ class SampleLikelihood(Likelihood):
 
     def check_fits(self, model: Any) -> None:
         own = jax.device_get(self)
-        is_open = ~own.is_exact() if own.upper is None else own.upper == np.inf
-        if is_open[own.weights > 0].all():
+        if own.is_open()[own.weights > 0].all():
             raise ValueError("every value is censored, so the likelihood has no maximum")
         if isinstance(model, Count):
             check_counts(model, np.asarray(self.values) * (np.asarray(self.weights) > 0))
@@ -290,7 +293,7 @@ def _(model: Any, data: Any, options: Options) -> Likelihood:
     ):
         raise TypeError(
             "model must be a distribution, a copula, a series of counts, a Portfolio, a Compound "
-            f"or a Collective, got {model!r:.80}"
+            f"or a Collective, got {not_a_model(model)}"
         )
     if jax.tree_util.all_leaves([model]):
         raise TypeError(

@@ -78,7 +78,8 @@ class RankTable(NamedTuple):
         return self._middles()[self.values]
 
     def _middles(self) -> np.ndarray:
-        return (self.below + (self.sizes + 1) / 2) / (self.weights.sum() + 1)
+        row = min(self.weights.mean(), 1)  # weights that add to one are not one row in all
+        return (self.below + (self.sizes + row) / 2) / (self.weights.sum() + row)
 
     def top_ranks(self) -> np.ndarray:
         return (self.below + self.sizes)[self.values] / (self.weights.sum() + 1)

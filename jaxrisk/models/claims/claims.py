@@ -102,8 +102,9 @@ class Claims(eqx.Module):
         of_policies, of_claims = row_labels(policies), row_labels(claims)
         if of_policies is not None and is_default(of_policies):
             of_policies = policies.set_index(list(on) if isinstance(on, tuple) else on).index
-        of_claims = None if of_claims is None else of_claims[order]
-        return with_fields(Claims(*columns), _policies=Index(of_policies), _claims=Index(of_claims))
+        is_regrouped = bool((np.diff(order) < 0).any())
+        of_claims = Index(None if of_claims is None else of_claims[order], is_regrouped)
+        return with_fields(Claims(*columns), _policies=Index(of_policies), _claims=of_claims)
 
     def totals(self) -> Array:
         """The sum of each policy's amounts."""

@@ -22,6 +22,7 @@ from jaxrisk.models.count_vector import CountVector
 from jaxrisk.models.portfolio import sampling
 from jaxrisk.models.portfolio.dependence import Dependence
 from jaxrisk.models.portfolio.moments import JoinedMoments
+from jaxrisk.numerics.checks import not_a_model
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import lines_as_html
 from jaxrisk.programs.memo import is_concrete, remembered
@@ -65,7 +66,7 @@ class Portfolio(CountVector):
         if copula is not None and not isinstance(copula, Copula):
             raise TypeError(
                 "Portfolio's copula must be a copula such as Archimedean(Clayton(2), "
-                f"{len(lines)}), got {copula!r:.80}"
+                f"{len(lines)}), got {not_a_model(copula)}"
             )
         if copula is not None and copula.dimension != len(lines):
             raise ValueError(
