@@ -22,8 +22,8 @@ def variance_factors(measure: AnyMeasure, law: SampledLosses, rarest: float) -> 
 
     The fitted tail ends where a run would have `rarest` paths beyond it.
     """
-    measure, law = lax.stop_gradient((measure, law))
-    tilt = measure._tilt(law) if isinstance(measure, Measure) else None
+    law = lax.stop_gradient(law)
+    tilt = lax.stop_gradient(measure._tilt(law)) if isinstance(measure, Measure) else None
     if tilt is None:
         return jnp.ones(())
     counts = jnp.stack([2 * jnp.sqrt(law.paths), _FEW])
