@@ -1,8 +1,9 @@
 """Find a maximum by BFGS, and check it with the Hessian."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ from jax import Array
 from jaxrisk.fitting.bfgs import descend, descend_together
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
+from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.loops.padding import padded_alike
 from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs.stage import is_plain, stage
 
 _WIDE_MOVES = (0, *(sign * size for size in (2, 4, 7, 10, 14, 19, 25) for sign in (-1, 1)))
 _NEAR_MOVES = (0, -1, -0.4, 0.4, 1)
@@ -24,6 +27,7 @@ _SETTLED_STEP = 1e-3  # in the free numbers. A likelihood that runs away keeps a
 _FOLD_REACH = 3e-3  # in standard errors: an estimate this near a bound is on it
 _OFF_A_FOLD = 0.1
 _NUDGE = 1e-5  # in the free numbers, or less if that is over a fiftieth of a standard error
+_WORTH_A_THREAD, _HELD_VALUES = 2**14, 2**22  # numbers of data: in a probe, and in all at once
 
 
 _loglik = scalar_stage(lambda model, likelihood: likelihood(model))
@@ -113,7 +117,14 @@ class Search:
         return Point(free, cost, gradient, (bends + bends.T) / 2, (bends - bends.T) / 2, faint)
 
     def _bends(self, free: np.ndarray) -> np.ndarray:
-        return np.reshape([self._bend(free, i) for i in range(len(free))], (len(free),) * 2)
+        bends = self._abreast(partial(self._bend, free), range(len(free)))
+        return np.reshape(bends, (len(free),) * 2)
+
+    def _abreast(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`function` of each item. XLA leaves cores idle in a probe of middling data."""
+        size = sum(np.size(x) for x in jax.tree.leaves(self.likelihood))
+        is_shared = size > _WORTH_A_THREAD and on_a_cpu() and is_plain([])
+        return map_on_cores(function, items, _HELD_VALUES // size if is_shared else 1)
 
     def _bend(self, free: np.ndarray, i: int, nudge: float = _NUDGE) -> np.ndarray:
         above, below = (free + sign * nudge * (np.arange(len(free)) == i) for sign in (1, -1))
@@ -172,7 +183,7 @@ class Search:
             self.parameters.free_numbers(x, self.model) for x in (self.rough_model(), self.model)
         ]
         for candidates in points, map(self.scanned, points[:1]):
-            probed = [(free, *self.probe(free)) for free in candidates]
+            probed = self._abreast(lambda free: (free, *self.probe(free)), list(candidates))
             usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
             yield from sorted(usable, key=lambda start: start[1])
 

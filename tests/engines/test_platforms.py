@@ -10,6 +10,7 @@ import pytest
 
 import jaxrisk as rk
 from jaxrisk.engines import simulate as engine
+from jaxrisk.numerics.loops import cores
 from jaxrisk.numerics.random import blocks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
@@ -46,15 +47,31 @@ def test_a_gpus_layout_gives_the_same_paths_and_table():
 
 
 def test_any_number_of_cores(monkeypatch):
-    def run(cores):
+    def run(count):
         for module in engine, blocks:
-            monkeypatch.setattr(module, "core_count", lambda: cores)
+            monkeypatch.setattr(module, "core_count", lambda: count)
         return rk.simulate(CLAIMS, KEY, 200_001, start=3).parts, CLAIMS.sample(KEY, 200_001)
 
     (parts, paths), (more_parts, more_paths) = run(1), run(5)
     close(more_parts, parts, 1e-12)
     assert np.array_equal(paths, more_paths)
     close(jax.jit(lambda key: CLAIMS.sample(key, 20_000))(KEY), paths[:20_000], 1e-14)
+
+
+def test_a_fit_on_any_number_of_cores(monkeypatch):
+    amounts = np.random.default_rng(3).lognormal(1, 0.5, 20_000)
+    logs = np.log(amounts)
+    for count in 1, 3:
+        monkeypatch.setattr(cores, "core_count", lambda count=count: count)
+        fit = rk.fit(rk.Lognormal(0, 1), amounts)
+        close(list(fit.params.values()), [logs.mean(), logs.std()], 1e-9)
+        close(list(fit.stderr.values()), logs.std() / np.sqrt([20_000, 40_000]), 1e-6)
+
+
+def test_work_on_every_core_may_itself_ask_for_every_core():
+    squares = lambda count: cores.map_on_cores(lambda x: x * x, range(count), 8)
+    counts = range(2 * cores.core_count() + 2)
+    assert cores.on_cores(squares, counts) == [[x * x for x in range(n)] for n in counts]
 
 
 def test_a_key_gives_the_paths_of_sampler_version_1():

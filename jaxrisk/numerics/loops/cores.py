@@ -1,6 +1,7 @@
 """A thread for each core. A compiled program lets go of Python's lock while it runs."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -9,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 Result = TypeVar("Result")
+
+_THREADS = "jaxrisk"
 
 
 def core_count() -> int:
@@ -27,10 +30,19 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
     return [finished(pieces[0]), *(other.result() for other in others)]
 
 
+def map_on_cores(function: Callable[..., Result], items: Sequence[Any], most: int) -> list[Result]:
+    """`function` of each of `items`, with at most `most` at once."""
+    pieces = divided(range(len(items)), min(most, core_count()), 1)
+    if len(pieces) < 2 or threading.current_thread().name.startswith(_THREADS):
+        return [function(item) for item in items]  # a pool's thread must not wait for the pool
+    parts = on_cores(lambda piece: [function(items[i]) for i in piece], pieces)
+    return [result for part in parts for result in part]
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Threads that last keep to their own cores, while new ones start on their parent's."""
-    return ThreadPoolExecutor(core_count(), "jaxrisk")
+    return ThreadPoolExecutor(core_count(), _THREADS)
 
 
 def divided(whole: range, pieces: int, unit: int) -> list[range]:
