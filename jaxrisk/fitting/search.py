@@ -183,7 +183,7 @@ class Search:
             self.parameters.free_numbers(x, self.model) for x in (self.rough_model(), self.model)
         ]
         for candidates in points, map(self.scanned, points[:1]):
-            probed = self._abreast(lambda free: (free, *self.probe(free)), list(candidates))
+            probed = [(free, *self.probe(free)) for free in candidates]
             usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
             yield from sorted(usable, key=lambda start: start[1])
 
@@ -217,8 +217,9 @@ class Search:
 
         def probe(free: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             costs, gradients = np.zeros(len(free)), np.zeros_like(free)
-            for i in np.flatnonzero(needed):
-                costs[i], gradients[i] = searches[i].probe(free[i])
+            going = np.flatnonzero(needed).tolist()
+            found = self._abreast(lambda i: searches[i].probe(free[i]), going)
+            costs[going], gradients[going] = zip(*found, strict=True)
             return costs, gradients
 
         free, is_settled = descend_together(probe, free, start[1])

@@ -1,9 +1,9 @@
 """A thread for each core. A compiled program lets go of Python's lock while it runs."""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ import jax
 
 Result = TypeVar("Result")
 
-_THREADS = "jaxrisk"
+_all_busy = ContextVar("all_busy", default=False)
 
 
 def core_count() -> int:
@@ -23,8 +23,12 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
     """`function` of each of `pieces`, all at once."""
 
     def finished(piece: Any) -> Result:
-        with jax.enable_x64(True):  # the caller may have it on for its own thread alone
-            return jax.block_until_ready(function(piece))
+        before = _all_busy.set(_all_busy.get() or len(pieces) > 1)
+        try:
+            with jax.enable_x64(True):  # the caller may have it on for its own thread alone
+                return jax.block_until_ready(function(piece))
+        finally:
+            _all_busy.reset(before)
 
     others = [_pool(os.getpid()).submit(finished, piece) for piece in pieces[1:]]
     return [finished(pieces[0]), *(other.result() for other in others)]
@@ -33,8 +37,8 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
 def map_on_cores(function: Callable[..., Result], items: Sequence[Any], most: int) -> list[Result]:
     """`function` of each of `items`, with at most `most` at once."""
     pieces = divided(range(len(items)), min(most, core_count()), 1)
-    if len(pieces) < 2 or threading.current_thread().name.startswith(_THREADS):
-        return [function(item) for item in items]  # a pool's thread must not wait for the pool
+    if len(pieces) < 2 or _all_busy.get():
+        return [function(item) for item in items]  # the pool must never wait for itself
     parts = on_cores(lambda piece: [function(items[i]) for i in piece], pieces)
     return [result for part in parts for result in part]
 
@@ -42,7 +46,7 @@ def map_on_cores(function: Callable[..., Result], items: Sequence[Any], most: in
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Threads that last keep to their own cores, while new ones start on their parent's."""
-    return ThreadPoolExecutor(core_count(), _THREADS)
+    return ThreadPoolExecutor(core_count(), "jaxrisk")
 
 
 def divided(whole: range, pieces: int, unit: int) -> list[range]:
