@@ -90,6 +90,21 @@ def test_a_pair_is_the_whole_with_the_other_column_unknown(copula):
 
 
 @slow
+def test_slopes_by_pairs_of_two_kinds_against_differences():
+    def tree(theta):
+        inner = rk.CompoundArchimedean(rk.Clayton(theta[1]), [0, 2])
+        return rk.CompoundArchimedean(rk.AMH(theta[0]), [1, inner])
+
+    theta = np.array([0.4, 2.0])
+    x = np.asarray(tree(theta).sample(KEY, 50))
+    loglik = lambda theta: rk.loglik(tree(theta), x, ranks="pairs")
+    slopes = jax.grad(loglik)
+    for function, exact in (loglik, slopes), (slopes, jax.jacfwd(slopes)):
+        steps = [(function(theta + h) - function(theta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+        close(exact(theta), np.array(steps), 1e-6)
+
+
+@slow
 def test_many_tied_columns_go_by_pairs_and_say_so():
     frame = pd.DataFrame(np.maximum(normals(0.5, 600, columns=4), 0).round(), columns=list("abcd"))
     with in_numpy():

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.corners import Corners
 from jaxrisk.copulas.base import Copula
@@ -25,11 +25,10 @@ from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, w
 from jaxrisk.fitting.ranks.table import RankTable, raw_columns
 from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import on_device, stage
-
-_HELD_ROWS = 2**14  # over all the pairs. Up to here, the gradient need not repeat their steps
 
 
 class _Rows(NamedTuple):
@@ -47,6 +46,14 @@ class _Rows(NamedTuple):
             return sum_by_chunks(of_chunk, copula, copula._row_cost(), self.weights, points)
         box = Interval(*levels(ends).at(np.s_[:, self.values]).rows())
         return weighted_total(self.weights, copula._log_cells(self.cells, box))
+
+    def with_slopes(self, copula: Copula, ends: Array) -> tuple[Array, tuple[Any, Array, Array]]:
+        """`loglik`, and its slopes in the copula, the weights and the levels."""
+        loglik = lambda copula, weights, ends: self._replace(weights=weights).loglik(copula, ends)
+        return jax.value_and_grad(loglik, (0, 1, 2))(copula, self.weights, ends)
+
+    def of_pair(self, position: Array) -> "_Rows":
+        return jax.tree.map(lambda x: x[position], self)
 
 
 @final
@@ -111,10 +118,7 @@ class RankLikelihood(Likelihood):
     def _sum(self, model: Copula) -> Array:
         if self.method != "pairs":
             return self.rows.loglik(model, self.ends)
-        rows = lambda i: jax.tree.map(lambda x: x[i], self.rows)
-        of_pair = lambda pair, i: rows(i).loglik(pair, self.ends)
-        if self.rows.weights.size > _HELD_ROWS:
-            of_pair = jax.checkpoint(of_pair)
+        of_pair = lambda pair, i: self.rows.of_pair(i).loglik(pair, self.ends)
         return model._pairs().collect(of_pair, in_turn=True).sum() / (len(self.values) - 1)
 
     def in_turn(self, model: Copula) -> list[Likelihood]:
@@ -147,7 +151,7 @@ class RankLikelihood(Likelihood):
         kinds = [table.distinct_rows(x)[1] for x in _parts(len(table.values), self.method)]
 
         def under(model: Copula) -> np.ndarray:
-            logs, slopes = jax.device_get(_with_slopes(model, self)[1][1])
+            logs, slopes = jax.device_get(_with_slopes(model, self)[1][1:])
             own = np.take_along_axis(np.atleast_2d(logs), np.array(kinds), 1).sum(axis=0)
             return own + table.through_levels(slopes)
 
@@ -157,9 +161,22 @@ class RankLikelihood(Likelihood):
 @stage
 def _with_slopes(model: Copula, data: RankLikelihood) -> Any:
     """Also in the rows' weights and in the levels, so that the errors need no second program."""
-    moving = lambda own: (own.rows.weights, own.ends)
-    loglik = lambda model, x: eqx.tree_at(moving, data, x)._sum(model)
-    return jax.value_and_grad(loglik, (0, 1))(model, moving(data))
+    if data.method != "pairs":
+        return data.rows.with_slopes(model, data.ends)
+
+    # JAX's reverse pass over this loop would store every step of every pair.
+    def add_pair(sums: Any, numbered: tuple[Copula, Array]) -> tuple[Any, Any]:
+        (total, logs, by_level), (pair, i) = sums, numbered
+        value, (slopes, own_logs, own_by_level) = data.rows.of_pair(i).with_slopes(pair, data.ends)
+        return (total + value, logs.at[i].set(own_logs), by_level + own_by_level), slopes
+
+    pairs, pull = jax.vjp(lambda model: model._pairs(), model)
+    sums, groups = (jnp.zeros(()), jnp.zeros_like(data.rows.weights), jnp.zeros_like(data.ends)), []
+    for numbered in pairs.numbered():
+        sums, slopes = lax.scan(add_pair, sums, numbered)
+        groups.append(slopes)
+    found = sums[0], (*pull(Stacks(tuple(groups), pairs.positions)), *sums[1:])
+    return jax.tree.map(lambda x: x / (len(data.values) - 1), found)
 
 
 _loglik = jax.custom_jvp(lambda model, data: data._sum(model))
@@ -167,7 +184,7 @@ _loglik = jax.custom_jvp(lambda model, data: data._sum(model))
 
 @_loglik.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, (slopes, _) = _with_slopes(*primals)
+    value, (slopes, *_) = _with_slopes(*primals)
     return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[0])), jnp.zeros(()))
 
 
