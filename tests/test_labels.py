@@ -86,5 +86,5 @@ def test_the_options_of_a_fit_follow_the_claims():
     claims = rk.Claims.from_tables(policies, table, on="id", amount="paid")
     close(
         rk.loglik(model, claims, exposure=P[::-1], censored=table["open"]),
-        rk.loglik(model, claims, exposure=P.to_numpy(), censored=[0, 0, 1]),
+        rk.loglik(model, claims, exposure=P.to_numpy(), censored=claims.amounts == 3),
     )
