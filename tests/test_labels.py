@@ -1,5 +1,6 @@
 """Two inputs that carry the same labels are matched by label."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,5 +87,5 @@ def test_the_options_of_a_fit_follow_the_claims():
     claims = rk.Claims.from_tables(policies, table, on="id", amount="paid")
     close(
         rk.loglik(model, claims, exposure=P[::-1], censored=table["open"]),
-        rk.loglik(model, claims, exposure=P.to_numpy(), censored=claims.amounts == 3),
+        rk.loglik(model, claims, exposure=P.to_numpy(), censored=jnp.array([0, 0, 1])),
     )
