@@ -84,7 +84,9 @@ class Average(NamedTuple):
         size = node.weights.shape[1]
         # A child is computed again for each span of states, so spans are as long as memory allows.
         is_long = node.children.groups or size <= 256 or not on_a_cpu()
-        longest = (512 if self.like.size <= 2**12 or not on_a_cpu() else 256) if is_long else 64
+        # Unless a node was trimmed to 512 states, it seldom has a use for more than 256.
+        is_wide = size == 512 or self.like.size <= 2**12 or not on_a_cpu()
+        longest = (512 if is_wide else 256) if is_long else 64
         span = power_of_two(_HELD_VALUES // self.like.size, longest, size)
         cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1))
         if on_a_cpu():

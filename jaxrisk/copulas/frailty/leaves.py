@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.frailty.quadrature import Nodes
 from jaxrisk.numerics.loops.masking import map_needed
+from jaxrisk.numerics.special.elementary import expm1_of_negative
 from jaxrisk.numerics.special.logspace import bounded_exp
 from jaxrisk.programs.stage import stage
 
@@ -73,9 +74,10 @@ class FrailtyLeaves(eqx.Module):
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
         exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
+        rest = -expm1_of_negative(exponent)
         if self.turned is None:
-            return -jnp.expm1(exponent)
-        return jnp.where(self.turned[leaf], jnp.exp(exponent), -jnp.expm1(exponent))
+            return rest
+        return jnp.where(self.turned[leaf], jnp.exp(exponent), rest)
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "FrailtyLeaves":
         return replace(self, log_t=pick(self.log_t))
@@ -116,7 +118,7 @@ class FrailtyLeaves(eqx.Module):
         index = jnp.arange(width) + 2 * (_BLOCK - jnp.arange(_BLOCK))[:, None]
 
         def convolved(survival: Array) -> Array:
-            matrix = survival[index].T
+            matrix = lax.optimization_barrier(survival)[index].T  # or each entry works it out anew
             shifted = lambda block: lax.dynamic_slice_in_dim(padded, 2 * _BLOCK * block, width, 1)
             needed = jnp.arange(0, size, _BLOCK) < self.nodes.count
             blocks = map_needed(lambda block: shifted(block) @ matrix, needed)

@@ -71,16 +71,16 @@ class Mixture(eqx.Module):
         """Without most of the room for states that are not in use, if their number is known."""
         if not is_concrete(self) or self.count.ndim:
             return self
-        room = room_for(self._most_states())
-        return self._with_room(room) if room < self.weights.shape[-1] else self
+        return self._trimmed(len(self.weights))
 
-    def _most_states(self) -> float:
-        own = np.nan_to_num(np.asarray(self.count), nan=self.weights.shape[-1]).max()
-        return max([own, *(group._most_states() for group in self.children.groups)])
-
-    def _with_room(self, room: int) -> "Mixture":
-        groups = tuple(group._with_room(room) for group in self.children.groups)
-        weights = constant(np.asarray(self.weights)[..., :room, :room])
+    def _trimmed(self, rows: int) -> "Mixture":
+        """Each stack of nodes keeps the room that its largest needs."""
+        size = self.weights.shape[-1]
+        room = min(room_for(np.nan_to_num(np.asarray(self.count), nan=size).max()), size)
+        groups = tuple(group._trimmed(room) for group in self.children.groups)
+        weights = self.weights
+        if weights.shape[-2:] != (rows, room):
+            weights = constant(np.asarray(weights)[..., :rows, :room])
         return replace(self, weights=weights, children=Stacks(groups, self.children.positions))
 
     def marks_of_leaves(self, marks: Array) -> Array:

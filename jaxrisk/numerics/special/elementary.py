@@ -30,10 +30,12 @@ def _economized(series: list[float], low: float, high: float, terms: int) -> lis
 _SINE = _economized([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], 0, 2.56, 9)
 _COSINE = _economized([(-1) ** k / math.factorial(2 * k) for k in range(12)], 0, 2.56, 9)
 _EXP = _economized([1 / math.factorial(k) for k in range(14)], -0.35, 0.35, 12)
+_EXPM1 = _economized([1 / math.factorial(k + 2) for k in range(13)], -0.35, 0.35, 11)
 _ATANH = _economized([1 / (2 * k + 3) for k in range(10)], 0, 0.03, 7)
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # whole multiples of the first are exact
 
 _WORTH_COMPILING = 2048  # the size of array from which a polynomial logarithm repays its compiling
+_LONG_LOOP = 2**16  # the same for expm1, which gains less
 _TINY = np.finfo(float).tiny
 _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
@@ -162,15 +164,32 @@ def cos(x: Array) -> Array:
     return polynomial(_COSINE, x * x)
 
 
+def _in_doublings(x: Array) -> tuple[Array, Array]:
+    """Half of the power of two that is nearest to exp(x), and the rest of x."""
+    doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
+    half = lax.bitcast_convert_type(doublings + (2.0**52 + 1022), jnp.uint64) << np.uint64(52)
+    return lax.bitcast_convert_type(half, jnp.float64), rest
+
+
 @custom_jvp
 @_on_a_cpu(jnp.exp)
 def real_exp(x: Array) -> Array:
     """The exponential, for draws. XLA's is vectorised, but its division makes it a third slower."""
-    x = jnp.clip(x, -708.5, 710.0)  # the ends give 0 and infinity
-    doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
-    half = lax.bitcast_convert_type(doublings + (2.0**52 + 1022), jnp.uint64) << np.uint64(52)
-    return polynomial([2 * c for c in _EXP], rest) * lax.bitcast_convert_type(half, jnp.float64)
+    half, rest = _in_doublings(jnp.clip(x, -708.5, 710.0))  # the ends give 0 and infinity
+    return polynomial([2 * c for c in _EXP], rest) * half
+
+
+def expm1_of_negative(x: Array) -> Array:
+    """exp(x) - 1, for x <= 0. XLA's works out both an exp and a tanh, and takes twice as long."""
+    return jnp.expm1(x) if x.size < _LONG_LOOP else _expm1_of_negative(x)
+
+
+@custom_jvp
+@_on_a_cpu(jnp.expm1)
+def _expm1_of_negative(x: Array) -> Array:
+    half, rest = _in_doublings(jnp.maximum(x, -40.0))
+    return 2 * half * (rest + rest * rest * polynomial(_EXPM1, rest)) + (2 * half - 1)
 
 
 @custom_jvp
@@ -186,3 +205,4 @@ def exp(z: Array) -> Array:
 
 real_exp.defjvps(lambda tangent, value, _: tangent * value)
 exp.defjvps(lambda tangent, value, _: tangent * value)
+_expm1_of_negative.defjvps(lambda tangent, value, _: tangent * (value + 1))

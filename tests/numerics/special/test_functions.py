@@ -48,6 +48,16 @@ def test_the_exponential_of_draws_is_good_to_two_ulp():
     np.testing.assert_array_equal(edges, [1, 0, 0, np.inf, np.inf, np.nan])
 
 
+def test_expm1_of_a_long_array_is_good_to_two_ulp_and_has_its_slope():
+    x = -np.concatenate([np.linspace(0.01, 45, 500), 10.0 ** np.linspace(-300, 3, 495)])
+    long = np.resize(np.append(x, [0, -np.inf, np.nan]), 2**16)
+    with_slope = jax.jit(lambda x: jax.jvp(elementary.expm1_of_negative, (x,), (jnp.ones(2**16),)))
+    value, slope = map(np.asarray, with_slope(long))
+    close(value[: len(x)], exact(mp.expm1, x), 2 * ULP)
+    close(slope[: len(x)], exact(mp.exp, x), 0, 2 * ULP)
+    np.testing.assert_array_equal(value[len(x) : len(x) + 3], [0, -1, np.nan])
+
+
 def test_complex_exponential_loses_only_the_rounding_of_its_argument():
     z = RANDOM.uniform(-600, 1, 999) + 1j * RANDOM.normal(size=999) * 10 ** RANDOM.uniform(
         -3, 5, 999
