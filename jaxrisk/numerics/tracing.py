@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -102,13 +102,16 @@ def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     Reverse mode then works through its loops, to any order, and stores none of their steps.
     """
+    function = jax.jit(function)  # every slope, of every order, starts from this one trace
     wrapped = custom_jvp(function)
 
-    def slope(position: int, *args: Array) -> Tree:
-        def along(x: Array) -> Tree:
-            return function(*args[:position], x, *args[position + 1 :])
+    @cache
+    def slope_in(position: int) -> Callable[..., Tree]:
+        def slope(*args: Array) -> Tree:
+            along = lambda x: function(*args[:position], x, *args[position + 1 :])
+            return jax.jvp(along, (args[position],), (jnp.ones_like(args[position]),))[1]
 
-        return jax.jvp(along, (args[position],), (jnp.ones_like(args[position]),))[1]
+        return forward_partials(slope)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
@@ -116,7 +119,7 @@ def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
         change = jax.tree.map(jnp.zeros_like, value)
         for position, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
-                slopes = forward_partials(partial(slope, position))(*primals)
+                slopes = slope_in(position)(*primals)
                 change = jax.tree.map(lambda c, s, t=tangent: c + s * t, change, slopes)
         return value, change
 

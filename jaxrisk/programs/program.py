@@ -23,7 +23,7 @@ from jaxrisk.programs.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tape import Kind, Tape
 from jaxrisk.programs.translation import find
 
-Mode = Literal["plain", "planning", "repeated", "compiled", "one_core"]
+Mode = Literal["plain", "inline", "planning", "repeated", "compiled", "one_core"]
 
 ALWAYS_COMPILED = "compiled", "one_core"
 

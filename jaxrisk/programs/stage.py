@@ -61,6 +61,11 @@ def one_core_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     return _staged(function, "one_core")
 
 
+def traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A helper that stages call many times. It shares its trace, but is part of their programs."""
+    return _staged(function, "inline")
+
+
 def private_stage(function: Callable[..., Result], mode: Mode = "plain") -> Callable[..., Result]:
     """A stage that runs a user's code. Its traces last only as long as it does."""
     return _staged(function, mode, {})
@@ -126,7 +131,8 @@ def _staged(
         args, kwargs = static.filled(arrays)
         return broadcasting(function)(*args, **kwargs)
 
-    flat.__name__ = f"{STAGE}{mode}.{getattr(function, '__name__', 'function')}"
+    prefix = "" if mode == "inline" else f"{STAGE}{mode}."
+    flat.__name__ = prefix + getattr(function, "__name__", "function")
     jitted = jax.jit(flat, static_argnums=0)
     defaults, tracing = getattr(function, "__kwdefaults__", None) or {}, threading.RLock()
 

@@ -117,7 +117,9 @@ class _Writer:
             return reads
         if name in _CALLS and not _is_stage(equation):
             (called,) = (given[key] for key in ("jaxpr", "call_jaxpr", "call") if key in given)
-            return self.write(called, reads)
+            if (key := (called, tuple(reads))) not in self._made:
+                self._made[key] = self.write(called, reads)
+            return self._made[key]
         if name == "call_hi_primitive":  # such as `searchsorted` in JAX 0.12
             kinds = [jax.ShapeDtypeStruct(*self.kinds[i]) for i in reads]
             return self.write(

@@ -24,7 +24,7 @@ from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import drift_of, known, no_curvature_where, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs.stage import stage, traced_once
 
 LISTED_COUNTS = 2**13
 _MESH = 1024
@@ -112,7 +112,7 @@ class Segment(NamedTuple):
 
     def starts_at_a_pole(self) -> Array:
         """Whether the density is infinite at zero, for any segment of a stack."""
-        at_zero = lambda one: (one.low == 0) & (one.law._logpdf(jnp.zeros(1))[0] == jnp.inf)
+        at_zero = lambda one: (one.low == 0) & _has_a_pole(one.law)
         return lax.stop_gradient(self).each(at_zero).any()
 
     def on_a_piece(self, start: Any, end: Any, level: Any, slope: Any) -> "Segment":
@@ -139,10 +139,8 @@ class Segment(NamedTuple):
         return Atoms(values, is_flat * mass), self._replace(level=None, offset=None, **own)
 
     def _law_split(self, x: Array) -> Split:
-        split = self.law._split(x)
-        if isinstance(self.low, float):  # it is the whole law, whose ends no term moves
-            return split
-        return Split(*map(jnp.add, split, rise_from_zero(self.law, x)))
+        is_whole = isinstance(self.low, float)  # then no term moves its ends
+        return _split_of(self.law, x, is_whole)
 
     def _ends(self) -> list[Split]:
         both = self._law_split(
@@ -227,6 +225,17 @@ def rise_from_zero(law: Any, x: Array) -> Split:
     step = tangent_only(jnp.where(x == 0, x, 0.0))
     rise, area = step * (bounded(height) + bounded(slope) * step / 2), bounded(height) * step**2 / 2
     return Split(rise, -rise, -area, area)
+
+
+@traced_once
+def _split_of(law: Distribution, x: Array, is_whole: bool) -> Split:
+    split = law._split(x)
+    return split if is_whole else Split(*map(jnp.add, split, rise_from_zero(law, x)))
+
+
+@traced_once
+def _has_a_pole(law: Distribution) -> Array:
+    return law._logpdf(jnp.zeros(1))[0] == jnp.inf
 
 
 def _chance(first: Split, last: Split) -> Array:
