@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 
@@ -155,6 +156,36 @@ def test_a_layers_moment_near_the_tail_index(shape):
     ours = lambda shape: rk.Layer(rk.Pareto(shape, 1), 3).moment(2)
     exact = lambda shape: 2 * 4 ** (2 - shape) / (shape - 1) / (shape - 2)
     close(jax.value_and_grad(ours)(shape), jax.value_and_grad(exact)(shape), 1e-7)
+
+
+CERTAIN = {  # the law at a distance h from certainty, and the chance of k
+    "no rate": (rk.Poisson, lambda h, k: mp.exp(-h) * h**k / mp.factorial(k)),
+    "no hits": (
+        lambda h: rk.Binomial(4, h),
+        lambda h, k: mp.binomial(4, k) * h**k * (1 - h) ** (4 - k),
+    ),
+    "no misses": (
+        lambda h: rk.Binomial(4, 1 - h),
+        lambda h, k: mp.binomial(4, k) * (1 - h) ** k * h ** (4 - k),
+    ),
+    "no failures": (
+        lambda h: rk.NegativeBinomial(2.5, 1 - h),
+        lambda h, k: mp.binomial(k + 1.5, k) * (1 - h) ** 2.5 * h**k,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CERTAIN)
+def test_a_certain_count_has_both_derivatives(case):
+    (make, chance), k = CERTAIN[case], np.arange(5.0)
+    figures = lambda h: jnp.stack([make(h).pmf(k), make(h).sf(k), make(h).stop_loss(k)])
+    first = lambda h: jax.jvp(figures, (h,), (1.0,))[1]
+    with in_numpy():
+        derivatives = private_stage(lambda h: jax.jvp(first, (h,), (1.0,)))(0.0)
+    weights = np.stack([k == k[:, None], k > k[:, None], np.maximum(k - k[:, None], 0)])
+    for order, ours in enumerate(derivatives, 1):
+        of_pmf = [float(mp.diff(lambda h, j=j: chance(h, j), 0, order)) for j in range(5)]
+        close(ours, weights @ of_pmf, 1e-12, 1e-12)
 
 
 def test_a_custom_rule_outlasts_a_loop():

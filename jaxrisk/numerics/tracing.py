@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -95,35 +95,6 @@ def first_order_only(x: Array, reason: str) -> Array:
 @first_order_only.defjvp
 def _(reason: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _refuse(primals[0], reason), tangents[0]
-
-
-def forward_partials(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Differentiate an elementwise `function` by one forward pass for each moving argument.
-
-    Reverse mode then works through its loops, to any order, and stores none of their steps.
-    """
-    function = jax.jit(function)  # every slope, of every order, starts from this one trace
-    wrapped = custom_jvp(function)
-
-    @cache
-    def slope_in(position: int) -> Callable[..., Tree]:
-        def slope(*args: Array) -> Tree:
-            along = lambda x: function(*args[:position], x, *args[position + 1 :])
-            return jax.jvp(along, (args[position],), (jnp.ones_like(args[position]),))[1]
-
-        return forward_partials(slope)
-
-    @partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        value = wrapped(*primals)
-        change = jax.tree.map(jnp.zeros_like, value)
-        for position, tangent in enumerate(tangents):
-            if not isinstance(tangent, SymbolicZero):
-                slopes = slope_in(position)(*primals)
-                change = jax.tree.map(lambda c, s, t=tangent: c + s * t, change, slopes)
-        return value, change
-
-    return wrapped
 
 
 def jvp_of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:

@@ -11,7 +11,6 @@ from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.sampling import CountSampler
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import scored
-from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs.stage import compiled_stage
 
 
@@ -42,26 +41,29 @@ class PanjerCount(Count):
         return jnp.broadcast_to(self._bracket(1e-308)[1], upper.shape)
 
     def _pmf(self, x: Array) -> Array:
-        neighbour, leak = self._leak()
-        return super()._pmf(x) + leak * (x == neighbour)
+        steps = jnp.where(self._largest() == 0, x, self._largest() - x)
+        one, two = self._leaks()
+        return super()._pmf(x) + (one - two) * (steps == 1) + two * (steps == 2)
 
-    def _leak(self) -> tuple[Array, Array]:
-        """For a count that is certain, as at a rate of zero: where mass first goes, and how fast.
-
-        Log-probabilities lose that slope, since they are minus infinity there.
+    def _leaks(self) -> tuple[Array, Array]:
+        """For a count that is certain, as at a rate of zero: its chances of being one step off or
+        more, and two or more. They are zero, with the two derivatives that log-probabilities lose.
         """
-        neighbour = jnp.where(self._largest() == 0, 1.0, self._largest() - 1)
-        return neighbour, jnp.where(self._var() == 0, tangent_only(self._var()), 0.0)
+        is_zero, excess = self._largest() == 0, self._excess_dispersion()
+        gap = jnp.where(is_zero, self._mean(), self._largest() - self._mean())
+        gap = jnp.where(self._var() == 0, gap, 0.0)
+        pairs = gap * (gap + jnp.where(is_zero, excess, -1 - excess)) / 2
+        return gap - pairs, pairs
 
     def _split_inside(self, x: Array) -> Split:
-        k = whole_part(x)
-        neighbour, leak = self._leak()
-        outflow = jnp.where(self._largest() == 0, leak * (k == 0), -leak * (k == neighbour))
+        k, is_zero = whole_part(x), self._largest() == 0
+        steps, (one, two) = jnp.where(is_zero, k + 1, self._largest() - k), self._leaks()
+        outflow = jnp.where(is_zero, 1, -1) * (one * (steps == 1) + two * (steps == 2))
         cdf, sf = self._tails(k)
         cdf, sf = cdf - outflow, sf + outflow
         # Panjer's relation sums to E[N; N > k] = mean P(N > k) + edge.
         edge = (self._mean() + k * self._excess_dispersion()) * self._pmf(k)
-        edge = jnp.where((k < self._largest()) | (k == 0), edge, 0.0)
+        edge = jnp.where((k < self._largest()) | is_zero, edge, 0.0)
         below = jnp.where(k > 0, self._mean() * cdf - edge, 0.0)
         return Split(cdf, sf, below + x * sf, (self._mean() - x) * sf + edge)
 

@@ -20,11 +20,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln, ndtri
 
-from jaxrisk.numerics.custom_derivatives import custom_jvp
+from jaxrisk.numerics.custom_derivatives import custom_jvp, forward_partials
 from jaxrisk.numerics.special.elementary import atanh_remainder
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.saddle_point import poisson_logpmf
-from jaxrisk.numerics.tracing import forward_partials
 
 _LARGE_SHAPE = 12.0
 _STEPS_A_DIVISION = 6
@@ -101,8 +100,14 @@ def _temme(a: Array, x: Array) -> tuple[Array, Array]:
     return lower - correction, upper + correction
 
 
+def _densities(a: Array, x: Array) -> GammaTails:
+    following = jnp.exp(poisson_logpmf(a, x))
+    density = jnp.where(x > 0, following * a / x, 0.0)
+    return GammaTails(density, -density, following, -following)
+
+
 @jax.jit
-@forward_partials
+@partial(forward_partials, slopes={1: _densities})
 def gamma_tails(a: Array, x: Array) -> GammaTails:
     """The tails at a finite x > 0 for the shape a > 0, each to full relative accuracy."""
     term = jnp.exp(poisson_logpmf(a, x))

@@ -11,7 +11,8 @@ from jaxrisk.numerics.special.incomplete_beta import beta_tails
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.special.normal import upper_normal_quantile
 from jaxrisk.numerics.sums import first_with_sum_after
-from tests.helpers import close
+from jaxrisk.programs.stage import private_stage
+from tests.helpers import close, in_numpy
 
 mp.mp.dps = 50
 ULP = 2.0**-52
@@ -136,6 +137,25 @@ def test_incomplete_beta_has_the_right_slope_at_a_whole_shape():
         lambda b: beta_tails(jnp.asarray(6.0), b, jnp.asarray(0.6), jnp.asarray(0.4))[0]
     )
     close(ours(2.0), mp.diff(lambda b: mp.betainc(6, b, 0, 0.6, regularized=True), 2), 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (lambda a, x: gamma_tails(a, x).next_upper, lambda a, x: gamma_tail(a + 1, x, True)),
+        (
+            lambda a, x: beta_tails(a, 2 * a, x, 1 - x)[0],
+            lambda a, x: mp.betainc(a, 2 * a, 0, x, regularized=True),
+        ),
+    ],
+    ids=["gamma", "beta"],
+)
+def test_the_tails_have_mixed_derivatives_in_either_order(ours, theirs):
+    hessian = private_stage(jax.hessian(lambda p: ours(*p)))
+    for point in (0.3, 1e-4), (1.7, 0.5), (1.7, 0.9):
+        want = [[mp.diff(theirs, point, (2 - i - j, i + j)) for j in (0, 1)] for i in (0, 1)]
+        with in_numpy():
+            close(hessian(np.array(point)), want, 1e-9)
 
 
 @pytest.mark.parametrize("size", [1, 2, 17, 1000])
