@@ -90,7 +90,7 @@ class Average(NamedTuple):
         span = power_of_two(_HELD_VALUES // self.like.size, longest, size)
         cached = min(_CACHED_VALUES, 2**22 // max(len(node.columns), 1))
         if on_a_cpu():
-            return span, power_of_two(cached // self.cost, 32, span)
+            return span, power_of_two(cached // self.cost, 64, span)
         return span, power_of_two(64 * cached // self.cost, span)
 
     def _spans_in_use(self, node: Mixture) -> Array:
@@ -101,6 +101,8 @@ class Average(NamedTuple):
         if not len(node.columns):
             return jnp.ones((span, self.like.size), self.like.dtype)
         of_chunk = lambda i: self.product(node, start + i * chunk + jnp.arange(chunk))
+        if chunk == span:
+            return of_chunk(0)
         needed = start + jnp.arange(0, span, chunk) < node.count
         return map_needed(of_chunk, needed).reshape(span, -1)
 
