@@ -234,7 +234,7 @@ def _split_of(law: Distribution, x: Array, is_whole: bool) -> Split:
 
 
 @traced_once
-def _has_a_pole(law: Distribution) -> Array:
+def _has_a_pole(law: Any) -> Array:
     return law._logpdf(jnp.zeros(1))[0] == jnp.inf
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.custom_derivatives import forward_partials
-from jaxrisk.numerics.special.saddle_point import binomial_logpmf
+from jaxrisk.numerics.special.saddle_point import binomial_logpmf, gamma_logpdf, log_peak
 
 
 def _fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
@@ -30,19 +30,20 @@ def _fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
     return a * lead / (a + 1) + lax.fori_loop(0, depth, step, jnp.zeros_like(lead))
 
 
-def _kernel(a: Array, b: Array, x: Array, y: Array) -> Array:
-    """x**a * y**b / B(a, b)."""
-    return jnp.exp(binomial_logpmf(a, b, x, y)) * a * b / (a + b)
+def _density(a: Array, b: Array, x: Array, y: Array) -> Array:
+    """That of two gammas, given their sum."""
+    n = a + b
+    return n * jnp.exp(gamma_logpdf(a, n * x) + gamma_logpdf(b, n * y) - log_peak(n))
 
 
 def _slopes_in_x(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The two move as one, so the smaller, which has the digits, takes the whole slope."""
-    density = jnp.where((x > 0) & (x <= y), _kernel(a, b, x, y) / (x * y), 0.0)
+    density = jnp.where((x > 0) & (x <= y), _density(a, b, x, y), 0.0)
     return density, -density
 
 
 def _slopes_in_y(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    density = jnp.where((y > 0) & (y < x), _kernel(a, b, x, y) / (x * y), 0.0)
+    density = jnp.where((y > 0) & (y < x), _density(a, b, x, y), 0.0)
     return -density, density
 
 
@@ -51,6 +52,7 @@ def _slopes_in_y(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
 def beta_tails(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """P(B <= x) and P(B > x) for a beta(a, b) variable. `y` is 1 - x, passed to keep its digits."""
     left = x * (b + 1) < y * (a + 1)
+    kernel = jnp.exp(binomial_logpmf(a, b, x, y)) * a * b / (a + b)
     mirrored = [jnp.where(left, *pair) for pair in [(a, b), (b, a), (x, y), (y, x)]]
-    small = _kernel(a, b, x, y) / _fraction(*mirrored)
+    small = kernel / _fraction(*mirrored)
     return jnp.where(left, small, 1 - small), jnp.where(left, 1 - small, small)

@@ -23,7 +23,7 @@ from jax.scipy.special import gammaln, ndtri
 from jaxrisk.numerics.custom_derivatives import custom_jvp, forward_partials
 from jaxrisk.numerics.special.elementary import atanh_remainder
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.numerics.special.saddle_point import poisson_logpmf
+from jaxrisk.numerics.special.saddle_point import gamma_logpdf, poisson_logpmf
 
 _LARGE_SHAPE = 12.0
 _STEPS_A_DIVISION = 6
@@ -102,7 +102,7 @@ def _temme(a: Array, x: Array) -> tuple[Array, Array]:
 
 def _densities(a: Array, x: Array) -> GammaTails:
     following = jnp.exp(poisson_logpmf(a, x))
-    density = jnp.where(x > 0, following * a / x, 0.0)
+    density = jnp.where(x > 0, jnp.exp(gamma_logpdf(a, x)), 0.0)
     return GammaTails(density, -density, following, -following)
 
 

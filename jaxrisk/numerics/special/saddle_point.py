@@ -64,6 +64,13 @@ def poisson_logpmf(k: Array, mean: Array) -> Array:
     return jnp.where(k == 0, -mean, inside)
 
 
+def gamma_logpdf(a: Array, x: Array) -> Array:
+    """log(x**(a - 1) * exp(-x) / gamma(a)), for x > 0. Near zero its slope in x does not cancel."""
+    log_ratio = log(jnp.maximum(x, _FLOAT.tiny)) - log(a)
+    near_zero = log_peak(a) + a - x + (a - 1) * log_ratio
+    return jnp.where(x < 0.01, near_zero, poisson_logpmf(a, x) - log_ratio)
+
+
 def binomial_logpmf(hits: Array, misses: Array, p: Array, q: Array) -> Array:
     """The log-probability of real `hits` and `misses` at chances `p` and `q = 1 - p`."""
     n = hits + misses

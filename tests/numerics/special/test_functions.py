@@ -158,6 +158,15 @@ def test_the_tails_have_mixed_derivatives_in_either_order(ours, theirs):
             close(hessian(np.array(point)), want, 1e-9)
 
 
+def test_the_tails_keep_their_curvature_near_zero_at_a_shape_of_one():
+    one, three = jnp.asarray(1.0), jnp.asarray(3.0)
+    tails = lambda x: jnp.stack([gamma_tails(one, x).lower, beta_tails(one, three, x, 1 - x)[0]])
+    bends = private_stage(jax.jacfwd(jax.jacfwd(tails)))
+    for x in 1e-20, 1e-100:
+        with in_numpy():
+            close(bends(x), [-1, -6], 1e-12)
+
+
 @pytest.mark.parametrize("size", [1, 2, 17, 1000])
 def test_one_search_and_many_agree_with_a_plain_scan(size):
     x = RANDOM.integers(0, 3, size).astype(float)
