@@ -110,24 +110,34 @@ class FrailtyLeaves(eqx.Module):
         beyond = jnp.where((places > inside) & ~turned[:, None], places - inside, 0.0)
         rises *= jnp.exp(-step * beyond)
         spread = lax.map(lambda leaf: _spread(*leaf, points=points), (inside, rises))
+        return values[:, :1] + self._convolved(spread, size)
 
-        # Each block of states meets the same matrix, with the mesh shifted along.
-        padded, width = jnp.pad(spread, ((0, 0), (2 * size, 2 * size))), points + 2 * size
-        lags = np.arange(-2 * _BLOCK, width) - 2 * size + _STENCIL[0]
+    def _convolved(self, spread: Array, size: int) -> Array:
+        """The sum of `spread` times the survival, in each state.
+
+        Each block of states meets one matrix in a band of the mesh. Before that band the survival
+        is 1, and after it V t is under 1e-16, so the survival is V t.
+        """
+        step, width = self.nodes.spacing / 2, 2 * _BLOCK * math.ceil(self.nodes.taps / 50)
+        lags = np.arange(-2 * _BLOCK, width + 1) + _STENCIL[0]
         exponent = -bounded_exp(_SURE - step * lags)
-        index = jnp.arange(width) + 2 * (_BLOCK - jnp.arange(_BLOCK))[:, None]
+        index = jnp.arange(width + 1) + 2 * (_BLOCK - jnp.arange(_BLOCK))[:, None]
+        matrix_of = lambda x: lax.optimization_barrier(x)[index]  # or each entry works it out anew
+        rising, padded = matrix_of(-jnp.expm1(exponent)), jnp.pad(spread, ((0, 0), (0, width)))
+        falling = None if self.turned is None else matrix_of(jnp.exp(exponent))
 
-        def convolved(survival: Array) -> Array:
-            matrix = lax.optimization_barrier(survival)[index].T  # or each entry works it out anew
-            shifted = lambda block: lax.dynamic_slice_in_dim(padded, 2 * _BLOCK * block, width, 1)
-            needed = jnp.arange(0, size, _BLOCK) < self.nodes.count
-            blocks = map_needed(lambda block: shifted(block) @ matrix, needed)
-            return blocks.swapaxes(0, 1).reshape(-1, size)
+        def of_block(block: Array) -> Array:
+            band = lax.dynamic_slice_in_dim(padded, 2 * _BLOCK * block, width, 1)
+            past = jnp.arange(spread.shape[1]) - 2 * _BLOCK * block - width
+            with_rest = lambda rest: jnp.column_stack([band, spread @ jnp.where(past < 0, 0, rest)])
+            sums = with_rest(jnp.exp(-step * jnp.maximum(past, 0))) @ rising.T
+            sums += (spread @ jnp.where(past < -width, 1.0, 0.0))[:, None]
+            if self.turned is None or falling is None:
+                return sums
+            return jnp.where(self.turned[:, None], with_rest(1.0) @ falling.T, sums)
 
-        sums = convolved(-jnp.expm1(exponent))
-        if self.turned is not None:
-            sums = jnp.where(turned[:, None], convolved(jnp.exp(exponent)), sums)
-        return values[:, :1] + sums
+        blocks = map_needed(of_block, jnp.arange(0, size, _BLOCK) < self.nodes.count)
+        return blocks.swapaxes(0, 1).reshape(-1, size)
 
 
 def _spread(places: Array, amounts: Array, points: int) -> Array:
