@@ -57,6 +57,15 @@ def counting_traces():
     return _counting("jaxpr_trace_duration")
 
 
+def outcomes_of(copula, cdfs):
+    """Every outcome of whole-number lines, and its probability by differencing the cdf."""
+    corners = np.stack(np.meshgrid(*(np.append(0, cdf) for cdf in cdfs), indexing="ij"), axis=-1)
+    probs = np.asarray(copula.cdf(corners))
+    for axis in range(len(cdfs)):
+        probs = np.diff(probs, axis=axis)
+    return np.indices(probs.shape).reshape(len(cdfs), -1).T, probs.ravel()
+
+
 def shares_by_enumeration(outcomes, probs, level):
     """Each line's share of TVaR, from a row of lines for each outcome."""
     totals = outcomes.sum(axis=1)

@@ -26,6 +26,17 @@ class Costly(eqx.Module):
         return 2**18
 
 
+class LineTransforms(NamedTuple):
+    """E[X_i z**S], with a row for each line, or else for each of their `kinds`."""
+
+    rows: Array
+    kinds: Array | None
+
+    def by_line(self, read: Callable[[Array], Array]) -> Array:
+        """What `read` makes of the rows, for each line."""
+        return read(self.rows) if self.kinds is None else read(self.rows)[self.kinds]
+
+
 class GridForm(eqx.Module):
     """A model on a grid. It knows how the transforms of its lattice laws combine."""
 
@@ -41,6 +52,10 @@ class GridForm(eqx.Module):
         """The slope in each line's mark, at zero, of the real part of `cotangent @ transform`."""
         marks = jnp.zeros(jax.eval_shape(self.means).shape)
         return jax.vjp(lambda marks: self.transform(read, marks), marks)[1](cotangent)[0]
+
+    def line_transforms(self, read: Reader) -> LineTransforms | None:
+        """The transform's slope in each mark, if all of them cost no more than `slopes` would."""
+        return None
 
     def recurse(self) -> Array:
         """The masses of the total on the grid, with no Fourier transform."""
@@ -108,6 +123,9 @@ class Approximate(GridForm):
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         return self.form.slopes(read, cotangent)
+
+    def line_transforms(self, read: Reader) -> LineTransforms | None:
+        return self.form.line_transforms(read)
 
     def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
         return self.form.total_transform_minus_one(read, mark)

@@ -5,6 +5,7 @@ mean, fixes the last row. A derivative of the same transform in a mark on line i
 s].
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal, final
 
@@ -18,14 +19,14 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.drift import overtaken, total_drift
-from jaxrisk.lattice.form import GridForm, Lattice
+from jaxrisk.lattice.form import GridForm, Lattice, LineTransforms
 from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, holds_nan, nan_where, tangent_only
-from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.stage import stage
 
 Method = Literal["fft", "recursion"]
@@ -43,6 +44,7 @@ class GridTable(eqx.Module):
         last_row: the last point of the grid that has any mass.
         quadrature_error: what the model's own integrals may leave in a probability, if it has any.
         drift: see `Lattice`. The last row's value moves too, so only this tells if an atom does.
+        lines: the form's `line_transforms`, once `for_shares` has built them.
     """
 
     rows: Rows
@@ -53,32 +55,43 @@ class GridTable(eqx.Module):
     last_row: Array
     quadrature_error: Array | None
     drift: Array | None = None
+    lines: LineTransforms | None = None
 
     @property
     def error(self) -> Array:
         """`quadrature_error`, or zero if there is no quadrature."""
         return jnp.zeros(()) if self.quadrature_error is None else self.quadrature_error
 
+    def for_shares(self) -> "GridTable":
+        """With what every measure's shares would each have to build."""
+        if self.lines or not self.form.is_costly():
+            return self
+        return replace(self, lines=_line_transforms(self))
+
     def parts(self) -> Array:
         """E[X_i; row], with one column for each line."""
         means = self.form.means()
-        _, slope = jax.linearize(
-            partial(_marked_masses, self.form, self.fft), jnp.zeros_like(means)
-        )
-        inside = lax.map(slope, jnp.eye(len(means))) * (self.rows.probs[:-1] > 0)
+        if lines := self.for_shares().lines:
+            inside = lines.by_line(self.fft.invert)
+        else:
+            marked = partial(_marked_masses, self.form, self.fft)
+            inside = lax.map(jax.linearize(marked, jnp.zeros_like(means))[1], jnp.eye(len(means)))
+        inside *= self.rows.probs[:-1] > 0
         beyond = times(self.rows.probs[-1] > 0, jnp.maximum(means - inside.sum(axis=1), 0))
         inside = overtaken(jnp.maximum(inside, 0), self.form, self.fft, self.rows)
         return jnp.column_stack([inside, beyond]).T
 
     def weigh_parts(self, weights: Array, unit: Array) -> Array:
-        """`unit * weights @ parts()`, by one reverse pass however many lines there are."""
+        """`unit * weights @ parts()`, by at most one reverse pass however many lines there are."""
         if is_concrete((weights, self.rows)):
             held = np.asarray(weights)[np.asarray(self.rows.probs) > 0]
             if held.size and (held == held[0]).all():  # as for a measure that reads only moments
                 return _weigh_means(self.form, held[0], unit)
-        return _weigh_parts(self.form, self.fft, self.rows, weights, unit)
+        return _weigh_parts(self.form, self.for_shares().lines, self.fft, self.rows, weights, unit)
 
 
+_of_form = stage(lambda form, fft: form.line_transforms(fft.read))
+_line_transforms = remembered(lambda table: _of_form(table.form, table.fft))
 _weigh_means = stage(lambda form, weight, unit: unit * times(weight, form.means()))
 
 
@@ -93,14 +106,22 @@ def marked_amounts(form: GridForm, size: int, marks: Array) -> Array:
 
 
 @stage
-def _weigh_parts(form: GridForm, fft: TiltedFFT, rows: Rows, weights: Array, unit: Array) -> Array:
+def _weigh_parts(
+    form: GridForm,
+    lines: LineTransforms | None,
+    fft: TiltedFFT,
+    rows: Rows,
+    weights: Array,
+    unit: Array,
+) -> Array:
     means, last = form.means(), weights[-1]
     # The last row's parts are the means less all the others. Rows too faint to trust are
     # left in with it.
     relative = jnp.where(rows.probs[:-1] > FAINTEST_ROW, weights[:-1] - last, 0.0)
     (cotangent,) = jax.vjp(fft.invert, jnp.zeros(fft.size // 2 + 1, complex))[1](relative)
-    within = overtaken(form.slopes(fft.read, cotangent), form, fft, rows, relative)
-    return unit * (within + times(last, means))
+    weigh = lambda transforms: (transforms @ cotangent).real
+    within = lines.by_line(weigh) if lines else form.slopes(fft.read, cotangent)
+    return unit * (overtaken(within, form, fft, rows, relative) + times(last, means))
 
 
 @stage

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +14,7 @@ from jaxrisk.distributions.tables.base import Table
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.accuracy import NO_DOUBT
-from jaxrisk.numerics.checks import Numbers
+from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
 from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs.stage import stage
@@ -72,7 +71,7 @@ class Losses(Table):
 
     @property
     def parts(self) -> Array:
-        return _parts(self)
+        return _parts(self._for_shares())
 
     @property
     @abstractmethod
@@ -80,7 +79,7 @@ class Losses(Table):
 
     def means(self) -> Array:
         """The mean of each line."""
-        return _means(self)
+        return self._weigh_parts(constant(np.ones(self.probs.shape)))
 
     def layer(
         self, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
@@ -138,6 +137,10 @@ class Losses(Table):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
+    def _for_shares(self) -> "Losses":
+        """These losses, holding whatever is built once for all their shares."""
+        return self
+
     def _simulated_model(self) -> Loss | None:
         """If there is one, the figures are to be shown with their standard errors."""
         return None
@@ -183,5 +186,4 @@ def scaled_rows(rows: Rows, c: Array) -> Rows:
 
 
 _parts = stage(lambda losses: losses._parts())
-_means = stage(lambda losses: losses._weigh_parts(jnp.ones_like(losses.probs)))
 _mean = stage(Table._mean)  # a repr should not warn, as the public method may

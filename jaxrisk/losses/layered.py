@@ -47,6 +47,9 @@ class Layered(Losses):
     def _rows(self) -> Rows:
         return self.rows
 
+    def _for_shares(self) -> Self:
+        return with_fields(self, gross=self.gross._for_shares())
+
     def _parts(self) -> Array:
         return self.pieces.carried(self.gross._parts())
 

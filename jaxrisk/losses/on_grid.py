@@ -121,6 +121,9 @@ class GridLosses(Losses, WithDensity):
     def _end(self) -> Array:
         return self._step() * self.grid.size
 
+    def _for_shares(self) -> "GridLosses":
+        return self if len(self.lines) == 1 else with_fields(self, table=self.table.for_shares())
+
     def _parts(self) -> Array:
         if len(self.lines) == 1:
             return times(self.probs, self.values)[:, None]

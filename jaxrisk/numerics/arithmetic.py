@@ -1,5 +1,6 @@
 """Products, quotients and roots whose values and gradients survive zeros and infinities."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,3 +57,13 @@ def real_times(matrix: Array, values: Array) -> Array:
     if jnp.iscomplexobj(values):
         return lax.complex(matrix @ values.real, matrix @ values.imag)
     return matrix @ values
+
+
+def all_but_each(factors: Array, beside: Array) -> Array:
+    """For each of a stack of `factors`, `beside` times all the others. Any of them may be zero."""
+    if len(factors) <= 3:  # written out, they are one fused loop
+        others = (factors[np.arange(len(factors)) - k] for k in range(1, len(factors)))
+        return math.prod(others, start=beside[None])
+    running = lambda product, factor: (product * factor, product)
+    before = lax.scan(running, beside, factors)[1]
+    return before * lax.scan(running, jnp.ones_like(beside), factors, reverse=True)[1]

@@ -74,6 +74,10 @@ def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monk
         losses, cov = rk.aggregate(book), book.cov()
         monkeypatch.setattr(rk.Archimedean, "_mixture", None)
         monkeypatch.setattr("jaxrisk.models.portfolio.moments._rules", None)
+        rk.allocate(rk.VaR(0.9), losses)
+        monkeypatch.setattr("jaxrisk.lattice.tabulate._of_form", None)
+        monkeypatch.setattr("jaxrisk.copulas.frailty.averages.Average.of", None)
+        close(losses.layer(1).parts.sum(axis=0), losses.layer(1).means())
         for measure in rk.TVaR(0.9), rk.Cantelli(0.9), rk.EVaR(0.9):
             close(rk.allocate(measure, losses).sum(), measure(losses))
         close(rk.allocate(rk.StdDev(), losses), cov.sum(axis=1) / cov.sum() ** 0.5)

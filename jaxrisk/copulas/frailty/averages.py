@@ -1,4 +1,4 @@
-"""The mean over a mixture's states of a product of long vectors, and its slopes in the marks.
+"""The mean over a mixture's states of a product of long vectors, and a reverse pass through it.
 
 A node's states are taken a span at a time, and its leaves a chunk of states at a time, so memory
 does not grow with their number. JAX's own reverse pass would repeat the leaves for each such loop.
@@ -12,13 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.frailty.mixture import Mixture, Product
-from jaxrisk.numerics.arithmetic import real_times
+from jaxrisk.numerics.arithmetic import all_but_each, real_times
 from jaxrisk.numerics.loops.masking import fold_needed, map_needed
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.programs.program import on_a_cpu
 
 _HELD_VALUES = 2**23  # in a table of states by points
 _CACHED_VALUES = 2**18
+
+Pull = Callable[[Array, Mixture, Array, Array], Array]
+"""Takes a sum, a node, some of its states, and all that multiplies its leaves' product in them."""
 
 
 class Average(NamedTuple):
@@ -47,12 +50,10 @@ class Average(NamedTuple):
     def mean(self, root: Mixture) -> Array:
         return self._given_parent(root, 0, 1)[0]
 
-    def slopes(
-        self, root: Mixture, marked: Callable[[Array], Product], marks: Array, cotangent: Array
-    ) -> Array:
-        """The gradient at `marks` of `(cotangent @ mean).real`, for a `marked` product."""
+    def pulled_back(self, root: Mixture, add: Pull, zeros: Array, cotangent: Array) -> Array:
+        """Reduce by `add` over the states of every node that has leaves."""
 
-        def under(node: Mixture, first: Any, outer: Array) -> Array:
+        def under(total: Array, node: Mixture, first: Any, outer: Array) -> Array:
             """`outer` is what multiplies this node's mean, in its parent's states from `first`."""
             span, chunk = self._lengths(node)
 
@@ -62,22 +63,24 @@ class Average(NamedTuple):
                 beside = real_times(weights.T, outer)
                 if node.children.groups:
                     of_child = lambda child, _: self._given_parent(child, start, span)
-                    factors = self._of_leaves(node, start), node.children.collect(of_child, True)
-                    beside, above = jax.vjp(lambda x, y: x * y.prod(axis=0), *factors)[1](beside)
-                    add_child = lambda total, child, i: total + under(child, start, above[i])
+                    means = node.children.collect(of_child, True)
+                    own = beside * self._of_leaves(node, start) if len(node.columns) else beside
+                    above = all_but_each(means, own)
+                    add_child = lambda total, child, i: under(total, child, start, above[i])
                     total = node.children.fold(add_child, total)
+                    beside *= means.prod(axis=0)
 
                 def add_chunk(total: Array, i: Array) -> Array:
                     states = start + i * chunk + jnp.arange(chunk)
-                    pull = jax.vjp(lambda marks: marked(marks)(node, states), marks)[1]
-                    return total + pull(lax.dynamic_slice_in_dim(beside, i * chunk, chunk))[0]
+                    rest = lax.dynamic_slice_in_dim(beside, i * chunk, chunk)
+                    return add(total, node, states, rest)
 
                 needed = start + jnp.arange(0, span, chunk) < node.count
                 return fold_needed(add_chunk, total, needed) if len(node.columns) else total
 
-            return fold_needed(add_span, jnp.zeros_like(marks), self._spans_in_use(node))
+            return fold_needed(add_span, total, self._spans_in_use(node))
 
-        return under(root, 0, cotangent[None])
+        return under(zeros, root, 0, cotangent[None])
 
     def _lengths(self, node: Mixture) -> tuple[int, int]:
         """Those of a span and of a chunk."""

@@ -20,6 +20,9 @@ from jaxrisk.programs.memo import is_concrete
 Term = Callable[[Array, Given], Array]
 """What a leaf contributes in each of some states."""
 
+MarkedTerm = Callable[[Array, Given], tuple[Array, Array]]
+"""That, and its slope in the leaf's mark."""
+
 Product = Callable[["Mixture", Array], Array]
 """What all of a node's own leaves contribute in each of some states."""
 
@@ -82,6 +85,29 @@ class Mixture(eqx.Module):
         if weights.shape[-2:] != (rows, room):
             weights = constant(np.asarray(weights)[..., :rows, :room])
         return replace(self, weights=weights, children=Stacks(groups, self.children.positions))
+
+    def product_rule(self, term: MarkedTerm, states: Array, beside: Array) -> Array:
+        """For each leaf, the sum over `states` of its marked term, the other terms, and `beside`.
+
+        JAX's reverse pass would sum over the points too, and so serve only one measure.
+        """
+
+        def times_leaf(before: Array, leaf: Array) -> tuple[Array, tuple[Array, Array]]:
+            def factors() -> tuple[Array, Array]:
+                plain, marked = term(leaf, Given(self.leaves, states, leaf))
+                rest = 1 if twins is None else twins.raised(plain, leaf, but=1)
+                return plain * rest, before * marked * rest
+
+            skipped = lambda: (jnp.ones_like(before), jnp.zeros_like(before))
+            own = factors() if twins is None else lax.cond(twins.copies[leaf] > 0, factors, skipped)
+            return before * own[0], own
+
+        def times_later(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+            return later * own[0], (later * own[1]).sum(axis=0)
+
+        twins = self.twins
+        _, kept = lax.scan(times_leaf, beside, jnp.arange(len(self.columns)))
+        return lax.scan(times_later, jnp.ones_like(beside), kept, reverse=True)[1]
 
     def marks_of_leaves(self, marks: Array) -> Array:
         return marks[self.columns] if self.twins is None else self.twins.pooled(marks)

@@ -31,9 +31,9 @@ class Twins(NamedTuple):
         sums = jax.ops.segment_sum(marks[self.columns], self.leaves, len(self.copies))
         return sums / jnp.maximum(self.copies, 1)
 
-    def raised(self, z: Array, leaf: Array) -> Array:
+    def raised(self, z: Array, leaf: Array, but: int = 0) -> Array:
         """By squaring, which is quicker than a complex logarithm, and has a slope at zero."""
-        power = jnp.ones_like(z)
+        power, copies = jnp.ones_like(z), self.copies[leaf] - but
         for bit in reversed(range(len(self.columns).bit_length())):
-            power = power * power * jnp.where(self.copies[leaf] >> bit & 1, z, 1)
+            power = power * power * jnp.where(copies >> bit & 1, z, 1)
         return power

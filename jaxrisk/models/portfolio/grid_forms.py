@@ -23,7 +23,7 @@ from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count, log_one_plus
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
+from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, LineTransforms, Reader
 from jaxrisk.lattice.short_sums import in_blocks
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.lattice.tilted_fft import mgfs_less_one, read_mgfs
@@ -85,11 +85,22 @@ class _JoinedForm(GridForm, Costly):
         product = partial(form._product, read, marks)
         return Average.of(form.mixture, product, form._cost(), bound).mean(form.mixture)
 
-    def slopes(self, read: Reader, cotangent: Array) -> Array:
-        marked = lambda marks: partial(self._product, read, marks)
-        marks = jnp.zeros(jax.eval_shape(self.means).shape)
-        average = Average.of(self.mixture, marked(None), self._cost())
-        return average.slopes(self.mixture, marked, marks, cotangent)
+    def line_transforms(self, read: Reader) -> LineTransforms | None:
+        def add(total: Array, node: Mixture, states: Array, beside: Array) -> Array:
+            def term(leaf: Array, given: Given) -> tuple[Array, Array]:
+                law = jax.tree.map(lambda x: x[node.columns[leaf]], self.laws)
+                marked = partial(conditional_transforms, law, given, read)
+                return jax.jvp(marked, (jnp.zeros(()),), (jnp.ones(()),))
+
+            return total.at[node.columns].add(node.product_rule(term, states, beside))
+
+        average = self._average(read)
+        ones = jnp.ones_like(average.like)
+        zeros = jnp.zeros((len(self.laws.step), len(ones)), ones.dtype)
+        return LineTransforms(average.pulled_back(self.mixture, add, zeros, ones), self.kinds)
+
+    def _average(self, read: Reader) -> Average:
+        return Average.of(self.mixture, partial(self._product, read, None), self._cost())
 
     def _product(self, read: Reader, marks: Array | None, node: Mixture, states: Array) -> Array:
         marks = None if marks is None else node.marks_of_leaves(marks)
@@ -132,6 +143,17 @@ class _ShortLinesForm(_JoinedForm):
     """Its `laws` have fewer points than the grid's `size`."""
 
     size: int = eqx.field(static=True)
+
+    def line_transforms(self, read: Reader) -> None:
+        return None  # so many would take longer, and more memory, than a pass for each measure
+
+    def slopes(self, read: Reader, cotangent: Array) -> Array:
+        def add(total: Array, node: Mixture, states: Array, beside: Array) -> Array:
+            marked = lambda marks: self._product(read, marks, node, states)
+            return total + jax.vjp(marked, zeros)[1](beside)[0]
+
+        zeros = jnp.zeros(len(self.laws.step))
+        return self._average(read).pulled_back(self.mixture, add, zeros, cotangent)
 
     def _product(self, read: Reader, marks: Array | None, node: Mixture, states: Array) -> Array:
         own = jax.tree.map(lambda x: x[node.columns], self.laws)

@@ -6,20 +6,11 @@ import pytest
 from scipy import integrate, stats
 
 import jaxrisk as rk
-from tests.helpers import KEY, close, shares_by_enumeration, slope, var_and_tvar
+from tests.helpers import KEY, close, outcomes_of, shares_by_enumeration, slope, var_and_tvar
 
 Nested, Mixed = rk.Archimedean, rk.CompoundArchimedean
 slow = pytest.mark.slow
 TAIL = rk.TVaR(0.99)
-
-
-def outcomes_of(copula, cdfs):
-    """Every outcome of whole-number lines, and its probability by differencing the cdf."""
-    corners = np.stack(np.meshgrid(*(np.append(0, cdf) for cdf in cdfs), indexing="ij"), axis=-1)
-    probs = np.asarray(copula.cdf(corners))
-    for axis in range(len(cdfs)):
-        probs = np.diff(probs, axis=axis)
-    return np.indices(probs.shape).reshape(len(cdfs), -1).T, probs.ravel()
 
 
 def binomials(copula):
@@ -61,6 +52,8 @@ def test_totals_and_shares_by_enumeration(name):
         losses, pmf = rk.aggregate(book), np.bincount(outcomes.sum(axis=1), probs)
         close(losses.pmf(np.arange(len(pmf))), pmf, 0, 1e-8)
         close(rk.allocate(TAIL, losses), shares_by_enumeration(outcomes, probs, 0.99), 1e-6)
+        parts = [np.bincount(outcomes.sum(axis=1), probs * line) for line in outcomes.T]
+        close(np.asarray(losses.parts)[: len(pmf)].T, parts, 0, 5e-8)
 
 
 @slow

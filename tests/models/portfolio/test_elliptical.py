@@ -9,8 +9,15 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import jaxrisk as rk
-from tests.helpers import check_slopes, close, interpreted, shares_by_enumeration, slope
-from tests.models.portfolio.test_dependence import TAIL, outcomes_of
+from tests.helpers import (
+    check_slopes,
+    close,
+    interpreted,
+    outcomes_of,
+    shares_by_enumeration,
+    slope,
+)
+from tests.models.portfolio.test_dependence import TAIL
 
 slow = pytest.mark.slow
 GENERAL = np.array([[1, 0.6, -0.4], [0.6, 1, 0.2], [-0.4, 0.2, 1]])

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxrisk as rk
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.checks import constant
-from tests.helpers import close, in_numpy, interpreted, slope
+from tests.helpers import close, in_numpy, interpreted, outcomes_of, slope
 
 pytestmark = pytest.mark.slow
 
@@ -43,6 +43,15 @@ def test_against_one_transform_for_each_line(name):
         close(ours.rows.probs, plain.rows.probs, 0, 1e-12)
         close(ours.rows.atoms, plain.rows.atoms, 0, 1e-12)
         close(ours.weigh_parts(weights, step), plain.weigh_parts(weights, step), 1e-8, 1e-12)
+
+
+def test_each_twin_has_its_own_parts():
+    chances = [0.1, 0.3, 0.1, 0.3, 0.1]
+    book = rk.Portfolio([rk.Binomial(3, p) for p in chances], node(rk.Joe(2), 5))
+    assert book._laid_out(constant(1), 64) is not book
+    outcomes, probs = outcomes_of(book.copula, [stats.binom(3, p).cdf(range(4)) for p in chances])
+    parts = [np.bincount(outcomes.sum(axis=1), probs * line) for line in outcomes.T]
+    close(np.asarray(rk.aggregate(book).parts)[:16].T, parts, 0, 1e-8)
 
 
 def loans(chances):
