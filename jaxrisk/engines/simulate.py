@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrisk.distributions.custom import fingerprints
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import Loss, with_fields
 from jaxrisk.engines.bins import Bins
 from jaxrisk.engines.checkpoint import Checkpoint
 from jaxrisk.engines.devices import (
@@ -35,9 +35,9 @@ from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import Tree
-from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.program import on_a_cpu
-from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage
+from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage, stage
 
 MAX_PATHS = 2**53  # bins count in floats
 
@@ -119,7 +119,8 @@ def _in_turns(
 ) -> Losses:
     run, checkpoint = None, Checkpoint(file, model)
     try:
-        source, doubt = _prepare(model, words, tail)
+        source, doubt = _without_a_key(model, tail)
+        source = with_fields(source, stream=_stream(words))
         warn_if_doubtful(source.cost, doubt)
         run = checkpoint.resumed(source.stream.seed, tail, paths)
         rest = paths[0 if run is None else int(np.diff(run.ranges).sum()) :]
@@ -145,10 +146,15 @@ def _in_turns(
     return SimulatedLosses.of(model, run)
 
 
+@remembered
 @planning_stage
-def _prepare(model: Model, words: Array, tail: bool) -> tuple[Source, Array]:
-    source = Source.of(model, Stream.from_words(words), tail)
+def _without_a_key(model: Model, tail: bool) -> tuple[Source, Array]:
+    """Runs of one model share its tables."""
+    source = Source.of(model, Stream.from_words(jnp.zeros(2, jnp.uint32)), tail)
     return source, doubt_in(source)
+
+
+_stream = stage(lambda words: Stream.from_words(words))
 
 
 def _turns(

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax.core import Tracer
 
-from jaxrisk.programs.stage import is_staging
+from jaxrisk.programs.stage import holds_users_function, is_staging
 
 Result = TypeVar("Result")
 
@@ -32,10 +32,10 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
         if not is_concrete(model):
             return function(model, *options)
         key = id(model), options
-        entry = results.pop(key, None) or (
-            weakref.ref(model, lambda _: results.pop(key, None)),
-            function(model, *options),
-        )
+        if (entry := results.pop(key, None)) is None:
+            if holds_users_function(*jax.tree.flatten(model)):
+                return function(model, *options)
+            entry = weakref.ref(model, lambda _: results.pop(key, None)), function(model, *options)
         results[key] = entry
         for old in list(results)[:-_MODELS]:
             results.pop(old, None)

@@ -143,7 +143,7 @@ def _staged(
         static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
         require_float64()
         if any(map(callable, static.leaves)) or static not in _ours:
-            if _holds_users_function(static):  # it may read globals that have changed since
+            if holds_users_function(leaves, structure):
                 return private_stage(partial(flat, static), mode)(*arrays)
             _ours.add(static)
         if not is_plain(arrays):
@@ -165,7 +165,8 @@ def _staged(
     return call
 
 
-def _holds_users_function(static: _Static) -> bool:
+def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
+    """Whether a flattened tree does. Nothing is kept of one, since it may read changing globals."""
     is_users = lambda x: not str(getattr(x, "__module__", "")).startswith(("jaxrisk.", "jax."))
 
     def within(structure: Any) -> bool:
@@ -175,7 +176,7 @@ def _holds_users_function(static: _Static) -> bool:
         is_callable = any("__call__" in vars(base) for base in kind.__mro__)
         return (is_callable and is_users(kind)) or any(map(within, structure.children()))
 
-    return any(map(callable, static.leaves)) or within(static.structure)
+    return any(map(callable, leaves)) or within(structure)
 
 
 def is_plain(arrays: list[Any]) -> bool:

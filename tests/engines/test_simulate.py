@@ -23,6 +23,12 @@ def test_an_exponential_moment_that_the_paths_cannot_reach_warns():
         rk.Entropic(0.9)(rk.simulate(rk.Compound(rk.Poisson(2), rk.Exponential(1)), KEY, 10**4))
 
 
+def test_a_second_run_of_a_model_takes_its_own_key():
+    model, key = book(), jax.random.key(1)
+    rk.simulate(model, KEY, 1000)
+    close(rk.simulate(model, key, 1000).means(), np.mean(model.sample(key, 1000), axis=0), 1e-12)
+
+
 def test_the_table_holds_exactly_the_sampled_paths():
     paths, losses = np.asarray(book().sample(KEY, 50_001)), rk.simulate(book(), KEY, 50_001)
     totals = paths.sum(axis=1)
@@ -91,7 +97,8 @@ def test_intervals_cover_the_truth(risk, repeated_runs):
 
 @pytest.fixture(scope="module")
 def repeated_runs():
-    return [rk.simulate(book(), key, 24_000) for key in jax.random.split(KEY, 500)]
+    model = book()
+    return [rk.simulate(model, key, 24_000) for key in jax.random.split(KEY, 500)]
 
 
 def test_var_shares_are_smoothed(repeated_runs):

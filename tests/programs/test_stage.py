@@ -11,6 +11,7 @@ import pytest
 import jaxrisk as rk
 from jaxrisk.programs import release, stage
 from jaxrisk.programs.interpreter import Interpreter
+from jaxrisk.programs.memo import remembered
 from tests.helpers import KEY, close, counting_compiles, counting_traces
 
 
@@ -91,6 +92,15 @@ def test_tables_do_not_keep_their_model_alive():
     del book
     gc.collect()
     assert reference() is None
+
+
+def test_what_is_remembered_is_built_once_unless_a_users_function_may_have_changed():
+    built = []
+    table = remembered(lambda model: built.append(model))
+    law, users = rk.Gamma(2, 1), rk.Distortion(lambda v: v**0.5)
+    for model in law, law, users, users:
+        table(model)
+    assert built == [law, users, users]
 
 
 def gammas(n):
