@@ -90,9 +90,13 @@ class SampledLosses(Losses):
     def _without_gains(self) -> Discrete:
         return Discrete(jnp.maximum(self.values, 0), self.probs)
 
-    def _sampling_variance(self, influence: Array, factors: Array | float = 1.0) -> Array:
+    def _squares(self) -> Array:
+        """`squares`, whether or not the paths have weights."""
+        return self.probs / self.paths if self.squares is None else self.squares
+
+    def _sampling_variance(self, influence: Array) -> Array:
         """That of an estimate on which a path in each row has this influence."""
-        deviations = factors * (influence - self.probs @ influence) ** 2
+        deviations = (influence - self.probs @ influence) ** 2
         if self.squares is None:
             return self.probs @ deviations / jnp.maximum(self.paths - 1, 1)
         return self.squares @ deviations

@@ -50,10 +50,6 @@ class Measure(Printable):
         """The power of a huge loss by which it moves the measure's estimate."""
         return 1.0
 
-    def _tilt(self, law: Any) -> Array | None:
-        """The z at which it reads E[exp(z S)], if it does."""
-        return None
-
     def _nudged(self, noise: Array) -> "Measure":
         """This measure, moved as far as that much `noise` in the probabilities could move it."""
         return self

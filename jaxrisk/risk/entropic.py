@@ -5,6 +5,7 @@ has a relative entropy of -log(1 - level). That entropy rises with z, so z is th
 function.
 """
 
+from abc import abstractmethod
 from functools import partial
 from typing import Any, ClassVar, final
 
@@ -27,8 +28,20 @@ _LOG_RANGE = 30.0
 _SLACK = 0.8  # a sample that lacks its rarest paths has too steep a tilt, and yet a fair EVaR
 
 
+class ExponentialMeasure(Measure):
+    """(cgf(z) + budget) / z, at a tilt z."""
+
+    _reading: ClassVar[Reading] = "cgf"
+
+    @abstractmethod
+    def _tilt(self, law: Moments) -> Array: ...
+
+    @abstractmethod
+    def _budget(self) -> Any: ...
+
+
 @final
-class Entropic(Measure):
+class Entropic(ExponentialMeasure):
     """cgf(rho) / rho. It also takes a model. It is not homogeneous, so it has no Euler shares.
 
     The loss exceeds it by u with probability at most exp(-rho u).
@@ -38,7 +51,6 @@ class Entropic(Measure):
     1.3863
     """
 
-    _reading: ClassVar[Reading] = "cgf"
     _is_homogeneous: ClassVar[bool] = False
     rho: Array = eqx.field(converter=POSITIVE.scalar("Entropic's rho"))
 
@@ -48,9 +60,12 @@ class Entropic(Measure):
     def _tilt(self, law: Moments) -> Array:
         return self.rho
 
+    def _budget(self) -> float:
+        return 0.0
+
 
 @final
-class EVaR(Measure):
+class EVaR(ExponentialMeasure):
     """Entropic value at risk: the infimum over z > 0 of (cgf(z) - log(1 - level)) / z.
 
     It also takes a model. It is the largest value of S if that has probability 1 - level or more.
@@ -60,17 +75,19 @@ class EVaR(Measure):
     7.6384
     """
 
-    _reading: ClassVar[Reading] = "cgf"
     level: Array = eqx.field(converter=LEVEL.scalar("EVaR's level"))
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        budget = -jnp.log1p(-self.level)
-        held, spent = lax.stop_gradient((law, budget))
-        z, is_constant, doubt = _best_tilt(held, spent)
+        budget = self._budget()
+        z, is_constant, doubt = _best_tilt(*lax.stop_gradient((law, budget)))
         return jnp.where(is_constant, law._mean(), _least_bound(law, budget, z)), doubt
 
     def _tilt(self, law: Moments) -> Array:
-        return _best_tilt(*lax.stop_gradient((law, -jnp.log1p(-self.level))))[0]
+        budget = self._budget()
+        return _following(law, budget, _best_tilt(*lax.stop_gradient((law, budget)))[0])
+
+    def _budget(self) -> Array:
+        return -jnp.log1p(-self.level)
 
 
 @stage

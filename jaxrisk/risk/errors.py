@@ -27,9 +27,10 @@ from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
+from jaxrisk.risk.entropic import ExponentialMeasure
 from jaxrisk.risk.measures import TVaR, VaR
 from jaxrisk.risk.share_errors import share_errors
-from jaxrisk.risk.unseen_tail import FOR_TOTALS, variance_factors
+from jaxrisk.risk.unseen_tail import error_of_total, errors_of_shares
 
 _FEWEST_TAIL_PATHS = 10
 _FEWEST_CARRIERS = 2.5
@@ -41,7 +42,8 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
     """The standard deviation that `measure(simulated)` has from one run to the next.
 
     It is the delta method: the spread over the paths of each one's influence on the measure, which
-    is the measure's derivative in that path's probability.
+    is the measure's derivative in that path's probability. For `Entropic` and `EVaR` it also counts
+    the spread and the bias that come from paths too rare to have been drawn.
 
     Args:
         measure: a risk measure, or your own function of `Losses`.
@@ -68,8 +70,7 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "standard_error needs a measure of the total alone; for the error of each share, "
             "pass that measure with by_line=True"
         )
-    if by_line:
-        error = _by_line(measure, law, error)
+    error = (_by_line if by_line else _of_total)(measure, law, error)
     if too_heavy:
         warn(
             "the tail is too heavy for this estimate to have a variance, so the standard error "
@@ -88,14 +89,25 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
     return warn_if_doubtful(error, doubt)
 
 
+def _of_total(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
+    if not isinstance(measure, ExponentialMeasure):
+        return error
+    return _larger(error, error_of_total(measure, law._reduced("law")))
+
+
 def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         shares = allocate(measure, law)  # it raises if there are none
-    if len(law.lines) > 1:
-        error = share_errors(measure, needed_by(measure, law), *_of_lines(law))
-    return _like(shares, error)
+    if len(law.lines) == 1:
+        return _like(shares, _of_total(measure, law, error))
+    lines = _of_lines(law)
+    errors = share_errors(measure, needed_by(measure, law), *lines)
+    if isinstance(measure, ExponentialMeasure):
+        errors = _larger(errors, errors_of_shares(measure, law._reduced("law"), *lines))
+    return _like(shares, errors)
 
 
+_larger = stage(lambda seen, fitted: jnp.maximum(seen, fitted))  # a huge path may defy the fit
 _of_lines = stage(lambda law: (law._parts(), law._line_sums()))
 _like = stage(lambda shares, error: nan_where(jnp.isnan(shares), error))
 
@@ -110,7 +122,7 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     (influence, by_line), doubt = jax.grad(value, (0, 1), has_aux=True)(law.probs, parts)
     reads_lines = jnp.any(by_line is not None and by_line != 0)
     influence = jnp.where(law.probs > 0, influence, 0.0)
-    variance = law._sampling_variance(influence, variance_factors(measure, law, FOR_TOTALS))
+    variance = law._sampling_variance(influence)
     error = nan_where(holds_nan((measure, law)) | reads_lines, root(variance))
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
     tail = 1 - measure.level if isinstance(measure, VaR | TVaR) else 1.0
@@ -118,9 +130,10 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
         tail * law._paths_at(jnp.asarray(tail)) < _FEWEST_TAIL_PATHS - 1e-6
     )
     rests_on_few = _rests_on_few(law, influence, order)
-    if isinstance(measure, Measure) and (tilt := measure._tilt(law)) is not None:
+    if isinstance(measure, ExponentialMeasure):
+        held, held_law = lax.stop_gradient((measure, law))
         # The variance of exp(z S) is a moment at 2 z, which needs rarer paths than its mean does.
-        rests_on_few |= lax.stop_gradient(law)._doubt_of_cgf(2 * lax.stop_gradient(tilt)) > 0
+        rests_on_few |= held_law._doubt_of_cgf(2 * held._tilt(held_law)) > 0
     troubles = 2 * order >= law._tail_index(), too_few, rests_on_few
     return error, jnp.asarray(doubt), reads_lines, *troubles
 

@@ -20,7 +20,6 @@ from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.base import AnyMeasure, evaluate
-from jaxrisk.risk.unseen_tail import FOR_SHARES, variance_factors
 
 
 @stage
@@ -33,9 +32,7 @@ def share_errors(measure: AnyMeasure, law: SampledLosses, parts: Array, sums: Li
 
     weights = ratio(jax.grad(value)(values, probs), probs)
     _, moved = jax.linearize(lambda values: jax.grad(value, 1)(values, probs), values)
-    squares = probs / law.paths if law.squares is None else law.squares
-    smoothed = _Windows(values, probs, law.paths)
-    factors = variance_factors(measure, law, FOR_SHARES)
+    squares, smoothed = law._squares(), _Windows(values, probs, law.paths)
 
     def variance(line: tuple[Array, LineSums]) -> Array:
         """A path with the amount x has the influence weights * x + rest, by its row."""
@@ -44,7 +41,7 @@ def share_errors(measure: AnyMeasure, law: SampledLosses, parts: Array, sums: Li
         rest = jnp.where(probs > 0, moved(means) - weights * means, 0.0)
         rest -= weights @ parts + rest @ probs
         by_row = weights**2 * sums.squares + 2 * weights * rest * sums.crosses + rest**2 * squares
-        return (factors * by_row).sum()
+        return by_row.sum()
 
     variances = lax.map(variance, jax.tree.map(jnp.transpose, (parts, sums)))
     return root(jnp.maximum(variances, 0) * law.paths / jnp.maximum(law.paths - 1, 1))

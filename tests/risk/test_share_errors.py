@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from tests.helpers import KEY, close
+from tests.helpers import KEY, close, interpreted
 
 BOOK = rk.Portfolio([rk.Compound(rk.Poisson(2), rk.Exponential(1)), rk.Gamma(3, 2), rk.Poisson(3)])
 
@@ -16,7 +16,8 @@ BOOK = rk.Portfolio([rk.Compound(rk.Poisson(2), rk.Exponential(1)), rk.Gamma(3, 
     [(False, [rk.VaR(0.5), rk.TVaR(0.99), rk.StdDev()]), (True, [rk.VaR(0.99), rk.Wang(0.5)])],
 )
 def test_intervals_cover_the_shares(tail, measures):
-    exact, measures = rk.aggregate(BOOK, rk.Grid(1 / 32, 4096)), [*measures, rk.EVaR(0.9)]
+    exact = rk.aggregate(BOOK, rk.Grid(1 / 32, 4096))
+    measures = [*measures, rk.EVaR(0.9), rk.EVaR(0.99)]
     shares, covered = [rk.allocate(measure, exact) for measure in measures], []
     for key in jax.random.split(KEY, 300):
         run = rk.simulate(BOOK, key, 32_768, tail=tail)
@@ -69,3 +70,31 @@ def test_an_evar_that_the_paths_do_not_reach_warns():
     close(rk.EVaR(0.5)(losses), rk.EVaR(0.5)(rk.Exponential(1)), 0.05)
     with pytest.warns(rk.AccuracyWarning, match="too rare to have been simulated"):
         assert rk.EVaR(0.99999)(losses) < 0.9 * rk.EVaR(0.99999)(rk.Exponential(1))
+
+
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
+def test_the_error_of_an_evar_that_rests_on_the_largest_paths_is_its_true_size():
+    """The delta method alone gives under half of it."""
+    measure, random = rk.EVaR(0.99), np.random.default_rng(0)
+    samples = [rk.Losses.from_sample(x) for x in random.gamma(5, 1, (100, 3000))]
+    misses = np.array([measure(x) for x in samples]) - measure(rk.Gamma(5, 1))
+    errors = [rk.standard_error(measure, x) for x in samples[:20]]
+    close(np.median(errors), np.sqrt(np.mean(misses**2)), 0.3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
+def test_an_evars_errors_follow_the_unit_and_not_the_origin():
+    x = np.random.default_rng(0).gamma([2, 5], 1, (3000, 2))
+    errors = lambda x: rk.standard_error(rk.EVaR(0.99), rk.Losses.from_sample(x), by_line=True)
+    close(errors(1e9 * x), 1e9 * errors(x), 1e-6)
+    close(errors(x - 50), errors(x), 1e-6)
+    of_total = lambda c: rk.standard_error(rk.EVaR(0.99), rk.Losses.from_sample(x).scaled(c))
+    close(*interpreted(lambda c: jax.jvp(of_total, (c,), (c,)))(2.0), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
+def test_a_law_that_ends_in_an_atom_has_no_unseen_tail():
+    x = np.random.default_rng(0).exponential(1, 3000).clip(max=3)
+    tilted = np.exp(2 * x)
+    expected = tilted.std(ddof=1) / tilted.mean() / 2 / 3000**0.5
+    close(rk.standard_error(rk.Entropic(2), x), expected)
