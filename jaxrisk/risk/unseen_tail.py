@@ -55,12 +55,12 @@ class _Tail(NamedTuple):
 
     @staticmethod
     def of(law: SampledLosses) -> "_Tail":
-        tails = sums_from(lax.stop_gradient(law.probs))
-        weights = ratio(sums_from(lax.stop_gradient(law._squares())), tails)
+        tails = sums_from(law.probs)
+        weights = ratio(sums_from(law._squares()), tails)
         # Under importance sampling, the rare heavy paths show only among many.
         wider = jnp.maximum(weights[_row_with(tails, _APART * tails)], weights)
-        weights = weights ** (1 - _HEAVIER) * wider**_HEAVIER
-        is_seen = (tails > 0) & (tails >= _FEW * weights * (1 - 1e-9))
+        weights *= ratio(wider, weights, 1.0) ** _HEAVIER
+        is_seen = (weights > 0) & (tails >= _FEW * weights * (1 - 1e-9))
         first = jnp.where(is_seen, jnp.arange(len(tails)), 0).max()
         second = _row_with(tails, _APART * tails[first])
         rows = jnp.stack([_row_with(tails, _APART * tails[second]), second, first])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from tests.helpers import KEY, close, interpreted
+from tests.helpers import KEY, close, interpreted, slope
 
 BOOK = rk.Portfolio([rk.Compound(rk.Poisson(2), rk.Exponential(1)), rk.Gamma(3, 2), rk.Poisson(3)])
 
@@ -90,6 +90,15 @@ def test_an_evars_errors_follow_the_unit_and_not_the_origin():
     close(errors(x - 50), errors(x), 1e-6)
     of_total = lambda c: rk.standard_error(rk.EVaR(0.99), rk.Losses.from_sample(x).scaled(c))
     close(*interpreted(lambda c: jax.jvp(of_total, (c,), (c,)))(2.0), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
+def test_the_slope_of_an_evars_error_in_the_scenarios_weights():
+    x = np.random.default_rng(0).gamma(5, 1, 1000)
+    error = lambda c: rk.standard_error(rk.EVaR(0.99), rk.Losses.from_sample(x, 1 / (c + x)))
+    both = interpreted(jax.value_and_grad(error))
+    close(both(20.0)[1], slope(lambda c: both(c)[0], 20.0), 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
