@@ -27,14 +27,14 @@ class Costly(eqx.Module):
 
 
 class LineTransforms(NamedTuple):
-    """E[X_i z**S], with a row for each line, or else for each of their `kinds`."""
+    """E[X_i z**S]. Line i has the row `numbers[i]`, which other lines may share."""
 
     rows: Array
-    kinds: Array | None
+    numbers: Array
 
     def by_line(self, read: Callable[[Array], Array]) -> Array:
         """What `read` makes of the rows, for each line."""
-        return read(self.rows) if self.kinds is None else read(self.rows)[self.kinds]
+        return read(self.rows)[self.numbers]
 
 
 class GridForm(eqx.Module):

@@ -109,6 +109,27 @@ class Mixture(eqx.Module):
         _, kept = lax.scan(times_leaf, beside, jnp.arange(len(self.columns)))
         return lax.scan(times_later, jnp.ones_like(beside), kept, reverse=True)[1]
 
+    def numbered_leaves(self, columns: int) -> tuple[Array, int]:
+        """The number of the leaf that stands for each column, and the count of leaves in the tree.
+
+        A node's leaves have numbers in a row. Like lines under two nodes are not twins.
+        """
+        numbers, count, waiting = jnp.zeros(columns, int), 0, [self]
+        while waiting:
+            node = waiting.pop()
+            waiting += node.children.groups
+            own = count + jnp.arange(node.columns.size).reshape(node.columns.shape)
+            if node.twins is None:
+                numbers = numbers.at[node.columns].set(own)
+            else:
+                numbers = numbers.at[node.twins.columns].set(own[..., :1] + node.twins.leaves)
+            count += own.size
+        return numbers, count
+
+    def first_number(self, numbers: Array) -> Array:
+        """That of this node's first leaf."""
+        return numbers[self.columns if self.twins is None else self.twins.columns].min()
+
     def marks_of_leaves(self, marks: Array) -> Array:
         return marks[self.columns] if self.twins is None else self.twins.pooled(marks)
 

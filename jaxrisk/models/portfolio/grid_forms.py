@@ -92,12 +92,14 @@ class _JoinedForm(GridForm, Costly):
                 marked = partial(conditional_transforms, law, given, read)
                 return jax.jvp(marked, (jnp.zeros(()),), (jnp.ones(()),))
 
-            return total.at[node.columns].add(node.product_rule(term, states, beside))
+            rows = node.first_number(numbers) + jnp.arange(len(node.columns))
+            return total.at[rows].add(node.product_rule(term, states, beside))
 
+        numbers, count = self.mixture.numbered_leaves(len(jax.eval_shape(self.means)))
         average = self._average(read)
         ones = jnp.ones_like(average.like)
-        zeros = jnp.zeros((len(self.laws.step), len(ones)), ones.dtype)
-        return LineTransforms(average.pulled_back(self.mixture, add, zeros, ones), self.kinds)
+        zeros = jnp.zeros((count, len(ones)), ones.dtype)
+        return LineTransforms(average.pulled_back(self.mixture, add, zeros, ones), numbers)
 
     def _average(self, read: Reader) -> Average:
         return Average.of(self.mixture, partial(self._product, read, None), self._cost())

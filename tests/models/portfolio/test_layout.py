@@ -45,13 +45,26 @@ def test_against_one_transform_for_each_line(name):
         close(ours.weigh_parts(weights, step), plain.weigh_parts(weights, step), 1e-8, 1e-12)
 
 
-def test_each_twin_has_its_own_parts():
-    chances = [0.1, 0.3, 0.1, 0.3, 0.1]
-    book = rk.Portfolio([rk.Binomial(3, p) for p in chances], node(rk.Joe(2), 5))
+def joe(theta, *children):
+    return node(rk.Joe(theta), list(children))
+
+
+@pytest.mark.parametrize(
+    "copula",
+    [
+        joe(2, *range(6)),
+        joe(1.2, joe(2, 0, 2), joe(3, 4, 1), 3, 5),
+        joe(1.2, joe(2, joe(3, 5, 2), 0), joe(1.5, 4, 1, 3)),
+    ],
+    ids=["flat", "like nodes", "three levels"],
+)
+def test_like_lines_have_the_parts_of_their_own_node(copula):
+    chances = [0.1, 0.3] * 3
+    book = rk.Portfolio([rk.Binomial(2, p) for p in chances], copula)
     assert book._laid_out(constant(1), 64) is not book
-    outcomes, probs = outcomes_of(book.copula, [stats.binom(3, p).cdf(range(4)) for p in chances])
+    outcomes, probs = outcomes_of(copula, [stats.binom(2, p).cdf(range(3)) for p in chances])
     parts = [np.bincount(outcomes.sum(axis=1), probs * line) for line in outcomes.T]
-    close(np.asarray(rk.aggregate(book).parts)[:16].T, parts, 0, 1e-8)
+    close(np.asarray(rk.aggregate(book).parts)[:13].T, parts, 0, 1e-8)
 
 
 def loans(chances):
