@@ -18,7 +18,7 @@ from jaxrisk.distributions.loss import Loss, planned
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
-from jaxrisk.losses.sampled import SampledLosses
+from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import as_model
 from jaxrisk.numerics.accuracy import AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
@@ -27,7 +27,7 @@ from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
-from jaxrisk.risk.entropic import ExponentialMeasure
+from jaxrisk.risk.entropic import EVaR, ExponentialMeasure
 from jaxrisk.risk.measures import TVaR, VaR
 from jaxrisk.risk.share_errors import share_errors
 from jaxrisk.risk.unseen_tail import error_of_total, errors_of_shares
@@ -36,6 +36,7 @@ _FEWEST_TAIL_PATHS = 10
 _FEWEST_CARRIERS = 2.5
 _CARRIERS = 200  # where the tail looks just too heavy for a variance. It was set by trial
 _ROUNDING = 1e-12
+_LEAST_SPREAD = 2e-7
 
 
 def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -> Array:
@@ -100,15 +101,27 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
         shares = allocate(measure, law)  # it raises if there are none
     if len(law.lines) == 1:
         return _like(shares, _of_total(measure, law, error))
-    lines = _of_lines(law)
+    *lines, is_lost = _of_lines(law)
+    if known(is_lost):
+        warn(
+            "the total varies by too little beside its lines' amounts for their errors to survive "
+            "rounding; take a constant off each line"
+        )
     errors = share_errors(measure, needed_by(measure, law), *lines)
     if isinstance(measure, ExponentialMeasure):
         errors = _larger(errors, errors_of_shares(measure, law._reduced("law"), *lines))
     return _like(shares, errors)
 
 
+@stage
+def _of_lines(law: SampledLosses) -> tuple[Array, LineSums, Array]:
+    """The last tells if the lines' spread is lost in the rounding of their squares."""
+    parts, spread = law._parts(), root(law._var())
+    is_lost = (spread < _LEAST_SPREAD * jnp.abs(parts.sum(axis=0)).max()) & (law.probs.max() < 1)
+    return parts, law._line_sums(), is_lost
+
+
 _larger = stage(lambda seen, fitted: jnp.maximum(seen, fitted))  # a huge path may defy the fit
-_of_lines = stage(lambda law: (law._parts(), law._line_sums()))
 _like = stage(lambda shares, error: nan_where(jnp.isnan(shares), error))
 
 
@@ -125,7 +138,7 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     variance = law._sampling_variance(influence)
     error = nan_where(holds_nan((measure, law)) | reads_lines, root(variance))
     order = measure._tail_order() if isinstance(measure, Measure) else 1.0
-    tail = 1 - measure.level if isinstance(measure, VaR | TVaR) else 1.0
+    tail = 1 - measure.level if isinstance(measure, VaR | TVaR | EVaR) else 1.0
     too_few = jnp.asarray(tail < 1) & (
         tail * law._paths_at(jnp.asarray(tail)) < _FEWEST_TAIL_PATHS - 1e-6
     )

@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.losses.sampled import LineSums, SampledLosses
-from jaxrisk.numerics.arithmetic import ratio, root
+from jaxrisk.numerics.arithmetic import expm1_over, ratio, root
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from, total
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.entropic import ExponentialMeasure
 
 _FEW = 10  # the paths that are replaced
-_APART = 16  # the ratio of the tails at which the fit reads the law
+_APART = 16  # the ratio between the three tails that the fit reads, if there are enough paths
 _REGRESSED = 10  # the paths that show how the lines split, for each one that is replaced
 _ROWS = 24
 
@@ -29,8 +29,8 @@ _ROWS = 24
 _BEYOND = np.array([0.02, 0.1, 0.3, 0.7, 1.4, 2.8, 1e-4])
 _CHANCES = np.diff([0, 0.045, 0.17, 0.37, 0.63, 0.87, 1])
 
-# These were set by the coverage of seven books. The first two allow for the noise in the fit.
-_SHRINKAGE, _WIDENING, _HEAVIER = 0.6, 1.08, 0.2
+# These allow for the noise in the fit. They were set by the coverage of seven light-tailed books.
+_CLEARANCE, _WIDENING, _HEAVIER = 1.5, 1.05, 0.2
 
 
 class _Tail(NamedTuple):
@@ -62,8 +62,9 @@ class _Tail(NamedTuple):
         weights *= ratio(wider, weights, 1.0) ** _HEAVIER
         is_seen = (weights > 0) & (tails >= _FEW * weights * (1 - 1e-9))
         first = jnp.where(is_seen, jnp.arange(len(tails)), 0).max()
-        second = _row_with(tails, _APART * tails[first])
-        rows = jnp.stack([_row_with(tails, _APART * tails[second]), second, first])
+        apart = jnp.minimum(jnp.sqrt(0.5 / tails[first]), _APART)
+        second = _row_with(tails, apart * tails[first])
+        rows = jnp.stack([_row_with(tails, apart * tails[second]), second, first])
 
         starts = (law.values[jnp.maximum(rows - 1, 0)] + law.values[rows]) / 2
         depths = -jnp.log(jnp.minimum(tails[rows], 0.99))
@@ -71,8 +72,9 @@ class _Tail(NamedTuple):
         scales = ratio(jnp.diff(starts), gaps)
         is_open = law._is_smoothed() & (gaps[1] > 0.5) & (scales[1] > 0) & (tails[first + 1] > 0)
         fall = jnp.where(is_open & (gaps[0] > 0.5), ratio(scales[0], scales[1]), 1.0)
-        bend = ratio(jnp.log(jnp.maximum(fall, 1)), jnp.log(middles[1] / middles[0]))
-        bend = _SHRINKAGE * jnp.minimum(bend, 0.9)
+        # Too light a tail does more harm than too heavy a one, so the fall must clear its noise.
+        fall = jnp.log(jnp.maximum(fall, 1)) - ratio(_CLEARANCE / _FEW**0.5, gaps[1])
+        bend = jnp.clip(ratio(fall, jnp.log(middles[1] / middles[0])), 0, 3) * is_open
         scale = jnp.where(is_open, _WIDENING * scales[1] * middles[1] ** bend, 0.0)
         weight = jnp.minimum(weights[first], tails[first] / _FEW)
         return _Tail(first, starts[2], tails[first], weight, scale, bend, is_open)
@@ -82,7 +84,8 @@ class _Tail(NamedTuple):
         reach = jnp.log(self.mass / (self.weight * beyond))
         depths = np.append(np.arange(_ROWS) + 0.5, _ROWS) / _ROWS * reach
         first, power = -jnp.log(jnp.minimum(self.mass, 0.99)), 1 - self.bend
-        values = self.start + self.scale * ((first + depths) ** power - first**power) / power
+        logs = jnp.log1p(depths / first)
+        values = self.start + self.scale * first**power * logs * expm1_over(power * logs)
         probs = -self.mass * jnp.diff(jnp.exp(-np.linspace(0, 1, _ROWS + 1) * reach))
         return values, jnp.append(probs, jnp.where(beyond > _BEYOND[-1], self.weight, 0.0))
 
@@ -180,12 +183,11 @@ class _Run(NamedTuple):
         squares = jnp.append(is_kept * law._squares(), tail.weight * probs).at[-1].set(0)
         values = jnp.append(jnp.where(is_kept, law.values, tail.start), values)
         mass = total(probs := jnp.append(is_kept * law.probs, probs))
-        table = Discrete([0], [1])._replaced(values, probs / mass)
-        z = measure._tilt(table)
-        tilted = jnp.exp(z * (values - lax.stop_gradient(values[-1])))
-        tilted /= table.probs @ tilted
-        estimate = (table._cgf(z) + measure._budget()) / z
-        return _Run(values, table.probs, squares, mass, estimate, tilted, (tilted - 1) / z)
+        table = Discrete([0], [1])._replaced(values - values[-1], probs / mass)
+        cgf = table._cgf(z := measure._tilt(table))
+        estimate = values[-1] + (cgf + measure._budget()) / z
+        rises = jnp.expm1(z * table.values - cgf)
+        return _Run(values, table.probs, squares, mass, estimate, 1 + rises, rises / z)
 
 
 def _error(tail: _Tail, estimates: Array, variances: Array) -> Array:

@@ -73,11 +73,14 @@ def test_an_evar_that_the_paths_do_not_reach_warns():
 
 
 @pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
-def test_the_error_of_an_evar_that_rests_on_the_largest_paths_is_its_true_size():
-    """The delta method alone gives under half of it."""
-    measure, random = rk.EVaR(0.99), np.random.default_rng(0)
-    samples = [rk.Losses.from_sample(x) for x in random.gamma(5, 1, (100, 3000))]
-    misses = np.array([measure(x) for x in samples]) - measure(rk.Gamma(5, 1))
+@pytest.mark.parametrize(("sign", "level"), [(1, 0.99), (-1, 0.9)], ids=["open", "bounded"])
+def test_the_error_of_an_evar_is_its_true_size(sign, level):
+    """With an open tail, the delta method alone gives under half of it."""
+    measure, random = rk.EVaR(level), np.random.default_rng(0)
+    samples = [rk.Losses.from_sample(sign * x) for x in random.gamma(3, 1, (100, 3000))]
+    z = np.linspace(0, 1 if sign > 0 else 30, 10**5)[1:-1]
+    truth = np.min((-3 * np.log1p(-sign * z) - np.log1p(-level)) / z)
+    misses = np.array([measure(x) for x in samples]) - truth
     errors = [rk.standard_error(measure, x) for x in samples[:20]]
     close(np.median(errors), np.sqrt(np.mean(misses**2)), 0.3)
 
@@ -107,3 +110,20 @@ def test_a_law_that_ends_in_an_atom_has_no_unseen_tail():
     tilted = np.exp(2 * x)
     expected = tilted.std(ddof=1) / tilted.mean() / 2 / 3000**0.5
     close(rk.standard_error(rk.Entropic(2), x), expected)
+
+
+def test_a_tiny_rho_has_the_error_of_the_mean():
+    x = np.random.default_rng(0).exponential(1e-9, 3000)
+    close(rk.standard_error(rk.Entropic(1e-14), x), rk.standard_error(rk.Mean(), x), 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:this exponential moment rests")
+def test_an_evar_of_too_few_paths_warns():
+    with pytest.warns(rk.AccuracyWarning, match="fewer than 10 paths"):
+        rk.standard_error(rk.EVaR(0.9), [1, 2, 3, 4, 6])
+
+
+def test_lines_whose_spread_is_lost_in_rounding_warn():
+    x = np.random.default_rng(0).normal(5e8, 1, (4000, 2))
+    with pytest.warns(rk.AccuracyWarning, match="take a constant off"):
+        rk.standard_error(rk.Mean(), rk.Losses.from_sample(x), by_line=True)
