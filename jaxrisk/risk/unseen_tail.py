@@ -22,11 +22,11 @@ from jaxrisk.risk.entropic import ExponentialMeasure
 
 _FEW = 10  # the paths that are replaced
 _APART = 16  # the ratio between the three tails that the fit reads, if there are enough paths
-_REGRESSED = 10  # the paths that show how the lines split, for each one that is replaced
+_REGRESSED = 30  # the paths that show how the lines split, for each one that is replaced
 _ROWS = 24
 
 # The number of paths that a run expects beyond its largest is exponential. The last is the truth.
-_BEYOND = np.array([0.02, 0.1, 0.3, 0.7, 1.4, 2.8, 1e-4])
+_BEYOND = np.array([0.02, 0.1, 0.3, 0.7, 1.4, 2.8, 1e-8])
 _CHANCES = np.diff([0, 0.045, 0.17, 0.37, 0.63, 0.87, 1])
 
 # These allow for the noise in the fit. They were set by the coverage of seven light-tailed books.

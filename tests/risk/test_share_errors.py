@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import jaxrisk as rk
 from tests.helpers import KEY, close, interpreted, slope
@@ -76,12 +77,15 @@ def test_an_evar_that_the_paths_do_not_reach_warns():
 @pytest.mark.parametrize(("sign", "level"), [(1, 0.99), (-1, 0.9)], ids=["open", "bounded"])
 def test_the_error_of_an_evar_is_its_true_size(sign, level):
     """With an open tail, the delta method alone gives under half of it."""
-    measure, random = rk.EVaR(level), np.random.default_rng(0)
-    samples = [rk.Losses.from_sample(sign * x) for x in random.gamma(3, 1, (100, 3000))]
-    z = np.linspace(0, 1 if sign > 0 else 30, 10**5)[1:-1]
-    truth = np.min((-3 * np.log1p(-sign * z) - np.log1p(-level)) / z)
-    misses = np.array([measure(x) for x in samples]) - truth
-    errors = [rk.standard_error(measure, x) for x in samples[:20]]
+
+    def evar(cgf, most):
+        return minimize_scalar(lambda z: (cgf(z) - np.log1p(-level)) / z, bounds=(0, most)).fun
+
+    samples = sign * np.random.default_rng(0).gamma(3, 1, (2000, 3000))
+    truth = evar(lambda z: -3 * np.log1p(-sign * z), 1 if sign > 0 else 20)
+    misses = np.array([evar(lambda z, x=x: np.log(np.exp(z * x).mean()), 20) for x in samples])
+    misses -= truth
+    errors = [rk.standard_error(rk.EVaR(level), x) for x in samples[:100]]
     close(np.median(errors), np.sqrt(np.mean(misses**2)), 0.3)
 
 
