@@ -39,6 +39,7 @@ docs: $(VENV)/installed-docs
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.scripts
+	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.inference

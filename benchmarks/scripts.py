@@ -122,6 +122,11 @@ def seconds(code: str, cache: str) -> float:
     return time.perf_counter() - start
 
 
+def one_unit() -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return statistics.median(seconds(GEMACT, cache) for _ in range(ROUNDS))
+
+
 def one_round(script: Script) -> list[float]:
     """The times of gemact, of the first run and of the second, one after the other."""
     ours = (f"import jax, numpy as np, jaxrisk as rk\nc = {c}\n{script.code}" for c in (1, 1.05))
