@@ -114,7 +114,8 @@ class Mixture(eqx.Module):
 
         A node's leaves have numbers in a row. Like lines under two nodes are not twins.
         """
-        numbers, count, waiting = jnp.zeros(columns, int), 0, [self]
+        numbers, count = jnp.zeros(columns, int), 0
+        waiting: list[Mixture] = [self]
         while waiting:
             node = waiting.pop()
             waiting += node.children.groups
