@@ -11,6 +11,7 @@ corr[i, j] is the second derivative in the means of Z_i and Z_j.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.elliptical.scales import Scales
 from jaxrisk.copulas.frailty.leaves import Given, read_survival, room_for
-from jaxrisk.copulas.frailty.mixture import Mixture, Query, Term
+from jaxrisk.copulas.frailty.mixture import MarkedTerm, Mixture, Query, Term
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.normal import normal_tails
@@ -127,6 +128,18 @@ class FactorMixture(Mixture):
             lambda leaf: term(leaf, Given(leaves, states, leaf)), self.columns
         )
         return self._with_residual(self.residual, each)
+
+    def product_rule(self, term: MarkedTerm, states: Array, beside: Array) -> Array:
+        """With a residual the product is no plain one, so each leaf has a mark at each point."""
+        if self.residual is None:
+            return super().product_rule(term, states, beside)
+
+        def marked(marks: Array, leaf: Array, given: Given) -> Array:
+            plain, slope = term(leaf, given)
+            return plain + marks[leaf] * slope
+
+        zeros = jnp.zeros((len(self.columns), beside.shape[1]), beside.dtype)
+        return jax.vjp(lambda x: self.product(partial(marked, x), states), zeros)[1](beside)[0]
 
     def mean_product(self, values: Array, bound: Array) -> Array:
         """With `bound`, the faintest states count for far more, to show any mass beyond them."""
