@@ -20,7 +20,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
-from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, subject_of
+from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, solved_for, subject_of
 
 
 def allocate(measure: AnyMeasure, losses: Any) -> Array:
@@ -47,7 +47,8 @@ def allocate(measure: AnyMeasure, losses: Any) -> Array:
     if isinstance(law, Distribution) and not isinstance(law, Losses):
         return jnp.reshape(measure(law), 1)
     # Two programs, so that a new measure and a new kind of model each compile only their half.
-    slopes = _slopes(measure, needed_by(measure, law), _unit_weights(measure, law))
+    solved = solved_for(measure, losses)
+    slopes = _slopes(solved, needed_by(measure, law), _unit_weights(measure, law))
     shares, is_homogeneous, has_shares = _shares(slopes, _through_rows(slopes, law))
     if known(is_homogeneous) is not None and not is_homogeneous:
         raise _not_homogeneous(measure)

@@ -35,7 +35,8 @@ class Measure(Printable):
     _falls: ClassVar[bool] = False  # as its parameter rises
 
     def __call__(self, losses: Any) -> Array:
-        return warn_if_doubtful(*_evaluate(self, needed_by(self, subject_of(self, losses))))
+        law = needed_by(self, subject_of(self, losses))
+        return warn_if_doubtful(*_evaluate(self._solved_for(losses), law))
 
     def __hash__(self) -> int:
         """Equinox compares modules by value, but cannot hash their arrays."""
@@ -45,6 +46,10 @@ class Measure(Printable):
     @abstractmethod
     def _evaluate(self, law: Any) -> tuple[Array, Any]:
         """The measure of a law, and any doubt about it."""
+
+    def _solved_for(self, losses: Any) -> "Measure":
+        """This measure of those losses alone, with the result of any search that it needs."""
+        return self
 
     def _tail_order(self) -> Any:
         """The power of a huge loss by which it moves the measure's estimate."""
@@ -92,6 +97,10 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
 def needed_by(measure: AnyMeasure, law: Any) -> Any:
     """As much of `law` as the measure reads."""
     return law._reduced(measure._reading) if isinstance(measure, Measure) else law
+
+
+def solved_for(measure: AnyMeasure, losses: Any) -> AnyMeasure:
+    return measure._solved_for(losses) if isinstance(measure, Measure) else measure
 
 
 def capital(measure: AnyMeasure, losses: Any) -> Array:

@@ -7,7 +7,7 @@ function.
 
 from abc import abstractmethod
 from functools import partial
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -21,8 +21,9 @@ from jaxrisk.numerics.checks import LEVEL, POSITIVE
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
+from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.stage import stage
-from jaxrisk.risk.base import Measure
+from jaxrisk.risk.base import Measure, needed_by, subject_of
 
 _LOG_RANGE = 30.0
 _SLACK = 0.8  # a sample that lacks its rarest paths has too steep a tilt, and yet a fair EVaR
@@ -64,7 +65,14 @@ class Entropic(ExponentialMeasure):
         return 0.0
 
 
-@final
+class _Tilt(NamedTuple):
+    """The z whose entropy uses up the budget, whether the loss is always zero, and any doubt."""
+
+    z: Array
+    is_constant: Array
+    doubt: Array
+
+
 class EVaR(ExponentialMeasure):
     """Entropic value at risk: the infimum over z > 0 of (cgf(z) - log(1 - level)) / z.
 
@@ -78,16 +86,39 @@ class EVaR(ExponentialMeasure):
     level: Array = eqx.field(converter=LEVEL.scalar("EVaR's level"))
 
     def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        budget = self._budget()
-        z, is_constant, doubt = _best_tilt(*lax.stop_gradient((law, budget)))
-        return jnp.where(is_constant, law._mean(), _least_bound(law, budget, z)), doubt
+        z, is_constant, doubt = self._search(law)
+        return jnp.where(is_constant, law._mean(), _least_bound(law, self._budget(), z)), doubt
 
     def _tilt(self, law: Moments) -> Array:
-        budget = self._budget()
-        return _following(law, budget, _best_tilt(*lax.stop_gradient((law, budget)))[0])
+        return _following(law, self._budget(), self._search(law).z)
 
     def _budget(self) -> Array:
         return -jnp.log1p(-self.level)
+
+    def _search(self, law: Moments) -> _Tilt:
+        return _best_tilt(*lax.stop_gradient((law, self._budget())))
+
+    def _solved_for(self, losses: Any) -> "EVaR":
+        if not isinstance(losses, Moments) or not is_concrete((self, losses)):
+            return self
+        return _SolvedEVaR(self.level, _known_tilt(losses, self))
+
+
+@final
+class _SolvedEVaR(EVaR):
+    tilt: _Tilt
+
+    def _search(self, law: Moments) -> _Tilt:
+        return self.tilt
+
+
+@remembered
+def _known_tilt(losses: Moments, measure: EVaR) -> _Tilt:
+    """One search serves the value, the shares and their errors."""
+    return _searched(measure, needed_by(measure, subject_of(measure, losses)))
+
+
+_searched = stage(lambda measure, law: measure._search(law))
 
 
 @stage
@@ -98,8 +129,7 @@ def _cgf_and_entropy(law: Moments, z: Array) -> tuple[Array, Array]:
 
 
 @stage
-def _best_tilt(law: Moments, budget: Array) -> tuple[Array, Array, Array]:
-    """The z whose entropy uses up the budget, whether the loss is always zero, and any doubt."""
+def _best_tilt(law: Moments, budget: Array) -> _Tilt:
     size = jnp.abs(law._mean()) + root(law._var())
     unit = 1 / jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
 
@@ -118,7 +148,7 @@ def _best_tilt(law: Moments, budget: Array) -> tuple[Array, Array, Array]:
     near_zero, short, at_tilt = lax.map(law._doubt_of_cgf, tilts)
     is_unseen = (short == int(Doubt.UNSEEN_TAIL)) | (short == int(Doubt.INFINITE_MOMENT))
     far = Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL))
-    return z, size == 0, jnp.stack([near_zero, Doubt.UNSEEN_TAIL.when(is_unseen), far]).max()
+    return _Tilt(z, size == 0, jnp.stack([near_zero, Doubt.UNSEEN_TAIL.when(is_unseen), far]).max())
 
 
 @custom_jvp

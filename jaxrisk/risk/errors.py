@@ -26,7 +26,7 @@ from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.allocation import allocate
-from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, subject_of
+from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, solved_for, subject_of
 from jaxrisk.risk.entropic import EVaR, ExponentialMeasure
 from jaxrisk.risk.measures import TVaR, VaR
 from jaxrisk.risk.share_errors import share_errors
@@ -64,7 +64,8 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
     if law._is_simulated() and law.squares is not None and not is_concrete(law):
         reason = "tail mode's error depends on how its proposal moves; use tail=False"
         amounts_of(law._simulated_model(), reason)
-    error, doubt, reads_lines, *troubles = _delta_method(measure, needed_by(measure, law))
+    solved = solved_for(measure, law)
+    error, doubt, reads_lines, *troubles = _delta_method(solved, needed_by(measure, law))
     too_heavy, too_few, rests_on_few = map(known, troubles)
     if known(reads_lines):
         raise ValueError(
@@ -107,7 +108,7 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
             "the total varies by too little beside its lines' amounts for their errors to survive "
             "rounding; take a constant off each line"
         )
-    errors = share_errors(measure, needed_by(measure, law), *lines)
+    errors = share_errors(solved_for(measure, law), needed_by(measure, law), *lines)
     if isinstance(measure, ExponentialMeasure):
         errors = _larger(errors, errors_of_shares(measure, law._reduced("law"), *lines))
     return _like(shares, errors)

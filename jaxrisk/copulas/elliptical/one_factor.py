@@ -17,8 +17,10 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrisk.copulas.elliptical.scale_mesh import ScaleMesh
 from jaxrisk.copulas.elliptical.scales import Scales
 from jaxrisk.copulas.frailty.leaves import Given, read_survival, room_for
 from jaxrisk.copulas.frailty.mixture import MarkedTerm, Mixture, Query, Term
@@ -39,6 +41,7 @@ class FactorLeaves(eqx.Module):
     Attributes:
         factors, scales: W and S in each state.
         table: every leaf's survival in each state in use, if it is kept.
+        mesh: what serves in its place, if that would be too large.
     """
 
     factors: Array
@@ -48,6 +51,7 @@ class FactorLeaves(eqx.Module):
     loadings: Array
     shift: Any = None
     table: Array | None = None
+    mesh: ScaleMesh | None = None
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         scores, loading = (
@@ -65,15 +69,19 @@ class FactorLeaves(eqx.Module):
         rises = jnp.diff(values)
         if self.table is not None and self.shift is None:
             sums = jnp.einsum("isk,ik->is", self.table, rises)
+        elif self.mesh is not None and self.shift is None:
+            sums = self.mesh.sums(self.loadings, rises)
         else:
             sums = _each_leaf(self, size, rises)
         return values[:, :1] + jnp.pad(sums, ((0, 0), (0, size - sums.shape[1])))
 
     def for_means(self) -> "FactorLeaves":
         size = room_for(float(self.count))
-        if size * self.scores.size > _KEPT_VALUES:
-            return self
-        return replace(self, table=_each_leaf(self, size, None))
+        if size * self.scores.size <= _KEPT_VALUES:
+            return replace(self, table=_each_leaf(self, size, None))
+        factors, scales = (np.asarray(x)[: int(self.count)] for x in (self.factors, self.scales))
+        scores, loadings = np.asarray(self.scores)[:, :-1], np.asarray(self.loadings)
+        return replace(self, mesh=ScaleMesh.of(scores, loadings, factors, scales, size))
 
 
 @stage

@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxrisk.copulas.frailty.quadrature import Nodes
 from jaxrisk.numerics.loops.masking import map_needed
+from jaxrisk.numerics.mesh import STENCIL, spread_onto_mesh
 from jaxrisk.numerics.special.elementary import expm1_of_negative
 from jaxrisk.numerics.special.logspace import bounded_exp
 from jaxrisk.programs.stage import stage
 
 _BLOCK = 64
 _FEW = 32  # states whose survival is held at once
-_STENCIL = np.arange(-4, 6)
 _SURE = 7.0  # the log of a V t at which exp(-V t) is zero
 _ONLY_ONE = math.log(18)  # the log of a t at which V = 2 has 1e-8 of the weight of V = 1
 
@@ -105,11 +105,11 @@ class FrailtyLeaves(eqx.Module):
             nearer = jnp.where(turned[:, None], jnp.minimum(log_t, _ONLY_ONE), log_t)
             log_t, rises = nearer, rises * jnp.exp(bounded_exp(nearer) - bounded_exp(log_t))
         places = (_SURE - self.nodes.first - log_t) / step
-        inside = jnp.clip(places, 0, points - len(_STENCIL))
+        inside = jnp.clip(places, 0, points - len(STENCIL))
         # Past the mesh V t is tiny in every state, so 1 - exp(-V t) is in proportion to t.
         beyond = jnp.where((places > inside) & ~turned[:, None], places - inside, 0.0)
         rises *= jnp.exp(-step * beyond)
-        spread = lax.map(lambda leaf: _spread(*leaf, points=points), (inside, rises))
+        spread = lax.map(lambda leaf: spread_onto_mesh(*leaf, points=points), (inside, rises))
         return values[:, :1] + self._convolved(spread, size)
 
     def _convolved(self, spread: Array, size: int) -> Array:
@@ -119,7 +119,7 @@ class FrailtyLeaves(eqx.Module):
         is 1, and after it V t is under 1e-16, so the survival is V t.
         """
         step, width = self.nodes.spacing / 2, 2 * _BLOCK * math.ceil(self.nodes.taps / 50)
-        lags = np.arange(-2 * _BLOCK, width + 1) + _STENCIL[0]
+        lags = np.arange(-2 * _BLOCK, width + 1) + STENCIL[0]
         exponent = -bounded_exp(_SURE - step * lags)
         index = jnp.arange(width + 1) + 2 * (_BLOCK - jnp.arange(_BLOCK))[:, None]
         matrix_of = lambda x: lax.optimization_barrier(x)[index]  # or each entry works it out anew
@@ -138,21 +138,3 @@ class FrailtyLeaves(eqx.Module):
 
         blocks = map_needed(of_block, jnp.arange(0, size, _BLOCK) < self.nodes.count)
         return blocks.swapaxes(0, 1).reshape(-1, size)
-
-
-def _spread(places: Array, amounts: Array, points: int) -> Array:
-    """Share each amount among the mesh's points around its place, by Lagrange's weights."""
-    whole = jnp.floor(places)
-    powers = jnp.stack([(places - whole) ** k for k in range(len(_STENCIL))], axis=1)
-    index = whole.astype(int)[:, None] + np.arange(len(_STENCIL))
-    return jnp.zeros(points).at[index].add(amounts[:, None] * (powers @ _lagrange()))
-
-
-def _lagrange() -> np.ndarray:
-    """A column of coefficients for each point of the stencil."""
-    others = (_STENCIL[point != _STENCIL] for point in _STENCIL)
-    columns = (
-        np.poly(roots)[::-1] / np.prod(point - roots)
-        for point, roots in zip(_STENCIL, others, strict=True)
-    )
-    return np.stack(list(columns), axis=1)
