@@ -26,7 +26,15 @@ from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 from jaxrisk.risk.allocation import allocate
-from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, evaluate, needed_by, solved_for, subject_of
+from jaxrisk.risk.base import (
+    AnyMeasure,
+    Measure,
+    check_measure,
+    evaluate,
+    needed_by,
+    solved_for,
+    subject_of,
+)
 from jaxrisk.risk.entropic import EVaR, ExponentialMeasure
 from jaxrisk.risk.measures import TVaR, VaR
 from jaxrisk.risk.share_errors import share_errors

@@ -81,6 +81,8 @@ def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monk
         close(losses.layer(1).parts.sum(axis=0), losses.layer(1).means())
         for measure in rk.TVaR(0.9), rk.Cantelli(0.9), rk.EVaR(0.9):
             close(rk.allocate(measure, losses).sum(), measure(losses))
+        monkeypatch.setattr("jaxrisk.risk.entropic._searched", None)
+        close(rk.EVaR(0.9)(losses), rk.allocate(rk.EVaR(0.9), losses).sum())
         close(rk.allocate(rk.StdDev(), losses), cov.sum(axis=1) / cov.sum() ** 0.5)
     assert not [name for name in compiled if "program" in name]
 

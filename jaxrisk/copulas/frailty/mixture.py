@@ -89,7 +89,8 @@ class Mixture(eqx.Module):
     def product_rule(self, term: MarkedTerm, states: Array, beside: Array) -> Array:
         """For each leaf, the sum over `states` of its marked term, the other terms, and `beside`.
 
-        JAX's reverse pass would sum over the points too, and so serve only one measure.
+        It restates `product`, so a subclass must change both. JAX's reverse pass through that,
+        with a mark at each point, takes half as long again.
         """
 
         def times_leaf(before: Array, leaf: Array) -> tuple[Array, tuple[Array, Array]]:

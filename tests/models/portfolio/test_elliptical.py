@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import expit
 
 import jaxrisk as rk
 from tests.helpers import (
@@ -67,6 +68,22 @@ def test_covariances_of_counts_and_their_slopes():
     close(risks(rk.Gaussian(GENERAL)).cov(), np.cov(outcomes.T, aweights=abs(probs), ddof=0), 1e-7)
     std = lambda x: risks(rk.StudentT(jnp.where(np.eye(3), 1, x * GENERAL), 4 + x)).std()[None]
     check_slopes(std, 0.9, 1e-4, 1e-7)
+
+
+@slow
+@pytest.mark.parametrize(("df", "loadings"), [(5, [0.7, -0.6]), (1.5, [0.9, 0.9])])
+def test_the_cgf_under_a_t_copula_against_a_double_integral(df, loadings):
+    book = rk.Portfolio([rk.Gamma(2, 1), rk.Exponential(2)], rk.StudentT.from_loadings(loadings, df))
+    assert book._prepared()._moments.mixture.leaves.mesh is not None
+    # Given one t score, the other is a t with one more degree of freedom.
+    logits, rho = np.linspace(-70, 70, 1401), np.prod(loadings)
+    tails = expit(-np.abs(logits))
+    first, other = (np.sign(logits) * stats.t(x).isf(tails) for x in (df, df + 1))
+    second = rho * first + other[:, None] * np.sqrt((df + first**2) * (1 - rho**2) / (df + 1))
+    totals = stats.gamma(2).isf(stats.t(df).sf(first)) - stats.t(df).logsf(second) / 2
+    weights = np.outer(*[tails * (1 - tails)] * 2)
+    for t in -1.0, 0.3:
+        close(book.cgf(t), np.log(np.average(np.exp(t * totals), weights=weights)), 1e-6)
 
 
 def test_a_matrix_with_more_factors_points_to_simulate():
