@@ -1,4 +1,4 @@
-"""How often the 95% intervals of EVaR's shares hold the exact shares."""
+"""How often the 95% intervals of each measure's shares hold the exact shares."""
 
 import sys
 import warnings
@@ -8,30 +8,44 @@ import numpy as np
 
 import jaxrisk as rk
 
-RUNS, PATHS, MEASURES = 200, 32_768, [rk.EVaR(0.9), rk.EVaR(0.99)]
-
+RUNS, PATHS = 300, 32_768
+MEASURES = [
+    *(rk.Mean(), rk.StdDev(), rk.Cantelli(0.99), rk.VaR(0.99), rk.TVaR(0.99), rk.Wang(0.5)),
+    *(rk.ProportionalHazard(0.8), rk.DualPower(3), rk.EVaR(0.9), rk.EVaR(0.99)),
+]
 BOOKS = {
-    "gammas": rk.Portfolio([rk.Gamma(2, 1), rk.Gamma(3, 1.5)]),
-    "exponentials": rk.Portfolio([rk.Exponential(1), rk.Exponential(3)]),
-    "binomials": rk.Portfolio(
-        [rk.Binomial(10, i / 20) for i in (1, 2, 3)], rk.Archimedean(rk.Clayton(1), 3)
+    "compounds": rk.Portfolio(
+        [
+            rk.Compound(rk.NegativeBinomial(5, 0.5), rk.Gamma(2, 1)),
+            rk.Compound(rk.Poisson(4), rk.Weibull(1.5, 2)),
+        ],
+        rk.Archimedean(rk.Frank(4), 2),
     ),
+    "factor": rk.Portfolio(
+        [rk.Weibull(2, 3), rk.Gamma(4, 2), rk.Gamma(1.5, 1)],
+        rk.Gaussian.from_loadings([0.7, 0.5, 0.3]),
+    ),
+    "exponentials": rk.Portfolio([rk.Exponential(1), rk.Exponential(3)]),
 }
 
 
-def cells(book: rk.Portfolio, tail: bool) -> list[str]:
+def column(book: rk.Portfolio, tail: bool) -> list[str]:
     """For each measure, the coverage over all lines, and that of the line that has the least."""
-    exact, covered = np.array([rk.allocate(measure, book) for measure in MEASURES]), []
-    for key in jax.random.split(jax.random.key(1), RUNS):
+    law, covered = rk.aggregate(book, level=1 - 1e-7), []
+    exact = np.array([rk.allocate(measure, law) for measure in MEASURES])
+    for key in jax.random.split(jax.random.key(2), RUNS):
         run = rk.simulate(book, key, PATHS, tail=tail)
+        errors = [rk.standard_error(measure, run, by_line=True) for measure in MEASURES]
         misses = np.array([rk.allocate(measure, run) for measure in MEASURES]) - exact
-        errors = np.array([rk.standard_error(measure, run, by_line=True) for measure in MEASURES])
-        covered.append(np.abs(misses) < 1.96 * errors)
-    return [f"{x.mean():.0%} ({x.min():.0%})" for x in np.mean(covered, axis=0)]
+        covered.append(np.abs(misses) < 1.96 * np.array(errors))
+    return [f"{x.mean():.1%} ({x.min():.0%})" for x in np.mean(covered, axis=0)]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", rk.AccuracyWarning)  # nearly every run rests on a few paths
-    print("| Book | 0.9 | 0.99 | 0.9, tail mode | 0.99, tail mode |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or BOOKS:
-        print(f"| {name} | {' | '.join(cells(BOOKS[name], False) + cells(BOOKS[name], True))} |")
+    warnings.simplefilter("ignore", rk.AccuracyWarning)  # nearly every EVaR rests on a few paths
+    names = sys.argv[1:] or BOOKS
+    columns = [column(BOOKS[name], tail) for name in names for tail in (False, True)]
+    print("| Measure |", *(f"{name} | in tail mode |" for name in names))
+    print("|---" * (1 + len(columns)) + "|")
+    for measure, *cells in zip(MEASURES, *columns, strict=True):
+        print(f"| `{measure!r}` | {' | '.join(cells)} |")

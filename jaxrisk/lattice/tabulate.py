@@ -7,6 +7,7 @@ s].
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Literal, final
 
 import equinox as eqx
@@ -91,7 +92,7 @@ class GridTable(eqx.Module):
 
 
 _of_form = stage(lambda form, fft: form.line_transforms(fft.read))
-_line_transforms = remembered(lambda table: _of_form(table.form, table.fft))
+_line_transforms = remembered(lambda table: _of_form(table.form, table.fft), attrgetter("form"))
 _weigh_means = stage(lambda form, weight, unit: unit * times(weight, form.means()))
 
 

@@ -20,10 +20,13 @@ def is_concrete(tree: Any) -> bool:
     return not is_staging() and not any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
 
 
-def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+def remembered(
+    function: Callable[..., Result], part: Callable[[Any], Any] = lambda model: model
+) -> Callable[..., Result]:
     """`function(model, *options)`, kept for the last few models, and no longer than they live.
 
-    Models are immutable, so the object itself is the key. The result must not refer to it.
+    Models are immutable, so the key is the object itself, or the `part` of it that settles the
+    result. The result must not refer to it.
     """
     results: dict[Any, tuple[Any, Result]] = {}
 
@@ -31,11 +34,12 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
     def call(model: Any, *options: Any) -> Result:
         if not is_concrete(model):
             return function(model, *options)
-        key = id(model), options
+        key = id(part(model)), options
         if (entry := results.pop(key, None)) is None:
             if holds_users_function(*jax.tree.flatten(model)):
                 return function(model, *options)
-            entry = weakref.ref(model, lambda _: results.pop(key, None)), function(model, *options)
+            watch = weakref.ref(part(model), lambda _: results.pop(key, None))
+            entry = watch, function(model, *options)
         results[key] = entry
         for old in list(results)[:-_MODELS]:
             results.pop(old, None)

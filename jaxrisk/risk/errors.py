@@ -113,7 +113,7 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
     *lines, is_lost = _of_lines(law)
     if known(is_lost):
         warn(
-            "the total varies by too little beside its lines' amounts for their errors to survive "
+            "the lines vary by too little beside their amounts for their errors to survive "
             "rounding; take a constant off each line"
         )
     errors = share_errors(solved_for(measure, law), needed_by(measure, law), *lines)
@@ -124,10 +124,12 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
 
 @stage
 def _of_lines(law: SampledLosses) -> tuple[Array, LineSums, Array]:
-    """The last tells if the lines' spread is lost in the rounding of their squares."""
-    parts, spread = law._parts(), root(law._var())
+    """The last tells if every line's spread is lost in the rounding of the squares."""
+    parts, sums, whole = law._parts(), law._line_sums(), law._squares().sum()
+    variances = sums.squares.sum(axis=0) / whole - (sums.crosses.sum(axis=0) / whole) ** 2
+    spread = root(jnp.maximum(law._var(), variances.max()))  # lines may hedge each other
     is_lost = (spread < _LEAST_SPREAD * jnp.abs(parts.sum(axis=0)).max()) & (law.probs.max() < 1)
-    return parts, law._line_sums(), is_lost
+    return parts, sums, is_lost
 
 
 _larger = stage(lambda seen, fitted: jnp.maximum(seen, fitted))  # a huge path may defy the fit

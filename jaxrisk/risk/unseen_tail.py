@@ -56,12 +56,7 @@ class _Tail(NamedTuple):
     @staticmethod
     def of(law: SampledLosses) -> "_Tail":
         tails = sums_from(law.probs)
-        weights = ratio(sums_from(law._squares()), tails)
-        # Under importance sampling, the rare heavy paths show only among many.
-        wider = jnp.maximum(weights[_row_with(tails, _APART * tails)], weights)
-        weights *= ratio(wider, weights, 1.0) ** _HEAVIER
-        is_seen = (weights > 0) & (tails >= _FEW * weights * (1 - 1e-9))
-        first = jnp.where(is_seen, jnp.arange(len(tails)), 0).max()
+        first, weight = _largest_paths(tails, sums_from(law._squares()))
         apart = jnp.minimum(jnp.sqrt(0.5 / tails[first]), _APART)
         second = _row_with(tails, apart * tails[first])
         rows = jnp.stack([_row_with(tails, apart * tails[second]), second, first])
@@ -76,7 +71,6 @@ class _Tail(NamedTuple):
         fall = jnp.log(jnp.maximum(fall, 1)) - ratio(_CLEARANCE / _FEW**0.5, gaps[1])
         bend = jnp.clip(ratio(fall, jnp.log(middles[1] / middles[0])), 0, 3) * is_open
         scale = jnp.where(is_open, _WIDENING * scales[1] * middles[1] ** bend, 0.0)
-        weight = jnp.minimum(weights[first], tails[first] / _FEW)
         return _Tail(first, starts[2], tails[first], weight, scale, bend, is_open)
 
     def rows(self, beyond: Array) -> tuple[Array, Array]:
@@ -88,6 +82,17 @@ class _Tail(NamedTuple):
         values = self.start + self.scale * first**power * logs * expm1_over(power * logs)
         probs = -self.mass * jnp.diff(jnp.exp(-np.linspace(0, 1, _ROWS + 1) * reach))
         return values, jnp.append(probs, jnp.where(beyond > _BEYOND[-1], self.weight, 0.0))
+
+
+def _largest_paths(tails: Array, squares: Array) -> tuple[Array, Array]:
+    """The row from which on there are just a few paths, and the probability of one of them."""
+    weights = ratio(squares, tails)
+    # Under importance sampling, the rare heavy paths show only among many.
+    wider = jnp.maximum(weights[_row_with(tails, _APART * tails)], weights)
+    weights *= ratio(wider, weights, 1.0) ** _HEAVIER
+    is_seen = (weights > 0) & (tails >= _FEW * weights * (1 - 1e-9))
+    first = jnp.where(is_seen, jnp.arange(len(tails)), 0).max()
+    return first, jnp.minimum(weights[first], tails[first] / _FEW)
 
 
 def _row_with(tails: Array, tail: Array) -> Array:

@@ -79,6 +79,7 @@ def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monk
         monkeypatch.setattr("jaxrisk.lattice.tabulate._of_form", None)
         monkeypatch.setattr("jaxrisk.copulas.frailty.averages.Average.of", None)
         close(losses.layer(1).parts.sum(axis=0), losses.layer(1).means())
+        close(losses.scaled(2).parts, 2 * losses.parts)
         for measure in rk.TVaR(0.9), rk.Cantelli(0.9), rk.EVaR(0.9):
             close(rk.allocate(measure, losses).sum(), measure(losses))
         monkeypatch.setattr("jaxrisk.risk.entropic._searched", None)

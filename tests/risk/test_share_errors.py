@@ -127,6 +127,12 @@ def test_an_evar_of_too_few_paths_warns():
         rk.standard_error(rk.EVaR(0.9), [1, 2, 3, 4, 6])
 
 
+def test_lines_that_hedge_each_other_keep_their_errors():
+    x, noise = np.random.default_rng(0).normal([[100], [0]], [[10], [1e-6]], (2, 4000))
+    losses = rk.Losses.from_sample(np.column_stack([x, 200 - x + noise]))
+    close(rk.standard_error(rk.Mean(), losses, by_line=True), x.std(ddof=1) / 4000**0.5, 1e-6)
+
+
 def test_lines_whose_spread_is_lost_in_rounding_warn():
     x = np.random.default_rng(0).normal(5e8, 1, (4000, 2))
     with pytest.warns(rk.AccuracyWarning, match="take a constant off"):

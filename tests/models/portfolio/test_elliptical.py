@@ -73,15 +73,19 @@ def test_covariances_of_counts_and_their_slopes():
 @slow
 @pytest.mark.parametrize(("df", "loadings"), [(5, [0.7, -0.6]), (1.5, [0.9, 0.9])])
 def test_the_cgf_under_a_t_copula_against_a_double_integral(df, loadings):
-    book = rk.Portfolio([rk.Gamma(2, 1), rk.Exponential(2)], rk.StudentT.from_loadings(loadings, df))
+    copula, rho = rk.StudentT.from_loadings(loadings, df), np.prod(loadings)
+    book = rk.Portfolio([rk.Gamma(2, 1), rk.Exponential(2)], copula)
     assert book._prepared()._moments.mixture.leaves.mesh is not None
-    # Given one t score, the other is a t with one more degree of freedom.
-    logits, rho = np.linspace(-70, 70, 1401), np.prod(loadings)
-    tails = expit(-np.abs(logits))
-    first, other = (np.sign(logits) * stats.t(x).isf(tails) for x in (df, df + 1))
+
+    def rule(df, count):
+        tails = expit(-np.abs(logits := np.linspace(-70, 70, count)))
+        return np.sign(logits) * stats.t(df).isf(tails), tails * (1 - tails)
+
+    # Given one t score, the other is a t with one more degree of freedom, and may cross zero fast.
+    (first, across), (other, down) = rule(df, 401), rule(df + 1, 5601)
     second = rho * first + other[:, None] * np.sqrt((df + first**2) * (1 - rho**2) / (df + 1))
     totals = stats.gamma(2).isf(stats.t(df).sf(first)) - stats.t(df).logsf(second) / 2
-    weights = np.outer(*[tails * (1 - tails)] * 2)
+    weights = np.outer(down, across)
     for t in -1.0, 0.3:
         close(book.cgf(t), np.log(np.average(np.exp(t * totals), weights=weights)), 1e-6)
 
