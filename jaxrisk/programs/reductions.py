@@ -99,6 +99,11 @@ def _triangular_solve(
     return np.linalg.solve(a, b) if left_side else np.linalg.solve(a, b.mT).mT
 
 
+def _eigh(x: Any, *, lower: bool, sort_eigenvalues: bool) -> list[Any]:
+    values, vectors = np.linalg.eigh(x, "L" if lower else "U")
+    return [vectors, values]
+
+
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_sum": _sum,
     "reduce_prod": _reduction(np.multiply),
@@ -120,5 +125,6 @@ SWEEPS: dict[str, Callable[..., Any]] = {
     "fft": _fft,
     "sort": _sort,
     "cholesky": lambda x: np.linalg.cholesky(x),
+    "eigh": _eigh,
     "triangular_solve": _triangular_solve,
 }
