@@ -45,6 +45,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import drift_of, holds_nan, tangent_only
+from jaxrisk.programs.stage import stage
 
 Inversion = int | Literal["frequencies", "either"]
 """A number is the room for `by_hits`. With "either", the program holds both and chooses."""
@@ -146,6 +147,7 @@ class JointLaw(eqx.Module):
         values, probs, *_ = with_last_row(masses, drift, step, self.bound, sums, invalid)
         return lattice_of(Rows(values, probs, step, atoms), step, self.exact, drift)
 
+    @stage
     def _masses_or_atoms(self, kind: Array) -> Array:
         """All the mass; the atoms that H makes where it is flat; and those that T's own give."""
 

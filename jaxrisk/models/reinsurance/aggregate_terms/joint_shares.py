@@ -19,20 +19,25 @@ from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim
 from jaxrisk.models.reinsurance.aggregate_terms.joint_law import JointLaw, Moves
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.programs.stage import stage
 
 
 def marked_lines(law: JointLaw, total: Lattice, marks: Array) -> Marked:
     """The sum of marks[i] times line i, as a part of the `total`."""
-    factors = _factors(law)
+    amounts = _amounts(law, marks)
+    like = jnp.broadcast_to(total.survival, (len(marks), 2, len(amounts)))
+    moved = as_slope(_moved, like, law.moving(), (law, jnp.eye(len(marks))))
+    return in_step(total, amounts, *jnp.tensordot(marks, moved, 1))
 
+
+@stage
+def _amounts(law: JointLaw, marks: Array) -> Array:
     def of_term(term: Array) -> Array:
         own = lambda x: (x.marked.amounts + x.marked.drift)[term]
         return _under_marks(law, marks, lambda x: x.masses, own, factors[term])
 
-    amounts = lax.map(of_term, jnp.arange(len(factors))).sum(axis=0)
-    like = jnp.broadcast_to(total.survival, (len(marks), 2, len(amounts)))
-    moved = as_slope(_moved, like, law.moving(), (law, jnp.eye(len(marks))))
-    return in_step(total, amounts, *jnp.tensordot(marks, moved, 1))
+    factors = _factors(law)
+    return lax.map(of_term, jnp.arange(len(factors))).sum(axis=0)
 
 
 def _factors(law: JointLaw) -> Array:
@@ -83,10 +88,15 @@ def payments(law: JointLaw, treaty: Programme) -> Array:
     own = jax.tree.map(lambda x: x[None], treaty)
     payment = Ramp.of_layers(0.0, own.shares, own.deductibles, own.covers)
     amounts, slopes = payment(law.axes.nodes), payment.slope_at(law.axes.nodes)
-    paid = law.masses(lambda claim, _: claim.masses, amounts) * law.axes.fft.powers(+1)
+    paid = _weighed(law, amounts)
     return paid + as_slope(
         _through_claims, paid, (treaty.attachments, treaty.limits), (law, slopes)
     )
+
+
+@stage
+def _weighed(law: JointLaw, weights: Array) -> Array:
+    return law.masses(lambda claim, _: claim.masses, weights) * law.axes.fft.powers(+1)
 
 
 def _through_claims(moves: tuple[Array, Array], law: JointLaw, slopes: Array) -> Array:
