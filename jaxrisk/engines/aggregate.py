@@ -91,7 +91,7 @@ def on_given_grid(
         probs = nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table.rows.probs)
         values = nan_where(jnp.isnan(probs[0]), table.rows.values)
         table = replace(table, rows=table.rows._replace(values=values, probs=probs))
-    table = with_fields(table, form=table.form.trimmed(), drift=None)
+    table = with_fields(table, form=table.form.with_parts_trimmed(), drift=None)
     least = None if choice is None else constant(choice.coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -24,6 +24,10 @@ class Costly(eqx.Module):
     def largest_size(self) -> int:
         """That of a grid which is chosen for it."""
         return 2**18
+
+    def trimmed(self) -> Self:
+        """Without any room that its known values turn out not to need."""
+        return self
 
 
 class LineTransforms(NamedTuple):
@@ -86,9 +90,9 @@ class GridForm(eqx.Module):
         is_lattice = lambda node: isinstance(node, Lattice)
         return jax.tree.map(lambda x: change(x) if is_lattice(x) else x, self, is_leaf=is_lattice)
 
-    def trimmed(self) -> "GridForm":
-        """The same form, without any room that its known values turn out not to need."""
-        return self
+    def with_parts_trimmed(self) -> "GridForm":
+        is_costly = lambda node: isinstance(node, Costly)
+        return jax.tree.map(lambda x: x.trimmed() if is_costly(x) else x, self, is_leaf=is_costly)
 
     def is_exact(self) -> Array:
         return jnp.stack([law.exact.all() for law in self.lattices()]).all()
@@ -135,9 +139,6 @@ class Approximate(GridForm):
 
     def recurse(self) -> Array:
         return self.form.recurse()
-
-    def trimmed(self) -> GridForm:
-        return Approximate(self.form.trimmed(), self.error)
 
 
 class Marked(NamedTuple):

@@ -1,7 +1,7 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.counts.classical import Binomial
 from jaxrisk.distributions.loss import Loss, with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
 from jaxrisk.numerics.arithmetic import ratio
@@ -25,6 +27,7 @@ from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
 _RAREST = 1e-18
+_MANY_LINES, _FEW_VALUES = 16, 15  # fewer lines do not repay programs of their own
 
 
 class Cells(NamedTuple):
@@ -38,7 +41,11 @@ class Cells(NamedTuple):
     def of(line: Loss, count: int) -> "Cells":
         law, (lower, upper, _) = margin_of(line), tail_mesh(count - 2)
         tops = jnp.minimum(lax.stop_gradient(law)._quantile(lower, upper), 1e150)
-        tops = lax.cummax(lax.stop_gradient(tops))
+        return Cells.up_to(law, lax.cummax(lax.stop_gradient(tops)))
+
+    @staticmethod
+    def up_to(law: Any, tops: Array) -> "Cells":
+        """With one more cell above the last of the `tops`."""
         cdf, sf, _, stop_loss = law._split(tops * (1 + 1e-12))
         later = jnp.where(stop_loss < jnp.inf, stop_loss, 0.0) + tops * (1 + 1e-12) * sf
         mean = jnp.where(law._mean() < jnp.inf, law._mean(), 0.0)
@@ -90,6 +97,22 @@ class Cells(NamedTuple):
         return terms / (self.probs @ terms), top + log(self.probs @ terms)
 
 
+def few_values(lines: Sequence[Loss]) -> Array | None:
+    """A row of values for each line, if they are many and each is known to have few, like loans."""
+    if len(lines) < _MANY_LINES or not is_concrete(lines):
+        return None
+    rows = []
+    for line in lines:
+        if isinstance(line, Binomial) and (trials := np.asarray(line.n)) < _FEW_VALUES:
+            rows.append(np.arange(trials + 1))
+        elif isinstance(line, Discrete) and len(line.values) <= _FEW_VALUES:
+            rows.append(np.asarray(line.values))
+        else:
+            return None
+    room = 3 if max(map(len, rows)) <= 3 else _FEW_VALUES
+    return constant([np.pad(row, (0, room - len(row)), "edge") for row in rows])
+
+
 def masses_in(given: Given, cells: int, start: int = 0) -> Array:
     """The chance of each cell in each state."""
     return -jnp.diff(given(start, cells), prepend=1.0)
@@ -116,6 +139,13 @@ class ListedCounts(NamedTuple):
     error: Array
 
     size = 2**14
+
+    @staticmethod
+    def room_for(needs: Array) -> int:
+        """A power of four, so that few programs are compiled; or `size`, if they are not known."""
+        if not is_concrete(needs):
+            return ListedCounts.size
+        return 4 ** math.ceil(math.log(max(np.asarray(needs).max(), 64), 4))
 
     @staticmethod
     @stage

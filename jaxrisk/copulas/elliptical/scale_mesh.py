@@ -48,7 +48,7 @@ class ScaleMesh(eqx.Module):
     def of(
         scores: np.ndarray, loadings: np.ndarray, factors: np.ndarray, scales: np.ndarray, size: int
     ) -> "ScaleMesh | None":
-        """With room for `size` states. None if there is one scale, or it would be too large."""
+        """With room for `size` states. None if there is one scale, or it would not pay."""
         logs, rows = np.unique(np.log(scales), return_inverse=True)
         factors, columns = np.unique(factors, return_inverse=True)
         if len(logs) == 1:
@@ -58,7 +58,8 @@ class ScaleMesh(eqx.Module):
         low, high = _LEAST - logs[-1], math.log(_SURE + np.abs(factors).max()) - logs[0]
         points = _rounded_up((high - low) / step + len(STENCIL) + 1, 512)
         height, width = _rounded_up(len(logs), 32), _rounded_up(len(factors), 32)
-        if 2 * (points + stride * height) * max(height, width) > _HELD_VALUES:
+        direct = len(rows) * scores.shape[1]
+        if 2 * (points + stride * height) * max(height, width) > min(_HELD_VALUES, direct / 2):
             return None
         sizes = np.log(np.clip(np.abs(scores), math.exp(low), math.exp(high)))
         places = np.maximum(sizes - low, 0) / step + points * (scores < 0)

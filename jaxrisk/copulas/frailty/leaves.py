@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ from jaxrisk.programs.stage import stage
 
 _BLOCK = 64
 _FEW = 32  # states whose survival is held at once
+_FEW_LEVELS = 16  # below this, they are summed with no mesh
 _SURE = 7.0  # the log of a V t at which exp(-V t) is zero
 _ONLY_ONE = math.log(18)  # the log of a t at which V = 2 has 1e-8 of the weight of V = 1
 
@@ -104,6 +106,8 @@ class FrailtyLeaves(eqx.Module):
             # Far out only V = 1 counts. The nodes below it would make that tail far too heavy.
             nearer = jnp.where(turned[:, None], jnp.minimum(log_t, _ONLY_ONE), log_t)
             log_t, rises = nearer, rises * jnp.exp(bounded_exp(nearer) - bounded_exp(log_t))
+        if rises.shape[1] < _FEW_LEVELS:
+            return values[:, :1] + replace(self, log_t=log_t)._summed(rises, size)
         places = (_SURE - self.nodes.first - log_t) / step
         inside = jnp.clip(places, 0, points - len(STENCIL))
         # Past the mesh V t is tiny in every state, so 1 - exp(-V t) is in proportion to t.
@@ -111,6 +115,16 @@ class FrailtyLeaves(eqx.Module):
         rises *= jnp.exp(-step * beyond)
         spread = lax.map(lambda leaf: spread_onto_mesh(*leaf, points=points), (inside, rises))
         return values[:, :1] + self._convolved(spread, size)
+
+    def _summed(self, rises: Array, size: int) -> Array:
+        """The sum of `rises` times the survival, in each state."""
+
+        def of_block(block: Array) -> Array:
+            states = _BLOCK * block + jnp.arange(_BLOCK)
+            of_leaf = lambda leaf: self.survival(states, leaf, 0, rises.shape[1]) @ rises[leaf]
+            return jax.vmap(of_leaf)(jnp.arange(len(rises)))
+
+        return self._by_blocks(of_block, size)
 
     def _convolved(self, spread: Array, size: int) -> Array:
         """The sum of `spread` times the survival, in each state.
@@ -136,5 +150,8 @@ class FrailtyLeaves(eqx.Module):
                 return sums
             return jnp.where(self.turned[:, None], with_rest(1.0) @ falling.T, sums)
 
+        return self._by_blocks(of_block, size)
+
+    def _by_blocks(self, of_block: Callable[[Array], Array], size: int) -> Array:
         blocks = map_needed(of_block, jnp.arange(0, size, _BLOCK) < self.nodes.count)
         return blocks.swapaxes(0, 1).reshape(-1, size)

@@ -4,7 +4,6 @@ In a state, the count and the claims are independent, and the total's transform 
 at the claim's (Cossette, Marceau and Mtalai 2019).
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, final
@@ -39,7 +38,6 @@ from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs.memo import is_concrete
 
 _FINEST_ORDER = 400
 _BLOCK = 16
@@ -76,10 +74,7 @@ class States(Costly):
         return States(mixture, listed.first, listed.needs, jnp.maximum(mixture.error, listed.error))
 
     def trimmed(self) -> "States":
-        if not is_concrete(self):
-            return self
-        room = 4 ** max(3, math.ceil(math.log(max(int(self.needs), 1), 4)))
-        return replace(self, mixture=self.mixture.trimmed(), room=min(room, self.room))
+        return replace(self, mixture=self.mixture.trimmed(), room=ListedCounts.room_for(self.needs))
 
     def _claims(self) -> tuple[Mixture, int]:
         """The node that the claims are under, and their place among its leaves."""

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import final
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -116,7 +116,7 @@ class _JoinedForm(GridForm, Costly):
     def _cost(self) -> int:
         return self.laws.survival.shape[1]
 
-    def trimmed(self) -> GridForm:
+    def trimmed(self) -> Self:
         return replace(self, mixture=self.mixture.trimmed())
 
     def _rounded_up(self) -> "_JoinedForm":
@@ -216,6 +216,7 @@ class JoinedCounts(Costly):
     means: Array
     mixture: Mixture
     error: Array
+    room: int = eqx.field(static=True, default=ListedCounts.size)
 
     @staticmethod
     def of(lines: Stacks[Loss], copula: Copula) -> "JoinedCounts":
@@ -223,6 +224,9 @@ class JoinedCounts(Costly):
         mixture = copula._mixture(Query(listed.levels, DEPTH))
         error = jnp.maximum(mixture.error, listed.error.max())
         return JoinedCounts(listed.first, listed.needs, means, mixture, error)
+
+    def trimmed(self) -> Self:
+        return replace(self, mixture=self.mixture.trimmed(), room=ListedCounts.room_for(self.needs))
 
     def _means(self) -> Array:
         return self.means
@@ -248,7 +252,7 @@ class JoinedCounts(Costly):
 
             zeros = jnp.zeros((len(given(0, 1)), len(log_z)), log_z.dtype)
             return fold_needed(
-                add_block, zeros, jnp.arange(0, ListedCounts.size, _BLOCK) < self.needs[column]
+                add_block, zeros, jnp.arange(0, self.room, _BLOCK) < self.needs[column]
             )
 
         # The powers cost as much as 64 states do, so they are shared among as many as fit.

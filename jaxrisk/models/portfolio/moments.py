@@ -18,7 +18,7 @@ from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.models.margins import Cells, is_settled
+from jaxrisk.models.margins import Cells, few_values, is_settled
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -44,7 +44,7 @@ class JoinedMoments(eqx.Module):
 
     @staticmethod
     def of(components: Sequence[Loss], copula: Copula) -> "JoinedMoments":
-        lines, cells, moments = _margins(components)
+        lines, cells, moments = _margins(components, few_values(components))
         cells = cells.compacted()
         mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
         mixture = mixture and mixture.for_means()
@@ -91,11 +91,16 @@ class JoinedMoments(eqx.Module):
 
 
 @stage
-def _margins(components: Sequence[Loss]) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
+def _margins(
+    components: Sequence[Loss], tops: Array | None
+) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
     """The lines, their cells, and their means, variances and tail indices."""
     lines = stacked(components)
     count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
-    cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
+    if tops is None:
+        cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
+    else:
+        cells = lines.collect(lambda line, i: Cells.up_to(line, jnp.asarray(tops)[i]))
     moments = lambda line, _: (line._mean(), line._var(), lax.stop_gradient(line._tail_index()))
     return lines, cells, lines.collect(moments)
 

@@ -58,9 +58,6 @@ class ByTreatyForm(GridForm):
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return _as_the_means(self.form.line_sums(read).sum(), self.line_means)
 
-    def trimmed(self) -> GridForm:
-        return ByTreatyForm(self.form.trimmed(), self.line_means)
-
 
 def _as_the_means(whole: Array, means: Array) -> Array:
     """`whole`, shared in proportion to `means`."""

@@ -165,7 +165,8 @@ class _OnTotal(Terms, Model):
         return self._total or _layered_total(self)
 
     def _prepared(self, for_mean: bool = False) -> Self:
-        return with_fields(self, _total=self._layered())
+        total = self._layered()
+        return with_fields(self, _total=with_fields(total, gross=total.gross._prepared(for_mean)))
 
     def _means(self) -> Array:
         return self._layered().mean()[None]

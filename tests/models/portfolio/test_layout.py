@@ -90,6 +90,22 @@ def test_hundreds_of_loans():
     close(found, pmf[41:].sum(), 1e-8)
 
 
+@pytest.mark.parametrize(
+    "copula",
+    [
+        node(rk.Frank(3), 20),
+        pytest.param(rk.Survival(node(rk.AMH(0.6), 20)), marks=pytest.mark.slow),
+        pytest.param(rk.Gaussian.from_loadings(np.linspace(0, 0.7, 20)), marks=pytest.mark.slow),
+    ],
+    ids=["Frank", "turned", "factor"],
+)
+def test_the_moments_of_many_loans_are_those_of_their_table(copula):
+    lines = [rk.Discrete([0, 1 + i % 3], [0.9, 0.1]) for i in range(18)] + [rk.Binomial(4, 0.1)] * 2
+    losses = rk.aggregate(book := rk.Portfolio(lines, copula))
+    table = rk.Discrete(losses.values, losses.probs)
+    close([book.var(), book.cgf(0.2)], [table.var(), table.cgf(0.2)], 1e-7)
+
+
 def test_lines_with_slopes_are_no_twins():
     def sf(first):
         return rk.aggregate(loans([first] + [0.2] * 23), rk.Grid(1, 1024)).sf(8)
