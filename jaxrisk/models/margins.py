@@ -98,15 +98,18 @@ class Cells(NamedTuple):
 
 
 def few_values(lines: Sequence[Loss]) -> Array | None:
-    """A row of values for each line, if they are many and each is known to have few, like loans."""
+    """A row of values for each line, if they are many and each is known to have few, like loans.
+
+    A value below a line's least would have a huge term in a cgf, which could only cancel.
+    """
     if len(lines) < _MANY_LINES or not is_concrete(lines):
         return None
     rows = []
     for line in lines:
         if isinstance(line, Binomial) and (trials := np.asarray(line.n)) < _FEW_VALUES:
-            rows.append(np.arange(trials + 1))
+            rows.append(np.arange(trials * (np.asarray(line.p) == 1), trials + 1))
         elif isinstance(line, Discrete) and len(line.values) <= _FEW_VALUES:
-            rows.append(np.asarray(line.values))
+            rows.append(line._atom_amounts(0))
         else:
             return None
     room = 3 if max(map(len, rows)) <= 3 else _FEW_VALUES

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Moments, Reading
@@ -101,7 +102,7 @@ class EVaR(ExponentialMeasure):
     def _solved_for(self, losses: Any) -> "EVaR":
         if not isinstance(losses, Moments) or not is_concrete((self, losses)):
             return self
-        return _SolvedEVaR(self.level, _known_tilt(losses, self))
+        return _SolvedEVaR(self.level, _known_tilt(losses, float(np.asarray(self.level))))
 
 
 @final
@@ -113,8 +114,9 @@ class _SolvedEVaR(EVaR):
 
 
 @remembered
-def _known_tilt(losses: Moments, measure: EVaR) -> _Tilt:
+def _known_tilt(losses: Moments, level: float) -> _Tilt:
     """One search serves the value, the shares and their errors."""
+    measure = EVaR(level)
     return _searched(measure, needed_by(measure, subject_of(measure, losses)))
 
 

@@ -113,7 +113,7 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
     *lines, is_lost = _of_lines(law)
     if known(is_lost):
         warn(
-            "the lines vary by too little beside their amounts for their errors to survive "
+            "some lines vary by too little beside their amounts for their errors to survive "
             "rounding; take a constant off each line"
         )
     errors = share_errors(solved_for(measure, law), needed_by(measure, law), *lines)
@@ -124,11 +124,11 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
 
 @stage
 def _of_lines(law: SampledLosses) -> tuple[Array, LineSums, Array]:
-    """The last tells if every line's spread is lost in the rounding of the squares."""
+    """The last tells if a line's squares round off both its own spread and the total's."""
     parts, sums, whole = law._parts(), law._line_sums(), law._squares().sum()
     variances = sums.squares.sum(axis=0) / whole - (sums.crosses.sum(axis=0) / whole) ** 2
-    spread = root(jnp.maximum(law._var(), variances.max()))  # lines may hedge each other
-    is_lost = (spread < _LEAST_SPREAD * jnp.abs(parts.sum(axis=0)).max()) & (law.probs.max() < 1)
+    spreads = root(jnp.maximum(law._var(), variances))  # lines may hedge each other
+    is_lost = (spreads < _LEAST_SPREAD * jnp.abs(parts.sum(axis=0))).any() & (law.probs.max() < 1)
     return parts, sums, is_lost
 
 

@@ -142,7 +142,7 @@ def _aggregate(
     form, fft = _for_shares(model._laid_out(grid.step, grid.size), grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
     total = WeightedTotal(model, constant(np.full(len(model.lines), unit)))
-    stored = GridTable(rows, form.trimmed(), fft, *accuracy)
+    stored = GridTable(rows, form.with_parts_trimmed(), fft, *accuracy)
     return GridLosses(stored, total, grid, *_arrays(level, coarse_below, unit))
 
 

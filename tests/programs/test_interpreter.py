@@ -45,6 +45,11 @@ def loops(m):
     )
 
 
+def spectrum(m):
+    values, vectors = jnp.linalg.eigh(m @ m.mT)
+    return values, vectors**2  # their signs are free
+
+
 def solves(m):
     factor, sides = jnp.linalg.cholesky(m @ m.mT), m[..., :4]
     return factor, [
@@ -57,6 +62,7 @@ def solves(m):
 
 CASES = {
     "solves": (solves, M),
+    "spectrum": (spectrum, M),
     "rounding": (
         each(jnp.floor, jnp.ceil, jnp.round, lax.round, jnp.sign, jnp.abs, jnp.isfinite),
         X,
@@ -212,7 +218,7 @@ def test_a_whole_job_agrees_with_xla():
 
 
 def test_repeated_and_unused_steps_are_dropped():
-    steps = tape(lambda x: (jnp.exp(x) + jnp.exp(x), jnp.linalg.eigh(x))[0], np.eye(2)).steps
+    steps = tape(lambda x: (jnp.exp(x) + jnp.exp(x), jnp.linalg.svd(x))[0], np.eye(2)).steps
     assert [step.operation for step in steps] == ["exp", "add"]
 
 
@@ -224,7 +230,7 @@ def test_a_tape_is_named_for_what_it_computes():
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.linalg.eigh, lambda x: x.at[0].apply(jnp.sin), lambda x: jax.debug.print("{}", x)],
+    [jnp.linalg.svd, lambda x: x.at[0].apply(jnp.sin), lambda x: jax.debug.print("{}", x)],
 )
 def test_what_numpy_does_not_know_is_refused(function):
     with pytest.raises(Untranslatable):

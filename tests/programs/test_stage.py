@@ -39,7 +39,7 @@ def test_a_small_stage_is_compiled_once_it_has_been_run_often():
 def test_heavy_and_unknown_steps_are_compiled_at_once():
     with counting_compiles() as compiled:
         close(stage.stage(lambda n: jnp.sin(jnp.arange(1e7) * n).max())(1.0), 1)
-        close(stage.stage(lambda x: jnp.linalg.eigh(x)[0])(np.diag([3.0, 2])), [2, 3])
+        close(stage.stage(lambda x: jnp.linalg.svdvals(x))(np.diag([2.0, 3])), [3, 2])
     assert len([name for name in compiled if "program" in name]) >= 2
 
 

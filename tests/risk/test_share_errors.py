@@ -134,6 +134,6 @@ def test_lines_that_hedge_each_other_keep_their_errors():
 
 
 def test_lines_whose_spread_is_lost_in_rounding_warn():
-    x = np.random.default_rng(0).normal(5e8, 1, (4000, 2))
+    x, y = np.random.default_rng(0).normal([[5e8], [0]], [[1], [1e4]], (2, 4000))
     with pytest.warns(rk.AccuracyWarning, match="take a constant off"):
-        rk.standard_error(rk.Mean(), rk.Losses.from_sample(x), by_line=True)
+        rk.standard_error(rk.Mean(), rk.Losses.from_sample(np.c_[x, y, -y]), by_line=True)

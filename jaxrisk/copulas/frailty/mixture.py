@@ -17,6 +17,8 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
 
+_MAGNIFIED = 1e6
+
 Term = Callable[[Array, Given], Array]
 """What a leaf contributes in each of some states."""
 
@@ -54,6 +56,7 @@ class Mixture(eqx.Module):
         columns: the rows of the levels that the node's own leaves have.
         error: what the weights here and below may leave in a probability.
         twins: the columns that each leaf stands for, if those are not just `columns`.
+        error_of_first: that of the first state's weight, which a steep tilt may magnify.
     """
 
     weights: Array
@@ -63,6 +66,7 @@ class Mixture(eqx.Module):
     children: Stacks["Mixture"]
     error: Array
     twins: Twins | None = None
+    error_of_first: Array | None = eqx.field(default=None, kw_only=True)
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "Mixture":
         """With only some of each leaf's levels, which `pick` takes from the last axis."""
@@ -158,13 +162,16 @@ class Mixture(eqx.Module):
         """In each state of the parent, the mean product of the `values` that columns have by cell.
 
         With `bound`, negative weights count as positive, so a positive mean is not understated.
+        The first state then also counts for far more than its error, to show if that matters.
         """
         product = jnp.ones(self.weights.shape[1])
         if len(self.columns):
             product = lax.scan(lambda a, b: (a * b, None), product, self._means(values))[0]
         times_child = lambda product, child, _: product * child.mean_product(values, bound)
         product = self.children.fold(times_child, product)
-        return jnp.where(bound, jnp.abs(self.weights), self.weights) @ product
+        extra = 0.0 if self.error_of_first is None else _MAGNIFIED * self.error_of_first
+        mean = jnp.where(bound, jnp.abs(self.weights), self.weights) @ product
+        return mean + jnp.where(bound, extra * jnp.abs(product[0]), 0.0)
 
     def _means(self, values: Array) -> Array:
         return self.leaves.means(values[self.columns], self.weights.shape[1])

@@ -6,6 +6,7 @@ if each slice holds one value of the first line.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -143,10 +144,11 @@ def sliced_where(
     error = _interpolation_error(*lax.stop_gradient((pair, edges, middles)))
     weights = jnp.pad(-jnp.diff(edges.upper), (0, otherwise.weights.shape[1] - _SLICES))
     leaves = _Either(condition, _Slices(pair, levels, edges, ends), otherwise.leaves)
-    ours = weights[None], (ends < last).sum().astype(float), error
-    theirs = otherwise.weights, otherwise.count, otherwise.error
-    weights, count, error = jax.tree.map(lambda *pair: jnp.where(condition, *pair), ours, theirs)
-    return Mixture(weights, count, jnp.arange(2), leaves, otherwise.children, error)
+    ours = weights[None], (ends < last).sum().astype(float), error, 0.0
+    theirs = otherwise.weights, otherwise.count, otherwise.error, otherwise.error_of_first
+    weights, count, error, first = jax.tree.map(partial(jnp.where, condition), ours, theirs)
+    flat = jnp.arange(2), leaves, otherwise.children
+    return Mixture(weights, count, *flat, error, error_of_first=first)
 
 
 def _interpolation_error(pair: _Pair, edges: LogTails, middles: LogTails) -> Array:

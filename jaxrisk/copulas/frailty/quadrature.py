@@ -31,6 +31,7 @@ _LEAST_DEPTH = 25.0
 _BLOCK, _ERROR_BLOCK = 64, 256
 _THINNINGS = np.array([1.5, 1.9, 2.3, 2.7])
 _THINNED_ERROR = 1e-10
+_ROUNDING = 1e-14  # in the lower tail, where weights are differences of numbers near 1
 
 
 def bandwidth(order: Array | int) -> Array | float:
@@ -68,8 +69,7 @@ class Nodes(eqx.Module):
         spacing = math.pi / bandwidth(order)
         depths = jnp.array([_BODY_DEPTH, _LEAST_DEPTH, depth])
         lows, highs = _lower_bounds(law), _upper_bounds(law, depths)
-        # Past these ends every leaf is surely above its highest level, or below its lowest.
-        floor, ceiling = np.array([-35.0, 4.0]) - law.log_inverse(extremes)
+        floor, ceiling = _ends(law, extremes)
         low = jnp.maximum(jnp.minimum(lows[1], lows[0] - _RINGING * spacing), floor)
         needed, wished = jnp.minimum(
             jnp.maximum(highs[1:], highs[0] + _RINGING * spacing), ceiling + _RINGING * spacing
@@ -96,6 +96,11 @@ class Nodes(eqx.Module):
             return serves, jnp.where(serves, factor, 1.0)
 
         return wider(lax.scan(widen, jnp.asarray(True), jnp.asarray(_THINNINGS))[1].max())
+
+    def error_of_first(self, law: Law, weights: Array, extremes: LogTails) -> Array:
+        """That of the first weight. It stands for all that is below, which leaves may tell apart."""
+        is_cut = self.first > _ends(*lax.stop_gradient((law, extremes)))[0] + 1e-9
+        return is_cut * jnp.abs(weights[0]) + _ROUNDING
 
     def log_values(self, index: Array) -> Array:
         """The nodes at these positions. The last one in use stands in for the others."""
@@ -198,6 +203,11 @@ def _band(taps: Array) -> Array:
     index = np.arange(len(taps) + 2 * _BLOCK)[:, None] - 2 * np.arange(_BLOCK)
     band = jnp.append(taps, 0)[np.where((index >= 0) & (index < len(taps)), index, len(taps))]
     return jnp.stack([band.real, -band.imag], axis=1).reshape(-1, _BLOCK)
+
+
+def _ends(law: Law, extremes: LogTails) -> Array:
+    """Past these logs of V every leaf is surely above its highest level, or below its lowest."""
+    return np.array([-35.0, 4.0]) - law.log_inverse(extremes)
 
 
 def _lower_bounds(law: Law) -> Array:

@@ -1,6 +1,7 @@
 """A tree of frailties as a mixture: a quadrature for each node, and its leaves at their levels."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -52,6 +53,7 @@ class _Rule(NamedTuple):
     nodes: Nodes
     weights: Array
     error: Array
+    error_of_first: Array
     children: Stacks["_Rule"]
 
 
@@ -85,7 +87,8 @@ def _rule(
         stretched = nodes.spacing * bandwidth(own) > 1.01 * math.pi
         error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
-        return _Rule(nodes, weights, error, children)
+        of_first = nodes.error_of_first(node.law, chances, extremes)
+        return _Rule(nodes, weights, error, of_first, children)
 
     return build(root, None, jnp.ones(1))
 
@@ -100,7 +103,8 @@ def _at_levels(
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned, kinds))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)
-    return Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, twins)
+    mixture = Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, twins)
+    return replace(mixture, error_of_first=rule.error_of_first)
 
 
 _log_inverse = stage(lambda law, levels: law.log_inverse(levels))
