@@ -106,8 +106,8 @@ def few_values(lines: Sequence[Loss]) -> Array | None:
         return None
     rows = []
     for line in lines:
-        if isinstance(line, Binomial) and (trials := np.asarray(line.n)) < _FEW_VALUES:
-            rows.append(np.arange(trials * (np.asarray(line.p) == 1), trials + 1))
+        if isinstance(line, Binomial) and (trials := float(np.asarray(line.n))) < _FEW_VALUES:
+            rows.append(np.arange(trials if np.asarray(line.p) == 1 else 0, trials + 1))
         elif isinstance(line, Discrete) and len(line.values) <= _FEW_VALUES:
             rows.append(line._atom_amounts(0))
         else:
@@ -125,7 +125,7 @@ def is_settled(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Arr
     """Whether `cgf(bound, least_tail)` rests neither on noise in the weights nor on far tails."""
     variants = np.array([False, True, False]), np.array([0, 0, trusted_tail])
     value, bound, capped = lax.map(lambda variant: cgf(*variant), variants)
-    return (bound - value < 4) & (jnp.abs(capped - value) <= 1e-5 * jnp.abs(value) + 1e-9)
+    return (bound - value < 4) & (jnp.abs(capped - value) < 1e-5 * jnp.abs(value) + 1e-9)
 
 
 class ListedCounts(NamedTuple):

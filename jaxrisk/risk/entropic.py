@@ -127,7 +127,9 @@ _searched = stage(lambda measure, law: measure._search(law))
 def _cgf_and_entropy(law: Moments, z: Array) -> tuple[Array, Array]:
     """The second is the relative entropy of the law tilted by z, which rises with z."""
     cgf, slope = jax.jvp(law._cgf, (z,), (z,))
-    return cgf, jnp.where(jnp.isfinite(cgf), slope - cgf, jnp.inf)
+    # No entropy is negative. Where a cgf has run out of digits, the search must turn back.
+    is_sound = jnp.isfinite(cgf) & ~(slope - cgf < -1e-3 * (1 + jnp.abs(cgf)))
+    return cgf, jnp.where(is_sound, slope - cgf, jnp.inf)
 
 
 @stage

@@ -97,6 +97,13 @@ def test_tables_do_not_keep_their_model_alive():
     assert reference() is None
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_law_with_a_remembered_tilt_may_be_freed_under_jit():
+    laws = [rk.Gamma(2, 1)]
+    assert rk.EVaR(0.9)(laws[0]) == rk.EVaR(0.9)(laws[0])
+    jax.make_jaxpr(lambda x: laws.clear() or x)(1.0)
+
+
 def test_what_is_remembered_is_built_once_unless_a_users_function_may_have_changed():
     built = []
     table = remembered(lambda model: built.append(model))

@@ -63,9 +63,16 @@ class ScaleMesh(eqx.Module):
             return None
         sizes = np.log(np.clip(np.abs(scores), math.exp(low), math.exp(high)))
         places = np.maximum(sizes - low, 0) / step + points * (scores < 0)
-        arrays = places, low + logs[0] + step * STENCIL[0], step, np.resize(factors, width)
-        states = on_device(np.resize(rows * width + columns, size))
-        return ScaleMesh(*map(constant, arrays), states, points, stride, height)
+        return ScaleMesh(
+            places=constant(places),
+            first=constant(low + logs[0] + step * STENCIL[0]),
+            step=constant(step),
+            factors=constant(np.resize(factors, width)),
+            states=on_device(np.resize(rows * width + columns, size)),
+            points=points,
+            stride=stride,
+            scales=height,
+        )
 
     @stage
     def sums(self, loadings: Array, rises: Array) -> Array:

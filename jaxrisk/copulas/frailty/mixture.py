@@ -17,7 +17,7 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
 
-_MAGNIFIED = 1e6
+_MAGNIFIED = 2e5  # so that an error of about 1e-5 in a cgf fails `is_settled`
 
 Term = Callable[[Array, Given], Array]
 """What a leaf contributes in each of some states."""
@@ -38,6 +38,7 @@ class Query(NamedTuple):
         turned: whether it is the mixture of 1 - U.
         kinds: each column's row, if columns share rows.
         overflow: for a number of columns, a logit such that their term is zero if all pass it.
+        for_moments: whether far tails are needed to their own digits, and not only beside 1.
     """
 
     levels: LogTails
@@ -45,6 +46,7 @@ class Query(NamedTuple):
     turned: bool = False
     kinds: Array | None = None
     overflow: Callable[[int], Array] | None = None
+    for_moments: bool = False
 
 
 class Mixture(eqx.Module):
@@ -56,7 +58,7 @@ class Mixture(eqx.Module):
         columns: the rows of the levels that the node's own leaves have.
         error: what the weights here and below may leave in a probability.
         twins: the columns that each leaf stands for, if those are not just `columns`.
-        error_of_first: that of the first state's weight, which a steep tilt may magnify.
+        lower_errors: those of the first states' weights, which a steep tilt may magnify.
     """
 
     weights: Array
@@ -66,7 +68,7 @@ class Mixture(eqx.Module):
     children: Stacks["Mixture"]
     error: Array
     twins: Twins | None = None
-    error_of_first: Array | None = eqx.field(default=None, kw_only=True)
+    lower_errors: Array | None = eqx.field(default=None, kw_only=True)
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "Mixture":
         """With only some of each leaf's levels, which `pick` takes from the last axis."""
@@ -162,16 +164,18 @@ class Mixture(eqx.Module):
         """In each state of the parent, the mean product of the `values` that columns have by cell.
 
         With `bound`, negative weights count as positive, so a positive mean is not understated.
-        The first state then also counts for far more than its error, to show if that matters.
+        The `lower_errors` are then added, and magnified, to show if they matter.
         """
         product = jnp.ones(self.weights.shape[1])
         if len(self.columns):
             product = lax.scan(lambda a, b: (a * b, None), product, self._means(values))[0]
         times_child = lambda product, child, _: product * child.mean_product(values, bound)
         product = self.children.fold(times_child, product)
-        extra = 0.0 if self.error_of_first is None else _MAGNIFIED * self.error_of_first
         mean = jnp.where(bound, jnp.abs(self.weights), self.weights) @ product
-        return mean + jnp.where(bound, extra * jnp.abs(product[0]), 0.0)
+        if self.lower_errors is None:
+            return mean
+        doubtful = self.lower_errors[: len(product)] @ jnp.abs(product)
+        return mean + jnp.where(bound, _MAGNIFIED * doubtful, 0.0)
 
     def _means(self, values: Array) -> Array:
         return self.leaves.means(values[self.columns], self.weights.shape[1])

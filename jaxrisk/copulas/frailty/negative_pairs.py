@@ -145,10 +145,10 @@ def sliced_where(
     weights = jnp.pad(-jnp.diff(edges.upper), (0, otherwise.weights.shape[1] - _SLICES))
     leaves = _Either(condition, _Slices(pair, levels, edges, ends), otherwise.leaves)
     ours = weights[None], (ends < last).sum().astype(float), error, 0.0
-    theirs = otherwise.weights, otherwise.count, otherwise.error, otherwise.error_of_first
-    weights, count, error, first = jax.tree.map(partial(jnp.where, condition), ours, theirs)
+    theirs = otherwise.weights, otherwise.count, otherwise.error, otherwise.lower_errors
+    weights, count, error, lower = jax.tree.map(partial(jnp.where, condition), ours, theirs)
     flat = jnp.arange(2), leaves, otherwise.children
-    return Mixture(weights, count, *flat, error, error_of_first=first)
+    return Mixture(weights, count, *flat, error, lower_errors=lower)
 
 
 def _interpolation_error(pair: _Pair, edges: LogTails, middles: LogTails) -> Array:

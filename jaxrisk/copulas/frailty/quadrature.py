@@ -10,6 +10,8 @@ some weights are negative.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -31,7 +33,7 @@ _LEAST_DEPTH = 25.0
 _BLOCK, _ERROR_BLOCK = 64, 256
 _THINNINGS = np.array([1.5, 1.9, 2.3, 2.7])
 _THINNED_ERROR = 1e-10
-_ROUNDING = 1e-14  # in the lower tail, where weights are differences of numbers near 1
+_ROUNDING = 1e-15  # in a weight, beside the largest sample that the filter reaches
 
 
 def bandwidth(order: Array | int) -> Array | float:
@@ -50,6 +52,7 @@ class Nodes(eqx.Module):
     Attributes:
         size: the number that there is room for.
         taps: the length of the filter, which the finest spacing sets.
+        is_deep: whether the weights keep their digits in the lower tail too, at twice the cost.
     """
 
     first: Array
@@ -57,6 +60,7 @@ class Nodes(eqx.Module):
     count: Array
     size: int = eqx.field(static=True)
     taps: int = eqx.field(static=True)
+    is_deep: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     @stage
@@ -68,7 +72,7 @@ class Nodes(eqx.Module):
         law, extremes, order, depth = lax.stop_gradient((law, extremes, order, depth))
         spacing = math.pi / bandwidth(order)
         depths = jnp.array([_BODY_DEPTH, _LEAST_DEPTH, depth])
-        lows, highs = _lower_bounds(law), _upper_bounds(law, depths)
+        lows, highs = _lower_bounds(law, _LOWER_DEPTH), _upper_bounds(law, depths)
         floor, ceiling = _ends(law, extremes)
         low = jnp.maximum(jnp.minimum(lows[1], lows[0] - _RINGING * spacing), floor)
         needed, wished = jnp.minimum(
@@ -77,6 +81,15 @@ class Nodes(eqx.Module):
         span = jnp.maximum(jnp.clip(low + (size - 1) * spacing, needed, wished) - low, spacing)
         spacing = jnp.maximum(spacing, span / (size - 1))
         return Nodes(low, spacing, jnp.minimum(jnp.ceil(span / spacing) + 1, size), size, taps)
+
+    @stage
+    def deepened(self, law: Law, extremes: LogTails, depth: Array) -> "Nodes":
+        """With any spare room spent on following the lower tail down to exp(-depth)."""
+        law, extremes, depth = lax.stop_gradient((law, extremes, depth))
+        low = jnp.maximum(_lower_bounds(law, depth)[1], _ends(law, extremes)[0])
+        more = jnp.clip(jnp.ceil((self.first - low) / self.spacing), 0, self.size - self.count)
+        first = self.first - more * self.spacing
+        return replace(self, first=first, count=self.count + more, is_deep=True)
 
     def thinned(self, law: Law, extremes: LogTails, order: Array | int) -> "Nodes":
         """As few nodes over the same range as still serve `order` leaves, if the law is smooth."""
@@ -97,10 +110,16 @@ class Nodes(eqx.Module):
 
         return wider(lax.scan(widen, jnp.asarray(True), jnp.asarray(_THINNINGS))[1].max())
 
-    def error_of_first(self, law: Law, weights: Array, extremes: LogTails) -> Array:
-        """That of the first weight. It stands for all that is below, which leaves may tell apart."""
+    def lower_errors(self, law: Law, weights: Array, extremes: LogTails) -> Array:
+        """Those of the weights in the lower tail. The first also stands for all that is below."""
         is_cut = self.first > _ends(*lax.stop_gradient((law, extremes)))[0] + 1e-9
-        return is_cut * jnp.abs(weights[0]) + _ROUNDING
+        is_first = jnp.arange(self.size) == 0
+        cut = is_first * is_cut * jnp.abs(weights[0])
+        if not self.is_deep:
+            return cut + is_first * 10 * _ROUNDING
+        below = jnp.cumsum(jnp.abs(weights))
+        reached = below[np.minimum(np.arange(self.size) + self.taps // 4, self.size - 1)]
+        return cut + (below < 0.5) * _ROUNDING * reached
 
     def log_values(self, index: Array) -> Array:
         """The nodes at these positions. The last one in use stands in for the others."""
@@ -133,19 +152,27 @@ class Nodes(eqx.Module):
     def _filtered(self, samples: Array, band: Array, parents: "Nodes | None") -> Array:
         """The weights, from log|h| and h's direction at each sample. Every family shares this."""
 
-        def of_rows(log_parents: Array) -> Array:
+        def filtered(function: Callable[..., Any], log_parents: Array) -> Array:
             def transform(block: Array) -> Array:
                 log_h, direction = samples[block]
-                return jnp.stack(_one_less_exp(log_parents[:, None] + log_h.real, direction), 2)
+                return jnp.stack(function(log_parents[:, None] + log_h.real, direction), 2)
 
             values = map_needed(transform, self._sampled())
             values = values.swapaxes(0, 1).reshape(len(log_parents), -1)
             window = lambda i: lax.dynamic_slice_in_dim(values, 4 * _BLOCK * i, len(band), 1)
-            beyond = map_needed(lambda block: window(block) @ band, self.in_use(_BLOCK))
-            beyond = beyond.swapaxes(0, 1).reshape(-1, self.size)
+            blocks = map_needed(lambda block: window(block) @ band, self.in_use(_BLOCK))
+            return blocks.swapaxes(0, 1).reshape(-1, self.size)
+
+        def of_rows(log_parents: Array) -> Array:
             # The end nodes take all the mass outside them, so each row adds to one.
-            beyond = jnp.where(jnp.arange(self.size) < self.count - 1, beyond, 0.0)
-            return -jnp.diff(beyond, prepend=1.0)
+            is_inner = jnp.arange(self.size) < self.count - 1
+            beyond = jnp.where(is_inner, filtered(_one_less_exp, log_parents), 0.0)
+            weights = -jnp.diff(beyond, prepend=1.0)
+            if not self.is_deep:
+                return weights
+            return jnp.where(
+                beyond > 0.5, jnp.diff(filtered(_exp, log_parents), prepend=0.0), weights
+            )
 
         if parents is None:
             return of_rows(jnp.zeros(1))
@@ -180,6 +207,12 @@ def _one_less_exp(log_size: Array, direction: Array) -> tuple[Array, Array]:
     return (1 + fall) * sine * half_turn.imag - fall, (1 + fall) * sine * half_turn.real
 
 
+def _exp(log_size: Array, direction: Array) -> tuple[Array, Array]:
+    """The two parts of exp(-exp(log_size) direction)."""
+    value = elementary.exp(-jnp.exp(jnp.minimum(log_size, 8.0)) * direction)
+    return value.real, value.imag
+
+
 @stage
 def _filter(spacing: Array, angle: Array, taps: int) -> Array:
     """The coefficients that turn 1 - exp(-V t), along the ray, into a smooth step in log(V)."""
@@ -207,15 +240,15 @@ def _band(taps: Array) -> Array:
 
 def _ends(law: Law, extremes: LogTails) -> Array:
     """Past these logs of V every leaf is surely above its highest level, or below its lowest."""
-    return np.array([-35.0, 4.0]) - law.log_inverse(extremes)
+    return jnp.array([-35.0, 4.0]) - law.log_inverse(extremes)
 
 
-def _lower_bounds(law: Law) -> Array:
-    """Chernoff's bounds on where log(V) starts: its body, and all but exp(-30) of it."""
-    depths = np.array([_BODY_DEPTH, _LOWER_DEPTH])[:, None]
+def _lower_bounds(law: Law, depth: Any) -> Array:
+    """Chernoff's bounds on where log(V) starts: its body, and all but exp(-depth) of it."""
+    depths = jnp.array([_BODY_DEPTH, depth])[:, None]
     hazards = depths * np.array([1.05, 1.5, 4, 100])
-    log_t = law.log_inverse(LogTails(jnp.asarray(-hazards), jnp.log1p(-np.exp(-hazards))))
-    return (np.log(hazards - depths) - log_t).max(axis=1)
+    log_t = law.log_inverse(LogTails(-hazards, jnp.log1p(-jnp.exp(-hazards))))
+    return (jnp.log(hazards - depths) - log_t).max(axis=1)
 
 
 def _upper_bounds(law: Law, depths: Array) -> Array:

@@ -39,7 +39,8 @@ def frailty_mixture(
         return LogTails.of_logit(jnp.stack(ends))
 
     by_size, is_costly = {n: extremes(n) for n in _sizes(root)}, logits.shape[1] > _FEW_LEVELS
-    rule = _rule(root, by_size, jnp.asarray(query.depth, float), order, most, is_costly)
+    is_deep = query.for_moments and query.turned  # the lines' upper tails are then V's lower
+    rule = _rule(root, by_size, jnp.asarray(query.depth, float), order, most, is_costly, is_deep)
     return _at_levels(root, rule, levels, flips, query.kinds)
 
 
@@ -53,7 +54,7 @@ class _Rule(NamedTuple):
     nodes: Nodes
     weights: Array
     error: Array
-    error_of_first: Array
+    lower_errors: Array
     children: Stacks["_Rule"]
 
 
@@ -65,6 +66,7 @@ def _rule(
     order: Array | None,
     most: int,
     is_costly: bool,
+    is_deep: bool,
 ) -> _Rule:
     size = _FLAT_NODES
     if root.edges:
@@ -80,6 +82,8 @@ def _rule(
         )
         if not node.law.top._whole and is_costly:
             nodes = nodes.thinned(node.law, extremes, total)
+        if is_deep:
+            nodes = nodes.deepened(node.law, extremes, depth)
         weights = nodes.weights(node.law if parents is None else node.edge, parents)
         chances = lax.stop_gradient(above @ weights)
         children = node.children.map(lambda child: build(child, nodes, chances))
@@ -87,8 +91,8 @@ def _rule(
         stretched = nodes.spacing * bandwidth(own) > 1.01 * math.pi
         error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
-        of_first = nodes.error_of_first(node.law, chances, extremes)
-        return _Rule(nodes, weights, error, of_first, children)
+        lower = nodes.lower_errors(node.law, chances, extremes)
+        return _Rule(nodes, weights, error, lower, children)
 
     return build(root, None, jnp.ones(1))
 
@@ -104,7 +108,7 @@ def _at_levels(
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)
     mixture = Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, twins)
-    return replace(mixture, error_of_first=rule.error_of_first)
+    return replace(mixture, lower_errors=rule.lower_errors)
 
 
 _log_inverse = stage(lambda law, levels: law.log_inverse(levels))

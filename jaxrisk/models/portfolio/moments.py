@@ -108,7 +108,7 @@ def _margins(
 @stage
 def _rules(copula: Copula, levels: LogTails, indices: Array) -> tuple[Mixture | None, Any, Array]:
     """The mixture, what gives the covariances if that does not, and which of them are infinite."""
-    query, mixture = Query(levels, copula._depth_of_moments(indices.min())), None
+    query, mixture = Query(levels, copula._depth_of_moments(indices.min()), for_moments=True), None
     with suppress(NeedsSimulation):
         mixture = copula._mixture(query)
     return mixture, copula._for_covariances(query), copula._has_infinite_products(indices)

@@ -223,6 +223,36 @@ def test_a_pair_whose_columns_are_listed_backwards(theta):
     close(*(rk.allocate(TAIL, rk.aggregate(book)) for book in (ours, usual)))
 
 
+def turned_binomials(generator):
+    return rk.Portfolio([rk.Binomial(14, 0.1)] * 16, rk.Survival(Nested(generator, 16)))
+
+
+@slow
+def test_a_cgf_that_rests_on_the_far_lower_tail_of_a_frailty():
+    """Under this tilt all the lines are near their greatest value, whose chance is 1e-14."""
+    log_v, k = np.arange(-200, 4, 0.05), np.arange(15)
+    beyond = np.exp(-np.exp(log_v[:, None]) * (stats.binom.sf(k - 1, 14, 0.1) ** -2 - 1))
+    means = -np.diff(beyond, append=0) @ np.exp(k)
+    expected = np.log(0.05 * stats.loggamma(0.5).pdf(log_v) @ means**16)
+    close(turned_binomials(rk.Clayton(2)).cgf(1), expected, 1e-10)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("book", "t"),
+    [
+        (lambda: turned_binomials(rk.Clayton(0.3)), 0.3),
+        (lambda: turned_binomials(rk.Frank(8)), 1),
+        (lambda: rk.Portfolio([rk.Binomial(14, 0.9)] * 16, Nested(rk.Clayton(2), 16)), -1),
+        (lambda: rk.Portfolio([rk.Gamma(2, 1)] * 3, rk.Survival(Nested(rk.Gumbel(1.5), 3))), 0.2),
+    ],
+    ids=["steep", "whole", "negative", "stable"],
+)
+def test_a_cgf_that_rests_on_noise_in_the_lower_tail_warns(book, t):
+    with pytest.warns(rk.AccuracyWarning, match="too far in the tail"):
+        book().cgf(t)
+
+
 @pytest.mark.slow
 def test_the_cgf_under_a_turned_copula_whose_frailty_is_whole():
     z = np.linspace(-8, 8, 401)

@@ -106,6 +106,13 @@ def test_the_moments_of_many_loans_are_those_of_their_table(copula):
     close([book.var(), book.cgf(0.2)], [table.var(), table.cgf(0.2)], 1e-7)
 
 
+@pytest.mark.slow
+def test_certain_loans_only_shift_a_cgf():
+    loans, copula = [rk.Binomial(1, 0.1)] * 16, node(rk.Frank(3), 18)
+    certain = rk.Portfolio([rk.Binomial(14, 1), rk.Discrete([0, 100], [0, 1]), *loans], copula)
+    close(certain.cgf(-3), rk.Portfolio(loans, node(rk.Frank(3), 16)).cgf(-3) - 3 * 114)
+
+
 def test_lines_with_slopes_are_no_twins():
     def sf(first):
         return rk.aggregate(loans([first] + [0.2] * 23), rk.Grid(1, 1024)).sf(8)
