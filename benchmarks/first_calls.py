@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import warnings
 from functools import partial
 
 import jax
@@ -46,6 +47,7 @@ MODELS = {
 
 def row(name: str, unit: float) -> str:
     jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", rk.AccuracyWarning)  # EVaR of gammas may rest on far tails
     losses, cells = rk.aggregate(MODELS[name]()), []
     for measure in (family(0.99) for family in MEASURES):
         times = []

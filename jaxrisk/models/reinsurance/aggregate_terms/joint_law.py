@@ -139,7 +139,9 @@ class JointLaw(eqx.Module):
 
     def lattice(self) -> Lattice:
         step = self.axes.step
-        masses, *atoms = lax.map(self._masses_or_atoms, jnp.arange(3))
+        # `by_hits` is quicker fused with its table. With the other, that compiles for a minute.
+        find = JointLaw._masses_or_atoms if isinstance(self.inversion, int) else _as_a_stage
+        masses, *atoms = lax.map(lambda kind: find(self, kind), jnp.arange(3))
         atoms = jnp.where(self.exact, masses, jnp.minimum(sum(atoms), masses))
         sums = self.mean, self.form.line_sums(lambda claim: claim.rest_excess).sum()
         invalid = holds_nan((self.mean, self.axes.values))
@@ -147,7 +149,6 @@ class JointLaw(eqx.Module):
         values, probs, *_ = with_last_row(masses, drift, step, self.bound, sums, invalid)
         return lattice_of(Rows(values, probs, step, atoms), step, self.exact, drift)
 
-    @stage
     def _masses_or_atoms(self, kind: Array) -> Array:
         """All the mass; the atoms that H makes where it is flat; and those that T's own give."""
 
@@ -182,6 +183,9 @@ class JointLaw(eqx.Module):
             return read(law, pushed, 1 + is_direct * moves.values)
 
         return jax.jvp(at, (jax.tree.map(jnp.zeros_like, moves),), (moves,))[1]
+
+
+_as_a_stage = stage(JointLaw._masses_or_atoms)
 
 
 class Moves(NamedTuple):
