@@ -185,10 +185,10 @@ def collective_fit(rate: float, target: float) -> Job:
 TWELVE_LINES = [(i / 4, 0.3 + i / 20) for i in range(12)]
 
 
-def t_shares() -> jax.Array:
+def t_shares(paths: int = 10**6) -> jax.Array:
     copula = rk.StudentT(0.25 + 0.75 * np.eye(12), 5)
     book = rk.Portfolio([rk.Lognormal(*line) for line in TWELVE_LINES], copula)
-    return rk.allocate(rk.TVaR(0.99), rk.simulate(book, jax.random.key(0), 10**6))
+    return rk.allocate(rk.TVaR(0.99), rk.simulate(book, jax.random.key(0), paths))
 
 
 def zero_or_spliced() -> rk.Mixture:

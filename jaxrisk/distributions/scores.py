@@ -24,7 +24,14 @@ from jax.tree_util import Partial
 
 from jaxrisk.numerics.checks import Range
 from jaxrisk.numerics.custom_derivatives import custom_jvp
-from jaxrisk.numerics.tracing import Tree, jvp_of_moving_leaves, refuse_gradient, tangent_only
+from jaxrisk.numerics.tracing import (
+    Tree,
+    holds_nan,
+    jvp_of_moving_leaves,
+    refuse_gradient,
+    tangent_only,
+    zeros_with,
+)
 
 _UNSCORED = "draws jump as a count's or a copula's parameters or a probability move; use simulate"
 _JUMPS = "draws jump as this parameter moves, and their range moves too; use aggregate"
@@ -187,7 +194,7 @@ def _log_chance(law: Any, draws: Array) -> Array:
 @partial(custom_jvp, nondiff_argnums=(0, 1))
 def if_moving(function: Callable[..., Array], shape: tuple[int, ...], args: Any) -> Array:
     """`function(*args)` if any of them has a derivative. If not it is zeros, and is not traced."""
-    return jnp.zeros(shape)
+    return zeros_with(jnp.full(shape, holds_nan(args), float))  # batched, as its derivative is
 
 
 if_moving.defjvp(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
+from jaxrisk.programs.program import chosen_device
 from jaxrisk.programs.stage import compiled_stage
 
 AXIS = "jobs"
@@ -26,8 +27,11 @@ def device_line(mesh: Any) -> Mesh | None:
             "mesh must be a Mesh, such as jax.make_mesh((jax.device_count(),), ('paths',)), "
             f"got {mesh!r:.80}"
         )
+    if mesh is None and chosen_device() is not None:
+        return None
     devices = jax.devices() if mesh is None else list(mesh.devices.flat)
-    return None if devices == jax.devices()[:1] else Mesh(np.array(devices), (AXIS,))
+    is_default = devices == jax.devices()[:1] and chosen_device() is None
+    return None if is_default else Mesh(np.array(devices), (AXIS,))
 
 
 def in_a_mesh() -> bool:

@@ -1,6 +1,7 @@
 """One function of a model, over many sets of parameters."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,15 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Wrapped
 
 from jaxrisk.engines.devices import AXIS, check_same_job, own_devices, progress_bar
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import as_floats
 from jaxrisk.numerics.labels import aligned_together
+from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.tracing import tracing_users
 from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import private_stage
+
+_MOST_ABREAST = 256
+_BATCHES_A_TURN = 32  # between turns the bar moves, and Ctrl-C is heard
 
 
 def sweep(
@@ -65,14 +72,35 @@ def _over_rows(
 ) -> Any:
     rows, parts = len(columns[0]), []
     check_same_job(line, lambda: (_steps_of(function, columns), columns), "functions or parameters")
-    turn = (32 if on_a_cpu() else 1024) * (1 if line is None else line.size)
-    run = private_stage(partial(_run, function, line), "compiled")
+    devices, of_row = 1 if line is None else line.size, jax.jit(lambda *row: function(*row))
+    each = -(-rows // devices)
+    batch = _even_share(each, _rows_abreast(of_row, columns))
+    turn = devices * batch * _even_share(-(-each // batch), _BATCHES_A_TURN)
+    run = private_stage(partial(_run, of_row, line, batch), "compiled")
     with progress_bar(rows, "rows", progress) as bar:
         for first in range(0, rows, turn):
             index = np.minimum(first + np.arange(turn), rows - 1)
             parts.append(jax.device_get(run([column[index] for column in columns])))
             bar.update(min(turn, rows - first))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size, up to `most`, of the fewest equal pieces that hold `count`."""
+    return -(-count // -(-count // most))
+
+
+def _rows_abreast(of_row: Wrapped, columns: list) -> int:
+    """A GPU takes as many as keep each of their arrays within one chunk."""
+    if on_a_cpu():
+        return 1
+    steps = of_row.trace(*(column[0] for column in columns)).jaxpr
+    return min(max(chunk_values() // _largest_array(steps.jaxpr), 1), _MOST_ABREAST)
+
+
+def _largest_array(jaxpr: Jaxpr) -> int:
+    own = (math.prod(getattr(x.aval, "shape", ())) for step in jaxpr.eqns for x in step.outvars)
+    return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _steps_of(function: Callable[..., Any], columns: list) -> Any:
@@ -122,9 +150,8 @@ def _with_keys(function: Callable[..., Any], parameters: Sequence[Any]) -> Calla
     return lambda *row: function(*map(as_given, row, parameters))
 
 
-def _run(function: Callable[..., Any], line: Mesh | None, columns: list) -> Any:
-    batch = None if on_a_cpu() else 64
-    each = partial(lax.map, lambda row: function(*row), batch_size=batch)
+def _run(function: Callable[..., Any], line: Mesh | None, batch: int, columns: list) -> Any:
+    each = partial(lax.map, lambda row: function(*row), batch_size=batch if batch > 1 else None)
     if line is None:
         return each(columns)
     gathered = lambda columns: lax.all_gather(each(columns), AXIS, tiled=True)

@@ -116,10 +116,15 @@ class Program:
         return executable
 
 
+def chosen_device() -> jax.Device | str | None:
+    """That of `jax.default_device`, if the caller has set one."""
+    config: Any = jax.config
+    return config.jax_default_device
+
+
 def on_a_cpu() -> bool:
     """Whether programs are being laid out for a CPU. It may change their speed, but no answer."""
-    config: Any = jax.config
-    device = config.jax_default_device or jax.default_backend()
+    device = chosen_device() or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 

@@ -1,13 +1,18 @@
 """A thread for each core. A compiled program lets go of Python's lock while it runs."""
 
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+
+from jaxrisk.programs.program import chosen_device
 
 Result = TypeVar("Result")
 
@@ -15,17 +20,41 @@ _all_busy = ContextVar("all_busy", default=False)
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use: those that it sees, within any container's quota."""
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(seen or 1, cpu_quota()))
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The least that any of its Linux control groups allows, in cores."""
+    least = math.inf
+    for folder in _control_groups(root):
+        for files in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:  # versions 2 and 1
+            with suppress(OSError, ValueError):  # no quota is written as "max", or as -1
+                time, period = map(int, " ".join((folder / x).read_text() for x in files).split())
+                least = min(least, time / period) if time > 0 else least
+    return least
+
+
+def _control_groups(root: Path) -> Iterator[Path]:
+    """With their ancestors. A container may see its own group only, in the place of the root."""
+    listing = root / "proc/self/cgroup"
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (root / "sys/fs/cgroup" / controllers / x for x in (group, *group.parents))
 
 
 def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
     """`function` of each of `pieces`, all at once."""
+    device = chosen_device()
 
     def finished(piece: Any) -> Result:
         before = _all_busy.set(_all_busy.get() or len(pieces) > 1)
         try:
-            with jax.enable_x64(True):  # the caller may have it on for its own thread alone
+            with jax.enable_x64(True), jax.default_device(device):  # JAX keeps these by thread
                 return jax.block_until_ready(function(piece))
         finally:
             _all_busy.reset(before)
