@@ -14,6 +14,7 @@ from jax import Array
 from jaxrisk.distributions.loss import Recipe
 from jaxrisk.numerics.checks import Range, ScalarCheck
 from jaxrisk.programs.stage import stage
+from jaxrisk.programs.users_code import Formulas
 
 
 def parameter(low: float = 0.0, high: float = math.inf) -> Any:
@@ -40,7 +41,7 @@ def parameter(low: float = 0.0, high: float = math.inf) -> Any:
     return eqx.field(converter=Range(wording, low, high).scalar(""))
 
 
-class Declared(eqx.Module):
+class Declared(Formulas):
     """A law whose formulas may be a user's. Each `parameter` gets its own name, for its errors."""
 
     _is_ours: ClassVar[bool] = False
@@ -52,6 +53,11 @@ class Declared(eqx.Module):
     @abstractmethod
     def _formula(self, points: Array) -> Array:
         """The user's own formula. Its values tell whether that has changed."""
+
+    def _stacked_axes(self) -> int:
+        """A `parameter` is one number."""
+        declared = (x.name for x in dataclasses.fields(self) if "converter" in x.metadata)
+        return min((np.ndim(getattr(self, name)) for name in declared), default=0)
 
     def _recipe(self) -> Recipe:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

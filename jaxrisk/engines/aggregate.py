@@ -20,10 +20,12 @@ from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import repeated_stage, stage
+from jaxrisk.programs.users_code import users_code_held
 
 _QUADRATURE_TOLERANCE = 1e-6
 
 
+@users_code_held()
 def aggregate(
     model: Loss,
     grid: Grid | None = None,

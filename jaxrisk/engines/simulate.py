@@ -38,6 +38,7 @@ from jaxrisk.numerics.tracing import Tree
 from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage, stage
+from jaxrisk.programs.users_code import users_code_held
 
 MAX_PATHS = 2**53  # bins count in floats
 
@@ -46,6 +47,7 @@ _DRAWS_ON_A_GPU = 2e9
 _HELD_TALLIES = 2**28  # the numbers in all the cores' tallies
 
 
+@users_code_held()
 def simulate(
     model: Loss,
     key: Array,

@@ -20,6 +20,7 @@ from jaxrisk.numerics.checks import as_floats
 from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.tracing import tracing_users
+from jaxrisk.programs.digests import digest_of
 from jaxrisk.programs.program import on_a_cpu
 from jaxrisk.programs.stage import private_stage
 
@@ -103,11 +104,10 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
 
 
-def _steps_of(function: Callable[..., Any], columns: list) -> Any:
-    """The program for one row as text, and the arrays that it closes over."""
+def _steps_of(function: Callable[..., Any], columns: list) -> bytes:
+    """A digest of the program for one row."""
     traced = jax.jit(lambda *row: function(*row)).trace(*(column[0] for column in columns))
-    closed = [jax.random.key_data(x) if _is_keys(x) else x for x in traced.jaxpr.consts]
-    return traced.lower().as_text().encode(), closed
+    return digest_of(traced.jaxpr, traced.lower().as_text()).encode()
 
 
 def _with_fewest_whole(run: Callable[[list], Any], columns: list, given: Sequence[Any]) -> Any:

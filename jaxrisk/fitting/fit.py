@@ -22,6 +22,7 @@ from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.programs.stage import stage
+from jaxrisk.programs.users_code import users_code_held
 
 _STEP = 1e-3  # in standard errors, for a slope by differences
 
@@ -54,6 +55,7 @@ def _checked(model: Any, data: Any, options: Options) -> Likelihood:
     return likelihood_of(model, data, options.aligned_with(data))
 
 
+@users_code_held()
 def fit(
     model: Any,
     data: Any,

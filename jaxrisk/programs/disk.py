@@ -27,6 +27,7 @@ MOST_BYTES = 2**29
 
 _SOURCE = Path(__file__).parents[1]
 _LIBRARIES = {"jaxrisk", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg", "functools"}
+_SET_BY_US = {"jax_traceback_in_locations_limit"}
 
 _log = logging.getLogger("jaxrisk")
 _written = MOST_BYTES  # since the folder's size was last checked
@@ -84,7 +85,7 @@ def _path(name: str | None) -> Path | None:
     status = folder.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         return None
-    return folder / hashlib.sha256((_setting() + name).encode()).hexdigest()[:40]
+    return folder / hashlib.sha256((_setting() + _options() + name).encode()).hexdigest()[:40]
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
@@ -112,14 +113,22 @@ def _source_times() -> dict[str, int]:
 _IMPORTED = _source_times()
 
 
+def _options() -> str:
+    """All of JAX's, since a new one may shape a program too."""
+    config: Any = jax.config
+    return repr([pair for pair in sorted(config.values.items()) if pair[0] not in _SET_BY_US])
+
+
 @cache
 def _setting() -> str:
-    """All that a program depends on beside its own key."""
+    """All that a program depends on beside those and its own key."""
     source = hashlib.sha256(b"".join(Path(path).read_bytes() for path in sorted(_IMPORTED)))
     device = jax.local_devices()[0]
     versions = [x.__version__ for x in (jax, sys.modules["jaxlib"], np, equinox)]
     machine = _processor(), device.id, device.device_kind, device.client.platform_version
-    return repr((source.hexdigest(), sys.version, versions, machine, os.environ.get("XLA_FLAGS")))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "NPROC", "PJRT_NPROC")]
+    return repr((source.hexdigest(), sys.version, versions, machine, cores, flags))
 
 
 def _processor() -> Any:

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 from jax.core import Tracer
 
-from jaxrisk.programs.stage import holds_users_function, is_staging
+from jaxrisk.programs.stage import is_staging, on_release, refresh_users
+from jaxrisk.programs.users_code import holds_users_function, users_objects
 
 Result = TypeVar("Result")
 
@@ -28,18 +29,21 @@ def remembered(
     Models are immutable, so the key is the object itself, or the `part` of it that settles the
     result. The result must not refer to it.
     """
-    results: dict[Any, tuple[Any, Result]] = {}
+    results: dict[Any, tuple[Any, Result, bool]] = {}
+    on_release(results.clear)
 
     @wraps(function)
     def call(model: Any, *options: Any) -> Result:
         if not is_concrete(model):
             return function(model, *options)
         key = id(part(model)), options
+        if (entry := results.get(key)) and entry[2]:
+            refresh_users(users_objects(model))
         if (entry := results.pop(key, None)) is None:
             if holds_users_function(*jax.tree.flatten(model)):
                 return function(model, *options)
             watch = weakref.ref(part(model), lambda _: results.pop(key, None))
-            entry = watch, function(model, *options)
+            entry = watch, function(model, *options), bool(users_objects(model))
         results[key] = entry
         for old in list(results)[:-_MODELS]:
             results.pop(old, None)

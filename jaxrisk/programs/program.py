@@ -6,8 +6,8 @@ the cost of compiling. The two agree to rounding.
 """
 
 import copyreg
-import hashlib
 import logging
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +19,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrisk.programs import disk
+from jaxrisk.programs.digests import digest_of
 from jaxrisk.programs.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tape import Kind, Tape
 from jaxrisk.programs.translation import find
@@ -37,6 +38,9 @@ _CPU_OPTIONS: dict[Mode, dict[str, Any]] = {
     # XLA would split each loop among threads, which take longer to wake than a block's loop to run.
     "one_core": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
+
+# A program's text names neither the function that it calls back, nor its devices.
+_NOT_IN_THE_TEXT = re.compile("callback|sharding|mesh")
 
 _log = logging.getLogger("jaxrisk")
 _lowering = threading.RLock()
@@ -101,13 +105,14 @@ class Program:
         def program(*arguments: Any) -> Any:
             return function(*arguments)
 
-        function = jaxpr_as_fun(find(jaxpr, self.tape) if self.tape else jaxpr)
+        jaxpr = find(jaxpr, self.tape) if self.tape else jaxpr
+        function = jaxpr_as_fun(jaxpr)
         kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
         with _without_source_lines():
             lowered = jax.jit(program).lower(*kinds)
-        if self.name is None and "callback" not in (text := lowered.as_text()):
+        if self.name is None and not _NOT_IN_THE_TEXT.search(text := lowered.as_text()):
             # A user's function has no name, but the same steps need not be compiled again.
-            name = hashlib.sha256(text.encode()).hexdigest()
+            name = digest_of(jaxpr, mode + text)
             twin = programs.setdefault(name, Program(name, None))
             twin._executable = twin._executable or _compiled(lowered, mode)
             return twin._executable

@@ -19,10 +19,10 @@ _PAUSE = 0.5  # in seconds, between two counts of the maps
 
 
 class Keeper:
-    """Calls `release` when too much has been built since it last did."""
+    """Calls the `forgetters` when too much has been built since it last did."""
 
-    def __init__(self, release: Callable[[], None]) -> None:
-        self.traces, self._release, self._maps, self._next_look = 0, release, 0, 0.0
+    def __init__(self, forgetters: list[Callable[[], None]]) -> None:
+        self.traces, self._forgetters, self._maps, self._next_look = 0, forgetters, 0, 0.0
 
     def make_room(self) -> None:
         """For a new program. What is released is loaded or built again when it is next needed."""
@@ -33,7 +33,8 @@ class Keeper:
         self._next_look = time.monotonic() + _PAUSE
 
     def release(self) -> None:
-        self._release()
+        for forget in self._forgetters:
+            forget()
         jax.clear_caches()
         gc.collect()
         self.traces, self._maps = 0, count_maps()

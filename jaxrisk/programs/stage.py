@@ -17,12 +17,18 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
-from jax.tree_util import Partial
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
 from jaxrisk.programs.release import Keeper
 from jaxrisk.programs.translation import STAGE, Untranslatable, tape_of
+from jaxrisk.programs.users_code import (
+    Formulas,
+    has_changed,
+    holds_users_function,
+    users_code_held,
+    users_objects,
+)
 
 Result = TypeVar("Result")
 
@@ -120,7 +126,8 @@ class _Traced(NamedTuple):
 
 _traced: dict[Any, _Traced] = {}
 _ours: set[_Static] = set()
-_keeper = Keeper(lambda: _traced.clear() or _ours.clear() or programs.clear())
+_forgetters: list[Callable[[], None]] = [_traced.clear, _ours.clear, programs.clear]
+_keeper = Keeper(_forgetters)
 
 
 def _staged(
@@ -144,8 +151,16 @@ def _staged(
         require_float64()
         if any(map(callable, static.leaves)) or static not in _ours:
             if holds_users_function(leaves, structure):
-                return private_stage(partial(flat, static), mode)(*arrays)
+                with users_code_held():
+                    return private_stage(partial(flat, static), mode)(*arrays)
+            if users := users_objects((args, kwargs)):
+                with users_code_held():
+                    refresh_users(users)
+                    return run(static, arrays)
             _ours.add(static)
+        return run(static, arrays)
+
+    def run(static: _Static, arrays: list[Any]) -> Any:
         if not is_plain(arrays):
             _keeper.make_room()
             return jitted(static, *arrays)
@@ -165,18 +180,22 @@ def _staged(
     return call
 
 
-def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
-    """Whether a flattened tree does. Nothing is kept of one, since it may read changing globals."""
-    is_users = lambda x: not str(getattr(x, "__module__", "")).startswith(("jaxrisk.", "jax."))
+def refresh(function: Callable[[Any], Any], tree: Any, stacked_axes: int = 0) -> None:
+    """Drop all that was built, if the user's code that `function` runs has changed.
 
-    def within(structure: Any) -> bool:
-        kind, own = structure.node_data() or (type(None), None)
-        if kind is Partial:
-            return is_users(getattr(own, "fun", own)) or any(map(within, structure.children()))
-        is_callable = any("__call__" in vars(base) for base in kind.__mro__)
-        return (is_callable and is_users(kind)) or any(map(within, structure.children()))
+    JAX's own caches would keep the old steps under any key that we chose.
+    """
+    if has_changed(function, tree, stacked_axes):
+        _keeper.release()
 
-    return any(map(callable, leaves)) or within(structure)
+
+def refresh_users(objects: Sequence[Formulas]) -> None:
+    for one in objects:
+        refresh(broadcasting(type(one)._users_formulas), one, one._stacked_axes())
+
+
+def on_release(forget: Callable[[], None]) -> None:
+    _forgetters.append(forget)
 
 
 def is_plain(arrays: list[Any]) -> bool:

@@ -64,6 +64,9 @@ class CustomCount(Declared, Count):
                 f"{name}'s generating_function differs from the sum over its masses by {gap:.2g}"
             )
 
+    def _users_formulas(self) -> Any:
+        return self.log_mass(jnp.ones(2)), self.generating_function(jnp.ones(2, complex))
+
     def _landmarks_of_formula(self) -> Array:
         return jnp.asarray(np.floor(np.geomspace(1, 2**20, 48)) - 1)
 

@@ -88,6 +88,10 @@ class CustomSeverity(Declared, MaybeLightTailed):
                 "there, and do not write the survival as 1 - cdf"
             )
 
+    def _users_formulas(self) -> Any:
+        x = jnp.ones(2)
+        return self.log_density(x), self.survival(x), self.upper_end()
+
     def _landmarks_of_formula(self) -> Array:
         return jnp.exp(_knots(self)[::16])
 

@@ -38,7 +38,7 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails
 from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs.stage import refresh, stage
 
 _JUST = 1e-11  # below an amount by this share of it, its atom is left out
 _WHOLE_OR_INFINITE = replace(WHOLE, wording="a whole number, or inf", includes_high=True)
@@ -300,4 +300,7 @@ def _(model: Any, data: Any, options: Options) -> Likelihood:
             f"{type(model).__name__} must be a pytree, such as an equinox.Module, "
             "whose floats are its parameters"
         )
-    return SampleLikelihood.of(model, data, options)
+    likelihood = SampleLikelihood.of(model, data, options)
+    if not isinstance(model, Distribution):
+        refresh(lambda pair: pair[1](pair[0]), (model, likelihood))
+    return likelihood

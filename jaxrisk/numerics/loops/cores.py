@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -59,7 +59,7 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
         finally:
             _all_busy.reset(before)
 
-    others = [_pool(os.getpid()).submit(finished, piece) for piece in pieces[1:]]
+    others = [_pool(os.getpid()).submit(copy_context().run, finished, x) for x in pieces[1:]]
     return [finished(pieces[0]), *(other.result() for other in others)]
 
 
