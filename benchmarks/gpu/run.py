@@ -78,7 +78,9 @@ def measure_speed(names: list[str], small: bool, deadline: float) -> Iterator[Ro
         job, now = speed.all_jobs(small)[name], time.monotonic()
         own_deadline = now + (deadline - now) / min(len(names) - count, 3)
         ours = worker.run(place, own_deadline, "speed", name, False, small)
-        peer = worker.run(place if job.peer else "two cores", own_deadline, "speed", name, True, small)
+        peer = worker.run(
+            place if job.peer else "two cores", own_deadline, "speed", name, True, small
+        )
         if failure := ours.failure or peer.failure:
             yield Row([name], failure)
             continue
@@ -117,7 +119,9 @@ def main() -> None:
         parser.error(f"no such part or job: {', '.join(sorted(unknown))}")
     wanted, failures = set(arguments.names or parts), 0
     card = "No GPU" if arguments.rehearsal else _card()
-    print(f"{card}, {core_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
+    print(
+        f"{card}, {core_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
     for part, (rows_of, names) in parts.items():
         if not (names := [name for name in names if wanted & {part, name}]):
             continue
@@ -126,7 +130,9 @@ def main() -> None:
         headings = next(rows).cells
         print(f"\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|", flush=True)
         for cells, failure in rows:
-            print(f"| {' | '.join(cells)} |" + (f" FAILED: {failure}" if failure else ""), flush=True)
+            print(
+                f"| {' | '.join(cells)} |" + (f" FAILED: {failure}" if failure else ""), flush=True
+            )
             failures += failure is not None
         print(f"\nThe {part} took {time.monotonic() - began:.0f} s.", flush=True)
     sys.exit(f"{failures} failed" if failures else None)

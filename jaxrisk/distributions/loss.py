@@ -178,9 +178,13 @@ class Loss(Moments):
         """
         return np.inf
 
-    def _laid_out(self, step: Array, size: int) -> Any:
-        """What may stand for this loss on that one grid, with less work."""
+    def _laid_out(self, step: Array, size: int, slides: bool = False) -> Any:
+        """What may stand for this loss on that one grid, with less work or less rounding."""
         return self
+
+    def _over_claims(self, read: Callable[["Loss"], Array]) -> Array:
+        """The sum of what `read` gives of each sum of claims that a grid rounds for this total."""
+        return read(self)
 
     def _with_claims(self, change: Callable[["Loss"], "Loss"]) -> "Loss":
         """This sum of independent claims, with `change` made to the law of each."""

@@ -4,14 +4,16 @@ from dataclasses import replace
 from typing import get_args
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss, planned, with_fields
-from jaxrisk.lattice.choose_grid import MAX_CHOSEN_SIZE, Choice, choose
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.choose_grid import Choice, choose
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
+from jaxrisk.lattice.many_claims import variance_of_rounding
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
-from jaxrisk.lattice.tabulate import Method, tabulate
+from jaxrisk.lattice.tabulate import GridTable, Method, tabulate
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.models.base import Model, WeightedTotal, as_model
@@ -23,6 +25,7 @@ from jaxrisk.programs.stage import repeated_stage, stage
 from jaxrisk.programs.users_code import users_code_held
 
 _QUADRATURE_TOLERANCE = 1e-6
+_DISTORTION = 0.01  # of the mean or the standard deviation, by a grid that a user passes
 
 
 @users_code_held()
@@ -58,11 +61,10 @@ def aggregate(
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
     if grid is not None:
         losses = on_given_grid(model, as_grid(grid), level, method)
-        _warn_if_coarse(losses)
-        return losses
-    largest = MAX_CHOSEN_SIZE if method == "fft" else MAX_RECURSION_SIZE // 2
-    choice = choose(model, level, rtol, largest)
-    return on_given_grid(model, Grid(choice.step, choice.size), level, method, choice)
+        return _checked_for_coarseness(losses)
+    choice = choose(model, level, rtol, method)
+    grid = Grid(choice.step, choice.size, slides=choice.slides)
+    return on_given_grid(model, grid, level, method, choice)
 
 
 def on_given_grid(
@@ -73,11 +75,13 @@ def on_given_grid(
             f"method='recursion' takes a grid size of at most {MAX_RECURSION_SIZE:,}, "
             f"got {grid.size:,}; use method='fft'"
         )
+    if method == "recursion" and grid.slides:
+        raise ValueError("method='recursion' starts from zero, so its grid cannot have slides=True")
     # The search takes no derivatives.
     if choice and choice.table and method == "fft" and is_concrete(model):
         table = choice.table
     else:
-        arguments = model._laid_out(grid.step, grid.size), grid.step, grid.size, grid.rule, method
+        arguments = *grid._laid_out(model), method, grid._highest
         table = (
             tabulate(*arguments, is_whole=choice.is_whole)
             if choice
@@ -90,9 +94,7 @@ def on_given_grid(
             f"{error:.1g}; check the result against simulate"
         )
     if error is None and table.quadrature_error is not None:  # nothing can warn under tracing
-        probs = nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table.rows.probs)
-        values = nan_where(jnp.isnan(probs[0]), table.rows.values)
-        table = replace(table, rows=table.rows._replace(values=values, probs=probs))
+        table = _nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table)
     table = with_fields(table, form=table.form.with_parts_trimmed(), drift=None)
     least = None if choice is None else constant(choice.coarse_below)
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
@@ -101,20 +103,49 @@ def on_given_grid(
 _on_a_users_grid = repeated_stage(lambda *arguments: tabulate(*arguments))
 
 
-def _warn_if_coarse(losses: GridLosses) -> None:
-    """Check a user's grid against the exact moments. The bounding rules are meant to be off."""
+def _nan_where(is_bad: Array, table: GridTable) -> GridTable:
+    values, probs = (nan_where(is_bad, x) for x in table.rows[:2])
+    return replace(table, rows=table.rows._replace(values=values, probs=probs))
+
+
+def _checked_for_coarseness(losses: GridLosses) -> GridLosses:
+    """Check a user's grid against the model's moments. The bounding rules are meant to be off."""
     if losses.grid.rule in ("upper", "lower"):
-        return
+        return losses
     # The check takes no derivative, so a bare `grad` need not trace it.
-    held = as_known((losses.values, losses.probs, losses.total.model))
-    if held is None or (losses.table.form.is_costly() and known(losses.table.exact)):
+    if (held := as_known((losses.values, losses.probs, losses.total.model))) is not None:
+        _warn_if_coarse(losses, held)
+        return losses
+    is_coarse = _seems_coarse(losses.table.rows, losses.total.model, losses.grid)
+    return with_fields(losses, table=_nan_where(is_coarse & ~losses.table.exact, losses.table))
+
+
+@stage
+def _seems_coarse(rows: Rows, model: Model, grid: Grid) -> Array:
+    """Without the model's covariances, which could take longer to compile than its table."""
+    rows, model, grid = lax.stop_gradient((rows, model, grid))
+    mean = rows.probs @ rows.values
+    variance = rows.probs @ (rows.values - mean) ** 2
+    # On a grid that slides, all that is left of the added variance is a part of the skewness.
+    share = jnp.minimum(grid.step / jnp.sqrt(variance), 1) if grid.slides else 1.0
+    added = share * variance_of_rounding(model, grid.step)
+    is_wider = (added > 2 * _DISTORTION * variance) & (variance > (1e-3 * mean) ** 2)
+    return is_wider if grid.rule == "mean" else is_wider | _has_moved(mean, model)
+
+
+def _has_moved(mean: Array, model: Model) -> Array:
+    return jnp.abs(mean / model._mean() - 1) > _DISTORTION
+
+
+def _warn_if_coarse(losses: GridLosses, held: tuple[Array, Array, Model]) -> None:
+    if losses.table.form.is_costly() and known(losses.table.exact):
         return
     # A costly model's covariances take longer than its table, and show nothing if one is infinite.
     if losses.table.form.is_costly() and losses.grid.rule == "mean" and _tail_index(held[2]) <= 2:
         return
     # Queueing this before waiting for the table hides the time that it takes to call.
     pending = _distortion(*held[:2], held[2]._reduced("variance"), losses.grid.rule)
-    if not known(losses.table.exact) and (distortion := float(pending)) > 0.01:
+    if not known(losses.table.exact) and (distortion := float(pending)) > _DISTORTION:
         warn(
             f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
             f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"

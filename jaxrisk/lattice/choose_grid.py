@@ -17,7 +17,9 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import NO_MASS, ON_GRID
 from jaxrisk.lattice.grid_error import chance_of_a_loss, doubling_error
-from jaxrisk.lattice.tabulate import GridTable, tabulate
+from jaxrisk.lattice.many_claims import count_claims
+from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
+from jaxrisk.lattice.tabulate import ANYWHERE, GridTable, Method, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import as_known
@@ -27,6 +29,7 @@ MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
+_WORTH_SLIDING = 500  # claims
 _LONG_TAIL, _FAR_TAIL = 1e-8, 1e-14
 _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
@@ -38,6 +41,7 @@ class Choice(NamedTuple):
         coarse_below: the amount below which VaR has not been checked.
         is_whole: whether the grid holds every value of the total, and rounds none.
         table: the total on this grid, if the search has made it.
+        slides: whether it starts where the law does. Lengths in the search are then from there.
     """
 
     step: float
@@ -45,6 +49,7 @@ class Choice(NamedTuple):
     coarse_below: float
     is_whole: bool = False
     table: GridTable | None = None
+    slides: bool = False
 
 
 class Reach(NamedTuple):
@@ -54,7 +59,7 @@ class Reach(NamedTuple):
     wished: float
 
 
-def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE) -> Choice:
+def choose(loss: Loss, level: Array, rtol: Array, method: Method = "fft") -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
     if (held := as_known((loss, level, rtol))) is None:
         raise TypeError(
@@ -65,12 +70,15 @@ def choose(loss: Loss, level: Array, rtol: Array, largest: int = MAX_CHOSEN_SIZE
     if bounded := _whole_support(loss):
         return bounded
     amounts = loss._atom_amounts(NO_MASS)
-    search = _Search(loss, float(level), float(rtol), largest, is_smooth=not amounts.any())
+    largest = MAX_CHOSEN_SIZE if method == "fft" else MAX_RECURSION_SIZE // 2
+    slides = method == "fft" and float(count_claims(loss)) > _WORTH_SLIDING
+    search = _Search(loss, float(level), float(rtol), largest, not amounts.any(), slides)
     reach = search.scout()
-    limits = reach.wished, reach.needed / search.largest
+    limits = search.origin + reach.wished, reach.needed / search.largest
     span = common_span(amounts, *limits)
     exact = None if span is None else search.exact(span, reach)
-    return exact or search.refine(span or _span_of_most(loss, amounts, *limits), reach)
+    choice = exact or search.refine(span or _span_of_most(loss, amounts, *limits), reach)
+    return choice._replace(slides=slides)
 
 
 def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) -> float | None:
@@ -120,7 +128,7 @@ def _survey(rows: Rows, tail: float) -> Array:
     aim = jnp.minimum(tail, jnp.maximum(chance_of_a_loss(rows) / 2, _FAR_TAIL))
     far = jnp.where(rows.probs[-1] < _FAR_TAIL, _FAR_TAIL, jnp.minimum(10 * rows.probs[-1], aim))
     quantiles = rows.quantile(jnp.geomspace(aim, far, 3))
-    return jnp.append(jnp.stack([aim, rows.probs[-1]]), quantiles)
+    return jnp.append(jnp.stack([aim, rows.probs[-1]]), quantiles - rows.values[0])
 
 
 def _wished(top: float, beyond: float, near: float, middle: float, far: float) -> float | None:
@@ -144,12 +152,15 @@ class _Search:
     rtol: float
     largest: int
     is_smooth: bool  # whether no amount above zero has an atom
+    slides: bool
+    origin: float = 0.0
     cheap: int = _CHEAP_SIZE
     pilot: Choice | None = None
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
-        held = constant(step)
-        return tabulate(self.loss._laid_out(held, size), held, size, "mean", "fft")
+        held, highest = constant(step), ANYWHERE if self.slides else None
+        loss = self.loss._laid_out(held, size, self.slides)
+        return tabulate(loss, held, size, "mean", "fft", highest)
 
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)
@@ -159,6 +170,7 @@ class _Search:
         while self.largest * laws > _MAX_CELLS and self.largest > _PILOT_SIZE:
             self.largest //= 4
         found = _survey(table.rows, 1 - self.level).tolist()
+        self.origin = max(self.origin, float(table.fft.first) * end / _PILOT_SIZE)
         if table.form.is_costly() and found[1] < found[0]:
             self.pilot = Choice(end / _PILOT_SIZE, _PILOT_SIZE, 0.0, table=table)
         return found
@@ -182,6 +194,9 @@ class _Search:
             end *= 8
         while top < end / 64 and (closer := self.top_within(4 * top)) < top:
             end, top = 4 * top, closer
+        # Finer steps round the claims less, so the law starts later and is shorter.
+        while self.origin > top and (closer := self.top_within(2 * top)) < 0.8 * top:
+            end, top = 2 * top, closer
         wished = None
         if self.pilot and self.pilot.table:
             seen = _survey(self.pilot.table.rows, 1 - self.level).tolist()[1:]
@@ -201,6 +216,8 @@ class _Search:
         if size > self.largest or not (table := self.table(span)).exact:
             return None
         table = table if size == _PILOT_SIZE else self.table(span, size)
+        if self.slides and table.rows.probs[-1] > 1 - self.level:  # it had to start lower
+            return self.exact(span, Reach(4 * reach.needed, 4 * reach.wished))
         return Choice(span, size, 0.0, table=table) if table.exact else None
 
     def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
@@ -249,8 +266,9 @@ class _Search:
             if step >= 0.9 * tried[-1][1].step:
                 break
         # Once rounding noise has taken over the finest grid is not the best, and the estimate
-        # needs its margin.
-        error, choice = min(tried, key=lambda pair: (pair[0], pair[1].step))
+        # needs its margin. A costly form's first estimate may be only a part of its error.
+        rivals = tried[len(tried) > 1 and table.form.is_costly() :]
+        error, choice = min(rivals, key=lambda pair: (pair[0], pair[1].step))
         error *= 1 if choice is tried[-1][1] else 2
         if error > self.rtol:
             warn(self.shortfall(error, size))
@@ -281,7 +299,7 @@ class _Search:
 
     def shortfall(self, error: float, size: int) -> str:
         return (
-            f"VaR and TVaR up to level {self.level:.12g} may be off by {error:.2g}, more than "
-            f"rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or pass "
-            "a Grid that reaches only the quantile you need"
+            f"VaR, TVaR and capital up to level {self.level:.12g} may be off by {error:.2g}, more "
+            f"than rtol={self.rtol:g}, even on {size:,} points; lower the level, raise rtol, or "
+            "pass a Grid that reaches only the quantile you need"
         )

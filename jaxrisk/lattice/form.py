@@ -18,6 +18,10 @@ masses multiplied by exp(t x), so a derivative in t gives E[X_i; S = s].
 """
 
 
+def log_of_one_plus(w: Array) -> Array:
+    return jnp.log1p(jnp.maximum(w, 1e-12 - 1))
+
+
 class Costly(eqx.Module):
     """A part of a form that repeats the work of a transform in each of hundreds of states."""
 
@@ -51,6 +55,10 @@ class GridForm(eqx.Module):
     @abstractmethod
     def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
         """For each line, the expected sum over its claims of a mean that `read` gives."""
+
+    def cgf(self, read: Reader) -> Array:
+        """The log of the transform at real points, or a bound on it where that has no digits."""
+        return log_of_one_plus(self.total_transform_minus_one(read, None))
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         """The slope in each line's mark, at zero, of the real part of `cotangent @ transform`."""
@@ -124,6 +132,9 @@ class Approximate(GridForm):
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         return self.form.transform(read, marks)
+
+    def cgf(self, read: Reader) -> Array:
+        return self.form.cgf(read)
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         return self.form.slopes(read, cotangent)

@@ -11,6 +11,7 @@ from jaxrisk.distributions.loss import Loss, Printable, as_loss, planned
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
 from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.tabulate import ANYWHERE
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
 from jaxrisk.numerics.tracing import holds_nan, nan_where
@@ -32,6 +33,8 @@ class Grid(Printable):
         rule: "mean" shares each amount between its two neighbours and keeps the mean; "round"
             takes the nearer one. "upper" rounds down, for an upper bound on the cdf, and "lower"
             rounds up.
+        slides: whether the grid suits a total of many claims. It then starts where the law does,
+            whatever the parameters, and under "mean" small claims keep their variance too.
 
     >>> from jaxrisk import Grid, Poisson, aggregate
     >>> print(aggregate(Poisson(2), Grid(step=1, size=64)).values[:3])
@@ -41,19 +44,33 @@ class Grid(Printable):
     step: Array
     size: int = eqx.field(static=True)
     rule: Rule = eqx.field(static=True)
+    slides: bool = eqx.field(static=True)
 
-    def __init__(self, step: Numbers, size: int, rule: Rule = "mean") -> None:
+    def __init__(self, step: Numbers, size: int, rule: Rule = "mean", slides: bool = False) -> None:
         self.step = POSITIVE.scalar("Grid's step")(step)
         self.size = as_whole("Grid's size", size, 2, MAX_SIZE)
         if rule not in get_args(Rule):
             raise ValueError(f"Grid's rule must be one of {get_args(Rule)}, got {rule!r}")
-        self.rule = rule
+        self.rule, self.slides = rule, bool(slides)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", slides=False", "")
+
+    def _laid_out(self, loss: Loss, factor: int = 1) -> tuple[Any, ...]:
+        """The first arguments of `tabulate`, at this `factor` times the step."""
+        step = self.step if factor == 1 else factor * self.step
+        own = loss._laid_out(step, self.size, self.slides and self.rule == "mean")
+        return own, step, self.size, self.rule
+
+    @property
+    def _highest(self) -> Any:
+        return ANYWHERE if self.slides else None
 
     @staticmethod
     def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
         """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
         choice = choose(planned(as_loss("model", model)), check_level(level), check_rtol(rtol))
-        return Grid(choice.step, choice.size)
+        return Grid(choice.step, choice.size, slides=choice.slides)
 
 
 def as_grid(grid: Any) -> Grid:

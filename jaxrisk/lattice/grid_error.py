@@ -1,4 +1,4 @@
-"""Estimate a grid's error from how VaR and TVaR change when its step is doubled.
+"""Estimate a grid's error from how VaR, TVaR and their capital change when its step is doubled.
 
 The mean rule's error falls as the square of the step, so the change is about three times the error.
 """
@@ -36,7 +36,8 @@ def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array
     shifts = fine.spread(row) * (row > 2) * jnp.array([0, -0.4, 0.4] if has_atoms else [0])[:, None]
     tails = jnp.clip(tails + shifts, last, tails.max())
     ours, theirs = (jnp.stack([r.quantile(tails), r.tail_integral(tails)]) for r in (fine, coarse))
-    change = ratio(jnp.abs(ours - theirs), jnp.maximum(ours, theirs))
+    sizes = jnp.maximum(ours, theirs)
+    change = ratio(jnp.abs(ours - theirs), jnp.minimum(sizes, _capitals(fine, sizes, tails)))
     # Just above an atom at zero, VaR is so small that no grid holds its relative error. Only the
     # levels in common use are checked there; VaR at any other gives a warning of its own.
     quantiles = ours[0]
@@ -50,6 +51,18 @@ def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array
         worst = jnp.maximum(worst, _spread_of_atoms(fine, last, quantiles.max() / _WIDEST_RANGE))
     least = jnp.min(jnp.where(checked & (quantiles > 0), quantiles, jnp.inf)[0])
     return jnp.where(fine.probs[-1] > last, jnp.inf, worst), least
+
+
+def _capitals(rows: Rows, figures: Array, tails: Array) -> Array:
+    """What the changes in VaR and in its tail's integral are set against, for capital's sake.
+
+    Capital passes through zero near the median, so it counts as at least that of TVaR 0.75. Only a
+    smooth law has so little of it beside VaR, and there the error is a third of the change.
+    """
+    mean, units = rows.probs @ rows.values, jnp.stack([jnp.ones_like(tails), tails])
+    least = jnp.maximum(4 * rows.tail_integral(jnp.asarray(0.25)) - mean, 1e-5 * mean)
+    capitals = units * jnp.maximum(jnp.abs(figures / units - mean), least)
+    return jnp.where(mean < jnp.inf, 3 * capitals, jnp.inf)
 
 
 def _spread_of_atoms(rows: Rows, last: Array, smallest: Array) -> Array:

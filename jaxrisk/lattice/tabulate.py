@@ -21,6 +21,7 @@ from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import Rule, on_grid
 from jaxrisk.lattice.drift import overtaken, total_drift
 from jaxrisk.lattice.form import GridForm, Lattice, LineTransforms
+from jaxrisk.lattice.many_claims import origin_and_bound, sharpened, without_ripples
 from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.chunking import in_chunks
@@ -31,6 +32,9 @@ from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.stage import stage
 
 Method = Literal["fft", "recursion"]
+
+ANYWHERE = np.full((), np.inf)
+"""The `highest` origin of a grid that slides freely."""
 
 _LEAST_MASS = 2e-15  # what 1 - sum(masses) can tell from zero
 
@@ -127,18 +131,35 @@ def _weigh_parts(
 
 @stage
 def tabulate(
-    loss: Loss, step: Array, size: int, rule: Rule, method: Method, *, is_whole: bool = False
+    loss: Loss,
+    step: Array,
+    size: int,
+    rule: Rule,
+    method: Method,
+    highest: Array | None = None,
+    *,
+    is_whole: bool = False,
 ) -> GridTable:
-    """`is_whole` says that the grid holds every value of the total, and rounds none."""
-    of_one = lambda loss, step: _tabulate(loss, step, size, rule, method, is_whole)
-    return in_chunks(of_one, size)(loss, step)
+    """The table on a grid from zero; or on one that slides up to the law, as far as `highest`.
+
+    `is_whole` says that the grid holds every value of the total, and rounds none.
+    """
+    of_one = lambda loss, step, highest: _tabulate(
+        loss, step, size, rule, method, highest, is_whole
+    )
+    return in_chunks(of_one, size)(loss, step, highest)
 
 
 def _tabulate(
-    loss: Loss, step: Array, size: int, rule: Rule, method: Method, is_whole: bool
+    loss: Loss,
+    step: Array,
+    size: int,
+    rule: Rule,
+    method: Method,
+    highest: Array | None,
+    is_whole: bool,
 ) -> GridTable:
-    form = on_grid(loss, step, size, rule)
-    fft, bound, sums = _outline(form, size, is_whole)
+    form, fft, bound, sums = laid_on_grid(loss, step, size, rule, highest, is_whole)
     masses = _masses(form, fft)
     if method == "recursion":
         # The two agree to rounding, and the FFT's derivative needs no record of every step.
@@ -148,21 +169,34 @@ def _tabulate(
     width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
     drift = total_drift(form, fft, masses)
     values, probs, noise, last_row = with_last_row(
-        masses, drift, step, bound, sums, holds_nan((loss, step))
+        masses, drift, step, bound, sums, holds_nan((loss, step)), fft.origin
     )
+    if fft.origin is not None:
+        probs, noise = without_ripples(probs), jnp.maximum(noise, bound * jnp.exp(-fft.tilt))
     error = lax.stop_gradient(form).quadrature_error()
     rows = Rows(values, probs, width, atoms)
     return GridTable(rows, form, fft, noise, exact, last_row, error, drift)
 
 
+def laid_on_grid(
+    loss: Loss, step: Array, size: int, rule: Rule, highest: Array | None, is_whole: bool = False
+) -> tuple[GridForm, TiltedFFT, Array, tuple[Array, Array]]:
+    """The form, and its `_outline`."""
+    form = on_grid(loss, step, size, rule)
+    if highest is None or form.is_costly():
+        return form, *_outline(form, size, is_whole)
+    outline = _outline(form, size, False, origin_and_bound(form, size, highest / step))
+    return sharpened(loss, form, step, size) if rule == "mean" else form, *outline
+
+
 @stage
 def _outline(
-    form: GridForm, size: int, is_whole: bool
+    form: GridForm, size: int, is_whole: bool, slid: tuple[Array, Array] | None = None
 ) -> tuple[TiltedFFT, Array, tuple[Array, Array]]:
     """The circle, a bound on the mass beyond the grid, the mean, and the claims' own excess."""
-    bound = jnp.zeros(()) if is_whole else bound_mass_beyond(form)
+    origin, bound = slid or (None, jnp.zeros(()) if is_whole else bound_mass_beyond(form))
     sums = form.means().sum(), form.line_sums(lambda law: law.excess).sum()
-    return TiltedFFT.suited_to(form, bound, size), bound, sums
+    return TiltedFFT.suited_to(form, bound, size, origin), bound, sums
 
 
 @stage
@@ -183,13 +217,15 @@ def with_last_row(
     bound: Array,
     sums: tuple[Array, Array],
     invalid: Array,
+    origin: Array | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     """The values and probabilities with a row for what is beyond, the noise, and the last row."""
     size, values = len(masses), moved_points(step, drift, masses)
     noise = jnp.maximum(10 * jnp.sqrt(bound * ROUNDING), _LEAST_MASS)
-    mass, value = _beyond(*sums, values, masses, step * size, bound, noise)
+    start = 0.0 if origin is None else step * origin
+    mass, value = _beyond(sums[0] - start, sums[1], values, masses, step * size, bound, noise)
     last_row = jnp.max(jnp.where(masses > 0, jnp.arange(size, dtype=float), 0)).astype(int)
-    values, probs = jnp.append(values, value), jnp.append(masses, mass)
+    values, probs = start + jnp.append(values, value), jnp.append(masses, mass)
     return nan_where(invalid, values), nan_where(invalid, probs), noise, last_row
 
 
@@ -237,7 +273,7 @@ def _beyond(
 
 def _atoms(form: GridForm, fft: TiltedFFT, exact: Array) -> Array:
     """The mass that lies exactly on each point: the chance that no amount was rounded."""
-    at_zero = _atom_at_zero(form)
+    at_zero = _atom_at_zero(form) * (fft.first == 0)
     if all(law.atoms.shape[-1] == 1 for law in form.lattices()):
         return at_zero
     is_needed, alone = ~exact & _has_atoms_above_zero(form), jnp.pad(at_zero, (0, fft.size - 1))

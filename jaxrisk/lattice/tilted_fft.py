@@ -45,9 +45,9 @@ def read_mgfs(law: Lattice, mark: Array | None) -> Array:
     return mgfs_less_one(law.survival, len(law.survival))
 
 
-def mgfs_less_one(survival: Array, size: int) -> Array:
-    """E[exp(tilt X / end)] - 1 at each of Chernoff's tilts, for a grid of `size` points."""
-    rates = CHERNOFF_TILTS / size
+def mgfs_less_one(survival: Array, size: int, tilts: np.ndarray = CHERNOFF_TILTS) -> Array:
+    """E[exp(tilt X / end)] - 1 at each of the tilts, for a grid of `size` points."""
+    rates = tilts / size
     # exp(rate k) factors over blocks, which saves nearly all the exponentials.
     block = min(_BLOCK, len(survival))
     blocks = jnp.pad(survival, (0, -len(survival) % block)).reshape(-1, block)
@@ -69,17 +69,32 @@ def tilt_for(mass_beyond: Array) -> Array:
 
 @final
 class TiltedFFT(eqx.Module):
-    """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read."""
+    """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read.
+
+    Attributes:
+        origin: the point at which the total's grid starts, if that may be above zero.
+    """
 
     tilt: Array
     many_claims: Array
     size: int = eqx.field(static=True)
+    origin: Array | None = None
 
     @staticmethod
-    def suited_to(form: GridForm, mass_beyond: Array, size: int) -> "TiltedFFT":
+    def suited_to(
+        form: GridForm, mass_beyond: Array, size: int, origin: Array | None = None
+    ) -> "TiltedFFT":
         """The circle on which wrapped mass and magnified noise are about equal."""
         claims = form.line_sums(lambda law: law.survival[0]).sum()
-        return TiltedFFT(tilt_for(mass_beyond), claims > _MANY_CLAIMS, size)
+        tilt = tilt_for(mass_beyond)
+        if origin is not None:  # the transform is about exp(-tilt * origin / size)
+            tilt = jnp.minimum(tilt, LARGEST_EXPONENT / (1 + origin / size))
+        return TiltedFFT(tilt, claims > _MANY_CLAIMS, size, origin)
+
+    @property
+    def first(self) -> Array | float:
+        """The first point of the total's grid."""
+        return 0.0 if self.origin is None else self.origin
 
     def read(self, law: Lattice, mark: Array | None) -> Array:
         """E[z**X] - 1, without the mass beyond the grid.
@@ -103,17 +118,28 @@ class TiltedFFT(eqx.Module):
         return jnp.fft.rfft(masses * self.powers(-1))
 
     def invert(self, transform: Array) -> Array:
-        return jnp.fft.irfft(transform, self.size) * self.powers(+1)
+        return self._tilted(transform) * self.powers(+1)
 
     def invert_cleanly(self, transform: Array) -> Array:
         """The masses, with zero in place of what is only rounding noise."""
-        return self.cleaned(jnp.fft.irfft(transform, self.size))
+        return self.cleaned(self._tilted(transform))
+
+    def _tilted(self, transform: Array) -> Array:
+        tilted = jnp.fft.irfft(transform, self.size)
+        if self.origin is None:
+            return tilted
+        turned = jnp.roll(tilted, -(self.origin % self.size).astype(int))
+        return turned * jnp.exp(self.tilt / self.size * self.origin)
 
     def cleaned(self, tilted: Array) -> Array:
         masses = tilted * self.powers(+1)
         # No mass is negative, so the lowest entry shows how far the noise reaches. The second
         # test spares a faint tail that the tilt has pushed below the noise of a large atom.
-        noise = (tilted <= -2 * tilted.min()) & (masses <= -2 * masses.min())
+        if self.origin is None:
+            noise = (tilted <= -2 * tilted.min()) & (masses <= -2 * masses.min())
+        else:  # the near half may hold the ripples of `sharpened` claims
+            level = -2 * tilted[self.size // 2 :].min()
+            noise = (jnp.abs(tilted) <= level) & (masses <= -2 * masses.min())
         return masses - lax.stop_gradient(jnp.where(noise, masses, 0.0))
 
     def powers(self, sign: int) -> Array:

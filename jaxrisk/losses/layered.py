@@ -5,17 +5,18 @@ from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
 from jaxrisk.distributions.derived.payoff import Payoff
+from jaxrisk.distributions.derived.segments import Atoms
 from jaxrisk.distributions.loss import Loss, Reading, with_fields
 from jaxrisk.distributions.quadrature import premium_diverges
-from jaxrisk.distributions.tables.base import Table
-from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
+from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses, with_terms
 from jaxrisk.losses.pieces import Pieces, cut
 from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.models.reinsurance.under_terms import UnderTerms
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.tracing import known
@@ -117,20 +118,20 @@ class LayeredOnGrid(Layered, WithDensity):
     def _logpdf(self, x: Array) -> Array:
         return jnp.log(self.rows.density(x))
 
-    def _missed(self, moment: str, order: int) -> Array:
-        """What the rows lack of a central moment, as far as the terms pass it on."""
-        gross, slope = self.gross, self._payoff.last_slope
-        has_a_tail = (gross.probs[-2:].sum() > 1e-12) & (slope > 0)
-        missed = getattr(gross, moment)() - getattr(Table, moment)(gross)
+    def _moments(self) -> UnderTerms:
+        own, before = Atoms(self.values, self.probs), Atoms(self.gross.values, self.gross.probs)
         moved = ratio(_tail_amount(self.rows), self.tail_amount, 1.0)
-        return times((slope * moved) ** order, jnp.where(has_a_tail, missed, 0.0))
+        return UnderTerms(own, before, self.gross, self._payoff.last_slope * moved)
+
+    def _missed(self, order: int) -> Array:
+        return self._moments().missed(order, self.gross.probs[-2:].sum() > 1e-12)
 
     def _var(self) -> Array:
-        variance = super()._var() + jnp.maximum(self._missed("_var", 2), 0)
+        variance = super()._var() + jnp.maximum(self._missed(2), 0)
         return jnp.where(self._tail_index() <= 2, jnp.inf, variance)
 
     def _third_cumulant(self) -> Array:
-        return super()._third_cumulant() + self._missed("_third_cumulant", 3)
+        return super()._third_cumulant() + self._missed(3)
 
     def _moment(self, k: Array) -> Array:
         moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
@@ -146,24 +147,18 @@ class LayeredOnGrid(Layered, WithDensity):
         doubt = self._if_endless(self.gross._doubt_of_tail_mean(upper))
         return jnp.maximum(doubt, self._doubt_of_mean())
 
-    def _diverges(self, t: Array) -> Array:
-        slope = self._payoff.last_slope
-        return lax.stop_gradient(self.gross)._cgf(lax.stop_gradient(t * slope)) == jnp.inf
-
     def _cgf(self, t: Array) -> Array:
-        diverges = self._diverges(t)
-        return jnp.where(diverges, jnp.inf, self.rows.cgf(jnp.where(diverges, 0.0, t)))
+        return self._moments().cgf(t)
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on the last row, or on the faintest."""
         values, probs, *_ = self.rows
-        far = cgf_rests_on_tail(values, probs, t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
+        far = self._moments().doubt_of_cgf(t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
         is_open = self.gross._doubt_at(2 * self.gross.values[-1]) > 0
         is_open |= (
             jnp.where(probs > 0, probs, 1.0)[jnp.where(probs > 0, values, 0).argmax()] < 1e-12
         )
-        far &= is_open & ~self._diverges(t)
-        return jnp.maximum(self._if_endless(Doubt.FAR_TAIL.when(far)), self._doubt_of_mean())
+        return jnp.maximum(self._if_endless(is_open * far), self._doubt_of_mean())
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
         doubt = self._if_endless(self.gross._distorted_mean(g)[1])

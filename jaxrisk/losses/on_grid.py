@@ -77,8 +77,7 @@ class GridLosses(Losses, WithDensity):
     @property
     def diagnostics(self) -> GridDiagnostics:
         grid = self.grid
-        model = self.total.model._laid_out(2 * grid.step, grid.size)
-        doubled = tabulate(model, 2 * grid.step, grid.size, grid.rule, "fft")
+        doubled = tabulate(*grid._laid_out(self.total.model, 2), "fft", grid._highest)
         error, _ = doubling_error(self._rows(), scaled_rows(doubled.rows, self.unit), self.level)
         error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
         return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
@@ -119,7 +118,7 @@ class GridLosses(Losses, WithDensity):
         return self.unit * self.grid.step
 
     def _end(self) -> Array:
-        return self._step() * self.grid.size
+        return self._step() * (self.table.fft.first + self.grid.size)
 
     def _for_shares(self) -> "GridLosses":
         return self if len(self.lines) == 1 else with_fields(self, table=self.table.for_shares())

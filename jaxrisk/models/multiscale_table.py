@@ -1,9 +1,10 @@
 """The law of a model's total at every scale, with no search for a grid.
 
 It is tabulated on eight grids, each 16 times coarser than the last, and each amount is read from
-the finest that holds it. Fixed sizes let it run under `jit`.
+the finest that holds it. For a total of many claims they start where its law does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import jax
@@ -15,24 +16,21 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import on_grid
-from jaxrisk.lattice.tabulate import tabulate
+from jaxrisk.lattice.many_claims import Body, variance_of_rounding
+from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
-from jaxrisk.numerics.arithmetic import ratio, root, times
-from jaxrisk.numerics.roots import count_above, first_whole_number, searchsorted
+from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.roots import count_above, searchsorted
 from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, tangent_only
 from jaxrisk.programs.stage import planning_stage
 
-_SIZE = 2**16
-_USED = _SIZE // 2  # the far half of a grid holds its rounding noise
+SIZE = 2**16
 _RATIO = 16
 _SCALES = np.arange(-1, 7)
-_FIRST, _END = _USED // _RATIO, _USED - _RATIO // 2  # of the rows that a coarser grid adds
-_ROWS = _END + (len(_SCALES) - 1) * (_END - _FIRST)
-_MANY_CLAIMS = 3000
+_MOST_ERROR = 1e-3
 
 
 @final
@@ -57,37 +55,26 @@ class MultiscaleTable(Doubted):
 
     @staticmethod
     @planning_stage
-    def of(loss: Loss) -> "MultiscaleTable":
-        reach, claims = _reach(lax.stop_gradient(loss))
+    def of(loss: Loss, size: int = SIZE, unit: Any = 1.0, factor: Any = 1.0) -> "MultiscaleTable":
+        """Its steps are `unit` times a power of two, and `factor` times the usual ones."""
 
-        def on_one_grid(step: Array) -> tuple[Any, ...]:
-            rows = (table := tabulate(loss, step, _SIZE, "mean", "fft")).rows
-            spread = ratio(rows.spread(jnp.arange(_USED)), rows.probs[:_USED])
+        def columns_of(table: GridTable, used: Array) -> tuple[Any, ...]:
+            rows = table.rows
+            spread = lax.stop_gradient(ratio(rows.spread(used), rows.probs[used]))
             moves = drift_of(ratio(1.0, rows.probs[:-1]), table.drift)
-            columns = rows.values, sums_from(rows.probs)[1:], lax.stop_gradient(spread), moves
-            return jnp.full(_USED, step), *jax.tree.map(lambda x: x[:_USED], columns)
+            columns = rows.values, sums_from(rows.probs)[1:], moves
+            return spread, *jax.tree.map(lambda x: x[used], columns)
 
-        columns = jax.tree.map(_joined, lax.map(on_one_grid, _steps(reach)))
-        widths, values, survival, spread, moves = columns
+        scales = _Scales.of(loss, size, unit, factor)
+        (spread, values, survival, moves), errors = scales.joined(loss, columns_of)
         survival = lax.cummin(jnp.minimum(survival, 1))
         probs, index = -jnp.diff(survival, prepend=1.0), loss._tail_index()
-
-        # Rounding many claims widens their sum. Where that shows, the exact variance undoes it.
-        mean, variance = loss._mean(), loss._var()
-        corrects = (claims > 100) & (variance < jnp.inf)
-        centre = jnp.where(corrects, mean, 0.0)
-        shrink = root(
-            ratio(jnp.where(corrects, variance, 1.0), probs @ (values - centre) ** 2, 1.0)
-        )
-        shrink = jnp.where(corrects & (shrink < 1 - 1e-6) & (survival[0] > 1 - 1e-12), shrink, 1.0)
-        values = values + (1 - shrink) * (centre - values)
-
         excess = times(
             survival[-1] * values[-1], jnp.where(index > 1, 1 + ratio(1.0, index - 1), jnp.inf)
         )
         later = sums_from(probs * values)[1:] + lax.stop_gradient(excess)
-        doubt = Doubt.COARSE_MARGIN.when((claims > _MANY_CLAIMS) & ~corrects)
-        widths *= shrink
+        widths = _joined(jnp.broadcast_to(scales.steps[:, None], (len(_SCALES), size // 2)))
+        doubt = Doubt.COARSE_MARGIN.when(errors[scales.for_body] > _MOST_ERROR)
         return MultiscaleTable(values, widths, survival, later, spread, moves, index, doubt)
 
     def rows(self) -> Rows:
@@ -127,20 +114,64 @@ class MultiscaleTable(Doubted):
         return jnp.where(upper < self.survival[-1], beyond, inside)
 
 
-def _steps(reach: Array) -> Array:
-    return reach / _USED * float(_RATIO) ** _SCALES
+class _Scales(NamedTuple):
+    """Each grid's step, and the point from which it is read."""
+
+    steps: Array
+    firsts: Array
+    size: int
+
+    @staticmethod
+    def of(loss: Loss, size: int, unit: Any = 1.0, factor: Any = 1.0) -> "_Scales":
+        origin, length = Body.of(loss)
+        # Far from zero there is nothing for a finer grid than the body's to find.
+        from_zero = unit * jnp.exp2(jnp.ceil(jnp.log2(length / unit)))
+        length = factor * jnp.where(origin > 0, _RATIO * length, from_zero)
+        steps = lax.stop_gradient(length / (size // 2) * float(_RATIO) ** _SCALES)
+        firsts = [jnp.floor(origin / steps[0])]
+        for _ in _SCALES[1:]:  # rounding up keeps their rows apart
+            firsts.append(jnp.ceil(firsts[-1] / _RATIO))
+        return _Scales(steps, jnp.stack(firsts), size)
+
+    @property
+    def for_body(self) -> Array:
+        """Which grid is the first to hold the body."""
+        return jnp.where(self.firsts[0] > 0, 0, 1)
+
+    def joined(self, loss: Loss, read: Callable[[GridTable, Array], Any]) -> tuple[Any, Array]:
+        """What `read` gives of the rows in use, and the error that each grid may leave.
+
+        Only half of a grid is used, since the far half holds its rounding noise.
+        """
+
+        def on_one_grid(pair: tuple[Array, Array]) -> tuple[Any, Array]:
+            step, first = pair
+            table = tabulate(loss, step, self.size, "mean", "fft", step * (first + 0.5))
+            used = (first - table.fft.first).astype(int) + jnp.arange(self.size // 2)
+            error = jnp.where(used[-1] < self.size, table.error, 1.0)
+            if table.form.is_costly():  # its claims keep all the variance that rounding adds
+                error = jnp.maximum(error, _widening(loss, table, step))
+            return read(table, jnp.minimum(used, self.size - 1)), error
+
+        columns, errors = lax.map(on_one_grid, (self.steps, self.firsts))
+        return jax.tree.map(_joined, columns), errors
+
+
+def _widening(loss: Loss, table: GridTable, step: Array) -> Array:
+    loss, (values, probs, *_) = lax.stop_gradient((loss, table.rows))
+    return ratio(variance_of_rounding(loss, step), 2 * probs @ (values - probs @ values) ** 2)
 
 
 def _joined(x: Array) -> Array:
     """Each grid takes over where the finer one ends."""
-    return jnp.concatenate([x[0, :_END], x[1:, _FIRST:_END].reshape(-1, *x.shape[2:])])
+    first, end = x.shape[1] // _RATIO, x.shape[1] - _RATIO // 2
+    return jnp.concatenate([x[0, :end], x[1:, first:end].reshape(-1, *x.shape[2:])])
 
 
 @planning_stage
 def line_shares(model: Any) -> Array:
     """Each line's share of the total in each of the table's `rows`."""
-    on_one_grid = lambda step: tabulate(model, step, _SIZE, "mean", "fft").parts()[:_USED]
-    parts = _joined(lax.map(on_one_grid, _steps(_reach(lax.stop_gradient(model))[0])))
+    parts, _ = _Scales.of(model, SIZE).joined(model, lambda table, used: table.parts()[used])
     sums = parts.sum(axis=1, keepdims=True)
     # A row that is empty, or lost in noise, shares as the last sound one does.
     sound = lax.cummax(jnp.where(sums[:, 0] > 0, jnp.arange(len(parts)), 0))
@@ -155,7 +186,8 @@ class ScoredRows(NamedTuple):
 
     @staticmethod
     def of(chances: Loss) -> "ScoredRows":
-        return ScoredRows(*if_moving(_columns, (2, _ROWS), (chances,)))
+        (rows,) = jax.eval_shape(_joined, np.empty((len(_SCALES), SIZE // 2))).shape
+        return ScoredRows(*if_moving(_columns, (2, rows), (chances,)))
 
     def _ends(self, row: Array) -> tuple[Array, Array]:
         """The survival below and above a row. One row more holds all that is beyond."""
@@ -171,16 +203,3 @@ class ScoredRows(NamedTuple):
 def _columns(loss: Loss) -> Array:
     table = MultiscaleTable.of(loss)
     return jnp.stack([table.values, table.survival])
-
-
-def _reach(loss: Loss) -> tuple[Array, Array]:
-    """A power of two above the body of the total, and the mean number of claims."""
-
-    def claims_in(step: Array) -> Array:
-        """The sum of the claims, each capped at `step`, in units of `step`."""
-        return on_grid(loss, step, 16, "mean").line_sums(lambda law: law.survival[0]).sum()
-
-    claims = claims_in(jnp.asarray(1e-100))
-    is_long = lambda k: claims_in(2.0 ** (k - 300)) <= jnp.minimum(claims, 1) * 0.6
-    power = first_whole_number(is_long, jnp.full((), 600.0)) - 300
-    return jnp.ldexp(1.0, jnp.where(claims > 0, power, 0).astype(int)), claims

@@ -1,13 +1,14 @@
 """A model that is another in disguise, as an event table is a compound Poisson model."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.importance_sampling import TailSampler
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Loss, Sampler
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.base import Model
@@ -51,6 +52,9 @@ class Restated(Model):
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return self._model()._atom_amounts(least)
+
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        return self._model()._over_claims(read)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return self._model()._on_grid(step, size, rule)

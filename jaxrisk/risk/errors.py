@@ -217,7 +217,9 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     level = measure.level if isinstance(measure, VaR | TVaR) else 0.999
     grid = Grid.choose(model, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
     down, up = (
-        on_given_grid(model, Grid(grid.step, grid.size, rule), jnp.asarray(level), "fft")
+        on_given_grid(
+            model, Grid(grid.step, grid.size, rule, grid.slides), jnp.asarray(level), "fft"
+        )
         for rule in ("upper", "lower")
     )
     low, high, doubt = _bracket(measure, needed_by(measure, down), needed_by(measure, up))

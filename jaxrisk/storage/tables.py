@@ -5,16 +5,14 @@ from functools import singledispatch
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.loss import Recipe, planned
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.grid import Grid
-from jaxrisk.lattice.tabulate import GridTable
+from jaxrisk.lattice.tabulate import GridTable, laid_on_grid
 from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.layered import Layered
@@ -139,7 +137,7 @@ def _aggregate(
 ) -> Losses:
     model, rows = planned(as_model(model)), Rows(*_arrays(*(table[name] for name in Rows._fields)))
     _check_shapes((grid.size + 1,), rows.values, rows.probs)
-    form, fft = _for_shares(model._laid_out(grid.step, grid.size), grid, tilt)
+    form, fft = _for_shares(grid._laid_out(model)[0], grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
     total = WeightedTotal(model, constant(np.full(len(model.lines), unit)))
     stored = GridTable(rows, form.with_parts_trimmed(), fft, *accuracy)
@@ -149,8 +147,8 @@ def _aggregate(
 @stage
 def _for_shares(model: Model, grid: Grid, tilt: Array) -> tuple[GridForm, TiltedFFT]:
     """Shares come from the model's transform, which needs its claims on the grid again."""
-    form = on_grid(model, grid.step, grid.size, grid.rule)
-    return form, replace(TiltedFFT.suited_to(form, jnp.ones(()), grid.size), tilt=tilt)
+    form, fft, *_ = laid_on_grid(model, grid.step, grid.size, grid.rule, grid._highest)
+    return form, replace(fft, tilt=tilt)
 
 
 def _unwrapped(model: Model) -> Any:

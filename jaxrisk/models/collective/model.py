@@ -1,5 +1,6 @@
 """A random number of claims, which depend on that number and on each other."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, chec
 from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, Sampler, with_fields
+from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, Loss, Sampler, with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
@@ -28,6 +29,7 @@ from jaxrisk.models.collective.grid_form import collective_form
 from jaxrisk.models.collective.moments import CollectiveMoments
 from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
 from jaxrisk.models.collective.scores import PolicyScores
+from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -150,6 +152,9 @@ class Collective(Model):
 
     def _doubt_of_cgf(self, t: Array) -> Any:
         return lax.stop_gradient(self._joined()).doubt_of_cgf(lax.stop_gradient(t))
+
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        return read(Compound(self.count, self.severity))
 
     def _tail_index(self) -> Array:
         of_claims = jnp.where(self.count._mean() > 0, self.severity._tail_index(), jnp.inf)

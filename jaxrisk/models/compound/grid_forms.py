@@ -25,6 +25,9 @@ class OneCountForm(GridForm):
         mark = None if marks is None else marks[0]
         return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
+    def cgf(self, read: Reader) -> Array:
+        return jax.vmap(self.count._cgf)(self.claim.cgf(read))
+
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.count._mean(), self.claim.line_sums(read).sum())[None]
 
@@ -59,6 +62,9 @@ class ByLineForm(GridForm):
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
+    def cgf(self, read: Reader) -> Array:
+        return OneCountForm(self.count, self.claim).cgf(read)
+
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.count._mean(), self.claim.line_sums(read))
 
@@ -83,6 +89,9 @@ class SharedClaimForm(GridForm):
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return self.counts._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
+    def cgf(self, read: Reader) -> Array:
+        return jax.vmap(self.counts._cgf)(self.claim.cgf(read))
+
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.counts._means(), self.claim.line_sums(read).sum())
 
@@ -100,6 +109,10 @@ class OwnClaimsForm(GridForm):
             return claim.total_transform_minus_one(read, None if marks is None else marks[i])
 
         return self.counts._joint_pgf1p(self.claims.collect(of_line, in_turn=True))
+
+    def cgf(self, read: Reader) -> Array:
+        of_claims = self.claims.collect(lambda claim, _: claim.cgf(read))
+        return jax.vmap(self.counts._joint_cgf, 1)(of_claims)
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         of_claims = self.claims.collect(lambda claim, _: claim.line_sums(read).sum())

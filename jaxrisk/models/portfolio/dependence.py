@@ -204,6 +204,9 @@ class _IndependentForm(GridForm):
         points = jax.eval_shape(lambda line: line.total_transform(read, None), self.lines.first())
         return self.lines.fold(times_line, jnp.ones(points.shape, points.dtype))
 
+    def cgf(self, read: Reader) -> Array:
+        return self.lines.collect(lambda line, _: line.cgf(read)).sum(axis=0)
+
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return self.lines.collect(lambda line, _: line.line_sums(read).sum())
 

@@ -1,6 +1,7 @@
 """Several lines of business, and their total."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from operator import is_not
 from typing import Any, final
 
 import equinox as eqx
@@ -13,18 +14,29 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import TailSampler
-from jaxrisk.distributions.loss import ClaimChange, Loss, Recipe, Sampler, as_loss, with_fields
+from jaxrisk.distributions.loss import (
+    ClaimChange,
+    Loss,
+    Recipe,
+    Sampler,
+    as_loss,
+    planned,
+    with_fields,
+)
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.models.base import numbered_lines
+from jaxrisk.lattice.many_claims import MANY_CLAIMS, count_claims
+from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.portfolio import sampling
 from jaxrisk.models.portfolio.dependence import Dependence
 from jaxrisk.models.portfolio.moments import JoinedMoments
 from jaxrisk.numerics.checks import not_a_model
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import lines_as_html
+from jaxrisk.numerics.tracing import known
 from jaxrisk.programs.memo import is_concrete, remembered
 
 
@@ -137,9 +149,13 @@ class Portfolio(CountVector):
         quantiles = (census := _census(self)) and census.quantiles(upper)
         return np.inf if quantiles is None else float(quantiles.sum())
 
-    def _laid_out(self, step: Array, size: int) -> Any:
-        census = _census(self)
-        return (self.copula and census and census.laid_out(self.copula, step, size)) or self
+    def _laid_out(self, step: Array, size: int, slides: bool = False) -> Any:
+        book = (_with_large_lines_tabled(self) or self) if slides else self
+        census = _census(book)
+        return (book.copula and census and census.laid_out(book.copula, step, size)) or book
+
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        return self._stacks().collect(lambda line, _: line._over_claims(read)).sum()
 
     def _tail_index(self) -> Array:
         return self._stacks().collect(lambda line, _: line._tail_index()).min()
@@ -208,6 +224,24 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
     prepare = (lambda line: line._prepared(for_mean)) if is_concrete(book) else lambda line: line
     book = book._with_components(list(map(prepare, book.components)))
     return book if for_mean else with_fields(book, _moments=book._dependence.tables())
+
+
+@remembered
+def _with_large_lines_tabled(book: Portfolio) -> Portfolio | None:
+    """A copula needs each line's law from zero up, on a grid too coarse for its many claims."""
+
+    def tabled(line: Loss) -> Loss:
+        if isinstance(line, Portfolio) and (inner := _with_large_lines_tabled(line)):
+            return inner
+        if book.copula is None or not isinstance(line, Model):
+            return line
+        claims = known(count_claims(line))
+        return (
+            line if claims is not None and claims <= MANY_CLAIMS else planned(ramped(line, False))
+        )
+
+    lines = list(map(tabled, book.components))
+    return book._with_components(lines) if any(map(is_not, lines, book.components)) else None
 
 
 _census = remembered(lambda book: book._dependence.census())

@@ -1,8 +1,8 @@
 """What the three models of a reinsured book share: the gross, the net, and what is ceded."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import (
     ClaimChange,
+    Loss,
     Moments,
     Planning,
     Reading,
@@ -26,15 +27,25 @@ from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.models.base import Model, ProRata
 from jaxrisk.models.events.claim_table import ramped
+from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.aggregate_terms.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm, TotalForm
-from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of
-from jaxrisk.models.reinsurance.recoveries import POINTS, in_layer, mean_split, split_sampler, under
+from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of, step_for
+from jaxrisk.models.reinsurance.recoveries import (
+    SIZES,
+    Fineness,
+    in_layer,
+    mean_split,
+    noise_in_payments,
+    split_sampler,
+    under,
+)
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty
+from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import as_known, known
-from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.memo import is_concrete, remembered
 from jaxrisk.programs.stage import planning_stage, stage
 
 
@@ -61,7 +72,9 @@ class Covered(WithTreaties, ProRata):
 
     _inversion: Inversion = eqx.field(static=True, default="either")
     _line_means: Array | None = None
-    _moments: TabledMoments | None = None
+    _moments: "TabledMoments | _MomentsOfTerms | None" = None
+    _is_stop_loss: bool = eqx.field(static=True, default=False)
+    _has_many_claims: bool = eqx.field(static=True, default=False)
 
     _base: ClassVar[float]
     _sign: ClassVar[float]
@@ -74,6 +87,20 @@ class Covered(WithTreaties, ProRata):
     @abstractmethod
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
         """The part of the total that is the sum of marks[i] times line i."""
+
+    @abstractmethod
+    def _as_terms_on_a_total(self) -> Model | None:
+        """The same total as a `Layer` or a `Retained`, if it is one."""
+
+    def _on_total(self, kind: Callable[..., Model], total: Model) -> Model:
+        terms = _only_treaty(self._treaties)
+        return kind(total, terms.deductibles, terms.covers, terms.shares)
+
+    def _on_a_total(self, by_line: bool = True) -> Model | None:
+        """That, unless it must be split, or so few claims reach the layer that they are counted."""
+        if isinstance(self._inversion, int) or (by_line and len(self.lines) > 1):
+            return None
+        return self._as_terms_on_a_total()
 
     def _terms(self) -> Programme:
         return Programme.of(self._treaties)
@@ -104,7 +131,8 @@ class Covered(WithTreaties, ProRata):
     def _joint_law(
         self, total: Total, step: Array, size: int, rule: Rule, by_treaty: bool = False
     ) -> JointLaw:
-        return JointLaw.of(self._claims, total, step, size, rule, self._inversion, by_treaty)
+        options = self._inversion, by_treaty, self._has_many_claims
+        return JointLaw.of(self._claims, total, step, size, rule, *options)
 
     def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
         terms = self._terms()
@@ -124,8 +152,11 @@ class Covered(WithTreaties, ProRata):
         return bool(self._aggregated)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
+        if (simpler := self._on_a_total()) is not None:
+            return simpler._on_grid(step, size, rule)
         total, error = self._lattice(step, size, rule)
-        lines = (None, None) if len(self.lines) == 1 else (self._means_on(max(size, 2**14)), self)
+        fineness = Fineness(min(max(size, 2**14), SIZES[0]))
+        lines = (None, None) if len(self.lines) == 1 else (self._means_on(fineness)[0], self)
         if not self._is_joint():
             return Approximate(TotalForm(total, *lines, rule), error)
         form = JointForm(total, *lines, rule, self._inversion == "frequencies")
@@ -141,14 +172,23 @@ class Covered(WithTreaties, ProRata):
         except NeedsSimulation:
             return own
         rooms = (room for room in (MOST_HITS // 2, MOST_HITS) if hits < room)
-        return with_fields(own, _inversion=next(rooms, "frequencies"))
+        treaty, *others = held._treaties
+        is_whole = known(treaty.attachment) == 0 and known(treaty.limit) == np.inf and not others
+        # A slope in either end would take the layer off the whole claim.
+        is_stop_loss = bool(is_whole and is_concrete((own._treaties[0].attachment,)))
+        return with_fields(own, _inversion=next(rooms, "frequencies"), _is_stop_loss=is_stop_loss)
 
     def _pivots(self, terms: Programme) -> Total:
         """The totals of which it needs a joint law, stacked."""
         return jax.tree.map(lambda x: jnp.asarray(x)[None], self._own_total(terms))
 
-    def _means_on(self, points: int) -> Array:
-        return self._select(*mean_split(self._claims, self._terms(), self._aggregated, points))
+    def _means_on(self, fineness: Fineness) -> tuple[Array, Array]:
+        """The means of its lines, and what each treaty pays."""
+        net, paid = mean_split(self._claims, self._terms(), self._aggregated, fineness)
+        return self._select(net, paid), paid.sum(axis=1)
+
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        return self._claims._over_claims(read) if self._on_a_total() is None else jnp.zeros(())
 
     def _means(self) -> Array:
         return _means(self) if self._line_means is None else self._line_means
@@ -168,7 +208,7 @@ class Covered(WithTreaties, ProRata):
             bounded, reach_of(under(self._claims, terms.ramp(self._base, largest), False))
         )
 
-    def _tabled(self) -> TabledMoments:
+    def _tabled(self) -> "TabledMoments | _MomentsOfTerms":
         return self._moments or _moments(self, len(self.lines) > 1)
 
     def _prepared(self, for_mean: bool = False) -> Self:
@@ -241,20 +281,58 @@ def _most_hits(cover: Covered) -> Array:
     return jnp.where(is_easy, hits, jnp.inf).max()
 
 
+_only_treaty = stage(lambda treaties: Programme.of(treaties).entry(0))
+
+
 @remembered
 def _means(cover: Covered) -> Array:
-    return _means_of(WithTreaties._planned(cover))
-
-
-_means_of = stage(lambda cover: cover._means_on(POINTS))
-
-
-@remembered
-def _moments(cover: Covered, by_line: bool) -> TabledMoments:
-    return _moments_of(cover._planned(), by_line)
+    cover = WithTreaties._planned(cover)
+    if cover._aggregated:
+        return refined(_means_of, cover, SIZES)
+    return _means_of(cover, 0, np.ones(()))[0]
 
 
 @stage
-def _moments_of(cover: Covered, by_line: bool) -> TabledMoments:
-    size = 2**11 if cover._inversion == "frequencies" else 2**14
-    return TabledMoments.of(cover, cover._plain(), cover._reach(), size, by_line)
+def _means_of(cover: Covered, size: int, factor: Array) -> tuple[Array, Array, Array]:
+    return *cover._means_on(Fineness(size, factor)), noise_in_payments(cover._terms())
+
+
+class _MomentsOfTerms(NamedTuple):
+    """What `TabledMoments` gives, for a total that is a `Layer` or a `Retained`."""
+
+    terms: Model
+
+    @property
+    def cov_with_total(self) -> Array:
+        return self.terms._var()[None]
+
+    @property
+    def third_cumulant(self) -> Array:
+        return self.terms._third_cumulant()
+
+    def cgf(self, t: Array) -> Array:
+        return self.terms._joint_cgf(t)
+
+    def doubt(self) -> Any:
+        return self.terms._doubt_of_variance()
+
+    def doubt_of_cgf(self, t: Array) -> Any:
+        return self.terms._doubt_of_cgf(t)
+
+
+@remembered
+def _moments(cover: Covered, by_line: bool) -> TabledMoments | _MomentsOfTerms:
+    cover = cover._planned()
+    if (simpler := cover._on_a_total(by_line)) is not None:
+        return _MomentsOfTerms(simpler._prepared())
+    sizes = (2**11, 2**13) if cover._inversion == "frequencies" else (2**14, 2**16, 2**18)
+    return refined(lambda *arguments: _moments_of(*arguments, by_line), cover, sizes)
+
+
+@stage
+def _moments_of(
+    cover: Covered, size: int, factor: Array, by_line: bool
+) -> tuple[TabledMoments, Array, Array]:
+    step = factor * step_for(cover._reach(), size)
+    moments = TabledMoments.of(cover, cover._plain(), step, size, by_line)
+    return moments, root(moments.cov_with_total.sum()), 1e-7 * step * size

@@ -11,19 +11,23 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
-from jaxrisk.distributions.loss import Loss, with_fields
-from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
-from jaxrisk.lattice.discretization import Rule, on_grid, parts_on_grid
+from jaxrisk.distributions.loss import Loss, planned, with_fields
+from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.lattice.choose_grid import common_span
+from jaxrisk.lattice.discretization import Rule, parts_on_grid
 from jaxrisk.lattice.form import Approximate, GridForm
-from jaxrisk.lattice.tabulate import moved_points, tabulate
-from jaxrisk.models.multiscale_table import MultiscaleTable
-from jaxrisk.numerics.accuracy import Doubt
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.lattice.many_claims import Body, is_costly
+from jaxrisk.lattice.tabulate import ANYWHERE, moved_points, tabulate
+from jaxrisk.models.multiscale_table import SIZE, MultiscaleTable
+from jaxrisk.models.refinement import refined
+from jaxrisk.models.reinsurance.under_terms import UnderTerms, central
+from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.loops.masking import in_any_member
-from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.numerics.tracing import as_known, known, tangent_only
+from jaxrisk.programs.stage import stage
 
 _LEAST_SIZE = 2**16
+_NOISE = 1e-13  # in a tail probability
 
 
 @final
@@ -36,11 +40,18 @@ class LayeredTotal(eqx.Module):
 
     @staticmethod
     def of(gross: Loss, payoff: Payoff) -> "LayeredTotal":
-        return LayeredTotal(gross, payoff, MultiscaleTable.of(gross))
-
-    def stop_losses(self) -> Array:
-        """At the attachment and at the top of the layer."""
-        return self._split().stop_loss * jnp.array([1, self.payoff.limit < jnp.inf])
+        """Its mean and its variance hold, on steps that keep any atoms at the layer's ends."""
+        gross, unit = planned(gross), np.ones(())
+        if held := as_known((gross, payoff)):
+            amounts = held[0]._atom_amounts(1e-6)
+            ends = np.asarray(known(held[1].attachment)) + np.array([0, known(held[1].limit)])
+            ends = ends[(ends > 0) & (ends < np.inf)]
+            if amounts.any() and ends.size:
+                spans = (
+                    common_span(x, ends[-1], ends[0] / 1024) for x in (np.r_[ends, amounts], ends)
+                )
+                unit = np.asarray(next(filter(None, spans), ends[0]))
+        return refined(_tabulated, (gross, payoff, unit), (SIZE, 16 * SIZE))
 
     def _split(self) -> Split:
         ends = jnp.stack([self.payoff.attachment, jnp.minimum(self.payoff.top, 1e300)])
@@ -62,41 +73,34 @@ class LayeredTotal(eqx.Module):
             limited[0] + times(payoff.slope, layer),
         )
 
-    def var(self) -> Array:
+    def _moments(self) -> UnderTerms:
         values, probs, *_ = self.table.rows()
-        spread = lambda x: probs @ (x - probs @ x) ** 2
-        # What a power law has past the table passes through the terms at their last slope.
-        missed = jnp.where(self.gross._tail_index() < 4, self.gross._var() - spread(values), 0.0)
-        return spread(self.payoff(values)) + times(self.payoff.last_slope**2, missed)
+        own = Atoms(self.payoff(values), probs)
+        return UnderTerms(own, Atoms(values, probs), self.gross, self.payoff.last_slope)
 
-    def third_cumulant(self) -> Array:
-        values, probs, *_ = self.table.rows()
-        third = lambda x: probs @ (x - probs @ x) ** 3
-        is_heavy = self.gross._tail_index() < 6
-        missed = jnp.where(is_heavy, self.gross._third_cumulant() - third(values), 0.0)
-        slope = self.payoff.last_slope
-        return third(self.payoff(values)) + slope**3 * jnp.where(slope > 0, missed, 0.0)
-
-    def _diverges(self, t: Array) -> Array:
-        return (
-            lax.stop_gradient(self.gross)._cgf(lax.stop_gradient(t * self.payoff.last_slope))
-            == jnp.inf
-        )
+    def cumulant(self, order: int) -> Array:
+        """Only a power law has any of it past the table."""
+        return self._moments().cumulant(order, self.gross._tail_index() < 2 * order)
 
     def cgf(self, t: Array) -> Array:
-        values, probs, *_ = self.table.rows()
-        diverges = self._diverges(t)
-        return jnp.where(
-            diverges,
-            jnp.inf,
-            log_mean_exp(probs, jnp.where(diverges, 0.0, t) * self.payoff(values)),
-        )
+        return self._moments().cgf(t)
 
     def doubt_of_cgf(self, t: Array) -> Any:
-        """Whether the answer rests on the table's faintest rows."""
-        values, probs, *_ = self.table.rows()
-        is_far = cgf_rests_on_tail(self.payoff(values), probs, t, 1e-12, 1e-6)
-        return Doubt.FAR_TAIL.when(is_far & ~self._diverges(t))
+        return self._moments().doubt_of_cgf(t, 1e-12, 1e-6)
+
+
+@stage
+def _tabulated(
+    terms: tuple[Loss, Payoff, Array], size: int, factor: Array
+) -> tuple[LayeredTotal, Array, Array]:
+    gross, payoff, unit = terms
+    total = LayeredTotal(gross, payoff, MultiscaleTable.of(gross, size, unit, factor))
+    moments = lax.stop_gradient(total)._moments()
+    # The far tail of the spread is the gross model's own affair, and may have no end.
+    cap = payoff(jnp.where(payoff.top < jnp.inf, payoff.top, payoff.attachment))
+    capped = Atoms(jnp.minimum(moments.own.values, cap), moments.own.probs)
+    figures = jnp.stack([total.mean(), root(central(capped, 2))])
+    return total, figures, cap * jnp.array([_NOISE, _NOISE**0.5]) + _NOISE * payoff.attachment
 
 
 def _table_parts(rows: Rows) -> Parts:
@@ -107,19 +111,19 @@ def _table_parts(rows: Rows) -> Parts:
 
 def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:
     """The gross total is put on a grid of its own, which reaches as far as this one needs."""
-    is_costly = jax.eval_shape(lambda: on_grid(gross, step, 16, rule)).is_costly()
-    points = max(size, _LEAST_SIZE // 4) if is_costly else max(2 * size, _LEAST_SIZE)
+    points = max(size, _LEAST_SIZE // 4) if is_costly(gross) else max(2 * size, _LEAST_SIZE)
     held, unit = lax.stop_gradient((payoff, step))
     reach = held.source(unit * size) + unit
+    length = Body.of(gross).length_to(reach)
     # A power of two between the two steps keeps atoms on both grids.
     unit = unit if payoff.keeps_the_rest else ratio(unit, held.slope, unit)
-    inner = jnp.ldexp(unit, jnp.ceil(jnp.log2(reach / (0.75 * points * unit))).astype(int))
+    inner = jnp.ldexp(unit, jnp.ceil(jnp.log2(length / (0.75 * points * unit))).astype(int))
 
     def tabulated(inner: Array) -> tuple[Rows, Array, Array, Array]:
         """The rows with the last one held still, since it is no true atom, and that row's value."""
-        table = tabulate(gross, inner, points, rule, "fft")
+        table = tabulate(gross, inner, points, rule, "fft", ANYWHERE)
         rows, last = table.rows, table.rows.values[-1]
-        moved = moved_points(inner, table.drift, rows.probs[:-1])
+        moved = inner * table.fft.first + moved_points(inner, table.drift, rows.probs[:-1])
         values = jnp.append(moved, lax.stop_gradient(last))
         return rows._replace(values=values), last, table.exact, table.error
 
@@ -128,10 +132,11 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
     parts = payoff.of_parts(_table_parts(rows)).pooled()
 
     # The last row is at the mean of what lies beyond, and the terms may bend out there.
-    end, beyond = inner * points, rows.probs[-1]
+    end, beyond = lax.stop_gradient(rows.values[-2]) + inner, rows.probs[-1]
     bends = (payoff.attachment > end) | ((payoff.top > end) & (payoff.limit < jnp.inf))
     bends &= held(jnp.asarray(jnp.inf)) > held(end)
-    rest = lambda: LayeredTotal.of(gross, payoff).mean() - _mean_within(parts, points)
+    whole = lambda: LayeredTotal(gross, payoff, MultiscaleTable.of(gross)).mean()
+    rest = lambda: whole() - _mean_within(parts, points)
     last = parts.atoms.values[points]
     is_bent, at_its_mean = bends & (beyond > 1e-12), payoff(lasts[0])
     bent = lambda: jnp.maximum(rest() / jnp.maximum(beyond, 1e-12), payoff(end))

@@ -5,7 +5,7 @@ its part of T.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -17,14 +17,16 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
 from jaxrisk.distributions.derived.ramp import Ramp, overlap
 from jaxrisk.distributions.loss import Loss, Sampler
-from jaxrisk.lattice.tabulate import tabulate
+from jaxrisk.lattice.many_claims import Body
+from jaxrisk.lattice.tabulate import ANYWHERE, tabulate
 from jaxrisk.models.base import ONE_LINE, Model
 from jaxrisk.models.events.claim_table import draw_pro_rata, ramped
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.random.streams import Stream
 
-POINTS = 2**17
+SIZES = 2**16, 2**18, 2**20, 2**22
+NOISE = 1e-13  # in a limited mean, as a share of its limit
 
 _ROUND = 25200, 3600, 120, 1  # with so many divisors, round amounts lie on the grid too
 
@@ -50,8 +52,16 @@ def dividing(limit: Array, step: Array, rounder: tuple[int, ...] = (1,)) -> Arra
     return lax.stop_gradient(jnp.where((parts >= 1) & (parts < 1e15), limit / parts, step))
 
 
-def limited_means(layer: Model, limit: Array, amounts: Array, points: int = POINTS) -> Array:
+class Fineness(NamedTuple):
+    """The points of each table of T, and a factor on its usual step."""
+
+    points: int
+    factor: Any = 1.0
+
+
+def limited_means(layer: Model, limit: Array, amounts: Array, fineness: Fineness) -> Array:
     """Each line's part of E[min(T, d)], with a row for each of the `amounts` d."""
+    (points, factor), body = fineness, Body.of(layer)
     means = layer._means()
     scale = lax.stop_gradient(jnp.minimum(means.sum(), limit))
     scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1.0)
@@ -61,8 +71,9 @@ def limited_means(layer: Model, limit: Array, amounts: Array, points: int = POIN
         cap = jnp.where(is_inside, amount, scale)
         # The lines' parts depend on how far past the cap T goes, and the total does not.
         end = jnp.clip(4 * means.sum() + 12 * limit, 2 * cap, (2 if len(means) == 1 else 32) * cap)
-        step = dividing(jnp.where(limit < jnp.inf, limit, cap), end / points, _ROUND)
-        table = tabulate(layer, step, points, "mean", "fft")
+        length = jnp.where(body.origin > 0, 2 * body.length_to(cap), end)
+        step = dividing(jnp.where(limit < jnp.inf, limit, cap), factor * length / points, _ROUND)
+        table = tabulate(layer, step, points, "mean", "fft", ANYWHERE)
         # From zero, the mean rises with the chance of any loss.
         _, any_loss, limited, _ = table.rows.split(jnp.stack([jnp.zeros(()), cap]))
         total = jnp.where(is_inside, limited[1], jnp.where(amount > 0, 0.0, amount) * any_loss[0])
@@ -79,7 +90,7 @@ def limited_means(layer: Model, limit: Array, amounts: Array, points: int = POIN
 
 
 def mean_split(
-    model: Loss, terms: Programme, aggregated: tuple[int, ...], points: int = POINTS
+    model: Loss, terms: Programme, aggregated: tuple[int, ...], fineness: Fineness
 ) -> tuple[Array, Array]:
     """The mean of each line's net, and of what each treaty, a row, pays for it."""
     kept = under(model, terms.kept())._means()
@@ -89,7 +100,7 @@ def mean_split(
     def of_treaty(j: Array) -> tuple[Array, Array]:
         treaty = terms.entry(j)
         ends = jnp.stack([treaty.deductibles, treaty.deductibles + treaty.covers])
-        low, high = limited_means(in_layer(model, treaty), treaty.limits, ends, points)
+        low, high = limited_means(in_layer(model, treaty), treaty.limits, ends, fineness)
         past = jnp.where(ends[1] < jnp.inf, sums[j] - jnp.where(high < jnp.inf, high, 0.0), 0.0)
         return _not_negative(high - low), low + _not_negative(past)
 
@@ -101,11 +112,15 @@ def mean_split(
     return kept + times(shares, unpaid).sum(axis=0), times(shares, paid)
 
 
+def noise_in_payments(terms: Programme) -> Array:
+    return NOISE * (terms.deductibles + jnp.where(terms.covers < jnp.inf, terms.covers, 0.0))
+
+
 def _not_negative(x: Array) -> Array:
     return jnp.where(x < 0, 0.0, x)
 
 
-def first_premium(model: Loss, treaty: Programme, rates: Array) -> Array:
+def first_premium(model: Loss, treaty: Programme, rates: Array, fineness: Fineness) -> Array:
     """The P for which P (1 + the sum of rates[k] E[R_k] / limit) is the mean payment.
 
     R_k is the cover that reinstatement k restores. Spare `rates` are zero.
@@ -113,7 +128,7 @@ def first_premium(model: Loss, treaty: Programme, rates: Array) -> Array:
     limit, cover = treaty.limits, treaty.covers
     restored = overlap(times(jnp.arange(len(rates) + 1.0), limit), 0.0, _restorable(treaty))
     amounts = treaty.deductibles + jnp.append(restored, cover)
-    means = limited_means(in_layer(model, treaty, False), limit, amounts).sum(axis=1)
+    means = limited_means(in_layer(model, treaty, False), limit, amounts, fineness).sum(axis=1)
     further = ratio(times(rates, jnp.diff(means[:-1])).sum(), jnp.minimum(limit, 1e300))
     return times(treaty.shares, _not_negative(means[-1] - means[0])) / (1 + further)
 

@@ -1,6 +1,6 @@
 """A model under a programme of treaties: gross, net and ceded."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self, final
 
@@ -25,16 +25,24 @@ from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
 from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines, payments
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
 from jaxrisk.models.reinsurance.grid_form import on_support
-from jaxrisk.models.reinsurance.recoveries import first_premium, in_layer, under
+from jaxrisk.models.reinsurance.recoveries import (
+    SIZES,
+    Fineness,
+    first_premium,
+    in_layer,
+    noise_in_payments,
+    under,
+)
+from jaxrisk.models.reinsurance.terms import Layer, Retained
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.tracing import known, refuse_gradient
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient
 from jaxrisk.programs.stage import stage
 
 _MOVING_CLAIMS = "the treaties' shares of the gross have no slope in the amounts of a claim's atoms"
@@ -70,6 +78,7 @@ class Reinsured(Covered):
         self.model, self._treaties, self._names = claims, tuple(named.values()), tuple(named)
         self._tabled_model, self._inversion = None, "either"
         self._line_means = self._moments = None
+        self._is_stop_loss = self._has_many_claims = False
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -97,7 +106,10 @@ class Reinsured(Covered):
         With its reinstatement premiums, it pays for the mean loss. If reinstatement k restores
         the cover R_k at the rate c_k, it is E[paid] / (1 + the sum of c_k E[R_k] / limit).
         """
-        return _premiums((WithTreaties._planned(self)._claims, self._treaties))
+        cover = WithTreaties._planned(self)._claims, self._treaties
+        if self._aggregated:
+            return refined(_premiums, cover, SIZES)
+        return _premiums(cover, 0, np.ones(()))[0]
 
     def __repr__(self) -> str:
         return f"Reinsured({self.model!r}, {self.treaties!r})"
@@ -135,6 +147,9 @@ class Reinsured(Covered):
 
     def _plain(self) -> Model:
         return self.model
+
+    def _as_terms_on_a_total(self) -> None:
+        return None
 
     def _reduced(self, reading: Reading) -> Moments:
         return self.model._reduced(reading)  # the total's own moments need no treaty
@@ -183,8 +198,10 @@ def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
     return treaties
 
 
-@compiled
-def _premiums(cover: tuple[Model, tuple[Treaty, ...]]) -> tuple[Array, Any]:
+@stage
+def _premiums(
+    cover: tuple[Model, tuple[Treaty, ...]], size: int, factor: Array
+) -> tuple[Array, Array, Array]:
     (model, treaties), terms = cover, Programme.of(cover[1])
     premiums = times(terms.shares, lax.map(lambda x: in_layer(model, x, False)._mean(), terms))
     own = {j: x.reinstatements for j, x in enumerate(treaties) if x._has_aggregate_terms}
@@ -192,9 +209,11 @@ def _premiums(cover: tuple[Model, tuple[Treaty, ...]]) -> tuple[Array, Any]:
         rates = [jnp.zeros(0) if x is None else x for x in own.values()]
         rates = jnp.stack([jnp.pad(x, (0, max(map(len, rates)) - len(x))) for x in rates])
         places = np.array(list(own))
-        firsts = lax.map(lambda x: first_premium(model, *x), (terms.entry(places), rates))
+        first = lambda x: first_premium(model, *x, Fineness(size, factor))
+        firsts = lax.map(first, (terms.entry(places), rates))
         premiums = premiums.at[places].set(firsts)
-    return premiums, NO_DOUBT
+    premiums = nan_where(holds_nan(cover), premiums)
+    return premiums, premiums, noise_in_payments(terms)
 
 
 class _Side(WithTreaties):
@@ -224,6 +243,12 @@ class _Net(_Side, Covered):
     def _select(net: Array, paid: Array) -> Array:
         return net
 
+    def _laid_out(self, step: Array, size: int, slides: bool = False) -> Self:
+        return with_fields(self, _has_many_claims=True) if slides else self
+
+    def _as_terms_on_a_total(self) -> Model | None:
+        return self._on_total(Retained, self._claims) if self._is_stop_loss else None
+
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
         own, size = self._own_total(self._terms()), len(total.survival)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
@@ -249,6 +274,17 @@ class _Ceded(_Side, Covered):
 
     def _each_line(self) -> Sequence[Loss]:
         return _each_treaty(self)
+
+    def _as_terms_on_a_total(self) -> Model | None:
+        if len(self._names) > 1 or not self._aggregated:
+            return None
+        return self._on_total(Layer, _in_layer(self._claims, self._treaties))
+
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        if self._on_a_total() is not None:
+            return jnp.zeros(())
+        terms = self._terms()
+        return under(self._claims, terms.ramp(0.0, terms.shares), False)._over_claims(read)
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         if self._aggregated or len(self._names) == 1:
@@ -279,3 +315,4 @@ class _NetOfEachClaim(_Side, Restated):
 
 
 _kept = stage(lambda treaties: Programme.of(treaties).kept())
+_in_layer = stage(lambda model, treaties: in_layer(model, Programme.of(treaties).entry(0), False))

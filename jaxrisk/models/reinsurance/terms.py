@@ -1,5 +1,6 @@
 """Reinsurance terms, on each claim or on a model's total."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
@@ -172,10 +173,10 @@ class _OnTotal(Terms, Model):
         return self._layered().mean()[None]
 
     def _cov(self) -> Array:
-        return self._layered().var()[None, None]
+        return self._layered().cumulant(2)[None, None]
 
     def _third_cumulant(self) -> Array:
-        return self._layered().third_cumulant()
+        return self._layered().cumulant(3)
 
     def _joint_cgf(self, t: Array) -> Array:
         return self._layered().cgf(t[0])
@@ -197,6 +198,9 @@ class _OnTotal(Terms, Model):
         amounts = amounts[amounts < np.inf]
         return np.append(amounts, share * amounts) if self._is_retained else share * amounts
 
+    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+        return jnp.zeros(())  # they are rounded on a grid of their own
+
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return layered_form(self.loss, self._payoff, step, size, rule)
 
@@ -204,10 +208,14 @@ class _OnTotal(Terms, Model):
         return Partial(draw_one_line, self._sampler())
 
 
+_payoff_of = stage(Payoff.of)
+
+
 @remembered
-@stage
 def _layered_total(terms: _OnTotal) -> LayeredTotal:
-    return LayeredTotal.of(terms.loss, terms._payoff)
+    return LayeredTotal.of(
+        terms.loss, _payoff_of(terms.attachment, terms.limit, terms.share, terms._is_retained)
+    )
 
 
 @final

@@ -13,6 +13,7 @@ from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.derived.segments import Parts
 from jaxrisk.lattice.discretization import Rule, parts_on_grid
 from jaxrisk.lattice.form import Lattice, Marked
+from jaxrisk.lattice.many_claims import finer_grid, sharpening
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.numerics.tracing import drift_of
 
@@ -58,7 +59,9 @@ class Cut(NamedTuple):
     limit: Array
     treaties: Array | None
 
-    def of_claim(self, claim: Any, rule: Rule) -> Claim:
+    def of_claim(self, claim: Any, rule: Rule, sharp: bool) -> Claim:
+        """If `sharp`, the small claims below the layer keep their variance."""
+
         def of_line(parts: Parts) -> tuple[Lattice, Array]:
             def of_region(region: Regions) -> tuple[Lattice, Array]:
                 own = parts.between(region.lows, region.highs)
@@ -71,6 +74,8 @@ class Cut(NamedTuple):
         laws, chances = each_line(claim, of_line)
         masses = -jnp.diff(laws.survival, prepend=chances[..., None])
         masses = masses.at[:, 1, -1].add(laws.survival[:, 1, -1])
+        if sharp:
+            masses = masses.at[:, 0].add(-jnp.diff(each_line(claim, self._sharpening), prepend=0))
         is_by_line = self.treaties is None
         marked = self._by_line(masses, laws.drift) if is_by_line else self._by_treaty(laws)
         means = jax.vmap(jax.vmap(Lattice.mean))(laws)[:, ::2].sum()
@@ -78,6 +83,11 @@ class Cut(NamedTuple):
         mean = means + masses[1] @ self.rests + drifts[1] @ self.rest_slopes
         beyond, excess = laws.survival[:, ::2, -1].sum(), laws.excess[:, ::2].sum()
         return Claim(masses, atoms, drifts, marked, laws.exact.all(), beyond, mean, excess)
+
+    def _sharpening(self, parts: Parts) -> Array:
+        below = jax.tree.map(lambda x: x[0], self.regions)
+        rests = below.ramps.of_parts(parts.between(below.lows, below.highs)).pooled()
+        return sharpening(parts_on_grid(rests, *finer_grid(below.steps), "mean"), len(self.rests))
 
     def _by_line(self, masses: Array, drifts: Array) -> Marked:
         """Each line's u, and then its y."""

@@ -24,6 +24,7 @@ from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours
 from jaxrisk.lattice.drift import as_slope
 from jaxrisk.lattice.form import Lattice
+from jaxrisk.lattice.many_claims import without_ripples
 from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
 from jaxrisk.models.events.claim_table import ramped
@@ -86,6 +87,7 @@ class JointLaw(eqx.Module):
         rule: Rule,
         inversion: Inversion,
         by_treaty: bool = False,
+        sharp: bool = False,
     ) -> "JointLaw":
         model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
         (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
@@ -107,7 +109,7 @@ class JointLaw(eqx.Module):
         lines = total.terms.lines(total.weights) if by_treaty else None
         full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
         cut = Cut(regions, rests, rest_slopes, full * unit + drift_of(1.0, treaty.limits), lines)
-        form = with_slots(model, lambda claim: cut.of_claim(claim, rule))
+        form = with_slots(model, lambda claim: cut.of_claim(claim, rule, sharp))
 
         sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()
@@ -115,9 +117,8 @@ class JointLaw(eqx.Module):
         past = lax.stop_gradient(sum_after(sums.rows.probs, jnp.asarray(points - 2, int)))
         bound = _bound(form, rests, nodes * of_sum.slopes.max(), full, step, size)
         circle = lambda mass, size: TiltedFFT(tilt_for(mass), jnp.asarray(False), size)
-        axes = Axes(
-            step, unit, points, full, rests, values, circle(bound, size), circle(past, length)
-        )
+        fft = with_fields(circle(bound, size), origin=jnp.zeros(()) if sharp else None)
+        axes = Axes(step, unit, points, full, rests, values, fft, circle(past, length))
         exact = _is_exact(form, sums, axes)
         # Past the end of T's grid, the lines' parts of T are known only on average.
         is_shared = (len(model.lines) > 1) & (values[-1] < step * size)
@@ -147,6 +148,7 @@ class JointLaw(eqx.Module):
         invalid = holds_nan((self.mean, self.axes.values))
         drift = as_slope(_drift, masses, self.moving(), (self,))
         values, probs, *_ = with_last_row(masses, drift, step, self.bound, sums, invalid)
+        probs = probs if self.axes.fft.origin is None else without_ripples(probs)
         return lattice_of(Rows(values, probs, step, atoms), step, self.exact, drift)
 
     def _masses_or_atoms(self, kind: Array) -> Array:

@@ -1,0 +1,64 @@
+"""Figures that are read from a table in the place of a law, on as many points as they need."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.copulas.base import NeedsSimulation
+from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.tracing import as_known, known, nan_where
+from jaxrisk.programs.stage import stage
+
+Subject, Result = TypeVar("Subject"), TypeVar("Result")
+
+RTOL = 1e-4
+GROSS = 1e-2
+
+
+def refined(
+    tabulated: Callable[[Subject, int, Array], tuple[Result, Array, Array]],
+    subject: Subject,
+    sizes: tuple[int, ...],
+) -> Result:
+    """The result from the first of `sizes` at which doubling the step no longer moves its figures.
+
+    Under `jit` and `vmap` only the first can be tried, and a gross error gives NaN.
+
+    Args:
+        tabulated: takes a size, and a factor on its usual step. It gives the result, the figures
+            that must hold, and how much of each rounding noise may make.
+    """
+    one, two = np.ones(()), np.full((), 2.0)
+    held = as_known(subject) or lax.stop_gradient(subject)
+    for size in sizes:
+        result, figures, noise = tabulated(subject, size, one)
+        change = _change(*lax.stop_gradient((figures, noise)), tabulated(held, size, two)[1])
+        if (seen := known(change)) is None:
+            return _nan_where(change > GROSS, result)
+        if seen <= RTOL:
+            return result
+    if seen > GROSS:
+        raise NeedsSimulation(
+            f"no table of up to {size:,} points holds this model's total under its terms: doubling "
+            f"the step moves the answer by {seen:.0%}; use simulate(model, key, paths)"
+        )
+    warn(
+        f"this total under terms may be off by {seen:.2g}, even on {size:,} points; check the "
+        "result against simulate"
+    )
+    return result
+
+
+@stage
+def _change(fine: Array, noise: Array, coarse: Array) -> Array:
+    gap = jnp.abs(fine - coarse) - noise
+    return jnp.where(gap > 0, gap / jnp.maximum(jnp.abs(fine), jnp.abs(coarse)), 0.0).max()
+
+
+def _nan_where(is_bad: Array, tree: Result) -> Result:
+    is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    return jax.tree.map(lambda x: nan_where(is_bad, x) if is_float(x) else x, tree)

@@ -1,0 +1,56 @@
+"""The moments of a total under terms, from a table of it and one of the total before them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.derived.segments import Atoms
+from jaxrisk.distributions.loss import Moments
+from jaxrisk.distributions.tables.rows import cgf_rests_on_tail
+from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
+
+
+class UnderTerms(NamedTuple):
+    """The `gross` moments are exact, so they show what a table's end and its rounding have cost.
+
+    Attributes:
+        own, before: the tables after the terms and before them.
+        slope: that of the terms far out, which passes that cost on.
+    """
+
+    own: Atoms
+    before: Atoms
+    gross: Moments
+    slope: Any
+
+    def cumulant(self, order: int, is_short: Any = True) -> Array:
+        """The second or the third. `is_short` says that the tables may lack a part of it."""
+        return central(self.own, order) + self.missed(order, is_short)
+
+    def missed(self, order: int, is_short: Any = True) -> Array:
+        exact = self.gross._var() if order == 2 else self.gross._third_cumulant()
+        gap = jnp.where(exact < jnp.inf, exact - central(self.before, order), jnp.inf)
+        return times(self.slope**order, jnp.where(is_short & (self.slope > 0), gap, 0.0))
+
+    def cgf(self, t: Array, exponents: Array | None = None) -> Array:
+        """With `exponents`, those stand in each row for t times its value."""
+        diverges = self.diverges(t)
+        exponents = t * self.own.values if exponents is None else exponents
+        finite = log_mean_exp(self.own.probs, jnp.where(diverges, 0.0, exponents))
+        return jnp.where(diverges, jnp.inf, finite)
+
+    def diverges(self, t: Array) -> Array:
+        gross, far = lax.stop_gradient((self.gross, t * self.slope))
+        return (gross._cgf(far) == jnp.inf) & (gross._doubt_of_cgf(far) == 0)
+
+    def doubt_of_cgf(self, t: Array, tail: Any, rtol: float = 1e-5) -> Array:
+        """Whether the answer rests on the rows within this last `tail`."""
+        return Doubt.FAR_TAIL.when(cgf_rests_on_tail(*self.own, t, tail, rtol) & ~self.diverges(t))
+
+
+def central(table: Atoms, order: int) -> Array:
+    values = jnp.minimum(table.values, 1e90)
+    return table.probs @ (values - table.probs @ values) ** order
