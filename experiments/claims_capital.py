@@ -3,7 +3,6 @@
 Each EntityType is a line: a Poisson count at its yearly rate, with its observed claims as sizes.
 """
 
-import csv
 from pathlib import Path
 
 import jax
@@ -12,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxrisk as rk
+from experiments import reading
 from experiments.figures import parser_with_figure, save
 from experiments.side_by_side import print_capital
 
@@ -21,27 +21,9 @@ COLUMNS = ["Year", "EntityType", "Claim"]
 
 def read_claims(path: Path) -> pd.DataFrame:
     """The table, with every row checked: pandas would drop those with no EntityType."""
-    try:
-        claims = pd.read_csv(path, dtype=str, sep=None, engine="python", encoding="utf-8-sig")
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise ValueError(f"not a CSV file in UTF-8 ({error}); save it as one") from error
-    usual = {column.casefold(): column for column in COLUMNS}
-    claims = claims.dropna(how="all").rename(columns=lambda c: usual.get(c.strip().casefold(), c))
-    if missing := [column for column in COLUMNS if column not in claims]:
-        raise ValueError(f"no column {', '.join(missing)}; the columns are {list(claims)}")
-    if claims.empty:
-        raise ValueError("the table has no claims")
-    years, amounts = (pd.to_numeric(claims[name], errors="coerce") for name in ("Year", "Claim"))
-    kinds = claims.EntityType.str.strip()
-    for column, good, wanted in [
-        ("Year", years % 1 == 0, "a whole number"),
-        ("EntityType", kinds.str.len() > 0, "a name"),
-        ("Claim", (amounts >= 0) & np.isfinite(amounts), "a plain number, zero or more"),
-    ]:
-        if not good.all():
-            row = int(np.argmin(good))
-            got = claims[column].iloc[row]
-            raise ValueError(f"{column} must be {wanted}, got {got!r} in data row {row + 1}")
+    table = reading.read_text(path, COLUMNS)
+    years, amounts = reading.years(table.Year), reading.amounts(table[["Claim"]]).Claim
+    reading.check(kinds := table.EntityType, kinds != "", "a name")
     names = kinds.drop_duplicates()
     plain = names.str.normalize("NFKC").str.casefold().str.rstrip(".")
     if alike := list(names[plain.duplicated(keep=False)]):

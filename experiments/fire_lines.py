@@ -14,21 +14,29 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxrisk as rk
+from experiments import reading
 from experiments.figures import parser_with_figure, print_table, save
-from jaxrisk.numerics.checks import named_columns
 
 KEY, CAPITAL = jax.random.key(0), rk.VaR(0.995)
 
 
 def read(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
-    """The lines' amounts, and the number of fires in each year."""
-    table = pd.read_csv(path, encoding="utf-8-sig")
-    if "Date" not in table:
-        raise ValueError(f"{path} has no column Date")
-    years = pd.to_datetime(table.pop("Date")).dt.year
-    fires = table.drop(columns="Total", errors="ignore")
-    named_columns(str(path), fires)
-    return fires, np.bincount(years - years.min())
+    """The lines' amounts, and the number of fires in each year.
+
+    A column of totals, of years, or of the rows' own rising numbers is no line.
+    """
+    table = reading.read_text(path, ["Date"])
+    years = reading.years(table.pop("Date"))
+    is_spare = lambda name: name.casefold() in ("total", "year") or name.startswith("Unnamed: ")
+    fires = reading.amounts(table.drop(columns=filter(is_spare, table)))
+    is_id = (fires % 1 == 0).all() & (fires.nunique() == len(fires))
+    is_id &= (fires.diff()[1:] > 0).all() | (fires.max() - fires.min() == len(fires) - 1)
+    fires = fires.loc[:, ~is_id]
+    is_sum = fires.apply(lambda x: np.allclose(2 * x, fires.sum(axis=1), 1e-3))
+    fires = fires.loc[:, ~is_sum] if len(fires.columns) > 2 else fires
+    if len(fires.columns) < 2:
+        raise ValueError(f"it needs two or more columns of amounts, and has {list(fires)}")
+    return fires.reset_index(drop=True), np.bincount(years - years.min())
 
 
 def margin(threshold: float, numbers: np.ndarray) -> rk.Mixture:
@@ -69,7 +77,8 @@ def main(command_line: list[str] | None = None) -> None:
         fires, counts = read(arguments.fires)
         thresholds = fires.where(fires > 0).quantile(0.9)
     except (OSError, ValueError) as error:
-        parser.error(str(error))
+        parser.error(f"{arguments.fires}: {error}")
+    print(f"{len(fires):,} fires in {len(counts)} years, with the lines {', '.join(fires)}")
 
     margins = {x: rk.fit(margin(thresholds[x], np.full(7, 0.5)), fires[x]) for x in fires}
     for line, fit in margins.items():

@@ -152,6 +152,10 @@ class Distribution(Loss):
     def _with_claims(self, change: Callable[[Loss], Loss]) -> Loss:
         return change(self)
 
+    def _as_part(self) -> Loss:
+        """What stands for this law inside another that is built from it."""
+        return self._as_component()
+
     def _mgf(self, w: Array) -> Array:
         """E[exp(w X)] for complex w with no positive real part, if the law can mix a Poisson."""
         raise NotImplementedError

@@ -119,7 +119,7 @@ def _in_turns(
     progress: bool | None,
     file: Any,
 ) -> Losses:
-    run, checkpoint = None, Checkpoint(file, model)
+    run, checkpoint = None, Checkpoint(file, model, line)
     try:
         source, doubt = _without_a_key(model, tail)
         source = with_fields(source, stream=_stream(words))
@@ -145,6 +145,7 @@ def _in_turns(
         checkpoint.keep(run, is_last=True)
         raise
     assert run is not None
+    checkpoint.wait()
     return SimulatedLosses.of(model, run)
 
 

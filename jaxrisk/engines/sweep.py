@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Wrapped
 
 from jaxrisk.engines.devices import AXIS, check_same_job, own_devices, progress_bar
-from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.accuracy import AccuracyWarning, warn
 from jaxrisk.numerics.checks import as_floats
 from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.loops.chunking import chunk_values
@@ -55,17 +56,27 @@ def sweep(
         raise ValueError(f"sweep needs one or more arrays of equal length, got the shapes {shapes}")
     rows, function = lengths.pop(), _with_keys(function, parameters)
     with tracing_users("sweep's function"), own_devices(mesh) as line:
-        run = lambda columns: _over_rows(function, columns, line, progress)
-        result = _with_fewest_whole(run, columns, parameters)
+        run = lambda columns: (_over_rows(function, columns, line, progress), columns)
+        result, columns = _with_fewest_whole(run, columns, parameters)
     invalid = np.any(
         [(x != x).reshape(rows, -1).any(axis=1) for x in jax.tree.leaves(result)], axis=0
     )
     if invalid.any():
-        warn(
-            f"{invalid.sum():,} rows of the sweep gave NaN, the first being row "
-            f"{invalid.argmax()}; call the function on that row to see the cause"
-        )
+        row = int(invalid.argmax())
+        cause = _cause(function, [column[row] for column in columns])
+        warn(f"{invalid.sum():,} rows of the sweep gave NaN, the first being row {row}{cause}")
     return result
+
+
+def _cause(function: Callable[..., Any], row: list) -> str:
+    """What a plain call says, which compiled code cannot."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", AccuracyWarning)
+        try:
+            function(*map(jax.device_put, row))
+        except (AccuracyWarning, ValueError) as complaint:
+            return f": {complaint}"
+    return ""
 
 
 def _over_rows(

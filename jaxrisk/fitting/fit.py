@@ -14,7 +14,7 @@ from jaxrisk.fitting.covariates.search import RatedSearch, reported
 # Each of these registers the likelihood of its own kind of model.
 from jaxrisk.fitting.likelihoods import collective, compound, copula, portfolio, sample, series  # noqa: F401
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, evaluate, likelihood_of
-from jaxrisk.fitting.parameters import Parameters, named_values
+from jaxrisk.fitting.parameters import Parameters, constants_in, named_values
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.search import Point, Search
 from jaxrisk.models.base import Model
@@ -185,7 +185,8 @@ def _result(search: Search, point: Point, fingerprint: list[float]) -> Fit:
         fixed={
             name: float(x)
             for name, x in named_values(parameters.held, jax.device_get(model)).items()
-        },
+        }
+        | constants_in(shown),
         on_boundary=tuple(name for name in values if name in bounded),
         loglik=-point.cost,
         observations=search.likelihood.observations(),

@@ -203,6 +203,28 @@ class Parameters:
         ]
 
 
+def constants_in(node: Any, name: str = "") -> dict[str, float]:
+    """The numbers that are never fitted, such as a shift or a binomial's n, by their names."""
+    if isinstance(node, Portfolio):
+        node = dict(zip(node.lines, node.components, strict=True))
+    found, children = {}, {}
+    if isinstance(node, Mapping | tuple | list):
+        children = node if isinstance(node, Mapping) else dict(enumerate(node))
+    elif dataclasses.is_dataclass(node):
+        for field in public_fields(node):
+            child, check = getattr(node, field.name), field.metadata.get("converter")
+            if field.metadata.get("held") or (
+                isinstance(check, ScalarCheck) and check.allowed.whole
+            ):
+                own = _within(name, field.name)
+                found |= {_entry_name(own, i): float(x) for i, x in np.ndenumerate(child)}
+            elif not field.metadata.get("static"):
+                children[field.name] = child
+    for key, child in children.items():
+        found |= constants_in(child, _within(name, key))
+    return found
+
+
 def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
     """One entry for each number, so the entries of an array have their indices in their names."""
     leaves = jax.tree.leaves(model)

@@ -39,7 +39,7 @@ class Fit:
         params: the estimates by name, such as "severity.rate".
         stderr: their standard errors. It is NaN on a boundary, and if the fit did not converge.
         cov: their covariance matrix, in the order of `params`.
-        fixed: the parameters that were held, by name.
+        fixed: the parameters that were held, and those that are never fitted, by name.
         on_boundary: the names of the estimates that lie at an end of their range.
         loglik: the log-likelihood.
         observations: their number, counting weights: values, rows, periods or policies.

@@ -26,11 +26,12 @@ from jaxrisk.models.reinsurance.terms import Terms
 
 
 class Sample(NamedTuple):
-    """Values, with weights that add to one."""
+    """Values, with weights that add to one. With `random`, a mixture starts from random bands."""
 
     values: np.ndarray
     weights: np.ndarray
     exposure: np.ndarray
+    random: np.random.Generator | None = None
 
     def mean(self) -> float:
         """For each unit of exposure."""
@@ -190,13 +191,28 @@ def _(law: Mixture, sample: Sample) -> Mixture:
         is_own = np.isin(sample.values, np.asarray(own.values))
         weights[i] = (1 - weights.sum()) * np.clip(sample.weights @ is_own, 1e-3, 0.999)
         parts[i], sample = start_of(own, sample), sample.where(~is_own)
-    count, order = len(banded), np.argsort(sample.values)
-    bands = np.empty(len(order), int)
-    bands[order] = np.minimum(np.cumsum(sample.weights[order]) * count, count - 1)
-    left = 1 - weights.sum()
-    for band, i in enumerate(sorted(banded, key=lambda i: float(parts[i].ppf(0.5)))):
-        parts[i], weights[i] = start_of(parts[i], sample.where(bands == band)), left / count
+    levels, order = np.empty(len(sample.values)), np.argsort(sample.values)
+    levels[order] = np.minimum(np.cumsum(sample.weights[order]), 1 - 1e-12)
+    left, bands = 1 - weights.sum(), _bands(len(banded), sample.random)
+    ranked = sorted(banded, key=lambda i: float(parts[i].ppf(0.5)))
+    for i, (low, high, share) in zip(ranked, bands, strict=True):
+        inside = sample.where((levels >= low) & (levels < high))
+        parts[i], weights[i] = start_of(parts[i], inside), left * share
     return Mixture(parts, weights / weights.sum())
+
+
+def _bands(count: int, random: np.random.Generator | None) -> np.ndarray:
+    """The two levels and the weight of each. A component may be a narrow peak within another."""
+    if random is None or count < 2:
+        edges = np.linspace(0, 1, count + 1)
+        return np.column_stack([edges[:-1], edges[1:], np.diff(edges)])
+    centres, reach = random.uniform(-4, 4.5, count), np.exp(random.uniform(-2, 0.5, count))
+    body = random.integers(count)
+    centres[body], reach[body] = 0, random.choice([2, 20])
+    low, high = (1 / (1 + np.exp(-centres + side * reach)) for side in (1, -1))
+    return np.column_stack([low, high, (high - low) / (high - low).sum()])[
+        random.permutation(count)
+    ]
 
 
 @start_of.register

@@ -30,6 +30,7 @@ _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
 _PILOT_SIZE = 2**14
 _CHEAP_SIZE = 2**18  # up to here, points are spent on the tail beyond the level
 _WORTH_SLIDING = 500  # claims
+_GROSS = 0.01
 _LONG_TAIL, _FAR_TAIL = 1e-8, 1e-14
 _OUT_OF_RANGE = "the total's quantiles are beyond the range of float64"
 
@@ -270,6 +271,11 @@ class _Search:
         rivals = tried[len(tried) > 1 and table.form.is_costly() :]
         error, choice = min(rivals, key=lambda pair: (pair[0], pair[1].step))
         error *= 1 if choice is tried[-1][1] else 2
+        if self.slides and error > max(_GROSS, self.rtol):
+            raise ValueError(
+                f"this total has too many claims for a grid: even on {size:,} points its capital "
+                f"may be off by {error:.0%}; use simulate(model, key, paths)"
+            )
         if error > self.rtol:
             warn(self.shortfall(error, size))
         return choice

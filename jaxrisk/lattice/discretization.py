@@ -18,8 +18,9 @@ from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.scaled import Scaled
-from jaxrisk.distributions.derived.segments import Atoms, Parts
+from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
 from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.severities.custom import CustomSeverity
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.form import GridForm, Lattice, Marked
 from jaxrisk.numerics.arithmetic import times
@@ -29,7 +30,8 @@ from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import clip_value, drift_of, tangent_only
 from jaxrisk.programs.stage import stage
 
-Rule = Literal["mean", "round", "upper", "lower"]
+Rule = Literal["mean", "round", "upper", "lower", "atoms"]
+"""The last is not for users. It is the mean rule, but each atom goes whole to the nearest point."""
 
 CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 """Under each of these rules, point k takes the cell that ends this many steps above it."""
@@ -73,6 +75,8 @@ def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
 
 @singledispatch
 def _lattice_of(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+    if isinstance(law, CustomSeverity) and law._has_atoms:
+        return parts_on_grid(parts_of(law), step, size, rule)
     survival, excess = _rounded(law._split, lambda index: step * index, step, size, rule)
     at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
     return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
@@ -88,7 +92,12 @@ def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
     atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
     excess -= tangent_only(step) * size * survival[-1]
-    return Lattice(step, survival, excess, atoms, exact, drift_of(index * masses, -step))
+    lattice = Lattice(step, survival, excess, atoms, exact, drift_of(index * masses, -step))
+    if rule != "atoms":
+        return lattice
+    listed = parts_of(law).atoms
+    whole = _atoms_on_grid(listed, step, size, rule)
+    return jax.tree.map(partial(jnp.where, listed.probs[-1] < NO_MASS), whole, lattice)
 
 
 @_lattice_of.register
@@ -136,6 +145,8 @@ def neighbours(values: Array, step: Array, size: int, rule: Rule) -> tuple[Array
     position = jnp.minimum(lax.stop_gradient(values / step), size)
     nearest = jnp.round(position)
     on_point = jnp.abs(position - nearest) <= ON_GRID * nearest
+    if rule == "atoms":
+        return nearest, jnp.zeros_like(position), jnp.ones_like(on_point)
     if rule in CELL_TOPS:
         point = jnp.where(on_point, nearest, jnp.ceil(position - CELL_TOPS[rule]))
         return point, jnp.zeros_like(position), on_point

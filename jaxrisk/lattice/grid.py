@@ -49,8 +49,8 @@ class Grid(Printable):
     def __init__(self, step: Numbers, size: int, rule: Rule = "mean", slides: bool = False) -> None:
         self.step = POSITIVE.scalar("Grid's step")(step)
         self.size = as_whole("Grid's size", size, 2, MAX_SIZE)
-        if rule not in get_args(Rule):
-            raise ValueError(f"Grid's rule must be one of {get_args(Rule)}, got {rule!r}")
+        if rule not in (rules := get_args(Rule)[:-1]):
+            raise ValueError(f"Grid's rule must be one of {rules}, got {rule!r}")
         self.rule, self.slides = rule, bool(slides)
 
     def __repr__(self) -> str:

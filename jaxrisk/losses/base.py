@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.loss import Loss, show
 from jaxrisk.distributions.tables.base import Table
@@ -167,6 +168,11 @@ class Losses(Table):
 
     def _as_component(self) -> Loss:
         return Discrete(self.values, self.probs)
+
+    def _as_part(self) -> Loss:
+        """Quantiles between the rows' values stay where they are."""
+        atoms, widths = self._as_component(), known(self._rows().widths)
+        return atoms if widths is not None and not widths.any() else Binned(self._rows())
 
 
 @singledispatch

@@ -17,11 +17,14 @@ from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.grid_error import doubling_error
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
+from jaxrisk.losses.single_amounts import Lookup, Table
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NUMBER, Numbers
-from jaxrisk.numerics.tracing import as_known, known, refuse_gradient
+from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.numerics.tracing import as_known, known, refuse_gradient, tangent_only
+from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import stage
 
 _FEWEST_STEPS = 4
@@ -82,13 +85,33 @@ class GridLosses(Losses, WithDensity):
         error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
         return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
 
+    def cdf(self, x: Numbers) -> Array:
+        return self._looked_up("cdf", x, super().cdf(x))
+
+    def sf(self, x: Numbers) -> Array:
+        return self._looked_up("sf", x, super().sf(x))
+
     def pmf(self, x: Numbers) -> Array:
-        self._check_atoms(x)
-        return super().pmf(x)
+        if self.coarse_below is None:
+            self._check_atoms(x)
+        return self._looked_up("pmf", x, super().pmf(x))
 
     def logpmf(self, x: Numbers) -> Array:
-        self._check_atoms(x)
-        return super().logpmf(x)
+        return _log_of_chance(self.pmf(x))
+
+    def _looked_up(self, kind: str, x: Numbers, plain: Array) -> Array:
+        """A chosen grid answers for these too. Their slopes stay those of its own rows."""
+        seen = as_known((NUMBER.check("x", x), plain, self.unit, self.table.exact))
+        if self.coarse_below is None or seen is None or seen[3] or known(self.table.fft.first):
+            return plain
+        amounts, values = np.ravel(seen[0]) / np.asarray(seen[2]), np.ravel(seen[1])
+        inside = np.flatnonzero((amounts > 0) & (amounts < known(self.grid.step) * self.grid.size))
+        is_misread, chances = _lookup(as_known(self)).at(amounts[inside], kind == "pmf")
+        if not is_misread.any():
+            return plain
+        better = values.copy()
+        better[inside[is_misread]] = getattr(chances, kind)[is_misread]
+        return _with_slope_of(plain, better.reshape(plain.shape))
 
     def _check_atoms(self, x: Numbers) -> None:
         """Warn if `x` may be a sum of amounts of which some were spread over the grid."""
@@ -239,6 +262,15 @@ class GridLosses(Losses, WithDensity):
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):
             warn("these losses keep their far tail as one value; pass the model itself instead")
         return super()._as_component()
+
+
+@remembered
+def _lookup(losses: GridLosses) -> Lookup:
+    return Lookup(losses.total.model, Table.of(losses.table.rows, float(losses.grid.step)))
+
+
+_log_of_chance = stage(log_of_chance)
+_with_slope_of = stage(lambda plain, better: better + tangent_only(plain))
 
 
 @stage

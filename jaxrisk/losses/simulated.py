@@ -191,15 +191,19 @@ class SimulatedLosses(SampledLosses):
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
 
     def _doubt_of_cgf(self, t: Array) -> Any:
-        exact = None
-        with suppress(NeedsSimulation):
-            exact = self.model and self.model._cgf(self.unit * t)
-        if exact is None:  # the largest path's share of the mean is all there is to go by
-            share = jnp.exp(t * self.values[-1] - self._cgf(t)) / self.paths
-            heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (self.tail_index < jnp.inf))
-            return jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))
+        # Without the model's cgf, the largest path's share of the mean is all there is to go by.
+        share = jnp.exp(t * self.values[-1] - self._cgf(t)) / self.paths
+        heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (self.tail_index < jnp.inf))
+        by_paths = jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))
+        if self.model is None:
+            return by_paths
+        try:
+            exact, doubt = self.model._cgf(self.unit * t), self.model._doubt_of_cgf(self.unit * t)
+        except NeedsSimulation:
+            return by_paths
         unseen = Doubt.UNSEEN_TAIL.when(exact - self._cgf(t) > 0.1 + 0.01 * jnp.abs(exact))
-        return jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
+        by_model = jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
+        return jnp.where(doubt == int(Doubt.LOST_CGF), by_paths, by_model)
 
     def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
         return Doubt.FEW_PATHS.when((upper > 0) & (upper * self._paths_at(upper) < 1 - 1e-9))

@@ -17,6 +17,7 @@ from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
+from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.quadrature import tail_mesh
@@ -121,11 +122,15 @@ def masses_in(given: Given, cells: int, start: int = 0) -> Array:
     return -jnp.diff(given(start, cells), prepend=1.0)
 
 
-def is_settled(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:
-    """Whether `cgf(bound, least_tail)` rests neither on noise in the weights nor on far tails."""
+def doubt_of_mixed_cgf(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:
+    """Whether `cgf(bound, least_tail)` rests on noise in the weights or on far tails."""
     variants = np.array([False, True, False]), np.array([0, 0, trusted_tail])
     value, bound, capped = lax.map(lambda variant: cgf(*variant), variants)
-    return (bound - value < 4) & (jnp.abs(capped - value) < 1e-5 * jnp.abs(value) + 1e-9)
+    holds = lambda rtol: (
+        (bound - value < np.log(5e6 * rtol))
+        & (jnp.abs(capped - value) < rtol * jnp.abs(value) + 1e-9)
+    )
+    return jnp.maximum(Doubt.FAR_TAIL.when(~holds(1e-5)), Doubt.LOST_CGF.when(~holds(1e-3)))
 
 
 class ListedCounts(NamedTuple):

@@ -4,6 +4,7 @@ A program cannot warn without a host callback, so it returns a `Doubt` beside it
 Python caller turns that into a warning.
 """
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -15,12 +16,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs.stage import stage
 
-_PACKAGE = str(Path(__file__).parents[1])
+_NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
 
 class AccuracyWarning(UserWarning):
@@ -51,6 +53,7 @@ class Doubt(IntEnum):
     FAR_TAIL = 9
     NO_CGF = 10
     BEYOND_GRID = 11
+    LOST_CGF = 12
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -81,7 +84,18 @@ _ADVICE = {
     "take the measure of simulate(model, key, paths)",
     Doubt.BEYOND_GRID: "this answer depends on the tail beyond the grid, or below its rounding "
     "noise; pass aggregate a higher level, or a Grid that reaches further",
+    Doubt.LOST_CGF: "under this copula the cumulant generating function is infinite there, or "
+    "rests too far in the tail to be followed; ask for a lower level or risk aversion, or take the "
+    "measure of simulate(model, key, paths)",
 }
+
+_GROSS = np.isin(
+    np.arange(len(Doubt)),
+    [
+        *(Doubt.COARSE_STEP, Doubt.COARSE_MARGIN, Doubt.FEW_PATHS, Doubt.INFINITE_MOMENT),
+        *(Doubt.FAR_TAIL, Doubt.NO_CGF, Doubt.BEYOND_GRID, Doubt.LOST_CGF),
+    ],
+)
 
 
 class Doubted(eqx.Module):
@@ -97,27 +111,29 @@ def doubt_in(tree: Any) -> Array:
     return jnp.array([NO_DOUBT, *doubts]).max()
 
 
-def warn(message: str) -> None:
-    """Raise an `AccuracyWarning` that points at the user's own line."""
+def warn(message: str, kind: type[Warning] = AccuracyWarning) -> None:
+    """Raise a warning that points at the user's own line."""
     frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=depth)
+    warnings.warn(message, kind, stacklevel=depth)
 
 
 def warn_if_doubtful(answer: Array, doubt: Array) -> Array:
-    """Warn of any doubt. Under tracing nothing can warn, so an answer off the grid is NaN."""
+    """Warn of any doubt. Under tracing nothing can, so an answer that may be far off is NaN."""
     seen = known(doubt)
     if seen is None:
-        return _nan_if_beyond(answer, doubt)
+        return _nan_if_gross(answer, doubt)
+    if seen.any() and seen.max() == Doubt.LOST_CGF:
+        raise ValueError(_ADVICE[Doubt.LOST_CGF])
     if seen.any():
         warn(_ADVICE[Doubt(seen.max())])
     return answer
 
 
 @stage
-def _nan_if_beyond(answer: Array, doubt: Array) -> Array:
-    return nan_where(doubt == int(Doubt.BEYOND_GRID), answer)
+def _nan_if_gross(answer: Array, doubt: Array) -> Array:
+    return nan_where(jnp.asarray(_GROSS)[doubt], answer)
 
 
 def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]:

@@ -15,7 +15,7 @@ from jax.core import Tracer
 
 from jaxrisk.numerics.labels import Labels, aligned_column, column_labels, positions_of
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device, require_float64
+from jaxrisk.programs.stage import on_device, require_working_jax
 
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
@@ -25,7 +25,7 @@ _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
 def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     """`x` in float64: a NumPy array, unless it is being traced."""
-    require_float64()
+    require_working_jax()
     if np.ma.is_masked(x):
         raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them")
     try:
@@ -35,7 +35,7 @@ def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} must be numbers in rows of equal length") from error
     if array.dtype.kind not in "biuf":
-        for column in getattr(x, "columns", []):
+        for column in column_labels(x) or []:
             as_floats(f"column {column!r}", x[column])
         label = getattr(x, "name", None)
         _check_entries(

@@ -1,6 +1,6 @@
 """Match two inputs by their labels. A default index, or no label in common, goes by position."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,25 @@ def row_labels(x: Any) -> Any:
 def column_labels(x: Any) -> tuple[Hashable, ...] | None:
     """The keys of a dict, or the columns of a frame."""
     if isinstance(x, Mapping):
-        return tuple(x)
-    return tuple(x.columns) if hasattr(x, "columns") else None
+        return as_names(x)
+    names = getattr(x, "column_names", None) if hasattr(x, "schema") else None  # Arrow's
+    return as_names(x.columns if names is None else names) if hasattr(x, "columns") else None
+
+
+def as_names(labels: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """With Python's own numbers in the place of NumPy's, which a pytree would take for arrays."""
+
+    def plain(x: Any) -> Hashable:
+        if type(x) is tuple:
+            return as_names(x)
+        x = (
+            x.astype("datetime64[us]")
+            if isinstance(x, np.datetime64) and type(x.item()) is int
+            else x
+        )
+        return x.item() if isinstance(x, np.generic) else x
+
+    return tuple(map(plain, labels))
 
 
 def is_default(labels: Sequence[Hashable]) -> bool:

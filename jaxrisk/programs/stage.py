@@ -5,6 +5,7 @@ each outermost call, and traces it again in every new process.
 """
 
 import gc
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,6 +35,7 @@ Result = TypeVar("Result")
 
 _ARRAYS = Array, np.ndarray, np.generic, float, complex
 _eager_state: Any = None  # the last state of JAX in which a probe found no staging
+_process = 0  # the one that first used JAX
 
 
 def stage(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -88,7 +90,14 @@ def broadcasting(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def require_float64() -> None:
+def require_working_jax() -> None:
+    """In 64 bits, and not as a forked copy, whose threads are gone and would be waited for."""
+    global _process
+    if (_process := _process or os.getpid()) != os.getpid():
+        raise RuntimeError(
+            "this process was forked after its parent had used JAX, and would hang; start workers "
+            "by spawn, as with multiprocessing.get_context('spawn'), or use sweep"
+        )
     config: Any = jax.config
     if not config.jax_enable_x64:
         raise ValueError(
@@ -148,7 +157,7 @@ def _staged(
         leaves, structure = jax.tree.flatten((args, defaults | kwargs))
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
-        require_float64()
+        require_working_jax()
         if any(map(callable, static.leaves)) or static not in _ours:
             if holds_users_function(leaves, structure):
                 with users_code_held():
@@ -252,7 +261,7 @@ def on_device(x: Any) -> Array:
     if isinstance(x, Array):
         return x
     x = np.asarray(x)
-    require_float64()
+    require_working_jax()
     if x.ndim or x.dtype != float or not is_plain([]):
         return jax.device_put(x)
     # Models are built from single numbers, and a compiled identity brings one over soonest.

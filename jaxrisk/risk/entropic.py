@@ -151,7 +151,7 @@ def _best_tilt(law: Moments, budget: Array) -> _Tilt:
     tilts = jnp.stack([unit * jnp.exp(low), _SLACK * z, z])
     near_zero, short, at_tilt = lax.map(law._doubt_of_cgf, tilts)
     is_unseen = (short == int(Doubt.UNSEEN_TAIL)) | (short == int(Doubt.INFINITE_MOMENT))
-    far = Doubt.FAR_TAIL.when(at_tilt == int(Doubt.FAR_TAIL))
+    far = at_tilt * ((at_tilt == int(Doubt.FAR_TAIL)) | (at_tilt == int(Doubt.LOST_CGF)))
     return _Tilt(z, size == 0, jnp.stack([near_zero, Doubt.UNSEEN_TAIL.when(is_unseen), far]).max())
 
 

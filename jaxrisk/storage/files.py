@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxrisk.losses.base import Losses
-from jaxrisk.programs.stage import require_float64
+from jaxrisk.programs.stage import require_working_jax
 from jaxrisk.storage import archive
 from jaxrisk.storage.recipes import decode, encode
 
@@ -36,7 +36,7 @@ def load(path: str | os.PathLike) -> Any:
 
     The class of any `CustomSeverity` or `CustomCount` in it must have been defined.
     """
-    require_float64()
+    require_working_jax()
     file = archive.as_path("path", path)
     content = archive.read(file)
     with archive.naming(file):

@@ -15,7 +15,9 @@ from jax.core import Tracer
 
 import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
+from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.loss import Printable, with_fields
+from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.events.events import Events
 from jaxrisk.programs.stage import on_device
@@ -154,6 +156,7 @@ def _renewal_count(probs: np.ndarray) -> Any:
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "scaled": lambda law, factor: law.scaled(factor),
     "shifted": lambda law, shift: law.shifted(shift),
+    "binned": lambda **rows: Binned(Rows(*(on_device(rows[name]) for name in Rows._fields))),
     "events": Events.of,
     "net": lambda model, treaties: jaxrisk.Reinsured(model, treaties).net,
     "ceded": lambda model, treaties: jaxrisk.Reinsured(model, treaties).ceded,

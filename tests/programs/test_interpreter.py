@@ -209,7 +209,7 @@ def test_long_running_sums_keep_their_digits():
 
 def test_a_whole_job_agrees_with_xla():
     def job(book):
-        losses = rk.aggregate(book, rk.Grid(0.25, 256))
+        losses = rk.aggregate(book, rk.Grid(0.25, 512))
         return losses.probs, rk.allocate(rk.TVaR(0.99), losses), rk.VaR(0.9)(losses)
 
     book = rk.Portfolio([rk.Compound(rk.Binomial(9, 0.4), rk.Gamma(2, 1)), rk.Poisson(2)])

@@ -64,7 +64,7 @@ def test_another_model_reuses_the_stages_that_it_has_in_common(monkeypatch):
     monkeypatch.setattr("jaxrisk.lattice.tabulate._beyond", None)
     with counting_traces() as traced:
         rk.TVaR(0.9)(rk.aggregate(rk.Compound(rk.NegativeBinomial(3, 0.5), rk.Gamma(2, 1))))
-    assert stages(traced) == ["_mean", "tabulate"]
+    assert stages(traced) == ["count_claims", "_mean", "tabulate"]
 
 
 def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monkeypatch):

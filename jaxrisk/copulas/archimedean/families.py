@@ -130,6 +130,7 @@ class Gumbel(Generator):
     _taus: ClassVar[Range] = _POSITIVE_TAUS
     _independence: ClassVar[float] = 1.0
     _whole: ClassVar[bool] = False
+    _stable: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("Gumbel's theta"))
 
     def _level(self, log_t: Array) -> LogTails:

@@ -71,6 +71,7 @@ class Generator(Printable):
     """The theta at which psi(t) = exp(-t)."""
 
     _whole: ClassVar[bool]
+    _stable: ClassVar[bool] = False
     """Whether the frailty is a whole number."""
 
     def psi(self, t: Numbers) -> Array:

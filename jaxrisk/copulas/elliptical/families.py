@@ -32,7 +32,7 @@ from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.loss import Recipe, show, with_fields
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import POSITIVE, Numbers, Range, as_column
-from jaxrisk.numerics.labels import column_labels, is_default, row_labels
+from jaxrisk.numerics.labels import as_names, column_labels, is_default, row_labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
@@ -169,7 +169,7 @@ class Elliptical(Copula):
         name, columns = f"{type(self).__name__}'s corr", column_labels(corr)
         self.corr = as_correlation(name, in_order(name, corr))
         labels = (x for x in (columns, row_labels(corr)) if x is not None and not is_default(x))
-        self._names = next(map(tuple, labels), None)
+        self._names = next(map(as_names, labels), None)
 
     def _tau(self) -> Array:
         off = ~np.eye(self.dimension, dtype=bool)
@@ -371,7 +371,7 @@ class OneFactor(Elliptical):
         self.loadings = loadings = _LOADING.check("the loadings", as_column("the loadings", a))
         if (seen := known(loadings)) is not None and (np.abs(seen) == 1).sum() > 1:
             raise ValueError("at most one of the loadings may be 1 or -1; see Comonotone")
-        self._names = None if labels is None or is_default(labels) else tuple(labels)
+        self._names = None if labels is None or is_default(labels) else as_names(labels)
 
     def _matrix(self) -> Array:
         return jnp.where(jnp.eye(self.dimension), 1.0, jnp.outer(self.loadings, self.loadings))

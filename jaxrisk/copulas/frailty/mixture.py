@@ -17,7 +17,7 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs.memo import is_concrete
 
-_MAGNIFIED = 2e5  # so that an error of about 1e-5 in a cgf fails `is_settled`
+_MAGNIFIED = 2e5  # so that an error of about 1e-5 in a cgf raises a doubt
 
 Term = Callable[[Array, Given], Array]
 """What a leaf contributes in each of some states."""

@@ -16,10 +16,12 @@ from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.special.stable import density_of_log
 from jaxrisk.programs.stage import stage
 
 _FEW_LEVELS = 2**13  # up to here, a state costs too little to be worth sparing
 _FLAT_NODES = 2**14
+_STEEP_ORDER, _STEEP_NODES = 256, 2048  # for the lower tail of a stable frailty
 _TREE_WEIGHTS = 2**24  # over all the edges of a tree
 
 
@@ -77,9 +79,10 @@ def _rule(
             jnp.asarray(n if order is None else order, float) for n in (node.size, root.size)
         )
         finest, extremes = most or node.size, by_size[node.size]
-        nodes = Nodes.of(
-            node.law, extremes, jnp.minimum(own, finest), taps_for(finest), depth, size
-        )
+        served = jnp.minimum(own, finest)
+        if is_steep := is_deep and node.law.top._stable and not root.edges:
+            served = jnp.asarray(finest := max(finest, _STEEP_ORDER), float)
+        nodes = Nodes.of(node.law, extremes, served, taps_for(finest), depth, size)
         if not node.law.top._whole and is_costly:
             nodes = nodes.thinned(node.law, extremes, total)
         if is_deep:
@@ -92,9 +95,24 @@ def _rule(
         error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
         lower = nodes.lower_errors(node.law, chances, extremes)
+        if is_steep:
+            weights, lower = _with_stable_tail(nodes, node.law.top.theta, weights, lower)
         return _Rule(nodes, weights, error, lower, children)
 
     return build(root, None, jnp.ones(1))
+
+
+def _with_stable_tail(
+    nodes: Nodes, theta: Array, weights: Array, errors: Array
+) -> tuple[Array, Array]:
+    """A stable law's lower tail falls too fast for the filter, so its density stands there."""
+    is_resolved = nodes.spacing < 0.3 * (theta - 1)
+    alpha = 1 / jnp.where(is_resolved, theta, 2.0)
+    density, depth = density_of_log(alpha, nodes.log_values(jnp.arange(_STEEP_NODES)))
+    rest = (0, nodes.size - _STEEP_NODES)
+    is_far, own = jnp.pad(is_resolved & (depth > 8), rest), jnp.pad(nodes.spacing * density, rest)
+    cut = own * (jnp.arange(nodes.size) == 0)
+    return jnp.where(is_far, own, weights), jnp.where(is_far, lax.stop_gradient(cut), errors)
 
 
 def _at_levels(

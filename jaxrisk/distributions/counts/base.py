@@ -41,7 +41,7 @@ class Countable(WithAtoms):
         return self
 
     def _exposed(self, exposure: Array) -> "Countable":
-        """The count with `exposure` times this one's mean."""
+        """The count with `exposure` times this one's mean; for a hurdle, that of its family."""
         raise TypeError(f"a {type(self).__name__} count cannot be scaled by an exposure")
 
     def _at_exposures(self, method: str, x: Array, exposure: Array | None) -> Any:

@@ -13,14 +13,18 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import Distribution, Split, WithDensity
 from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.classical import Poisson
+from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.segments import parts_of
 from jaxrisk.distributions.loss import Sampler, as_loss
 from jaxrisk.distributions.scores import scored
+from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.quadrature import gauss_panels
 from jaxrisk.numerics.random import count_variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
+from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import poisson_logpmf
 
 _SCORES = np.linspace(-37.5, 37.5, 51)
@@ -76,6 +80,14 @@ class MixedPoisson(Count):
             terms = lambda k: poisson_logpmf(k, mixing.values[:, None])
             mixed = lambda k: logsumexp(terms(k), axis=0, b=mixing.probs[:, None])
             return pointwise(mixed, len(mixing.values), k)
+
+        if _has_corners(mixing):
+            # Its density has jumps and poles, and misses its atoms. Its tails are only bent.
+            cdf, sf = self._tails(jnp.stack([jnp.maximum(k - 1, 0), k]))
+            before = jnp.where(k > 0, cdf[0], 0.0), jnp.where(k > 0, sf[0], 1.0)
+            return log_of_chance(
+                jnp.where(cdf[1] < before[1], cdf[1] - before[0], before[1] - sf[1])
+            )
 
         def integrated(k: Array) -> Array:
             rates, log_weights = _arrival_rule(mixing, k)
@@ -134,6 +146,13 @@ def as_mixing(name: str, x: Any) -> Distribution:
     return mixing
 
 
+def _has_corners(mixing: Distribution) -> bool:
+    """All but a mixture of continuous families may have, if they are built from other laws."""
+    if isinstance(mixing, Mixture):
+        return any(isinstance(x, Discrete) or _has_corners(x) for x in mixing.components)
+    return mixing._has_atoms and not isinstance(mixing, GammaMixture)
+
+
 def _draw(rate: Sampler, stream: Stream, n: int) -> Array:
     return count_variates.poisson(stream.branch(1), rate(stream.branch(0), n))
 
@@ -144,7 +163,10 @@ def _arrival_rule(mixing: Distribution, k: Array) -> tuple[Array, Array]:
     Either that kernel or the mixing law may be much the narrower, so the panels follow both.
     """
     quantiles = lax.stop_gradient(mixing)._quantile(_LEVELS, _LEVELS[::-1])
-    of_mixing = jnp.broadcast_to(jnp.log(quantiles)[:, None], (len(_SCORES), len(k)))
+    if _has_corners(mixing):
+        corners = parts_of(lax.stop_gradient(mixing)).corners()
+        quantiles = jnp.append(quantiles, jnp.where(corners < jnp.inf, corners, 0.0))
+    of_mixing = jnp.broadcast_to(jnp.log(quantiles)[:, None], (len(quantiles), len(k)))
     scaled = _SCORES[:, None] / jnp.sqrt(k + 1)
     above = jnp.log1p(jnp.abs(scaled) + scaled**2 / 2)
     of_kernel = jnp.log1p(k) + jnp.where(scaled > 0, above, scaled - scaled**2 / 2)

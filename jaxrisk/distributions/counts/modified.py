@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.counts.base import Count, whole_part
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Sampler, with_fields
 from jaxrisk.distributions.scores import scored
 from jaxrisk.numerics.arithmetic import log1p_over, times
 from jaxrisk.numerics.checks import LEVEL, PROBABILITY
@@ -171,6 +171,9 @@ class ZeroModified(Count):
 
     def _tails(self, k: Array) -> tuple[Array, Array]:
         return self._split_inside(k)[:2]
+
+    def _exposed(self, exposure: Array) -> "ZeroModified":
+        return with_fields(self, count=self.count._exposed(exposure))
 
     def _largest(self) -> Array:
         return jnp.where(self.p0 < 1, self.count._largest(), 0.0)

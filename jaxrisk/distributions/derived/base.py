@@ -11,9 +11,12 @@ from jax import Array, lax
 from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, WithDensity
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.quadrature import premium_diverges
+from jaxrisk.distributions.severities.laplace_transform import mgf_by_panels
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import power, times
+from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import gauss_panels
+from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import known
@@ -102,6 +105,17 @@ class Composite(WithDensity, WithAtoms):
         return jnp.where(
             diverges, jnp.inf, log_mean_exp(probs, jnp.where(diverges, 0.0, t) * values)
         )
+
+    def _mgf(self, w: Array) -> Array:
+        def of_segment(one: Segment) -> Array:
+            within = mgf_by_panels(one.law, one.slope * w, one.low, one.high)
+            return one.mass() * elementary.exp(one.shift * w) * within
+
+        (values, probs), segments, _ = self._parts_of_law()
+        finite = jnp.where(probs > 0, values, 0.0)
+        power = lambda value: elementary.exp(value * w)
+        of_atoms = weighted_sum(power, probs, finite) if len(values) else jnp.zeros_like(w)
+        return sum((segment.added(of_segment) for segment in segments), of_atoms)
 
     def _cgf_diverges(self, t: Array) -> Array:
         segments = lax.stop_gradient(self._parts_of_law().segments)

@@ -365,7 +365,7 @@ def _(law: Scaled) -> Parts:
 
 def as_part(name: str, x: Any) -> Distribution:
     """`x`, if it is a distribution that can be taken apart."""
-    law = x._as_component() if isinstance(x, Distribution) else None
+    law = x._as_part() if isinstance(x, Distribution) else None
     if not isinstance(law, Distribution):
         raise TypeError(f"{name} must be a distribution, got {x!r:.80}")
     count = law.law if isinstance(law, Scaled) else law

@@ -8,10 +8,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Distribution, MappedQuantiles, draw_mapped, shifted_law
-from jaxrisk.distributions.counts.base import Countable, log_one_plus
+from jaxrisk.distributions.counts.base import Count, Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
 from jaxrisk.distributions.loss import Recipe, Sampler, show, with_fields
+from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.numerics.checks import FINITE, Numbers, Range
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails
@@ -90,6 +91,19 @@ class Shifted(Composite, Countable):
         shift = _WHOLE.check("a count's shift", self.shift)
         shift = refuse_gradient(shift, "the shift of a count is a whole number")
         return with_fields(self, law=self.law._as_count(), shift=shift)
+
+    def _exposed(self, exposure: Array) -> "Shifted":
+        return with_fields(self, law=self.law._exposed(exposure))
+
+    def _logpmf(self, x: Array) -> Array:
+        return (
+            self.law._logpmf(x - self.shift) if isinstance(self.law, Count) else super()._logpmf(x)
+        )
+
+    def _mgf(self, w: Array) -> Array:
+        if not isinstance(self.law, Severity):
+            return super()._mgf(w)
+        return elementary.exp(self.shift * w) * self.law._mgf(w)
 
     def _pgf1p(self, w: Array) -> Array:
         return elementary.exp(self.shift * log_one_plus(w)) * self.law._pgf1p(w)

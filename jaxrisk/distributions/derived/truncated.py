@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.counts.base import Countable, log_one_plus
+from jaxrisk.distributions.counts.base import Count, Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of, rise_from_zero
 from jaxrisk.distributions.loss import with_fields
@@ -80,6 +80,15 @@ class Truncated(Composite, Countable):
         if not isinstance(self.law, Countable):
             raise TypeError(f"a Truncated is a count only if its law is, got {self!r:.200}")
         return with_fields(self, law=self.law._as_count())
+
+    def _exposed(self, exposure: Array) -> "Truncated":
+        return with_fields(self, law=self.law._exposed(exposure))
+
+    def _logpmf(self, x: Array) -> Array:
+        if not isinstance(self.law, Count):
+            return super()._logpmf(x)
+        logs = self.law._logpmf(x) - log_of_chance(self._window().mass)
+        return jnp.where((x > self.low) & (x <= self.high), logs, -jnp.inf)
 
     def _pgf1p(self, w: Array) -> Array:
         """A sum over the listed counts, most blocks of which have no mass."""

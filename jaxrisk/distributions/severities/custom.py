@@ -15,27 +15,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.base import DistortionFunction, Distribution, Split
 from jaxrisk.distributions.custom import Declared
-from jaxrisk.distributions.derived.segments import Segment
+from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
 from jaxrisk.distributions.inversion import solve_quantile
 from jaxrisk.distributions.loss import Recipe, show
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
 from jaxrisk.distributions.severities.panels import integrals_of_sf
+from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import tracing_users
+from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
+from jaxrisk.numerics.special.saddle_point import log_mean_exp
+from jaxrisk.numerics.tracing import tangent_only, tracing_users
 from jaxrisk.programs.memo import is_concrete
 from jaxrisk.programs.stage import stage
 
 _LOGITS = np.sinh(np.linspace(np.arcsinh(-30), np.arcsinh(300), 768))  # of the cdf at each knot
 _HALFWAY = int(np.searchsorted(_LOGITS, 150))
 _REACH = 690.0  # in log(x)
+_JUST_BELOW = 1 - 4e-16
 _LEGENDRE = np.polynomial.legendre.leggauss(8)
 _LAGUERRE = np.polynomial.laguerre.laggauss(12)
 
@@ -66,8 +70,37 @@ class CustomSeverity(Declared, MaybeLightTailed):
         """P(X > x) there. It must keep its digits in the tail, which 1 - cdf does not."""
 
     def upper_end(self) -> Any:
-        """The largest value. Define it if that is finite."""
+        """The largest value. Define it if that is finite. Any survival left there is an atom."""
         return math.inf
+
+    @property
+    def _has_atoms(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return not self._is_ours and type(self).upper_end is not CustomSeverity.upper_end
+
+    def _at_the_end(self) -> tuple[Array, Array]:
+        """The upper end, or 1 if that is infinite, and the atom there."""
+        is_bounded = self._largest() < jnp.inf
+        end = jnp.where(is_bounded, self._largest(), 1.0)
+        near, nearest = self._sf(end * np.array([1 - 1e-9, _JUST_BELOW]))
+        return end, jnp.where(is_bounded & (nearest > 0.99 * near), nearest, 0.0)
+
+    def _atom_at(self, x: Array) -> Array:
+        if not self._has_atoms:
+            return super()._atom_at(x)
+        end, atom = self._at_the_end()
+        return jnp.where(jnp.abs(x - end) <= TIE * end, atom, 0.0)
+
+    def _log_chance(self, x: Array) -> Array:
+        if not self._has_atoms:
+            return self._logpdf(x)
+        atom = self._atom_at(x)
+        return jnp.where(atom > 0, log_of_chance(atom), self._logpdf(x))
+
+    def _has_point_masses(self) -> bool:
+        return self._has_atoms and _Ended(self)._has_point_masses()
+
+    def _atom_amounts(self, least: float) -> np.ndarray:
+        return _Ended(self)._atom_amounts(least) if self._has_atoms else np.empty(0)
 
     def __check_init__(self) -> None:
         if self._is_ours or not is_concrete(self):
@@ -152,16 +185,28 @@ class CustomSeverity(Declared, MaybeLightTailed):
             return _integral(lambda z: jnp.exp(z) * self._sf(jnp.exp(z)), start, end)
 
         def far(z: Array) -> tuple[Array, Array]:
-            return jnp.exp(z) * self._sf(jnp.exp(z)), jnp.minimum(self._power(z), 1e30) - 1
+            is_endless = self._largest() == jnp.inf
+            height, power = jnp.exp(z) * self._sf(jnp.exp(z)), jnp.minimum(self._power(z), 1e30)
+            return jnp.where(is_endless, height, 0.0), jnp.where(is_endless, power - 1, 1.0)
 
         knots = _knots(lax.stop_gradient(self))
-        integrals = integrals_of_sf(x, log(x), knots, jnp.exp(knots[0]), area, far)
-        return Split(*self._probabilities(x), *integrals)
+        limited, stop_loss = integrals_of_sf(x, log(x), knots, jnp.exp(knots[0]), area, far)
+        if self._has_atoms:  # the knots are held, and the atom moves with the end
+            end, atom = self._at_the_end()
+            moved = atom * tangent_only(end)
+            limited, stop_loss = limited + (x >= end) * moved, stop_loss + (x < end) * moved
+        return Split(*self._probabilities(x), limited, stop_loss)
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         logits = lax.stop_gradient(LogTails.of(lower, upper).logit)
         guess = jnp.exp(jnp.interp(logits, _LOGITS, _knots(lax.stop_gradient(self))))
-        return jnp.minimum(solve_quantile(self, lower, upper, guess), self._largest())
+        if not self._has_atoms:
+            return jnp.minimum(solve_quantile(self, lower, upper, guess), self._largest())
+        end, atom = self._at_the_end()
+        below = (1 - lax.stop_gradient(atom)) / 2
+        tails = jnp.where(upper > atom, lower, below), jnp.where(upper > atom, upper, 1 - below)
+        x = jnp.minimum(solve_quantile(self, *tails, guess), self._largest())
+        return jnp.where(upper > atom, x, end)
 
     def _for_quantiles(self) -> Any:
         return PolynomialInverse.of(self, self._largest()[None])
@@ -170,7 +215,25 @@ class CustomSeverity(Declared, MaybeLightTailed):
         return self._split_inside(jnp.asarray(1e-300)).stop_loss
 
     def _moment(self, k: Array) -> Array:
+        if self._has_atoms:
+            return _Ended(self)._moment(k)
         return jnp.where(k == 0, 1.0, Segment(self).moment(k))
+
+    def _third_cumulant(self) -> Array:
+        return (_Ended(self) if self._has_atoms else super())._third_cumulant()
+
+    def _cgf(self, t: Array) -> Array:
+        if not self._has_atoms:
+            return super()._cgf(t)
+        values, probs = parts_of(self).nodes()
+        diverges = (t > 0) & (t >= self._cgf_radius())
+        return jnp.where(diverges, jnp.inf, log_mean_exp(probs, ~diverges * t * values))
+
+    def _mgf(self, w: Array) -> Array:
+        return (_Ended(self) if self._has_atoms else super())._mgf(w)
+
+    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+        return (_Ended(self) if self._has_atoms else super())._distorted_mean(g)
 
     def _far_knots(self) -> Array:
         """The last knot, and one at half its depth in the tail."""
@@ -190,6 +253,31 @@ class CustomSeverity(Declared, MaybeLightTailed):
 
     def _scaled(self, c: Array) -> Severity:
         return _Scaled(self, c)
+
+
+@parts_of.register
+def _(law: CustomSeverity) -> Parts:
+    if not law._has_atoms:
+        return Parts(Atoms.of(), (Segment(law),))
+    end, atom = law._at_the_end()
+    high = jnp.where(atom > 0, end * _JUST_BELOW, jnp.inf)
+    return Parts(Atoms.of((end, atom)), (Segment(law, high=high),))
+
+
+@final
+class _Ended(Composite):
+    """A law that may have an atom at its upper end, as that atom and the rest."""
+
+    law: CustomSeverity
+
+    def _parts_of_law(self) -> Parts:
+        return parts_of(self.law)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.law._quantile(lower, upper)
+
+    def _scaled(self, c: Array) -> Distribution:
+        return self.law._scaled(c)
 
 
 @stage
@@ -241,6 +329,10 @@ class _Scaled(CustomSeverity):
 
     def upper_end(self) -> Array:
         return times(self.factor, self.law._largest())
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.law._has_atoms
 
     def _recipe(self) -> Recipe:
         return "scaled", {"law": self.law, "factor": self.factor}

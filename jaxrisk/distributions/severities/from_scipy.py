@@ -24,7 +24,7 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
-from jaxrisk.programs.stage import require_float64
+from jaxrisk.programs.stage import require_working_jax
 
 _KNOTS = 4096
 _MOST_VALUES = 2**20
@@ -42,7 +42,7 @@ def from_scipy(frozen: Any) -> Distribution:
     >>> print(f"{from_scipy(stats.rayleigh()).mean():.4f}")
     1.2533
     """
-    require_float64()
+    require_working_jax()
     if isinstance(frozen, stats.rv_histogram) or hasattr(frozen, "xk"):
         frozen = frozen()  # a table has no parameters to be frozen at
     if hasattr(frozen, "iccdf") and not isinstance(frozen, type):
@@ -80,7 +80,9 @@ def _discrete(frozen: Any, low: float, high: float) -> Discrete:
     if hasattr(table := frozen.dist, "xk"):
         return Discrete(table.xk + (low - table.xk.min()), table.pk)
     reach = 64
-    while frozen.sf(low + reach) > 1e-18 and reach <= _MOST_VALUES:
+    # A tail that SciPy takes as 1 less the cdf stalls at its rounding, where the pmf goes on.
+    is_long = lambda k: frozen.sf(k) > (1e-18 if reach * frozen.pmf(k) > 1e-18 else 1e-12)
+    while reach <= _MOST_VALUES and is_long(low + reach):
         reach *= 2
     if reach > _MOST_VALUES:
         raise ValueError(

@@ -5,6 +5,7 @@ replaced by a polynomial on each of many panels, and each of those is integrated
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,14 +38,22 @@ def _taylor_terms() -> np.ndarray:
 _READINGS = _taylor_terms(), _derivatives_at(-1), _derivatives_at(1)
 
 
-def mgf_by_panels(law: WithDensity, w: Array) -> Array:
-    tails = jnp.array([_TAIL, 1.0])
-    low, high = lax.stop_gradient(law._quantile(tails, tails[::-1]))
+def mgf_by_panels(law: WithDensity, w: Array, start: Any = 0.0, end: Any = np.inf) -> Array:
+    """That of X - start, given that X lies between `start` and `end`."""
+    cdf, sf = law._probabilities(jnp.stack([jnp.asarray(start, float), jnp.asarray(end, float)]))
+    rare = _TAIL * jnp.where(cdf[1] < sf[0], cdf[1], sf[0])
+    low, high = lax.stop_gradient(law._quantile(jnp.stack([rare, 1.0]), jnp.stack([1.0, rare])))
+    low, high = low - start, jnp.where(end < high, end, high) - start
+    high = jnp.where(high > 0, high, 1.0)  # an empty stretch has no weight
     # Below 1e-17 of the largest amount a panel is as good as an atom at zero.
-    edges = jnp.geomspace(jnp.maximum(low, _TAIL * jnp.minimum(high, 1)), high, _PANELS + 1)
+    least = jnp.clip(low, _TAIL * jnp.minimum(high, 1), high / 2)
+    edges = jnp.geomspace(
+        jnp.maximum(least, jnp.minimum(1e-4 * start, high / 1e4)), high, _PANELS + 1
+    )
+    edges = edges.at[0].multiply(start == 0)
     halves = jnp.diff(edges) / 2
     centres = edges[:-1] + halves
-    heights = jnp.exp(law._logpdf(centres[:, None] + halves[:, None] * _NODES))
+    heights = jnp.exp(law._logpdf(start + centres[:, None] + halves[:, None] * _NODES))
 
     def panel(item: tuple[Array, ...]) -> Array:
         centre, half, terms, at_start, at_end = item
@@ -57,5 +66,6 @@ def mgf_by_panels(law: WithDensity, w: Array) -> Array:
         return jnp.where(near, series, inverse * by_parts)
 
     items = centres, halves, *(heights @ reading.T for reading in _READINGS)
-    at_zero = law._split(edges[0]).cdf
-    return (at_zero + weighted_sum(panel, halves, items)) / (at_zero + halves @ heights @ _WEIGHTS)
+    at_zero = jnp.where(start == 0, law._probabilities(edges[0])[0], 0.0)
+    mass = at_zero + halves @ heights @ _WEIGHTS
+    return (at_zero + weighted_sum(panel, halves, items)) / jnp.where(mass > 0, mass, 1.0)

@@ -51,7 +51,7 @@ class GammaMixture(WithDensity):
 
     weights: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
     rate: Array
-    shapes: Array
+    shapes: Array = eqx.field(metadata={"held": True})
 
     def _at_zero(self) -> Array:
         return self.weights @ (self.shapes == 0)

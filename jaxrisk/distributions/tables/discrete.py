@@ -47,7 +47,7 @@ class Discrete(Table, Countable):
     140.0
     """
 
-    values: Array
+    values: Array = eqx.field(metadata={"held": True})
     probs: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, values: Numbers, probs: Numbers) -> None:
@@ -96,6 +96,12 @@ class Discrete(Table, Countable):
         values = WHOLE.check("the values of a Discrete count", self.values)
         values = refuse_gradient(values, "the values of a count are whole numbers")
         return self._replaced(values, nan_where(jnp.isnan(values).any(), self.probs))
+
+    def _exposed(self, exposure: Array) -> Countable:
+        """Only the zero of a zero-inflated count has a mean that can be scaled."""
+        if len(self.values) > 1 or np.any(known(self.values)):
+            return super()._exposed(exposure)
+        return self._replaced(self.values, nan_where(self.values != 0, self.probs))
 
     def _pgf1p(self, w: Array) -> Array:
         return self._mgf(log_one_plus(w))

@@ -24,11 +24,14 @@ class Comparison:
     @property
     def best(self) -> Fit:
         """The fit with the least AIC."""
-        return next(iter(self.fits.values()))
+        name, fit = next(iter(self.fits.items()))
+        if not fit.converged:
+            warn(f"the best fit, {name!r}, did not converge: its likelihood has no maximum")
+        return fit
 
     def _columns(self) -> dict[str, Any]:
         fits = self.fits.values()
-        gaps = np.array([fit.aic - self.best.aic for fit in fits])
+        gaps = np.array([fit.aic for fit in fits]) - min(fit.aic for fit in fits)
         return {
             "parameters": [fit._freedom for fit in fits],
             "loglik": [fit.loglik for fit in fits],
@@ -75,9 +78,14 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Comparison:
     names: list[Any] = list(fits) if isinstance(fits, Mapping) else _names(listed)
     for name, fit in zip(names[1:], listed[1:], strict=True):
         _check_alike(f"{names[0]!r} and {name!r}", listed[0], fit)
-    if stuck := [name for name, fit in zip(names, listed, strict=True) if not fit.converged]:
-        warn(f"the fit {stuck[0]!r} did not converge, so its AIC is only that of where it stopped")
-    return Comparison(dict(sorted(zip(names, listed, strict=True), key=lambda pair: pair[1].aic)))
+    ranked = dict(sorted(zip(names, listed, strict=True), key=lambda pair: pair[1].aic))
+    if stuck := [name for name, fit in ranked.items() if not fit.converged]:
+        is_first = stuck[0] == next(iter(ranked))
+        warn(
+            f"the fit {stuck[0]!r} did not converge, so its AIC is only that of where it stopped"
+            + is_first * "; it comes first, and yet has no maximum, so try the family that it nears"
+        )
+    return Comparison(ranked)
 
 
 def _names(fits: list[Fit]) -> list[str]:

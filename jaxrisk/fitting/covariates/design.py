@@ -70,6 +70,7 @@ def _named(table: Any, reference: Any) -> dict[Hashable, Any]:
 
 def _read(name: Hashable, values: Any, wanted: Column | None) -> tuple[Column, np.ndarray]:
     """A column's numbers, or the position of each row's level."""
+    values = _from_arrow(values)
     order, what = getattr(getattr(values, "dtype", None), "categories", None), f"column {name!r}"
     array = np.asarray(values, object if isinstance(values, list | tuple) else None)
     if array.ndim != 1:
@@ -93,6 +94,14 @@ def _read(name: Hashable, values: Any, wanted: Column | None) -> tuple[Column, n
         raise ValueError(f"{what} has only the level {levels[0]!r}, so it has no effect to fit")
     places = {level: i for i, level in enumerate(levels)}
     return Column(name, levels), np.array([places[level] for level in found], int)[codes]
+
+
+def _from_arrow(values: Any) -> Any:
+    """An Arrow column of categories as pandas' own, whether it stands alone or in a frame."""
+    kind = getattr(getattr(values, "dtype", None), "pyarrow_dtype", getattr(values, "type", None))
+    if not hasattr(kind, "index_type"):
+        return values
+    return (values.array.__arrow_array__() if hasattr(values, "array") else values).to_pandas()
 
 
 def _listed(categories: Any) -> list[Any]:

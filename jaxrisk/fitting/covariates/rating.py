@@ -4,14 +4,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.counts.base import Count, Countable
+from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson
+from jaxrisk.distributions.counts.modified import ZeroModified
 from jaxrisk.distributions.derived.mixture import Mixture
+from jaxrisk.distributions.derived.shifted import Shifted
+from jaxrisk.distributions.derived.truncated import Truncated
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.fitting.covariates.design import Column, coded
+from jaxrisk.models.base import Model
 from jaxrisk.models.collective.model import Collective
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, constant
 from jaxrisk.numerics.labels import aligned_column, column_labels
@@ -25,6 +30,13 @@ def is_count(law: Any) -> bool:
         with suppress(TypeError, ValueError):
             return law._as_count() is not None
     return isinstance(law, Count)
+
+
+def has_a_hurdle(count: Any) -> bool:
+    """Whether an exposure leaves its zeros as they are, and so does not scale its mean."""
+    is_one = lambda node: isinstance(node, ZeroModified | Truncated | Shifted)
+    is_last = lambda node: is_one(node) or isinstance(node, MixedPoisson)
+    return any(map(is_one, jax.tree.leaves(count, is_leaf=is_last)))
 
 
 def rescaled(model: Any, part: str, factor: Array, counts: bool) -> Any:
@@ -90,20 +102,22 @@ def predict(
         if effects:
             exposure = as_rows("exposure", exposure, max(counts.size, sizes.size), POSITIVE)
         counts = counts * np.asarray(POSITIVE.check("exposure", exposure))
-    if isinstance(model, Collective):
-        return constant(sizes * _collective_means(model, np.asarray(counts)))
+    count = getattr(model, "count", model) if isinstance(model, Model) else model
+    if isinstance(model, Collective) or (is_count(count) and has_a_hurdle(count)):
+        return constant(sizes * _means_at(model, np.asarray(counts)))
     return constant(sizes * counts * float(model.mean()))
 
 
-def _collective_means(model: Collective, exposures: np.ndarray) -> np.ndarray:
-    """More claims are also larger ones, so the mean is only smooth in the count's factor."""
+def _means_at(model: Any, exposures: np.ndarray) -> np.ndarray:
+    """For a mean that is only smooth in the count's factor, as if more claims are larger ones."""
 
-    def per_unit(logs: np.ndarray) -> np.ndarray:
-        at = lambda x: with_fields(rescaled(model, "count", jnp.asarray(x), True), _moments=None)
-        return np.array([float(at(x).mean()) / x for x in np.exp(logs)])
+    def at(factor: float) -> Any:
+        moved = rescaled(model, "count" * isinstance(model, Model), constant(factor), True)
+        return with_fields(moved, _moments=None) if isinstance(model, Collective) else moved
 
+    log_mean = lambda logs: np.log([float(at(x).mean()) for x in np.exp(logs)])
     logs, places = np.unique(np.log(exposures), return_inverse=True)
     if len(logs) <= _NODES:
-        return exposures * per_unit(logs)[places]
-    curve = np.polynomial.Chebyshev.interpolate(per_unit, _NODES - 1, logs[[0, -1]])
-    return exposures * curve(logs)[places]
+        return np.exp(log_mean(logs))[places]
+    curve = np.polynomial.Chebyshev.interpolate(log_mean, _NODES - 1, logs[[0, -1]])
+    return np.exp(curve(logs))[places]

@@ -18,6 +18,7 @@ from jaxrisk.fitting.likelihoods.base import (
     weighted_total,
 )
 from jaxrisk.fitting.likelihoods.claims import NO_CLAIMS, as_claims, by_policy
+from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.fitting.starts import Sample, start_of
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.claims.layout import Layout, Ragged
@@ -101,8 +102,8 @@ class CollectiveLikelihood(Likelihood):
         # One claim of each policy is a less biased sample than all of them.
         real = ragged.owners < ragged.policies
         firsts, seconds = (ragged.amounts[real & (ragged.ranks == rank)] for rank in (0, 1))
-        shares = weights[: len(firsts)] / weights[: len(firsts)].sum()
-        severity = start_of(model.severity, Sample(firsts, shares, np.ones(len(firsts))))
+        sample = SampleLikelihood.of(model.severity, firsts, Options(weights[: len(firsts)]))
+        severity = sample.start(model.severity)
 
         with_count = sample_tau(counts[: len(firsts)], firsts) * (-1 if model.flip_count else 1)
         between = sample_tau(firsts[: len(seconds)], seconds)

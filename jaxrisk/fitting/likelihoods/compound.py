@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.arrivals.series import Series
 from jaxrisk.distributions.counts.base import Countable
+from jaxrisk.fitting.covariates.rating import has_a_hurdle
 from jaxrisk.fitting.likelihoods.base import (
     Likelihood,
     Options,
@@ -138,6 +139,8 @@ def _(model: Compound, data: Any, options: Options) -> Likelihood:
 
 def _check_thinning(count: Any) -> None:
     try:
+        if has_a_hurdle(count):
+            raise TypeError
         jax.eval_shape(lambda count: count._exposed(jnp.ones(())), count)
     except (TypeError, AttributeError):
         raise TypeError(

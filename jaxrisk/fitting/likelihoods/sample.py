@@ -21,7 +21,8 @@ from jaxrisk.fitting.likelihoods.base import (
     likelihood_of,
     weighted_total,
 )
-from jaxrisk.fitting.starts import Sample, start_of
+from jaxrisk.fitting.restarts import best_start
+from jaxrisk.fitting.starts import Sample
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.checks import (
     FINITE,
@@ -186,7 +187,7 @@ class SampleLikelihood(Likelihood):
     def start(self, model: Any) -> Any:
         values, weights = jax.device_get(self)._middles(), np.asarray(self.weights)
         exposure = np.ones_like(values) if self.exposure is None else np.asarray(self.exposure)
-        return start_of(model, Sample(values, weights / weights.sum(), exposure))
+        return best_start(model, Sample(values, weights / weights.sum(), exposure), self)
 
     def fingerprint(self, model: Any) -> list[float]:
         atoms = np.asarray(self.at_atoms(model)) & (own := jax.device_get(self)).is_exact()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.numerics.checks import POSITIVE, as_floats, as_rows
+from jaxrisk.numerics.labels import column_labels
 
 
 def join_tables(
@@ -54,7 +55,7 @@ def join_tables(
 def _column(table: Any, role: str, name: Hashable) -> Any:
     if not (isinstance(table, Mapping) or hasattr(table, "columns")):
         raise TypeError(f"{role} must be a data frame or a dict of columns, got {table!r:.80}")
-    names = list(table if isinstance(table, Mapping) else table.columns)
+    names = list(column_labels(table) or [])
     if names.count(name) != 1:
         problem = "more than one" if name in names else "no"
         raise ValueError(f"the {role} table has {problem} column {name!r}; it has {names!r:.300}")
@@ -66,8 +67,8 @@ def _keys(table: Any, role: str, names: list[Hashable]) -> list[tuple]:
     columns = []
     for name in names:
         column = _column(table, role, name)
-        as_list = getattr(column, "to_list", None) or getattr(column, "tolist", None)
-        values = as_list() if as_list else list(column)
+        ways = (getattr(column, way, None) for way in ("to_list", "tolist", "to_pylist"))
+        values = list(next(filter(None, ways), column.__iter__)())
         for row, value in enumerate(values):
             # pandas' NA compares as NA, which has no truth value.
             if value is None or str(value == value) != "True":

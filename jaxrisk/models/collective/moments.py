@@ -12,7 +12,7 @@ from jaxrisk.copulas.base import tail_depth
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.models.collective.grid_form import States
-from jaxrisk.models.margins import Cells, is_settled
+from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
@@ -77,5 +77,5 @@ class CollectiveMoments(eqx.Module):
         return (self.severity._cgf(t) == jnp.inf) & (self.count._mean() > 0)
 
     def doubt_of_cgf(self, t: Array) -> Any:
-        settled = is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
-        return jnp.maximum(self.doubt(), Doubt.FAR_TAIL.when(~settled & ~self._diverges(t)))
+        far = doubt_of_mixed_cgf(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        return jnp.maximum(self.doubt(), far * ~self._diverges(t))

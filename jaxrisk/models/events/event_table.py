@@ -28,6 +28,8 @@ from jaxrisk.numerics.tracing import known, nan_where
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import on_device, stage
 
+_SINGLE = 1e-6
+
 
 @final
 class EventTable(Restated, Planning):
@@ -157,7 +159,9 @@ def _within_bounds(means: Any, stds: Any, maxima: Any) -> Any:
     """`stds`, if a law can have them."""
     faults = {"a loss with a mean of zero can have no spread": (means == 0) & (stds > 0)}
     if maxima is not None:
-        faults["a mean must not be above its maximum"] = means > maxima * (1 + 1e-12)
+        # In single precision a total loss is a few ulp from its maximum, and has a little spread.
+        stds = stds * ((abs(means - maxima) > _SINGLE * maxima) | (stds**2 > _SINGLE * maxima**2))
+        faults["a mean must not be above its maximum"] = means > maxima * (1 + _SINGLE)
         faults[
             "the spread is too large for the maximum: std**2 must be below mean (maximum - mean)"
         ] = (stds > 0) & (stds**2 >= means * (maxima - means))

@@ -116,12 +116,18 @@ class Events(TabledClaim):
         return Partial(_draw, AliasTable.of(events.probs), *own)
 
 
-@stage
 def _table(events: Events) -> ClaimTable:
+    certain, own, weights = _split(events)
+    return ClaimTable(certain, own and histogram(own, weights))
+
+
+@stage
+def _split(events: Events) -> tuple[Atoms, UncertainLosses | None, Array]:
+    """The certain losses, the others, and each line's weight in each event."""
     weights, own = events._shares() * events.probs, events._uncertain()
     if own is None:
-        return ClaimTable(Atoms(events._totals(), weights), None)
-    return ClaimTable(Atoms(own.means, weights * ~own.is_uncertain), histogram(own, weights))
+        return Atoms(events._totals(), weights), None, weights
+    return Atoms(own.means, weights * ~own.is_uncertain), own, weights
 
 
 def _draw(

@@ -4,8 +4,12 @@ The histogram has cells that are even in the log of the amount. An event adds it
 cell's centre. That is the trapezoid rule, whose error falls faster than any power of the cell's
 width, and it takes no incomplete gamma or beta function. What it leaves of the event's known
 moments, as at a beta's pole or for a loss narrower than a cell, is put where those moments say.
+
+A few losses may be so narrow and so large that those cells would blur a layer at them. Each of
+those has cells of its own.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,11 +25,16 @@ from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.log_variates import beta
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
-from jaxrisk.programs.stage import repeated_stage
+from jaxrisk.numerics.sums import sums_from
+from jaxrisk.numerics.tracing import known
+from jaxrisk.programs.stage import repeated_stage, stage
 
 _FEWEST_CELLS, _MOST_CELLS, _DENSITIES = 2**12, 2**16, 2**28
+_MOST_BLUR = 2e-5
+_SHARP_ROWS, _SHARP_UNDER_JIT = 2**17, 16
 _LOWEST = 1e-6  # the first cell's centre, over the mean loss
 
 
@@ -76,7 +85,12 @@ class UncertainLosses(NamedTuple):
     def _reach(self) -> Array:
         """An amount that each loss exceeds with a chance below 1e-19."""
         reach = self.means + 10 * self.stds + 50 * self.stds**2 / self.means
-        return reach if self.maxima is None else jnp.minimum(2 * reach, self.maxima)
+        return reach if self.maxima is None else jnp.minimum(2 * reach - self.means, self.maxima)
+
+    def _floor(self) -> Array:
+        """The same for an amount that it falls below, which may be negative."""
+        lean = 0.0 if self.maxima is None else self.stds**2 / (self.maxima - self.means)
+        return self.means - 10 * self.stds - 50 * lean
 
     def _masses(self, x: Array, width: Array) -> Array:
         """The mass of each loss, a column of them, in cells of this `width` in the logarithm."""
@@ -94,15 +108,85 @@ class UncertainLosses(NamedTuple):
         return jnp.where(x < self.maxima, jnp.exp(jnp.minimum(logs, 50)) * fade / (1 + fade), 0.0)
 
 
-@repeated_stage
 def histogram(losses: UncertainLosses, weights: Array) -> Rows:
     """The uncertain losses in one table. Like `weights`, its `probs` have a row for each line."""
-    weights, own = weights * losses.is_uncertain, losses._harmless()
+    blur, count = _blur(losses, weights)
+    seen = known(count)
+    room = _SHARP_UNDER_JIT if seen is None else seen and 4 ** math.ceil(math.log(seen, 4))
+    return _histogram(losses, weights, blur, int(min(room, len(blur))))
+
+
+def _common_cells(own: UncertainLosses, weights: Array) -> tuple[Array, Array, int]:
+    """The first centre, the cells' width in the logarithm, and their number."""
     cells = max(power_of_two(_DENSITIES // len(own.means), _MOST_CELLS), _FEWEST_CELLS)
     held, chances = lax.stop_gradient((own, weights.sum(axis=0)))
     lowest = _LOWEST * ratio(chances @ held.means, chances.sum(), 1.0)
     highest = jnp.maximum(jnp.where(chances > 0, held._reach(), 0.0).max(), 1e3 * lowest)
-    width = jnp.log(highest / lowest) / (cells - 4)
+    return lowest, jnp.log(highest / lowest) / (cells - 4), cells
+
+
+@stage
+def _blur(losses: UncertainLosses, weights: Array) -> tuple[Array, Array]:
+    """The share by which the common cells may raise the stop-loss at each loss's mean.
+
+    The second is how many losses need cells of their own.
+    """
+    losses, weights = lax.stop_gradient((losses, weights))
+    weights, own = weights * losses.is_uncertain, losses._harmless()
+    (means, stds, _), chances = own, weights.sum(axis=0)
+    lowest, width, cells = _common_cells(own, weights)
+    cell = jnp.clip(jnp.log(means / lowest) / width, 0, cells - 1).astype(int)
+    by_cell = lambda x: jnp.zeros(cells).at[cell].add(chances * x)
+    blurred = width * means * jnp.minimum(width * means / (60 * stds), 0.25)
+    above = sums_from(by_cell(means))[cell + 1] - means * sums_from(by_cell(1.0))[cell + 1]
+    blur = ratio(by_cell(blurred)[cell], above + 0.4 * by_cell(stds)[cell]) * (chances > 0)
+    return blur, (blur > _MOST_BLUR).sum()
+
+
+@repeated_stage
+def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int) -> Rows:
+    weights, own = weights * losses.is_uncertain, losses._harmless()
+    common = _common_cells(own, weights)
+    if not sharp:
+        return _on_cells(own, weights, *common)
+    chosen = lax.top_k(blur, sharp)[1]
+    cells = max(power_of_two(_SHARP_ROWS // sharp, 2**11), 2**6)
+
+    def of_one(loss: UncertainLosses) -> Rows:
+        held = lax.stop_gradient(loss)
+        lowest = jnp.maximum(held._floor(), _LOWEST * held.means)
+        width = jnp.log(held._reach() / lowest) / (cells - 4)
+        return _on_cells(jax.tree.map(jnp.atleast_1d, loss), jnp.ones((1, 1)), lowest, width, cells)
+
+    apart = jax.vmap(of_one)(jax.tree.map(lambda column: column[chosen], own))
+    apart = apart._replace(probs=weights[:, chosen, None] * apart.probs[:, 0])
+    return _overlaid(_on_cells(own, weights.at[:, chosen].set(0.0), *common), apart)
+
+
+def _overlaid(common: Rows, apart: Rows) -> Rows:
+    """One table, cut at the edges of all. Those `apart` are stacked, and `probs` are by line."""
+
+    def edges_and_heights(rows: Rows) -> tuple[Array, Array]:
+        edges = lax.stop_gradient(rows.values + rows.widths / 2)
+        return edges, rows.probs / jnp.diff(edges, prepend=0.0)
+
+    (edges, heights), (own_edges, own_heights) = map(edges_and_heights, (common, apart))
+    tops = jnp.sort(jnp.append(edges, own_edges))
+    # Summed from the top down, the jumps in height keep the digits of each upper tail.
+    jumps = -jnp.diff(own_heights, append=0.0).reshape(len(heights), -1)
+    order = jnp.argsort(own_edges.ravel())
+    later = searchsorted(own_edges.ravel()[order], tops)
+    added = jax.vmap(sums_from)(jumps[:, order])[:, later]
+    added = jnp.maximum(added, 0)
+    heights = jnp.pad(heights, [(0, 0), (0, 1)])[:, searchsorted(edges, tops)] + added
+    widths = jnp.diff(tops, prepend=0.0)
+    values, probs = (tops - widths / 2).at[0].set(0.0), heights * widths
+    return Rows(values, probs, widths.at[0].multiply(2), jnp.zeros(1))
+
+
+def _on_cells(
+    own: UncertainLosses, weights: Array, lowest: Array, width: Array, cells: int
+) -> Rows:
     x = lowest * jnp.exp(width * jnp.arange(cells))
     values = jnp.append(0.0, x)
 

@@ -34,6 +34,7 @@ from jaxrisk.models.portfolio import sampling
 from jaxrisk.models.portfolio.dependence import Dependence
 from jaxrisk.models.portfolio.moments import JoinedMoments
 from jaxrisk.numerics.checks import not_a_model
+from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import lines_as_html
 from jaxrisk.numerics.tracing import known
@@ -85,7 +86,7 @@ class Portfolio(CountVector):
                 f"the copula's dimension is {copula.dimension}, but the portfolio has "
                 f"{len(lines)} lines; it needs one column for each"
             )
-        self._names, self._moments = tuple(lines), None
+        self._names, self._moments = as_names(lines), None
         self.copula = copula and copula._following(self._names)
 
     @property

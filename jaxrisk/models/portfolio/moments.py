@@ -18,7 +18,7 @@ from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.models.margins import Cells, few_values, is_settled
+from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf, few_values
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -82,11 +82,12 @@ class JoinedMoments(eqx.Module):
     def doubt_of_cgf(self, t: Array) -> Any:
         """Whether the answer rests on rounding in the weights, or on tails beyond the cells."""
         own = self.lines.collect(lambda line, i: line._cgf(t[i]))
-        check = lambda: is_settled(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
+        check = lambda: doubt_of_mixed_cgf(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
         # So near zero, nothing is large enough to matter.
-        settled = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: jnp.asarray(True), check)
-        settled &= jnp.abs(self._ratios(t, 0.0)[1] - own).sum() <= 1e-3 * jnp.abs(own).sum() + 1e-9
-        far = Doubt.FAR_TAIL.when(~settled & (own < jnp.inf).all())
+        far = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: Doubt.NONE.when(True), check)
+        missed = jnp.abs(self._ratios(t, 0.0)[1] - own).sum()
+        far = jnp.maximum(far, Doubt.FAR_TAIL.when(missed > 1e-3 * jnp.abs(own).sum() + 1e-9))
+        far *= (own < jnp.inf).all()
         return jnp.maximum(far, Doubt.FRAILTY.when(self._mixture().error > 1e-6))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.derived.binned import parts_of_rows
 from jaxrisk.distributions.derived.payoff import Payoff
-from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
+from jaxrisk.distributions.derived.segments import Atoms, Parts
 from jaxrisk.distributions.loss import Loss, planned, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.choose_grid import common_span
@@ -103,12 +104,6 @@ def _tabulated(
     return total, figures, cap * jnp.array([_NOISE, _NOISE**0.5]) + _NOISE * payoff.attachment
 
 
-def _table_parts(rows: Rows) -> Parts:
-    spread = rows.spread(jnp.arange(len(rows.probs)))
-    smooth = Rows(rows.values.at[-1].set(2 * rows.values[-2]), spread, rows.widths, jnp.zeros(1))
-    return Parts(Atoms(rows.values, rows.probs - spread), (Segment.of_rows(smooth),))
-
-
 def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:
     """The gross total is put on a grid of its own, which reaches as far as this one needs."""
     points = max(size, _LEAST_SIZE // 4) if is_costly(gross) else max(2 * size, _LEAST_SIZE)
@@ -129,7 +124,7 @@ def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule
 
     both, lasts, exact, errors = lax.map(tabulated, inner * np.array([1, 2]))
     rows, doubled = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
-    parts = payoff.of_parts(_table_parts(rows)).pooled()
+    parts = payoff.of_parts(parts_of_rows(rows)).pooled()
 
     # The last row is at the mean of what lies beyond, and the terms may bend out there.
     end, beyond = lax.stop_gradient(rows.values[-2]) + inner, rows.probs[-1]

@@ -42,6 +42,7 @@ from jaxrisk.models.reinsurance.terms import Layer, Retained
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient
 from jaxrisk.programs.stage import stage
 
@@ -75,7 +76,7 @@ class Reinsured(Covered):
         claims._map_claims(lambda claim, _: claim)  # it raises if there are none
         named = _as_named(treaties)
         check_together(list(named), list(named.values()))
-        self.model, self._treaties, self._names = claims, tuple(named.values()), tuple(named)
+        self.model, self._treaties, self._names = claims, tuple(named.values()), as_names(named)
         self._tabled_model, self._inversion = None, "either"
         self._line_means = self._moments = None
         self._is_stop_loss = self._has_many_claims = False

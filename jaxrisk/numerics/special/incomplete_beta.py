@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.custom_derivatives import forward_partials
-from jaxrisk.numerics.special.saddle_point import binomial_logpmf, gamma_logpdf, log_peak
+from jaxrisk.numerics.special.saddle_point import (
+    SMALL_SHAPE,
+    binomial_logpmf,
+    gamma_logpdf,
+    log_gamma_rise,
+    log_peak,
+)
 
 
 def _fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
@@ -28,6 +34,20 @@ def _fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
         return top / (m + shrink + (a + m) * (lead + m * (1 + y)) / (a + 2 * m + 1) + rest)
 
     return a * lead / (a + 1) + lax.fori_loop(0, depth, step, jnp.zeros_like(lead))
+
+
+def _rest_at_a_small_shape(a: Array, b: Array, x: Array) -> Array:
+    """The upper tail below the mean, where 1 less the lower has no digits."""
+    a = jnp.minimum(a, SMALL_SHAPE)
+    lead = a * jnp.log(jnp.maximum(x, 1e-307)) - jnp.log1p(a / b)
+    lead += log_gamma_rise(b + 1, a) - log_gamma_rise(jnp.ones(()), a)
+
+    def step(i: Array, rest: Array) -> Array:
+        n = 60 - i
+        return (n - b) * x / n * (1 / (a + n) + rest)
+
+    series = lax.fori_loop(0, 60, step, jnp.zeros_like(x))
+    return jnp.where(x > 0, -jnp.expm1(lead) - a * jnp.exp(lead) * series, 1.0)
 
 
 def _density(a: Array, b: Array, x: Array, y: Array) -> Array:
@@ -55,4 +75,7 @@ def beta_tails(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
     kernel = jnp.exp(binomial_logpmf(a, b, x, y)) * a * b / (a + b)
     mirrored = [jnp.where(left, *pair) for pair in [(a, b), (b, a), (x, y), (y, x)]]
     small = kernel / _fraction(*mirrored)
-    return jnp.where(left, small, 1 - small), jnp.where(left, 1 - small, small)
+    is_tiny = mirrored[0] < SMALL_SHAPE
+    rest = lax.cond(jnp.any(is_tiny), _rest_at_a_small_shape, lambda a, *_: a, *mirrored[:3])
+    rest = jnp.where(is_tiny, rest, 1 - small)
+    return jnp.where(left, small, rest), jnp.where(left, rest, small)

@@ -23,7 +23,12 @@ from jax.scipy.special import gammaln, ndtri
 from jaxrisk.numerics.custom_derivatives import custom_jvp, forward_partials
 from jaxrisk.numerics.special.elementary import atanh_remainder
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.numerics.special.saddle_point import gamma_logpdf, poisson_logpmf
+from jaxrisk.numerics.special.saddle_point import (
+    SMALL_SHAPE,
+    gamma_logpdf,
+    log_gamma_rise,
+    poisson_logpmf,
+)
 
 _LARGE_SHAPE = 12.0
 _STEPS_A_DIVISION = 6
@@ -55,6 +60,14 @@ def _series(a: Array, x: Array) -> Array:
     """The sum over n >= 1 of x**n / ((a + 1) ... (a + n))."""
     a, x = jnp.minimum(a, _HUGE), jnp.minimum(x, _HUGE)
     return _backwards(lambda n, top, bottom: ((bottom + top) * x, bottom * (a + n)), 42, x)
+
+
+def _upper_at_a_small_shape(a: Array, x: Array) -> Array:
+    """It is about `a` times the exponential integral, and 1 less the lower tail has no digits."""
+    a, x = jnp.minimum(a, SMALL_SHAPE), jnp.minimum(x, 3.0)
+    step = lambda n, top, bottom: (x * (bottom - (a + n) * top), n * (a + n) * bottom)
+    lead = a * jnp.log(x) - log_gamma_rise(jnp.ones(()), a)
+    return a * jnp.exp(lead) * _backwards(step, 30, x) - jnp.expm1(lead)
 
 
 def _fraction(a: Array, x: Array) -> Array:
@@ -122,6 +135,9 @@ def gamma_tails(a: Array, x: Array) -> GammaTails:
     )
     lower = jnp.where(central, central_lower, jnp.where(left, next_lower + term, 1 - far_upper))
     upper = jnp.where(central, central_upper, jnp.where(left, 1 - next_lower - term, far_upper))
+    is_small = left & (a < SMALL_SHAPE)
+    small = lax.cond(jnp.any(is_small), _upper_at_a_small_shape, lambda _, x: x, a, x)
+    upper = jnp.where(is_small, small, upper)
     next_lower = jnp.where(left & ~central, next_lower, lower - term)
     return GammaTails(lower, upper, next_lower, upper + term)
 

@@ -98,3 +98,15 @@ def log_mean_exp(weights: Array, x: Array) -> Array:
     near_zero = jnp.log1p(jnp.where(small, change, 0.0))
     far = top + jnp.log(weights @ jnp.exp(jnp.minimum(x - top, 700)))
     return jnp.where(small, near_zero, jnp.where(jnp.isinf(top), top, far))
+
+
+SMALL_SHAPE = 0.05
+
+
+def log_gamma_rise(x: Array, step: Array) -> Array:
+    """log(gamma(x + step) / gamma(x)), to its last digits, for x >= 1 and a small shape."""
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    terms = (
+        w * lax.digamma(x + step * (1 + node) / 2) for node, w in zip(nodes, weights, strict=True)
+    )
+    return step / 2 * sum(terms)

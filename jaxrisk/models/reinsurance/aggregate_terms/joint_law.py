@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import planned, with_fields
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import CELL_TOPS, Rule, neighbours
+from jaxrisk.lattice.discretization import Rule, neighbours
 from jaxrisk.lattice.drift import as_slope
 from jaxrisk.lattice.form import Lattice
 from jaxrisk.lattice.many_claims import without_ripples
@@ -221,7 +221,7 @@ def _axis(
 
 def _rounded(x: Array, step: Array, rule: Rule) -> Array:
     """The rules that move an amount to one point do so here, so that the mean knows of it."""
-    if rule not in CELL_TOPS:
+    if rule == "mean":
         return x
     return step * neighbours(lax.stop_gradient(x), step, 2**60, rule)[0] + tangent_only(x)
 
