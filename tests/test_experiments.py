@@ -45,6 +45,7 @@ def test_claims_capital(tmp_path, capsys):
     [
         (TABLE + "2004,,5\n", "EntityType.*row 5"),
         (TABLE + '2004,City,"1,5"\n', "Claim.*1,5"),
+        (TABLE.replace(",", ";") + "2004;City;12.500\n", "decimal mark, got '12.500'"),
         (TABLE + "2004,CITY,5\n", "City.*CITY"),
         (TABLE.replace("Year", "Date"), "no column Year"),
     ],
@@ -125,3 +126,32 @@ def test_a_bad_table_of_fires_is_named(tmp_path, capsys, text, message):
     with pytest.raises(SystemExit):
         fire_lines.main([str(tmp_path / "fires.csv")])
     assert re.search(message, capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Year,EntityType,Claim\n2001,NA,12500\n2002,NA,0.5\n",
+        'Year,EntityType,Claim\n2001,NA,"12,500"\n2002,NA,0.5\n',
+        "year;entitytype;claim\n2001;NA;12.500\n2002;NA;0,5\n",
+    ],
+)
+def test_claims_as_people_save_them(tmp_path, text):
+    (tmp_path / "claims.csv").write_text(text, encoding="utf-8")
+    claims = claims_capital.read_claims(tmp_path / "claims.csv")
+    assert claims.to_numpy().tolist() == [[2001, "NA", 12500], [2002, "NA", 0.5]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date,a,b,total\n19800103,1.5,0,1.5\n19820104,2,3.5,5.5\n19820105,0,1,1\n",
+        ",date,a,b\n0,03/01/1980,1.5,0\n1,04/01/1982,2,3.5\n2,05/01/1982,0,1\n",
+        "No;Date;a;b;Sum\n1;3.1.1980;1,5;0;1,5\n2;4.1.1982;2;3,5;5,5\n3;5.1.1982;0;1;1\n",
+    ],
+)
+def test_fires_as_people_save_them(tmp_path, text):
+    (tmp_path / "fires.csv").write_text(text, encoding="utf-8")
+    fires, counts = fire_lines.read(tmp_path / "fires.csv")
+    assert fires.to_dict("list") == {"a": [1.5, 2, 0], "b": [0, 3.5, 1]}
+    assert counts.tolist() == [1, 0, 2]

@@ -1,9 +1,14 @@
 """Input that is a little off the beaten track, and has a right answer."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxrisk as rk
 from tests.helpers import KEY, close
@@ -124,3 +129,70 @@ def test_a_generators_slopes_at_its_ends(generator, mean_frailty):
     close([generator.psi(0), generator.psi_inv(1)], [1, 0], 0)
     close(jax.grad(generator.psi)(0.0), -mean_frailty)
     close(jax.grad(generator.psi_inv)(1.0), -1 / mean_frailty)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "mixing",
+    [
+        rk.Gamma(0.5, 1).shifted(3),
+        rk.Truncated(rk.Gamma(2, 1), 1, 4),
+        rk.Layer(rk.Gamma(2, 1), 1, 3),
+        rk.Spliced(rk.Gamma(2, 1), rk.Exponential(1), 2, 0.3),
+    ],
+    ids=["shifted", "truncated", "layered", "spliced"],
+)
+def test_a_poisson_whose_rate_has_a_law_built_from_others(mixing):
+    counts, rates = np.arange(12), mixing.ppf((np.arange(10**6) + 0.5) / 10**6)
+    probs = np.array([stats.poisson.pmf(k, rates).mean() for k in counts])
+    count = rk.MixedPoisson(mixing)
+    close(count.pmf(counts), probs, 1e-5)
+    close(rk.aggregate(rk.Compound(count, rk.Discrete([1], [1]))).pmf(counts), probs, 1e-5)
+
+
+def test_total_losses_as_single_precision_rounds_them():
+    means = np.array([5e5, 3e6, np.nextafter(np.float32(3e6), np.float32(4e6))], np.float32)
+    table = rk.EventTable([0.1, 0.01, 0.01], means, [2e5, 0.1, 900], [3e6] * 3)
+    close([table.mean(), table.var()], [110_000, 0.1 * 29e10 + 0.02 * 9e12], 1e-6)
+
+
+def test_numpy_numbers_as_names():
+    for names in np.array([2020, 2021]), [("fire", np.int64(1)), ("wind", np.int64(2))]:
+        book = rk.Portfolio(dict.fromkeys(names, rk.Gamma(2, 1)))
+        close(book.mean(), 4)
+        assert "np." not in repr(book)
+        close(rk.Losses.from_sample(dict.fromkeys(names, (1, 3))).mean(), 4)
+        close(rk.EventTable([1, 1], dict.fromkeys(names, (1, 3))).mean(), 8)
+
+
+def test_a_scipy_count_whose_tail_stalls():
+    close(rk.from_scipy(stats.zipf(8)).mean(), special.zeta(7) / special.zeta(8))
+
+
+def test_arrow_tables_and_categories():
+    zones = pa.array(["west", "east", "west", "east"]).dictionary_encode()
+    table = pa.table({"policy": [1, 2, 3, 4], "claims": [1, 4, 3, 8], "zone": zones})
+    close(rk.Losses.from_sample(table.select(["policy", "claims"])).means(), [2.5, 4])
+    assert len(rk.Claims.from_tables(table, table, on="policy", amount="claims")) == 4
+    numbered = pa.table({"zone": pa.array([7, 5, 7, 5]).dictionary_encode()})
+    for covariates in (
+        table.select(["zone"]),
+        numbered,
+        numbered.to_pandas(types_mapper=pd.ArrowDtype),
+    ):
+        found = rk.fit(rk.Poisson(1), table["claims"], covariates=covariates)
+        close(list(found.params.values()), [2, np.log(3)], 1e-7)
+
+
+def test_a_forked_worker_raises_and_does_not_hang():
+    script = """
+import os, jaxrisk as rk
+rk.Gamma(2, 1)
+if not os.fork():
+    rk.Gamma(2, 1).mean()
+os.wait()
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=60
+    )
+    assert "get_context('spawn')" in ended.stderr

@@ -78,3 +78,23 @@ def test_engines_orders_and_slopes_of_any_book(seed):
     figure = lambda change: rk.aggregate(Builder(seed, change).book(), grid).stop_loss(0.7 * tail)
     figure = private_stage(jax.value_and_grad(figure))
     close(figure(0.0)[1], slope(lambda change: figure(change)[0], 0.0, 1e-4), 1e-4, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_large_books_against_their_closed_forms(seed):
+    random = np.random.default_rng(seed)
+    claims, rate = 10 ** random.uniform(3, 6), 10 ** random.uniform(-5, 1)
+    r, whole = 10 ** random.uniform(1, 4), round(claims / 0.3)
+    count = [rk.Poisson(claims), rk.NegativeBinomial(r, r / (r + claims)), rk.Binomial(whole, 0.3)]
+    book = rk.Compound(count[seed % 3], rk.Gamma(random.uniform(0.3, 3), rate))
+    exact, losses = rk.closed_form(book), rk.aggregate(book)
+    for measure in rk.VaR(0.9), rk.VaR(0.995), TAIL:
+        close(rk.capital(measure, losses), rk.capital(measure, exact), 1e-4)
+    low, width = exact.ppf(random.uniform(0.3, 0.99)), book.std() * random.uniform(0.2, 3)
+    close(losses.stop_loss(low), exact.stop_loss(low), 4e-4)
+    cover = rk.Reinsured(
+        book, [rk.Treaty(0, np.inf, aggregate_deductible=low, aggregate_limit=width)]
+    )
+    paid = exact.stop_loss(low) - exact.stop_loss(low + width)
+    close([*cover.premiums(), rk.Layer(book, low, width).mean()], paid, 1e-4)

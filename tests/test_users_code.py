@@ -96,3 +96,66 @@ def test_a_sweep_takes_methods_keys_and_integers():
 def test_a_function_written_with_numpy_is_told_what_to_use(call):
     with pytest.raises(TypeError, match=r"written with jax\.numpy"):
         call()
+
+
+def test_a_law_of_ones_own_sees_a_changed_global():
+    setting = {}
+
+    class Converted(rk.CustomSeverity):
+        scale: float = rk.parameter()
+
+        def log_density(self, x):
+            return -x / (self.scale * setting["rate"]) - jnp.log(self.scale * setting["rate"])
+
+        def survival(self, x):
+            return jnp.exp(-x / (self.scale * setting["rate"]))
+
+    class Plain(eqx.Module):
+        mean: float
+
+        def logpdf(self, x):
+            return -((x - self.mean * setting["rate"]) ** 2) / 2
+
+    setting["rate"] = 1.0
+    model = rk.Compound(rk.Poisson(2), Converted(100))
+    for setting["rate"] in 1.0, 2.0:
+        close(rk.Mean()(model), 200 * setting["rate"], 1e-7)
+        close(rk.fit(Plain(1.0), [3, 5]).params["mean"], 4 / setting["rate"], 1e-7)
+
+
+def test_a_sweep_reads_its_own_table():
+    for least in 100, 200:
+        claim = rk.Discrete.from_sample(least + np.linspace(0, 2, 500))
+        mean = lambda rate, claim=claim: rk.Compound(rk.Poisson(rate), claim).mean()
+        close(rk.sweep(mean, [1.0]), [least + 1])
+
+
+class Capped(rk.CustomSeverity):
+    rate: float = rk.parameter()
+    cap: float = rk.parameter()
+
+    def log_density(self, x):
+        return jnp.log(self.rate) - self.rate * x
+
+    def survival(self, x):
+        return jnp.exp(-self.rate * x)
+
+    def upper_end(self):
+        return self.cap
+
+
+@pytest.mark.slow
+def test_mass_at_the_upper_end_is_an_atom():
+    def figures(law):
+        losses = rk.aggregate(rk.Compound(rk.Poisson(0.5), law))
+        joined = rk.Portfolio([law] * 2, rk.Archimedean(rk.Clayton(1), 2))
+        return [
+            *(law.mean(), law.var(), law.skew(), law.cgf(1), *law.ppf([0.3, 0.7])),
+            *(rk.TVaR(0.5)(law), rk.Wang(0.3)(law), rk.Layer(law, 0.5, 1).mean()),
+            *(law.scaled(3).var(), losses.pmf(1), rk.loglik(law, [0.2, 1.0])),
+            joined.sample(KEY, 1000).mean(),
+        ]
+
+    close(figures(Capped(1, 1)), figures(rk.Layer(rk.Exponential(1), 0, 1)), 1e-7)
+    close(jax.grad(lambda cap: Capped(1, cap).mean())(1.0), np.exp(-1), 1e-7)
+    close(rk.fit(Capped(1, 1), [0.2, 0.8, 1], fixed="cap").params["rate"], 1, 1e-7)

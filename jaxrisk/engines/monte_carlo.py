@@ -19,6 +19,7 @@ from jaxrisk.models.base import Model
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.random.blocks import abreast, block_size
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.special.elementary import take
 
 _PILOT_DRAWS = 1e8  # the bins are set from the first block, or from as many paths as this buys
@@ -77,7 +78,7 @@ class Source(eqx.Module):
         pilot = jnp.clip(_PILOT_DRAWS / self.cost, 256, size).astype(int)
         start, place = first // size, jnp.arange(size, dtype=jnp.int32)
         # Neighbours add to different copies of the table, lest a GPU's threads queue at an atom.
-        copies = power_of_two(2**24 // self.tally_size, 32, count)
+        copies = power_of_two(2**22 // self.tally_size, 32, count)
 
         def add_blocks(turn: Array, state: tuple[Bins, Any]) -> tuple[Bins, Any]:
             bins, sums = state
@@ -98,7 +99,7 @@ class Source(eqx.Module):
             index = jnp.where(is_wanted, index, copies * BIN_COUNT)
             least, most = (table.at[index] for table in sums[0])
             extremes = least.min(held, mode="drop"), most.max(held, mode="drop")
-            add = lambda table, rows: table.at[index].add(rows.T, mode="drop")
+            add = lambda table, rows: added_at(table, index, rows.T, len(held) // copies)
             return bins, (extremes, jax.tree.map(add, sums[1], self._terms(lines, totals, weights)))
 
         like = jax.eval_shape(self._terms, jnp.zeros((self.lines, 1)), jnp.zeros(1), jnp.zeros(1))

@@ -241,6 +241,7 @@ def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice,
 def lattice_of(rows: Rows, step: Array, exact: Array, drift: Array | None) -> Lattice:
     (values, probs, _, atoms), size = rows, len(rows.values) - 1
     excess, survival = times(probs[-1], values[-1] - size * step), sums_from(probs)[1:-1]
+    atoms = jnp.where(exact, probs[: len(atoms)], atoms)
     return Lattice(step, survival, excess, atoms, exact, drift)
 
 

@@ -62,3 +62,20 @@ def test_a_checkpoint_of_another_run_is_refused_and_left(tmp_path, monkeypatch):
     rk.save(CLAIMS, file)
     with pytest.raises(ValueError, match="no run"):
         run()
+
+
+def test_a_failed_write_loses_no_paths(tmp_path, monkeypatch):
+    model, failures = rk.Exponential(1), [OSError("the disk is full")] * 4
+
+    def save(*arguments):
+        if failures:
+            raise failures.pop()
+        rk.save(*arguments)
+
+    monkeypatch.setattr("jaxrisk.engines.checkpoint.save", save)
+    monkeypatch.setattr("jaxrisk.engines.checkpoint._LAST_TRIES", (0.0, 0.0, 0.01))
+    for is_written in False, True:
+        with pytest.warns(UserWarning, match="the disk is full"):
+            losses = rk.simulate(model, KEY, 1000, checkpoint=tmp_path / "run")
+        assert losses.diagnostics.paths == 1000
+        assert (tmp_path / "run").exists() == is_written

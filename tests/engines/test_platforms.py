@@ -1,10 +1,12 @@
 """What differs between a CPU and a GPU, or with the number of cores, must change no answer."""
 
+import math
 from contextlib import contextmanager
 from dataclasses import replace
 from unittest.mock import patch
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,6 +16,7 @@ from jaxrisk.numerics.loops import cores
 from jaxrisk.numerics.random import blocks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.scatter import added_at
 from jaxrisk.programs import disk, interpreter, stage
 from tests.helpers import KEY, close, in_numpy
 
@@ -108,3 +111,61 @@ def test_subnormal_numbers_may_be_kept_as_on_a_gpu(law, monkeypatch):
     probs = np.asarray(rounded.probs)
     assert ((probs > 0) & (probs < 1e-308)).any()
     close(np.asarray(rounded.values) @ probs, law.mean())
+
+
+def test_a_gpus_sums_by_index_do_not_depend_on_the_order():
+    random = np.random.default_rng(0)
+    index, terms = random.integers(6, size=5000), random.lognormal(0, 9, 5000)
+    terms *= 1e-200 ** (index == 1) * np.where(index == 2, random.choice([-1, 1], 5000), 1)
+    terms[[np.argmax(index == 3), np.argmax(index == 4)]] = np.inf, np.nan
+    order = random.permutation(5000)
+    with patch("jax.default_backend", lambda: "gpu"):
+        sums = jax.jit(lambda index, terms: added_at(jnp.zeros(5), index, terms))
+        first, shuffled = sums(index, terms), sums(index[order], terms[order])
+        slopes = jax.grad(lambda terms: sums(index, terms)[0])(terms)
+    assert np.array_equal(first, shuffled, equal_nan=True)
+    close(first[:4], [math.fsum(terms[index == i]) for i in range(4)], 1e-13)
+    assert np.isnan(first[4])
+    assert np.array_equal(slopes, index == 0)
+
+
+@pytest.mark.slow
+def test_a_gpus_layout_gives_the_same_slopes_and_pads_no_sweep():
+    book = lambda rate: rk.Compound(rk.Poisson(rate), rk.Gamma(2, rate))
+    slope = lambda: jax.grad(lambda rate: rk.TVaR(0.9)(rk.simulate(book(rate), KEY, 9000)))(2.0)
+    seen = []
+
+    def double(x):
+        jax.debug.callback(seen.append, x)
+        return 2 * x
+
+    with laid_out_for_a_gpu():
+        abreast = slope()
+        close(rk.sweep(double, [1, 2, 3]), [2, 4, 6])
+    close(abreast, slope(), 1e-9)
+    assert len(seen) == 3
+
+
+def test_every_thread_keeps_to_the_chosen_device():
+    with jax.default_device(device := jax.devices()[-1]):
+        assert cores.on_cores(lambda _: jax.config.jax_default_device, range(3)) == [device] * 3
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "200000 100000"}, 2),
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "50000 100000"}, 0.5),
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("2:cpu,cpuacct:/x", {"cpu,cpuacct/cpu.cfs_quota_us": "300000"}, 3),
+        ("2:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "-1"}, math.inf),
+    ],
+)
+def test_a_containers_quota(tmp_path, groups, files, quota):
+    files = files | {"cpu,cpuacct/cpu.cfs_period_us": "100000", "../../../proc/self/cgroup": groups}
+    for name, text in files.items():
+        (path := (tmp_path / "sys/fs/cgroup" / name).resolve()).parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        path.write_text(text + "\n")
+    assert cores.cpu_quota(tmp_path) == quota

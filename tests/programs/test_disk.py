@@ -140,3 +140,22 @@ def test_the_files_used_longest_ago_make_room(folder, monkeypatch):
 def test_a_users_code_is_never_named():
     assert disk.name_of((disk.read, 1.5, "a")) == disk.name_of((disk.read, 1.5, "a")) is not None
     assert disk.name_of(test_a_users_code_is_never_named) is None
+
+
+def test_jaxs_options_are_in_the_key(folder):
+    disk.write("name", lambda: 1)
+    with jax.default_matmul_precision("highest"):
+        assert disk.read("name") is None
+    assert disk.read("name") == 1
+
+
+def test_the_same_steps_on_other_devices_are_another_program():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+from jaxrisk.engines.devices import _all_equal, device_line
+for devices in jax.devices()[:2], jax.devices()[2:]:
+    line = device_line(jax.sharding.Mesh(np.array(devices), ("x",)))
+    assert _all_equal(np.zeros(2, np.int32), line).devices() == set(devices)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -17,7 +17,8 @@ from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile, gamma_tails
-from jaxrisk.numerics.special.normal import normal_tails, upper_normal_quantile
+from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.special.normal import mills_ratio, normal_tails, upper_normal_quantile
 from jaxrisk.numerics.special.saddle_point import log_peak, poisson_logpmf
 
 
@@ -162,6 +163,12 @@ class Lognormal(Severity):
         cdf, sf = normal_tails(z)
         below, above = normal_tails(z - self.sigma)
         return Split(cdf, sf, self._mean() * below + x * sf, self._mean() * above - x * sf)
+
+    def _log_tails(self, x: Array) -> LogTails:
+        inside = (x > 0) & (x < jnp.inf)
+        z = jnp.abs(elementary.log(jnp.where(inside, x, 1.0)) - self.mu) * (1 / self.sigma)
+        far = elementary.log(mills_ratio(z)) - z * z / 2
+        return LogTails.of(*self._probabilities(x)).with_faint(inside & (z > 35), far)
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         left = lower < upper

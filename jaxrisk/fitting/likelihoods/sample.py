@@ -42,6 +42,7 @@ from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
 from jaxrisk.programs.stage import refresh, stage
 
 _JUST = 1e-11  # below an amount by this share of it, its atom is left out
+_DEEPEST = 1e9
 _WHOLE_OR_INFINITE = replace(WHOLE, wording="a whole number, or inf", includes_high=True)
 
 
@@ -111,7 +112,9 @@ class SampleLikelihood(Likelihood):
             widths = self.levels(model).log_width
             logs = jnp.where(is_exact, logs, jnp.where(widths > LOG_ZERO / 2, widths, -jnp.inf))
         if self.truncation is not None:
-            logs -= self.log_sf(model, self.truncation)
+            seen = self.log_sf(model, self.truncation)
+            # Past this both logs are so large that their difference is only rounding.
+            logs = jnp.where(seen > -_DEEPEST, logs - seen, -jnp.inf)
         return nan_where(jnp.isnan(self.values).any(), weighted_total(self.weights, logs))
 
     def is_exact(self) -> Any:

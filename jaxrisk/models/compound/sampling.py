@@ -13,6 +13,7 @@ from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
+from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.sums import running_counts, total
 from jaxrisk.programs.program import on_a_cpu
 
@@ -85,14 +86,16 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
             marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
             return running_counts(marks).astype(jnp.int32)
 
-        method = "scan" if on_a_cpu() else "scan_unrolled"  # one kernel on either
-        first, last = jnp.searchsorted(ends, tile * n + np.array([1, n]), method=method)
+        drawn_for = lambda owners: claim(stream.branch(tile), jnp.minimum(owners, n - 1))
+        if not on_a_cpu():  # with blocks abreast, it would take both sides of each branch below
+            add = lambda old, new: added_at(old.T, owners, new.T).T
+            return jax.tree.map(add, totals, drawn_for(owners := paths()))
+        first, last = jnp.searchsorted(ends, tile * n + np.array([1, n]))
         owners = lax.cond(first == last, lambda: jnp.full(n, first), paths)
-        drawn = claim(stream.branch(tile), jnp.minimum(owners, n - 1))
         to_one = lambda old, new: old.at[..., first].add(new @ jnp.ones(n), mode="drop")
         to_each = lambda old, new: old.at[..., owners].add(new, mode="drop")
         adding = (partial(jax.tree.map, add) for add in (to_one, to_each))
-        return lax.cond(first == last, *adding, totals, drawn)
+        return lax.cond(first == last, *adding, totals, drawn_for(owners))
 
     first, end = (jnp.where(path > 0, ends[path - 1], 0) for path in wanted)
     return lax.fori_loop(first // n, -(-end // n), draw, totals)

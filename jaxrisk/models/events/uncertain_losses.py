@@ -9,7 +9,6 @@ A few losses may be so narrow and so large that those cells would blur a layer a
 those has cells of its own.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -34,7 +33,7 @@ from jaxrisk.programs.stage import repeated_stage, stage
 
 _FEWEST_CELLS, _MOST_CELLS, _DENSITIES = 2**12, 2**16, 2**28
 _MOST_BLUR = 2e-5
-_SHARP_ROWS, _SHARP_UNDER_JIT = 2**17, 16
+_SHARP_ROWS, _MOST_SHARP, _SHARP_UNDER_JIT = 2**19, 2**11, 16
 _LOWEST = 1e-6  # the first cell's centre, over the mean loss
 
 
@@ -112,8 +111,8 @@ def histogram(losses: UncertainLosses, weights: Array) -> Rows:
     """The uncertain losses in one table. Like `weights`, its `probs` have a row for each line."""
     blur, count = _blur(losses, weights)
     seen = known(count)
-    room = _SHARP_UNDER_JIT if seen is None else seen and 4 ** math.ceil(math.log(seen, 4))
-    return _histogram(losses, weights, blur, int(min(room, len(blur))))
+    room = _SHARP_UNDER_JIT if seen is None else seen and 1 << int(seen - 1).bit_length()
+    return _histogram(losses, weights, blur, int(min(room, len(blur), _MOST_SHARP)))
 
 
 def _common_cells(own: UncertainLosses, weights: Array) -> tuple[Array, Array, int]:
@@ -150,7 +149,7 @@ def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int)
     if not sharp:
         return _on_cells(own, weights, *common)
     chosen = lax.top_k(blur, sharp)[1]
-    cells = max(power_of_two(_SHARP_ROWS // sharp, 2**11), 2**6)
+    cells = power_of_two(_SHARP_ROWS // sharp, 2**11)
 
     def of_one(loss: UncertainLosses) -> Rows:
         held = lax.stop_gradient(loss)
@@ -159,8 +158,9 @@ def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int)
         return _on_cells(jax.tree.map(jnp.atleast_1d, loss), jnp.ones((1, 1)), lowest, width, cells)
 
     apart = jax.vmap(of_one)(jax.tree.map(lambda column: column[chosen], own))
-    apart = apart._replace(probs=weights[:, chosen, None] * apart.probs[:, 0])
-    return _overlaid(_on_cells(own, weights.at[:, chosen].set(0.0), *common), apart)
+    moved = weights[:, chosen] * (blur[chosen] > _MOST_BLUR)
+    apart = apart._replace(probs=moved[..., None] * apart.probs[:, 0])
+    return _overlaid(_on_cells(own, weights.at[:, chosen].add(-moved), *common), apart)
 
 
 def _overlaid(common: Rows, apart: Rows) -> Rows:

@@ -108,3 +108,30 @@ def test_rows_are_matched_by_label():
 def test_a_bad_table_is_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         rk.EventTable(*arguments)
+
+
+@slow
+@pytest.mark.parametrize(("copies", "spread"), [(1, 1e-4), (300, 1e-4), (1, 0.02)])
+@pytest.mark.parametrize("is_beta", [False, True])
+def test_a_layer_at_nearly_certain_events_of_a_long_table(copies, spread, is_beta):
+    means = np.r_[
+        np.full(copies, 1e9), np.random.default_rng(0).lognormal(13, 1.5, 70_000 - copies)
+    ]
+    is_narrow = np.arange(70_000) < copies
+    rates, stds = np.where(is_narrow, 0.01 / copies, 1e-5), means * np.where(is_narrow, spread, 0.8)
+    maxima = np.where(is_narrow, 1.5, 3) * means
+    size = means * (maxima - means) / stds**2 - 1
+    a, b = size * means / maxima, size * (1 - means / maxima)
+
+    def stop_loss(d):
+        if is_beta:
+            tails = (stats.beta.sf(d / maxima, a + k, b) for k in (1, 0))
+        else:
+            tails = (stats.gamma.sf(d * means / stds**2, (means / stds) ** 2 + k) for k in (1, 0))
+        return rates @ (means * next(tails) - d * next(tails))
+
+    table = rk.EventTable(rates, means, stds, maxima if is_beta else None)
+    cover = rk.Reinsured(table, [rk.Treaty(1e7, 9e8), rk.Treaty(1e9, 1e9)])
+    close(
+        cover.premiums(), [stop_loss(1e7) - stop_loss(9.1e8), stop_loss(1e9) - stop_loss(2e9)], 1e-4
+    )

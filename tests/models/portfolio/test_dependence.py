@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import jaxrisk as rk
 from tests.helpers import KEY, close, outcomes_of, shares_by_enumeration, slope, var_and_tvar
@@ -244,13 +244,28 @@ def test_a_cgf_that_rests_on_the_far_lower_tail_of_a_frailty():
         (lambda: turned_binomials(rk.Clayton(0.3)), 0.3),
         (lambda: turned_binomials(rk.Frank(8)), 1),
         (lambda: rk.Portfolio([rk.Binomial(14, 0.9)] * 16, Nested(rk.Clayton(2), 16)), -1),
-        (lambda: rk.Portfolio([rk.Gamma(2, 1)] * 3, rk.Survival(Nested(rk.Gumbel(1.5), 3))), 0.2),
+        (lambda: rk.Portfolio([rk.Gamma(2, 1)] * 3, rk.Survival(Nested(rk.Gumbel(1.02), 3))), 0.6),
     ],
     ids=["steep", "whole", "negative", "stable"],
 )
-def test_a_cgf_that_rests_on_noise_in_the_lower_tail_warns(book, t):
-    with pytest.warns(rk.AccuracyWarning, match="too far in the tail"):
+def test_a_cgf_that_rests_on_noise_in_the_lower_tail_is_not_given_as_sure(book, t):
+    with pytest.raises((ValueError, rk.AccuracyWarning), match="too far in the tail"):
         book().cgf(t)
+
+
+@slow
+@pytest.mark.parametrize("theta", [1.2, 1.5, 3])
+def test_evar_under_a_turned_gumbel(theta):
+    """The joint survival is exp(-A(w) (x + y)), for x's share w of the total."""
+
+    def cgf(t):
+        joint = lambda w: ((w**theta + (1 - w) ** theta) ** (1 / theta) - t) ** -2
+        return np.log(1 + 2 * t / (1 - t) + t**2 * integrate.quad(joint, 0, 1)[0])
+
+    bound, ends = lambda t: (cgf(t) + np.log(100)) / t, (0.01, 0.99 * 2 ** (1 / theta - 1))
+    book = rk.Portfolio([rk.Exponential(1)] * 2, rk.Survival(Nested(rk.Gumbel(theta), 2)))
+    close(book.cgf(0.4), cgf(0.4), 1e-5)
+    close(rk.EVaR(0.99)(book), optimize.minimize_scalar(bound, bounds=ends).fun, 1e-4)
 
 
 @pytest.mark.slow

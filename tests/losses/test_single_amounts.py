@@ -1,0 +1,45 @@
+"""Probabilities at atoms that are off the grid, and near zero."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxrisk as rk
+from tests.helpers import close
+
+CAP, ODD = 1e6, 7_654_321.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copula", [None, rk.Archimedean(rk.Gumbel(1), 2)], ids=["alone", "joined"])
+def test_atoms_that_share_no_step(copula):
+    capped = rk.Compound(rk.Poisson(0.1), rk.Layer(rk.Exponential(1 / 2e6), 0, CAP))
+    rare = rk.Compound(rk.Poisson(0.01), rk.Discrete([ODD], [1]))
+    losses = rk.aggregate(rk.Portfolio([capped, rare], copula))
+    full, none = 0.1 * np.exp(-0.5), np.exp(-0.11)
+    amounts = np.array([CAP, 2 * CAP, ODD, ODD + CAP])
+    atoms = none * np.array([full, full**2 / 2, 0.01, 0.01 * full])
+    close(losses.pmf(amounts), atoms, 1e-6)
+    close(losses.sf(amounts * (1 - 1e-10)) - losses.sf(amounts), atoms, 1e-5)
+    close(losses.cdf(amounts) + losses.sf(amounts), 1, 1e-12)
+    counts = np.arange(1, 20)
+    below = stats.poisson.pmf(counts, 0.1) @ special.gammainc(counts, 0.5) * np.exp(-0.01)
+    close(losses.sf(CAP), 1 - none - below - atoms[0], 1e-4)
+    close(losses.scaled(2).pmf(2 * ODD), atoms[2], 1e-6)
+
+
+def test_within_a_step_of_zero():
+    losses = rk.aggregate(rk.Compound(rk.Poisson(0.5), rk.Gamma(0.3, 1)))
+    x, counts = losses.diagnostics.step * np.array([1e-6, 0.01, 0.7, 3, 20]), np.arange(1, 30)
+    positive = stats.poisson.pmf(counts, 0.5) @ special.gammainc(0.3 * counts[:, None], x)
+    close(losses.cdf(x) - np.exp(-0.5), positive, 2e-4)
+
+
+def test_a_law_that_is_built_on_losses_keeps_their_quantiles(tmp_path):
+    losses = rk.aggregate(rk.Compound(rk.Poisson(3), rk.Gamma(2, 1)))
+    levels = np.array([0.3, 0.5, 0.99])
+    rk.save(losses.shifted(20), tmp_path / "law")
+    for law in losses.shifted(20), rk.load(tmp_path / "law"):
+        close(law.ppf(levels) - 20, losses.ppf(levels), 1e-12)
+        close(rk.TVaR(0.99)(law) - 20, rk.TVaR(0.99)(losses), 1e-9)
+    close(rk.Layer(losses, 2, 100).ppf(levels) + 2, losses.ppf(levels), 1e-12)
