@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss, planned, with_fields
-from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.choose_grid import Choice, choose
 from jaxrisk.lattice.discretization import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
@@ -110,49 +109,37 @@ def _nan_where(is_bad: Array, table: GridTable) -> GridTable:
 
 def _checked_for_coarseness(losses: GridLosses) -> GridLosses:
     """Check a user's grid against the model's moments. The bounding rules are meant to be off."""
-    if losses.grid.rule in ("upper", "lower"):
+    table, model, grid = losses.table, losses.total.model, losses.grid
+    if grid.rule in ("upper", "lower"):
         return losses
     # The check takes no derivative, so a bare `grad` need not trace it.
-    if (held := as_known((losses.values, losses.probs, losses.total.model))) is not None:
-        _warn_if_coarse(losses, held)
-        return losses
-    is_coarse = _seems_coarse(losses.table.rows, losses.total.model, losses.grid)
-    return with_fields(losses, table=_nan_where(is_coarse & ~losses.table.exact, losses.table))
+    if (held := as_known((table.rows.values, table.rows.probs, model, grid))) is None:
+        is_coarse = _likely_distortion(*table.rows[:2], model, grid) > _DISTORTION
+        return with_fields(losses, table=_nan_where(is_coarse & ~table.exact, table))
+    # Queueing this before waiting for the table hides the time that it takes to call.
+    if table.form.is_costly():
+        pending = _likely_distortion(*held)
+    else:
+        pending = _distortion(*held[:2], held[2]._reduced("variance"), grid.rule)
+    if not known(table.exact) and (distortion := float(pending)) > _DISTORTION:
+        warn(
+            f"the grid's step of {known(grid.step):g} is too coarse: it changes the total's "
+            f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"
+        )
+    return losses
 
 
 @stage
-def _seems_coarse(rows: Rows, model: Model, grid: Grid) -> Array:
-    """Without the model's covariances, which could take longer to compile than its table."""
-    rows, model, grid = lax.stop_gradient((rows, model, grid))
-    mean = rows.probs @ rows.values
-    variance = rows.probs @ (rows.values - mean) ** 2
+def _likely_distortion(values: Array, probs: Array, model: Model, grid: Grid) -> Array:
+    """`_distortion` without the model's covariances, which could take longer than its table."""
+    values, probs, model, grid = lax.stop_gradient((values, probs, model, grid))
+    mean = probs @ values
+    variance = probs @ (values - mean) ** 2
     # On a grid that slides, all that is left of the added variance is a part of the skewness.
-    share = jnp.minimum(grid.step / jnp.sqrt(variance), 1) if grid.slides else 1.0
-    added = share * variance_of_rounding(model, grid.step)
-    is_wider = (added > 2 * _DISTORTION * variance) & (variance > (1e-3 * mean) ** 2)
-    return is_wider if grid.rule == "mean" else is_wider | _has_moved(mean, model)
-
-
-def _has_moved(mean: Array, model: Model) -> Array:
-    return jnp.abs(mean / model._mean() - 1) > _DISTORTION
-
-
-def _warn_if_coarse(losses: GridLosses, held: tuple[Array, Array, Model]) -> None:
-    if losses.table.form.is_costly() and known(losses.table.exact):
-        return
-    # A costly model's covariances take longer than its table, and show nothing if one is infinite.
-    if losses.table.form.is_costly() and losses.grid.rule == "mean" and _tail_index(held[2]) <= 2:
-        return
-    # Queueing this before waiting for the table hides the time that it takes to call.
-    pending = _distortion(*held[:2], held[2]._reduced("variance"), losses.grid.rule)
-    if not known(losses.table.exact) and (distortion := float(pending)) > _DISTORTION:
-        warn(
-            f"the grid's step of {known(losses.grid.step):g} is too coarse: it changes the total's "
-            f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"
-        )
-
-
-_tail_index = stage(lambda model: model._tail_index())
+    left = jnp.minimum(grid.step / jnp.sqrt(variance), 1) if grid.slides else 1.0
+    share = jnp.minimum(left * variance_of_rounding(model, grid.step) / variance, 0.99)
+    raised = jnp.where(variance > (1e-3 * mean) ** 2, (1 - share) ** -0.5 - 1, 0.0)
+    return raised if grid.rule == "mean" else jnp.fmax(raised, jnp.abs(mean / model._mean() - 1))
 
 
 @repeated_stage

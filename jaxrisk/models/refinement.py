@@ -46,10 +46,11 @@ def refined(
             f"no table of up to {size:,} points holds this model's total under its terms: doubling "
             f"the step moves the answer by {seen:.0%}; use simulate(model, key, paths)"
         )
-    warn(
-        f"this total under terms may be off by {seen:.2g}, even on {size:,} points; check the "
-        "result against simulate"
-    )
+    if seen > 3 * RTOL:  # the error of a smooth law is a third of the change
+        warn(
+            f"this total under terms may be off by {seen / 3:.2g}, even on {size:,} points; check "
+            "the result against simulate"
+        )
     return result
 
 

@@ -5,12 +5,13 @@ from functools import partial
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import with_fields
 from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Costly, GridForm, Lattice, Reader
+from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader
 from jaxrisk.numerics.arithmetic import ratio, times
 
 
@@ -75,6 +76,19 @@ class JointForm(TotalForm, Costly):
 
     def largest_size(self) -> int:
         return 2**14 if self.is_quadratic else super().largest_size()
+
+    def line_transforms(self, read: Reader) -> LineTransforms | None:
+        """One line at a time, since a reverse pass would keep each of thousands of states."""
+        if not self.is_quadratic or self.line_means is None:
+            return None
+
+        def slope(marked: Callable[[Array], Array]) -> Array:
+            return jax.jvp(marked, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+        lines = len(self.line_means)
+        of_part = lambda part: slope(partial(read, with_fields(self.total, marked=part)))
+        of_line = lambda marks: of_part(self.model._marked(self.total, self.rule, marks))
+        return LineTransforms(lax.map(of_line, jnp.eye(lines)), jnp.arange(lines))
 
 
 def on_support(amounts: Array, law: Lattice) -> Array:
