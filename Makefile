@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 MALLOC = hugetlb=1 tcache_count=1000 mxfast=0 top_pad=67108864 mmap_threshold=33554432
 test test-slow test-subset: export GLIBC_TUNABLES = $(shell echo $(MALLOC:%=glibc.malloc.%) | tr ' ' :)
 
-.PHONY: demo test test-slow test-subset lint format docs bench gpu-check
+.PHONY: demo test test-slow test-subset lint format docs bench gpu-check gpu-rehearsal
 
 demo: $(VENV)/installed
 	$(BIN)/python -m experiments.demo
@@ -50,6 +50,9 @@ bench: $(VENV)/installed-bench
 gpu-check:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/installed-gpu-check
 	$(VENV)-gpu/bin/python -m benchmarks.gpu
+
+gpu-rehearsal: $(VENV)/installed-test
+	$(BIN)/python -m benchmarks.gpu.run --rehearsal
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

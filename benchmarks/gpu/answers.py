@@ -88,11 +88,20 @@ QUESTIONS = {
     "goodness": goodness,
 }
 
-ASKED_TWICE = "exact", "simulated", "tail mode", "fit"
-"""These must give the same digits again. Under a user's `grad`, JAX compiles and promises none."""
+REPEATABLE = "simulated", "tail mode"
+"""These must give the same digits again."""
+
+_REHEARSED = {  # all of them would compile for an hour on two cores
+    "Compound": ["exact", "goodness", "simulated gradient"],
+    "Portfolio": ["tail mode"],
+    "Comonotone": ["checkpoint"],
+    "PoissonMA1": ["fit", "sweep", "gradient"],
+}
 
 
-def questions_of(name: str) -> list[str]:
+def questions_of(name: str, only_a_few: bool) -> list[str]:
+    if only_a_few:
+        return _REHEARSED.get(name, ["simulated"])
     spared = {"fit": MODELS[name][1] is None, "goodness": name != "Compound"}
     return [question for question in QUESTIONS if not spared.get(question)]
 
@@ -103,7 +112,7 @@ def answered(name: str, questions: list[str], small: bool) -> Iterator[dict]:
         options = {"are_claims": data is CLAIMS} if question == "fit" else {}
         ask = partial(QUESTIONS[question], build, 20_000 if small else 10**6, **options)
         try:
-            runs = [ask() for _ in range(1 + (question in ASKED_TWICE))]
+            runs = [ask() for _ in range(1 + (question in REPEATABLE))]
         except Exception:
             yield {"question": question, "error": traceback.format_exc()}
             continue

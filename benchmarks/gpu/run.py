@@ -52,14 +52,15 @@ def _compared(question: str, *sides: worker.Outcome) -> Row:
 
 def check_answers(names: list[str], small: bool, deadline: float) -> Iterator[Row]:
     yield Row(["Model", "Question", "Relative difference", "Same digits again"])
-    asked = {name: answers.questions_of(name) for name in names}
+    asked = {
+        name: answers.questions_of(name, small and len(names) == len(MODELS)) for name in names
+    }
     places = "a gpu's layout" if small else "gpu", "cpu"
     with ThreadPoolExecutor(core_count()) as pool:  # nearly all of the time goes on compiling
         start = lambda place, name: pool.submit(
             worker.run, place, deadline, "answers", name, asked[name], small
         )
-        sides = [[start(place, name) for name in names] for place in places]
-        for name, *futures in zip(names, *sides, strict=True):
+        for name, futures in [(name, [start(place, name) for place in places]) for name in names]:
             for question in asked[name]:
                 cells, failure = _compared(question, *(future.result() for future in futures))
                 yield Row([name, question, *cells], failure)

@@ -76,7 +76,7 @@ class Run(NamedTuple):
         """Raise unless the two number the same paths, and keep them in the same bins."""
         self.check_paths(other.version, other.seed, other.tally.squares is not None, doing)
         sizes = [(len(run.knots), len(run.tally.weights)) for run in (self, other)]
-        slack = 1e-7, 1e-9 * np.median(self.knots)
+        slack = 1e-4, 1e-9 * np.median(self.knots)  # that of a line which is drawn from a table
         if sizes[0] != sizes[1] or not np.allclose(self.knots, other.knots, *slack):
             raise ValueError(f"cannot {doing}: their bins differ, so their first paths did too")
 

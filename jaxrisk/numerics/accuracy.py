@@ -71,8 +71,8 @@ _ADVICE = {
     "smooth its jumps, or use VaR or TVaR",
     Doubt.FRAILTY: "the integral over the copula's states did not settle to 1e-6, since the "
     "dependence is too strong or the tails too heavy; check the result against simulate",
-    Doubt.COARSE_MARGIN: "a line under the copula has too many heavy-tailed claims for the table "
-    "that it is drawn from; pass aggregate(line, level=0.999999) as that line",
+    Doubt.COARSE_MARGIN: "the rounding of a line's claims is too coarse for the table that it is "
+    "drawn from; pass aggregate(line, level=0.999999) as that line",
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",
     Doubt.UNSEEN_TAIL: "this exponential moment rests on paths too rare to have been simulated; "
     "take the measure of the model itself, which is exact",
