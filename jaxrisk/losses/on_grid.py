@@ -101,12 +101,13 @@ class GridLosses(Losses, WithDensity):
 
     def _looked_up(self, kind: str, x: Numbers, plain: Array) -> Array:
         """A chosen grid answers for these too. Their slopes stay those of its own rows."""
-        seen = as_known((NUMBER.check("x", x), plain, self.unit, self.table.exact))
-        if self.coarse_below is None or seen is None or seen[3] or known(self.table.fft.first):
+        if self.coarse_below is None or not (seen := as_known((self, NUMBER.check("x", x), plain))):
             return plain
-        amounts, values = np.ravel(seen[0]) / np.asarray(seen[2]), np.ravel(seen[1])
-        inside = np.flatnonzero((amounts > 0) & (amounts < known(self.grid.step) * self.grid.size))
-        is_misread, chances = _lookup(as_known(self)).at(amounts[inside], kind == "pmf")
+        held, amounts, values = seen[0], np.ravel(seen[1]) / float(seen[0].unit), np.ravel(seen[2])
+        if held.table.exact or held.table.fft.first:
+            return plain
+        inside = np.flatnonzero((amounts > 0) & (amounts < float(held.grid.step) * held.grid.size))
+        is_misread, chances = _lookup(held).at(amounts[inside], kind == "pmf")
         if not is_misread.any():
             return plain
         better = values.copy()

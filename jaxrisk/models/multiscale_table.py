@@ -125,7 +125,7 @@ class _Scales(NamedTuple):
     def of(loss: Loss, size: int, unit: Any = 1.0, factor: Any = 1.0) -> "_Scales":
         origin, length = Body.of(loss)
         # Far from zero there is nothing for a finer grid than the body's to find.
-        from_zero = unit * jnp.exp2(jnp.ceil(jnp.log2(length / unit)))
+        from_zero = jnp.ldexp(unit, jnp.ceil(jnp.log2(length / unit) - 1e-9).astype(int))
         length = factor * jnp.where(origin > 0, _RATIO * length, from_zero)
         steps = lax.stop_gradient(length / (size // 2) * float(_RATIO) ** _SCALES)
         firsts = [jnp.floor(origin / steps[0])]

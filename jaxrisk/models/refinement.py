@@ -1,19 +1,20 @@
 """Figures that are read from a table in the place of a law, on as many points as they need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.numerics.accuracy import warn
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
 from jaxrisk.programs.stage import stage
 
-Subject, Result = TypeVar("Subject"), TypeVar("Result")
+Subject = TypeVar("Subject")
+Result = TypeVar("Result")
 
 RTOL = 1e-4
 GROSS = 1e-2
@@ -22,7 +23,7 @@ GROSS = 1e-2
 def refined(
     tabulated: Callable[[Subject, int, Array], tuple[Result, Array, Array]],
     subject: Subject,
-    sizes: tuple[int, ...],
+    sizes: Sequence[int],
 ) -> Result:
     """The result from the first of `sizes` at which doubling the step no longer moves its figures.
 
@@ -32,15 +33,13 @@ def refined(
         tabulated: takes a size, and a factor on its usual step. It gives the result, the figures
             that must hold, and how much of each rounding noise may make.
     """
-    one, two = np.ones(()), np.full((), 2.0)
-    held = as_known(subject) or lax.stop_gradient(subject)
-    for size in sizes:
-        result, figures, noise = tabulated(subject, size, one)
-        change = _change(*lax.stop_gradient((figures, noise)), tabulated(held, size, two)[1])
-        if (seen := known(change)) is None:
-            return _nan_where(change > GROSS, result)
-        if seen <= RTOL:
-            return result
+    (size, *larger), held = sizes, as_known(subject) or lax.stop_gradient(subject)
+    result, figures, noise = tabulated(subject, size, constant(1))
+    change = _change(*lax.stop_gradient((figures, noise)), tabulated(held, size, constant(2))[1])
+    if (seen := known(change)) is None:
+        return _nan_where(change > GROSS, result)
+    if seen > RTOL and larger:
+        return refined(tabulated, subject, larger)
     if seen > GROSS:
         raise NeedsSimulation(
             f"no table of up to {size:,} points holds this model's total under its terms: doubling "

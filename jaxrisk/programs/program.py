@@ -20,9 +20,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.digests import digest_of
-from jaxrisk.programs.interpreter import Interpreter, OverBudget
-from jaxrisk.programs.tape import Kind, Tape
-from jaxrisk.programs.translation import find
+from jaxrisk.programs.tapes.interpreter import Interpreter, OverBudget
+from jaxrisk.programs.tapes.tape import Kind, Tape
+from jaxrisk.programs.tapes.translation import find
 
 Mode = Literal["plain", "inline", "planning", "repeated", "compiled", "one_core"]
 
@@ -121,7 +121,7 @@ class Program:
         return executable
 
 
-def chosen_device() -> jax.Device | str | None:
+def chosen_device() -> Any:
     """That of `jax.default_device`, if the caller has set one."""
     config: Any = jax.config
     return config.jax_default_device

@@ -22,7 +22,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
 from jaxrisk.programs.release import Keeper
-from jaxrisk.programs.translation import STAGE, Untranslatable, tape_of
+from jaxrisk.programs.tapes.translation import STAGE, Untranslatable, tape_of
 from jaxrisk.programs.users_code import (
     Formulas,
     has_changed,

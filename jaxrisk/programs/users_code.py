@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import Partial, PyTreeDef
+from jax.tree_util import Partial
 
 from jaxrisk.programs.digests import digest_of
 
@@ -31,10 +31,10 @@ def _is_users(x: object) -> bool:
     return not str(getattr(x, "__module__", "")).startswith(("jaxrisk.", "jax."))
 
 
-def holds_users_function(leaves: Sequence[Any], structure: PyTreeDef) -> bool:
+def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
     """Whether a flattened tree does. Nothing is kept of one."""
 
-    def within(structure: PyTreeDef) -> bool:
+    def within(structure: Any) -> bool:
         kind, own = structure.node_data() or (type(None), None)
         if kind is Partial:
             return _is_users(getattr(own, "fun", own)) or any(map(within, structure.children()))

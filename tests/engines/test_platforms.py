@@ -17,7 +17,8 @@ from jaxrisk.numerics.random import blocks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.scatter import added_at
-from jaxrisk.programs import disk, interpreter, stage
+from jaxrisk.programs import disk, stage
+from jaxrisk.programs.tapes import interpreter
 from tests.helpers import KEY, close, in_numpy
 
 CLAIMS = rk.Compound(rk.Poisson(3), rk.Exponential(1))

@@ -10,9 +10,9 @@ from jax import lax
 from jax.scipy import special
 
 import jaxrisk as rk
-from jaxrisk.programs.interpreter import Interpreter, OverBudget
-from jaxrisk.programs.tape import OPERATIONS, tapes_in
-from jaxrisk.programs.translation import Untranslatable, tape_of
+from jaxrisk.programs.tapes.interpreter import Interpreter, OverBudget
+from jaxrisk.programs.tapes.tape import OPERATIONS, tapes_in
+from jaxrisk.programs.tapes.translation import Untranslatable, tape_of
 from tests.helpers import close
 
 X = np.array([-np.inf, -1e300, -2.5, -1, -1e-9, -0.0, 1e-200, 0.5, 1.5, 3, 1e19, np.inf, np.nan])

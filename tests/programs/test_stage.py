@@ -10,7 +10,7 @@ import pytest
 
 import jaxrisk as rk
 from jaxrisk.programs import release, stage
-from jaxrisk.programs.interpreter import Interpreter
+from jaxrisk.programs.tapes.interpreter import Interpreter
 from jaxrisk.programs.memo import remembered
 from tests.helpers import KEY, close, counting_compiles, counting_traces
 

@@ -220,7 +220,7 @@ class CustomSeverity(Declared, MaybeLightTailed):
         return jnp.where(k == 0, 1.0, Segment(self).moment(k))
 
     def _third_cumulant(self) -> Array:
-        return (_Ended(self) if self._has_atoms else super())._third_cumulant()
+        return _Ended(self)._third_cumulant() if self._has_atoms else super()._third_cumulant()
 
     def _cgf(self, t: Array) -> Array:
         if not self._has_atoms:
@@ -230,10 +230,10 @@ class CustomSeverity(Declared, MaybeLightTailed):
         return jnp.where(diverges, jnp.inf, log_mean_exp(probs, ~diverges * t * values))
 
     def _mgf(self, w: Array) -> Array:
-        return (_Ended(self) if self._has_atoms else super())._mgf(w)
+        return _Ended(self)._mgf(w) if self._has_atoms else super()._mgf(w)
 
     def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        return (_Ended(self) if self._has_atoms else super())._distorted_mean(g)
+        return _Ended(self)._distorted_mean(g) if self._has_atoms else super()._distorted_mean(g)
 
     def _far_knots(self) -> Array:
         """The last knot, and one at half its depth in the tail."""

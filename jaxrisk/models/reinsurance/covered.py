@@ -286,10 +286,8 @@ _only_treaty = stage(lambda treaties: Programme.of(treaties).entry(0))
 
 @remembered
 def _means(cover: Covered) -> Array:
-    cover = WithTreaties._planned(cover)
-    if cover._aggregated:
-        return refined(_means_of, cover, SIZES)
-    return _means_of(cover, 0, np.ones(()))[0]
+    tabled = WithTreaties._planned(cover)
+    return refined(_means_of, tabled, SIZES) if cover._aggregated else _means_of(tabled, 0, 1)[0]
 
 
 @stage

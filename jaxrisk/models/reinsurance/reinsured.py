@@ -108,9 +108,7 @@ class Reinsured(Covered):
         the cover R_k at the rate c_k, it is E[paid] / (1 + the sum of c_k E[R_k] / limit).
         """
         cover = WithTreaties._planned(self)._claims, self._treaties
-        if self._aggregated:
-            return refined(_premiums, cover, SIZES)
-        return _premiums(cover, 0, np.ones(()))[0]
+        return refined(_premiums, cover, SIZES) if self._aggregated else _premiums(cover, 0, 1)[0]
 
     def __repr__(self) -> str:
         return f"Reinsured({self.model!r}, {self.treaties!r})"
@@ -210,7 +208,7 @@ def _premiums(
         rates = [jnp.zeros(0) if x is None else x for x in own.values()]
         rates = jnp.stack([jnp.pad(x, (0, max(map(len, rates)) - len(x))) for x in rates])
         places = np.array(list(own))
-        first = lambda x: first_premium(model, *x, Fineness(size, factor))
+        first = lambda x: first_premium(model, x[0], x[1], Fineness(size, factor))
         firsts = lax.map(first, (terms.entry(places), rates))
         premiums = premiums.at[places].set(firsts)
     premiums = nan_where(holds_nan(cover), premiums)

@@ -248,8 +248,8 @@ def test_a_cgf_that_rests_on_the_far_lower_tail_of_a_frailty():
     ],
     ids=["steep", "whole", "negative", "stable"],
 )
-def test_a_cgf_that_rests_on_noise_in_the_lower_tail_is_not_given_as_sure(book, t):
-    with pytest.raises((ValueError, rk.AccuracyWarning), match="too far in the tail"):
+def test_a_cgf_that_rests_on_noise_in_the_lower_tail_is_refused(book, t):
+    with pytest.raises(ValueError, match="too far in the tail"):
         book().cgf(t)
 
 

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxrisk.programs.tape import OPERATIONS, Step, Tape
+from jaxrisk.programs.tapes.tape import OPERATIONS, Step, Tape
 
 _TABLE = 2**15  # a larger argument is as a rule another stage's result, and is flushed already
 

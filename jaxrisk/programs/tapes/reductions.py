@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.programs.indexing import Shape
+from jaxrisk.programs.tapes.indexing import Shape
 
 _BLOCK = 128
 

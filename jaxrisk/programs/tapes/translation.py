@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxrisk.programs.tape import OPERATIONS, Kind, Step, Tape, numbers_in
+from jaxrisk.programs.tapes.tape import OPERATIONS, Kind, Step, Tape, numbers_in
 
 STAGE = "jaxrisk."
 """A stage's name is this, its mode and its function's, which tells it from any other `jit`."""

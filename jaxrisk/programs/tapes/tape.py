@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.programs.elementwise import CHEAP, SPECIAL, TRANSCENDENTAL
-from jaxrisk.programs.indexing import COPIES, LOOKUPS, VIEWS, Shape
-from jaxrisk.programs.reductions import REDUCTIONS, SWEEPS
+from jaxrisk.programs.tapes.elementwise import CHEAP, SPECIAL, TRANSCENDENTAL
+from jaxrisk.programs.tapes.indexing import COPIES, LOOKUPS, VIEWS, Shape
+from jaxrisk.programs.tapes.reductions import REDUCTIONS, SWEEPS
 
 _KINDS = [  # with NumPy's microseconds for a step, and for each entry
     (VIEWS, 1.5, 0.0),

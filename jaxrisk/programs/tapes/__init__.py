@@ -1,0 +1,1 @@
+"""A program as plain data, and its steps in NumPy."""
