@@ -4,6 +4,7 @@ It was written for the Danish fires of 1980 to 1990 (Copenhagen Reinsurance, thr
 CASdatasets). The file needs a Date, and a column of amounts for each line.
 """
 
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,25 +19,34 @@ from experiments import reading
 from experiments.figures import parser_with_figure, print_table, save
 
 KEY, CAPITAL = jax.random.key(0), rk.VaR(0.995)
+NO_LINES = {"total", "year", "quarter", "month", "day", "id", "no", "nr", "number", "index"}
 
 
-def read(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
-    """The lines' amounts, and the number of fires in each year.
-
-    A column of totals, of years, or of the rows' own rising numbers is no line.
-    """
-    table = reading.read_text(path, ["Date"])
+def read(path: Path, lines: list[str] | None = None) -> tuple[pd.DataFrame, np.ndarray]:
+    """The lines' amounts, and the number of fires in each year."""
+    table = reading.read_text(path, ["Date", *(lines or [])])
     years = reading.years(table.pop("Date"))
-    is_spare = lambda name: name.casefold() in ("total", "year") or name.startswith("Unnamed: ")
-    fires = reading.amounts(table.drop(columns=filter(is_spare, table)))
-    is_id = (fires % 1 == 0).all() & (fires.nunique() == len(fires))
-    is_id &= (fires.diff()[1:] > 0).all() | (fires.max() - fires.min() == len(fires) - 1)
-    fires = fires.loc[:, ~is_id]
-    is_sum = fires.apply(lambda x: np.allclose(2 * x, fires.sum(axis=1), 1e-3))
-    fires = fires.loc[:, ~is_sum] if len(fires.columns) > 2 else fires
+    fires = reading.amounts(table[lines]) if lines else lines_in(table)
     if len(fires.columns) < 2:
         raise ValueError(f"it needs two or more columns of amounts, and has {list(fires)}")
     return fires.reset_index(drop=True), np.bincount(years - years.min())
+
+
+def lines_in(table: pd.DataFrame) -> pd.DataFrame:
+    """A column of totals, of parts of the date, or of the rows' own numbers is no line."""
+    words = lambda name: set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    fires = reading.amounts(table[[name for name in table if not words(name) & NO_LINES]])
+    is_whole = (fires % 1 == 0).all()
+    is_id = is_whole & (fires.nunique() == len(fires))
+    is_id &= (fires.diff()[1:] > 0).all() | (fires.max() - fires.min() == len(fires) - 1)
+    fires, is_whole = fires.loc[:, ~is_id], is_whole[~is_id]
+    if len(fires) > 20 and 0 < is_whole.sum() < len(is_whole):
+        raise ValueError(
+            f"{is_whole.idxmax()!r} has only whole numbers, unlike other columns, so it may hold "
+            "no amounts; name the lines with --lines"
+        )
+    is_sum = fires.apply(lambda x: (2 * x - fires.sum(axis=1)).abs().sum() < 0.01 * x.sum())
+    return fires.loc[:, ~is_sum] if len(fires.columns) > 2 else fires
 
 
 def margin(threshold: float, numbers: np.ndarray) -> rk.Mixture:
@@ -70,11 +80,12 @@ def estimates(fit: rk.Fit, random: np.random.Generator | None) -> np.ndarray:
 def main(command_line: list[str] | None = None) -> None:
     parser = parser_with_figure(__doc__, "fire_lines")
     parser.add_argument("fires", type=Path, help="such as danish_multi.csv")
+    parser.add_argument("--lines", nargs="+", help="their columns, if the file has others too")
     parser.add_argument("--replicates", type=int, default=49, help="of each test")
     parser.add_argument("--draws", type=int, default=40, help="of the parameters")
     arguments = parser.parse_args(command_line)
     try:
-        fires, counts = read(arguments.fires)
+        fires, counts = read(arguments.fires, arguments.lines)
         thresholds = fires.where(fires > 0).quantile(0.9)
     except (OSError, ValueError) as error:
         parser.error(f"{arguments.fires}: {error}")

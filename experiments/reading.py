@@ -1,6 +1,8 @@
 """A CSV file as a spreadsheet saves it. What could be read in two ways is refused."""
 
 import csv
+import io
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -13,21 +15,33 @@ _NUMBERS = {  # by their decimal mark, with or without marks between thousands
 
 def read_text(path: Path, needed: list[str]) -> pd.DataFrame:
     """Every cell as text, with the `needed` columns under these names whatever their case."""
-    options = {"dtype": str, "keep_default_na": False, "index_col": False, "engine": "python"}
+    usual = {name.casefold(): name for name in needed}
     try:
-        table = pd.read_csv(path, sep=None, encoding="utf-8-sig", on_bad_lines="error", **options)
-        header = path.read_text(encoding="utf-8-sig").lstrip().partition("\n")[0]
+        # Excel may name the separator on a line of its own, and keeps rows that are blank.
+        text = re.sub(r'\A("?sep=."?)?([,;\s]*\n)?', "", path.read_text(encoding="utf-8-sig"))
+        rows = lambda mark, **how: csv.reader(io.StringIO(text), delimiter=mark, **how)
+        as_usual = lambda cell: usual.get(cell.strip().casefold(), cell.strip())
+        named = lambda mark: list(map(as_usual, next(rows(mark), [])))
+        mark = max(",;\t|", key=lambda mark: (len({*named(mark)} & {*needed}), len(named(mark))))
+        header = named(mark)
+        table = pd.DataFrame([dict(enumerate(row)) for row in rows(mark, strict=True)])
     except (UnicodeDecodeError, csv.Error) as error:
         raise ValueError(f"not a CSV file in UTF-8 ({error}); save it as one") from error
-    usual = {name.casefold(): name for name in needed}
-    table = table.rename(columns=lambda name: usual.get(name.strip().casefold(), name.strip()))
-    table = table.fillna("").map(str.strip)
-    table = table[(table != "").any(axis=1)]
-    if missing := [name for name in needed if name not in table]:
-        raise ValueError(f"no column {', '.join(missing)}; the columns are {list(table)}")
+    if missing := [name for name in needed if name not in header]:
+        raise ValueError(f"no column {', '.join(missing)}; the columns are {header}")
+    if twice := [name for name in header if name and header.count(name) > 1]:
+        raise ValueError(f"two columns are named {twice[0]!r}")
+    table = table[1:].reset_index(drop=True).fillna("").map(str.strip)
+    if (is_long := (table.iloc[:, len(header) :] != "").any(axis=1)).any():
+        raise ValueError(
+            f"data row {is_long.argmax() + 1} has more fields than the header; put quotes around "
+            f"any that has a {mark!r} in it"
+        )
+    table = table.iloc[:, : len(header)].set_axis(header, axis=1)
+    table = table.loc[(table != "").any(axis=1), table.columns != ""].astype(str)
     if table.empty:
         raise ValueError("the table has no rows")
-    table.attrs["has_commas"] = not set(header) & set(";\t")
+    table.attrs["has_commas"] = mark == ","
     return table
 
 

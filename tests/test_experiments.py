@@ -3,6 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -155,3 +156,43 @@ def test_fires_as_people_save_them(tmp_path, text):
     fires, counts = fire_lines.read(tmp_path / "fires.csv")
     assert fires.to_dict("list") == {"a": [1.5, 2, 0], "b": [0, 3.5, 1]}
     assert counts.tolist() == [1, 0, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sep=;\nYear;EntityType;Claim;Notes, if any\n2001;A;1,5;\n",
+        ',,\nYear,EntityType,Claim,"Notes\nif any"\n2001,A,1.5,,\n,,\n',
+    ],
+)
+def test_headers_as_spreadsheets_save_them(tmp_path, text):
+    (tmp_path / "claims.csv").write_text(text, encoding="utf-8")
+    claims = claims_capital.read_claims(tmp_path / "claims.csv")
+    assert claims.to_numpy().tolist() == [[2001, "A", 1.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Year,EntityType,Claim\n2020,A,1,234.50\n", "row 1 has more fields"),
+        ("Year,EntityType,Claim,claim\n2020,A,1,2\n", "two columns are named 'Claim'"),
+        ("", "no column Year"),
+    ],
+)
+def test_claims_that_could_be_misread_are_refused(tmp_path, text, message):
+    (tmp_path / "claims.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=message):
+        claims_capital.read_claims(tmp_path / "claims.csv")
+
+
+def test_columns_that_are_no_lines(tmp_path):
+    random = np.random.default_rng(0)
+    fires = pd.DataFrame(random.lognormal(size=(40, 2)), columns=["a", "b"])
+    others = {"Date": "1980-01-03", "Policy year": 1979, "ClaimNo": random.permutation(900)[:40]}
+    table = fires.assign(Paid=fires.sum(axis=1).round(2), **others)
+    table.to_csv(path := tmp_path / "fires.csv")
+    assert list(fire_lines.read(path)[0]) == ["a", "b"]
+    table.assign(Region=random.integers(9, size=40)).to_csv(path)
+    with pytest.raises(ValueError, match="'Region' has only whole numbers"):
+        fire_lines.read(path)
+    assert np.allclose(fire_lines.read(path, ["a", "b"])[0], fires)

@@ -159,3 +159,8 @@ def test_mass_at_the_upper_end_is_an_atom():
     close(figures(Capped(1, 1)), figures(rk.Layer(rk.Exponential(1), 0, 1)), 1e-7)
     close(jax.grad(lambda cap: Capped(1, cap).mean())(1.0), np.exp(-1), 1e-7)
     close(rk.fit(Capped(1, 1), [0.2, 0.8, 1], fixed="cap").params["rate"], 1, 1e-7)
+    close(Capped(1, 1).scaled(2).pmf([1, 2]), [0, np.exp(-1)], 1e-7)
+    x = Capped(1, 1).sample(KEY, 100)
+    laws = Capped(1, 1), rk.Layer(rk.Exponential(1), 0, 1)
+    fits = rk.fit(laws[0], x, fixed="cap"), rk.fit(laws[1], x)
+    close(*(rk.goodness_of_fit(fit, KEY, 3).statistic for fit in fits), 1e-5)

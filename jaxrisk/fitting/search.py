@@ -13,6 +13,7 @@ from jax import Array
 from jaxrisk.fitting.bfgs import descend, descend_together
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
+from jaxrisk.fitting.starts import reorderings
 from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.loops.padding import padded_alike
 from jaxrisk.programs.gradient import scalar_stage
@@ -179,13 +180,22 @@ class Search:
 
     def _starts(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
         """The rough estimates and the model as passed, the better first; then a wide scan."""
-        points = [
-            self.parameters.free_numbers(x, self.model) for x in (self.rough_model(), self.model)
-        ]
+        rough = self.rough_model()
+        points = [self.parameters.free_numbers(x, self.model) for x in (rough, self.model)]
+        # What is held tells a mixture's components apart, so their order matters.
+        if others := list(reorderings(rough) if self.parameters.held else ()):
+            starts = points + [self.parameters.free_numbers(x, self.model) for x in others]
+            points = list(map(self._descended, starts))
         for candidates in points, map(self.scanned, points[:1]):
             probed = [(free, *self.probe(free)) for free in candidates]
             usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
             yield from sorted(usable, key=lambda start: start[1])
+
+    def _descended(self, free: np.ndarray) -> np.ndarray:
+        cost, gradient = self.probe(free)
+        if not np.isfinite(cost + gradient.sum()):
+            return free
+        return descend(self.probe, free, cost, gradient, self._or_plain(None)).free
 
     def fitted(self, free: np.ndarray) -> tuple[Any, Likelihood]:
         """The model there, and the data as that model sees it."""

@@ -1,8 +1,11 @@
 """Rough estimates from which the search begins. They come from the data, in any currency unit."""
 
+import itertools
+from collections.abc import Iterator
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
@@ -199,6 +202,19 @@ def _(law: Mixture, sample: Sample) -> Mixture:
         inside = sample.where((levels >= low) & (levels < high))
         parts[i], weights[i] = start_of(parts[i], inside), left * share
     return Mixture(parts, weights / weights.sum())
+
+
+def reorderings(model: Any) -> Iterator[Any]:
+    """`model` with the like components of one of its mixtures in another order."""
+    nodes, structure = jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Mixture))
+    for at, law in enumerate(nodes):
+        kinds = list(map(jax.tree.structure, law.components)) if isinstance(law, Mixture) else []
+        for order in itertools.islice(itertools.permutations(range(len(kinds))), 1, 24):
+            if [kinds[i] for i in order] == kinds:
+                other = Mixture(
+                    [law.components[i] for i in order], np.asarray(law.weights)[list(order)]
+                )
+                yield structure.unflatten([*nodes[:at], other, *nodes[at + 1 :]])
 
 
 def _bands(count: int, random: np.random.Generator | None) -> np.ndarray:

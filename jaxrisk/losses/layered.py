@@ -5,6 +5,7 @@ from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
@@ -12,10 +13,12 @@ from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms
 from jaxrisk.distributions.loss import Loss, Reading, with_fields
 from jaxrisk.distributions.quadrature import premium_diverges
-from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, with_terms
 from jaxrisk.losses.pieces import Pieces, cut
+from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -106,7 +109,7 @@ _carried_back = stage(Pieces.carried_back)
 
 
 @final
-class LayeredOnGrid(Layered, WithDensity):
+class LayeredOnGrid(Reread, Layered, WithDensity):
     """The gross table's last row stands for a whole tail, whose spread only its model knows.
 
     Attributes:
@@ -117,6 +120,17 @@ class LayeredOnGrid(Layered, WithDensity):
 
     def _logpdf(self, x: Array) -> Array:
         return jnp.log(self.rows.density(x))
+
+    def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
+        attachment, limit, share = map(float, self.terms)
+        slope, outside = (1 - share, 1.0) if self.is_retained else (share, 0.0)
+        ends = _sources(x, [(attachment, outside), (limit, slope), (np.inf, outside)])
+        if (found := self.gross._reread(ends.ravel(), for_pmf)) is None:
+            return None
+        cdf, sf, pmf = (column.reshape(ends.shape) for column in found[1])
+        # The rows count the spread mass of the first at its value, which is zero.
+        is_misread = (found[0].reshape(ends.shape) | (ends == 0)).any(axis=0)
+        return is_misread, Chances(cdf[1], sf[1], pmf[0] + (sf[0] - sf[1]))
 
     def _moments(self) -> UnderTerms:
         own, before = Atoms(self.values, self.probs), Atoms(self.gross.values, self.gross.probs)
@@ -168,6 +182,20 @@ class LayeredOnGrid(Layered, WithDensity):
         if known(self._if_endless(1) + self._doubt_of_mean()):
             self.gross._as_component()  # it warns if its far tail is one value
         return super()._as_component()
+
+
+def _sources(y: np.ndarray, stretches: list[tuple[float, float]]) -> np.ndarray:
+    """The least and greatest amounts that give each y. A stretch is a length and a slope."""
+    ends, level = np.zeros((2, len(y))) + np.minimum(y, 0), 0.0
+    for length, slope in stretches:
+        if slope:
+            ends += np.clip((y - level) / slope, 0, length)
+        else:
+            ends += np.where([y > level * (1 + TIE), y >= level * (1 - TIE)], length, 0.0)
+        if length == np.inf:
+            break
+        level += slope * length
+    return ends
 
 
 @stage

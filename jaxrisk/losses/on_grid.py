@@ -17,13 +17,13 @@ from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.grid_error import doubling_error
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
+from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.single_amounts import Lookup, Table
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NUMBER, Numbers
-from jaxrisk.numerics.special.logspace import log_of_chance
-from jaxrisk.numerics.tracing import as_known, known, refuse_gradient, tangent_only
+from jaxrisk.numerics.tracing import as_known, known, refuse_gradient
 from jaxrisk.programs.memo import remembered
 from jaxrisk.programs.stage import stage
 
@@ -57,7 +57,7 @@ class GridDiagnostics(Printable):
 
 
 @final
-class GridLosses(Losses, WithDensity):
+class GridLosses(Reread, Losses, WithDensity):
     """A total on a grid. Its last row holds the mass beyond the grid, at the mean of that mass.
 
     Attributes:
@@ -85,34 +85,15 @@ class GridLosses(Losses, WithDensity):
         error = jnp.where(self.table.exact & jnp.isfinite(error), 0.0, error)
         return GridDiagnostics(self._step(), grid.size, self.probs[-1], error, self.level)
 
-    def cdf(self, x: Numbers) -> Array:
-        return self._looked_up("cdf", x, super().cdf(x))
-
-    def sf(self, x: Numbers) -> Array:
-        return self._looked_up("sf", x, super().sf(x))
-
     def pmf(self, x: Numbers) -> Array:
         if self.coarse_below is None:
             self._check_atoms(x)
-        return self._looked_up("pmf", x, super().pmf(x))
+        return super().pmf(x)
 
-    def logpmf(self, x: Numbers) -> Array:
-        return _log_of_chance(self.pmf(x))
-
-    def _looked_up(self, kind: str, x: Numbers, plain: Array) -> Array:
-        """A chosen grid answers for these too. Their slopes stay those of its own rows."""
-        if self.coarse_below is None or not (seen := as_known((self, NUMBER.check("x", x), plain))):
-            return plain
-        held, amounts, values = seen[0], np.ravel(seen[1]) / float(seen[0].unit), np.ravel(seen[2])
-        if held.table.exact or held.table.fft.first:
-            return plain
-        inside = np.flatnonzero((amounts > 0) & (amounts < float(held.grid.step) * held.grid.size))
-        is_misread, chances = _lookup(held).at(amounts[inside], kind == "pmf")
-        if not is_misread.any():
-            return plain
-        better = values.copy()
-        better[inside[is_misread]] = getattr(chances, kind)[is_misread]
-        return _with_slope_of(plain, better.reshape(plain.shape))
+    def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
+        if self.coarse_below is None or self.table.exact or self.table.fft.first:
+            return None
+        return _lookup(self).at(x / float(self.unit), for_pmf)
 
     def _check_atoms(self, x: Numbers) -> None:
         """Warn if `x` may be a sum of amounts of which some were spread over the grid."""
@@ -268,10 +249,6 @@ class GridLosses(Losses, WithDensity):
 @remembered
 def _lookup(losses: GridLosses) -> Lookup:
     return Lookup(losses.total.model, Table.of(losses.table.rows, float(losses.grid.step)))
-
-
-_log_of_chance = stage(log_of_chance)
-_with_slope_of = stage(lambda plain, better: better + tangent_only(plain))
 
 
 @stage

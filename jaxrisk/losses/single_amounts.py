@@ -23,6 +23,7 @@ _RTOL = 1e-5  # of the smaller tail
 _NEAR_ZERO = 256  # steps
 _SHORT_SIZE = 2**14
 _SPREAD = 8  # steps on each side over which an atom is looked for
+_NEARBY = np.arange(-_SPREAD, _SPREAD + 1)
 _MOST_SUMS = 2**22
 
 
@@ -50,7 +51,8 @@ class Table(NamedTuple):
         points = self.step * np.arange(len(self.atoms))
         order = slice(None) if amounts is None else np.argsort(amounts)
         amounts, atoms = (points if amounts is None else amounts)[order], self.atoms[order]
-        below, up_to = (np.searchsorted(amounts, x * (1 + side * TIE)) for side in (-4, 4))
+        below = np.searchsorted(amounts, x * (1 - 4 * TIE))
+        up_to = np.searchsorted(amounts, x * (1 + 4 * TIE), "right")
         before = lambda masses: np.append(0, np.cumsum(masses))
         after = lambda masses: before(masses[::-1])[::-1]
         edges = np.append(0, points + self.step / 2)
@@ -59,6 +61,10 @@ class Table(NamedTuple):
             np.interp(x, edges, after(self.spread)) + after(atoms)[up_to],
             np.where(up_to > below, after(atoms)[below] - after(atoms)[up_to], 0.0),
         )
+
+    def around(self, rows: np.ndarray) -> np.ndarray:
+        """All the masses near each of these rows."""
+        return np.pad((self.spread + self.atoms)[:-1], _SPREAD)[rows[:, None] + _NEARBY + _SPREAD]
 
     def roughness(self, x: np.ndarray, order: int, reach: int) -> np.ndarray:
         """The largest difference of that order in the spread masses around each amount."""
@@ -76,14 +82,16 @@ class Lookup:
         self._whole_atoms: Callable[[], tuple] = cache(self._with_whole_atoms)
 
     def at(self, x: np.ndarray, for_pmf: bool) -> tuple[np.ndarray, Chances]:
-        """Which of these positive amounts the first table misreads, and the chances at all."""
+        """Which of these amounts the first table misreads, and the chances at all."""
         table = self._table
-        chances = table.at(x)
+        chances, end = table.at(x), table.step * (len(table.spread) - 1)
+        is_inside = (x > 0) & (x < end)
+        roughness = lambda *how: is_inside * table.roughness(np.where(is_inside, x, 0), *how)
         least = np.maximum(_RTOL * np.minimum(chances.cdf, chances.sf), _NOISE)
-        is_near = (x < _NEAR_ZERO * table.step) & (table.roughness(x, 1, 1) > 120 * least)
+        is_near = (x < _NEAR_ZERO * table.step) & (roughness(1, 1) > 120 * least)
         is_near &= table.step > 1e-280
-        places = self._amounts[self._amounts < table.step * len(table.spread)] / table.step
-        is_rough = table.roughness(x, 2, _SPREAD) > (_NOISE if for_pmf else least)
+        places = self._amounts[self._amounts <= end] / table.step
+        is_rough = roughness(2, _SPREAD) > (_NOISE if for_pmf else least)
         is_rough &= ~is_near & (np.abs(places - places.round()) > ON_GRID * places).any()
         if is_near.any():
             shorter = self._tabulated(4 * x[is_near].max() / _SHORT_SIZE, _SHORT_SIZE, "mean")
@@ -99,26 +107,46 @@ class Lookup:
         )
 
     def _with_whole_atoms(self) -> tuple[Table, np.ndarray, np.ndarray]:
-        """That table, the amount of each row's atom, and the masses whose amounts are not known."""
+        """That table, the amount of each row's atom, and how far from that it may be."""
         step, size = self._table.step, len(self._table.spread) - 1
-        _, spread, atoms = self._tabulated(step, size, "atoms")
+        table = self._tabulated(step, size, "atoms")
         likely = np.isin(self._amounts, self._model._atom_amounts(1e-3))
         amounts = _sums_by_row(np.append(self._amounts[likely], self._amounts[~likely]), step, size)
-        unknown = np.where(np.isnan(amounts), atoms, 0.0)
+        errors = np.where(np.isnan(amounts), step, 0.0)
         amounts = np.where(np.isnan(amounts), step * np.arange(size + 1), amounts)
-        return Table(step, spread + unknown, atoms - unknown), amounts, unknown
+
+        # Terms on a total move its atoms off those sums. But the first table keeps their means.
+        rows = np.flatnonzero(table.atoms[:-1] > 1e-6)
+        own, others = table.atoms[rows], table.around(rows)
+        others[:, _SPREAD] -= own
+        masses = self._table.around(rows) - others
+        centres = step * (rows + masses @ _NEARBY / own)
+        slack = step * (others.sum(axis=1) + np.abs(masses.sum(axis=1) - own) + _NOISE) / own
+        is_moved = (slack < step / 100) & (np.abs(amounts[rows] - centres) > _SPREAD * slack)
+        amounts[rows[is_moved]], errors[rows[is_moved]] = (
+            centres[is_moved],
+            _SPREAD * slack[is_moved],
+        )
+        return table, amounts, errors
 
     def _at_atoms(self, x: np.ndarray, least: np.ndarray) -> Chances:
-        table, amounts, unknown = self._whole_atoms()
-        near = np.clip(
-            np.round(x / table.step).astype(int)[:, None] + [-1, 0, 1], 0, len(amounts) - 2
-        )
-        if (is_lost := unknown[near].max(axis=1) > np.maximum(100 * least, 1e-4)).any():
+        table, amounts, errors = self._whole_atoms()
+        nearest = np.round(x / table.step).astype(int)[:, None]
+        near = np.clip(nearest + _NEARBY, 0, len(amounts) - 2)
+        # An amount that matches an atom's in all the digits that are known is taken to be it.
+        masses = table.atoms[near] * (np.abs(x[:, None] - amounts[near]) < errors[near])
+        row = near[np.arange(len(x)), masses.argmax(axis=1)]
+        is_at = masses.any(axis=1) & (errors[row] < 1e-7 * x)
+        if (is_lost := ~is_at & (masses.max(axis=1) > np.maximum(100 * least, 1e-4))).any():
             warn(
                 f"the total has an atom near {x[is_lost][0]:.10g} that is not on the grid, so cdf, "
                 "sf and pmf may miss it; round the amounts to a common step"
             )
-        return table.at(x, amounts)
+        is_unknown = errors == table.step
+        known = Table(
+            table.step, table.spread + is_unknown * table.atoms, ~is_unknown * table.atoms
+        )
+        return known.at(np.where(is_at, amounts[row], x), amounts)
 
 
 def _fill(chances: Chances, chosen: np.ndarray, better: Chances) -> None:

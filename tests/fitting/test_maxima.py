@@ -22,6 +22,16 @@ def test_a_mixture_fits_at_least_as_well_as_the_truth(seed):
     assert found.loglik >= rk.loglik(truth, x)
 
 
+@slow
+@pytest.mark.parametrize("weights", [[0.1, 0.9], [0.2, 0.8], [0.9, 0.1]])
+def test_held_weights_go_to_the_components_that_they_suit(weights):
+    random = np.random.default_rng(0)
+    x = np.append(random.lognormal(6, 0.8, 1800), random.lognormal(9, 0.6, 200))
+    truth = rk.Mixture([rk.Lognormal(9, 0.6), rk.Lognormal(6, 0.8)], sorted(weights))
+    found = rk.fit(rk.Mixture([rk.Lognormal(0, 1)] * 2, weights), x, fixed=["weights"])
+    assert found.loglik >= rk.loglik(truth, x)
+
+
 @pytest.mark.parametrize("shape", [1e-17, 1e-8, 0.01, 0.049, 0.051])
 def test_the_tails_of_a_small_shape(shape):
     x = np.array([1e-9, 0.1, 0.45, 2.9, 3.1])

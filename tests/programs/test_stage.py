@@ -10,8 +10,8 @@ import pytest
 
 import jaxrisk as rk
 from jaxrisk.programs import release, stage
-from jaxrisk.programs.tapes.interpreter import Interpreter
 from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.tapes.interpreter import Interpreter
 from tests.helpers import KEY, close, counting_compiles, counting_traces
 
 

@@ -1,6 +1,6 @@
 """A law that is moved by a constant."""
 
-from typing import Any, final
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ from jaxrisk.programs.stage import stage
 _WHOLE = Range("a whole number", whole=True)
 
 
-@final
 class Shifted(Composite, Countable):
     """The law of `law` plus `shift`."""
 

@@ -73,7 +73,7 @@ class Severity(WithDensity):
     def _log_tails(self, x: Array) -> LogTails:
         """Where a tail underflows, it is the density over its own rate of fall, to second order."""
         cdf, sf = self._probabilities(x)
-        faint = (jnp.minimum(cdf, sf) < 1e-290) & (x > 0) & (x < jnp.inf)
+        faint = (jnp.minimum(cdf, sf) < 1e-290) & (x > 0) & (x < self._largest())
 
         def far() -> Array:
             log_x = jnp.log(jnp.where(faint, x, 1.0))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import DistortionFunction, Distribution, Split
+from jaxrisk.distributions.base import DistortionFunction, Distribution, Split, at_amounts
 from jaxrisk.distributions.custom import Declared
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
@@ -26,6 +26,7 @@ from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
 from jaxrisk.distributions.severities.panels import integrals_of_sf
 from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.roots import last_point_where
@@ -72,6 +73,10 @@ class CustomSeverity(Declared, MaybeLightTailed):
     def upper_end(self) -> Any:
         """The largest value. Define it if that is finite. Any survival left there is an atom."""
         return math.inf
+
+    def pmf(self, x: Numbers) -> Array:
+        """P(X = x), which is zero but for any atom at `upper_end`."""
+        return _pmf(self, NUMBER.check("x", x))
 
     @property
     def _has_atoms(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -253,6 +258,9 @@ class CustomSeverity(Declared, MaybeLightTailed):
 
     def _scaled(self, c: Array) -> Severity:
         return _Scaled(self, c)
+
+
+_pmf = at_amounts(lambda law, x: law._atom_at(x))
 
 
 @parts_of.register

@@ -1,0 +1,74 @@
+"""Laws on a chosen grid, whose cdf, sf and pmf are read again where the rows would miss them."""
+
+from abc import abstractmethod
+from typing import cast, final
+
+import numpy as np
+from jax import Array
+
+from jaxrisk.distributions.base import Distribution, WithAtoms
+from jaxrisk.distributions.derived.shifted import Shifted
+from jaxrisk.distributions.loss import Loss, Recipe
+from jaxrisk.losses.single_amounts import Chances
+from jaxrisk.numerics.checks import NUMBER, Numbers
+from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.numerics.tracing import as_known, tangent_only
+from jaxrisk.programs.stage import stage
+
+Rereading = tuple[np.ndarray, Chances] | None
+"""Which amounts the rows misread, and the chances at all. It is None if the rows stand."""
+
+
+class Reread(WithAtoms):
+    """The slopes stay those of its rows."""
+
+    def cdf(self, x: Numbers) -> Array:
+        return self._mended("cdf", x, super().cdf(x))
+
+    def sf(self, x: Numbers) -> Array:
+        return self._mended("sf", x, super().sf(x))
+
+    def pmf(self, x: Numbers) -> Array:
+        return self._mended("pmf", x, super().pmf(x))
+
+    def logpmf(self, x: Numbers) -> Array:
+        return _log_of_chance(self.pmf(x))
+
+    def shifted(self, c: Numbers) -> Distribution:
+        plain = Shifted.of(self, c)
+        return _ShiftedTotal(plain.law, plain.shift, self)
+
+    @abstractmethod
+    def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
+        """It is never traced."""
+
+    def _mended(self, kind: str, x: Numbers, plain: Array) -> Array:
+        if not (seen := as_known((self, NUMBER.check("x", x), plain))):
+            return plain
+        found = seen[0]._reread(np.ravel(seen[1]), kind == "pmf")
+        if found is None or not found[0].any():
+            return plain
+        better = np.where(found[0], getattr(found[1], kind), np.ravel(seen[2]))
+        return _with_slope_of(plain, better.reshape(plain.shape))
+
+
+@final
+class _ShiftedTotal(Reread, Shifted):
+    _total: Reread
+
+    def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
+        return self._total._reread(x - float(self.shift), for_pmf)
+
+    def _scaled(self, c: Array) -> "_ShiftedTotal":
+        total = cast(Reread, self._total._scaled(c))
+        return _ShiftedTotal(self.law._scaled(c), c * self.shift, total)
+
+    def _as_component(self) -> Loss:
+        return Shifted(self.law, self.shift)
+
+    def _recipe(self) -> Recipe:
+        return "shifted", {"law": self._total, "shift": self.shift}
+
+
+_log_of_chance = stage(log_of_chance)
+_with_slope_of = stage(lambda plain, better: better + tangent_only(plain))
