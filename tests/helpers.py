@@ -5,8 +5,7 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
-from jaxrisk.programs import program
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import program, stage
 
 KEY = jax.random.key(2026)
 
@@ -91,7 +90,7 @@ def in_numpy():
 
 def interpreted(function):
     """`function` as one program, for a test of its formulas that need not wait for XLA."""
-    staged = private_stage(function)
+    staged = stage(function)
 
     def call(*args):
         with in_numpy():
@@ -106,5 +105,5 @@ def check_slopes(figures, at, step, atol, reverse=True):
     mixed = lambda x: weights[: len(found := figures(x))] @ found
     both = jax.value_and_grad(mixed) if reverse else lambda x: jax.jvp(mixed, (x,), (1.0,))
     with in_numpy():
-        below, above = map(private_stage(mixed), (at - step, at + step))
-        close(private_stage(both)(at)[1], (above - below) / (2 * step), 0, atol)
+        below, above = map(stage(mixed), (at - step, at + step))
+        close(stage(both)(at)[1], (above - below) / (2 * step), 0, atol)

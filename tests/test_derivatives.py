@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import compiled_stage, stage
 from tests.distributions.families import FAMILIES
 from tests.helpers import close, in_numpy, interpreted, slope
 
@@ -20,12 +20,12 @@ SEVERITIES = [name for name in SMOOTH if name not in [*COUNTS, "Discrete"]]
 LEVELS = np.array([1e-9, 0.02, 0.3, 0.6, 0.9, 0.999, 1 - 1e-13])
 
 
-def check(function, size, mode="plain"):
+def check(function, size, staged=stage):
     """`function` takes the relative changes of its parameters, and is checked along two lines.
 
     The second derivative is forward mode over reverse, as in `jax.hessian`.
     """
-    at = private_stage(lambda x, line: jax.jvp(jax.value_and_grad(function), (x,), (line,)), mode)
+    at = staged(lambda x, line: jax.jvp(jax.value_and_grad(function), (x,), (line,)))
     for line in np.random.default_rng(0).normal(size=(2, size)):
         with in_numpy():
             (value, gradient), (_, bend) = at(np.zeros(size), line)
@@ -52,6 +52,7 @@ def each(names, quick=("Gamma",)):
     return [name if name in quick else pytest.param(name, marks=slow) for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", each(SMOOTH))
 def test_alone_truncated_and_censored(name):
     x = values_of(name)
@@ -105,7 +106,7 @@ def check_lines(names, copula):
         return rk.loglik(rk.Portfolio(lines, copula(p, len(names))), data)
 
     has_long_loops = names[0] in COUNTS and copula in (COPULAS["Gaussian"], COPULAS["StudentT"])
-    check(loglik, 2 + 3 * len(names), "compiled" if has_long_loops else "plain")
+    check(loglik, 2 + 3 * len(names), compiled_stage if has_long_loops else stage)
 
 
 def in_turn(names, kinds, size):
@@ -181,13 +182,14 @@ def test_a_certain_count_has_both_derivatives(case):
     figures = lambda h: jnp.stack([make(h).pmf(k), make(h).sf(k), make(h).stop_loss(k)])
     first = lambda h: jax.jvp(figures, (h,), (1.0,))[1]
     with in_numpy():
-        derivatives = private_stage(lambda h: jax.jvp(first, (h,), (1.0,)))(0.0)
+        derivatives = stage(lambda h: jax.jvp(first, (h,), (1.0,)))(0.0)
     weights = np.stack([k == k[:, None], k > k[:, None], np.maximum(k - k[:, None], 0)])
     for order, ours in enumerate(derivatives, 1):
         of_pmf = [float(mp.diff(lambda h, j=j: chance(h, j), 0, order)) for j in range(5)]
         close(ours, weights @ of_pmf, 1e-12, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_custom_rule_outlasts_a_loop():
     in_a_loop = lambda rate: (
         jax.lax.map(lambda x: rk.Gamma(3, rate).ppf(x), np.full(1, 0.7))[0] ** 2
@@ -224,7 +226,7 @@ def test_a_term_of_zero(edge):
     """Against a polynomial through values to the right. The density may start at zero."""
     figures = lambda shape, x: figures_of(EDGES[edge](rk.Weibull(shape, 4), x), 4.0)
     first = lambda shape, x: jax.jvp(lambda x: figures(shape, x), (x,), (1.0,))
-    both = private_stage(lambda shape, x: jax.jvp(lambda x: first(shape, x), (x,), (1.0,)))
+    both = stage(lambda shape, x: jax.jvp(lambda x: first(shape, x), (x,), (1.0,)))
     points = 0.01 * (1 - np.cos(np.pi * (np.arange(7) + 0.5) / 7))
     for shape in 1.0, 2.0:
         with in_numpy():
@@ -244,7 +246,7 @@ def test_a_term_of_zero_at_a_pole_of_the_density():
         return jnp.stack([rk.Layer(law, x).mean(), rk.Truncated(law, x).mean()])
 
     slopes = lambda at: jax.jacfwd(means, at)
-    run = lambda function: private_stage(function)(2.0, 0.0)
+    run = lambda function: stage(function)(2.0, 0.0)
     close(run(jax.jacfwd(slopes(0), 0)), [1 / 2, 1 / 2])
     np.testing.assert_allclose(run(slopes(1)), [-1, np.nan])
     assert np.isnan(run(jax.jacfwd(slopes(1), 1))).all()

@@ -33,3 +33,9 @@ def test_no_circle_of_imports():
             name for x in imports for y in x.names for name in (x.module, f"{x.module}.{y.name}")
         }
     assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(needs)
+
+
+def test_the_other_folders_use_programs_only_through_its_front():
+    for file in Path(jaxrisk.__file__).parent.rglob("*.py"):
+        if "programs" not in file.parts[-3:]:
+            assert "jaxrisk.programs." not in file.read_text(encoding="utf-8"), file

@@ -95,6 +95,7 @@ def test_a_correlation_matrix_from_float32():
     close(np.diag(rk.Gaussian(corr).corr), 1, 0)
 
 
+@pytest.mark.slow
 def test_scipys_tables_and_newer_laws():
     table = stats.rv_discrete(values=([0, 1.5, 4e6], [0.5, 0.3, 0.2]))
     close([rk.from_scipy(law).mean() for law in (table, table(loc=2))], [800000.45, 800002.45])
@@ -184,6 +185,7 @@ def test_arrow_tables_and_categories():
         close(list(found.params.values()), [2, np.log(3)], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_forked_worker_raises_and_does_not_hang():
     script = """
 import os, jaxrisk as rk

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import stage
 from tests.helpers import KEY, close, slope
 from tests.random_models import Builder
 
@@ -76,7 +76,7 @@ def test_engines_orders_and_slopes_of_any_book(seed):
     )
 
     figure = lambda change: rk.aggregate(Builder(seed, change).book(), grid).stop_loss(0.7 * tail)
-    figure = private_stage(jax.value_and_grad(figure))
+    figure = stage(jax.value_and_grad(figure))
     close(figure(0.0)[1], slope(lambda change: figure(change)[0], 0.0, 1e-4), 1e-4, 1e-7)
 
 

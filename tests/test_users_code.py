@@ -33,6 +33,7 @@ def test_a_measure_sees_a_changed_global(measure):
         close(rk.standard_error(measure, losses), k * stats.sem(SAMPLE.sum(axis=1)))
 
 
+@pytest.mark.slow
 def test_a_distortion_and_a_sweep_see_a_changed_global():
     SETTING["k"] = 0.9
     premium, mean = rk.Distortion(lambda v: v ** SETTING["k"]), lambda x: SETTING["k"] * x
@@ -43,6 +44,7 @@ def test_a_distortion_and_a_sweep_see_a_changed_global():
         close(rk.sweep(mean, [1, 2]), [k, 2 * k])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "use",
     [
@@ -98,6 +100,7 @@ def test_a_function_written_with_numpy_is_told_what_to_use(call):
         call()
 
 
+@pytest.mark.slow
 def test_a_law_of_ones_own_sees_a_changed_global():
     setting = {}
 
@@ -164,3 +167,10 @@ def test_mass_at_the_upper_end_is_an_atom():
     laws = Capped(1, 1), rk.Layer(rk.Exponential(1), 0, 1)
     fits = rk.fit(laws[0], x, fixed="cap"), rk.fit(laws[1], x)
     close(*(rk.goodness_of_fit(fit, KEY, 3).statistic for fit in fits), 1e-5)
+
+
+def test_a_doubted_cgf_stays_doubted_in_what_is_built_on_it():
+    far = Capped(1, 2000)
+    for law in far, far.scaled(1.2), rk.Discounted(rk.PoissonProcess(1), far, 1, 0.01):
+        with pytest.warns(rk.AccuracyWarning, match="too far in the tail"):
+            law.cgf(0.995)

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import GridForm, Rule
 from jaxrisk.models.compound.grid_forms import SharedClaimForm
 from jaxrisk.models.count_vector import CountVector
 

@@ -1,7 +1,7 @@
 """Policies that each claim at most once, and are alike in every way."""
 
 from collections.abc import Hashable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxrisk.arrivals.extremes import Extremes, expected_claims
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.base import numbered_lines
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
@@ -30,7 +30,7 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import bernoulli_cgf, log_mean_exp
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 MAX_POLICIES = 2**20
 
@@ -146,16 +146,16 @@ class ExchangeableBernoulli(DependentCounts):
     def _cov(self) -> Array:
         return jnp.where(jnp.eye(self.n, dtype=bool), self.p * (1 - self.p), self._covariance())
 
-    def _even_cgf(self, t: Array) -> Array:
-        return log_mean_exp(self.count_pmf, t.mean() * np.arange(self.n + 1.0))
+    def _even_cgf(self, t: Array) -> Figure:
+        return Figure(log_mean_exp(self.count_pmf, t.mean() * np.arange(self.n + 1.0)))
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         def take_in(logs: Array, policy: tuple[Array, Array]) -> tuple[Array, None]:
             share, t = self._chances_of_being_picked(policy[0]), policy[1]
             return logs + bernoulli_cgf(share, jnp.pad(logs[:-1], (1, 0)) + t - logs), None
 
         logs = lax.scan(take_in, jnp.zeros(self.n + 1), (jnp.arange(1.0, self.n + 1), t))[0]
-        return log_mean_exp(self.count_pmf, logs)
+        return Figure(log_mean_exp(self.count_pmf, logs))
 
     def _joint_pgf1p(self, w: Array) -> Array:
         """Row k of the state is the mean product of k of the points so far, picked at random."""
@@ -226,15 +226,15 @@ def _beta_binomial(n: int, a: Array, b: Array) -> Array:
 
 
 @compiled
-def _pmf(law: ExchangeableBernoulli, pattern: Array) -> tuple[Array, Any]:
+def _pmf(law: ExchangeableBernoulli, pattern: Array) -> Figure:
     chance, ways = law._chance_and_ways(pattern)
-    return chance * jnp.exp(-ways), NO_DOUBT
+    return Figure(chance * jnp.exp(-ways))
 
 
 @compiled
-def _logpmf(law: ExchangeableBernoulli, pattern: Array) -> tuple[Array, Any]:
+def _logpmf(law: ExchangeableBernoulli, pattern: Array) -> Figure:
     chance, ways = law._chance_and_ways(pattern)
-    return jnp.log(chance) - ways, NO_DOUBT
+    return Figure(jnp.log(chance) - ways)
 
 
-_correlation = compiled(lambda law: (law._covariance() / (law.p * (1 - law.p)), NO_DOUBT))
+_correlation = compiled(lambda law: Figure(law._covariance() / (law.p * (1 - law.p))))

@@ -15,12 +15,10 @@ from jaxrisk.arrivals.processes import PoissonProcess, Process, RenewalProcess
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, discounted_sums
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
 from jaxrisk.distributions.scores import is_scoring, noted, scoring, with_scores
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm
-from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.models.base import LineMoments, draw_one_line
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.restated import Restated
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, Numbers
 from jaxrisk.numerics.random.streams import Stream
@@ -43,7 +41,7 @@ class Discounted(Restated):
     """
 
     process: Process
-    severity: Loss
+    severity: Any
     horizon: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
     force: Array
 
@@ -57,11 +55,11 @@ class Discounted(Restated):
         self.horizon = process._as_time("Discounted's horizon", horizon)
         self.force = FINITE.scalar("Discounted's force")(force)
 
-    def _model(self) -> Model:
+    def _model(self) -> LineMoments:
         """Given their number, Poisson arrivals are independent, so the total is compound."""
         process = self.process
         if isinstance(process, RenewalProcess):
-            return _Renewals(process, self.severity, self.horizon, self.force)
+            return DiscountedRenewals(process, self.severity, self.horizon, self.force)
         timing = process._intensity() if isinstance(process, PoissonProcess) else Linear(1, 0)
         claim = DiscountedClaim(self.severity, timing, self.horizon, self.force)
         return Compound(process._count(self.horizon), claim)
@@ -71,9 +69,9 @@ class Discounted(Restated):
 
 
 @final
-class _Renewals(Model):
+class DiscountedRenewals(LineMoments):
     process: RenewalProcess
-    severity: Loss
+    severity: Any
     horizon: Array
     force: Array
 
@@ -89,22 +87,17 @@ class _Renewals(Model):
         var = times(squares, self.severity._var()) + times(spread, self.severity._mean() ** 2)
         return var[None, None]
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         largest = jnp.exp(jnp.maximum(-self.force * self.horizon, 0))
         unknown = jnp.where(t[0] == 0, 0.0, jnp.nan)
-        return jnp.where(self.severity._cgf(largest * t[0]) == jnp.inf, jnp.inf, unknown)
+        cgf = jnp.where(self.severity._cgf(largest * t[0]).value == jnp.inf, jnp.inf, unknown)
+        return Figure(cgf, Doubt.NO_CGF.when(jnp.isnan(cgf)))
 
     def _third_cumulant(self) -> Array:
         raise ValueError("discounted renewal arrivals have no exact skewness; use simulate")
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return Doubt.NO_CGF.when(jnp.isnan(self._cgf(t)))
-
     def _tail_index(self) -> Array:
         return self.severity._tail_index()
-
-    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        raise ValueError("discounted renewal arrivals have no exact total; use simulate")
 
     def _line_sampler(self) -> Sampler:
         crossing = "arrivals cross the horizon as it or the waits move"

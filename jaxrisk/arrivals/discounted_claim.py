@@ -9,10 +9,11 @@ from jax.tree_util import Partial
 
 from jaxrisk.arrivals.intensity import Intensity
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Loss, Sampler
+from jaxrisk.distributions.loss import ExactLoss, Sampler
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import Approximate, GridForm, Lattice
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Rule, WithGridForm
+from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import GaussRule, tail_mesh
@@ -26,10 +27,10 @@ _SPREAD_ATOMS = 2**20
 
 
 @final
-class DiscountedClaim(Loss):
+class DiscountedClaim(ExactLoss, WithGridForm):
     """`severity` times exp(-force T), where T has a density in proportion to `timing`."""
 
-    severity: Loss
+    severity: ExactLoss
     timing: Intensity
     horizon: Array
     force: Array
@@ -56,14 +57,13 @@ class DiscountedClaim(Loss):
         (mean, var), claim = self._factor_moments(), self.severity
         return times(var + mean**2, claim._var()) + times(var, claim._mean() ** 2)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         rule = GaussRule.of(*self._mesh(), _NODES)
         shares = jnp.append(rule.nodes, jnp.array([0.0, 1.0]))
-        cgfs = jax.vmap(self.severity._cgf)(t * self._factors(shares))
+        cgfs, doubts = jax.vmap(self.severity._cgf)(t * self._factors(shares))
         diverges = jnp.any(cgfs == jnp.inf)
-        return jnp.where(
-            diverges, jnp.inf, log_mean_exp(rule.weights, jnp.where(diverges, 0, cgfs[:-2]))
-        )
+        cgf = log_mean_exp(rule.weights, jnp.where(diverges, 0, cgfs[:-2]))
+        return Figure(jnp.where(diverges, jnp.inf, cgf), ~diverges * worst(doubts))
 
     def _tail_index(self) -> Array:
         return self.severity._tail_index()

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.loss import Printable
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.distributions.printable import Printable
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio, root
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Range
 from jaxrisk.numerics.custom_derivatives import custom_jvp
@@ -46,8 +46,8 @@ class Intensity(Printable):
         return t
 
 
-_at = compiled(lambda intensity, t: (intensity._at(t), NO_DOUBT))
-_cumulative = compiled(lambda intensity, t: (intensity._cumulative(t), NO_DOUBT))
+_at = compiled(lambda intensity, t: Figure(intensity._at(t)))
+_cumulative = compiled(lambda intensity, t: Figure(intensity._cumulative(t)))
 
 
 @final

@@ -17,13 +17,14 @@ from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson, as_mixing
-from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Sampler
+from jaxrisk.distributions.loss import MAX_DRAWS, Sampler
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import compiled_stage
 
 
 class Clock(NamedTuple):

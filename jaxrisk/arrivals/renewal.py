@@ -10,17 +10,17 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Distribution, WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.severities.classical import Exponential, Gamma
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.tilted_fft import TiltedFFT
-from jaxrisk.numerics.accuracy import Doubt, warn
+from jaxrisk.numerics.accuracy import Doubt, Figure, warn
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 HORIZON_SLACK = 1e-12
 """Ten waits of 0.1 end at 1, whatever their sum rounds to."""
@@ -41,14 +41,12 @@ class RenewalCount(Discrete):
     def _recipe(self) -> Recipe:
         return "renewal_count", {"probs": self.probs}
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         """NaN, if the tail that was left off would matter."""
-        cgf, last = super()._cgf(t), jnp.argmax(jnp.where(self.probs > 0, self.values, 0))
+        cgf, last = super()._cgf(t).value, jnp.argmax(jnp.where(self.probs > 0, self.values, 0))
         share = jnp.log(self.probs[last]) + t * self.values[last] - cgf
-        return nan_where((self.probs[last] < 1e-11) & (share > math.log(1e-8)), cgf)
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return Doubt.FAR_TAIL.when(jnp.isnan(self._cgf(t)))
+        is_short = (self.probs[last] < 1e-11) & (share > math.log(1e-8))
+        return Figure(nan_where(is_short, cgf), Doubt.FAR_TAIL.when(is_short))
 
 
 def common_span_of_waits(wait: Distribution) -> float:
@@ -116,7 +114,7 @@ def _counts_needed(wait: Distribution, t: Array, depth: float) -> Array:
     """A count that is reached with probability below exp(-depth), by Chernoff's bound."""
     wait, t = lax.stop_gradient((wait, jnp.maximum(t, 1e-150)))
     tilts = 2.0 ** jnp.arange(-2, 14)
-    return 1 + jnp.min((depth + tilts) / jnp.abs(lax.map(wait._cgf, -tilts / t)))
+    return 1 + jnp.min((depth + tilts) / jnp.abs(lax.map(wait._cgf, -tilts / t).value))
 
 
 @stage

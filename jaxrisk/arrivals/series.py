@@ -21,6 +21,7 @@ from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope, scan_with_scores
 from jaxrisk.models.base import numbered_lines
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.random import count_variates
@@ -107,11 +108,13 @@ class PoissonSeries(Series):
     def _pgf_of(self, state: State) -> Array:
         return elementary.exp(self.rate * self._log_pgf_of(state))
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         w = jnp.expm1(jnp.minimum(t, 700))
         per_unit = self._log_pgf_of(self._recurse(lambda w: w, w, w[0]))
         overflows = jnp.any(t > 700) | (~jnp.isfinite(per_unit) & ~jnp.isnan(t).any())
-        return jnp.where(overflows, jnp.where(self.rate > 0, jnp.inf, 0.0), self.rate * per_unit)
+        return Figure(
+            jnp.where(overflows, jnp.where(self.rate > 0, jnp.inf, 0.0), self.rate * per_unit)
+        )
 
 
 @final
@@ -253,7 +256,7 @@ class MarkovBernoulli(Series):
     def _pgf_of(self, state: State) -> Array:
         return 1 + state[0] + self.p * state[1]
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         """The same recursion in logarithms, where a large t does not overflow."""
         chances = jnp.stack([self._after_none(), 1 - (1 - self.alpha) * (1 - self.p)])
 
@@ -262,7 +265,7 @@ class MarkovBernoulli(Series):
             return (state[0] + after_none, t + after_claim - after_none), None
 
         none, gap = lax.scan(step_back, (jnp.zeros(()), jnp.zeros(())), t, reverse=True)[0]
-        return none + bernoulli_cgf(self.p, gap)
+        return Figure(none + bernoulli_cgf(self.p, gap))
 
     def _line_sampler(self) -> Sampler:
         return Partial(_draw_markov, amounts_of(self), chances_of(self))

@@ -14,9 +14,10 @@ from jax.tree_util import Partial
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
-from jaxrisk.distributions.loss import MAX_DRAWS, Printable, Recipe, with_fields
+from jaxrisk.distributions.loss import MAX_DRAWS
+from jaxrisk.distributions.printable import Printable, Recipe, with_fields
 from jaxrisk.distributions.scores import amounts_of
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -24,16 +25,12 @@ from jaxrisk.numerics.random.blocks import sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tangent_only
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 MANY_FACTORS = (
     "the copula's correlation matrix has more than one factor, so its lines have no exact total, "
     "cgf or skewness; use simulate(model, key, paths)"
 )
-
-
-class NeedsSimulation(ValueError):
-    """The exact engine cannot do this, as for a copula that is no mixture of independent parts."""
 
 
 class Copula(Printable):
@@ -222,12 +219,12 @@ def tail_depth(tail_index: Array, tied: Array) -> Array:
     return jnp.where(tied, depth, 36)
 
 
-def _shaped(values: Array, u: Array) -> tuple[Array, Any]:
-    return nan_where(jnp.isnan(u).any(axis=-1), values.reshape(u.shape[:-1])), NO_DOUBT
+def _shaped(values: Array, u: Array) -> Figure:
+    return Figure(nan_where(jnp.isnan(u).any(axis=-1), values.reshape(u.shape[:-1])))
 
 
 @compiled
-def _cdf(copula: Copula, u: Array) -> tuple[Array, Any]:
+def _cdf(copula: Copula, u: Array) -> Figure:
     # An edge is taken from just inside, where the cdf has its slope.
     columns = u.reshape(-1, u.shape[-1]).T
     tails = (jnp.where(p == 0, tangent_only(p) + 1e-300, p) for p in (columns, 1 - columns))
@@ -236,12 +233,12 @@ def _cdf(copula: Copula, u: Array) -> tuple[Array, Any]:
 
 
 @compiled
-def _logpdf_inside(copula: Copula, u: Array) -> tuple[Array, Any]:
+def _logpdf_inside(copula: Copula, u: Array) -> Figure:
     return _shaped(copula._logpdf(levels_of(u)), u)
 
 
 @compiled
-def _logpdf(copula: Copula, u: Array) -> tuple[Array, Any]:
+def _logpdf(copula: Copula, u: Array) -> Figure:
     """An edge is approached to within exp(-1000). If going closer still matters, it diverges."""
     near = copula._logpdf(levels_of(u))
     held, points = lax.stop_gradient((copula, u))
@@ -256,7 +253,7 @@ def _logpdf(copula: Copula, u: Array) -> tuple[Array, Any]:
     return _shaped(jnp.where(diverges, jnp.sign(change) * jnp.inf, near), u)
 
 
-_tau = compiled(lambda copula: (copula._tau(), NO_DOUBT))
+_tau = compiled(lambda copula: Figure(copula._tau()))
 
 
 def _draw_inside(copula: Copula, stream: Stream, n: int) -> Array:

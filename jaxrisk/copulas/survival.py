@@ -11,7 +11,7 @@ from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.labels import Labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream

@@ -3,22 +3,23 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, draw_from_proposal
-from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Sampler
+from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Loss, Sampler
 from jaxrisk.distributions.scores import scored
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, compiled
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, NUMBER, POSITIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails, log_of_chance
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
-from jaxrisk.programs.stage import compiled_stage, planning_stage
+from jaxrisk.programs import compiled_stage, stage
 
 DistortionFunction = Callable[[Array], Array]
 
@@ -36,7 +37,36 @@ class Split(NamedTuple):
         return Split(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
 
 
-class Distribution(Loss):
+class Quantiles(Protocol):
+    """A law, or a table that stands for it when it is drawn by inversion."""
+
+    def _quantile(self, lower: Array, upper: Array) -> Array: ...
+
+
+class Margin(Quantiles, Protocol):
+    """What a copula's exact moments read of a line."""
+
+    def _mean(self) -> Array: ...
+    def _split(self, x: Array) -> Split: ...
+
+
+class ScoredMargin(Protocol):
+    """What a copula's draws are scored with."""
+
+    def _moved_level(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]: ...
+
+
+class Continuous(Quantiles, Protocol):
+    """A severity, or a histogram, as a part of another law."""
+
+    def _split(self, x: Array) -> Split: ...
+    def _probabilities(self, x: Array) -> tuple[Array, Array]: ...
+    def _logpdf(self, x: Array) -> Array: ...
+    def _cgf(self, t: Array) -> Figure: ...
+    def _tail_index(self) -> Array: ...
+
+
+class Distribution(ExactLoss):
     """The law of one random loss. Methods follow SciPy's, and take arrays of any shape.
 
     >>> from jaxrisk import Distribution, Exponential
@@ -46,6 +76,7 @@ class Distribution(Loss):
     """
 
     _has_atoms: ClassVar[bool] = False
+    _stands_alone: ClassVar[bool] = True
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x)."""
@@ -103,7 +134,7 @@ class Distribution(Loss):
     def _scaled(self, c: Array) -> "Distribution": ...
 
     @abstractmethod
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         """The integral of g(sf(x)), and any doubt about it."""
 
     def _third_cumulant(self) -> Array:
@@ -139,18 +170,18 @@ class Distribution(Loss):
     def _has_point_masses(self) -> bool:
         return self._has_atoms
 
-    def _ppf(self, q: Array) -> Array:
+    def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
+        """A quantile that is reported, and not one of many that are drawn."""
+        return Figure(self._quantile(lower, upper))
+
+    def _ppf(self, q: Array) -> Figure:
         # Near 1, q has lost up to an ulp of the tail, which must not carry it past an atom.
         slack = jnp.where(q < 1, 2.0**-53, 0.0) if self._has_atoms else 0.0
-        return self._quantile(q, 1 - q + slack)
+        return self._quantile_figure(q, 1 - q + slack)
 
-    def _tail_mean(self, level: Array) -> Array:
+    def _tail_mean(self, level: Array) -> Figure:
         """The mean of the quantiles above `level`."""
-        threshold = self._ppf(level)
-        return threshold + self._split(threshold).stop_loss / (1 - level)
-
-    def _with_claims(self, change: Callable[[Loss], Loss]) -> Loss:
-        return change(self)
+        return self._ppf(level).map(lambda x: x + self._split(x).stop_loss / (1 - level))
 
     def _as_part(self) -> Loss:
         """What stands for this law inside another that is built from it."""
@@ -169,8 +200,8 @@ class Distribution(Loss):
         """For a law of which a path has about `among` draws."""
         return Partial(draw_from_proposal, self._for_quantiles(), TailProposal.of(self, among))
 
-    def _for_quantiles(self) -> Any:
-        """Something with this law's `_quantile`, prepared for many draws."""
+    def _for_quantiles(self) -> Quantiles:
+        """With any table that many draws repay."""
         return self
 
     def _at_draws(self, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -190,14 +221,9 @@ class Distribution(Loss):
     def _atom_at(self, x: Array) -> Array:
         return (x == 0) * (self._split(jnp.zeros(())).cdf if self._has_atoms else 0.0)
 
-    def _doubt_at(self, x: Array) -> Any:
+    def _doubt_at(self, x: Array) -> ArrayLike:
+        """That of anything which is read at these amounts."""
         return NO_DOUBT
-
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        return NO_DOUBT
-
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return self._doubt_of_mean()
 
 
 @singledispatch
@@ -210,7 +236,7 @@ class MappedQuantiles(NamedTuple):
     """The quantiles of a rising `function` of a law."""
 
     function: Callable[[Array], Array]
-    law: Any
+    law: Quantiles
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.function(self.law._quantile(lower, upper))
@@ -220,14 +246,14 @@ def draw_mapped(function: Callable[[Array], Array], law: Sampler, stream: Stream
     return function(law(stream, n))
 
 
-def draw_by_inversion(law: Distribution, stream: Stream, n: int) -> Array:
+def draw_by_inversion(law: Quantiles, stream: Stream, n: int) -> Array:
     upper = stream.uniform(n)
     return law._quantile(1 - upper, upper)
 
 
 def at_amounts(read: Callable[[Any, Array], Array]) -> Callable[..., Array]:
     """Compile a function of a law and amounts, with the law's doubt at those amounts."""
-    return compiled(lambda law, x: (nan_where(jnp.isnan(x), read(law, x)), law._doubt_at(x)))
+    return compiled(lambda law, x: Figure(nan_where(jnp.isnan(x), read(law, x)), law._doubt_at(x)))
 
 
 _cdf = at_amounts(lambda law, x: law._probabilities(x)[0])
@@ -236,29 +262,29 @@ _limited_mean = at_amounts(lambda law, x: law._split(x).limited_mean)
 
 
 @compiled
-def _stop_loss(law: Distribution, d: Array) -> tuple[Array, Any]:
-    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_mean())
-    return nan_where(jnp.isnan(d), law._stop_loss(d)), doubt
+def _stop_loss(law: Distribution, d: Array) -> Figure:
+    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_cumulant(1))
+    return Figure(nan_where(jnp.isnan(d), law._stop_loss(d)), doubt)
 
 
 @compiled
-def _ppf(law: Distribution, q: Array) -> tuple[Array, Any]:
-    quantile = nan_where(jnp.isnan(q), law._ppf(q))
-    return quantile, law._doubt_of_quantile(1 - q, quantile)
+def _ppf(law: Distribution, q: Array) -> Figure:
+    quantile, doubt = law._ppf(q)
+    return Figure(nan_where(jnp.isnan(q), quantile), doubt)
 
 
 @compiled
-def _isf(law: Distribution, q: Array) -> tuple[Array, Any]:
-    quantile = nan_where(jnp.isnan(q), law._quantile(1 - q, q))
-    return quantile, law._doubt_of_quantile(q, quantile)
+def _isf(law: Distribution, q: Array) -> Figure:
+    quantile, doubt = law._quantile_figure(1 - q, q)
+    return Figure(nan_where(jnp.isnan(q), quantile), doubt)
 
 
 @compiled
-def _moment(law: Distribution, k: Array) -> tuple[Array, Any]:
-    return nan_where(jnp.isnan(k), law._moment(k)), law._doubt_of_moment(k)
+def _moment(law: Distribution, k: Array) -> Figure:
+    return Figure(nan_where(jnp.isnan(k), law._moment(k)))
 
 
-_sampler = planning_stage(lambda law: (law._sampler(), holds_nan(law)))
+_sampler = stage(lambda law: (law._sampler(), holds_nan(law)), runs="once")
 
 
 @compiled_stage

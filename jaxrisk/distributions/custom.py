@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.numerics.checks import Range, ScalarCheck
-from jaxrisk.programs.stage import stage
-from jaxrisk.programs.users_code import Formulas
+from jaxrisk.programs import Formulas, stage
 
 
 def parameter(low: float = 0.0, high: float = math.inf) -> Any:

@@ -15,8 +15,16 @@ from jax import Array, lax
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 
-TailSampler = Callable[[Stream, Array], tuple[Array, Array]]
-"""Flags the paths to draw from the proposal, and gives the draws and their ratios."""
+
+class Proposed(NamedTuple):
+    """Draws with their paths on the last axis, and each path's likelihood ratio."""
+
+    draws: Array
+    ratios: Array
+
+
+TailSampler = Callable[[Stream, Array], Proposed]
+"""Its flags are the paths to draw from the proposal."""
 
 TAILS = 10.0 ** -np.arange(1, 7)
 
@@ -63,13 +71,13 @@ def pick(stream: Stream, n: int, choices: int) -> Array:
 
 def draw_from_proposal(
     margin: Any, proposal: TailProposal, stream: Stream, proposed: Array
-) -> tuple[Array, Array]:
+) -> Proposed:
     upper = proposal.upper_tails(stream, proposed)
     draws = margin._quantile(1 - upper, upper)
-    return draws, proposal.ratios(draws)
+    return Proposed(draws, proposal.ratios(draws))
 
 
 def draw_without_proposal(
     sampler: Callable, stream: Stream, proposed: Array
 ) -> tuple[Array, Array]:
-    return sampler(stream, len(proposed)), jnp.ones(len(proposed))
+    return Proposed(sampler(stream, len(proposed)), jnp.ones(len(proposed)))

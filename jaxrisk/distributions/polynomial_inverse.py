@@ -18,7 +18,7 @@ from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.special.elementary import horner, log_of_positive, take
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import compiled_stage
 
 _CELLS, _CELLS_A_TURN, _CORNERS = 511, 16, 64
 _DEGREE = 8

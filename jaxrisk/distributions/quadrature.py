@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
@@ -26,7 +26,7 @@ def mesh_cgf(law: Distribution, t: Array) -> tuple[Array, Array]:
 
 def continuous_distorted_mean(
     law: Distribution, g: DistortionFunction, intervals: int = 2**16
-) -> tuple[Array, Array]:
+) -> Figure:
     """The integral of g(sf(x)): a trapezoid rule, extrapolated, and a power law past its end."""
     lower, upper, _ = tail_mesh(intervals)
     # Stop where the quantiles near overflow or g underflows, at a node that all three rules share.
@@ -45,7 +45,7 @@ def continuous_distorted_mean(
     # A g that drops to zero through rounding, as 1 - (1 - v)**2 does, has cut the tail short.
     cut = jnp.where(vanished & (upper[last] < 1e-13), x[last] * height[last], 0.0)
     unsettled = (jnp.abs(body - check) + jnp.abs(fine - body) / 100 + cut) > 1e-6 * (body + rest)
-    return body + rest, Doubt.QUADRATURE.when(unsettled)
+    return Figure(body + rest, Doubt.QUADRATURE.when(unsettled))
 
 
 def premium_diverges(g: DistortionFunction, tail_index: Array) -> Array:

@@ -6,22 +6,21 @@ from typing import get_args
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss, planned, with_fields
+from jaxrisk.distributions.loss import Loss, planned
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.lattice.choose_grid import Choice, choose
-from jaxrisk.lattice.discretization import Rule
+from jaxrisk.lattice.form import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
 from jaxrisk.lattice.many_claims import variance_of_rounding
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
 from jaxrisk.lattice.tabulate import GridTable, Method, tabulate
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.on_grid import GridLosses
-from jaxrisk.models.base import Model, WeightedTotal, as_model
+from jaxrisk.models.base import ExactModel, WeightedTotal, as_exact_model
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import repeated_stage, stage
-from jaxrisk.programs.users_code import users_code_held
+from jaxrisk.programs import is_concrete, stage, users_code_held
 
 _QUADRATURE_TOLERANCE = 1e-6
 _DISTORTION = 0.01  # of the mean or the standard deviation, by a grid that a user passes
@@ -55,7 +54,7 @@ def aggregate(
     >>> print(f"{VaR(0.999)(losses):.0f}")
     5853
     """
-    model, level, rtol = planned(as_model(model)), check_level(level), check_rtol(rtol)
+    model, level, rtol = planned(as_exact_model(model)), check_level(level), check_rtol(rtol)
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
     if grid is not None:
@@ -67,7 +66,7 @@ def aggregate(
 
 
 def on_given_grid(
-    model: Model, grid: Grid, level: Numbers, method: Method, choice: Choice | None = None
+    model: ExactModel, grid: Grid, level: Numbers, method: Method, choice: Choice | None = None
 ) -> GridLosses:
     if method == "recursion" and grid.size > MAX_RECURSION_SIZE:
         raise ValueError(
@@ -99,7 +98,7 @@ def on_given_grid(
     return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
 
 
-_on_a_users_grid = repeated_stage(lambda *arguments: tabulate(*arguments))
+_on_a_users_grid = stage(lambda *arguments: tabulate(*arguments), runs="often")
 
 
 def _nan_where(is_bad: Array, table: GridTable) -> GridTable:
@@ -130,7 +129,7 @@ def _checked_for_coarseness(losses: GridLosses) -> GridLosses:
 
 
 @stage
-def _likely_distortion(values: Array, probs: Array, model: Model, grid: Grid) -> Array:
+def _likely_distortion(values: Array, probs: Array, model: ExactModel, grid: Grid) -> Array:
     """`_distortion` without the model's covariances, which could take longer than its table."""
     values, probs, model, grid = lax.stop_gradient((values, probs, model, grid))
     mean = probs @ values
@@ -142,8 +141,8 @@ def _likely_distortion(values: Array, probs: Array, model: Model, grid: Grid) ->
     return raised if grid.rule == "mean" else jnp.fmax(raised, jnp.abs(mean / model._mean() - 1))
 
 
-@repeated_stage
-def _distortion(values: Array, probs: Array, model: Model, rule: Rule) -> Array:
+@stage(runs="often")
+def _distortion(values: Array, probs: Array, model: ExactModel, rule: Rule) -> Array:
     """How far rounding has moved the mean or raised the standard deviation, relative to each."""
     mean, var = model._mean(), model._var()
     spread = jnp.sqrt(probs @ (values - mean) ** 2)

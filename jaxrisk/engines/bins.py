@@ -15,7 +15,7 @@ from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import total
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 _KNOTS = 512
 _STRIDE = 32

@@ -4,6 +4,7 @@ Gamma laws of one rate add their shapes. So the same model, with each claim repl
 has a discrete total whose law gives the weights of the mixture.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -12,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import DistortionFunction, Distribution
+from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.counts.classical import NegativeBinomial
 from jaxrisk.distributions.derived.scaled import OfAModel
-from jaxrisk.distributions.loss import NO_CLOSED_FORM, Loss, as_loss
+from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, map_claims
 from jaxrisk.distributions.severities.classical import Exponential, Gamma
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture, MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
@@ -22,16 +24,18 @@ from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.tail_masses import DEPTH, Extent, tail_masses
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.portfolio.model import Portfolio
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.loops.chunking import in_chunks
+from jaxrisk.numerics.loops.padding import power_of_four
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 MAX_SIZE = 2**23
 _TRACED_SIZE, _TRACED_TERMS = 2**18, 2**15
 _MOST_PARTS = 1000
 _TOLERANCE = 1e-7
+_NO_CLOSED_FORM = "the model has no closed form; use aggregate"
 
 
 def closed_form(model: Loss) -> Distribution:
@@ -45,7 +49,7 @@ def closed_form(model: Loss) -> Distribution:
     >>> print(f"{TVaR(0.99)(total):.4f}")
     211.2044
     """
-    model = as_loss("model", model)
+    model = require(as_loss("model", model), ExactLoss)
     shapes, rate, step = _in_shapes(model)
     extent = _extent(shapes, step)
     ends = known(jnp.stack([extent.low, extent.high]) / step)
@@ -56,7 +60,7 @@ def closed_form(model: Loss) -> Distribution:
             f"the closed form would need {ends[1]:.3g} gamma terms, more than {MAX_SIZE:,}; "
             "use aggregate"
         )
-    size = min(4 ** max(-(-int(ends[1] + 1).bit_length() // 2), 5), MAX_SIZE)
+    size = min(power_of_four(int(ends[1]) + 2, 1024), MAX_SIZE)
     terms = min(max(2 ** int(ends[1] - ends[0] + 2).bit_length(), 1024), size)
     return _mixture(model, shapes, rate, step, extent, size, terms)
 
@@ -67,25 +71,39 @@ _extent = stage(Extent.of)
 def _in_shapes(model: Loss) -> tuple[Loss, Array, Array]:
     """The model of the total shape at one common rate; that rate; and the step between shapes."""
     claims: list[Any] = []
-    model._with_claims(lambda claim: claims.append(_as_gamma(claim)) or claim)
+    _with_each_claim(model, lambda claim: claims.append(_as_gamma(claim)) or claim)
     if len(claims) == 1:
         (claim,) = claims
         step = claim.shape if isinstance(claim, Gamma) else jnp.ones(())
-        return model._with_claims(lambda _: _shape_of(claim)), claim.rate, step
+        return _with_each_claim(model, lambda _: _shape_of(claim)), claim.rate, step
     rates = jnp.stack([claim.rate for claim in claims])
     shapes = lax.stop_gradient(jnp.stack([getattr(claim, "shape", 1.0) for claim in claims]))
     rate, step = lax.stop_gradient(rates.max()), _common_step(jnp.append(shapes, 1.0))
     if not known(jnp.isnan(step)):
-        return model._with_claims(lambda claim: _shape_at(_as_gamma(claim), rate)), rate, step
+        return _with_each_claim(model, lambda claim: _shape_at(_as_gamma(claim), rate)), rate, step
     # A change of rate adds whole phases, which these shapes leave no place for.
     step = _common_step(shapes)
     if known(jnp.isnan(step) | (rates.min() < rate)):
         raise ValueError(
             f"the shapes {np.unique(np.asarray(known(shapes)))} of these claims are not multiples "
-            f"of one number{', with 1' if known(rates.min() < rate) else ''}, so {NO_CLOSED_FORM}"
+            f"of one number{', with 1' if known(rates.min() < rate) else ''}, so {_NO_CLOSED_FORM}"
         )
     rate = refuse_gradient(rates, "these shapes have a closed form only at equal rates")[0]
-    return model._with_claims(lambda claim: _shape_of(_as_gamma(claim), False)), rate, step
+    return _with_each_claim(model, lambda claim: _shape_of(_as_gamma(claim), False)), rate, step
+
+
+def _with_each_claim(loss: Loss, change: Callable[[Loss], Loss]) -> Loss:
+    """A sum of independent claims, to any depth, with `change` made to the law of each."""
+    if isinstance(loss, Distribution):
+        return change(loss)
+    if isinstance(loss, Compound):
+        return map_claims(loss, lambda claim, _: _with_each_claim(claim, change))
+    if not isinstance(loss, Portfolio):
+        kind = type(loss).__name__
+        raise ValueError(f"a {kind} is no sum of independent claims, so {_NO_CLOSED_FORM}")
+    if loss.copula:
+        raise ValueError(f"a copula joins these lines, so {_NO_CLOSED_FORM}")
+    return loss._with_components([_with_each_claim(line, change) for line in loss.components])
 
 
 def _as_gamma(claim: Loss) -> Gamma | MixedErlang:
@@ -93,7 +111,7 @@ def _as_gamma(claim: Loss) -> Gamma | MixedErlang:
         return Gamma(1, claim.rate)
     if not isinstance(claim, Gamma | MixedErlang):
         raise ValueError(
-            f"{claim!r:.80} is not a gamma, exponential or mixed-Erlang claim, so {NO_CLOSED_FORM}"
+            f"{claim!r:.80} is not a gamma, exponential or mixed-Erlang claim, so {_NO_CLOSED_FORM}"
         )
     return claim
 
@@ -125,7 +143,7 @@ def _common_step(shapes: Array) -> Array:
 
 @stage
 def _mixture(
-    model: Loss, shapes: Loss, rate: Array, step: Array, extent: Extent, size: int, terms: int
+    model: ExactLoss, shapes: Loss, rate: Array, step: Array, extent: Extent, size: int, terms: int
 ) -> "ClosedForm":
     def table(shapes: Loss, step: Array, extent: Extent) -> tuple[Array, ...]:
         whole = tail_masses(on_grid(shapes, step, size, "mean"), extent, step, size)
@@ -166,22 +184,20 @@ class ClosedForm(OfAModel, GammaMixture):
     def _third_cumulant(self) -> Array:
         return self.unit**3 * self.model._third_cumulant()
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         return self.model._cgf(self.unit * t)
 
     def _scaled(self, c: Array) -> "ClosedForm":
         return eqx.tree_at(lambda law: law.unit, super()._scaled(c), c * self.unit)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         premium, doubt = super()._distorted_mean(g)
         unseen = g(_TOLERANCE * self.least_tail) * self.shapes[-1] / self.rate / 16
-        return premium, jnp.maximum(doubt, Doubt.FAR_TAIL.when(unseen > 1e-6 * premium))
+        return Figure(premium, worst(doubt, Doubt.FAR_TAIL.when(unseen > 1e-6 * premium)))
 
-    def _doubt_at(self, x: Array) -> Any:
+    def _doubt_at(self, x: Array) -> Array:
         return Doubt.FAR_TAIL.when((self._split(x).sf < self.least_tail) & (x < jnp.inf))
 
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return Doubt.FAR_TAIL.when((upper < self.least_tail / 100) & (upper > 0))
-
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        return self._doubt_of_tail_mean(upper)
+    def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
+        is_far = (upper < self.least_tail / 100) & (upper > 0)
+        return Figure(self._quantile(lower, upper), Doubt.FAR_TAIL.when(is_far))

@@ -14,8 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
-from jaxrisk.programs.program import chosen_device
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import chosen_device, compiled_stage
 
 AXIS = "jobs"
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.scores import scoring, with_scores
 from jaxrisk.engines.bins import BIN_COUNT, Bins
-from jaxrisk.engines.importance_weights import weighted_paths
+from jaxrisk.engines.importance_weights import Paths, weighted_paths
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model
 from jaxrisk.numerics.loops.padding import power_of_two
@@ -56,18 +56,23 @@ class Source(eqx.Module):
         """About how many numbers a tally holds."""
         return BIN_COUNT * (4 + (2 + self.tail) * self.lines)
 
-    def block(self, number: Array, first: Array, end: Array) -> tuple[Array, Array]:
-        """The lines and the weights of a block. Only its paths from `first` to `end` are sure."""
+    def block(self, number: Array, first: Array, end: Array) -> Paths:
+        """Only its paths from `first` to `end` are sure."""
         stream, size = self.stream.branch(number)._replace(wanted=(first, end)), self.size
 
-        def draw() -> tuple[Array, Array]:
+        def draw() -> Paths:
             if self.tail:
                 return weighted_paths(self.sampler, stream, size)
-            return self.sampler(stream, size), jnp.ones(size)
+            return Paths(self.sampler(stream, size), jnp.ones(size))
 
         with scoring(self.scored):
-            (lines, weights), scores = with_scores(draw, size)()
-        return lines, weights if scores is None else weights * (1 + scores)
+            paths, scores = with_scores(draw, size)()
+        if paths.lines.shape != (self.lines, size):
+            raise TypeError(
+                f"a model of {self.lines} lines must draw {size} paths as shape "
+                f"{self.lines, size}, got {paths.lines.shape}"
+            )
+        return paths if scores is None else paths._replace(weights=paths.weights * (1 + scores))
 
     def tally(self, bins: Bins, first: Array, end: Array, count: int) -> tuple[Bins, Tally]:
         """The paths from `first` up to `end`, drawn `count` blocks abreast.

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrisk.distributions.custom import fingerprints
-from jaxrisk.distributions.loss import Loss, with_fields
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.engines.bins import Bins
 from jaxrisk.engines.checkpoint import Checkpoint
 from jaxrisk.engines.devices import (
@@ -35,10 +36,15 @@ from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import Tree
-from jaxrisk.programs.memo import is_concrete, remembered
-from jaxrisk.programs.program import on_a_cpu
-from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage, planning_stage, stage
-from jaxrisk.programs.users_code import users_code_held
+from jaxrisk.programs import (
+    compiled_stage,
+    is_concrete,
+    is_plain,
+    on_a_cpu,
+    remembered,
+    stage,
+    users_code_held,
+)
 
 MAX_PATHS = 2**53  # bins count in floats
 
@@ -150,7 +156,7 @@ def _in_turns(
 
 
 @remembered
-@planning_stage
+@stage(runs="once")
 def _without_a_key(model: Model, tail: bool) -> tuple[Source, Array]:
     """Runs of one model share its tables."""
     source = Source.of(model, Stream.from_words(jnp.zeros(2, jnp.uint32)), tail)
@@ -185,7 +191,7 @@ def _turns(
         yield turn, bins, reduce(Tally.__add__, [tally for _, tally in parts])
 
 
-@one_core_stage
+@partial(compiled_stage, one_core=True)
 def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> tuple[Bins, Tally]:
     """One tally of the paths between `ends`."""
     if line is None:

@@ -21,9 +21,7 @@ from jaxrisk.numerics.checks import as_floats
 from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.tracing import tracing_users
-from jaxrisk.programs.digests import digest_of
-from jaxrisk.programs.program import on_a_cpu
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import compiled_stage, digest_of, on_a_cpu
 
 _MOST_ABREAST = 256
 _BATCHES_A_TURN = 32  # between turns the bar moves, and Ctrl-C is heard
@@ -88,7 +86,7 @@ def _over_rows(
     each = -(-rows // devices)
     batch = _even_share(each, _rows_abreast(of_row, columns))
     turn = devices * batch * _even_share(-(-each // batch), _BATCHES_A_TURN)
-    run = private_stage(partial(_run, of_row, line, batch), "compiled")
+    run = compiled_stage(partial(_run, of_row, line, batch))
     with progress_bar(rows, "rows", progress) as bar:
         for first in range(0, rows, turn):
             index = np.minimum(first + np.arange(turn), rows - 1)

@@ -21,8 +21,7 @@ from jaxrisk.models.base import Model
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
-from jaxrisk.programs.stage import stage
-from jaxrisk.programs.users_code import users_code_held
+from jaxrisk.programs import stage, users_code_held
 
 _STEP = 1e-3  # in standard errors, for a slope by differences
 

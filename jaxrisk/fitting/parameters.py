@@ -16,13 +16,13 @@ from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.copulas.archimedean.trees import Archimedean, Tree
 from jaxrisk.copulas.elliptical.families import Elliptical, OneFactor
 from jaxrisk.distributions.derived.mixture import Mixture
-from jaxrisk.distributions.loss import public_fields
+from jaxrisk.distributions.printable import public_fields
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.coordinates import Correlation, Loadings, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _STRONGEST = 1e8  # a theta this large says only that the columns are in the same order
 

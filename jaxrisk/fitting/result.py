@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.fitting.covariates.rating import predict
 from jaxrisk.fitting.parameters import shifted
 from jaxrisk.numerics.checks import Numbers

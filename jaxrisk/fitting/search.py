@@ -16,9 +16,7 @@ from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.fitting.starts import reorderings
 from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.loops.padding import padded_alike
-from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.program import on_a_cpu
-from jaxrisk.programs.stage import is_plain, stage
+from jaxrisk.programs import is_plain, on_a_cpu, scalar_stage, stage
 
 _WIDE_MOVES = (0, *(sign * size for size in (2, 4, 7, 10, 14, 19, 25) for sign in (-1, 1)))
 _NEAR_MOVES = (0, -1, -0.4, 0.4, 1)

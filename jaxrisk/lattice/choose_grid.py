@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import NO_MASS, ON_GRID
+from jaxrisk.lattice.discretization import NO_MASS, ON_GRID, comonotone_quantile, laid_out
 from jaxrisk.lattice.grid_error import chance_of_a_loss, doubling_error
 from jaxrisk.lattice.many_claims import count_claims
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
 from jaxrisk.lattice.tabulate import ANYWHERE, GridTable, Method, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.loops.padding import power_of_four
 from jaxrisk.numerics.tracing import as_known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 MAX_CHOSEN_SIZE = 2**22
 _MAX_CELLS = 2**25  # over all the laws of a model, which bounds the memory
@@ -60,7 +61,7 @@ class Reach(NamedTuple):
     wished: float
 
 
-def choose(loss: Loss, level: Array, rtol: Array, method: Method = "fft") -> Choice:
+def choose(loss: ExactLoss, level: Array, rtol: Array, method: Method = "fft") -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
     if (held := as_known((loss, level, rtol))) is None:
         raise TypeError(
@@ -82,7 +83,9 @@ def choose(loss: Loss, level: Array, rtol: Array, method: Method = "fft") -> Cho
     return choice._replace(slides=slides)
 
 
-def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) -> float | None:
+def _span_of_most(
+    loss: ExactLoss, amounts: np.ndarray, up_to: float, finest: float
+) -> float | None:
     """A step for all but a few amounts, so that those few do not cost the others their atoms."""
     amounts = np.unique(amounts)
     smaller = amounts[: len(amounts) // 2 + 1] if len(amounts) > 3 else amounts
@@ -90,16 +93,16 @@ def _span_of_most(loss: Loss, amounts: np.ndarray, up_to: float, finest: float) 
     return next(filter(None, (common_span(x, up_to, finest) for x in choices)), None)
 
 
-def _whole_support(loss: Loss) -> Choice | None:
+def _whole_support(loss: ExactLoss) -> Choice | None:
     """A small exact grid that holds every value, which spares a costly model the search."""
-    if not 0 < (ceiling := loss._comonotone_quantile(NO_MASS, only_atoms=True)) < math.inf:
+    if not 0 < (ceiling := comonotone_quantile(loss, NO_MASS, only_atoms=True)) < math.inf:
         return None
     span = common_span(loss._atom_amounts(NO_MASS), ceiling, ceiling / (_PILOT_SIZE - 1))
     if span is None:
         return None
     size = 2 ** max(6, math.ceil(math.log2(ceiling / span + 1)))
     table = tabulate(
-        loss._laid_out(step := constant(span), size), step, size, "mean", "fft", is_whole=True
+        laid_out(loss, step := constant(span), size), step, size, "mean", "fft", is_whole=True
     )
     return Choice(span, size, 0.0, True, table) if table.exact else None
 
@@ -139,16 +142,11 @@ def _wished(top: float, beyond: float, near: float, middle: float, far: float) -
     return max(top + 1.5 * (far - top), 1.25 * far) if beyond < _FAR_TAIL else None
 
 
-def _size_for(points: float) -> int:
-    """Sizes are powers of 4, so that few programs are ever compiled."""
-    return 4 ** max(3, math.ceil(math.log(max(points, 1), 4) - 1e-9))
-
-
 @dataclass
 class _Search:
     """If its tables are costly, the last that held the level is kept as the `pilot`."""
 
-    loss: Loss
+    loss: ExactLoss
     level: float
     rtol: float
     largest: int
@@ -160,7 +158,7 @@ class _Search:
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
-        loss = self.loss._laid_out(held, size, self.slides)
+        loss = laid_out(self.loss, held, size, self.slides)
         return tabulate(loss, held, size, "mean", "fft", highest)
 
     def survey(self, end: float) -> list[float]:
@@ -188,7 +186,7 @@ class _Search:
     def scout(self) -> Reach:
         """Zoom a small grid in or out until it holds the level, then look at the tail beyond."""
         margin = 5 if self.is_smooth else 10
-        if not 0 < (end := margin * self.loss._comonotone_quantile(1 - self.level)) < math.inf:
+        if not 0 < (end := margin * comonotone_quantile(self.loss, 1 - self.level)) < math.inf:
             mean = float(self.loss.mean())
             end = 8 * mean if 0 < mean < math.inf else 1.0
         while not (top := self.top_within(end)) < math.inf:
@@ -209,7 +207,7 @@ class _Search:
 
     def size_at(self, step: float, reach: Reach) -> int:
         cheap = min(reach.wished / step, self.cheap, self.largest)
-        return _size_for(max(reach.needed / step, cheap))
+        return power_of_four(max(reach.needed / step, cheap))
 
     def exact(self, span: float, reach: Reach) -> Choice | None:
         """The grid of step `span`, if it is affordable and leaves nothing to round."""

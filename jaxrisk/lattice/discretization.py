@@ -5,33 +5,33 @@ difference of limited means. So the rounded law has the same mean, and the same 
 point. The rules that round down and up give stochastic bounds, which sums preserve.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, singledispatch
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.custom import CustomSeverity
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.lattice.form import GridForm, Lattice, Marked
+from jaxrisk.lattice.form import GridForm, Lattice, Marked, Rule, WithGridForm
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.chunking import chunk_values
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import clip_value, drift_of, tangent_only
-from jaxrisk.programs.stage import stage
-
-Rule = Literal["mean", "round", "upper", "lower", "atoms"]
-"""The last is not for users. It is the mean rule, but each atom goes whole to the nearest point."""
+from jaxrisk.programs import stage
 
 CELL_TOPS = {"lower": 0.0, "round": 0.5, "upper": 1.0}
 """Under each of these rules, point k takes the cell that ends this many steps above it."""
@@ -51,7 +51,24 @@ def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
         return _mixed(loss, step, size, rule)
     if isinstance(loss, Distribution):
         return _round(loss, step, size, rule)
+    if not isinstance(loss, WithGridForm):
+        require(loss, ExactLoss)  # it refuses
     return loss._on_grid(step, size, rule)
+
+
+@singledispatch
+def laid_out(loss: ExactLoss, step: Array, size: int, slides: bool = False) -> Any:
+    """What may stand for a loss on that one grid, with less work or less rounding."""
+    return loss
+
+
+@singledispatch
+def comonotone_quantile(loss: ExactLoss, upper: float, only_atoms: bool = False) -> float:
+    """The sum of its lines' quantiles, if that is worth knowing before any grid is tried.
+
+    With `only_atoms`, that is only if every line has atoms and nothing else.
+    """
+    return math.inf
 
 
 @stage

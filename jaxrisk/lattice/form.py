@@ -3,12 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self, final
+from typing import Literal, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+Rule = Literal["mean", "round", "upper", "lower", "atoms"]
+"""The last is not for users. It is the mean rule, but each atom goes whole to the nearest point."""
 
 Reader = Callable[["Lattice", Array | None], Array]
 """Gives E[z**X] - 1 for a lattice law at the reader's own points z.
@@ -117,6 +120,13 @@ class GridForm(eqx.Module):
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Approximate))
         errors = [node.worst_error() for node in nodes if isinstance(node, Approximate)]
         return jnp.stack(errors).max() if errors else None
+
+
+class WithGridForm(eqx.Module):
+    """What `on_grid` takes, besides a distribution."""
+
+    @abstractmethod
+    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm: ...
 
 
 @final

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Loss, Printable, as_loss, planned
+from jaxrisk.distributions.capability import require
+from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
-from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.discretization import laid_out, on_grid
+from jaxrisk.lattice.form import Rule
 from jaxrisk.lattice.tabulate import ANYWHERE
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers, as_whole
 from jaxrisk.numerics.tracing import holds_nan, nan_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 MAX_SIZE = 2**26
 
@@ -56,10 +59,10 @@ class Grid(Printable):
     def __repr__(self) -> str:
         return super().__repr__().replace(", slides=False", "")
 
-    def _laid_out(self, loss: Loss, factor: int = 1) -> tuple[Any, ...]:
+    def _laid_out(self, loss: ExactLoss, factor: int = 1) -> tuple[Any, ...]:
         """The first arguments of `tabulate`, at this `factor` times the step."""
         step = self.step if factor == 1 else factor * self.step
-        own = loss._laid_out(step, self.size, self.slides and self.rule == "mean")
+        own = laid_out(loss, step, self.size, self.slides and self.rule == "mean")
         return own, step, self.size, self.rule
 
     @property
@@ -69,7 +72,11 @@ class Grid(Printable):
     @staticmethod
     def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
         """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
-        choice = choose(planned(as_loss("model", model)), check_level(level), check_rtol(rtol))
+        choice = choose(
+            planned(require(as_loss("model", model), ExactLoss)),
+            check_level(level),
+            check_rtol(rtol),
+        )
         return Grid(choice.step, choice.size, slides=choice.slides)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.programs.stage import planning_stage
+from jaxrisk.programs import stage
 
 _USUAL_TAILS = (0.5, 0.25, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001)
 _LEVELS = 48
@@ -21,7 +21,7 @@ def chance_of_a_loss(rows: Rows) -> Array:
     return 1 - rows.probs[0] + rows.spread(jnp.zeros((), int))
 
 
-@planning_stage
+@stage(runs="once")
 def doubling_error(fine: Rows, coarse: Rows, level: Array) -> tuple[Array, Array]:
     """The largest relative change, and the least positive VaR among those compared.
 

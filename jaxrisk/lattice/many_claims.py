@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, mgfs_less_one
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.programs.stage import planning_stage, stage
+from jaxrisk.programs import stage
 
 MANY_CLAIMS = 100
 
@@ -47,7 +47,7 @@ def origin_and_bound(form: GridForm, size: int, highest: Array) -> tuple[Array, 
     return origin, jnp.exp(jnp.where(logs < 0, logs, 0.0).min())
 
 
-def sharpened(loss: Loss, form: GridForm, step: Array, size: int) -> GridForm:
+def sharpened(loss: ExactLoss, form: GridForm, step: Array, size: int) -> GridForm:
     """`form`, in which the small claims keep their variance as well as their mean."""
     finer = lambda: [
         sharpening(law, size) for law in on_grid(loss, *finer_grid(step), "mean").lattices()
@@ -90,12 +90,12 @@ def without_ripples(probs: Array) -> Array:
 
 
 @stage
-def count_claims(loss: Loss) -> Array:
+def count_claims(loss: ExactLoss) -> Array:
     """About how many claims a grid rounds for this total."""
     return loss._over_claims(lambda own: own._draws_per_path() - 1)
 
 
-def variance_of_rounding(loss: Loss, step: Array) -> Array:
+def variance_of_rounding(loss: ExactLoss, step: Array) -> Array:
     of_sum = lambda own: on_grid(own, step, 16, "mean").line_sums(_added_variance).sum()
     return loss._over_claims(of_sum)
 
@@ -115,12 +115,12 @@ class Body(NamedTuple):
     length: Array
 
     @staticmethod
-    @planning_stage
-    def of(loss: Loss) -> "Body":
+    @stage(runs="once")
+    def of(loss: ExactLoss) -> "Body":
         loss = lax.stop_gradient(loss)
         end, claims = _end_and_claims(loss)
         whole = Body(jnp.zeros(()), end)
-        if is_costly(loss):
+        if loss._is_costly():
             return whole
 
         def narrower(_: int, body: Body) -> Body:
@@ -141,11 +141,7 @@ class Body(NamedTuple):
         return jnp.maximum(amount - self.origin, (self.origin > 0) * self.length)
 
 
-def is_costly(loss: Loss) -> bool:
-    return jax.eval_shape(lambda loss: on_grid(loss, jnp.ones(()), 16, "mean"), loss).is_costly()
-
-
-def _end_and_claims(loss: Loss) -> tuple[Array, Array]:
+def _end_and_claims(loss: ExactLoss) -> tuple[Array, Array]:
     """A power of two above the body of the total, and the mean number of claims."""
 
     def claims_in(step: Array) -> Array:

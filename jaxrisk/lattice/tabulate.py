@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import Rule, on_grid
+from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.drift import overtaken, total_drift
-from jaxrisk.lattice.form import GridForm, Lattice, LineTransforms
+from jaxrisk.lattice.form import GridForm, Lattice, LineTransforms, Rule
 from jaxrisk.lattice.many_claims import origin_and_bound, sharpened, without_ripples
 from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -28,8 +28,7 @@ from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, holds_nan, nan_where, tangent_only
-from jaxrisk.programs.memo import is_concrete, remembered
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, remembered, stage
 
 Method = Literal["fft", "recursion"]
 
@@ -131,7 +130,7 @@ def _weigh_parts(
 
 @stage
 def tabulate(
-    loss: Loss,
+    loss: ExactLoss,
     step: Array,
     size: int,
     rule: Rule,
@@ -151,7 +150,7 @@ def tabulate(
 
 
 def _tabulate(
-    loss: Loss,
+    loss: ExactLoss,
     step: Array,
     size: int,
     rule: Rule,
@@ -179,7 +178,12 @@ def _tabulate(
 
 
 def laid_on_grid(
-    loss: Loss, step: Array, size: int, rule: Rule, highest: Array | None, is_whole: bool = False
+    loss: ExactLoss,
+    step: Array,
+    size: int,
+    rule: Rule,
+    highest: Array | None,
+    is_whole: bool = False,
 ) -> tuple[GridForm, TiltedFFT, Array, tuple[Array, Array]]:
     """The form, and its `_outline`."""
     form = on_grid(loss, step, size, rule)
@@ -229,7 +233,7 @@ def with_last_row(
     return nan_where(invalid, values), nan_where(invalid, probs), noise, last_row
 
 
-def as_lattice(loss: Loss, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
+def as_lattice(loss: ExactLoss, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
     """The total of `loss` as one law on the grid, and the error of any quadrature behind it."""
     form = on_grid(loss, step, size, rule)
     if isinstance(form, Lattice):

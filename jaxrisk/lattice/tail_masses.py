@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.tabulate import values_on_grid
 from jaxrisk.lattice.tilted_fft import LARGEST_EXPONENT, ROUNDING, TiltedFFT
@@ -35,11 +35,11 @@ class Extent(NamedTuple):
     largest: Array
 
     @staticmethod
-    def of(loss: Loss, step: Array) -> "Extent":
+    def of(loss: ExactLoss, step: Array) -> "Extent":
         loss, step = lax.stop_gradient((loss, step))
         rates = jnp.asarray(_TILTS) / jnp.maximum(jnp.sqrt(loss._var()), step / 8)
         tilts = jnp.concatenate([rates, -rates, 1e6 / step[None]])
-        ends = (lax.map(loss._cgf, tilts) + DEPTH) / tilts
+        ends = (lax.map(loss._cgf, tilts).value + DEPTH) / tilts
         highs, lows = jnp.nan_to_num(ends[:-1], nan=jnp.inf, posinf=jnp.inf).reshape(2, -1)
         lows = jnp.where(jnp.isfinite(lows), lows, 0.0)
         low, high = jnp.maximum(lows.max(), 0), jnp.minimum(highs.min(), ends[-1])

@@ -5,20 +5,23 @@ from collections.abc import Hashable, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.base import Quantiles
 from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.payoff import as_terms
-from jaxrisk.distributions.loss import Loss, show
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.printable import show
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.numerics.accuracy import NO_DOUBT
-from jaxrisk.numerics.checks import Numbers, constant
+from jaxrisk.numerics.accuracy import Figure, compiled
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, constant
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
-from jaxrisk.numerics.tracing import known, refuse_gradient
-from jaxrisk.programs.stage import stage
+from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+from jaxrisk.programs import stage
 
 
 class OwnLines(NamedTuple):
@@ -81,6 +84,9 @@ class Losses(Table):
     def means(self) -> Array:
         """The mean of each line."""
         return self._weigh_parts(constant(np.ones(self.probs.shape)))
+
+    def moment(self, k: Numbers) -> Array:
+        return _moment(self, NON_NEGATIVE.scalar("k")(k))
 
     def layer(
         self, attachment: Numbers = 0, limit: Numbers = np.inf, share: Numbers = 1
@@ -153,11 +159,11 @@ class Losses(Table):
     def _is_simulated(self) -> bool:
         return self._simulated_model() is not None
 
-    def _doubt_of_terms(self, kinks: Array) -> Any:
-        """Of a mean under terms that bend at these amounts."""
-        return NO_DOUBT
+    def _moment_figure(self, k: Array) -> Figure:
+        """A moment as it is reported. A table may end before the tail that this rests on does."""
+        return Figure(self._moment(k))
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return refuse_gradient(self, "draws from a table jump as it moves; use its measures")
 
     def _with_lines(self) -> Any:
@@ -189,6 +195,12 @@ def with_terms(losses: Losses, terms: tuple[Array, ...], is_retained: bool) -> L
 
 def scaled_rows(rows: Rows, c: Array) -> Rows:
     return rows._replace(values=c * rows.values, widths=c * rows.widths)
+
+
+@compiled
+def _moment(losses: Losses, k: Array) -> Figure:
+    moment, doubt = losses._moment_figure(k)
+    return Figure(nan_where(jnp.isnan(k), moment), doubt)
 
 
 _parts = stage(lambda losses: losses._parts())

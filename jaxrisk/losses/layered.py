@@ -6,12 +6,15 @@ from typing import Any, Self, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms
-from jaxrisk.distributions.loss import Loss, Reading, with_fields
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.moments import Reading
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, with_terms
@@ -20,10 +23,10 @@ from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
-from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 class Layered(Losses):
@@ -77,32 +80,34 @@ class Layered(Losses):
     def _tail_index(self) -> Array:
         return jnp.where(self._payoff.last_slope > 0, self.gross._tail_index(), jnp.inf)
 
-    def _if_endless(self, doubt: Any) -> Any:
+    def _if_endless(self, doubt: ArrayLike) -> Array:
         """A doubt of the far tail does not apply to a layer that has a limit."""
         return jnp.where(self._payoff.last_slope > 0, doubt, NO_DOUBT)
 
-    def _doubt_of_terms(self, kinks: Array) -> Any:
-        payoff = self._payoff
-        own = jnp.where(
-            payoff.keeps_the_rest | (payoff.slope > 0),
-            jnp.stack([payoff.attachment, payoff.top]),
-            0,
-        )
-        others = jnp.where(kinks < payoff(jnp.inf), payoff.source(kinks), 0.0)
-        return self.gross._doubt_of_terms(jnp.append(own, others))
+    def _doubt_of_kinks(self) -> ArrayLike:
+        """That of any mean, if the terms bend where the gross table is unsure."""
+        payoff, gross = self._payoff, self.gross
+        bends = payoff.keeps_the_rest | (payoff.slope > 0)
+        kinks = jnp.where(bends, jnp.stack([payoff.attachment, payoff.top]), 0)
+        earlier = gross._doubt_of_kinks() if isinstance(gross, Layered) else NO_DOUBT
+        return worst(gross._doubt_at(kinks), earlier)
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return jnp.maximum(
-            self._doubt_of_terms(jnp.zeros(1)), self._if_endless(self.gross._doubt_of_moment(order))
-        )
+    def _through_terms(self, value: Array, of_gross: ArrayLike) -> Figure:
+        return Figure(value, worst(self._doubt_of_kinks(), self._if_endless(of_gross)))
 
-    def _doubt_at(self, x: Array) -> Any:
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return worst(self._doubt_of_kinks(), self._if_endless(self.gross._doubt_of_cumulant(order)))
+
+    def _moment_figure(self, k: Array) -> Figure:
+        return self._through_terms(self._moment(k), self.gross._moment_figure(k).doubt)
+
+    def _doubt_at(self, x: Array) -> ArrayLike:
         return self.gross._doubt_at(jnp.where(x < self._payoff(jnp.inf), self._payoff.source(x), 0))
 
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        doubt = self.gross._doubt_of_quantile(upper, self.gross._quantile(1 - upper, upper))
-        is_capped = (quantile >= self._payoff(jnp.inf)) & (self._doubt_of_terms(jnp.zeros(1)) == 0)
-        return jnp.where(is_capped, NO_DOUBT, doubt)
+    def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
+        quantile, gross = self._quantile(lower, upper), self.gross._quantile_figure(lower, upper)
+        is_capped = (quantile >= self._payoff(jnp.inf)) & (self._doubt_of_kinks() == NO_DOUBT)
+        return Figure(quantile, jnp.where(is_capped, NO_DOUBT, gross.doubt))
 
 
 _carried_back = stage(Pieces.carried_back)
@@ -151,35 +156,24 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
         moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
         return jnp.where(k < self._tail_index(), moment, jnp.inf)
 
-    def _doubt_of_mean(self) -> Any:
-        return self._doubt_of_terms(jnp.zeros(1))
+    def _tail_mean(self, level: Array) -> Figure:
+        own = super()._tail_mean(level).value
+        return self._through_terms(own, self.gross._tail_mean(level).doubt)
 
-    def _doubt_of_skew(self) -> Any:
-        return jnp.maximum(self._doubt_of_mean(), self._if_endless(self.gross._doubt_of_skew()))
-
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        doubt = self._if_endless(self.gross._doubt_of_tail_mean(upper))
-        return jnp.maximum(doubt, self._doubt_of_mean())
-
-    def _cgf(self, t: Array) -> Array:
-        return self._moments().cgf(t)
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        """Whether the answer rests on the last row, or on the faintest."""
+    def _cgf(self, t: Array) -> Figure:
+        """It is doubted if it rests on the last row, or on the faintest."""
         values, probs, *_ = self.rows
-        far = self._moments().doubt_of_cgf(t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
+        cgf, doubt = self._moments().cgf(t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
+        highest = jnp.where(probs > 0, values, 0).argmax()
         is_open = self.gross._doubt_at(2 * self.gross.values[-1]) > 0
-        is_open |= (
-            jnp.where(probs > 0, probs, 1.0)[jnp.where(probs > 0, values, 0).argmax()] < 1e-12
-        )
-        return jnp.maximum(self._if_endless(is_open * far), self._doubt_of_mean())
+        is_open |= jnp.where(probs > 0, probs, 1.0)[highest] < 1e-12
+        return self._through_terms(cgf, is_open * doubt)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        doubt = self._if_endless(self.gross._distorted_mean(g)[1])
-        return self.rows.distorted_mean(g), jnp.maximum(doubt, self._doubt_of_mean())
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
+        return self._through_terms(self.rows.distorted_mean(g), self.gross._distorted_mean(g).doubt)
 
     def _as_component(self) -> Loss:
-        if known(self._if_endless(1) + self._doubt_of_mean()):
+        if known(self._if_endless(1) + self._doubt_of_kinks()):
             self.gross._as_component()  # it warns if its far tail is one value
         return super()._as_component()
 
@@ -242,15 +236,17 @@ class LayeredSample(Layered, SampledLosses):
     def _held(self, x: Array) -> Array:
         return self.gross._held(x + 0 * sum(jnp.minimum(term, 1e300) for term in self.terms))
 
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return jnp.maximum(self.gross._doubt_of_quantile(upper, upper), self._doubt_of_mean())
+    def _tail_mean(self, level: Array) -> Figure:
+        of_paths = lax.stop_gradient(self.gross)._ppf(lax.stop_gradient(level)).doubt
+        return super()._tail_mean(level).doubted(of_paths, self._doubt_of_cumulant(1))
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._if_endless(self.gross._doubt_of_cgf(t * self._payoff.last_slope))
+    def _cgf(self, t: Array) -> Figure:
+        of_gross = self.gross._cgf(t * self._payoff.last_slope).doubt
+        return Figure(self.rows.cgf(t), self._if_endless(of_gross))
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         diverges = premium_diverges(g, self._tail_index())
-        return self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges)
+        return Figure(self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges))
 
 
 @with_terms.register

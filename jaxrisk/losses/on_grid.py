@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
-from jaxrisk.distributions.loss import Loss, Printable, Reading, with_fields
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.moments import Reading
+from jaxrisk.distributions.printable import Printable, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import ON_GRID
 from jaxrisk.lattice.grid import Grid
@@ -20,12 +23,11 @@ from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
 from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.single_amounts import Lookup, Table
 from jaxrisk.models.base import WeightedTotal
-from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, warn
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, warn, worst
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.tracing import as_known, known, refuse_gradient
-from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import remembered, stage
 
 _FEWEST_STEPS = 4
 """A quantile nearer to zero than this many steps can be off by a percent."""
@@ -161,9 +163,6 @@ class GridLosses(Reread, Losses, WithDensity):
     def _third_cumulant(self) -> Array:
         return self.total._third_cumulant()
 
-    def _doubt_of_skew(self) -> Any:
-        return self.total._doubt_of_skew()
-
     def _tail_index(self) -> Array:
         return super()._tail_index() if self.total is None else self.total._tail_index()
 
@@ -171,11 +170,8 @@ class GridLosses(Reread, Losses, WithDensity):
         moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
         return jnp.where(k < self.total._tail_index(), moment, jnp.inf)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         return self.total._cgf(t)
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self.total._doubt_of_cgf(t)
 
     def _logpdf(self, x: Array) -> Array:
         return jnp.log(self._rows().density(x))
@@ -186,7 +182,7 @@ class GridLosses(Reread, Losses, WithDensity):
             rows = refuse_gradient(rows, "a bounding rule makes VaR jump; use the mean rule")
         return rows.quantile(upper)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         premium, mass = self._rows().distorted_mean(g), self.probs[-1]
         # The last row stands for a whole tail. See what a thinner, longer one would change.
         change = jnp.abs(16 * g(mass / 16) - g(mass))
@@ -196,49 +192,47 @@ class GridLosses(Reread, Losses, WithDensity):
         from_noise = g(self._unseen_mass()) * self.values[self.table.last_row] / 16
         infinite = jnp.isinf(premium) & (g(mass / 16) * 16 >= g(mass) * (1 - 1e-12))
         doubtful = ~infinite & (from_shape + from_noise >= _TOLERANCE * premium) & (premium > 0)
-        return premium, Doubt.BEYOND_GRID.when(doubtful)
+        return Figure(premium, Doubt.BEYOND_GRID.when(doubtful))
 
     def _unseen_mass(self) -> Array:
         """The tail that noise may hide. There is none if the law ends well clear of the noise."""
         fades = self.probs[self.table.last_row] < _CLEAR_OF_NOISE * self.table.noise
         return jnp.where(fades, self.table.noise, 0.0)
 
-    def _doubt_at(self, x: Array) -> Any:
+    def _doubt_at(self, x: Array) -> Array:
         beyond = (x >= self._end()) & (x < jnp.inf)
         return Doubt.BEYOND_GRID.when(beyond & (self.probs[-1] > _NEGLIGIBLE_MASS))
 
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return Doubt.BEYOND_GRID.when(
-            upper < jnp.maximum(self.probs[-1], _CLEAR_OF_NOISE * self._unseen_mass())
-        )
+    def _is_beyond(self, upper: Array) -> Array:
+        return upper < jnp.maximum(self.probs[-1], _CLEAR_OF_NOISE * self._unseen_mass())
 
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
-        least = _FEWEST_STEPS * self._step()
+    def _tail_mean(self, level: Array) -> Figure:
+        return super()._tail_mean(level).doubted(Doubt.BEYOND_GRID.when(self._is_beyond(1 - level)))
+
+    def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
+        quantile, least = self._quantile(lower, upper), _FEWEST_STEPS * self._step()
         if self.coarse_below is not None:
-            least = jnp.where(upper <= 0.5, self.unit * self.coarse_below, least)
+            least = jnp.where(lower >= 0.5, self.unit * self.coarse_below, least)
         interpolated = self._rows().place(upper).offset != 0
         coarse = interpolated & (quantile < least * (1 - 1e-9)) & (quantile > 0)
-        flat = Doubt.FLAT_CDF.when(self._rows().is_flat(upper) & (upper > 0) & (upper < 1))
-        return jnp.maximum(
-            self._doubt_of_tail_mean(upper), jnp.maximum(flat, Doubt.COARSE_STEP.when(coarse))
-        )
+        flat = self._rows().is_flat(upper) & (upper > 0) & (upper < 1)
+        doubt = jnp.maximum(Doubt.FLAT_CDF.when(flat), Doubt.COARSE_STEP.when(coarse))
+        return Figure(quantile, jnp.maximum(doubt, Doubt.BEYOND_GRID.when(self._is_beyond(upper))))
 
-    def _doubt_of_mean(self) -> Any:
-        return NO_DOUBT  # the mean is the table's own
+    def _rests_on_the_end(self, k: Array) -> Array:
+        from_tail = times(self.probs[-1], self.values[-1] ** k)
+        is_exact = (k == 1) | (k == 0) | ((k == 2) & (self.grid.rule == "mean"))
+        return ~is_exact & (k < self._tail_index()) & (from_tail > _TOLERANCE * super()._moment(k))
 
-    def _doubt_of_variance(self) -> Any:
-        return jnp.maximum(self._doubt_of_moment(2.0), self.total._doubt_of_variance())
+    def _moment_figure(self, k: Array) -> Figure:
+        beyond = Doubt.BEYOND_GRID.when(self._rests_on_the_end(k))
+        return Figure(self._moment(k), worst(beyond, self.total._doubt_of_cumulant(1)))
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        from_tail = times(self.probs[-1], self.values[-1] ** order)
-        is_exact = (order == 1) | (order == 0) | ((order == 2) & (self.grid.rule == "mean"))
-        is_finite = order < self.total._tail_index()
-        matters = from_tail > _TOLERANCE * super()._moment(jnp.asarray(order))
-        beyond = Doubt.BEYOND_GRID.when(jnp.logical_not(is_exact) & is_finite & matters)
-        return jnp.maximum(beyond, self.total._doubt_of_moment(order))
-
-    def _doubt_of_terms(self, kinks: Array) -> Any:
-        return self._doubt_at(kinks).max()
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        if order == 1:
+            return NO_DOUBT  # the mean is the table's own
+        is_short = order == 2 and self._rests_on_the_end(jnp.asarray(2.0))
+        return worst(Doubt.BEYOND_GRID.when(is_short), self.total._doubt_of_cumulant(order))
 
     def _as_component(self) -> Loss:
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):

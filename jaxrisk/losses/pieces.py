@@ -16,7 +16,7 @@ from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 class Pieces(NamedTuple):

@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution, WithAtoms
 from jaxrisk.distributions.derived.shifted import Shifted
-from jaxrisk.distributions.loss import Loss, Recipe
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.tracing import as_known, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 Rereading = tuple[np.ndarray, Chances] | None
 """Which amounts the rows misread, and the chances at all. It is None if the rows stand."""

@@ -14,7 +14,7 @@ from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _ENOUGH_TIES = 30
 _FEWEST_IN_A_WINDOW = 50

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Printable, Reading
+from jaxrisk.distributions.moments import Reading
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.base import merge_ties
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import OwnLines, of_scenarios, scaled_rows
@@ -29,7 +30,7 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.labels import aligned_column, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device, stage
+from jaxrisk.programs import on_device, stage
 
 _SMOOTHED_FROM = 200
 

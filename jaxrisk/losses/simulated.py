@@ -10,23 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import DistortionFunction
-from jaxrisk.distributions.loss import Printable, Reading
+from jaxrisk.distributions.capability import NeedsSimulation, require
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient, tangent_only
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import repeated_stage, stage
+from jaxrisk.programs import is_concrete, stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
 
@@ -149,7 +150,7 @@ class SimulatedLosses(SampledLosses):
     def _reduced(self, reading: Reading) -> "SimulatedLosses":
         model = None
         with suppress(NeedsSimulation):
-            model = self.model._prepared() if reading == "cgf" else None
+            model = require(self.model, Moments)._prepared() if reading == "cgf" else None
         return replace(self, run=None, model=model)
 
     def _parts(self) -> Array:
@@ -180,36 +181,47 @@ class SimulatedLosses(SampledLosses):
         values, x = refuse_gradient((self.values, x), f"a simulated probability: {_CROSSING_PATHS}")
         return nan_where(jnp.isnan(values[0]), x)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         diverges = premium_diverges(g, self._tail_index())
-        return self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges)
+        return Figure(self.rows.distorted_mean(g), Doubt.INFINITE_MOMENT.when(diverges))
 
     def _tail_index(self) -> Array:
         return self.tail_index
 
-    def _doubt_of_moment(self, order: Any) -> Any:
+    def _doubt_of_cumulant(self, order: ArrayLike) -> Array:
         return Doubt.INFINITE_MOMENT.when(order >= self._tail_index())
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        # Without the model's cgf, the largest path's share of the mean is all there is to go by.
-        share = jnp.exp(t * self.values[-1] - self._cgf(t)) / self.paths
-        heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (self.tail_index < jnp.inf))
-        by_paths = jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))
-        if self.model is None:
-            return by_paths
-        try:
-            exact, doubt = self.model._cgf(self.unit * t), self.model._doubt_of_cgf(self.unit * t)
-        except NeedsSimulation:
-            return by_paths
-        unseen = Doubt.UNSEEN_TAIL.when(exact - self._cgf(t) > 0.1 + 0.01 * jnp.abs(exact))
-        by_model = jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
-        return jnp.where(doubt == int(Doubt.LOST_CGF), by_paths, by_model)
+    def _moment_figure(self, k: Array) -> Figure:
+        return Figure(self._moment(k), self._doubt_of_cumulant(k))
 
-    def _doubt_of_quantile(self, upper: Array, quantile: Array) -> Any:
+    def _cgf(self, t: Array) -> Figure:
+        return Figure(self.rows.cgf(t), _doubt_of_unseen_paths(*lax.stop_gradient((self, t))))
+
+    def _doubt_of_few_paths(self, upper: Array) -> Array:
         return Doubt.FEW_PATHS.when((upper > 0) & (upper * self._paths_at(upper) < 1 - 1e-9))
 
-    def _doubt_of_tail_mean(self, upper: Array) -> Any:
-        return jnp.maximum(self._doubt_of_quantile(upper, upper), self._doubt_of_mean())
+    def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
+        return Figure(self._quantile(lower, upper), self._doubt_of_few_paths(upper))
+
+    def _tail_mean(self, level: Array) -> Figure:
+        doubts = self._doubt_of_few_paths(1 - level), self._doubt_of_cumulant(1)
+        return super()._tail_mean(level).doubted(*doubts)
+
+
+@stage
+def _doubt_of_unseen_paths(losses: SimulatedLosses, t: Array) -> Array:
+    """That of a cgf. Without the model's own, the largest path's share is all there is to go by."""
+    cgf = losses.rows.cgf(t)
+    share = jnp.exp(t * losses.values[-1] - cgf) / losses.paths
+    heavy = Doubt.INFINITE_MOMENT.when((t > 0) & (losses.tail_index < jnp.inf))
+    by_paths = jnp.maximum(heavy, Doubt.UNSEEN_TAIL.when(share > 0.05))
+    try:
+        exact, doubt = require(losses.model, Moments)._cgf(losses.unit * t)
+    except NeedsSimulation:
+        return by_paths
+    unseen = Doubt.UNSEEN_TAIL.when(exact - cgf > 0.1 + 0.01 * jnp.abs(exact))
+    by_model = jnp.maximum(unseen, Doubt.INFINITE_MOMENT.when(exact == jnp.inf))
+    return jnp.where(doubt == int(Doubt.LOST_CGF), by_paths, by_model)
 
 
 _weighed = stage(lambda losses, weights: weights @ losses._parts())
@@ -218,7 +230,7 @@ _weighed = stage(lambda losses, weights: weights @ losses._parts())
 _of_model = stage(lambda model: (holds_nan(model), model._tail_index()))
 
 
-@repeated_stage
+@stage(runs="often")
 def _table(tally: Tally, ranges: Array, invalid: Array) -> tuple[Rows, Array, Array | None]:
     """The rows, the number of paths, and their weights' squares."""
     weights, least, most = tally.weights, tally.least, tally.most

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.lattice.discretization import ON_GRID, Rule
+from jaxrisk.lattice.discretization import ON_GRID, laid_out
+from jaxrisk.lattice.form import Rule
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
@@ -76,7 +77,7 @@ class Table(NamedTuple):
 class Lookup:
     """It keeps the tables that it has needed."""
 
-    def __init__(self, model: Loss, table: Table) -> None:
+    def __init__(self, model: ExactLoss, table: Table) -> None:
         amounts = np.unique(model._atom_amounts(_NOISE))
         self._model, self._table, self._amounts = model, table, amounts[amounts > 0]
         self._whole_atoms: Callable[[], tuple] = cache(self._with_whole_atoms)
@@ -103,7 +104,7 @@ class Lookup:
     def _tabulated(self, step: float, size: int, rule: Rule) -> Table:
         held = constant(step)
         return Table.of(
-            tabulate(self._model._laid_out(held, size), held, size, rule, "fft").rows, step
+            tabulate(laid_out(self._model, held, size), held, size, rule, "fft").rows, step
         )
 
     def _with_whole_atoms(self) -> tuple[Table, np.ndarray, np.ndarray]:

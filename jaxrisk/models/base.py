@@ -4,26 +4,28 @@ from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cache
 from html import escape
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, cast, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import NeedsSimulation
-from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_proposal
-from jaxrisk.distributions.loss import MAX_DRAWS, Loss, Moments, Reading, Sampler, as_loss
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import GridForm
-from jaxrisk.numerics.accuracy import Doubt, compiled
+from jaxrisk.distributions.capability import NeedsSimulation, require
+from jaxrisk.distributions.importance_sampling import Proposed, TailSampler, draw_without_proposal
+from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Loss, Sampler, as_loss
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole, constant
 from jaxrisk.numerics.random.blocks import sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
-from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import planning_stage, stage
+from jaxrisk.programs import remembered, stage
 
 ONE_LINE = ("total",)
 
@@ -35,6 +37,8 @@ def numbered_lines(count: int, word: str = "line") -> tuple[str, ...]:
 
 class Model(Loss):
     """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total.
+
+    All that it must have is its lines' names and a way to draw them.
 
     >>> from jaxrisk import Compound, Exponential, Model, Poisson
     >>> model = Compound(Poisson(3), Exponential(0.5))
@@ -49,11 +53,11 @@ class Model(Loss):
 
     def means(self) -> Array:
         """The mean of each line."""
-        return _means(self._prepared(for_mean=True))
+        return _means(require_line_moments(self)._prepared(for_mean=True))
 
     def cov(self) -> Array:
         """The covariance matrix of the lines."""
-        return _cov(self._prepared())
+        return _cov(require_line_moments(self)._prepared())
 
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
@@ -62,19 +66,6 @@ class Model(Loss):
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
-
-    @abstractmethod
-    def _means(self) -> Array: ...
-
-    @abstractmethod
-    def _cov(self) -> Array: ...
-
-    @abstractmethod
-    def _joint_cgf(self, t: Array) -> Array:
-        """log E[exp(t . X)], with one entry of `t` for each line."""
-
-    @abstractmethod
-    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm: ...
 
     @abstractmethod
     def _line_sampler(self) -> Sampler:
@@ -93,6 +84,23 @@ class Model(Loss):
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))
 
+    def _sampler(self) -> Sampler:
+        return Partial(_draw_total, self._line_sampler())
+
+
+class LineMoments(Model, Moments):
+    """A model that knows its lines' means, covariances and joint cgf."""
+
+    @abstractmethod
+    def _means(self) -> Array: ...
+
+    @abstractmethod
+    def _cov(self) -> Array: ...
+
+    @abstractmethod
+    def _joint_cgf(self, t: Array) -> Figure:
+        """log E[exp(t . X)], with one entry of `t` for each line."""
+
     def _mean(self) -> Array:
         return self._means().sum()
 
@@ -102,23 +110,29 @@ class Model(Loss):
     def _cov_with_total(self) -> Array:
         return self._cov().sum(axis=1)
 
-    def _even_cgf(self, t: Array) -> Array:
+    def _even_cgf(self, t: Array) -> Figure:
         """`_joint_cgf` where the entries of `t` are equal, and differ only in their slopes."""
         return self._joint_cgf(t)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         return self._even_cgf(jnp.full(len(self.lines), t))
 
-    def _doubt_of_skew(self) -> Any:
-        """A model's third moment may come from tables, which end before such a tail does."""
-        index = self._tail_index()
-        return jnp.maximum(self._doubt_of_variance(), Doubt.FAR_TAIL.when(abs(index - 3.25) < 0.25))
-
-    def _sampler(self) -> Sampler:
-        return Partial(_draw_total, self._line_sampler())
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        """Its third may come from tables, which end before such a tail does."""
+        return (
+            Doubt.FAR_TAIL.when(abs(self._tail_index() - 3.25) < 0.25) if order == 3 else NO_DOUBT
+        )
 
 
-class ProRata(Model):
+def require_line_moments(model: Model) -> LineMoments:
+    return cast(LineMoments, require(model, Moments))
+
+
+class ExactModel(LineMoments, ExactLoss, WithGridForm):
+    """A model for both engines."""
+
+
+class ProRata(ExactModel):
     """Lines that share reinsurance pro rata. Only their covariances with the total are known."""
 
     @abstractmethod
@@ -137,36 +151,36 @@ class ProRata(Model):
 
 
 def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:
-    return lines(stream, n).sum(axis=0)
+    return jax.tree.map(lambda x: x.sum(axis=0), lines(stream, n))
 
 
-def _as_one_line(total: TailSampler, stream: Stream, proposed: Array) -> tuple[Array, Array]:
+def _as_one_line(total: TailSampler, stream: Stream, proposed: Array) -> Proposed:
     draws, ratios = total(stream, proposed)
-    return draws[None], ratios
+    return Proposed(draws[None], ratios)
 
 
 def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
-    return total(stream, n)[None]
+    return jax.tree.map(lambda x: x[None], total(stream, n))
 
 
 @compiled
-def _means(model: Model) -> tuple[Array, Any]:
-    return model._means(), model._doubt_of_mean()
+def _means(model: LineMoments) -> Figure:
+    return Figure(model._means(), model._doubt_of_cumulant(1))
 
 
 @compiled
-def _cov(model: Model) -> tuple[Array, Any]:
-    return model._cov(), model._doubt_of_variance()
+def _cov(model: LineMoments) -> Figure:
+    return Figure(model._cov(), model._doubt_of_cumulant(2))
 
 
-_line_sampler = planning_stage(lambda model: (model._line_sampler(), holds_nan(model)))
+_line_sampler = stage(lambda model: (model._line_sampler(), holds_nan(model)), runs="once")
 
 
 @final
-class OneLine(Model):
+class OneLine(ExactModel):
     """A distribution, as a model of one line."""
 
-    law: Loss
+    law: ExactLoss
 
     def _means(self) -> Array:
         return self.law._mean()[None]
@@ -174,14 +188,14 @@ class OneLine(Model):
     def _cov(self) -> Array:
         return self.law._var()[None, None]
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self.law._cgf(t[0])
 
     def _third_cumulant(self) -> Array:
         return self.law._third_cumulant()
 
-    def _doubt_of_skew(self) -> Any:
-        return self.law._doubt_of_skew()
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return self.law._doubt_of_cumulant(order)
 
     def _tail_index(self) -> Array:
         return self.law._tail_index()
@@ -201,7 +215,11 @@ class OneLine(Model):
 
 def as_model(x: Any) -> Model:
     loss = as_loss("model", x)
-    return loss if isinstance(loss, Model) else OneLine(loss)
+    return loss if isinstance(loss, Model) else OneLine(require(loss, ExactLoss))
+
+
+def as_exact_model(x: Any) -> ExactModel:
+    return cast(ExactModel, require(as_model(x), ExactLoss))
 
 
 @final
@@ -216,7 +234,7 @@ class WeightedTotal(Moments):
     weights: Array
 
     @staticmethod
-    def of(model: Model) -> "WeightedTotal":
+    def of(model: LineMoments) -> "WeightedTotal":
         return WeightedTotal(model, constant(np.ones(len(model.lines))))
 
     def _mean(self) -> Array:
@@ -225,14 +243,11 @@ class WeightedTotal(Moments):
     def _var(self) -> Array:
         return times(self.weights**2, self.model._cov_with_total()).sum()
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         return self.model._even_cgf(t * self.weights)
 
     def _third_cumulant(self) -> Array:
         return self.weights[0] ** 3 * self.model._third_cumulant()
-
-    def _doubt_of_skew(self) -> Any:
-        return self.model._doubt_of_skew()
 
     def _tail_index(self) -> Array:
         return self.model._tail_index()
@@ -245,14 +260,8 @@ class WeightedTotal(Moments):
             return WeightedTotal(_summary(self.model, reading == "mean"), self.weights)
         return super()._reduced(reading)
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return self.model._doubt_of_moment(order)
-
-    def _doubt_of_variance(self) -> Any:
-        return self.model._doubt_of_variance()
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self.model._doubt_of_cgf(t * self.weights[0])
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return self.model._doubt_of_cumulant(order)
 
 
 class _Summary(NamedTuple):
@@ -269,10 +278,7 @@ class _Summary(NamedTuple):
     def _cov_with_total(self) -> Array | None:
         return self.covariances
 
-    def _doubt_of_moment(self, order: Any) -> Array:
-        return self.doubt
-
-    def _doubt_of_variance(self) -> Array:
+    def _doubt_of_cumulant(self, order: int) -> Array:
         return self.doubt
 
     def _tail_index(self) -> Array:
@@ -280,13 +286,13 @@ class _Summary(NamedTuple):
 
 
 @remembered
-def _summary(model: Model, for_mean: bool) -> _Summary:
+def _summary(model: LineMoments, for_mean: bool) -> _Summary:
     return _summarised(model._prepared(for_mean), for_mean)
 
 
 @stage
-def _summarised(model: Model, for_mean: bool) -> _Summary:
+def _summarised(model: LineMoments, for_mean: bool) -> _Summary:
     covariances = None if for_mean else model._cov_with_total()
-    doubt = jnp.asarray(model._doubt_of_mean() if for_mean else model._doubt_of_variance(), int)
+    doubt = jnp.asarray(model._doubt_of_cumulant(1 if for_mean else 2), int)
     means = nan_where(holds_nan(model), model._means())
     return _Summary(means, covariances, doubt, lax.stop_gradient(model)._tail_index())

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.models.base import Model
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.models.base import ExactModel
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import Numbers, as_points
 
 
-class CountVector(Model):
+class CountVector(ExactModel):
     """A model whose lines can be counts. Its pgfs take z - 1, which keeps the digits near z = 1."""
 
     def pgf(self, z: Numbers) -> Array:
@@ -48,11 +48,11 @@ class CountVector(Model):
 
 
 @compiled
-def _pgf(counts: CountVector, z: Array) -> tuple[Array, Any]:
+def _pgf(counts: CountVector, z: Array) -> Figure:
     lines = len(counts.lines)
     rows = jnp.broadcast_to(z, (*z.shape[:-1], lines)).reshape(-1, lines)
     value = counts._joint_pgf1p(rows.T.astype(complex) - 1)
     log_radii = jnp.log(jnp.maximum(jnp.abs(lax.stop_gradient(rows)), 1.0))
-    diverges = jnp.isinf(lax.map(lax.stop_gradient(counts)._joint_cgf, log_radii))
+    diverges = jnp.isinf(lax.map(lax.stop_gradient(counts)._joint_cgf, log_radii).value)
     value = jnp.where(diverges, jnp.inf, value if jnp.iscomplexobj(z) else value.real)
-    return value.reshape(z.shape[:-1]), NO_DOUBT
+    return Figure(value.reshape(z.shape[:-1]))

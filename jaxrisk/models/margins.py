@@ -1,34 +1,34 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.frailty.leaves import Given
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.copulas.frailty.leaves import FEW_LEVELS, Given
+from jaxrisk.distributions.base import Distribution, Margin, Quantiles, ScoredMargin
+from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.counts.classical import Binomial
-from jaxrisk.distributions.loss import Loss, with_fields
+from jaxrisk.distributions.loss import ExactLoss, Loss
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.loops.padding import power_of_four
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import refuse_gradient, tangent_only
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, stage
 
 _RAREST = 1e-18
-_MANY_LINES, _FEW_VALUES = 16, 15  # fewer lines do not repay programs of their own
+_MANY_LINES = 16  # fewer do not repay programs of their own
+_FEW_VALUES = FEW_LEVELS - 1
 
 
 class Cells(NamedTuple):
@@ -39,13 +39,13 @@ class Cells(NamedTuple):
 
     @staticmethod
     @stage
-    def of(line: Loss, count: int) -> "Cells":
+    def of(line: ExactLoss, count: int) -> "Cells":
         law, (lower, upper, _) = margin_of(line), tail_mesh(count - 2)
         tops = jnp.minimum(lax.stop_gradient(law)._quantile(lower, upper), 1e150)
         return Cells.up_to(law, lax.cummax(lax.stop_gradient(tops)))
 
     @staticmethod
-    def up_to(law: Any, tops: Array) -> "Cells":
+    def up_to(law: Margin, tops: Array) -> "Cells":
         """With one more cell above the last of the `tops`."""
         cdf, sf, _, stop_loss = law._split(tops * (1 + 1e-12))
         later = jnp.where(stop_loss < jnp.inf, stop_loss, 0.0) + tops * (1 + 1e-12) * sf
@@ -71,7 +71,7 @@ class Cells(NamedTuple):
         lower, upper, means = map(np.asarray, (*self.levels, self.means))
         is_empty = (np.diff(lower, prepend=np.nan) == 0) & (np.diff(upper, prepend=np.nan) == 0)
         needed = (~is_empty).sum(axis=1, keepdims=True)
-        room = 4 ** max(3, math.ceil(math.log(needed.max(), 4)))
+        room = power_of_four(needed.max())
         if room >= means.shape[1]:
             return self
         order = np.argsort(is_empty, axis=1, stable=True)
@@ -150,14 +150,14 @@ class ListedCounts(NamedTuple):
 
     @staticmethod
     def room_for(needs: Array) -> int:
-        """A power of four, so that few programs are compiled; or `size`, if they are not known."""
+        """It is all of `size` if they are not known."""
         if not is_concrete(needs):
             return ListedCounts.size
-        return 4 ** math.ceil(math.log(max(np.asarray(needs).max(), 64), 4))
+        return power_of_four(np.asarray(needs).max())
 
     @staticmethod
     @stage
-    def of(line: Loss) -> "ListedCounts":
+    def of(line: ExactLoss) -> "ListedCounts":
         law, size = margin_of(line), ListedCounts.size
         first = lax.stop_gradient(law)._quantile(jnp.full(1, _RAREST), jnp.ones(1))
         first = jnp.floor(lax.stop_gradient(first[0]))
@@ -166,17 +166,18 @@ class ListedCounts(NamedTuple):
         return ListedCounts(first, needs, LogTails.of(cdf, sf), lax.stop_gradient(sf[size]))
 
 
-def margin_of(line: Loss) -> Any:
+def margin_of(line: ExactLoss) -> Margin:
     """The line itself if it is a distribution, or else a table of its total."""
     return line if isinstance(line, Distribution) else MultiscaleTable.of(line)
 
 
-def margin_for_draws(line: Loss) -> tuple[Any, Any]:
-    """Something with the line's `_quantile`; and with its `_moved_level`, if there is a score."""
+def margin_for_draws(line: Loss) -> tuple[Quantiles, ScoredMargin | None]:
+    """The second is None if there is nothing to score."""
+    if isinstance(line, Distribution):
+        return amounts_of(line)._for_quantiles(), chances_of(line)
+    line = require(line, ExactLoss)
     amounts, chances = amounts_of(line), chances_of(line)
-    if isinstance(amounts, Distribution):
-        return amounts._for_quantiles(), chances
-    if is_scoring() and jax.eval_shape(lambda: on_grid(line, jnp.ones(()), 16, "mean")).is_costly():
+    if is_scoring() and line._is_costly():
         reason = (
             "a copula's line that holds a copula of its own is too large a table; use aggregate"
         )

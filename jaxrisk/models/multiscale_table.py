@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.many_claims import Body, variance_of_rounding
@@ -25,7 +25,7 @@ from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, tangent_only
-from jaxrisk.programs.stage import planning_stage
+from jaxrisk.programs import stage
 
 SIZE = 2**16
 _RATIO = 16
@@ -54,8 +54,10 @@ class MultiscaleTable(Doubted):
     doubt: Array
 
     @staticmethod
-    @planning_stage
-    def of(loss: Loss, size: int = SIZE, unit: Any = 1.0, factor: Any = 1.0) -> "MultiscaleTable":
+    @stage(runs="once")
+    def of(
+        loss: ExactLoss, size: int = SIZE, unit: Any = 1.0, factor: Any = 1.0
+    ) -> "MultiscaleTable":
         """Its steps are `unit` times a power of two, and `factor` times the usual ones."""
 
         def columns_of(table: GridTable, used: Array) -> tuple[Any, ...]:
@@ -122,7 +124,7 @@ class _Scales(NamedTuple):
     size: int
 
     @staticmethod
-    def of(loss: Loss, size: int, unit: Any = 1.0, factor: Any = 1.0) -> "_Scales":
+    def of(loss: ExactLoss, size: int, unit: Any = 1.0, factor: Any = 1.0) -> "_Scales":
         origin, length = Body.of(loss)
         # Far from zero there is nothing for a finer grid than the body's to find.
         from_zero = jnp.ldexp(unit, jnp.ceil(jnp.log2(length / unit) - 1e-9).astype(int))
@@ -138,7 +140,7 @@ class _Scales(NamedTuple):
         """Which grid is the first to hold the body."""
         return jnp.where(self.firsts[0] > 0, 0, 1)
 
-    def joined(self, loss: Loss, read: Callable[[GridTable, Array], Any]) -> tuple[Any, Array]:
+    def joined(self, loss: ExactLoss, read: Callable[[GridTable, Array], Any]) -> tuple[Any, Array]:
         """What `read` gives of the rows in use, and the error that each grid may leave.
 
         Only half of a grid is used, since the far half holds its rounding noise.
@@ -157,7 +159,7 @@ class _Scales(NamedTuple):
         return jax.tree.map(_joined, columns), errors
 
 
-def _widening(loss: Loss, table: GridTable, step: Array) -> Array:
+def _widening(loss: ExactLoss, table: GridTable, step: Array) -> Array:
     loss, (values, probs, *_) = lax.stop_gradient((loss, table.rows))
     return ratio(variance_of_rounding(loss, step), 2 * probs @ (values - probs @ values) ** 2)
 
@@ -168,7 +170,7 @@ def _joined(x: Array) -> Array:
     return jnp.concatenate([x[0, :end], x[1:, first:end].reshape(-1, *x.shape[2:])])
 
 
-@planning_stage
+@stage(runs="once")
 def line_shares(model: Any) -> Array:
     """Each line's share of the total in each of the table's `rows`."""
     parts, _ = _Scales.of(model, SIZE).joined(model, lambda table, used: table.parts()[used])
@@ -185,7 +187,7 @@ class ScoredRows(NamedTuple):
     survival: Array
 
     @staticmethod
-    def of(chances: Loss) -> "ScoredRows":
+    def of(chances: ExactLoss) -> "ScoredRows":
         (rows,) = jax.eval_shape(_joined, np.empty((len(_SCALES), SIZE // 2))).shape
         return ScoredRows(*if_moving(_columns, (2, rows), (chances,)))
 
@@ -200,6 +202,6 @@ class ScoredRows(NamedTuple):
         return -tangent_only(bottom + share * (top - bottom)), log_of_chance(top - bottom)
 
 
-def _columns(loss: Loss) -> Array:
+def _columns(loss: ExactLoss) -> Array:
     table = MultiscaleTable.of(loss)
     return jnp.stack([table.values, table.survival])

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.copulas.base import NeedsSimulation
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 Subject = TypeVar("Subject")
 Result = TypeVar("Result")

@@ -2,23 +2,28 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.importance_sampling import TailSampler
-from jaxrisk.distributions.loss import Loss, Sampler
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm
-from jaxrisk.models.base import Model
+from jaxrisk.distributions.loss import ExactLoss, Sampler
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import GridForm, Rule
+from jaxrisk.models.base import ExactModel, LineMoments
+from jaxrisk.numerics.accuracy import Figure
 
 
-class Restated(Model):
+class Restated(ExactModel):
     """It keeps the user's own arguments, and builds the model that answers for it when asked."""
 
     @abstractmethod
-    def _model(self) -> Model: ...
+    def _model(self) -> LineMoments: ...
+
+    def _exact(self) -> ExactLoss:
+        return require(self._model(), ExactLoss)
 
     def _means(self) -> Array:
         return self._model()._means()
@@ -35,29 +40,29 @@ class Restated(Model):
     def _third_cumulant(self) -> Array:
         return self._model()._third_cumulant()
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self._model()._joint_cgf(t)
 
-    def _even_cgf(self, t: Array) -> Array:
+    def _even_cgf(self, t: Array) -> Figure:
         return self._model()._even_cgf(t)
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return self._model()._doubt_of_moment(order)
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._model()._doubt_of_cgf(t)
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return self._model()._doubt_of_cumulant(order)
 
     def _tail_index(self) -> Array:
         return self._model()._tail_index()
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        return self._model()._atom_amounts(least)
+        return self._exact()._atom_amounts(least)
 
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
-        return self._model()._over_claims(read)
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
+        return self._exact()._over_claims(read)
+
+    def _is_costly(self) -> bool:
+        return self._exact()._is_costly()
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        return self._model()._on_grid(step, size, rule)
+        return on_grid(self._model(), step, size, rule)
 
     def _line_sampler(self) -> Sampler:
         return self._model()._line_sampler()

@@ -1,7 +1,7 @@
 """How compiled code tells the user that an answer may be wrong.
 
-A program cannot warn without a host callback, so it returns a `Doubt` beside its answer, and the
-Python caller turns that into a warning.
+A program cannot warn without a host callback, so it returns a `Figure`: its answer with a
+`Doubt`, which the Python caller turns into a warning.
 """
 
 import contextlib
@@ -9,18 +9,19 @@ import inspect
 import warnings
 from collections.abc import Callable
 from enum import IntEnum
-from functools import wraps
+from functools import reduce, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
@@ -98,6 +99,26 @@ _GROSS = np.isin(
 )
 
 
+class Figure(NamedTuple):
+    """A value, with any doubt about it."""
+
+    value: Array
+    doubt: ArrayLike = NO_DOUBT
+
+    def doubted(self, *doubts: ArrayLike) -> "Figure":
+        """With the worst of its own doubts and these."""
+        return Figure(self.value, worst(self.doubt, *doubts))
+
+    def map(self, function: Callable[[Array], Array]) -> "Figure":
+        """A function of the value, or of stacked values, which keeps their worst doubt."""
+        return Figure(function(self.value), worst(self.doubt))
+
+
+def worst(*doubts: ArrayLike) -> ArrayLike:
+    held = [jnp.max(x) if np.ndim(x) else x for x in doubts if x is not NO_DOUBT]
+    return reduce(jnp.maximum, held) if held else NO_DOUBT
+
+
 class Doubted(eqx.Module):
     """A table that knows whether it can be trusted."""
 
@@ -119,7 +140,7 @@ def warn(message: str, kind: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, kind, stacklevel=depth)
 
 
-def warn_if_doubtful(answer: Array, doubt: Array) -> Array:
+def warn_if_doubtful(answer: Array, doubt: ArrayLike) -> Array:
     """Warn of any doubt. Under tracing nothing can, so an answer that may be far off is NaN."""
     seen = known(doubt)
     if seen is None:
@@ -136,17 +157,17 @@ def _nan_if_gross(answer: Array, doubt: Array) -> Array:
     return nan_where(jnp.asarray(_GROSS)[doubt], answer)
 
 
-def compiled(function: Callable[..., tuple[Array, Any]]) -> Callable[..., Array]:
-    """Compile `function(subject, *args) -> (answer, doubt)` into one that warns of the doubt.
+def compiled(function: Callable[..., Figure]) -> Callable[..., Array]:
+    """Compile `function(subject, *args)` into one that gives its value, and warns of any doubt.
 
     The answer is NaN if a parameter of `subject` failed its check under tracing.
     """
 
     @stage
     @wraps(function)
-    def program(subject: Any, *args: Any) -> tuple[Array, Any]:
+    def program(subject: Any, *args: Any) -> Figure:
         answer, doubt = function(subject, *args)
-        return nan_where(holds_nan(subject), answer), doubt
+        return Figure(nan_where(holds_nan(subject), answer), doubt)
 
     @wraps(function)
     def call(subject: Any, *args: Any) -> Array:

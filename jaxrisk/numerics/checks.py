@@ -15,7 +15,7 @@ from jax.core import Tracer
 
 from jaxrisk.numerics.labels import Labels, aligned_column, column_labels, positions_of
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device, require_working_jax
+from jaxrisk.programs import on_device, require_working_jax
 
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""

@@ -15,7 +15,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrisk.programs.stage import broadcasting
+from jaxrisk.programs import broadcasting
 
 Result = TypeVar("Result")
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 _INFINITE, _INVALID = 2047, 2048  # in the place of a float's exponent
 

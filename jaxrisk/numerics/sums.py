@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.roots import searchsorted
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 
 def total(x: Array) -> Array:

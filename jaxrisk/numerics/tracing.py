@@ -15,8 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.sums import total
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import is_staging, on_device
+from jaxrisk.programs import is_concrete, is_staging, on_device
 
 Tree = TypeVar("Tree")
 

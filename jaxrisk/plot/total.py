@@ -20,7 +20,7 @@ from jaxrisk.plot.axes import (
     show_amounts,
     table_of,
 )
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
 

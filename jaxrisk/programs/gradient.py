@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrisk.programs.stage import repeated_stage, stage
+from jaxrisk.programs.staging import stage
 
 
 def scalar_stage(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -20,7 +20,7 @@ def scalar_stage(function: Callable[..., Array]) -> Callable[..., Array]:
     between them.
     """
 
-    @repeated_stage
+    @stage(runs="often")
     def with_gradient(moving: Any, held: Any) -> tuple[Array, Any]:
         return jax.value_and_grad(lambda moving: function(*eqx.combine(moving, held)))(moving)
 

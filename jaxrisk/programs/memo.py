@@ -6,19 +6,13 @@ from functools import wraps
 from typing import Any, TypeVar
 
 import jax
-from jax.core import Tracer
 
-from jaxrisk.programs.stage import is_staging, on_release, refresh_users
+from jaxrisk.programs.staging import is_concrete, on_release, refresh_users
 from jaxrisk.programs.users_code import holds_users_function, users_objects
 
 Result = TypeVar("Result")
 
 _MODELS = 4  # a table may take many megabytes, and a user may keep many models
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether no transformation is at work on `tree`, so that its values may shape a program."""
-    return not is_staging() and not any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
 
 
 def remembered(

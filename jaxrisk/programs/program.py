@@ -24,7 +24,7 @@ from jaxrisk.programs.tapes.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tapes.tape import Kind, Tape
 from jaxrisk.programs.tapes.translation import find
 
-Mode = Literal["plain", "inline", "planning", "repeated", "compiled", "one_core"]
+Mode = Literal["plain", "within", "once", "often", "compiled", "one_core"]
 
 ALWAYS_COMPILED = "compiled", "one_core"
 
@@ -81,7 +81,7 @@ class Program:
             return program_of(tape)(
                 arguments,
                 trace,
-                mode if (own, mode) == ("plain", "planning") else own,
+                mode if (own, mode) == ("plain", "once") else own,
                 repeats * calls,
             )
 
@@ -92,7 +92,7 @@ class Program:
                 raise TypeError("its results are not of the traced shapes and types")
         except OverBudget:
             return None
-        except (ArithmeticError, IndexError, TypeError, ValueError):
+        except Exception:
             _log.debug("NumPy could not run a program, so XLA will", exc_info=True)
             return None
         self.budget -= allowed - interpreter.budget
@@ -183,13 +183,13 @@ def _load(stored: tuple[bytes, Any, Any]) -> Any:
 def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
     """A short program on long vectors is quick to compile, and gains much from fused loops."""
     if (
-        mode == "repeated"
+        mode == "often"
         and tape.longest > (2**14 if tape.size <= 200 else 2**15)
         and tape.size <= 2500
     ):
         return True
     is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 500
-    return mode in ALWAYS_COMPILED or (is_long and mode != "planning")
+    return mode in ALWAYS_COMPILED or (is_long and mode != "once")
 
 
 programs: dict[str, Program] = {}

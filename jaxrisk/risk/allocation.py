@@ -19,7 +19,7 @@ from jaxrisk.numerics.accuracy import warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, solved_for, subject_of
 
 

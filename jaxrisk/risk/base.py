@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Moments, Printable, Reading
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.losses.base import Losses
-from jaxrisk.models.base import Model, WeightedTotal
-from jaxrisk.numerics.accuracy import NO_DOUBT, warn_if_doubtful
+from jaxrisk.models.base import Model, WeightedTotal, require_line_moments
+from jaxrisk.numerics.accuracy import Figure, warn_if_doubtful
 from jaxrisk.numerics.checks import as_sample
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tracing_users
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 AnyMeasure = Callable[[Any], Array]
 """A `Measure`, or a user's own function of `Losses`, written in JAX."""
@@ -44,8 +45,8 @@ class Measure(Printable):
         return hash((type(self), *(tuple(np.ravel(x).tolist()) for x in numbers if x is not None)))
 
     @abstractmethod
-    def _evaluate(self, law: Any) -> tuple[Array, Any]:
-        """The measure of a law, and any doubt about it."""
+    def _evaluate(self, law: Any) -> Figure:
+        """The measure of a law."""
 
     def _solved_for(self, losses: Any) -> "Measure":
         """This measure of those losses alone, with the result of any search that it needs."""
@@ -66,12 +67,12 @@ def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
     return nan_where(holds_nan((measure, law)), value), jnp.asarray(doubt)
 
 
-def evaluate(measure: AnyMeasure, law: Moments) -> tuple[Array, Any]:
-    """A measure's value and doubt, inside a compiled program."""
+def evaluate(measure: AnyMeasure, law: Moments) -> Figure:
+    """A measure's figure, inside a compiled program."""
     if isinstance(measure, Measure):
         return measure._evaluate(law)
     with tracing_users("a measure of your own"):
-        return jnp.asarray(measure(law), float), NO_DOUBT
+        return Figure(jnp.asarray(measure(law), float))
 
 
 def check_measure(measure: Any) -> None:
@@ -91,7 +92,7 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
             f"{type(measure).__name__} needs the law of the model's total; "
             "call it on aggregate(model) or simulate(model, key, paths)"
         )
-    return WeightedTotal.of(x)
+    return WeightedTotal.of(require_line_moments(x))
 
 
 def needed_by(measure: AnyMeasure, law: Any) -> Any:

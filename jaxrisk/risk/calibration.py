@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, Range, ScalarCheck
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import as_known, jvp_of_moving_leaves, known, nan_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from jaxrisk.risk.base import Measure, needed_by, subject_of
 
 Family = TypeVar("Family", bound=Measure)
@@ -72,7 +72,7 @@ def _parameter_of(family: Any) -> tuple[str, Range]:
 
 
 def _value(like: Measure, law: Any, parameter: Array) -> Array:
-    return with_fields(like, **{_parameter_of(type(like))[0]: parameter})._evaluate(law)[0]
+    return with_fields(like, **{_parameter_of(type(like))[0]: parameter})._evaluate(law).value
 
 
 @stage

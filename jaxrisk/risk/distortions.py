@@ -17,6 +17,7 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, POSITIVE_PROBABILITY, constant
 from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.special.normal import normal_tails
@@ -36,7 +37,7 @@ class DistortionMeasure(Measure):
         inside = (v > 0) & (v < 1)
         return jnp.where(inside, self._distort(jnp.where(inside, v, 0.5)), v >= 1)
 
-    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
+    def _evaluate(self, law: Distribution) -> Figure:
         return law._distorted_mean(self._g)
 
 

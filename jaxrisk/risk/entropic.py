@@ -15,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Moments, Reading
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.checks import LEVEL, POSITIVE
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
-from jaxrisk.programs.memo import is_concrete, remembered
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, remembered, stage
 from jaxrisk.risk.base import Measure, needed_by, subject_of
 
 _LOG_RANGE = 30.0
@@ -56,8 +55,8 @@ class Entropic(ExponentialMeasure):
     _is_homogeneous: ClassVar[bool] = False
     rho: Array = eqx.field(converter=POSITIVE.scalar("Entropic's rho"))
 
-    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        return law._cgf(self.rho) / self.rho, law._doubt_of_cgf(self.rho)
+    def _evaluate(self, law: Moments) -> Figure:
+        return law._cgf(self.rho).map(lambda cgf: cgf / self.rho)
 
     def _tilt(self, law: Moments) -> Array:
         return self.rho
@@ -86,9 +85,11 @@ class EVaR(ExponentialMeasure):
 
     level: Array = eqx.field(converter=LEVEL.scalar("EVaR's level"))
 
-    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
+    def _evaluate(self, law: Moments) -> Figure:
         z, is_constant, doubt = self._search(law)
-        return jnp.where(is_constant, law._mean(), _least_bound(law, self._budget(), z)), doubt
+        return Figure(
+            jnp.where(is_constant, law._mean(), _least_bound(law, self._budget(), z)), doubt
+        )
 
     def _tilt(self, law: Moments) -> Array:
         return _following(law, self._budget(), self._search(law).z)
@@ -126,7 +127,7 @@ _searched = stage(lambda measure, law: measure._search(law))
 @stage
 def _cgf_and_entropy(law: Moments, z: Array) -> tuple[Array, Array]:
     """The second is the relative entropy of the law tilted by z, which rises with z."""
-    cgf, slope = jax.jvp(law._cgf, (z,), (z,))
+    cgf, slope = jax.jvp(lambda z: law._cgf(z).value, (z,), (z,))
     # No entropy is negative. Where a cgf has run out of digits, the search must turn back.
     is_sound = jnp.isfinite(cgf) & ~(slope - cgf < -1e-3 * (1 + jnp.abs(cgf)))
     return cgf, jnp.where(is_sound, slope - cgf, jnp.inf)
@@ -149,7 +150,7 @@ def _best_tilt(law: Moments, budget: Array) -> _Tilt:
     z = unit * jnp.exp(zero_of_rising(excess, jnp.minimum(high, 0), low, high) - 3e-12)
     # A sample has every exponential moment. Its model may have none.
     tilts = jnp.stack([unit * jnp.exp(low), _SLACK * z, z])
-    near_zero, short, at_tilt = lax.map(law._doubt_of_cgf, tilts)
+    near_zero, short, at_tilt = lax.map(lambda z: jnp.asarray(law._cgf(z).doubt), tilts)
     is_unseen = (short == int(Doubt.UNSEEN_TAIL)) | (short == int(Doubt.INFINITE_MOMENT))
     far = at_tilt * ((at_tilt == int(Doubt.FAR_TAIL)) | (at_tilt == int(Doubt.LOST_CGF)))
     return _Tilt(z, size == 0, jnp.stack([near_zero, Doubt.UNSEEN_TAIL.when(is_unseen), far]).max())
@@ -164,7 +165,7 @@ def _least_bound(law: Moments, budget: Array, z: Array) -> Array:
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The bound is flat in z at its least, so only the later derivatives see z move."""
     z = _following(*primals)
-    bound = lambda law, budget: (law._cgf(z) + budget) / z
+    bound = lambda law, budget: (law._cgf(z).value + budget) / z
     return jvp_of_moving_leaves(bound, primals[:2], tangents[:2])
 
 

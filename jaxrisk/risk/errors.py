@@ -19,12 +19,11 @@ from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import LineSums, SampledLosses
-from jaxrisk.models.base import as_model
-from jaxrisk.numerics.accuracy import AccuracyWarning, Doubt, warn, warn_if_doubtful
+from jaxrisk.models.base import as_exact_model
+from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, stage
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import (
     AnyMeasure,
@@ -157,7 +156,7 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     if isinstance(measure, ExponentialMeasure):
         held, held_law = lax.stop_gradient((measure, law))
         # The variance of exp(z S) is a moment at 2 z, which needs rarer paths than its mean does.
-        rests_on_few |= held_law._doubt_of_cgf(2 * held._tilt(held_law)) > 0
+        rests_on_few |= held_law._cgf(2 * held._tilt(held_law)).doubt != NO_DOUBT
     troubles = 2 * order >= law._tail_index(), too_few, rests_on_few
     return error, jnp.asarray(doubt), reads_lines, *troubles
 
@@ -208,7 +207,7 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     0.625 0.75
     """
     check_measure(measure)
-    model = planned(as_model(model))
+    model = planned(as_exact_model(model))
     if not isinstance(measure, Measure):
         raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
     if measure._reading != "law":

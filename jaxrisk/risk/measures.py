@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Moments, Reading
+from jaxrisk.distributions.moments import Moments, Reading
 from jaxrisk.distributions.tables.rows import LEVEL_SLACK
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import LEVEL
 from jaxrisk.risk.base import Measure
@@ -25,8 +26,8 @@ class Mean(Measure):
 
     _reading: ClassVar[Reading] = "mean"
 
-    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        return law._mean(), law._doubt_of_mean()
+    def _evaluate(self, law: Moments) -> Figure:
+        return Figure(law._mean(), law._doubt_of_cumulant(1))
 
 
 @final
@@ -42,8 +43,8 @@ class StdDev(Measure):
 
     _reading: ClassVar[Reading] = "variance"
 
-    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
-        return root(law._var()), law._doubt_of_variance()
+    def _evaluate(self, law: Moments) -> Figure:
+        return Figure(root(law._var()), law._doubt_of_cumulant(2))
 
     def _tail_order(self) -> Any:
         return 2.0
@@ -63,9 +64,9 @@ class Cantelli(Measure):
     _reading: ClassVar[Reading] = "variance"
     level: Array = eqx.field(converter=LEVEL.scalar("Cantelli's level"))
 
-    def _evaluate(self, law: Moments) -> tuple[Array, Any]:
+    def _evaluate(self, law: Moments) -> Figure:
         loading = jnp.sqrt(self.level / (1 - self.level)) * root(law._var())
-        return law._mean() + loading, law._doubt_of_variance()
+        return Figure(law._mean() + loading, law._doubt_of_cumulant(2))
 
     def _tail_order(self) -> Any:
         return 2.0
@@ -82,9 +83,8 @@ class VaR(Measure):
 
     level: Array = eqx.field(converter=LEVEL.scalar("VaR's level"))
 
-    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
-        quantile = law._ppf(self.level)
-        return quantile, law._doubt_of_quantile(1 - self.level, quantile)
+    def _evaluate(self, law: Distribution) -> Figure:
+        return law._ppf(self.level)
 
     def _tail_order(self) -> Any:
         return 0.0
@@ -108,5 +108,5 @@ class TVaR(Measure):
 
     level: Array = eqx.field(converter=LEVEL.scalar("TVaR's level"))
 
-    def _evaluate(self, law: Distribution) -> tuple[Array, Any]:
-        return law._tail_mean(self.level), law._doubt_of_tail_mean(1 - self.level)
+    def _evaluate(self, law: Distribution) -> Figure:
+        return law._tail_mean(self.level)

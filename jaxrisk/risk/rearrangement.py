@@ -19,15 +19,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.base import Quantiles
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.models.margins import margin_for_draws
 from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.models.portfolio.model import Portfolio
-from jaxrisk.numerics.accuracy import warn, warn_if_doubtful
+from jaxrisk.numerics.accuracy import Doubted, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import LEVEL, Numbers, constant
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, stage
 
 Lines = Mapping[Any, Loss] | Sequence[Loss]
 
@@ -95,9 +95,8 @@ def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array
     return (constant(low), constant(high)) if is_worst else (constant(0 - high), constant(0 - low))
 
 
-def _margin(line: Loss) -> Any:
-    margin = _for_quantiles(line)
-    if hasattr(margin, "doubt"):
+def _margin(line: Loss) -> Quantiles:
+    if isinstance(margin := _for_quantiles(line), Doubted):
         warn_if_doubtful(margin.doubt, margin.doubt)
     return margin
 

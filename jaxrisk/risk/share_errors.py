@@ -18,7 +18,7 @@ from jaxrisk.losses.sampled import LineSums, SampledLosses, window_around
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from jaxrisk.risk.base import AnyMeasure, evaluate
 
 

@@ -17,7 +17,7 @@ from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.numerics.arithmetic import expm1_over, ratio, root
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from, total
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from jaxrisk.risk.entropic import ExponentialMeasure
 
 _FEW = 10  # the paths that are replaced
@@ -189,7 +189,7 @@ class _Run(NamedTuple):
         values = jnp.append(jnp.where(is_kept, law.values, tail.start), values)
         mass = total(probs := jnp.append(is_kept * law.probs, probs))
         table = Discrete([0], [1])._replaced(values - values[-1], probs / mass)
-        cgf = table._cgf(z := measure._tilt(table))
+        cgf = table._cgf(z := measure._tilt(table)).value
         estimate = values[-1] + (cgf + measure._budget()) / z
         rises = jnp.expm1(z * table.values - cgf)
         return _Run(values, table.probs, squares, mass, estimate, 1 + rises, rises / z)

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxrisk.losses.base import Losses
-from jaxrisk.programs.stage import require_working_jax
+from jaxrisk.programs import require_working_jax
 from jaxrisk.storage import archive
 from jaxrisk.storage.recipes import decode, encode
 

@@ -16,11 +16,11 @@ from jax.core import Tracer
 import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
-from jaxrisk.distributions.loss import Printable, with_fields
+from jaxrisk.distributions.printable import Printable, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.events.events import Events
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 from jaxrisk.storage import tables
 
 _DATES = {"datetime": datetime.datetime, "date": datetime.date}

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import Recipe, planned
+from jaxrisk.distributions.loss import planned
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.lattice.grid import Grid
@@ -20,9 +21,9 @@ from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model, OneLine, WeightedTotal, as_model
+from jaxrisk.models.base import ExactModel, Model, OneLine, WeightedTotal, as_exact_model, as_model
 from jaxrisk.numerics.checks import constant
-from jaxrisk.programs.stage import on_device, stage
+from jaxrisk.programs import on_device, stage
 
 _MOST_BINS = 2**16
 _EMPTY = {"least": np.inf, "most": -np.inf}
@@ -135,7 +136,10 @@ _ACCURACY = "noise", "exact", "last_row", "quadrature_error"
 def _aggregate(
     model: Any, grid: Grid, level: float, coarse_below: Any, unit: float, tilt: float, **table: Any
 ) -> Losses:
-    model, rows = planned(as_model(model)), Rows(*_arrays(*(table[name] for name in Rows._fields)))
+    model, rows = (
+        planned(as_exact_model(model)),
+        Rows(*_arrays(*(table[name] for name in Rows._fields))),
+    )
     _check_shapes((grid.size + 1,), rows.values, rows.probs)
     form, fft = _for_shares(grid._laid_out(model)[0], grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
@@ -145,7 +149,7 @@ def _aggregate(
 
 
 @stage
-def _for_shares(model: Model, grid: Grid, tilt: Array) -> tuple[GridForm, TiltedFFT]:
+def _for_shares(model: ExactModel, grid: Grid, tilt: Array) -> tuple[GridForm, TiltedFFT]:
     """Shares come from the model's transform, which needs its claims on the grid again."""
     form, fft, *_ = laid_on_grid(model, grid.step, grid.size, grid.rule, grid._highest)
     return form, replace(fft, tilt=tilt)

@@ -60,6 +60,7 @@ def test_a_measure_maps_over_a_quarter_of_a_million_points():
     close(extremes.map(rk.StdDev()), np.sqrt((500 - low) * (high - 500)), 1e-9, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_two_named_laws_bound_every_extreme_point():
     tvar = lambda count: rk.TVaR(0.9)(rk.aggregate(rk.Compound(count, claim), rk.Grid(1, 256)))
     claim = rk.Discrete([1, 5], [0.7, 0.3])

@@ -55,6 +55,7 @@ def test_padding_drops_no_arrival():
     assert process.sample_times(KEY, 100, 0).shape == (100, 0)
 
 
+@pytest.mark.slow
 def test_mixed_poisson_arrivals():
     process = rk.MixedPoissonProcess(rk.Gamma(2, 1))
     counts = (np.asarray(process.sample_times(KEY, PATHS, 3)) <= 2).sum(1)
@@ -69,6 +70,7 @@ def test_renewals_with_gamma_waits():
     close(count.mean(), 2.75 + np.exp(-12) / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [2, 100])
 def test_renewals_on_a_lattice(t):
     count = rk.RenewalProcess(rk.MixedErlang([0, 1], 3)).count(t)
@@ -78,6 +80,7 @@ def test_renewals_on_a_lattice(t):
         assert np.isnan(count.cgf(5))
 
 
+@pytest.mark.slow
 def test_renewals_that_fall_on_the_horizon_count():
     process = rk.RenewalProcess(rk.Discrete([0.1, 0.2], [0.6, 0.4]))
     k = np.arange(12)
@@ -130,6 +133,7 @@ def test_claims_too_narrow_for_the_quadrature_warn():
         )
 
 
+@pytest.mark.slow
 def test_discounted_renewals_with_exponential_waits_are_poisson():
     renewal, poisson = (
         rk.Discounted(process, rk.Exponential(0.1), 10, 0.2)

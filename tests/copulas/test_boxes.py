@@ -129,6 +129,7 @@ def test_rare_rows_under_a_correlation_matrix(dimension, df):
         close([rk.loglik(book, [row]) for row in rows], expected, 0, tolerance)
 
 
+@pytest.mark.slow
 def test_one_rare_policy_does_not_spoil_a_fit():
     cells, weights = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 0], [4, 4]], [900, 45, 40, 6, 2, 1]
     book = lambda p: rk.Portfolio([rk.Poisson(p[0]), rk.Poisson(p[1])], Nested(rk.Frank(p[2]), 2))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from tests.distributions.families import FAMILIES, QUICK
 from tests.helpers import KEY, close, slope
 

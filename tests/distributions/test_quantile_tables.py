@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxrisk as rk
 from jaxrisk.numerics.special.student import student_tails
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 from tests.helpers import close
 
 LOGITS = np.append(np.random.default_rng(0).logistic(size=2000), np.linspace(-28, 45, 48))

@@ -73,6 +73,7 @@ def test_independent_lines_add(method):
     )
 
 
+@pytest.mark.slow
 def test_a_short_grid_keeps_its_tail_and_says_where_it_ends():
     losses = rk.aggregate(HEAVY, rk.Grid(1 / 8, 2**16))
     close([rk.VaR(0.999)(losses), rk.TVaR(0.999)(losses)], [HEAVY_VAR, HEAVY_TVAR], 1e-6)
@@ -160,6 +161,7 @@ def test_a_table_can_be_a_line_of_another_model():
         rk.Portfolio([rk.aggregate(HEAVY, rk.Grid(1 / 8, 2**16))])
 
 
+@pytest.mark.slow
 def test_gradients_match_the_gamma_mixture():
     def tail(parameters):
         rate, shape, claim_rate = parameters
@@ -180,6 +182,7 @@ def test_gradients_match_the_gamma_mixture():
     close(jax.jit(jax.jacrev(tail))(at).T, want, 5e-4)
 
 
+@pytest.mark.slow
 def test_grad_alone_can_choose_its_own_grid():
     tail = lambda rate: rk.TVaR(0.99)(
         rk.aggregate(rk.Compound(rk.Poisson(5), rk.Exponential(rate)))
@@ -228,6 +231,7 @@ def test_var_under_a_bounding_rule_refuses_a_gradient():
         jax.jit(jax.grad(quantile))(1.0)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch():
     tail = lambda rate: rk.TVaR(0.9)(rk.aggregate(rk.Exponential(rate), rk.Grid(0.002, 4096)))
     rates = np.array([1.0, 2.0, 3.0])
@@ -238,6 +242,7 @@ def test_gradient_of_a_batch():
     )
 
 
+@pytest.mark.slow
 def test_gradient_at_a_certain_count():
     tail = lambda p: rk.TVaR(0.9)(
         rk.aggregate(rk.Compound(rk.Binomial(1, p), rk.Exponential(1)), rk.Grid(0.002, 4096))

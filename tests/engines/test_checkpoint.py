@@ -20,6 +20,7 @@ rk.simulate(model, jax.random.key(2026), 10**12, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_same_answer(tmp_path):
     file = tmp_path / "run"
     process = subprocess.Popen([sys.executable, "-c", ENDLESS, file])

@@ -82,6 +82,7 @@ def test_the_slope_of_a_variance_in_a_correlation():
     close(jax.jit(jax.grad(variance))(0.4), 2 * 0.09 * np.exp(0.09 * 1.4), 0.03)
 
 
+@pytest.mark.slow
 def test_a_chance_at_an_end_of_its_range_has_no_slope():
     mean = lambda p: rk.simulate(rk.Discrete([0, 1, 5], [1 - p[0], p[0], p[1]]), KEY, 10**5).mean()
     slopes = jax.jit(jax.grad(mean))(np.array([0.3, 0.0]))

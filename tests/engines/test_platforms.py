@@ -17,7 +17,7 @@ from jaxrisk.numerics.random import blocks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.scatter import added_at
-from jaxrisk.programs import disk, stage
+from jaxrisk.programs import disk, staging
 from jaxrisk.programs.tapes import interpreter
 from tests.helpers import KEY, close, in_numpy
 
@@ -26,12 +26,12 @@ CLAIMS = rk.Compound(rk.Poisson(3), rk.Exponential(1))
 
 @contextmanager
 def laid_out_for_a_gpu():
-    stage._keeper.release()
+    staging._keeper.release()
     with patch("jax.default_backend", lambda: "gpu"), patch.object(disk, "_path", lambda _: None):
         try:
             yield
         finally:
-            stage._keeper.release()
+            staging._keeper.release()
 
 
 @pytest.mark.slow
@@ -50,6 +50,7 @@ def test_a_gpus_layout_gives_the_same_paths_and_table():
         close(got, want, 1e-9)
 
 
+@pytest.mark.slow
 def test_any_number_of_cores(monkeypatch):
     def run(count):
         for module in engine, blocks:

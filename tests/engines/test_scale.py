@@ -17,6 +17,7 @@ CLAIMS = rk.Compound(rk.Poisson(3), rk.Exponential(1))
 TAIL = rk.TVaR(0.99)
 
 
+@pytest.mark.slow
 def test_ranges_merge_in_any_order():
     first, second, third = (
         rk.simulate(CLAIMS, KEY, n, start=k) for k, n in [(0, 7), (7, 20_000), (20_007, 993)]
@@ -124,6 +125,7 @@ def gives_the_answer(output):
         close(answer.split()[:2], [expected, 200], 1e-12)
 
 
+@pytest.mark.slow
 def test_four_devices():
     in_a_mesh = """
 with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
@@ -141,6 +143,7 @@ with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
     gives_the_answer(output)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_the_death_of_one_ends_the_other():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

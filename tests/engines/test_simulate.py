@@ -18,11 +18,13 @@ def book(rate=4.0, mu=0.0, shape=2.0):
     return rk.Portfolio(lines)
 
 
+@pytest.mark.slow
 def test_an_exponential_moment_that_the_paths_cannot_reach_warns():
     with pytest.warns(rk.AccuracyWarning, match="too rare"):
         rk.Entropic(0.9)(rk.simulate(rk.Compound(rk.Poisson(2), rk.Exponential(1)), KEY, 10**4))
 
 
+@pytest.mark.slow
 def test_a_second_run_of_a_model_takes_its_own_key():
     model, key = book(), jax.random.key(1)
     rk.simulate(model, KEY, 1000)
@@ -74,6 +76,7 @@ def test_a_discrete_total_keeps_its_atoms():
     close(rk.allocate(rk.VaR(0.9), losses), paths[tenths == var].mean(axis=0), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risk",
     [
@@ -101,6 +104,7 @@ def repeated_runs():
     return [rk.simulate(model, key, 24_000) for key in jax.random.split(KEY, 500)]
 
 
+@pytest.mark.slow
 def test_var_shares_are_smoothed(repeated_runs):
     truth = rk.allocate(rk.VaR(0.99), rk.aggregate(book()))
     shares = np.array([rk.allocate(rk.VaR(0.99), run) for run in repeated_runs])
@@ -109,6 +113,7 @@ def test_var_shares_are_smoothed(repeated_runs):
     close(shares[0].sum(), rk.VaR(0.99)(repeated_runs[0]), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_var_between_atoms_takes_in_both():
     runs = [
         rk.simulate(rk.Discrete([1, 3], [0.9, 0.1]), key, 10**4)
@@ -162,6 +167,7 @@ def test_gradients_that_simulation_cannot_give_are_refused(function):
         jax.jit(jax.grad(function))(0.5)
 
 
+@pytest.mark.slow
 def test_batches_of_keys_and_parameters():
     tail = lambda key, rate: rk.TVaR(0.9)(
         rk.simulate(rk.Compound(rk.Poisson(rate), rk.Exponential(1)), key, 10**4)
@@ -192,6 +198,7 @@ def test_var_near_a_gap_in_the_law():
     assert 1.96 * rk.standard_error(rk.VaR(0.99), losses) > 0.99e9
 
 
+@pytest.mark.slow
 def test_slope_in_the_level(repeated_runs):
     exact = rk.aggregate(book())
     slopes = [

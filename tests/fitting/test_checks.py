@@ -39,6 +39,7 @@ def test_the_statistic_of_points_and_of_intervals():
     close(distance_from_uniform(np.zeros(1), np.full(1, 0.5), np.full(1, 3)), 3 / 12)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_an_exponential_has_stephens_quantile():
     result = rk.goodness_of_fit(rk.fit(rk.Exponential(1), X), KEY, 1000)
     close(result.statistic, stats.cramervonmises(X, "expon", (0, X.mean())).statistic, 1e-5)

@@ -42,6 +42,7 @@ def test_heavy_tails_at_any_rate(rate, claim, twin):
     close(ours, want, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_nearly_normal_total_matches_cornish_fisher():
     mean, var, third, fourth = 1e5 * np.exp(np.arange(1, 5) ** 2 / 2)
     z, skew, kurtosis = stats.norm.ppf(LEVELS), third / var**1.5, fourth / var**2
@@ -64,6 +65,7 @@ def test_any_currency_unit(unit, shape):
     close(measures(total(unit), LEVELS[:3]) / unit, measures(total(1), LEVELS[:3]), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", [1e-5, 1e-7])
 def test_level_and_rtol_are_honoured(tail):
     with warnings.catch_warnings(record=True) as caught:
@@ -78,6 +80,7 @@ def test_level_and_rtol_are_honoured(tail):
         )
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_warns():
     with pytest.warns(rk.AccuracyWarning, match="may be off by"):
         rk.aggregate(rk.Compound(rk.Poisson(1), rk.Gamma(0.1, 1)))
@@ -106,6 +109,7 @@ def test_common_span(amounts, span):
     assert found == (span and pytest.approx(span, rel=1e-14))
 
 
+@pytest.mark.slow
 def test_amounts_on_no_grid_still_give_the_right_atoms():
     losses = rk.aggregate(rk.Compound(rk.Binomial(2, 1), rk.Discrete([1, np.pi], [0.8, 0.2])))
     close(measures(losses, [0.5, 0.9, 0.99])[:, 0], [2, 1 + np.pi, 2 * np.pi], 1e-4)
@@ -121,6 +125,7 @@ def test_a_total_that_is_always_zero(model):
     close([*measures(losses).ravel(), losses.mean(), losses.var(), losses.sf(0)], 0)
 
 
+@pytest.mark.slow
 def test_a_chosen_grid_reproduces_the_answer_under_jit():
     model = rk.Compound(rk.Poisson(30), rk.Gamma(2, 1))
     tail = lambda model, grid=None: rk.TVaR(0.99)(rk.aggregate(model, grid))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxrisk as rk
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import stage
 from tests.helpers import check_slopes, close
 
 pytestmark = pytest.mark.slow
@@ -41,7 +41,7 @@ def test_a_tail_within_an_atom_moves_with_it(limit):
 def test_second_derivatives_are_refused_only_if_an_atom_moves():
     def bend(claim):
         risk = lambda x: TAIL(rk.aggregate(rk.Compound(rk.Binomial(1, 0.5), claim(x)), GRID))
-        return private_stage(jax.hessian(risk))(0.5)
+        return stage(jax.hessian(risk))(0.5)
 
     with pytest.raises(TypeError, match=r"gradient refused.*moves an atom"):
         bend(capped)

@@ -37,6 +37,7 @@ def capitals(losses):
     return [rk.capital(measure, losses) for measure in (rk.VaR(0.99), TAIL)]
 
 
+@pytest.mark.slow
 def test_capital_of_a_million_claims():
     exact = Exact(1e6)
     losses = rk.aggregate(exact.model)

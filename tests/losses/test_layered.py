@@ -33,6 +33,7 @@ def test_terms_on_a_total_against_those_on_its_law(side, terms):
     close(rk.allocate(rk.TVaR(0.7), losses), rk.TVaR(0.7)(law) * np.array([2, 1]) / 3, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_simulation_under_terms_has_errors_and_can_be_saved(tmp_path):
     paths = rk.simulate(BOOK, KEY, 50_000).layer(5, 6)
     lines = np.asarray(BOOK.sample(KEY, 50_000))

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxrisk as rk
 from tests.helpers import close
@@ -30,6 +31,7 @@ def test_tied_totals_share_their_atom_whatever_their_order():
         close([run(rows), run(rows[::-1])], [[0.2, 0.1]] * 2)
 
 
+@pytest.mark.slow
 def test_a_large_sample_has_smoothed_var_shares():
     rows = np.random.default_rng(4).normal(size=(200_000, 2)) * [1, 2]
     losses = rk.Losses.from_sample(rows)
@@ -38,5 +40,6 @@ def test_a_large_sample_has_smoothed_var_shares():
     close(rk.standard_error(rk.Mean(), losses), rows.sum(axis=1).std(ddof=1) / np.sqrt(len(rows)))
 
 
+@pytest.mark.slow
 def test_a_measure_is_differentiable_in_the_sample():
     close(jax.grad(rk.TVaR(0.5))(np.array([4.0, 1, 3, 2])), [0.5, 0, 0.5, 0])

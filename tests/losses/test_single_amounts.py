@@ -53,6 +53,7 @@ def test_terms_and_shifts_keep_the_atoms():
     close(ceded.pmf(large - 15000), 0.5 * np.exp(-0.6), 1e-6)
 
 
+@pytest.mark.slow
 def test_within_a_step_of_zero():
     losses = rk.aggregate(rk.Compound(rk.Poisson(0.5), rk.Gamma(0.3, 1)))
     x, counts = losses.diagnostics.step * np.array([1e-6, 0.01, 0.7, 3, 20]), np.arange(1, 30)

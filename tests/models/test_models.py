@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.programs import disk, stage
+from jaxrisk.programs import disk, staging
 from tests.helpers import KEY, close, counting_traces
 
 BOOK = rk.Portfolio(
@@ -72,6 +72,7 @@ def test_infinite_moments():
     close(book.cov(), [[np.inf, 0], [0, np.inf]])
 
 
+@pytest.mark.slow
 def test_new_parameter_values_need_no_new_program(monkeypatch):
     def job(rate, sigma, level, paths):
         book = rk.Portfolio([rk.Compound(rk.Poisson(rate), rk.Lognormal(0, sigma))] * 2)
@@ -83,7 +84,7 @@ def test_new_parameter_values_need_no_new_program(monkeypatch):
             rk.allocate(rk.TVaR(level), losses)
 
     monkeypatch.setattr(disk, "read", lambda *_: None)
-    stage._keeper.release()
+    staging._keeper.release()
     with counting_traces() as first:
         job(10, 1, 0.99, 10**4)
     with counting_traces() as second:

@@ -50,6 +50,7 @@ def finish(process):
     return answer, built == "True"
 
 
+@pytest.mark.slow
 def test_runs_at_once_then_again_then_with_damaged_files(tmp_path):
     first, twin = map(finish, [start(tmp_path), start(tmp_path)])
     assert first[1] or twin[1]
@@ -62,12 +63,14 @@ def test_runs_at_once_then_again_then_with_damaged_files(tmp_path):
     assert finish(start(tmp_path)) == (first[0], False)
 
 
+@pytest.mark.slow
 def test_a_stored_program_that_calls_lapack(tmp_path):
     draws = "import jax, jaxrisk as rk; copula = rk.Gaussian([[1, 0.5], [0.5, 1]])\n"
     draws += "assert copula.sample(jax.random.key(0), 4).max() < 1"
     assert finish(start(tmp_path, draws))[0] == finish(start(tmp_path, draws))[0]
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_folder_that_cannot_be_made(tmp_path):
     (tmp_path / "file").touch()
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"

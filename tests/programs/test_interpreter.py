@@ -207,6 +207,7 @@ def test_long_running_sums_keep_their_digits():
     close(sums, np.arange(1, 10**6 + 1) * 1e-6, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_whole_job_agrees_with_xla():
     def job(book):
         losses = rk.aggregate(book, rk.Grid(0.25, 512))

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 import jaxrisk as rk
-from jaxrisk.programs import release, stage
-from jaxrisk.programs.memo import remembered
+from jaxrisk.programs import release, remembered, staging
 from jaxrisk.programs.tapes.interpreter import Interpreter
 from tests.helpers import KEY, close, counting_compiles, counting_traces
+from tests.random_models import Builder
 
 
 @pytest.fixture(autouse=True)
 def _nothing_built(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    stage._keeper.release()
+    staging._keeper.release()
 
 
 def stages(names):
@@ -26,7 +26,7 @@ def stages(names):
 
 
 def test_a_small_stage_is_compiled_once_it_has_been_run_often():
-    square, x = stage.stage(lambda x: x * x), np.arange(3e4)
+    square, x = staging.stage(lambda x: x * x), np.arange(3e4)
     with counting_compiles() as compiled:
         close(square(x), x**2)
         assert not compiled
@@ -38,22 +38,22 @@ def test_a_small_stage_is_compiled_once_it_has_been_run_often():
 
 def test_heavy_and_unknown_steps_are_compiled_at_once():
     with counting_compiles() as compiled:
-        close(stage.stage(lambda n: jnp.sin(jnp.arange(1e7) * n).max())(1.0), 1)
-        close(stage.stage(lambda x: jnp.linalg.svdvals(x))(np.diag([2.0, 3])), [3, 2])
+        close(staging.stage(lambda n: jnp.sin(jnp.arange(1e7) * n).max())(1.0), 1)
+        close(staging.stage(lambda x: jnp.linalg.svdvals(x))(np.diag([2.0, 3])), [3, 2])
     assert len([name for name in compiled if "program" in name]) >= 2
 
 
 def test_callers_share_the_program_of_a_stage():
-    shared, x = stage.compiled_stage(lambda x: x + 2), np.arange(3.0)
+    shared, x = staging.compiled_stage(lambda x: x + 2), np.arange(3.0)
     with counting_compiles() as compiled:
-        close(stage.stage(lambda x: 3 * shared(x))(x), [6, 9, 12])
-        close(stage.stage(lambda x: shared(shared(-x)))(x), [4, 3, 2])
+        close(staging.stage(lambda x: 3 * shared(x))(x), [6, 9, 12])
+        close(staging.stage(lambda x: shared(shared(-x)))(x), [4, 3, 2])
     assert len(compiled) == 1
 
 
 def test_stages_compose_under_every_transformation():
-    inner = stage.stage(lambda x, power: x**power)
-    outer = stage.stage(lambda x: inner(x, 3) + inner(x, 2))
+    inner = staging.stage(lambda x, power: x**power)
+    outer = staging.stage(lambda x: inner(x, 3) + inner(x, 2))
     close(jax.jit(jax.vmap(jax.grad(outer)))(np.array([1.0, 2.0])), [5, 16])
     close(jax.hessian(outer)(2.0), 14)
 
@@ -67,6 +67,7 @@ def test_another_model_reuses_the_stages_that_it_has_in_common(monkeypatch):
     assert stages(traced) == ["count_claims", "_mean", "tabulate"]
 
 
+@pytest.mark.slow
 def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monkeypatch):
     book = rk.Portfolio([rk.Binomial(5, p) for p in (0.1, 0.3)], rk.Archimedean(rk.Gumbel(2), 2))
     monkeypatch.setattr("jaxrisk.lattice.tabulate.bound_mass_beyond", None)
@@ -88,6 +89,7 @@ def test_a_study_under_a_copula_builds_its_tables_once_and_compiles_nothing(monk
     assert not [name for name in compiled if "program" in name]
 
 
+@pytest.mark.slow
 def test_tables_do_not_keep_their_model_alive():
     book = rk.Portfolio([rk.Binomial(5, p) for p in (0.1, 0.3)], rk.Archimedean(rk.Gumbel(2), 2))
     rk.StdDev()(book)
@@ -157,19 +159,43 @@ def test_a_program_does_not_grow_with_its_like_parts(name):
 
 def test_a_fault_in_numpy_leaves_the_program_to_xla(monkeypatch):
     monkeypatch.setattr(Interpreter, "__call__", lambda *_: [np.zeros(5)])
-    close(stage.stage(lambda x: x + 1)(np.ones(2)), [2, 2])
+    close(staging.stage(lambda x: x + 1)(np.ones(2)), [2, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not release.count_maps(), reason="only Linux lists a process's maps")
 @pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "under jit"])
 def test_old_programs_are_released(monkeypatch, run):
     monkeypatch.setattr(release, "MOST_MAPS", 20)
     monkeypatch.setattr(release, "_PAUSE", 0)
-    monkeypatch.setattr(stage._keeper, "_next_look", 0)
-    monkeypatch.setattr(stage._keeper, "_maps", 0)  # whatever an earlier release left
-    function, counts = run(stage.compiled_stage(lambda x: jnp.cumsum(x * x))), []
+    monkeypatch.setattr(staging._keeper, "_next_look", 0)
+    monkeypatch.setattr(staging._keeper, "_maps", 0)  # whatever an earlier release left
+    function, counts = run(staging.compiled_stage(lambda x: jnp.cumsum(x * x))), []
     for n in range(1, 30):
         close(function(np.ones(n))[-1:].item(), n)
         counts.append(release.count_maps())
     assert np.diff(counts).min() < 0
     assert counts[-1] - counts[4] < 60
+
+
+@pytest.mark.parametrize("broken", ["translation._translated", "interpreter.Interpreter.__call__"])
+def test_any_error_on_the_way_to_numpy_leaves_a_stage_to_xla(monkeypatch, broken):
+    monkeypatch.setattr(f"jaxrisk.programs.tapes.{broken}", lambda *_: {}["renamed"])
+    close(staging.stage(lambda x: jnp.cumsum(x) + 7)(np.arange(3.0)), [7, 8, 10])
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])
+def test_the_interpreter_changes_no_answer(monkeypatch, seed):
+    def figures():
+        build = Builder(seed)
+        lines = [rk.Compound(build.count(), build.severity()), build.severity()]
+        book = rk.Portfolio(lines, build.copula(2)([0, 1]) if seed else None)
+        losses = rk.aggregate(book, rk.Grid(1 / 16, 2048))
+        return [book.std(), rk.VaR(0.9)(losses), *rk.allocate(rk.TVaR(0.99), losses)]
+
+    interpreted = figures()
+    staging._keeper.release()
+    monkeypatch.setenv("JAXRISK_INTERPRETER", "0")
+    monkeypatch.setattr(Interpreter, "__call__", lambda *_: pytest.fail("NumPy ran a program"))
+    close(figures(), interpreted, 1e-9)
+    staging._keeper.release()

@@ -92,6 +92,7 @@ def test_a_share_is_the_slope_in_its_line_despite_the_tail_beyond_the_grid(risk)
     close(shares.sum(), risk(engine(1.0)), 1e-12)
 
 
+@pytest.mark.slow
 def test_engines_agree_on_shares():
     exact, simulated = rk.aggregate(heavy_book()), rk.simulate(heavy_book(), KEY, 2 * 10**6)
     for risk in (rk.VaR(0.95), rk.TVaR(0.95)):

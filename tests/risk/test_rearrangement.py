@@ -48,6 +48,7 @@ def test_bad_input_is_named(lines, level, cause):
         rk.worst_var(lines, level)
 
 
+@pytest.mark.slow
 def test_a_solver_that_gives_up_leaves_sure_bounds(monkeypatch):
     random = np.random.default_rng(0)
     values, probs = random.integers(0, 12, (4, 4)), random.dirichlet([2] * 4, 4)

@@ -73,6 +73,7 @@ def test_an_evar_that_the_paths_do_not_reach_warns():
         assert rk.EVaR(0.99999)(losses) < 0.9 * rk.EVaR(0.99999)(rk.Exponential(1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
 @pytest.mark.parametrize(("sign", "level"), [(1, 0.99), (-1, 0.9)], ids=["open", "bounded"])
 def test_the_error_of_an_evar_is_its_true_size(sign, level):

@@ -40,6 +40,7 @@ def test_laws_with_no_constructor_of_their_own(file):
         close([law.mean() for law in loaded], [24, 6, np.sqrt(np.pi / 2)], 1e-7)
 
 
+@pytest.mark.slow
 def test_results_come_back_whole(file):
     results = things.results()
     for loaded in again(results, file), rk.load(VERSION_1 / "results.jaxrisk"):
@@ -69,6 +70,7 @@ def test_kept_fits_predict_and_compare():
         close(rk.compare(pair).to_pandas()["delta_aic"], 0, 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_of_a_correlation_matrix_has_its_errors(file):
     copula = rk.Gaussian([[1, 0.5, 0.2], [0.5, 1, 0.1], [0.2, 0.1, 1]])
     fit = again(rk.fit(copula, copula.sample(jax.random.key(0), 300)), file)

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Printable
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.distributions.printable import Printable
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import PROBABILITY, UP_TO_INFINITY, Numbers, Range
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.random.streams import Stream
@@ -27,7 +27,7 @@ from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.special.elementary import log_of_positive
 from jaxrisk.numerics.special.logspace import LogTails, logaddexp
 from jaxrisk.numerics.tracing import nan_where, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _STRONGEST = 1e15
 _INSIDE = 1e-150
@@ -198,30 +198,30 @@ def kendall_tau(inverse_and_slope: Callable[[LogTails], tuple[Array, Array]]) ->
 
 
 @compiled
-def _psi(generator: Generator, t: Array) -> tuple[Array, Any]:
+def _psi(generator: Generator, t: Array) -> Figure:
     # An end is taken from just inside, where psi has its slope.
     inner = jnp.where(t == 0, tangent_only(t) + _INSIDE, jnp.where(t == jnp.inf, 1.0, t))
     level = generator._level(jnp.log(inner / generator._unit()))
     u = jnp.where(t == 0, 1 - tangent_only(level.upper), level.lower)
     past_support = (generator.theta < 0) & (not generator._whole) & (t >= 1)
-    return jnp.where((t == jnp.inf) | past_support, 0.0, u), NO_DOUBT
+    return Figure(jnp.where((t == jnp.inf) | past_support, 0.0, u))
 
 
 @compiled
-def _psi_inv(generator: Generator, u: Array) -> tuple[Array, Any]:
+def _psi_inv(generator: Generator, u: Array) -> Figure:
     upper = jnp.where(u == 1, _INSIDE - tangent_only(u), 1 - u)
     t = generator._unit() * jnp.exp(generator._log_inverse(LogTails.of(u, upper)))
     end = jnp.where((generator.theta < 0) & (not generator._whole), 1.0, jnp.inf)
-    return jnp.where(u == 0, end, jnp.where(u == 1, tangent_only(t), t)), NO_DOUBT
+    return Figure(jnp.where(u == 0, end, jnp.where(u == 1, tangent_only(t), t)))
 
 
 @compiled
-def _tau(generator: Generator) -> tuple[Array, Any]:
+def _tau(generator: Generator) -> Figure:
     tau = generator._tau()
-    return jnp.where(generator.theta == generator._independence, tangent_only(tau), tau), NO_DOUBT
+    return Figure(jnp.where(generator.theta == generator._independence, tangent_only(tau), tau))
 
 
-_tail_coefficients = compiled(lambda generator: (jnp.array(generator._tail_coefficients()), 0))
+_tail_coefficients = compiled(lambda generator: Figure(jnp.array(generator._tail_coefficients())))
 
 
 @stage

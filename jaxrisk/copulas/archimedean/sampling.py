@@ -25,7 +25,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import exponential
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp, log_expm1, log_log1p, logaddexp
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 _LOG_NEVER = 7.0
 """The log of a wait that no whole frailty outlasts, unless all its members sit out."""

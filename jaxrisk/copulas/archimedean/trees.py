@@ -36,13 +36,13 @@ from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.negative_pairs import sliced_where
 from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.copulas.pattern import Pattern
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import is_below, known, nan_where
-from jaxrisk.programs.gradient import scalar_stage
+from jaxrisk.programs import scalar_stage
 
 MAX_DIMENSION = 10**5
 

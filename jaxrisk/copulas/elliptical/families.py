@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import MANY_FACTORS, Copula, NeedsSimulation
+from jaxrisk.copulas.base import MANY_FACTORS, Copula
 from jaxrisk.copulas.elliptical import genz
 from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance
 from jaxrisk.copulas.elliptical.correlations import (
@@ -29,7 +29,8 @@ from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.elliptical.one_factor import FactorMixture
 from jaxrisk.copulas.frailty.mixture import Query
 from jaxrisk.copulas.pattern import Pattern
-from jaxrisk.distributions.loss import Recipe, show, with_fields
+from jaxrisk.distributions.capability import NeedsSimulation
+from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import POSITIVE, Numbers, Range, as_column
 from jaxrisk.numerics.labels import as_names, column_labels, is_default, row_labels

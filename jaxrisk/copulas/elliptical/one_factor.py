@@ -27,7 +27,7 @@ from jaxrisk.copulas.frailty.mixture import MarkedTerm, Mixture, Query, Term
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _SPACING = 0.9  # times the posterior's standard deviation, for an error of 5e-11
 _STRONGEST = 1 - 1e-6  # a stronger loading would need more states than there is room for

@@ -15,7 +15,7 @@ from jaxrisk.copulas.frailty.mixture import Mixture, Product
 from jaxrisk.numerics.arithmetic import all_but_each, real_times
 from jaxrisk.numerics.loops.masking import fold_needed, map_needed
 from jaxrisk.numerics.loops.padding import power_of_two
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 _HELD_VALUES = 2**23  # in a table of states by points
 _CACHED_VALUES = 2**18

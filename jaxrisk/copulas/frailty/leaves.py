@@ -16,11 +16,11 @@ from jaxrisk.numerics.loops.masking import map_needed
 from jaxrisk.numerics.mesh import STENCIL, spread_onto_mesh
 from jaxrisk.numerics.special.elementary import expm1_of_negative
 from jaxrisk.numerics.special.logspace import bounded_exp
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _BLOCK = 64
 _FEW = 32  # states whose survival is held at once
-_FEW_LEVELS = 16  # below this, they are summed with no mesh
+FEW_LEVELS = 16  # below this, they are summed with no mesh
 _SURE = 7.0  # the log of a V t at which exp(-V t) is zero
 _ONLY_ONE = math.log(18)  # the log of a t at which V = 2 has 1e-8 of the weight of V = 1
 
@@ -106,7 +106,7 @@ class FrailtyLeaves(eqx.Module):
             # Far out only V = 1 counts. The nodes below it would make that tail far too heavy.
             nearer = jnp.where(turned[:, None], jnp.minimum(log_t, _ONLY_ONE), log_t)
             log_t, rises = nearer, rises * jnp.exp(bounded_exp(nearer) - bounded_exp(log_t))
-        if rises.shape[1] < _FEW_LEVELS:
+        if rises.shape[1] < FEW_LEVELS:
             return values[:, :1] + replace(self, log_t=log_t)._summed(rises, size)
         places = (_SURE - self.nodes.first - log_t) / step
         inside = jnp.clip(places, 0, points - len(STENCIL))

@@ -15,7 +15,7 @@ from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs.memo import is_concrete
+from jaxrisk.programs import is_concrete
 
 _MAGNIFIED = 2e5  # so that an error of about 1e-5 in a cgf raises a doubt
 

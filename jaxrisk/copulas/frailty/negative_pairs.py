@@ -22,7 +22,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _SLICES = 2048
 _REACH = 13.8

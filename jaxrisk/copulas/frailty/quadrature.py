@@ -24,7 +24,7 @@ from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.numerics.loops.masking import fold_needed, in_any_member, map_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _RINGING = 20  # nodes on each side of an atom that its weights reach
 _BODY_DEPTH = 9.0

@@ -17,7 +17,7 @@ from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.special.stable import density_of_log
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _FEW_LEVELS = 2**13  # up to here, a state costs too little to be worth sparing
 _FLAT_NODES = 2**14

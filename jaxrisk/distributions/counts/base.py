@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import DistortionFunction, WithAtoms
+from jaxrisk.distributions.base import DistortionFunction, Quantiles, WithAtoms
 from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.quadrature import whole_number_sum
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -53,11 +53,11 @@ class Countable(WithAtoms):
 
 
 @compiled
-def _pgf(count: Countable, z: Array) -> tuple[Array, Any]:
+def _pgf(count: Countable, z: Array) -> Figure:
     value = count._pgf1p(z.astype(complex) - 1)
     log_radius = jnp.log(jnp.maximum(jnp.abs(lax.stop_gradient(z)), 1.0))
-    diverges = jnp.isinf(jnp.vectorize(count._cgf)(log_radius))
-    return jnp.where(diverges, jnp.inf, value if jnp.iscomplexobj(z) else value.real), NO_DOUBT
+    diverges = jnp.isinf(jnp.vectorize(lambda t: count._cgf(t).value)(log_radius))
+    return Figure(jnp.where(diverges, jnp.inf, value if jnp.iscomplexobj(z) else value.real))
 
 
 def log_one_plus(w: Array) -> Array:
@@ -129,7 +129,7 @@ class Count(Countable):
         k = first_whole_number(reached, law._beyond_quantile(upper))
         return jnp.where((upper > 0) & (law._var() > 0), jnp.abs(k), law._largest())
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return _CountQuantiles.of(self)
 
     def _at_draws(self, x: Array) -> Any:
@@ -167,9 +167,9 @@ class Count(Countable):
     def _scaled(self, c: Array) -> Scaled:
         return Scaled(self, c)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         least, rest = whole_number_sum(self._landmarks, lambda k: g(self._tails(k)[1]))
-        return least + rest, NO_DOUBT
+        return Figure(least + rest)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return np.ones(1)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrisk.distributions.counts.base import log_one_plus
 from jaxrisk.distributions.counts.panjer_class import PanjerCount
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, POSITIVE, POSITIVE_PROBABILITY, PROBABILITY, WHOLE
 from jaxrisk.numerics.special import elementary
@@ -37,8 +38,8 @@ class Poisson(PanjerCount):
     def _excess_dispersion(self) -> Array:
         return jnp.zeros(())
 
-    def _cgf(self, t: Array) -> Array:
-        return times(self.rate, jnp.expm1(t))
+    def _cgf(self, t: Array) -> Figure:
+        return Figure(times(self.rate, jnp.expm1(t)))
 
     def _pgf1p(self, w: Array) -> Array:
         return elementary.exp(self.rate * w)
@@ -81,9 +82,9 @@ class Binomial(PanjerCount):
     def _mode(self) -> Array:
         return jnp.minimum(super()._mode(), self.n)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         unbounded = (t == jnp.inf) & (self._mean() > 0)
-        return jnp.where(unbounded, jnp.inf, self.n * bernoulli_cgf(self.p, t))
+        return Figure(jnp.where(unbounded, jnp.inf, self.n * bernoulli_cgf(self.p, t)))
 
     def _pgf1p(self, w: Array) -> Array:
         return elementary.exp(self.n * log_one_plus(self.p * w))
@@ -125,9 +126,11 @@ class NegativeBinomial(PanjerCount):
     def _excess_dispersion(self) -> Array:
         return (1 - self.p) / self.p
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         load = times(self._excess_dispersion(), jnp.expm1(t))
-        return jnp.where(load < 1, -self.r * jnp.log1p(-jnp.where(load < 1, load, 0.0)), jnp.inf)
+        return Figure(
+            jnp.where(load < 1, -self.r * jnp.log1p(-jnp.where(load < 1, load, 0.0)), jnp.inf)
+        )
 
     def _pgf1p(self, w: Array) -> Array:
         return elementary.exp(-self.r * jnp.log1p(-self._excess_dispersion() * w))

@@ -13,12 +13,11 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.custom import Declared
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.special.logspace import LOG_ZERO, logsumexp
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import nan_where, tracing_users
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, stage
 
 _LISTED = 2**14
 
@@ -117,7 +116,7 @@ class CustomCount(Declared, Count):
         terms = logs + t * values
         return terms[-16:].max() > terms.max() - 30
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         values, logs = self._listed()
         terms = logs + t * values
         is_small = jnp.abs(t) * values[-1] < 600
@@ -125,10 +124,8 @@ class CustomCount(Declared, Count):
         still_rises = (t > 0) & (
             terms[-16:].max() > jnp.maximum(terms[-32:-16].max(), LOG_ZERO / 2)
         )
-        return jnp.where(still_rises, jnp.inf, jnp.where(is_small, near_zero, logsumexp(terms)))
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return Doubt.FAR_TAIL.when((t > 0) & self._rests_on_the_end(t))
+        cgf = jnp.where(still_rises, jnp.inf, jnp.where(is_small, near_zero, logsumexp(terms)))
+        return Figure(cgf, Doubt.FAR_TAIL.when((t > 0) & self._rests_on_the_end(t)))
 
     def _split_inside(self, x: Array) -> Split:
         return self._rows().split(x)

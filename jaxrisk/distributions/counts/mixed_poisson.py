@@ -19,6 +19,7 @@ from jaxrisk.distributions.loss import Sampler, as_loss
 from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
 from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.quadrature import gauss_panels
 from jaxrisk.numerics.random import count_variates
@@ -58,9 +59,9 @@ class MixedPoisson(Count):
     def _var(self) -> Array:
         return self.mixing._mean() + self.mixing._var()
 
-    def _cgf(self, t: Array) -> Array:
-        overflows = (t > 700) & (self._mean() > 0)
-        return jnp.where(overflows, jnp.inf, self.mixing._cgf(jnp.expm1(jnp.minimum(t, 700))))
+    def _cgf(self, t: Array) -> Figure:
+        cgf, doubt = self.mixing._cgf(jnp.expm1(jnp.minimum(t, 700)))
+        return Figure(jnp.where((t > 700) & (self._mean() > 0), jnp.inf, cgf), doubt)
 
     def _pgf1p(self, w: Array) -> Array:
         return self.mixing._mgf(w)

@@ -11,8 +11,10 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.counts.base import Count, whole_part
-from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import scored
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import log1p_over, times
 from jaxrisk.numerics.checks import LEVEL, PROBABILITY
 from jaxrisk.numerics.loops.chunking import pointwise
@@ -56,12 +58,12 @@ class Logarithmic(Count):
     def _pgf1p(self, w: Array) -> Array:
         return 1 - jnp.log1p(-self._odds * w) / self._norm
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         inside = t < -jnp.log(self.p)
         t = jnp.where(inside, t, 0.0)
         near = jnp.log1p(-jnp.log1p(-self._odds * jnp.expm1(jnp.maximum(t, -1))) / self._norm)
         far = t + jnp.log(self.p * log1p_over(-self.p * jnp.exp(t)) / self._norm)
-        return jnp.where(inside, jnp.where(t > -1, near, far), jnp.inf)
+        return Figure(jnp.where(inside, jnp.where(t > -1, near, far), jnp.inf))
 
     def _logpmf_inside(self, k: Array) -> Array:
         inside = k * jnp.log(self.p) - jnp.log(jnp.maximum(k, 1) * self._norm)
@@ -145,12 +147,11 @@ class ZeroModified(Count):
     def _pgf1p(self, w: Array) -> Array:
         return 1 + self._factor * (self.count._pgf1p(w) - 1)
 
-    def _cgf(self, t: Array) -> Array:
-        inner = self.count._cgf(t)
+    def _cgf(self, t: Array) -> Figure:
+        inner, doubt = self.count._cgf(t)
         held = jnp.minimum(inner, 300)
-        return jnp.log1p(jnp.maximum(self._factor * jnp.expm1(held), -1)) + times(
-            self.p0 < 1, inner - held
-        )
+        near = jnp.log1p(jnp.maximum(self._factor * jnp.expm1(held), -1))
+        return Figure(near + times(self.p0 < 1, inner - held), doubt)
 
     def _logpmf_inside(self, k: Array) -> Array:
         own = jnp.where(k > 0, 1 - self.p0, self.p0)

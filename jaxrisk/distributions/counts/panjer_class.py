@@ -11,7 +11,7 @@ from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.sampling import CountSampler
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import scored
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import compiled_stage
 
 
 class PanjerCount(Count):

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, Wit
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.severities.laplace_transform import mgf_by_panels
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import power, times
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import gauss_panels
@@ -20,7 +19,7 @@ from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 class Composite(WithDensity, WithAtoms):
@@ -99,12 +98,8 @@ class Composite(WithDensity, WithAtoms):
         about_the_mean = lambda: times(probs, (values - self._mean()) ** 3).sum()
         return lax.cond(self._tail_index() < 6, super()._third_cumulant, about_the_mean)
 
-    def _cgf(self, t: Array) -> Array:
-        values, probs = self._nodes()
-        diverges = self._cgf_diverges(t)
-        return jnp.where(
-            diverges, jnp.inf, log_mean_exp(probs, jnp.where(diverges, 0.0, t) * values)
-        )
+    def _cgf(self, t: Array) -> Figure:
+        return cgf_of_nodes(self._nodes(), t, self._cgf_diverges(t))
 
     def _mgf(self, w: Array) -> Array:
         def of_segment(one: Segment) -> Array:
@@ -121,25 +116,28 @@ class Composite(WithDensity, WithAtoms):
         segments = lax.stop_gradient(self._parts_of_law().segments)
         t = lax.stop_gradient(t)
         diverges = lambda segment: (
-            segment.is_endless & (segment.law._cgf(t * segment.slope) == jnp.inf)
+            segment.is_endless & (segment.law._cgf(t * segment.slope).value == jnp.inf)
         )
         return jnp.array([False, *(segment.each(diverges).any() for segment in segments)]).any()
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        values, probs = self._nodes()
-        logs = t * values + jnp.log(probs)
-        share = jnp.where(probs < 1e-120, jnp.exp(logs - logs.max()), 0.0).sum()
-        return Doubt.FAR_TAIL.when((share > 1e-8) & ~self._cgf_diverges(t))
-
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         return distorted_mean(
             self._parts_of_law(), g, self._tail_index(), jnp.zeros(1), jnp.ones(1)
         )
 
 
+def cgf_of_nodes(nodes: Atoms, t: Array, diverges: Array) -> Figure:
+    """It is doubted if it rests on the faintest, past which the rule has none."""
+    exponents = jnp.where(diverges, 0.0, t) * nodes.values
+    logs = lax.stop_gradient(exponents) + jnp.log(lax.stop_gradient(nodes.probs))
+    from_faint = jnp.where(nodes.probs < 1e-120, jnp.exp(logs - logs.max()), 0.0).sum()
+    cgf = jnp.where(diverges, jnp.inf, log_mean_exp(nodes.probs, exponents))
+    return Figure(cgf, Doubt.FAR_TAIL.when(from_faint > 1e-8))
+
+
 def distorted_mean(
     parts: Parts, g: DistortionFunction, tail_index: Array, knots: Array, slopes: Array
-) -> tuple[Array, Any]:
+) -> Figure:
     """That of a function of the law, which has each of `slopes` from that entry of `knots` on.
 
     It takes Gauss panels between the atoms and the nodes, within each of which sf is smooth.
@@ -161,7 +159,7 @@ def distorted_mean(
     diverges = premium_diverges(g, tail_index)
     cut = slopes[(knots < jnp.inf).sum() - 1] * edges[-1] * g(parts.split(edges[-1]).sf)
     doubt = Doubt.QUADRATURE.when(~diverges & (jnp.abs(fine - coarse) + cut > 1e-6 * fine))
-    return jnp.where(diverges, jnp.inf, fine), doubt
+    return Figure(jnp.where(diverges, jnp.inf, fine), doubt)
 
 
 _atoms = stage(lambda law: law._parts_of_law().atoms)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
-from jaxrisk.distributions.loss import Recipe
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.tables.rows import Rows
 
 

@@ -12,15 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution, Split, WithAtoms
+from jaxrisk.distributions.base import Distribution, Quantiles, Split, WithAtoms
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
 from jaxrisk.distributions.inversion import AtomQuantiles, search_quantile
-from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_probabilities
 from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
@@ -34,7 +36,7 @@ from jaxrisk.numerics.special.logspace import (
     logaddexp,
 )
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 
 @final
@@ -121,11 +123,9 @@ class Mixture(Composite, Countable):
         means = jnp.where(self._each("_var") < jnp.inf, self._each("_mean"), 0.0)
         return times(self.weights, self._each("_var") + (means - self.weights @ means) ** 2).sum()
 
-    def _cgf(self, t: Array) -> Array:
-        return log_mean_exp(self.weights, jnp.where(self.weights > 0, self._each("_cgf", t), 0.0))
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._each("_doubt_of_cgf", t).max()
+    def _cgf(self, t: Array) -> Figure:
+        cgfs = self._stacks().collect(lambda law, _: law._cgf(t))
+        return cgfs.map(lambda x: log_mean_exp(self.weights, jnp.where(self.weights > 0, x, 0.0)))
 
     def _tail_index(self) -> Array:
         return jnp.where(self.weights > 0, self._each("_tail_index"), jnp.inf).min()
@@ -165,7 +165,7 @@ class Mixture(Composite, Countable):
         inside = search_quantile(self, atoms, lower, upper)
         return jnp.where((lower > 0) & (upper > 0), inside, edge)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         """Components that are all atoms are set apart. What is left is often a single law."""
         is_smooth = np.zeros(len(self.components), bool)
         for laws, positions in zip(self._stacks().groups, self._stacks().positions, strict=True):

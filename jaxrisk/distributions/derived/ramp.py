@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
+from jaxrisk.distributions.base import MappedQuantiles, Quantiles, draw_mapped
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
 from jaxrisk.distributions.loss import Sampler
@@ -120,7 +120,7 @@ class Ramped(Composite):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.ramp(self.law._quantile(lower, upper))
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return MappedQuantiles(self.ramp, self.law._for_quantiles())
 
     def _sampler(self) -> Sampler:

@@ -1,6 +1,6 @@
 """Laws in another unit, for those that scaling leads out of their families."""
 
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,18 +11,21 @@ from jax.tree_util import Partial
 from jaxrisk.distributions.base import (
     DistortionFunction,
     MappedQuantiles,
+    Quantiles,
     Split,
     WithAtoms,
     draw_mapped,
 )
-from jaxrisk.distributions.loss import Loss, Printable, Recipe, Sampler, with_fields
+from jaxrisk.distributions.loss import ExactLoss, Sampler
+from jaxrisk.distributions.printable import Printable, Recipe, with_fields
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.tracing import known
 
 
 class OfAModel(Printable):
     """A law that the public `_function` gives for a `model`, and that is then scaled by `unit`."""
 
-    model: Loss = eqx.field(kw_only=True)
+    model: ExactLoss = eqx.field(kw_only=True)
     unit: Array = eqx.field(kw_only=True)
     _function: ClassVar[str]
 
@@ -61,7 +64,7 @@ class Scaled(WithAtoms):
     def _moment(self, k: Array) -> Array:
         return self.factor**k * self.law._moment(k)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         return self.law._cgf(self.factor * t)
 
     def _logpmf(self, x: Array) -> Array:
@@ -77,14 +80,14 @@ class Scaled(WithAtoms):
     def _scaled(self, c: Array) -> "Scaled":
         return Scaled(self.law, self.factor * c)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         premium, doubt = self.law._distorted_mean(g)
-        return self.factor * premium, doubt
+        return Figure(self.factor * premium, doubt)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return float(self.factor) * self.law._atom_amounts(least)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return MappedQuantiles(Partial(jnp.multiply, self.factor), self.law._for_quantiles())
 
     def _sampler(self) -> Sampler:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.base import Continuous, Distribution, Split
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.severities.base import Severity
@@ -24,7 +24,7 @@ from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import drift_of, known, no_curvature_where, tangent_only
-from jaxrisk.programs.stage import stage, traced_once
+from jaxrisk.programs import stage
 
 LISTED_COUNTS = 2**13
 _MESH = 1024
@@ -68,7 +68,7 @@ class Segment(NamedTuple):
     its `level` and its `offset` from the piece's start, which tell what moves it if it is flat.
     """
 
-    law: Any
+    law: Continuous
     weight: Any = 1.0
     low: Any = 0.0
     high: Any = np.inf
@@ -217,7 +217,7 @@ class Segment(NamedTuple):
         return jnp.where(k < index, terms.sum() + jnp.where(is_heavy, rest, 0.0), jnp.inf)
 
 
-def rise_from_zero(law: Any, x: Array) -> Split:
+def rise_from_zero(law: Continuous, x: Array) -> Split:
     """Zeros, with the first two derivatives from the right that a law's split lacks at x = 0."""
     density = lambda x: jnp.exp(law._logpdf(x))
     (height, _), (_, slope) = jax.jvp(density, (np.array([0, _NEAR_ZERO]),), (np.ones(2),))
@@ -227,14 +227,14 @@ def rise_from_zero(law: Any, x: Array) -> Split:
     return Split(rise, -rise, -area, area)
 
 
-@traced_once
-def _split_of(law: Distribution, x: Array, is_whole: bool) -> Split:
+@stage(runs="within")
+def _split_of(law: Continuous, x: Array, is_whole: bool) -> Split:
     split = law._split(x)
     return split if is_whole else Split(*map(jnp.add, split, rise_from_zero(law, x)))
 
 
-@traced_once
-def _has_a_pole(law: Any) -> Array:
+@stage(runs="within")
+def _has_a_pole(law: Continuous) -> Array:
     return law._logpdf(jnp.zeros(1))[0] == jnp.inf
 
 

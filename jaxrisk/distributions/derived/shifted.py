@@ -7,17 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution, MappedQuantiles, draw_mapped, shifted_law
+from jaxrisk.distributions.base import (
+    Distribution,
+    MappedQuantiles,
+    Quantiles,
+    draw_mapped,
+    shifted_law,
+)
 from jaxrisk.distributions.counts.base import Count, Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
-from jaxrisk.distributions.loss import Recipe, Sampler, show, with_fields
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.severities.base import Severity
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.checks import FINITE, Numbers, Range
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _WHOLE = Range("a whole number", whole=True)
 
@@ -63,11 +71,8 @@ class Shifted(Composite, Countable):
     def _tail_index(self) -> Array:
         return self.law._tail_index()
 
-    def _cgf(self, t: Array) -> Array:
-        return self.law._cgf(t) + t * self.shift
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self.law._doubt_of_cgf(t)
+    def _cgf(self, t: Array) -> Figure:
+        return self.law._cgf(t).map(lambda cgf: cgf + t * self.shift)
 
     def _log_tails(self, x: Array) -> LogTails:
         return self.law._log_tails(x - self.shift)
@@ -78,7 +83,7 @@ class Shifted(Composite, Countable):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return _moved(self.shift, self.law._quantile(lower, upper))
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return MappedQuantiles(Partial(_moved, self.shift), self.law._for_quantiles())
 
     def _sampler(self) -> Sampler:

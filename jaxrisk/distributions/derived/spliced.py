@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, Quantiles
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
 from jaxrisk.numerics.arithmetic import ratio
@@ -73,7 +73,7 @@ class Spliced(Composite):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._joined(self.body, self.tail)._quantile(lower, upper)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return self._joined(self.body._for_quantiles(), self.tail._for_quantiles())
 
     def _joined(self, body: Any, tail: Any) -> "_SplicedQuantiles":

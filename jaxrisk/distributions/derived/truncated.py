@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, Quantiles
 from jaxrisk.distributions.counts.base import Count, Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of, rise_from_zero
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.numerics.arithmetic import real_times, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers
@@ -19,7 +19,7 @@ from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
 from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 # Moving such a law, or an end, changes both where its atoms are and how heavy they are.
 _MOVES_ATOMS = {"jumps": lambda truncated: truncated.law._has_atoms}
@@ -73,7 +73,7 @@ class Truncated(Composite, Countable):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._window()._quantile(lower, upper)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return self._window()._replace(law=self.law._for_quantiles())
 
     def _as_count(self) -> "Truncated":

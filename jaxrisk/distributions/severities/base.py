@@ -1,7 +1,6 @@
 """What all continuous laws of claim sizes share."""
 
 from abc import abstractmethod
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxrisk.distributions.base import DistortionFunction, WithDensity, draw_by_
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.quadrature import continuous_distorted_mean, mesh_cgf
 from jaxrisk.distributions.severities.laplace_transform import mgf_by_panels
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.random import variates
@@ -89,28 +88,19 @@ class Severity(WithDensity):
             faint, lax.cond(in_any_member(faint.any()), far, lambda: jnp.zeros_like(x))
         )
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         diverges = (t > 0) & (t >= self._cgf_radius())
-        return jnp.where(diverges, jnp.inf, mesh_cgf(self, jnp.where(diverges, 0.0, t))[0])
+        cgf, from_last = mesh_cgf(self, jnp.where(diverges, 0.0, t))
+        return Figure(jnp.where(diverges, jnp.inf, cgf), Doubt.FAR_TAIL.when(from_last > 1e-10))
 
     def _mgf(self, w: Array) -> Array:
         return mgf_by_panels(self, w)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         return continuous_distorted_mean(self, g)
 
     def _sampler(self) -> Sampler:
         return Partial(type(self)._draw, self)
-
-
-class MaybeLightTailed(Severity):
-    """A family whose cgf may be finite above zero, and has no formula."""
-
-    @abstractmethod
-    def _cgf_radius(self) -> Array: ...
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return Doubt.FAR_TAIL.when((mesh_cgf(self, t)[1] > 1e-10) & (t < self._cgf_radius()))
 
 
 class HazardSeverity(Severity):

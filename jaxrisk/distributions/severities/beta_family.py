@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.base import Quantiles, Split
 from jaxrisk.distributions.custom import parameter
 from jaxrisk.distributions.inversion import as_quantile
 from jaxrisk.distributions.severities.base import power_at_zero
@@ -60,7 +60,7 @@ class LogLogistic(CustomSeverity):
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return self.scale * jnp.exp(LogTails.of(lower, upper).logit / self.shape)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return self
 
     def _mean(self) -> Array:

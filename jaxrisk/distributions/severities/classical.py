@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.base import Quantiles, Split
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.severities.base import HazardSeverity, Severity, power_at_zero
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import expm1_over
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.random import variates
@@ -56,8 +57,8 @@ class Exponential(HazardSeverity):
     def _moment(self, k: Array) -> Array:
         return jnp.exp(gammaln(k + 1) - k * jnp.log(self.rate))
 
-    def _cgf(self, t: Array) -> Array:
-        return gamma_cgf(1.0, self.rate, t)
+    def _cgf(self, t: Array) -> Figure:
+        return Figure(gamma_cgf(1.0, self.rate, t))
 
     def _logpdf_inside(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
@@ -103,8 +104,8 @@ class Gamma(Severity):
     def _moment(self, k: Array) -> Array:
         return gamma_moment(self.shape, self.rate, k)
 
-    def _cgf(self, t: Array) -> Array:
-        return gamma_cgf(self.shape, self.rate, t)
+    def _cgf(self, t: Array) -> Figure:
+        return Figure(gamma_cgf(self.shape, self.rate, t))
 
     def _logpdf_inside(self, x: Array) -> Array:
         return poisson_logpmf(self.shape, self.rate * x) + jnp.log(self.shape) - jnp.log(x)
@@ -120,7 +121,7 @@ class Gamma(Severity):
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return gamma_quantile(self.shape, lower, upper) / self.rate
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return PolynomialInverse.of(self, jnp.zeros(1))
 
     def _mgf(self, w: Array) -> Array:

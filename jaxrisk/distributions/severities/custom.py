@@ -15,16 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import DistortionFunction, Distribution, Split, at_amounts
+from jaxrisk.distributions.base import (
+    DistortionFunction,
+    Distribution,
+    Quantiles,
+    Split,
+    at_amounts,
+)
 from jaxrisk.distributions.custom import Declared
-from jaxrisk.distributions.derived.base import Composite
+from jaxrisk.distributions.derived.base import Composite, cgf_of_nodes
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
 from jaxrisk.distributions.inversion import solve_quantile
-from jaxrisk.distributions.loss import Recipe, show
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
-from jaxrisk.distributions.severities.base import MaybeLightTailed, Severity
+from jaxrisk.distributions.printable import Recipe, show
+from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.panels import integrals_of_sf
 from jaxrisk.distributions.tables.rows import TIE
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -32,10 +39,8 @@ from jaxrisk.numerics.quadrature import expit
 from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
-from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import tangent_only, tracing_users
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import is_concrete, stage
 
 _LOGITS = np.sinh(np.linspace(np.arcsinh(-30), np.arcsinh(300), 768))  # of the cdf at each knot
 _HALFWAY = int(np.searchsorted(_LOGITS, 150))
@@ -45,7 +50,7 @@ _LEGENDRE = np.polynomial.legendre.leggauss(8)
 _LAGUERRE = np.polynomial.laguerre.laggauss(12)
 
 
-class CustomSeverity(Declared, MaybeLightTailed):
+class CustomSeverity(Declared, Severity):
     """The base of a continuous law of your own, on x > 0.
 
     Give it `log_density` and `survival`, as elementwise functions written with `jax.numpy`. Its
@@ -213,7 +218,7 @@ class CustomSeverity(Declared, MaybeLightTailed):
         x = jnp.minimum(solve_quantile(self, *tails, guess), self._largest())
         return jnp.where(upper > atom, x, end)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return PolynomialInverse.of(self, self._largest()[None])
 
     def _mean(self) -> Array:
@@ -227,17 +232,15 @@ class CustomSeverity(Declared, MaybeLightTailed):
     def _third_cumulant(self) -> Array:
         return _Ended(self)._third_cumulant() if self._has_atoms else super()._third_cumulant()
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         if not self._has_atoms:
             return super()._cgf(t)
-        values, probs = parts_of(self).nodes()
-        diverges = (t > 0) & (t >= self._cgf_radius())
-        return jnp.where(diverges, jnp.inf, log_mean_exp(probs, ~diverges * t * values))
+        return cgf_of_nodes(parts_of(self).nodes(), t, (t > 0) & (t >= self._cgf_radius()))
 
     def _mgf(self, w: Array) -> Array:
         return _Ended(self)._mgf(w) if self._has_atoms else super()._mgf(w)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         return _Ended(self)._distorted_mean(g) if self._has_atoms else super()._distorted_mean(g)
 
     def _far_knots(self) -> Array:

@@ -1,7 +1,7 @@
 """Continuous laws for tails and for flexible bodies."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,16 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxrisk.distributions.base import Split
+from jaxrisk.distributions.base import Quantiles, Split
 from jaxrisk.distributions.inversion import as_quantile, solve_quantile
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
-from jaxrisk.distributions.severities.base import (
-    HazardSeverity,
-    MaybeLightTailed,
-    Severity,
-    power_at_zero,
-)
+from jaxrisk.distributions.severities.base import HazardSeverity, Severity, power_at_zero
 from jaxrisk.distributions.severities.classical import gamma_moment
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over, ratio
 from jaxrisk.numerics.checks import FINITE, POSITIVE
 from jaxrisk.numerics.quadrature import unit_rule
@@ -33,7 +29,7 @@ from jaxrisk.numerics.special.normal import mills_ratio, normal_tails
 
 
 @final
-class GeneralizedPareto(HazardSeverity, MaybeLightTailed):
+class GeneralizedPareto(HazardSeverity):
     """The law with sf(x) = (1 + xi x / scale)**(-1 / xi).
 
     It is exponential at xi = 0. For a negative xi it ends at -scale / xi.
@@ -102,7 +98,7 @@ class GeneralizedPareto(HazardSeverity, MaybeLightTailed):
 
 
 @final
-class Weibull(HazardSeverity, MaybeLightTailed):
+class Weibull(HazardSeverity):
     """The law with sf(x) = exp(-(x / scale)**shape).
 
     >>> from jaxrisk import Weibull
@@ -259,9 +255,9 @@ class InverseGaussian(Severity):
     def _exponent(self, t: Array) -> Array:
         return 2 * self.mu * t / (1 + jnp.sqrt(1 - t / self._cgf_radius()))
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         inside = t <= self._cgf_radius()
-        return jnp.where(inside, self._exponent(jnp.where(inside, t, 0.0)), jnp.inf)
+        return Figure(jnp.where(inside, self._exponent(jnp.where(inside, t, 0.0)), jnp.inf))
 
     def _mgf(self, w: Array) -> Array:
         return elementary.exp(self._exponent(w))
@@ -291,7 +287,7 @@ class InverseGaussian(Severity):
         half = square * self.mu / (2 * self.shape)
         return 1 / (1 + half + jnp.sqrt(half * (half + 2)))
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return PolynomialInverse.of(self, jnp.zeros(1))
 
     def _scaled(self, c: Array) -> "InverseGaussian":

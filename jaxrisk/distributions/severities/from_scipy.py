@@ -16,15 +16,15 @@ from scipy.special import expit
 
 from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.derived.segments import Segment
-from jaxrisk.distributions.loss import Recipe
-from jaxrisk.distributions.severities.base import MaybeLightTailed
+from jaxrisk.distributions.printable import Recipe
+from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.panels import cell_of, integrals_of_sf
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
-from jaxrisk.programs.stage import require_working_jax
+from jaxrisk.programs import require_working_jax
 
 _KNOTS = 4096
 _MOST_VALUES = 2**20
@@ -137,7 +137,7 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
 
 
 @final
-class Tabulated(MaybeLightTailed):
+class Tabulated(Severity):
     """A cubic spline of logit(cdf) in z, which is log(x - low), less any finite log(high - x).
 
     Past its ends the spline goes on straight, so that tails fall as power laws.

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxrisk.distributions.base import WithDensity
+from jaxrisk.distributions.base import Continuous
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.special import elementary
 
@@ -38,7 +38,7 @@ def _taylor_terms() -> np.ndarray:
 _READINGS = _taylor_terms(), _derivatives_at(-1), _derivatives_at(1)
 
 
-def mgf_by_panels(law: WithDensity, w: Array, start: Any = 0.0, end: Any = np.inf) -> Array:
+def mgf_by_panels(law: Continuous, w: Array, start: Any = 0.0, end: Any = np.inf) -> Array:
     """That of X - start, given that X lies between `start` and `end`."""
     cdf, sf = law._probabilities(jnp.stack([jnp.asarray(start, float), jnp.asarray(end, float)]))
     rare = _TAIL * jnp.where(cdf[1] < sf[0], cdf[1], sf[0])

@@ -11,13 +11,15 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithDensity
+from jaxrisk.distributions.base import DistortionFunction, Quantiles, Split, WithDensity
 from jaxrisk.distributions.inversion import solve_quantile
-from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.quadrature import continuous_distorted_mean
 from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.severities.classical import gamma_cgf, gamma_moment
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
@@ -39,7 +41,7 @@ from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 _FEW_TERMS = 64
 
@@ -80,11 +82,13 @@ class GammaMixture(WithDensity):
         weights, shapes = self._positive_terms()
         return weights @ gamma_moment(shapes, self.rate, k) + self._at_zero() * (k == 0)
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         inside = t < self.rate
         of_a_phase = gamma_cgf(1.0, self.rate, jnp.where(inside, t, 0.0))
         diverges = ~inside & (self._at_zero() < 1)
-        return jnp.where(diverges, jnp.inf, log_mean_exp(self.weights, self.shapes * of_a_phase))
+        return Figure(
+            jnp.where(diverges, jnp.inf, log_mean_exp(self.weights, self.shapes * of_a_phase))
+        )
 
     def _mgf(self, w: Array) -> Array:
         of_a_phase = -jnp.log1p(-w / self.rate)
@@ -142,13 +146,13 @@ class GammaMixture(WithDensity):
         x = solve_quantile(self, lower, upper, lax.stop_gradient(guess))
         return jnp.where(inside, x, jnp.where(is_zero, 0.0, jnp.inf))
 
-    def _ppf(self, q: Array) -> Array:
-        return self._quantile(q, 1 - q)
+    def _ppf(self, q: Array) -> Figure:
+        return self._quantile_figure(q, 1 - q)
 
     def _scaled(self, c: Array) -> Self:
         return eqx.tree_at(lambda law: law.rate, self, self.rate / c)
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         # The atom would put a kink in the quantiles, so integrate over the law of the rest.
         weights, shapes = self._positive_terms()
         positive = weights.sum()
@@ -156,7 +160,7 @@ class GammaMixture(WithDensity):
         intervals = 2**16 if len(shapes) <= _FEW_TERMS else 2**10
         return continuous_distorted_mean(rest, lambda v: g(positive * v), intervals)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return PolynomialInverse.of(self, jnp.zeros(1))
 
     @scored

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.numerics.accuracy import NO_DOUBT
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -42,8 +42,8 @@ class Table(WithAtoms):
     def _moment(self, k: Array) -> Array:
         return self._rows().expectation(lambda x: x**k)
 
-    def _cgf(self, t: Array) -> Array:
-        return self._rows().cgf(t)
+    def _cgf(self, t: Array) -> Figure:
+        return Figure(self._rows().cgf(t))
 
     def _pmf(self, x: Array) -> Array:
         return self._rows().atom_at(x)
@@ -60,11 +60,11 @@ class Table(WithAtoms):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._rows().quantile(upper)
 
-    def _tail_mean(self, level: Array) -> Array:
-        return self._rows().tail_integral(1 - level) / (1 - level)
+    def _tail_mean(self, level: Array) -> Figure:
+        return Figure(self._rows().tail_integral(1 - level) / (1 - level))
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
-        return self._rows().distorted_mean(g), NO_DOUBT
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
+        return Figure(self._rows().distorted_mean(g))
 
 
 def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]:

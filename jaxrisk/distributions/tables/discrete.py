@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.base import Quantiles
 from jaxrisk.distributions.counts.base import Countable, log_one_plus
 from jaxrisk.distributions.inversion import AtomQuantiles
-from jaxrisk.distributions.loss import Sampler, with_fields
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import scored
 from jaxrisk.distributions.tables.base import Table, merge_ties
 from jaxrisk.distributions.tables.rows import LEVEL_SLACK, Rows
@@ -33,7 +35,7 @@ from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import sums_before
 from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 
 class Discrete(Table, Countable):
@@ -114,7 +116,7 @@ class Discrete(Table, Countable):
         values, probs = np.asarray(known(self.values)), np.asarray(known(self.probs))
         return values[probs > least]
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return AtomQuantiles.of(self.values, self.probs)
 
     @scored

@@ -18,7 +18,7 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, on_cores
 from jaxrisk.numerics.random.streams import as_key
-from jaxrisk.programs.users_code import users_code_held
+from jaxrisk.programs import users_code_held
 
 _BATCH, _BATCH_ROWS = 50, 2**18
 

@@ -20,7 +20,7 @@ from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.fitting.ranks.concordance import empirical_cdf
 from jaxrisk.fitting.ranks.table import RankTable
 from jaxrisk.numerics.loops.padding import with_spare
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _DRAWS_A_ROW = 10  # for a cdf that is counted from draws
 

@@ -14,7 +14,7 @@ from jaxrisk.distributions.counts.modified import ZeroModified
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.shifted import Shifted
 from jaxrisk.distributions.derived.truncated import Truncated
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.fitting.covariates.design import Column, coded
 from jaxrisk.models.base import Model
 from jaxrisk.models.collective.model import Collective

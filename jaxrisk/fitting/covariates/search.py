@@ -26,8 +26,7 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.labels import column_labels
 from jaxrisk.numerics.loops.padding import padded
-from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import scalar_stage, stage
 
 _NUDGE = 1e-5
 

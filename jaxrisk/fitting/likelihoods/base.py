@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.models.claims.claims import Claims
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
 from jaxrisk.numerics.labels import aligned_column, aligned_together
 
@@ -135,4 +135,4 @@ def fingerprint(weights: Any, *columns: Any, atoms: Any = 0) -> list[float]:
     return [float(weights @ (mixed(rows) / 2.0**64)), float((weights * np.asarray(atoms)).sum())]
 
 
-evaluate = compiled(lambda model, likelihood: (likelihood(model), NO_DOUBT))
+evaluate = compiled(lambda model, likelihood: Figure(likelihood(model)))

@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.fitting.likelihoods.base import (
-    Options,
-    Responses,
-)
+from jaxrisk.fitting.likelihoods.base import Options, Responses
 from jaxrisk.fitting.likelihoods.sample import check_counts
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.tracing import known

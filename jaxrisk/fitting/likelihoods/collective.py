@@ -26,8 +26,7 @@ from jaxrisk.models.collective.density import Density
 from jaxrisk.models.collective.model import Collective
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.gradient import scalar_stage
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device, scalar_stage
 
 
 @scalar_stage

@@ -11,19 +11,14 @@ from jax import Array
 from jaxrisk.arrivals.series import Series
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.fitting.covariates.rating import has_a_hurdle
-from jaxrisk.fitting.likelihoods.base import (
-    Likelihood,
-    Options,
-    Responses,
-    likelihood_of,
-)
+from jaxrisk.fitting.likelihoods.base import Likelihood, Options, Responses, likelihood_of
 from jaxrisk.fitting.likelihoods.claims import NO_CLAIMS, as_claims, by_policy
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.checks import FINITE, as_floats, as_rows
 from jaxrisk.numerics.loops.padding import padded
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 @final

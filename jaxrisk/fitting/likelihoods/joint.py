@@ -14,11 +14,7 @@ from jaxrisk.distributions.base import WithAtoms, WithDensity
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.fitting.copula_starts import copula_start
-from jaxrisk.fitting.likelihoods.base import (
-    Likelihood,
-    fingerprint,
-    weighted_total,
-)
+from jaxrisk.fitting.likelihoods.base import Likelihood, fingerprint, weighted_total
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.fitting.ranks.table import RankTable
 from jaxrisk.models.portfolio.model import Portfolio
@@ -26,8 +22,7 @@ from jaxrisk.numerics.loops.padding import padded, with_spare
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
 from jaxrisk.numerics.tracing import as_known, known, nan_where
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import is_concrete, on_device
 
 MOST_INTERVALS = 10
 

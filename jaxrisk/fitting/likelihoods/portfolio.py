@@ -6,12 +6,8 @@ from typing import Any
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Count
-from jaxrisk.distributions.loss import with_fields
-from jaxrisk.fitting.likelihoods.base import (
-    Likelihood,
-    Options,
-    likelihood_of,
-)
+from jaxrisk.distributions.printable import with_fields
+from jaxrisk.fitting.likelihoods.base import Likelihood, Options, likelihood_of
 from jaxrisk.fitting.likelihoods.joint import (
     MOST_INTERVALS,
     CountsLikelihood,

@@ -27,8 +27,7 @@ from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
-from jaxrisk.programs.memo import is_concrete
-from jaxrisk.programs.stage import on_device, stage
+from jaxrisk.programs import is_concrete, on_device, stage
 
 
 class _Rows(NamedTuple):

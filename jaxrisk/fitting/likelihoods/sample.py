@@ -39,7 +39,7 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails
 from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
-from jaxrisk.programs.stage import refresh, stage
+from jaxrisk.programs import refresh, stage
 
 _JUST = 1e-11  # below an amount by this share of it, its atom is left out
 _DEEPEST = 1e9

@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.models.claims.layout import Layout
 from jaxrisk.models.claims.tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
 from jaxrisk.numerics.labels import Index, aligned, is_default, row_labels
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 
 @final

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.loops.padding import padded, standard_length
-from jaxrisk.programs.stage import on_device
+from jaxrisk.programs import on_device
 
 SIDE = 8
 """A policy with n claims has a triangle of n by n terms, which is cut into squares of this side."""

@@ -19,9 +19,8 @@ from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.distributions.counts.base import log_one_plus
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader
+from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader, Rule
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.lattice.tilted_fft import read_mgfs
 from jaxrisk.models.margins import Cells, ListedCounts, masses_in
@@ -61,7 +60,9 @@ class States(Costly):
     room: int = eqx.field(static=True, default=ListedCounts.size)
 
     @staticmethod
-    def of(tree: Node, count: Loss, flip: bool, claim_levels: LogTails, depth: Any) -> "States":
+    def of(
+        tree: Node, count: ExactLoss, flip: bool, claim_levels: LogTails, depth: Any
+    ) -> "States":
         listed = ListedCounts.of(count)
         rows = listed.levels, claim_levels
         width = max(len(row.log_lower) for row in rows)
@@ -167,7 +168,13 @@ def _polynomials_in_parts(coefficients: Array, z: Array) -> Array:
 
 
 def collective_form(
-    tree: Node, count: Loss, flip: bool, severity: Loss, step: Array, size: int, rule: Rule
+    tree: Node,
+    count: ExactLoss,
+    flip: bool,
+    severity: ExactLoss,
+    step: Array,
+    size: int,
+    rule: Rule,
 ) -> GridForm:
     (law, error), cells = as_lattice(severity, step, size, rule), Cells.of(severity, _CELLS)
     levels = LogTails(*map(jnp.append, lattice_levels(law), cells.levels))

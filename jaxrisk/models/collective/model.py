@@ -7,21 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, checked
-from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import WithDensity
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, Loss, Sampler, with_fields
+from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, ExactLoss, Sampler, WithClaims
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm
-from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.lattice.form import GridForm, Rule
+from jaxrisk.models.base import ExactModel, draw_one_line
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.claims.layout import Ragged
 from jaxrisk.models.collective.density import Density
@@ -30,20 +31,19 @@ from jaxrisk.models.collective.moments import CollectiveMoments
 from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
 from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.models.compound.model import Compound
-from jaxrisk.numerics.accuracy import NO_DOUBT, compiled
+from jaxrisk.numerics.accuracy import Figure, compiled, worst
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import is_below, known
-from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import compiled_stage, planning_stage, stage
+from jaxrisk.programs import compiled_stage, remembered, stage
 
 # Nearer to independence a frailty is all but constant, and its draws show no slope.
 _SCORED_FROM = {"floor": 1e-8}
 
 
 @final
-class Collective(Model):
+class Collective(ExactModel, WithClaims):
     """The sum of a policy's claims, when a copula ties their number and their amounts.
 
     S = X_1 + ... + X_N, where (N, X_1, X_2, ...) has an Archimedean copula.
@@ -144,23 +144,23 @@ class Collective(Model):
     def _cov(self) -> Array:
         return self._joined().mean_and_variance[None, 1:]
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self._joined().cgf(t[0])
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return self._joined().doubt()
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return worst(super()._doubt_of_cumulant(order), self._joined().doubt())
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return lax.stop_gradient(self._joined()).doubt_of_cgf(lax.stop_gradient(t))
+    def _is_costly(self) -> bool:
+        return True
 
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
         return read(Compound(self.count, self.severity))
 
     def _tail_index(self) -> Array:
         of_claims = jnp.where(self.count._mean() > 0, self.severity._tail_index(), jnp.inf)
         return jnp.minimum(of_claims, self.count._tail_index())
 
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Collective":
+    def _map_claims(self, change: ClaimChange, independent: bool) -> "Collective":
         if independent:
             raise NeedsSimulation(
                 "a Collective's claims depend on each other, so this has no exact law; "
@@ -204,10 +204,10 @@ def _with_frailty(role: str, x: Any) -> Generator:
     )
 
 
-_logpdf = compiled(lambda model, ragged: (model._density(ragged).logs(ragged), NO_DOUBT))
+_logpdf = compiled(lambda model, ragged: Figure(model._density(ragged).logs(ragged)))
 
 
-_sampler = planning_stage(lambda model: model._sampler())
+_sampler = stage(lambda model: model._sampler(), runs="once")
 
 
 @compiled_stage

@@ -1,5 +1,6 @@
 """The mean, the variance and the cumulant generating function of the collective model."""
 
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -10,12 +11,13 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.base import tail_depth
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import with_fields
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.models.collective.grid_form import States
 from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
+from jaxrisk.programs import stage
 
 _CELLS = 8192
 _TRUSTED_TAIL = 1e-13
@@ -55,12 +57,19 @@ class CollectiveMoments(eqx.Module):
     def trimmed(self) -> "CollectiveMoments":
         return with_fields(self, states=self.states.trimmed())
 
-    def doubt(self) -> Any:
+    def doubt(self) -> Array:
         return Doubt.FRAILTY.when(self.states.error > 1e-6)
 
-    def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
-        """Claims and counts past `least_tail` are capped and left out. See `Mixture.average`."""
-        own = self.severity._cgf(t)
+    def cgf(self, t: Array) -> Figure:
+        own, doubt = self.severity._cgf(t)
+        far = _doubt_of_tail(*lax.stop_gradient((self, own, t)))
+        return Figure(self._mixed_cgf(own, t), worst(doubt, self.doubt(), far))
+
+    def _mixed_cgf(self, own: Array, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
+        """From a claim's `own`. Claims and counts past `least_tail` are capped and left out.
+
+        `bound` is as in `Mixture.average`.
+        """
         diverges = own == jnp.inf
         ratios, _ = self.cells.tilted(jnp.where(diverges, 0.0, t), least_tail)
         ratios *= jnp.exp(jnp.where(diverges, 0.0, own))
@@ -71,11 +80,10 @@ class CollectiveMoments(eqx.Module):
         mean = self.states.compound(lambda given: means[given.states], 1, bound, most)[0]
         value = log(jnp.where(mean > 0, mean, jnp.inf))
         value -= jnp.where(t == 0, lax.stop_gradient(value), 0.0)
-        return jnp.where(self._diverges(t), jnp.inf, value)
+        return jnp.where(diverges & (self.count._mean() > 0), jnp.inf, value)
 
-    def _diverges(self, t: Array) -> Array:
-        return (self.severity._cgf(t) == jnp.inf) & (self.count._mean() > 0)
 
-    def doubt_of_cgf(self, t: Array) -> Any:
-        far = doubt_of_mixed_cgf(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
-        return jnp.maximum(self.doubt(), far * ~self._diverges(t))
+@stage
+def _doubt_of_tail(moments: CollectiveMoments, own: Array, t: Array) -> Array:
+    diverges = (own == jnp.inf) & (moments.count._mean() > 0)
+    return ~diverges * doubt_of_mixed_cgf(partial(moments._mixed_cgf, own, t), _TRUSTED_TAIL)

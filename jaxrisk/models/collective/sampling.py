@@ -11,22 +11,21 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
+from jaxrisk.distributions.base import Quantiles
 from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.models.compound.sampling import sum_by_path
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import compiled_stage
 
 _POLICIES = 2048  # whose claims are drawn together
 
 
 class PolicySampler(eqx.Module):
-    """`count` and `severity` are anything with a `_quantile`."""
-
     root: Edge
     inner: Edge | None
-    count: Any
-    severity: Any
+    count: Quantiles
+    severity: Quantiles
     scores: PolicyScores | None
     flip: bool = eqx.field(static=True)
 
@@ -45,9 +44,10 @@ class PolicySampler(eqx.Module):
 
         def add_claim(number: Array, state: tuple[Frailty, Array]) -> tuple[Frailty, Array]:
             frailty, amounts = self.next_claim(state[0], stream.branch(number))
-            return frailty, state[1] + jnp.where(counts > number, amounts, 0.0)
+            add = lambda total, amount: total + jnp.where(counts > number, amount, 0.0)
+            return frailty, jax.tree.map(add, state[1], amounts)
 
-        none = jnp.zeros_like(jax.eval_shape(self.severity._quantile, *tails))
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.severity._quantile, *tails))
         return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, none))[1]
 
     def _edges(self) -> tuple[Edge, Edge | None]:

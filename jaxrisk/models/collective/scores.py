@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
+from jaxrisk.distributions.base import ScoredMargin
 from jaxrisk.distributions.scores import chances_of, note_slope
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
 from jaxrisk.numerics.tracing import refuse_gradient
@@ -48,14 +49,18 @@ class PolicyScores(NamedTuple):
     def note_claim(self, log_frailty: Array, amounts: Array, tails: Tails) -> None:
         law = Law(self.root.inner, () if self.inner is None else (self.inner,))
         held = lax.stop_gradient(amounts)
-        note_slope(_log_level, held.shape[-1], law, self.severity, log_frailty, held, tails, False)
+        note_slope(
+            _log_level, len(log_frailty), law, self.severity, log_frailty, held, tails, False
+        )
 
 
 def _log_mass(generator: Generator, log_v: Array) -> Array:
     return generator._log_frailty_mass(jnp.round(jnp.exp(jnp.minimum(log_v, 600))))
 
 
-def _log_level(law: Law, margin: Any, log_v: Array, x: Array, tails: Tails, flip: Any) -> Array:
+def _log_level(
+    law: Law, margin: ScoredMargin | None, log_v: Array, x: Array, tails: Tails, flip: Any
+) -> Array:
     """That of a value x of `margin`, drawn at `tails`. With `flip`, those are of 1 - u."""
     rise, log_chance = (0.0, 0.0) if margin is None else margin._moved_level(x, *tails)
     level = LogTails.of(tails.lower + rise, tails.upper - rise)

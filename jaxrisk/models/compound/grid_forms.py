@@ -26,7 +26,7 @@ class OneCountForm(GridForm):
         return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
     def cgf(self, read: Reader) -> Array:
-        return jax.vmap(self.count._cgf)(self.claim.cgf(read))
+        return jax.vmap(self.count._cgf)(self.claim.cgf(read)).value
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.count._mean(), self.claim.line_sums(read).sum())[None]
@@ -42,7 +42,7 @@ class OneCountForm(GridForm):
             return de_pril(jnp.round(mean / -excess), (-excess * claim).at[0].add(1 + excess))
 
         def by_claim() -> Array:
-            return panjer(mean, excess, count._cgf(jnp.log(claim[0])), claim)
+            return panjer(mean, excess, count._cgf(jnp.log(claim[0])).value, claim)
 
         return lax.cond(excess < 0, by_policy, by_claim)
 
@@ -90,7 +90,7 @@ class SharedClaimForm(GridForm):
         return self.counts._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
     def cgf(self, read: Reader) -> Array:
-        return jax.vmap(self.counts._cgf)(self.claim.cgf(read))
+        return jax.vmap(self.counts._cgf)(self.claim.cgf(read)).value
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.counts._means(), self.claim.line_sums(read).sum())
@@ -112,7 +112,7 @@ class OwnClaimsForm(GridForm):
 
     def cgf(self, read: Reader) -> Array:
         of_claims = self.claims.collect(lambda claim, _: claim.cgf(read))
-        return jax.vmap(self.counts._joint_cgf, 1)(of_claims)
+        return jax.vmap(self.counts._joint_cgf, 1)(of_claims).value
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         of_claims = self.claims.collect(lambda claim, _: claim.line_sums(read).sum())

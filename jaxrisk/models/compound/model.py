@@ -1,7 +1,7 @@
 """A random number of independent claims."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, final
+from typing import Any, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -9,28 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.importance_sampling import (
-    TailProposal,
-    TailSampler,
-    pick,
-)
-from jaxrisk.distributions.loss import (
-    ClaimChange,
-    Loss,
-    Sampler,
-    as_loss,
-    show,
-    third_slope,
-    with_fields,
-)
+from jaxrisk.distributions.importance_sampling import Proposed, TailProposal, TailSampler, pick
+from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, Sampler, WithClaims, as_loss
+from jaxrisk.distributions.moments import third_slope
+from jaxrisk.distributions.printable import show, with_fields
 from jaxrisk.distributions.scores import note, noted, with_scores
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import Approximate, GridForm
-from jaxrisk.models.base import Model, OneLine, draw_one_line
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import Approximate, GridForm, Rule
+from jaxrisk.models.base import ExactModel, Model, OneLine, draw_one_line
 from jaxrisk.models.compound.grid_forms import (
     ByLineForm,
     OneCountForm,
@@ -39,13 +30,16 @@ from jaxrisk.models.compound.grid_forms import (
 )
 from jaxrisk.models.compound.sampling import sum_by_path, sum_claims
 from jaxrisk.models.count_vector import CountVector
+from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 
+Result = TypeVar("Result")
+
 
 @final
-class Compound(Model):
+class Compound(ExactModel, WithClaims):
     """The sum of `count` claims of law `severity`, independent of each other and of the count.
 
     S = X_1 + ... + X_N, so E[z**S] = P_N(E[z**X]).
@@ -91,10 +85,10 @@ class Compound(Model):
         by_line = ", by_line=True" if self.by_line else ""
         return f"Compound(count={self.count!r}, severity={show(self.severity)}{by_line})"
 
-    def _counts(self) -> Model:
+    def _counts(self) -> ExactModel:
         return self.count if isinstance(self.count, Model) else OneLine(self.count)
 
-    def _of_claims(self, read: Callable[[Loss, Array], Array]) -> Array:
+    def _of_claims(self, read: Callable[[ExactLoss, Array], Result]) -> Result:
         """`read(severity, line)` for each line."""
         if isinstance(self.severity, tuple):
             return stacked(self.severity).collect(read)
@@ -137,22 +131,23 @@ class Compound(Model):
         (first, second, third), (mean, var, own) = cumulants(self.severity), cumulants(self.count)
         return times(mean, third) + 3 * var * first * second + own * first**3
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self._through_claims(self._counts()._joint_cgf, t)
 
-    def _even_cgf(self, t: Array) -> Array:
+    def _even_cgf(self, t: Array) -> Figure:
         if isinstance(self.severity, tuple):
             return self._joint_cgf(t)
         return self._through_claims(self._counts()._even_cgf, t)
 
-    def _through_claims(self, counts_cgf: Callable[[Array], Array], t: Array) -> Array:
+    def _through_claims(self, counts_cgf: Callable[[Array], Figure], t: Array) -> Figure:
         if self.by_line:
-            inner = self.severity._even_cgf(t)[None]
+            inner, doubt = self.severity._even_cgf(t).map(lambda cgf: cgf[None])
         else:
-            inner = self._of_claims(lambda claim, line: claim._cgf(t[line]))
+            inner, doubt = self._of_claims(lambda claim, line: claim._cgf(t[line]))
         diverges = inner == jnp.inf
         unbounded = jnp.any(diverges & (self._counts()._means() > 0))
-        return jnp.where(unbounded, jnp.inf, counts_cgf(jnp.where(diverges, 0.0, inner)))
+        outer = counts_cgf(jnp.where(diverges, 0.0, inner))
+        return Figure(jnp.where(unbounded, jnp.inf, outer.value), worst(doubt, outer.doubt))
 
     def _prepared(self, for_mean: bool = False) -> "Compound":
         claims = (
@@ -160,37 +155,27 @@ class Compound(Model):
         )
         return with_fields(self, count=self.count._prepared(for_mean), severity=claims)
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_moment(order))
-        return jnp.maximum(self.count._doubt_of_moment(order), of_claims.max())
-
-    def _doubt_of_variance(self) -> Any:
-        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_variance())
-        return jnp.maximum(self.count._doubt_of_variance(), of_claims.max())
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        of_claims = self._of_claims(lambda claim, _: claim._doubt_of_cgf(t)).max()
-        inner = self._of_claims(lambda claim, _: claim._cgf(t)).max()
-        of_count = self.count._doubt_of_cgf(jnp.where(inner < jnp.inf, inner, 0.0))
-        return jnp.maximum(of_claims, of_count)
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        of_part = lambda part, _=None: part._doubt_of_cumulant(min(order, 2))
+        return worst(
+            super()._doubt_of_cumulant(order), of_part(self.count), self._of_claims(of_part)
+        )
 
     def _tail_index(self) -> Array:
         counts, of_claims = self._counts(), self._of_claims(lambda claim, _: claim._tail_index())
         index = jnp.where(counts._means() > 0, of_claims, jnp.inf).min()
         return jnp.minimum(index, counts._tail_index())
 
+    def _claim_laws(self) -> tuple[ExactLoss, ...]:
+        return self.severity if isinstance(self.severity, tuple) else (self.severity,)
+
     def _atom_amounts(self, least: float) -> np.ndarray:
-        claims = self.severity if isinstance(self.severity, tuple) else [self.severity]
-        return np.concatenate([claim._atom_amounts(least) for claim in claims])
+        return np.concatenate([claim._atom_amounts(least) for claim in self._claim_laws()])
 
-    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Compound":
-        is_loss = lambda node: isinstance(node, Loss)
-        changed = jax.tree.map(
-            lambda claim: claim._with_claims(change), self.severity, is_leaf=is_loss
-        )
-        return eqx.tree_at(lambda model: model.severity, self, changed)
+    def _is_costly(self) -> bool:
+        return any(part._is_costly() for part in (self.count, *self._claim_laws()))
 
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Compound":
+    def _map_claims(self, change: ClaimChange, independent: bool) -> "Compound":
         if isinstance(self.severity, tuple):
             return with_fields(self, severity=tuple(change(x, False) for x in self.severity))
         claim = change(self.severity, self.by_line)
@@ -278,7 +263,7 @@ def _draw_from_proposal(
     proposal: TailProposal,
     stream: Stream,
     proposed: Array,
-) -> tuple[Array, Array]:
+) -> Proposed:
     """A proposed path has a large count, or else one large claim."""
     by_count = pick(stream.branch(0), len(proposed), 3) == 0
     counts, count_ratios = count(stream.branch(1), proposed & by_count)
@@ -291,7 +276,7 @@ def _draw_from_proposal(
 
     others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
     totals, ratios = (jnp.where(counts > 0, x + y, 0.0) for x, y in zip(first, others, strict=True))
-    return totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3
+    return Proposed(totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3)
 
 
 def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:

@@ -15,7 +15,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.sums import running_counts, total
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 Draw = Callable[[Stream, Array], Any]
 """Draws one claim for each of these paths."""

@@ -16,22 +16,22 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.copulas.base import NeedsSimulation
 from jaxrisk.distributions.base import Distribution, draw_mapped
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.derived.ramp import Ramp, Ramped
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
-from jaxrisk.distributions.loss import Loss, Planning, Sampler, with_fields
+from jaxrisk.distributions.loss import Loss, Planning, Sampler
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import Rule, parts_on_grid
-from jaxrisk.lattice.form import GridForm, Lattice, Reader
+from jaxrisk.lattice.discretization import parts_on_grid
+from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule
 from jaxrisk.models.base import ONE_LINE, ProRata, draw_one_line
 from jaxrisk.models.multiscale_table import MultiscaleTable, line_shares
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 class ClaimTable(NamedTuple):
@@ -111,18 +111,15 @@ class TabledClaim(ProRata, Planning):
         values, probs = self._table().nodes()
         return (probs @ (values - (probs @ values).sum()) ** 3).sum()
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         """It holds where the entries of `t` are equal, and to first order around there."""
-        values, probs = self._table().nodes()
-        return log_mean_exp(probs.ravel(), (t[:, None] * values).ravel())
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        if (table := self._table()).spread is None:
-            return super()._doubt_of_cgf(t)
-        values, probs = table.nodes()
-        tilted = jax.nn.softmax(jnp.log(probs.sum(axis=0)) + t * values)
-        faint = jnp.where(probs.sum(axis=0) < 1e-16, tilted, 0.0).sum()
-        return Doubt.FAR_TAIL.when((faint > 1e-6) & (self._cgf(t) < jnp.inf))
+        values, probs = (table := self._table()).nodes()
+        cgf = log_mean_exp(probs.ravel(), (t[:, None] * values).ravel())
+        if table.spread is None:
+            return Figure(cgf)
+        totals, exponents = lax.stop_gradient((probs.sum(axis=0), t.max() * values))
+        faint = jnp.where(totals < 1e-16, jax.nn.softmax(jnp.log(totals) + exponents), 0.0).sum()
+        return Figure(cgf, Doubt.FAR_TAIL.when((faint > 1e-6) & (cgf < jnp.inf)))
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         return _rounded(self._table(), step, size, rule)
@@ -208,19 +205,20 @@ class RampedLines(TabledClaim):
     def _tail_index(self) -> Array:
         return jnp.where(self._last_slope() > 0, self.claim._tail_index(), jnp.inf)
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         claim, far = lax.stop_gradient((self.claim, t.max() * self._last_slope()))
         try:
-            diverges = claim._cgf(far) == jnp.inf
+            diverges = claim._cgf(far).value == jnp.inf
         except NeedsSimulation:
             diverges = (far > 0) & (claim._tail_index() < jnp.inf)
-        return jnp.where(diverges, jnp.inf, super()._joint_cgf(jnp.where(diverges, 0.0, t)))
+        cgf, doubt = super()._joint_cgf(jnp.where(diverges, 0.0, t))
+        return Figure(jnp.where(diverges, jnp.inf, cgf), doubt)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         amounts = self.claim._atom_amounts(least)
         for ramp in self.ramps:
-            knots, slopes = (np.asarray(known(x)) for x in ramp[:2])
-            amounts = np.asarray(known(_at(ramp, np.append(amounts, knots[slopes == 0]))))
+            knots, slopes = np.asarray(ramp.knots), np.asarray(ramp.slopes)
+            amounts = np.asarray(_at(ramp, np.append(amounts, knots[slopes == 0])))
         return amounts[amounts < np.inf]
 
     def _line_sampler(self) -> Sampler:
@@ -240,5 +238,5 @@ def draw_pro_rata(function: Callable[..., Array], lines: Sampler, stream: Stream
     """Each line's part of a `function` of the total, which may give several amounts for each."""
     drawn = lines(stream, n)
     totals = drawn.sum(axis=0)
-    amounts = function(totals)
-    return ratio(drawn, totals).reshape(len(drawn), *[1] * (amounts.ndim - 1), n) * amounts
+    shared = lambda x: ratio(drawn, totals).reshape(len(drawn), *[1] * (x.ndim - 1), n) * x
+    return jax.tree.map(shared, function(totals))

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import ClaimChange, Planning, Recipe, show, with_fields
+from jaxrisk.distributions.loss import ClaimChange, Planning, WithClaims, map_claims
+from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.models.base import ONE_LINE, Model, numbered_lines
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.events.claim_table import ClaimTable
@@ -25,14 +26,13 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.labels import aligned_column, aligned_together, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import on_device, stage
+from jaxrisk.programs import on_device, remembered, stage
 
 _SINGLE = 1e-6
 
 
 @final
-class EventTable(Restated, Planning):
+class EventTable(Restated, WithClaims, Planning):
     """The total of independent events, each of which happens a Poisson number of times.
 
     That is a Poisson count at the sum of the rates, whose claims are event e with a chance in
@@ -102,8 +102,8 @@ class EventTable(Restated, Planning):
     def _reduced(self, reading: Any) -> Any:
         return self._planned() if reading == "cgf" and self.maxima is not None else self
 
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
-        return self._model()._map_claims(change, independent)
+    def _map_claims(self, change: ClaimChange, independent: bool) -> Model:
+        return map_claims(self._model(), change, independent)
 
 
 @remembered

@@ -1,7 +1,7 @@
 """One event, drawn from a list."""
 
 from collections.abc import Hashable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -11,11 +11,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.derived.segments import Atoms
-from jaxrisk.distributions.loss import Recipe, Sampler, show, with_fields
+from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope
 from jaxrisk.models.events.claim_table import ClaimTable, TabledClaim
 from jaxrisk.models.events.uncertain_losses import UncertainLosses, histogram
-from jaxrisk.numerics.accuracy import NO_DOUBT
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers
 from jaxrisk.numerics.random.alias_method import AliasTable
@@ -23,8 +24,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 @final
@@ -95,19 +95,16 @@ class Events(TabledClaim):
     def _is_gamma(self) -> bool:
         return self.stds is not None and self.maxima is None
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         if (own := self._uncertain()) is None or not self._is_gamma():
             return super()._joint_cgf(t)
         weights = self._shares() * self.probs
         logs = jnp.where(weights > 0, jax.vmap(own.gamma_cgfs)(t), 0.0)
-        return log_mean_exp(weights.ravel(), logs.ravel())
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return NO_DOUBT if self._is_gamma() else super()._doubt_of_cgf(t)
+        return Figure(log_mean_exp(weights.ravel(), logs.ravel()))
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        amounts, probs = np.asarray(known(self.amounts)), np.asarray(known(self.probs))
-        is_certain = True if self.stds is None else known(self.stds) == 0
+        amounts, probs = np.asarray(self.amounts), np.asarray(self.probs)
+        is_certain = True if self.stds is None else np.asarray(self.stds) == 0
         return amounts.sum(axis=1)[(probs > least) & is_certain]
 
     def _line_sampler(self) -> Sampler:

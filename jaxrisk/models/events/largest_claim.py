@@ -7,22 +7,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.scaled import OfAModel
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.inversion import search_quantile
-from jaxrisk.distributions.loss import Loss, as_loss, planned, with_fields
+from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.models.events.claim_table import each_line, ramped
 from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _KNOTS, _CELLS_A_KNOT = 2**10, 64
 
@@ -40,7 +43,7 @@ def largest_claim(model: Loss) -> Distribution:
     >>> print(f"{largest_claim(Compound(Poisson(2), Exponential(1))).sf(3):.4f}")
     0.0948
     """
-    model = as_loss("model", model)
+    model = require(as_loss("model", model), ExactLoss)
     law = LargestClaim(_tails(planned(model)), model=model, unit=jnp.ones(()))
     if any(tail.smooth.segments for tail in contents(law.form)):
         return law
@@ -172,10 +175,10 @@ class _Cells(Histogram):
     def _tail_index(self) -> Array:
         return self.law._tail_index()
 
-    def _cgf(self, t: Array) -> Array:
+    def _cgf(self, t: Array) -> Figure:
         """It is read only for whether it is infinite, which it is with any claim's."""
-        claims = with_slots(self.law.model, lambda claim: claim._cgf(self.law.unit * t))
-        return claims.line_sums(lambda cgf: jnp.where(cgf == jnp.inf, jnp.inf, 0.0)).sum()
+        claims = with_slots(self.law.model, lambda claim: claim._cgf(self.law.unit * t).value)
+        return Figure(claims.line_sums(lambda cgf: jnp.where(cgf == jnp.inf, jnp.inf, 0.0)).sum())
 
 
 _atoms = stage(lambda law: law._atoms())

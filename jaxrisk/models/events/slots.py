@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import GridForm
+from jaxrisk.distributions.loss import Loss, map_claims
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.base import ONE_LINE
 from jaxrisk.models.events.claim_table import ramped
 
@@ -42,7 +42,7 @@ class Slot(GridForm):
 def with_slots(model: Loss, fill: Callable[[Any], Any]) -> Any:
     """The form of `model`, with `fill` of each claim law as `ramped` gives it."""
     waiting = lambda claim, by_line: _Unfilled(ramped(claim, by_line), fill)
-    return on_grid(model._map_claims(waiting, independent=True), jnp.ones(()), 16, "mean")
+    return on_grid(map_claims(model, waiting, independent=True), jnp.ones(()), 16, "mean")
 
 
 def contents(form: GridForm) -> list[Any]:
@@ -51,7 +51,7 @@ def contents(form: GridForm) -> list[Any]:
 
 
 @final
-class _Unfilled(eqx.Module):
+class _Unfilled(WithGridForm):
     claim: Any
     fill: Callable[[Any], Any] = eqx.field(static=True)
 

@@ -29,7 +29,7 @@ from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.stage import repeated_stage, stage
+from jaxrisk.programs import stage
 
 _FEWEST_CELLS, _MOST_CELLS, _DENSITIES = 2**12, 2**16, 2**28
 _MOST_BLUR = 2e-5
@@ -142,7 +142,7 @@ def _blur(losses: UncertainLosses, weights: Array) -> tuple[Array, Array]:
     return blur, (blur > _MOST_BLUR).sum()
 
 
-@repeated_stage
+@stage(runs="often")
 def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int) -> Rows:
     weights, own = weights * losses.is_uncertain, losses._harmless()
     common = _common_cells(own, weights)

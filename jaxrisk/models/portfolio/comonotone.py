@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Costly, GridForm, Lattice, Marked, Reader
+from jaxrisk.lattice.form import Costly, GridForm, Lattice, Marked, Reader, Rule
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.sums import sums_from

@@ -21,9 +21,16 @@ from jaxrisk.copulas.frailty.averages import Average
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.distributions.counts.base import Count, log_one_plus
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, LineTransforms, Reader
+from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.lattice.form import (
+    Approximate,
+    Costly,
+    GridForm,
+    Lattice,
+    LineTransforms,
+    Reader,
+    Rule,
+)
 from jaxrisk.lattice.short_sums import in_blocks
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.lattice.tilted_fft import mgfs_less_one, read_mgfs
@@ -45,7 +52,7 @@ _BOUND_POINTS = 512  # for each line
 
 
 def joined_form(
-    lines: Stacks[Loss],
+    lines: Stacks[ExactLoss],
     copula: Copula,
     step: Array,
     size: int,
@@ -219,7 +226,7 @@ class JoinedCounts(Costly):
     room: int = eqx.field(static=True, default=ListedCounts.size)
 
     @staticmethod
-    def of(lines: Stacks[Loss], copula: Copula) -> "JoinedCounts":
+    def of(lines: Stacks[ExactLoss], copula: Copula) -> "JoinedCounts":
         listed, means = lines.collect(lambda line, _: (ListedCounts.of(line), line._mean()), True)
         mixture = copula._mixture(Query(listed.levels, DEPTH))
         error = jnp.maximum(mixture.error, listed.error.max())

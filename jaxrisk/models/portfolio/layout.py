@@ -18,25 +18,25 @@ from jax.core import Tracer
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss, Loss
 from jaxrisk.distributions.scores import on_bounds
 from jaxrisk.distributions.tables.discrete import padded_alike, stacked
-from jaxrisk.lattice.discretization import NO_MASS, ON_GRID, Rule
-from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.discretization import NO_MASS, ON_GRID
+from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.portfolio.grid_forms import joined_form
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.tracing import as_known, known
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _MANY = 16  # fewer lines do not repay the programs that add short ones
 _PASSES = 16  # about how often `short_sums` goes over each point
 
 
 @final
-class LaidOut(eqx.Module):
+class LaidOut(WithGridForm):
     """The arguments of `joined_form`, which stand for a portfolio on one grid."""
 
-    lines: Stacks[Loss]
+    lines: Stacks[ExactLoss]
     copula: Copula
     kinds: Any
     points: int | None = eqx.field(static=True)
@@ -52,11 +52,11 @@ class Census(NamedTuple):
         kinds: which of the `distinct` lines each one is. It is None if few are alike.
     """
 
-    distinct: Stacks[Loss]
+    distinct: Stacks[ExactLoss]
     kinds: np.ndarray | None
 
     @staticmethod
-    def of(lines: Sequence[Loss], copula: Copula) -> "Census | None":
+    def of(lines: Sequence[ExactLoss], copula: Copula) -> "Census | None":
         """Twins must stay alike, so lines or places that have derivatives have none."""
         if (places := copula._places()) is None:
             return None
@@ -93,7 +93,7 @@ class Census(NamedTuple):
                 return LaidOut(self._all_lines(), copula, None, points)
         return None if self.kinds is None else LaidOut(self.distinct, copula, self.kinds, None)
 
-    def _all_lines(self) -> Stacks[Loss]:
+    def _all_lines(self) -> Stacks[ExactLoss]:
         if self.kinds is None:
             return self.distinct
         groups, positions = [], []

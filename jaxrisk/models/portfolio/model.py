@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import WithAtoms
@@ -16,33 +17,38 @@ from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.importance_sampling import TailSampler
 from jaxrisk.distributions.loss import (
     ClaimChange,
+    ExactLoss,
     Loss,
-    Recipe,
     Sampler,
+    WithClaims,
     as_loss,
+    map_claims,
     planned,
-    with_fields,
 )
+from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm
+from jaxrisk.lattice.discretization import comonotone_quantile, laid_out, on_grid
+from jaxrisk.lattice.form import GridForm, Rule
 from jaxrisk.lattice.many_claims import MANY_CLAIMS, count_claims
 from jaxrisk.models.base import Model, numbered_lines
 from jaxrisk.models.count_vector import CountVector
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.portfolio import sampling
-from jaxrisk.models.portfolio.dependence import Dependence
+from jaxrisk.models.portfolio.grid_forms import JoinedCounts, joined_form
+from jaxrisk.models.portfolio.independent import IndependentForm
+from jaxrisk.models.portfolio.layout import Census, LaidOut
 from jaxrisk.models.portfolio.moments import JoinedMoments
+from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, worst
 from jaxrisk.numerics.checks import not_a_model
 from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import lines_as_html
-from jaxrisk.numerics.tracing import known
-from jaxrisk.programs.memo import is_concrete, remembered
+from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.programs import is_concrete, remembered
 
 
 @final
-class Portfolio(CountVector):
+class Portfolio(CountVector, WithClaims):
     """Several lines, each the total of a distribution or a model.
 
     S = X_1 + ... + X_d. Under a copula C, the joint cdf is C(F_1(x_1), ..., F_d(x_d)).
@@ -61,7 +67,7 @@ class Portfolio(CountVector):
     [2. 3.]
     """
 
-    components: tuple[Loss, ...]
+    components: tuple[Any, ...]
     copula: Copula | None
     _names: tuple[Hashable, ...] = eqx.field(static=True)
     _moments: JoinedMoments | None
@@ -108,7 +114,7 @@ class Portfolio(CountVector):
         return "Portfolio", {"lines": lines, "copula": self.copula}
 
     def _repr_html_(self) -> str:
-        caption = f"Portfolio, {self._dependence.describe()}"
+        caption = f"Portfolio, {'independent' if self.copula is None else f'under {self.copula!r}'}"
         return lines_as_html(self.lines, "law", map(repr, self.components), caption)
 
     def _stacks(self) -> Stacks[Any]:
@@ -117,45 +123,36 @@ class Portfolio(CountVector):
     def _means(self) -> Array:
         return self._stacks().collect(lambda line, _: line._mean())
 
-    @property
-    def _dependence(self) -> Dependence:
-        return Dependence.of(self.components, self.copula, self._moments)
-
     def _prepared(self, for_mean: bool = False) -> "Portfolio":
         return self if self._moments else _with_tables(self, for_mean)
 
-    def _cov(self) -> Array:
-        return self._dependence.cov()
+    def _joined(self, copula: Copula) -> JoinedMoments:
+        return self._moments or JoinedMoments.of(self.components, copula)
 
-    def _joint_cgf(self, t: Array) -> Array:
-        return self._dependence.cgf(t)
+    def _cov(self) -> Array:
+        if self.copula:
+            return self._joined(self.copula).cov
+        return jnp.diag(self._stacks().collect(lambda line, _: line._var()))
+
+    def _joint_cgf(self, t: Array) -> Figure:
+        if self.copula:
+            return self._joined(self.copula).cgf(t)
+        return self._stacks().collect(lambda line, i: line._cgf(t[i])).map(jnp.sum)
 
     def _third_cumulant(self) -> Array:
-        return self._dependence.third_cumulant(super()._third_cumulant)
+        if self.copula:
+            return super()._third_cumulant()
+        return self._stacks().collect(lambda line, _: line._third_cumulant(), True).sum()
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return self._stacks().collect(lambda line, _: line._doubt_of_moment(order)).max()
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        of_lines = self._stacks().collect(lambda line, _: line._doubt_of_cumulant(min(order, 2)))
+        joint = self._joined(self.copula).doubt_of_cov if self.copula and order > 1 else NO_DOUBT
+        return worst(super()._doubt_of_cumulant(order), of_lines, joint)
 
-    def _doubt_of_variance(self) -> Any:
-        doubt = self._stacks().collect(lambda line, _: line._doubt_of_variance()).max()
-        return jnp.maximum(doubt, self._dependence.doubt_of_cov())
+    def _is_costly(self) -> bool:
+        return bool(self.copula) or any(line._is_costly() for line in self.components)
 
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        doubt = self._stacks().collect(lambda line, _: line._doubt_of_cgf(t)).max()
-        return jnp.maximum(doubt, self._dependence.doubt_of_cgf(t))
-
-    def _comonotone_quantile(self, upper: float, only_atoms: bool = False) -> float:
-        if only_atoms and not all(isinstance(line, WithAtoms) for line in self.components):
-            return np.inf
-        quantiles = (census := _census(self)) and census.quantiles(upper)
-        return np.inf if quantiles is None else float(quantiles.sum())
-
-    def _laid_out(self, step: Array, size: int, slides: bool = False) -> Any:
-        book = (_with_large_lines_tabled(self) or self) if slides else self
-        census = _census(book)
-        return (book.copula and census and census.laid_out(book.copula, step, size)) or book
-
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
         return self._stacks().collect(lambda line, _: line._over_claims(read)).sum()
 
     def _tail_index(self) -> Array:
@@ -174,17 +171,14 @@ class Portfolio(CountVector):
     def _with_components(self, components: Sequence[Loss]) -> "Portfolio":
         return with_fields(self, components=tuple(components))
 
-    def _with_claims(self, change: Callable[[Loss], Loss]) -> "Portfolio":
-        return self._with_components(self._dependence.with_claims(change))
-
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> "Portfolio":
+    def _map_claims(self, change: ClaimChange, independent: bool) -> "Portfolio":
         if self.copula is not None:
             raise TypeError(
                 "a copula joins these lines' totals, and says nothing of their single claims; "
                 "reinsure each line, and join the nets"
             )
         as_one_line = lambda claim, _: change(claim, False)
-        lines = [line._map_claims(as_one_line, independent) for line in self.components]
+        lines = [map_claims(line, as_one_line, independent) for line in self.components]
         return self._with_components(lines)
 
     def _as_count(self) -> "Portfolio":
@@ -198,25 +192,41 @@ class Portfolio(CountVector):
         return self._with_components(list(map(as_count, self.lines, self.components)))
 
     def _for_pgf(self) -> tuple[Any, Array | None]:
-        return self._dependence.for_pgf(self)
+        if not self.copula:
+            return self, None
+        counts = JoinedCounts.of(self._stacks(), self.copula)
+        return counts, counts.error
 
     def _joint_pgf1p(self, w: Array) -> Array:
-        return self._dependence.pgf1p(w)
+        if self.copula:
+            counts = JoinedCounts.of(self._stacks(), self.copula)
+            return nan_where(counts.error > 1e-6, counts._joint_pgf1p(w))
+        times_line = lambda product, line, i: product * line._pgf1p(w[i])
+        return self._stacks().fold(times_line, jnp.ones_like(w[0]))
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        return self._dependence.on_grid(step, size, rule)
+        if self.copula:
+            return joined_form(self._stacks(), self.copula, step, size, rule)
+        return IndependentForm(self._stacks().map(lambda line: on_grid(line, step, size, rule)))
 
     def _line_sampler(self) -> Sampler:
-        return self._dependence.sampler()
+        if self.copula:
+            return Partial(sampling.draw_joined, sampling.Joined.of(self.copula, self._stacks()))
+        return Partial(sampling.draw_independent, self._stacks().map(lambda line: line._sampler()))
 
     def _tail_line_sampler(self) -> TailSampler:
-        return self._dependence.tail_sampler()
+        if self.copula:
+            return Partial(sampling.propose_joined, sampling.Joined.of(self.copula, self._stacks()))
+        samplers = self._stacks().map(lambda line: line._tail_sampler())
+        return Partial(sampling.propose_independent, samplers)
 
     def _tail_sampler(self) -> TailSampler:
         return Partial(sampling.propose_total, self._tail_line_sampler())
 
     def _draws_per_path(self) -> Array:
-        return self._dependence.draws_per_path()
+        if self.copula:
+            return jnp.asarray(4.0 * len(self.lines))
+        return self._stacks().collect(lambda line, _: line._draws_per_path()).sum()
 
 
 @remembered
@@ -224,7 +234,9 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
     # Under tracing the lines build their own tables once they are stacked.
     prepare = (lambda line: line._prepared(for_mean)) if is_concrete(book) else lambda line: line
     book = book._with_components(list(map(prepare, book.components)))
-    return book if for_mean else with_fields(book, _moments=book._dependence.tables())
+    if for_mean or not book.copula:
+        return book
+    return with_fields(book, _moments=book._joined(book.copula))
 
 
 @remembered
@@ -245,4 +257,22 @@ def _with_large_lines_tabled(book: Portfolio) -> Portfolio | None:
     return book._with_components(lines) if any(map(is_not, lines, book.components)) else None
 
 
-_census = remembered(lambda book: book._dependence.census())
+@remembered
+def _census(book: Portfolio) -> Census | None:
+    """None if a grid costs too little to be worth planning for."""
+    return book.copula and Census.of(book.components, book.copula)
+
+
+@laid_out.register
+def _(book: Portfolio, step: Array, size: int, slides: bool = False) -> Portfolio | LaidOut:
+    book = (_with_large_lines_tabled(book) or book) if slides else book
+    census = _census(book)
+    return (book.copula and census and census.laid_out(book.copula, step, size)) or book
+
+
+@comonotone_quantile.register
+def _(book: Portfolio, upper: float, only_atoms: bool = False) -> float:
+    if only_atoms and not all(isinstance(line, WithAtoms) for line in book.components):
+        return np.inf
+    quantiles = (census := _census(book)) and census.quantiles(upper)
+    return np.inf if quantiles is None else float(quantiles.sum())

@@ -6,6 +6,7 @@ independent, so the mean of a product is the mean over states of a product of co
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -13,18 +14,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.copulas.base import MANY_FACTORS, Copula, NeedsSimulation
+from jaxrisk.copulas.base import MANY_FACTORS, Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Count
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf, few_values
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _TRUSTED_TAIL = 1e-24
 
@@ -36,14 +39,14 @@ class JoinedMoments(eqx.Module):
     A copula that is no mixture may still have covariances.
     """
 
-    lines: Stacks[Loss]
+    lines: Stacks[ExactLoss]
     cells: Cells
     mixture: Mixture | None
     cov: Array
     doubt_of_cov: Array
 
     @staticmethod
-    def of(components: Sequence[Loss], copula: Copula) -> "JoinedMoments":
+    def of(components: Sequence[ExactLoss], copula: Copula) -> "JoinedMoments":
         lines, cells, moments = _margins(components, few_values(components))
         cells = cells.compacted()
         mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
@@ -56,12 +59,16 @@ class JoinedMoments(eqx.Module):
             raise NeedsSimulation(MANY_FACTORS)
         return self.mixture
 
-    def cgf(self, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
-        """The lines' own cgfs, which are exact, and what their dependence adds.
+    def cgf(self, t: Array) -> Figure:
+        own, doubt = self.lines.collect(lambda line, i: line._cgf(t[i]))
+        held = lax.stop_gradient((with_fields(self, lines=None), own, t))
+        return Figure(self._mixed_cgf(own, t), worst(doubt, _doubt_of_tail(*held)))
+
+    def _mixed_cgf(self, own: Array, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
+        """The lines' `own` cgfs, which are exact, and what their dependence adds.
 
         `bound` is as in `Mixture.average`. Amounts past `least_tail` count as the last before it.
         """
-        own = self.lines.collect(lambda line, i: line._cgf(t[i]))
         diverges = (own == jnp.inf).any()
         ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
         mean = lax.cond(
@@ -79,22 +86,23 @@ class JoinedMoments(eqx.Module):
     def _ratios(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
         return jax.vmap(lambda cells, t: cells.tilted(t, least_tail))(self.cells, t)
 
-    def doubt_of_cgf(self, t: Array) -> Any:
-        """Whether the answer rests on rounding in the weights, or on tails beyond the cells."""
-        own = self.lines.collect(lambda line, i: line._cgf(t[i]))
-        check = lambda: doubt_of_mixed_cgf(lambda *variant: self.cgf(t, *variant), _TRUSTED_TAIL)
-        # So near zero, nothing is large enough to matter.
-        far = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: Doubt.NONE.when(True), check)
-        missed = jnp.abs(self._ratios(t, 0.0)[1] - own).sum()
-        far = jnp.maximum(far, Doubt.FAR_TAIL.when(missed > 1e-3 * jnp.abs(own).sum() + 1e-9))
-        far *= (own < jnp.inf).all()
-        return jnp.maximum(far, Doubt.FRAILTY.when(self._mixture().error > 1e-6))
+
+@stage
+def _doubt_of_tail(joined: JoinedMoments, own: Array, t: Array) -> Array:
+    """Whether a cgf rests on rounding in the weights, or on tails beyond the cells."""
+    check = lambda: doubt_of_mixed_cgf(partial(joined._mixed_cgf, own, t), _TRUSTED_TAIL)
+    # So near zero, nothing is large enough to matter.
+    far = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: Doubt.NONE.when(True), check)
+    missed = jnp.abs(joined._ratios(t, 0.0)[1] - own).sum()
+    far = jnp.maximum(far, Doubt.FAR_TAIL.when(missed > 1e-3 * jnp.abs(own).sum() + 1e-9))
+    far *= (own < jnp.inf).all()
+    return jnp.maximum(far, Doubt.FRAILTY.when(joined._mixture().error > 1e-6))
 
 
 @stage
 def _margins(
-    components: Sequence[Loss], tops: Array | None
-) -> tuple[Stacks[Loss], Cells, tuple[Array, ...]]:
+    components: Sequence[ExactLoss], tops: Array | None
+) -> tuple[Stacks[ExactLoss], Cells, tuple[Array, ...]]:
     """The lines, their cells, and their means, variances and tail indices."""
     lines = stacked(components)
     count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192

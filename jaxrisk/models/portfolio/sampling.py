@@ -4,15 +4,16 @@ A proposed path has one line, picked at random, in its upper tail. So its likeli
 mean of the lines' own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
-from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, pick
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.base import Quantiles, ScoredMargin
+from jaxrisk.distributions.importance_sampling import Proposed, TailProposal, TailSampler, pick
+from jaxrisk.distributions.loss import Loss, Sampler
 from jaxrisk.distributions.scores import (
     amounts_of,
     chances_of,
@@ -33,16 +34,15 @@ class Joined(NamedTuple):
     """Lines under a copula.
 
     Attributes:
-        margins: what gives each line's quantiles.
         chances: under `scoring`, the copula and the lines' laws to score a path with.
     """
 
     copula: Copula
-    margins: Stacks[Any]
-    chances: tuple[Any, Stacks[Any]] | None
+    margins: Stacks[Quantiles]
+    chances: tuple[Copula | None, Stacks[ScoredMargin | None]] | None
 
     @staticmethod
-    def of(copula: Copula, lines: Stacks[Any]) -> "Joined":
+    def of(copula: Copula, lines: Stacks[Loss]) -> "Joined":
         margins, laws = lines.map(margin_for_draws).unzipped()
         chances = (chances_of(copula), laws) if is_scoring() else None
         return Joined(amounts_of(copula), margins.merged(), chances)
@@ -57,10 +57,12 @@ class Joined(NamedTuple):
         return lines
 
 
-def _log_chance(copula: Copula, laws: Stacks[Any], lines: Array, tails: Tails) -> Array:
+def _log_chance(
+    copula: Copula, laws: Stacks[ScoredMargin | None], lines: Array, tails: Tails
+) -> Array:
     """That of the lines' values, each at its level within any atom."""
 
-    def moved(law: Any, i: Array) -> tuple[Array, Array]:
+    def moved(law: ScoredMargin | None, i: Array) -> tuple[Array, Array]:
         if law is None:
             return jnp.zeros_like(lines[i]), jnp.zeros_like(lines[i])
         return law._moved_level(lines[i], tails.lower[i], tails.upper[i])
@@ -80,24 +82,22 @@ def draw_joined(joined: Joined, stream: Stream, n: int) -> Array:
     return joined.lines_at(joined.copula._draw(stream, n))
 
 
-def propose_independent(
-    samplers: Stacks[TailSampler], stream: Stream, proposed: Array
-) -> tuple[Array, Array]:
+def propose_independent(samplers: Stacks[TailSampler], stream: Stream, proposed: Array) -> Proposed:
     chosen = pick(stream.branch(0), len(proposed), sum(map(len, samplers.positions)))
     line = lambda sampler, i: sampler(stream.branch(1 + i), proposed & (chosen == i))
     lines, ratios = noted(samplers.collect(with_scores(line, len(proposed)), in_turn=True))
-    return lines, ratios.mean(axis=0)
+    return Proposed(lines, ratios.mean(axis=0))
 
 
-def propose_joined(joined: Joined, stream: Stream, proposed: Array) -> tuple[Array, Array]:
+def propose_joined(joined: Joined, stream: Stream, proposed: Array) -> Proposed:
     """The other lines follow from their law given that one (Arbenz, Cambou and Hofert 2014)."""
     copula, proposal = joined.copula, TailProposal.of_uniforms()
     chosen = pick(stream.branch(0), len(proposed), copula.dimension)
     upper = proposal.upper_tails(stream.branch(1), proposed)
     tails = copula._draw_given(stream.branch(2), chosen, LogTails.of(1 - upper, upper))
-    return joined.lines_at(tails), proposal.ratios(-tails.upper).mean(axis=0)
+    return Proposed(joined.lines_at(tails), proposal.ratios(-tails.upper).mean(axis=0))
 
 
-def propose_total(lines: TailSampler, stream: Stream, proposed: Array) -> tuple[Array, Array]:
+def propose_total(lines: TailSampler, stream: Stream, proposed: Array) -> Proposed:
     draws, ratios = lines(stream, proposed)
-    return draws.sum(axis=0), ratios
+    return Proposed(draws.sum(axis=0), ratios)

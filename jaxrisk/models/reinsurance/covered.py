@@ -9,23 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import NeedsSimulation
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.loss import (
     ClaimChange,
-    Loss,
-    Moments,
+    ExactLoss,
     Planning,
-    Reading,
     Sampler,
+    WithClaims,
+    map_claims,
     planned,
-    with_fields,
 )
-from jaxrisk.lattice.discretization import Rule, on_grid
-from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.printable import with_fields
+from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked, Rule
 from jaxrisk.lattice.tabulate import as_lattice
-from jaxrisk.models.base import Model, ProRata
+from jaxrisk.models.base import ExactModel, ProRata
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
@@ -43,20 +45,20 @@ from jaxrisk.models.reinsurance.recoveries import (
     under,
 )
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty
+from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, worst
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import as_known, known
-from jaxrisk.programs.memo import is_concrete, remembered
-from jaxrisk.programs.stage import planning_stage, stage
+from jaxrisk.programs import is_concrete, remembered, stage
 
 
-class WithTreaties(Model, Planning):
-    model: Model
+class WithTreaties(ExactModel, WithClaims, Planning):
+    model: ExactModel
     _treaties: tuple[Treaty, ...]
     _names: tuple[Hashable, ...] = eqx.field(static=True)
-    _tabled_model: Model | None = None
+    _tabled_model: ExactModel | None = None
 
     @property
-    def _claims(self) -> Model:
+    def _claims(self) -> ExactModel:
         """`model`, in which a claim that is itself a model may have been made a table."""
         return self._tabled_model or self.model
 
@@ -64,7 +66,7 @@ class WithTreaties(Model, Planning):
         if self._tabled_model is not None:
             return self
         model = planned(self.model)
-        return with_fields(self, model=model, _tabled_model=planned(model._map_claims(ramped)))
+        return with_fields(self, model=model, _tabled_model=planned(map_claims(model, ramped)))
 
 
 class Covered(WithTreaties, ProRata):
@@ -89,14 +91,14 @@ class Covered(WithTreaties, ProRata):
         """The part of the total that is the sum of marks[i] times line i."""
 
     @abstractmethod
-    def _as_terms_on_a_total(self) -> Model | None:
+    def _as_terms_on_a_total(self) -> ExactModel | None:
         """The same total as a `Layer` or a `Retained`, if it is one."""
 
-    def _on_total(self, kind: Callable[..., Model], total: Model) -> Model:
+    def _on_total(self, kind: Callable[..., ExactModel], total: ExactModel) -> ExactModel:
         terms = _only_treaty(self._treaties)
         return kind(total, terms.deductibles, terms.covers, terms.shares)
 
-    def _on_a_total(self, by_line: bool = True) -> Model | None:
+    def _on_a_total(self, by_line: bool = True) -> ExactModel | None:
         """That, unless it must be split, or so few claims reach the layer that they are counted."""
         if isinstance(self._inversion, int) or (by_line and len(self.lines) > 1):
             return None
@@ -151,6 +153,9 @@ class Covered(WithTreaties, ProRata):
     def _is_joint(self) -> bool:
         return bool(self._aggregated)
 
+    def _is_costly(self) -> bool:
+        return self._is_joint() and self._on_a_total() is None
+
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         if (simpler := self._on_a_total()) is not None:
             return simpler._on_grid(step, size, rule)
@@ -187,13 +192,13 @@ class Covered(WithTreaties, ProRata):
         net, paid = mean_split(self._claims, self._terms(), self._aggregated, fineness)
         return self._select(net, paid), paid.sum(axis=1)
 
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
         return self._claims._over_claims(read) if self._on_a_total() is None else jnp.zeros(())
 
     def _means(self) -> Array:
         return _means(self) if self._line_means is None else self._line_means
 
-    def _plain(self) -> Model:
+    def _plain(self) -> ExactModel:
         """The sum over claims from which the total differs by a bounded amount."""
         terms = self._terms()
         weights = self._sign * terms.shares * (terms.covers == jnp.inf)
@@ -227,32 +232,30 @@ class Covered(WithTreaties, ProRata):
     def _third_cumulant(self) -> Array:
         return self._tabled().third_cumulant
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self._tabled().cgf(t)
 
-    def _doubt_of_variance(self) -> Any:
-        return self._tabled().doubt()
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._tabled().doubt_of_cgf(t)
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return worst(
+            super()._doubt_of_cumulant(order), self._tabled().doubt() if order > 1 else NO_DOUBT
+        )
 
     def _tail_index(self) -> Array:
         return self._plain()._tail_index()
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        held: Any = as_known(self)
-        terms = held._terms()
+        terms = self._terms()
         if not self._aggregated:
             ramp = _ramp(terms, self._base, self._sign)
-            return under(held._claims, ramp, False)._atom_amounts(least)
-        (rest, _, of_sum), treaty = _ramps(held)
-        in_sum = in_layer(held._claims, treaty, False)._atom_amounts(least)
-        knots, slopes = (np.asarray(known(x)) for x in of_sum[:2])
+            return under(self._claims, ramp, False)._atom_amounts(least)
+        (rest, _, of_sum), treaty = _ramps(self)
+        in_sum = in_layer(self._claims, treaty, False)._atom_amounts(least)
+        knots, slopes = np.asarray(of_sum.knots), np.asarray(of_sum.slopes)
         kinks = np.outer(knots[knots < np.inf], slopes)
-        own = under(held._claims, rest, False)._atom_amounts(least)
+        own = under(self._claims, rest, False)._atom_amounts(least)
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
+    def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
         raise TypeError(
             "of a reinsured model, only the net of treaties with no aggregate terms has single "
             "claims; put all the treaties in one Reinsured, or use Layer or Retained on a total"
@@ -274,7 +277,7 @@ def _ramps(cover: Covered) -> tuple[Any, Programme]:
     return total.ramps(), total.treaty
 
 
-@planning_stage
+@stage(runs="once")
 def _most_hits(cover: Covered) -> Array:
     """Infinite where `by_hits` does not serve."""
     hits, is_easy = jax.lax.map(lambda x: x.most_hits(cover._claims), cover._pivots(cover._terms()))
@@ -298,7 +301,7 @@ def _means_of(cover: Covered, size: int, factor: Array) -> tuple[Array, Array, A
 class _MomentsOfTerms(NamedTuple):
     """What `TabledMoments` gives, for a total that is a `Layer` or a `Retained`."""
 
-    terms: Model
+    terms: ExactModel
 
     @property
     def cov_with_total(self) -> Array:
@@ -308,14 +311,11 @@ class _MomentsOfTerms(NamedTuple):
     def third_cumulant(self) -> Array:
         return self.terms._third_cumulant()
 
-    def cgf(self, t: Array) -> Array:
+    def cgf(self, t: Array) -> Figure:
         return self.terms._joint_cgf(t)
 
-    def doubt(self) -> Any:
-        return self.terms._doubt_of_variance()
-
-    def doubt_of_cgf(self, t: Array) -> Any:
-        return self.terms._doubt_of_cgf(t)
+    def doubt(self) -> ArrayLike:
+        return self.terms._doubt_of_cumulant(2)
 
 
 @remembered

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import with_fields
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader
+from jaxrisk.distributions.printable import with_fields
+from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader, Rule
 from jaxrisk.numerics.arithmetic import ratio, times
 
 

@@ -1,6 +1,6 @@
 """Terms on a model's total, which need the law of that total."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -12,20 +12,22 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.derived.binned import parts_of_rows
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.derived.segments import Atoms, Parts
-from jaxrisk.distributions.loss import Loss, planned, with_fields
+from jaxrisk.distributions.loss import ExactLoss, planned
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.choose_grid import common_span
-from jaxrisk.lattice.discretization import Rule, parts_on_grid
-from jaxrisk.lattice.form import Approximate, GridForm
-from jaxrisk.lattice.many_claims import Body, is_costly
+from jaxrisk.lattice.discretization import parts_on_grid
+from jaxrisk.lattice.form import Approximate, GridForm, Rule
+from jaxrisk.lattice.many_claims import Body
 from jaxrisk.lattice.tabulate import ANYWHERE, moved_points, tabulate
 from jaxrisk.models.multiscale_table import SIZE, MultiscaleTable
 from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.under_terms import UnderTerms, central
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.loops.masking import in_any_member
-from jaxrisk.numerics.tracing import as_known, known, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.numerics.tracing import as_known, tangent_only
+from jaxrisk.programs import stage
 
 _LEAST_SIZE = 2**16
 _NOISE = 1e-13  # in a tail probability
@@ -35,17 +37,17 @@ _NOISE = 1e-13  # in a tail probability
 class LayeredTotal(eqx.Module):
     """The moments, from a table of the gross total."""
 
-    gross: Loss
+    gross: ExactLoss
     payoff: Payoff
     table: MultiscaleTable
 
     @staticmethod
-    def of(gross: Loss, payoff: Payoff) -> "LayeredTotal":
+    def of(gross: ExactLoss, payoff: Payoff) -> "LayeredTotal":
         """Its mean and its variance hold, on steps that keep any atoms at the layer's ends."""
         gross, unit = planned(gross), np.ones(())
         if held := as_known((gross, payoff)):
             amounts = held[0]._atom_amounts(1e-6)
-            ends = np.asarray(known(held[1].attachment)) + np.array([0, known(held[1].limit)])
+            ends = np.asarray(held[1].attachment) + np.array([0, held[1].limit])
             ends = ends[(ends > 0) & (ends < np.inf)]
             if amounts.any() and ends.size:
                 spans = (
@@ -83,16 +85,13 @@ class LayeredTotal(eqx.Module):
         """Only a power law has any of it past the table."""
         return self._moments().cumulant(order, self.gross._tail_index() < 2 * order)
 
-    def cgf(self, t: Array) -> Array:
-        return self._moments().cgf(t)
-
-    def doubt_of_cgf(self, t: Array) -> Any:
-        return self._moments().doubt_of_cgf(t, 1e-12, 1e-6)
+    def cgf(self, t: Array) -> Figure:
+        return self._moments().cgf(t, 1e-12, rtol=1e-6)
 
 
 @stage
 def _tabulated(
-    terms: tuple[Loss, Payoff, Array], size: int, factor: Array
+    terms: tuple[ExactLoss, Payoff, Array], size: int, factor: Array
 ) -> tuple[LayeredTotal, Array, Array]:
     gross, payoff, unit = terms
     total = LayeredTotal(gross, payoff, MultiscaleTable.of(gross, size, unit, factor))
@@ -104,9 +103,9 @@ def _tabulated(
     return total, figures, cap * jnp.array([_NOISE, _NOISE**0.5]) + _NOISE * payoff.attachment
 
 
-def layered_form(gross: Loss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:
+def layered_form(gross: ExactLoss, payoff: Payoff, step: Array, size: int, rule: Rule) -> GridForm:
     """The gross total is put on a grid of its own, which reaches as far as this one needs."""
-    points = max(size, _LEAST_SIZE // 4) if is_costly(gross) else max(2 * size, _LEAST_SIZE)
+    points = max(size, _LEAST_SIZE // 4) if gross._is_costly() else max(2 * size, _LEAST_SIZE)
     held, unit = lax.stop_gradient((payoff, step))
     reach = held.source(unit * size) + unit
     length = Body.of(gross).length_to(reach)

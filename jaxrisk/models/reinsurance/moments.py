@@ -4,7 +4,7 @@ Aggregate terms change a sum over claims by a bounded amount. That sum's own mom
 the same table of it shows what rounding adds to them, and what the far tail takes away.
 """
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxrisk.distributions.derived.segments import Atoms
 from jaxrisk.lattice.tabulate import tabulate
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import ExactModel
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, root, times
 
 
-def reach_of(model: Model) -> Array:
+def reach_of(model: ExactModel) -> Array:
     """An amount well into the tail. Variance over mean is about the size of a large claim."""
     mean, var = lax.stop_gradient((model._mean(), model._var()))
     return jnp.where(var < jnp.inf, mean + 12 * root(var) + 12 * ratio(var, mean), jnp.inf)
@@ -42,7 +42,9 @@ class TabledMoments(eqx.Module):
     error: Array
 
     @staticmethod
-    def of(model: Model, plain: Model, step: Array, size: int, by_line: bool) -> "TabledMoments":
+    def of(
+        model: ExactModel, plain: ExactModel, step: Array, size: int, by_line: bool
+    ) -> "TabledMoments":
         table, check = (tabulate(x, step, size, "mean", "fft") for x in (model, plain))
         own, before = (
             Atoms(jnp.minimum(x.rows.values, 1e90), x.rows.probs) for x in (table, check)
@@ -58,17 +60,14 @@ class TabledMoments(eqx.Module):
         cov = (values - probs @ values) @ amounts + times(ratio(sizes, sizes.sum()), missed)
         return TabledMoments(tables, shares, cov, tables.cumulant(3), table.error)
 
-    def cgf(self, t: Array) -> Array:
+    def cgf(self, t: Array) -> Figure:
         """It holds where the entries of `t` are equal, and to first order around there."""
         exponents = self.tables.own.values * (self.shares @ t[: self.shares.shape[1]])
         # Rounding many claims adds a spread that is nearly normal.
         rounding = jnp.minimum(self.tables.missed(2), 0) * t.mean() ** 2 / 2
-        return self.tables.cgf(t.max(), exponents) + rounding
+        faint = jnp.maximum(4 * self.tables.own.probs[-1], 1e-13)
+        cgf, doubt = self.tables.cgf(t.max(), faint, exponents=exponents)
+        return Figure(cgf + rounding, worst(doubt, self.doubt()))
 
-    def doubt(self) -> Any:
+    def doubt(self) -> Array:
         return Doubt.FRAILTY.when(self.error > 1e-6)
-
-    def doubt_of_cgf(self, t: Array) -> Any:
-        """Whether the answer rests on the last row, or on the faintest."""
-        tail = jnp.maximum(4 * self.tables.own.probs[-1], 1e-13)
-        return jnp.maximum(self.doubt(), self.tables.doubt_of_cgf(t, tail))

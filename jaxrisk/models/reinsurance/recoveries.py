@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import MappedQuantiles, draw_mapped
+from jaxrisk.distributions.base import MappedQuantiles, Quantiles, draw_mapped
 from jaxrisk.distributions.derived.ramp import Ramp, overlap
-from jaxrisk.distributions.loss import Loss, Sampler
+from jaxrisk.distributions.loss import Loss, Sampler, map_claims
 from jaxrisk.lattice.many_claims import Body
 from jaxrisk.lattice.tabulate import ANYWHERE, tabulate
-from jaxrisk.models.base import ONE_LINE, Model
+from jaxrisk.models.base import ONE_LINE, ExactModel, Model
 from jaxrisk.models.events.claim_table import draw_pro_rata, ramped
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -31,12 +31,12 @@ NOISE = 1e-13  # in a limited mean, as a share of its limit
 _ROUND = 25200, 3600, 120, 1  # with so many divisors, round amounts lie on the grid too
 
 
-def under(model: Loss, ramp: Ramp, by_line: bool = True) -> Model:
+def under(model: Loss, ramp: Ramp, by_line: bool = True) -> ExactModel:
     """The model of the sum of `ramp` of each claim."""
-    return model._map_claims(lambda claim, has_lines: ramped(claim, has_lines and by_line, ramp))
+    return map_claims(model, lambda claim, has_lines: ramped(claim, has_lines and by_line, ramp))
 
 
-def in_layer(model: Loss, treaty: Programme, by_line: bool = True) -> Model:
+def in_layer(model: Loss, treaty: Programme, by_line: bool = True) -> ExactModel:
     """The model of one treaty's T."""
     ramp = Ramp.of_layers(0.0, jnp.ones(1), treaty.attachments[None], treaty.limits[None])
     return under(model, ramp, by_line)
@@ -59,7 +59,7 @@ class Fineness(NamedTuple):
     factor: Any = 1.0
 
 
-def limited_means(layer: Model, limit: Array, amounts: Array, fineness: Fineness) -> Array:
+def limited_means(layer: ExactModel, limit: Array, amounts: Array, fineness: Fineness) -> Array:
     """Each line's part of E[min(T, d)], with a row for each of the `amounts` d."""
     (points, factor), body = fineness, Body.of(layer)
     means = layer._means()
@@ -141,19 +141,41 @@ def _restorable(treaty: Programme) -> Array:
 def split_sampler(model: Loss, terms: Programme, select: Callable[..., Array]) -> Sampler:
     """Draws of `select` of each line's net, and of what each treaty pays for it."""
     slicing = Partial(_slices, terms.kept(), terms)
-    sliced = model._map_claims(lambda claim, by_line: _Sliced(claim, slicing, by_line))
+    sliced = map_claims(model, lambda claim, by_line: _Sliced(claim, slicing, by_line))
     return Partial(_draw, sliced._line_sampler(), terms, Partial(select))
 
 
-def _slices(kept: Ramp, terms: Programme, x: Array) -> Array:
-    """What no treaty takes of each claim, and then its part in each layer."""
+class Slices(NamedTuple):
+    """Claims under treaties, or their sums by line. One array holds them, so one loop adds them."""
+
+    stacked: Array
+
+    @property
+    def kept(self) -> Array:
+        """What no treaty takes. The paths are on the last axis."""
+        return self.stacked[..., 0, :]
+
+    @property
+    def in_layers(self) -> Array:
+        """The part in each treaty's layer, with the treaties on the first axis."""
+        return jnp.moveaxis(self.stacked, -2, 0)[1:]
+
+
+def _slices(kept: Ramp, terms: Programme, x: Array) -> Slices:
     low, high = terms.attachments[:, None], (terms.attachments + terms.limits)[:, None]
-    return jnp.vstack([kept(x), jnp.where(x > high, terms.limits[:, None], overlap(x, low, high))])
+    in_layers = jnp.where(x > high, terms.limits[:, None], overlap(x, low, high))
+    return Slices(jnp.vstack([kept(x), in_layers]))
 
 
-def _draw(sums: Sampler, terms: Programme, select: Any, stream: Stream, n: int) -> Array:
-    drawn = jnp.moveaxis(sums(stream, n), 1, 0)
-    kept, lines = drawn[0], drawn[1:]
+def _draw(
+    sums: Callable[[Stream, int], Slices],
+    terms: Programme,
+    select: Callable[[Array, Array], Array],
+    stream: Stream,
+    n: int,
+) -> Array:
+    drawn = sums(stream, n)
+    kept, lines = drawn.kept, drawn.in_layers  # by treaty, line and path
     totals = lines.sum(axis=1, keepdims=True)
     _, _, shares, low, covers = jax.tree.map(lambda column: column[:, None, None], terms)
     portions, high = shares * ratio(lines, totals), low + covers
@@ -163,8 +185,8 @@ def _draw(sums: Sampler, terms: Programme, select: Any, stream: Stream, n: int) 
 
 
 @final
-class _Sliced(eqx.Module):
-    """A claim, as the samplers of a model see it, whose every draw is a column of `slicing`."""
+class _Sliced(Model):
+    """A claim, as the samplers of a model see it, that is drawn as `Slices`."""
 
     claim: Any
     slicing: Any
@@ -180,9 +202,9 @@ class _Sliced(eqx.Module):
     def _line_sampler(self) -> Sampler:
         return Partial(draw_pro_rata, self.slicing, self.claim._line_sampler())
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return MappedQuantiles(self.slicing, self.claim._for_quantiles())
 
-    def _moved_level(self, slices: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        whole = slices[0] + self.slicing.args[1].shares @ slices[1:]
+    def _moved_level(self, slices: Slices, lower: Array, upper: Array) -> tuple[Array, Array]:
+        whole = slices.kept + self.slicing.args[1].shares @ slices.in_layers
         return self.claim._moved_level(whole, lower, upper)

@@ -9,22 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.derived.segments import Parts
-from jaxrisk.distributions.loss import (
-    ClaimChange,
-    Loss,
-    Moments,
-    Reading,
-    Recipe,
-    as_loss,
-    with_fields,
-)
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm, Lattice, Marked
+from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, as_loss, map_claims
+from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.printable import Recipe, with_fields
+from jaxrisk.lattice.discretization import laid_out
+from jaxrisk.lattice.form import GridForm, Lattice, Marked, Rule
 from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
-from jaxrisk.models.base import Model, numbered_lines
-from jaxrisk.models.events.claim_table import each_line
-from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.base import ExactModel, numbered_lines
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines, payments
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
@@ -41,10 +33,11 @@ from jaxrisk.models.reinsurance.recoveries import (
 from jaxrisk.models.reinsurance.terms import Layer, Retained
 from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
 from jaxrisk.models.restated import Restated
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.labels import as_names
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient
-from jaxrisk.programs.stage import stage
+from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
+from jaxrisk.programs import stage
 
 _MOVING_CLAIMS = "the treaties' shares of the gross have no slope in the amounts of a claim's atoms"
 
@@ -73,7 +66,7 @@ class Reinsured(Covered):
 
     def __init__(self, model: Loss, treaties: Mapping[Any, Treaty] | Sequence[Treaty]) -> None:
         claims: Any = as_loss("Reinsured's model", model)
-        claims._map_claims(lambda claim, _: claim)  # it raises if there are none
+        map_claims(claims, lambda claim, _: claim)  # it raises if there are none
         named = _as_named(treaties)
         check_together(list(named), list(named.values()))
         self.model, self._treaties, self._names = claims, tuple(named.values()), as_names(named)
@@ -91,13 +84,13 @@ class Reinsured(Covered):
         return dict(zip(self._names, self._treaties, strict=True))
 
     @property
-    def net(self) -> Model:
+    def net(self) -> ExactModel:
         """What is left after the treaties have paid, with the lines of `model`."""
         kind = _Net if self._aggregated else _NetOfEachClaim
         return kind(self.model, self._treaties, self._names)
 
     @property
-    def ceded(self) -> Model:
+    def ceded(self) -> ExactModel:
         """What the treaties pay, with a line for each."""
         return _Ceded(self.model, self._treaties, self._names)
 
@@ -144,7 +137,7 @@ class Reinsured(Covered):
         amounts, drift, products = (marks[0] * x for x in total.under_a_mark())
         return Marked(amounts + paid, drift, products)
 
-    def _plain(self) -> Model:
+    def _plain(self) -> ExactModel:
         return self.model
 
     def _as_terms_on_a_total(self) -> None:
@@ -159,20 +152,17 @@ class Reinsured(Covered):
     def _third_cumulant(self) -> Array:
         return self.model._third_cumulant()
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         """The gross model has its value. Only its slopes by line need the table."""
         even = jnp.full_like(t, t.mean())
-        whole = self.model._cgf(t.mean())
-        by_line = (self._tabled().cgf(jnp.where(whole < jnp.inf, x, 0.0)) for x in (t, even))
-        return whole + (next(by_line) - next(by_line))
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self.model._doubt_of_cgf(t)
+        whole, doubt = self.model._cgf(t.mean())
+        tabled = lambda t: self._tabled().cgf(jnp.where(whole < jnp.inf, t, 0.0)).value
+        return Figure(whole + (tabled(t) - tabled(even)), doubt)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         """With the terms, which cut a claim before its parts are rounded."""
         own, terms = self.model._atom_amounts(least), self._terms()
-        cuts = np.array([known(terms.attachments), known(terms.limits)])[:, list(self._aggregated)]
+        cuts = np.array([terms.attachments, terms.limits])[:, list(self._aggregated)]
         return np.append(own, cuts[cuts < np.inf]) if own.any() else own
 
 
@@ -199,7 +189,7 @@ def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
 
 @stage
 def _premiums(
-    cover: tuple[Model, tuple[Treaty, ...]], size: int, factor: Array
+    cover: tuple[ExactModel, tuple[Treaty, ...]], size: int, factor: Array
 ) -> tuple[Array, Array, Array]:
     (model, treaties), terms = cover, Programme.of(cover[1])
     premiums = times(terms.shares, lax.map(lambda x: in_layer(model, x, False)._mean(), terms))
@@ -242,19 +232,22 @@ class _Net(_Side, Covered):
     def _select(net: Array, paid: Array) -> Array:
         return net
 
-    def _laid_out(self, step: Array, size: int, slides: bool = False) -> Self:
-        return with_fields(self, _has_many_claims=True) if slides else self
-
-    def _as_terms_on_a_total(self) -> Model | None:
+    def _as_terms_on_a_total(self) -> ExactModel | None:
         return self._on_total(Retained, self._claims) if self._is_stop_loss else None
 
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
         own, size = self._own_total(self._terms()), len(total.survival)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
-        slots = jax.eval_shape(lambda: with_slots(self._claims, lambda x: each_line(x, Parts.mass)))
-        inversion = self._inversion if contents(slots)[0].shape == marks.shape else "frequencies"
+        have_lines: list[bool] = []
+        map_claims(self._claims, lambda claim, by_line: have_lines.append(by_line) or claim)
+        inversion = self._inversion if any(have_lines) else "frequencies"
         law = with_fields(self, _inversion=inversion)._joint_law(own, total.step, size, rule)
         return marked_lines(law, total, marks)
+
+
+@laid_out.register
+def _(net: _Net, step: Array, size: int, slides: bool = False) -> _Net:
+    return with_fields(net, _has_many_claims=True) if slides else net
 
 
 @final
@@ -274,16 +267,21 @@ class _Ceded(_Side, Covered):
     def _each_line(self) -> Sequence[Loss]:
         return _each_treaty(self)
 
-    def _as_terms_on_a_total(self) -> Model | None:
+    def _as_terms_on_a_total(self) -> ExactModel | None:
         if len(self._names) > 1 or not self._aggregated:
             return None
         return self._on_total(Layer, _in_layer(self._claims, self._treaties))
 
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
         if self._on_a_total() is not None:
             return jnp.zeros(())
         terms = self._terms()
         return under(self._claims, terms.ramp(0.0, terms.shares), False)._over_claims(read)
+
+    def _is_costly(self) -> bool:
+        if self._aggregated or len(self._names) == 1:
+            return super()._is_costly()
+        return map_claims(self._claims, ramped)._is_costly()
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         if self._aggregated or len(self._names) == 1:
@@ -303,14 +301,14 @@ class _Ceded(_Side, Covered):
 class _NetOfEachClaim(_Side, Restated):
     """With no aggregate terms, the net is the same model with smaller claims."""
 
-    def _model(self) -> Model:
+    def _model(self) -> ExactModel:
         return under(self._claims, _kept(self._treaties))
 
     def _prepared(self, for_mean: bool = False) -> Self:
         return self._planned()
 
-    def _map_claims(self, change: ClaimChange, independent: bool = False) -> Model:
-        return self._model()._map_claims(change, independent)
+    def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
+        return map_claims(self._model(), change, independent)
 
 
 _kept = stage(lambda treaties: Programme.of(treaties).kept())

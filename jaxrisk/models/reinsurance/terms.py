@@ -8,28 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import (
     DistortionFunction,
     Distribution,
     MappedQuantiles,
+    Quantiles,
     draw_mapped,
 )
 from jaxrisk.distributions.derived.base import Composite, distorted_mean
 from jaxrisk.distributions.derived.payoff import Payoff, as_terms
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
-from jaxrisk.distributions.loss import Loss, Recipe, Sampler, as_loss, show, with_fields
+from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss
+from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.tables.base import Table
-from jaxrisk.lattice.discretization import Rule
-from jaxrisk.lattice.form import GridForm
-from jaxrisk.models.base import Model, draw_one_line
+from jaxrisk.lattice.form import GridForm, Rule
+from jaxrisk.models.base import ExactModel, draw_one_line
 from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
+from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import known, tangent_only
-from jaxrisk.programs.memo import remembered
-from jaxrisk.programs.stage import stage
+from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs import remembered, stage
 
 
 class _ByKindOfLoss(type(Loss)):
@@ -125,13 +127,13 @@ class _OnClaims(Terms, Composite):
     def _parts_for_moments(self) -> Parts:
         return self._payoff.of_parts(parts_of(self.loss))
 
-    def _tail_mean(self, level: Array) -> Array:
-        gross = self.loss._ppf(level)
+    def _tail_mean(self, level: Array) -> Figure:
+        gross = self.loss._ppf(level).value
         above = parts_of(self.loss).between(gross, jnp.inf)
         threshold, amount = self._payoff(gross), self._payoff.of_parts(above).amount()
-        return threshold + (amount - times(above.mass(), threshold)) / (1 - level)
+        return Figure(threshold + (amount - times(above.mass(), threshold)) / (1 - level))
 
-    def _distorted_mean(self, g: DistortionFunction) -> tuple[Array, Any]:
+    def _distorted_mean(self, g: DistortionFunction) -> Figure:
         starts, _, _, slopes = zip(*self._payoff.linear_parts(), strict=True)
         pieces = jnp.array(starts), jnp.array([0.0 if x is None else x for x in slopes])
         parts = parts_of(self.loss).between(-1.0, jnp.inf)
@@ -147,7 +149,7 @@ class _OnClaims(Terms, Composite):
         level, far = super()._log_tails(x), self.loss._log_tails(self._payoff.source(x)).log_upper
         return level.with_faint((level.log_upper < -600) & (x < self._payoff(jnp.inf)), far)
 
-    def _for_quantiles(self) -> Any:
+    def _for_quantiles(self) -> Quantiles:
         return MappedQuantiles(self._payoff, self.loss._for_quantiles())
 
     def _scaled(self, c: Array) -> Self:
@@ -155,7 +157,7 @@ class _OnClaims(Terms, Composite):
         return eqx.tree_at(lambda law: (law.loss, law.attachment, law.limit), self, scaled)
 
 
-class _OnTotal(Terms, Model):
+class _OnTotal(Terms, ExactModel):
     _total: LayeredTotal | None
 
     def __init__(self, loss: Loss, *terms: Numbers, **named: Numbers) -> None:
@@ -178,27 +180,22 @@ class _OnTotal(Terms, Model):
     def _third_cumulant(self) -> Array:
         return self._layered().cumulant(3)
 
-    def _joint_cgf(self, t: Array) -> Array:
+    def _joint_cgf(self, t: Array) -> Figure:
         return self._layered().cgf(t[0])
 
-    def _doubt_of_moment(self, order: Any) -> Any:
-        return self._layered().table.doubt
-
-    def _doubt_of_cgf(self, t: Array) -> Any:
-        return self._layered().doubt_of_cgf(t)
+    def _doubt_of_cumulant(self, order: int) -> ArrayLike:
+        return worst(super()._doubt_of_cumulant(order), self._layered().table.doubt)
 
     def _tail_index(self) -> Array:
         return jnp.where(self._payoff.last_slope > 0, self.loss._tail_index(), jnp.inf)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        attachment, limit, share = (
-            np.asarray(known(x)) for x in (self.attachment, self.limit, self.share)
-        )
+        attachment, limit, share = map(np.asarray, (self.attachment, self.limit, self.share))
         amounts = np.append(self.loss._atom_amounts(least), [attachment, limit])
         amounts = amounts[amounts < np.inf]
         return np.append(amounts, share * amounts) if self._is_retained else share * amounts
 
-    def _over_claims(self, read: Callable[[Loss], Array]) -> Array:
+    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
         return jnp.zeros(())  # they are rounded on a grid of their own
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:

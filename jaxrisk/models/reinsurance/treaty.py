@@ -11,10 +11,10 @@ from jax.core import Tracer
 
 from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.derived.ramp import Ramp
-from jaxrisk.distributions.loss import Printable, show
+from jaxrisk.distributions.printable import Printable, show
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers, as_floats, constant
 from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 @final

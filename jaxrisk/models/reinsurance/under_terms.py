@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.segments import Atoms
-from jaxrisk.distributions.loss import Moments
+from jaxrisk.distributions.moments import Moments
 from jaxrisk.distributions.tables.rows import cgf_rests_on_tail
-from jaxrisk.numerics.accuracy import Doubt
+from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 
@@ -35,20 +35,20 @@ class UnderTerms(NamedTuple):
         gap = jnp.where(exact < jnp.inf, exact - central(self.before, order), jnp.inf)
         return times(self.slope**order, jnp.where(is_short & (self.slope > 0), gap, 0.0))
 
-    def cgf(self, t: Array, exponents: Array | None = None) -> Array:
-        """With `exponents`, those stand in each row for t times its value."""
-        diverges = self.diverges(t)
+    def cgf(
+        self, t: Array, tail: Any, rtol: float = 1e-5, exponents: Array | None = None
+    ) -> Figure:
+        """It is doubted if it rests on the rows within this last `tail`.
+
+        With `exponents`, those stand in each row for t times its value.
+        """
+        gross, own, held = lax.stop_gradient((self.gross, self.own, t))
+        far = gross._cgf(held * lax.stop_gradient(self.slope))
+        diverges = (far.value == jnp.inf) & (far.doubt == NO_DOUBT)
         exponents = t * self.own.values if exponents is None else exponents
         finite = log_mean_exp(self.own.probs, jnp.where(diverges, 0.0, exponents))
-        return jnp.where(diverges, jnp.inf, finite)
-
-    def diverges(self, t: Array) -> Array:
-        gross, far = lax.stop_gradient((self.gross, t * self.slope))
-        return (gross._cgf(far) == jnp.inf) & (gross._doubt_of_cgf(far) == 0)
-
-    def doubt_of_cgf(self, t: Array, tail: Any, rtol: float = 1e-5) -> Array:
-        """Whether the answer rests on the rows within this last `tail`."""
-        return Doubt.FAR_TAIL.when(cgf_rests_on_tail(*self.own, t, tail, rtol) & ~self.diverges(t))
+        is_unsure = cgf_rests_on_tail(*own, held, tail, rtol) & ~diverges
+        return Figure(jnp.where(diverges, jnp.inf, finite), Doubt.FAR_TAIL.when(is_unsure))
 
 
 def central(table: Atoms, order: int) -> Array:

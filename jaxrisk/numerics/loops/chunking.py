@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.tracing import holds_nan, jvp_of_moving_leaves
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 Result = TypeVar("Result")
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxrisk.programs.program import chosen_device
+from jaxrisk.programs import chosen_device
 
 Result = TypeVar("Result")
 

@@ -1,5 +1,6 @@
 """A few standard lengths, so that data of like size shares one compiled program."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -29,6 +30,11 @@ def padded(x: Any, fill: Any = None, least: int = 64) -> Any:
 def power_of_two(x: int, *limits: int) -> int:
     """The largest that is at most `x`, or else the least of `limits`."""
     return min(1 << (max(x, 1).bit_length() - 1), *limits)
+
+
+def power_of_four(x: float, least: int = 64) -> int:
+    """The first that holds `x`. So few sizes leave few programs to compile."""
+    return 4 ** math.ceil(math.log(max(x, least), 4) - 1e-9)
 
 
 def with_spare(x: np.ndarray, fill: Any = None, least: int = 8) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.elementary import small_integer_to_float, take
 from jaxrisk.numerics.sums import total
-from jaxrisk.programs.stage import compiled_stage
+from jaxrisk.programs import compiled_stage
 
 _TIE = 2.0**-44
 

@@ -5,6 +5,7 @@ its own blocks, one after another. A GPU draws many abreast.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,8 +16,7 @@ from jax import Array, lax
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import nan_where
-from jaxrisk.programs.program import on_a_cpu
-from jaxrisk.programs.stage import compiled_stage, is_plain, one_core_stage
+from jaxrisk.programs import compiled_stage, is_plain, on_a_cpu
 
 SAMPLER_VERSION = 1
 """It rises with any change to the paths that a key gives, or to their bins."""
@@ -78,7 +78,7 @@ def _aligned_rows(n: int, lines: int) -> np.ndarray:
     return room[-room.ctypes.data % 64 // 8 :][: n * lines].reshape(n, lines)
 
 
-@one_core_stage
+@partial(compiled_stage, one_core=True)
 def _some_blocks(sampler: Any, invalid: Any, words: Array, ends: Array, lines: int) -> Array:
     """The blocks between `ends`, and then spare ones.
 

@@ -21,7 +21,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.incomplete_gamma import at_fixed_level
 from jaxrisk.numerics.sums import total
-from jaxrisk.programs.program import on_a_cpu
+from jaxrisk.programs import on_a_cpu
 
 
 def exponential(stream: Stream, n: int) -> Array:

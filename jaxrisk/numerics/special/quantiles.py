@@ -13,7 +13,7 @@ from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.incomplete_beta import beta_tails
 from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.numerics.special.normal import mills_ratio, upper_normal_quantile
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 _FAINT = -600.0
 

@@ -110,6 +110,7 @@ def test_large_groups_of_equal_theta_are_the_flat_copula(generator, size):
     close(tree.logpdf(u), Nested(generator, 2 * size).logpdf(u), 1e-10)
 
 
+@pytest.mark.slow
 def test_limits_on_the_edges():
     u = np.array([[0, 0.4], [1, 0.4], [0, 0], [1, 1]])
     for generator, limits in [

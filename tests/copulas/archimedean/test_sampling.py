@@ -30,6 +30,7 @@ def follows_its_law(copula):
         close(stats.kendalltau(draws[:, i], draws[:, j])[0], tau[i, j], 0, margin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "thetas"),
     [

@@ -18,6 +18,7 @@ def test_a_truncated_exponential_is_a_shifted_one(low, high):
     close(law.shifted(-low).mean(), truth.mean() - low)
 
 
+@pytest.mark.slow
 def test_a_truncated_or_shifted_count_is_a_count():
     claims = lambda count: rk.aggregate(rk.Compound(count, rk.Discrete([2], [1])), rk.Grid(1, 64))
     k, poisson = np.arange(1, 9), stats.poisson(2)

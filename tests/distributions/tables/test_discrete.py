@@ -21,6 +21,7 @@ def test_a_sample_may_be_a_column_with_any_index():
     close(law.pmf([1, 2, 5]), [0.25, 0.25, 0.5])
 
 
+@pytest.mark.slow
 def test_traced_values_give_the_same_law():
     def summary(values):
         law = rk.Discrete(values, [0.1, 0.2, 0.3, 0.4])
@@ -73,6 +74,7 @@ def test_counts_that_are_certain(law, value):
     close(law.sample(KEY, 10**6), value)
 
 
+@pytest.mark.slow
 def test_slopes_at_the_ends_of_a_parameter_range():
     k = np.arange(3.0)
     summary = lambda law: jnp.stack([law.pmf(k), law.sf(k), law.stop_loss(k)])

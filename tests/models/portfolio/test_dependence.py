@@ -195,6 +195,7 @@ def test_dependence_too_strong_for_the_nodes_warns():
         rk.aggregate(book)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turned", [False, True])
 def test_moments_of_many_continuous_lines(turned):
     """Given Clayton's gamma frailty V, a line's generator value is exponential with rate V."""

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.lattice.discretization import laid_out
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.numerics.checks import constant
 from tests.helpers import close, in_numpy, interpreted, outcomes_of, slope
@@ -34,10 +35,10 @@ BOOKS = {
 @pytest.mark.parametrize("name", BOOKS)
 def test_against_one_transform_for_each_line(name):
     book, step = BOOKS[name], constant(1)
-    assert book._laid_out(step, 512) is not book
+    assert laid_out(book, step, 512) is not book
     with in_numpy():
         ours, plain = (
-            tabulate(x, step, 512, "mean", "fft") for x in (book._laid_out(step, 512), book)
+            tabulate(x, step, 512, "mean", "fft") for x in (laid_out(book, step, 512), book)
         )
         weights = np.maximum(np.arange(513.0) - 10, 0).clip(max=1)
         close(ours.rows.probs, plain.rows.probs, 0, 1e-12)
@@ -61,7 +62,7 @@ def joe(theta, *children):
 def test_like_lines_have_the_parts_of_their_own_node(copula):
     chances = [0.1, 0.3] * 3
     book = rk.Portfolio([rk.Binomial(2, p) for p in chances], copula)
-    assert book._laid_out(constant(1), 64) is not book
+    assert laid_out(book, constant(1), 64) is not book
     outcomes, probs = outcomes_of(copula, [stats.binom(2, p).cdf(range(3)) for p in chances])
     parts = [np.bincount(outcomes.sum(axis=1), probs * line) for line in outcomes.T]
     close(np.asarray(rk.aggregate(book).parts)[:13].T, parts, 0, 1e-8)

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.distributions.loss import with_fields
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.distributions.printable import with_fields
+from jaxrisk.programs import stage
 from tests.helpers import KEY, check_slopes, close, in_numpy, interpreted, slope, var_and_tvar
 
 slow, TAIL = pytest.mark.slow, rk.TVaR(0.9)
@@ -104,6 +104,7 @@ def test_any_programme_is_simulated_on_the_gross_paths():
         rk.aggregate(cover.net, rk.Grid(0.5, 128))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deductible", "rates", "premium"), [(100, [1, 1], 4.319350), (0, [0, 0], None)]
 )
@@ -205,7 +206,7 @@ def test_a_treaty_with_no_share_has_the_slope_of_its_first():
 
     with in_numpy():
         (at_zero, slopes), (near, _), (far, _) = (
-            private_stage(partial(jax.jvp, shares))((x,), (1.0,)) for x in (0.0, 0.04, 0.08)
+            stage(partial(jax.jvp, shares))((x,), (1.0,)) for x in (0.0, 0.04, 0.08)
         )
     close(slopes, (4 * near - far - 3 * at_zero) / 0.08, 0, 1e-3)
 

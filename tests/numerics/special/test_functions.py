@@ -11,7 +11,7 @@ from jaxrisk.numerics.special.incomplete_beta import beta_tails
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile, gamma_tails
 from jaxrisk.numerics.special.normal import upper_normal_quantile
 from jaxrisk.numerics.sums import first_with_sum_after
-from jaxrisk.programs.stage import private_stage
+from jaxrisk.programs import stage
 from tests.helpers import close, in_numpy
 
 mp.mp.dps = 50
@@ -132,6 +132,7 @@ def test_incomplete_beta(a, b):
     close(upper, scipy_special.betaincc(a, b, x), 1e-10)
 
 
+@pytest.mark.slow
 def test_incomplete_beta_has_the_right_slope_at_a_whole_shape():
     ours = jax.grad(
         lambda b: beta_tails(jnp.asarray(6.0), b, jnp.asarray(0.6), jnp.asarray(0.4))[0]
@@ -151,7 +152,7 @@ def test_incomplete_beta_has_the_right_slope_at_a_whole_shape():
     ids=["gamma", "beta"],
 )
 def test_the_tails_have_mixed_derivatives_in_either_order(ours, theirs):
-    hessian = private_stage(jax.hessian(lambda p: ours(*p)))
+    hessian = stage(jax.hessian(lambda p: ours(*p)))
     for point in (0.3, 1e-4), (1.7, 0.5), (1.7, 0.9):
         want = [[mp.diff(theirs, point, (2 - i - j, i + j)) for j in (0, 1)] for i in (0, 1)]
         with in_numpy():
@@ -161,7 +162,7 @@ def test_the_tails_have_mixed_derivatives_in_either_order(ours, theirs):
 def test_the_tails_keep_their_curvature_near_zero_at_a_shape_of_one():
     one, three = jnp.asarray(1.0), jnp.asarray(3.0)
     tails = lambda x: jnp.stack([gamma_tails(one, x).lower, beta_tails(one, three, x, 1 - x)[0]])
-    bends = private_stage(jax.jacfwd(jax.jacfwd(tails)))
+    bends = stage(jax.jacfwd(jax.jacfwd(tails)))
     for x in 1e-20, 1e-100:
         with in_numpy():
             close(bends(x), [-1, -6], 1e-12)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.derived.segments import Parts
-from jaxrisk.lattice.discretization import Rule, parts_on_grid
-from jaxrisk.lattice.form import Lattice, Marked
+from jaxrisk.lattice.discretization import parts_on_grid
+from jaxrisk.lattice.form import Lattice, Marked, Rule
 from jaxrisk.lattice.many_claims import finer_grid, sharpening
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.numerics.tracing import drift_of

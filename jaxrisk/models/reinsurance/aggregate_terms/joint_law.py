@@ -19,11 +19,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.ramp import Ramp
-from jaxrisk.distributions.loss import planned, with_fields
+from jaxrisk.distributions.loss import map_claims, planned
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.lattice.discretization import Rule, neighbours
+from jaxrisk.lattice.discretization import neighbours
 from jaxrisk.lattice.drift import as_slope
-from jaxrisk.lattice.form import Lattice
+from jaxrisk.lattice.form import Lattice, Rule
 from jaxrisk.lattice.many_claims import without_ripples
 from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
@@ -46,7 +47,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import drift_of, holds_nan, tangent_only
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 Inversion = int | Literal["frequencies", "either"]
 """A number is the room for `by_hits`. With "either", the program holds both and chooses."""
@@ -89,7 +90,7 @@ class JointLaw(eqx.Module):
         by_treaty: bool = False,
         sharp: bool = False,
     ) -> "JointLaw":
-        model, treaty = planned(model._map_claims(ramped, independent=True)), total.treaty
+        model, treaty = planned(map_claims(model, ramped, independent=True)), total.treaty
         (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
         is_easy = ~in_any_member(~is_easy) & (inversion != "frequencies")
         unit, points, is_short = _axis(model, treaty, of_sum, hits, is_easy, step, size)

@@ -19,7 +19,7 @@ from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim
 from jaxrisk.models.reinsurance.aggregate_terms.joint_law import JointLaw, Moves
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.programs.stage import stage
+from jaxrisk.programs import stage
 
 
 def marked_lines(law: JointLaw, total: Lattice, marks: Array) -> Marked:

@@ -5,12 +5,14 @@ each outermost call, and traces it again in every new process.
 """
 
 import gc
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, overload
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -22,7 +24,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxrisk.programs import disk
 from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
 from jaxrisk.programs.release import Keeper
-from jaxrisk.programs.tapes.translation import STAGE, Untranslatable, tape_of
+from jaxrisk.programs.tapes.translation import STAGE, tape_of
 from jaxrisk.programs.users_code import (
     Formulas,
     has_changed,
@@ -32,51 +34,38 @@ from jaxrisk.programs.users_code import (
 )
 
 Result = TypeVar("Result")
+Function = Callable[..., Result]
+Runs = Literal["once", "often", "within"]
 
 _ARRAYS = Array, np.ndarray, np.generic, float, complex
+_log = logging.getLogger("jaxrisk")
 _eager_state: Any = None  # the last state of JAX in which a probe found no staging
 _process = 0  # the one that first used JAX
 
 
-def stage(function: Callable[..., Result]) -> Callable[..., Result]:
+@overload
+def stage(function: Function[Result], *, runs: Runs | None = None) -> Function[Result]: ...
+@overload
+def stage(*, runs: Runs) -> Callable[[Function[Result]], Function[Result]]: ...
+def stage(function: Function[Any] | None = None, *, runs: Runs | None = None) -> Function[Any]:
     """Run `function` as a program. Arrays and floats are its inputs; other leaves are static.
 
-    Under `jit`, `vmap` or `grad` it is a plain `jax.jit`.
+    Under `jit`, `vmap` or `grad` it is a plain `jax.jit`. `runs` changes no answer. Set it only
+    where a profile asks for it:
+
+    - "once": it is not compiled just because its vectors are long.
+    - "often": on large arrays it is compiled whole, so that no time goes on passing between stages.
+    - "within": it shares its trace, but its steps are part of its callers' programs.
     """
-    return _staged(function, "plain")
+    return partial(stage, runs=runs) if function is None else _staged(function, runs or "plain")
 
 
-def planning_stage(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A stage that is run too seldom to be compiled just because its vectors are long."""
-    return _staged(function, "planning")
+def compiled_stage(function: Function[Result], *, one_core: bool = False) -> Function[Result]:
+    """A stage that NumPy never runs, so that a key always gives the same draws to the last bit.
 
-
-def repeated_stage(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A stage that loops tend to call. On large arrays it is one program, if that is a short one.
-
-    Passing from stage to stage would take as long as its own work.
+    `one_core` is for callers that give each core a call of its own.
     """
-    return _staged(function, "repeated")
-
-
-def compiled_stage(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A stage that NumPy never runs, so that a key always gives the same draws to the last bit."""
-    return _staged(function, "compiled")
-
-
-def one_core_stage(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A compiled stage that keeps to one core, since each core is given a call of its own."""
-    return _staged(function, "one_core")
-
-
-def traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A helper that stages call many times. It shares its trace, but is part of their programs."""
-    return _staged(function, "inline")
-
-
-def private_stage(function: Callable[..., Result], mode: Mode = "plain") -> Callable[..., Result]:
-    """A stage that runs a user's code. Its traces last only as long as it does."""
-    return _staged(function, mode, {})
+    return _staged(function, "one_core" if one_core else "compiled")
 
 
 def broadcasting(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -133,21 +122,33 @@ class _Traced(NamedTuple):
     structure: Any
 
 
-_traced: dict[Any, _Traced] = {}
+class _Traces(dict[Any, _Traced]):
+    """A plain dict could not be held weakly."""
+
+
+def _forget_traces() -> None:
+    for traces in list(_all_traces.values()):
+        traces.clear()
+
+
+_traced = _Traces()
+_all_traces: WeakValueDictionary[int, _Traces] = WeakValueDictionary()
 _ours: set[_Static] = set()
-_forgetters: list[Callable[[], None]] = [_traced.clear, _ours.clear, programs.clear]
+_forgetters: list[Callable[[], None]] = [_forget_traces, _ours.clear, programs.clear]
 _keeper = Keeper(_forgetters)
 
 
-def _staged(
-    function: Callable[..., Result], mode: Mode, known: dict[Any, _Traced] = _traced
-) -> Callable[..., Result]:
+def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
+    # Any other function may run a user's code, so its traces last only as long as it does.
+    known = _traced if _home(function).startswith("jaxrisk.") else _Traces()
+    _all_traces[id(known)] = known
+
     def flat(static: _Static, *arrays: Any) -> Any:
         _keeper.traces += 1
         args, kwargs = static.filled(arrays)
         return broadcasting(function)(*args, **kwargs)
 
-    prefix = "" if mode == "inline" else f"{STAGE}{mode}."
+    prefix = "" if mode == "within" else f"{STAGE}{mode}."
     flat.__name__ = prefix + getattr(function, "__name__", "function")
     jitted = jax.jit(flat, static_argnums=0)
     defaults, tracing = getattr(function, "__kwdefaults__", None) or {}, threading.RLock()
@@ -161,7 +162,7 @@ def _staged(
         if any(map(callable, static.leaves)) or static not in _ours:
             if holds_users_function(leaves, structure):
                 with users_code_held():
-                    return private_stage(partial(flat, static), mode)(*arrays)
+                    return _staged(partial(flat, static), mode)(*arrays)
             if users := users_objects((args, kwargs)):
                 with users_code_held():
                     refresh_users(users)
@@ -178,15 +179,20 @@ def _staged(
         trace = lambda: jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
         if (traced := known.get(key := (flat, static, kinds))) is None:
             _keeper.make_room()
-            described = _fingerprint(function), static.filled(list(map(str, kinds)))
+            compiled = mode in ALWAYS_COMPILED or not _is_interpreting()
+            described = _fingerprint(function), static.filled(list(map(str, kinds))), compiled
             name = disk.name_of(described) if known is _traced else None
-            compiled = mode in ALWAYS_COMPILED or not on_a_cpu()
             with tracing, _gc_paused():
                 traced = known[key] = known.get(key) or _look_up(name, trace, compiled)
         results = traced.program(arrays, lambda: trace().jaxpr, mode)
         return traced.structure.unflatten(map(on_device, results))
 
     return call
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no transformation is at work on `tree`, so that its values may shape a program."""
+    return not is_staging() and not any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
 
 
 def refresh(function: Callable[[Any], Any], tree: Any, stacked_axes: int = 0) -> None:
@@ -220,12 +226,20 @@ def is_plain(arrays: list[Any]) -> bool:
     )
 
 
+def _is_interpreting() -> bool:
+    return on_a_cpu() and os.environ.get("JAXRISK_INTERPRETER") != "0"
+
+
+def _home(function: Any) -> str:
+    return getattr(function, "__globals__", {}).get("__name__", "")
+
+
 def _fingerprint(function: Any) -> Any:
     """What tells a function from any other in this version of the source, closures included."""
     if not hasattr(function, "__code__"):
         return function
     closed = [_fingerprint(cell.cell_contents) for cell in function.__closure__ or ()]
-    home, code = function.__globals__["__name__"], function.__code__
+    home, code = _home(function), function.__code__
     place = home, code.co_firstlineno, code.co_code, code.co_names
     return (place, closed) if home.startswith("jaxrisk.") else function
 
@@ -235,7 +249,8 @@ def _look_up(name: str | None, trace: Callable[[], Any], always_compiled: bool) 
         traced = trace()
         try:
             tape = None if always_compiled else tape_of(traced.jaxpr)
-        except Untranslatable:
+        except Exception:  # a later JAX may change anything in a jaxpr
+            _log.debug("a program has no tape, so XLA will run it", exc_info=True)
             tape = None
         stored = tape, jax.tree.map(lambda _: 0, traced.out_info)
         disk.write(name, lambda: stored)
