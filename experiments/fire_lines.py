@@ -33,9 +33,11 @@ def read(path: Path, lines: list[str] | None = None) -> tuple[pd.DataFrame, np.n
 
 
 def lines_in(table: pd.DataFrame) -> pd.DataFrame:
-    """A column of totals, of parts of the date, or of the rows' own numbers is no line."""
+    """A column of totals, of words, of parts of the date, or of the rows' numbers is no line."""
     words = lambda name: set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-    fires = reading.amounts(table[[name for name in table if not words(name) & NO_LINES]])
+    is_text = table.map(lambda cell: cell[:1].isalpha() or not cell).all() & (table != "").any()
+    is_line = lambda name: not words(name) & NO_LINES and not is_text[name]
+    fires = reading.amounts(table[list(filter(is_line, table))])
     is_whole = (fires % 1 == 0).all()
     is_id = is_whole & (fires.nunique() == len(fires))
     is_id &= (fires.diff()[1:] > 0).all() | (fires.max() - fires.min() == len(fires) - 1)

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -31,7 +32,7 @@ def read_text(path: Path, needed: list[str]) -> pd.DataFrame:
         raise ValueError(f"no column {', '.join(missing)}; the columns are {header}")
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise ValueError(f"two columns are named {twice[0]!r}")
-    table = table[1:].reset_index(drop=True).fillna("").map(str.strip)
+    table = table[1:].reset_index(drop=True).fillna("").map(lambda x: normalize("NFC", x.strip()))
     if (is_long := (table.iloc[:, len(header) :] != "").any(axis=1)).any():
         raise ValueError(
             f"data row {is_long.argmax() + 1} has more fields than the header; put quotes around "

@@ -189,7 +189,7 @@ def test_columns_that_are_no_lines(tmp_path):
     random = np.random.default_rng(0)
     fires = pd.DataFrame(random.lognormal(size=(40, 2)), columns=["a", "b"])
     others = {"Date": "1980-01-03", "Policy year": 1979, "ClaimNo": random.permutation(900)[:40]}
-    table = fires.assign(Paid=fires.sum(axis=1).round(2), **others)
+    table = fires.assign(Remarks=["", "checked"] * 20, Paid=fires.sum(axis=1).round(2), **others)
     table.to_csv(path := tmp_path / "fires.csv")
     assert list(fire_lines.read(path)[0]) == ["a", "b"]
     table.assign(Region=random.integers(9, size=40)).to_csv(path)
