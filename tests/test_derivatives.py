@@ -152,6 +152,7 @@ def test_a_count_and_a_claim(count, claim):
     check(figures, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [2.001, 2.01, 2.2])
 def test_a_layers_moment_near_the_tail_index(shape):
     ours = lambda shape: rk.Layer(rk.Pareto(shape, 1), 3).moment(2)

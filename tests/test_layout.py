@@ -3,6 +3,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
 import jaxrisk
 
 FOLDERS = [
@@ -24,6 +26,7 @@ def test_no_folder_has_more_than_about_a_dozen_modules():
         assert len(list(package.parent.glob("[!_]*.py"))) <= 12, package
 
 
+@pytest.mark.slow
 def test_no_circle_of_imports():
     root, needs = Path(jaxrisk.__file__).parents[1], {}
     for file in root.glob("jaxrisk/**/*.py"):

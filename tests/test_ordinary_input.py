@@ -37,6 +37,7 @@ def test_a_zero_is_fitted_where_the_density_is_positive():
     close(list(rk.fit(rk.GeneralizedPareto(0, 1), x).params.values()), [xi, scale], 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_zeros_go_by_the_density_at_the_free_parameters():
     x = [0, 1, 2, 5]
     close(rk.fit(rk.Gamma(1, 1), x, fixed="shape").params["rate"], 0.5)
@@ -103,6 +104,7 @@ def test_scipys_tables_and_newer_laws():
     close(law.sf([1, 20]), stats.gamma(3, scale=2).sf([1, 20]), 1e-6)
 
 
+@pytest.mark.slow
 def test_terms_on_scenarios_with_gains():
     scenarios = rk.Losses.from_sample([-1.0, 2, 3, 5])
     close(rk.Layer(scenarios, 1, 3).mean(), 1.5)

@@ -71,6 +71,7 @@ def test_the_same_steps_are_not_compiled_again():
     assert not compiles
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_methods_keys_and_integers():
     close(rk.sweep(rk.Lognormal(0, 1).ppf, [0.5, 0.9]), stats.lognorm(1).ppf([0.5, 0.9]))
     close(rk.sweep(lambda i: jnp.array([5.0, 7.0])[i], [1, 0]), [7, 5])

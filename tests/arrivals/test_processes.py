@@ -41,6 +41,7 @@ def test_poisson_arrivals(intensity, formula):
         assert_counts_follow(process.count(t), (times <= t).sum(1))
 
 
+@pytest.mark.slow
 def test_padding_drops_no_arrival():
     process = rk.PoissonProcess(3)
     times = np.asarray(process.sample_times(KEY, 100, 2))
@@ -117,6 +118,7 @@ def test_discounted_moments(intensity, formula, force):
     close([present.mean(), present.var()], want)
 
 
+@pytest.mark.slow
 def test_a_constant_claim_is_spread_evenly_over_the_horizon():
     present = rk.Discounted(rk.PoissonProcess(1e-4), rk.Discrete([100], [1]), 10, 0.05)
     losses, x = rk.aggregate(present, rk.Grid(0.02, 2**14)), np.array([65, 80, 99.0])
@@ -148,6 +150,7 @@ def test_discounted_renewals_with_exponential_waits_are_poisson():
         assert np.isnan(rk.Entropic(0.01)(renewal))
 
 
+@pytest.mark.slow
 def test_an_annuity_certain():
     yearly = rk.RenewalProcess(rk.Discrete([1], [1]))
     annuity = rk.Discounted(yearly, rk.Discrete([100], [1]), 10, 0.05)

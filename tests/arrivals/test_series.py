@@ -112,6 +112,7 @@ def test_a_thousand_periods(kind):
     close(rk.allocate(by_the_table, losses), model.cov().sum(1) / model.std(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_portfolio_of_counts_is_a_portfolio_of_compounds():
     counts = {"a": rk.Poisson(2), "b": rk.Binomial(5, 0.3), "c": rk.PoissonMA1(0.7, 0.6, 3)}
     claims = {"c": rk.Discrete([1], [1]), "a": rk.Discrete([2], [1]), "b": rk.Discrete([3], [1])}

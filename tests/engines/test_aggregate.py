@@ -146,6 +146,7 @@ def test_an_infinite_mean_leaves_var_and_the_other_lines_finite():
     close(rk.allocate(rk.VaR(0.9), losses).sum(), rk.VaR(0.9)(losses))
 
 
+@pytest.mark.slow
 def test_scaled_losses():
     losses = rk.aggregate(rk.Portfolio([rk.Poisson(2), rk.Poisson(3.5)]))
     for risk in (rk.TVaR(0.9), rk.StdDev()):

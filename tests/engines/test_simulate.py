@@ -176,6 +176,7 @@ def test_batches_of_keys_and_parameters():
     close(jax.vmap(tail)(keys, rates), list(map(tail, keys, rates)), 1e-12)
 
 
+@pytest.mark.slow
 def test_what_a_sample_cannot_tell_warns():
     losses = rk.simulate(rk.Pareto(1.5, 1), KEY, 1000)
     close(rk.VaR(0.5)(losses), stats.lomax(1.5).median(), 0.15)
@@ -190,6 +191,7 @@ def test_what_a_sample_cannot_tell_warns():
         rk.standard_error(rk.VaR(0.995), losses)
 
 
+@pytest.mark.slow
 def test_var_near_a_gap_in_the_law():
     model = rk.Portfolio([rk.Discrete([0, 1e9], [0.99, 0.01]), rk.Exponential(1)])
     losses = rk.simulate(model, KEY, 10**6)
@@ -216,6 +218,7 @@ def test_errors_that_the_table_cannot_give_are_refused(repeated_runs):
         jax.grad(repeated_runs[0].cdf)(2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "warns"), [(1, False), (2.5, True)])
 def test_error_bars_warn_when_a_few_paths_carry_the_estimate(sigma, warns):
     model = rk.Compound(rk.Poisson(10), rk.Lognormal(0, sigma))

@@ -116,6 +116,7 @@ def test_a_layer_that_attaches_at_an_atom():
     )
 
 
+@pytest.mark.slow
 def test_a_far_too_coarse_grid_gives_nan_under_tracing_and_sweep_says_why():
     def var(step):
         model = rk.Compound(rk.Poisson(10), rk.Lognormal(0, 0.5))

@@ -11,6 +11,7 @@ BOOK = rk.Portfolio([rk.Gamma(2, 0.5), rk.Gamma(1, 0.5)])
 TOTAL = rk.Gamma(3, 0.5)
 
 
+@pytest.mark.slow
 def test_limited_assets_on_a_grid_and_on_weighted_scenarios():
     """Mildenhall and Major (2022), table 15.20."""
     chances, values = [0.5, 0.25, 0.25], ([0, 10, 20], [0, 10, 40])

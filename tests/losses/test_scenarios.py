@@ -24,6 +24,7 @@ def test_a_small_table_is_taken_as_it_is():
     close(losses.cdf(-1), np.mean(rows.sum(axis=1) <= -1))
 
 
+@pytest.mark.slow
 def test_tied_totals_share_their_atom_whatever_their_order():
     rows = np.array([[0.1, 0.2], [0.3, 0], [0, 0], [0.1, -0.1]])
     shares = lambda rows: rk.allocate(rk.TVaR(0.75), rk.Losses.from_sample(rows))

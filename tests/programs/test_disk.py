@@ -152,6 +152,7 @@ def test_jaxs_options_are_in_the_key(folder):
     assert disk.read("name") == 1
 
 
+@pytest.mark.slow
 def test_the_same_steps_on_other_devices_are_another_program():
     script = """
 import jax, numpy as np

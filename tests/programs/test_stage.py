@@ -25,6 +25,7 @@ def stages(names):
     return [name.rpartition(".")[2] for name in names if name.startswith("jaxrisk.")]
 
 
+@pytest.mark.slow
 def test_a_small_stage_is_compiled_once_it_has_been_run_often():
     square, x = staging.stage(lambda x: x * x), np.arange(3e4)
     with counting_compiles() as compiled:

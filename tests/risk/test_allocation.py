@@ -99,6 +99,7 @@ def test_engines_agree_on_shares():
         close(rk.allocate(risk, simulated), rk.allocate(risk, exact), 0.015)
 
 
+@pytest.mark.slow
 def test_shares_on_a_model_need_no_engine_and_are_differentiable():
     shares = lambda rate: rk.allocate(
         rk.EVaR(0.95), rk.Portfolio([rk.Exponential(rate), rk.Poisson(2)])

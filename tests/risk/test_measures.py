@@ -100,6 +100,7 @@ def test_evar(unit):
     assert rk.EVaR(0.9)(rk.Lognormal(np.log(unit), 0.1)) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "at"),
     [

@@ -128,6 +128,7 @@ def test_a_legend_covers_no_curve_and_counts_the_lines_left_out():
     assert ax.get_legend().get_title().get_text() == "The 10 largest of 12 lines"
 
 
+@pytest.mark.slow
 def test_standalone_figures_and_benefits():
     years, tail = {"fire": [8, 1, 0, 1], "wind": [2, 5, 1, 1]}, rk.TVaR(0.25)
     table = rk.report(rk.Losses.from_sample(years), rk.TVaR(0.75), standalone=True).to_pandas()

@@ -90,6 +90,7 @@ def test_the_error_of_an_evar_is_its_true_size(sign, level):
     close(np.median(errors), np.sqrt(np.mean(misses**2)), 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrisk.AccuracyWarning")
 def test_an_evars_errors_follow_the_unit_and_not_the_origin():
     x = np.random.default_rng(0).gamma([2, 5], 1, (3000, 2))

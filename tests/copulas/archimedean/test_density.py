@@ -143,6 +143,7 @@ def test_gradients_even_where_the_parameters_meet_their_bounds(family, thetas):
     close(slopes[2][0], slope(lambda x: tree(a, b).logpdf([x, 0.6, 0.7]), 0.2), 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_leaves_or_the_groups():
     def operations(groups, size):
         children = [Nested(rk.Frank(3), range(i * size, (i + 1) * size)) for i in range(groups)]

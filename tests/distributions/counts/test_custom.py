@@ -21,6 +21,7 @@ class Pascal(rk.CustomCount):
         return (self.p / (1 - (1 - self.p) * z)) ** self.r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "p"), [(2, 0.4), (0.3, 0.05), (3e4, 0.6)])
 def test_the_fallbacks(r, p):
     law, twin = Pascal(r, p), rk.NegativeBinomial(r, p)

@@ -61,6 +61,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_the_fallbacks(name):
     law, twin = PAIRS[name][0](), PAIRS[name][1]

@@ -11,6 +11,7 @@ RATES, MEANS = np.array([0.5, 0.1, 0.02]), np.array([[8.0, 2], [10, 40], [0, 300
 TOTALS, TAIL, slow = MEANS.sum(axis=1), rk.TVaR(0.99), pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_certain_events_are_independent_poisson_lines():
     table = rk.EventTable(RATES, pd.DataFrame(MEANS, columns=["homes", "shops"]))
     apart = rk.aggregate(rk.Portfolio(list(map(rk.Compound, map(rk.Poisson, RATES), sure(TOTALS)))))
@@ -25,6 +26,7 @@ def sure(amounts):
     return [rk.Discrete([x], [1]) for x in amounts]
 
 
+@pytest.mark.slow
 def test_observed_events_keep_their_lines_through_ties():
     events = np.array([[1.0, 3], [4, 0], [2, 7]])
     model = rk.Compound(rk.Poisson(2), rk.Losses.from_sample(events, [1, 2, 1]), by_line=True)
@@ -32,6 +34,7 @@ def test_observed_events_keep_their_lines_through_ties():
     close(np.cov(model.sample(KEY, 200_000).T), model.cov(), 0.03)
 
 
+@pytest.mark.slow
 def test_a_portfolio_as_each_claim():
     claim = rk.Portfolio({"loss": rk.Gamma(2, 1), "costs": rk.Gamma(1, 1)})
     losses = rk.aggregate(rk.Compound(rk.Poisson(3), claim, by_line=True))

@@ -216,6 +216,7 @@ def test_moments_of_many_continuous_lines(turned):
     close(book.cov()[0, 1:], centred[1:] @ (over_v * centred[0]), 2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [-0.5, 0.5])
 def test_a_pair_whose_columns_are_listed_backwards(theta):
     lines = [rk.Binomial(3, 0.2), rk.Binomial(9, 0.5)]
