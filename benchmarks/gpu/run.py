@@ -21,6 +21,7 @@ from benchmarks.gpu.jobs import MODELS
 from jaxrisk.numerics.loops.cores import core_count
 
 SECONDS_A_PART = 470
+SECONDS_TO_REHEARSE = 1800  # it may share two cores with the tests, so this only ends a hang
 RTOL = 1e-6  # a fit stops within about this of its maximum
 
 
@@ -127,7 +128,8 @@ def main() -> None:
         if not (names := [name for name in names if wanted & {part, name}]):
             continue
         began = time.monotonic()
-        rows = rows_of(names, arguments.rehearsal, began + SECONDS_A_PART)
+        seconds = SECONDS_TO_REHEARSE if arguments.rehearsal else SECONDS_A_PART
+        rows = rows_of(names, arguments.rehearsal, began + seconds)
         headings = next(rows).cells
         print(f"\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|", flush=True)
         for cells, failure in rows:
