@@ -77,7 +77,5 @@ def draw_from_proposal(
     return Proposed(draws, proposal.ratios(draws))
 
 
-def draw_without_proposal(
-    sampler: Callable, stream: Stream, proposed: Array
-) -> tuple[Array, Array]:
+def draw_without_proposal(sampler: Callable, stream: Stream, proposed: Array) -> Proposed:
     return Proposed(sampler(stream, len(proposed)), jnp.ones(len(proposed)))

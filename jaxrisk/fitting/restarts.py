@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.fitting.bfgs import descend
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.fitting.search import Search
@@ -29,14 +28,10 @@ def best_start(law: Any, sample: Sample, likelihood: Likelihood) -> Any:
     search = Search(Parameters.of(law, (), lambda _: True), law, _thinned(likelihood, sample))
     observations, random = search.likelihood.observations(), np.random.default_rng(0)
     tries = range(min(_TRIES * others, _MOST_TRIES))
-    ends = []
-    for start in first, *(start_of(law, sample._replace(random=random)) for _ in tries):
-        free = search.parameters.free_numbers(start, law)
-        cost, gradient = search.probe(free)
-        if np.isfinite(cost + gradient.sum()):
-            ends.append(
-                descend(search.probe, free, cost, gradient, np.eye(len(free)) / observations)
-            )
+    starts = first, *(start_of(law, sample._replace(random=random)) for _ in tries)
+    ends = [
+        end for x in starts if (end := search.descended(search.parameters.free_numbers(x, law)))
+    ]
     for end in sorted(ends, key=lambda end: end.cost + _GAIN * (end is not ends[0])):
         found = search.fitted(end.free)[0]
         weights = np.concatenate([np.asarray(x.weights)[_banded(x)] for x in _mixtures(found)])

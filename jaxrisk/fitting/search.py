@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.fitting.bfgs import descend, descend_together
+from jaxrisk.fitting.bfgs import Trial, descend, descend_together
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.fitting.starts import reorderings
@@ -183,17 +183,18 @@ class Search:
         # What is held tells a mixture's components apart, so their order matters.
         if others := list(reorderings(rough) if self.parameters.held else ()):
             starts = points + [self.parameters.free_numbers(x, self.model) for x in others]
-            points = list(map(self._descended, starts))
+            points = [end.free if (end := self.descended(x)) else x for x in starts]
         for candidates in points, map(self.scanned, points[:1]):
             probed = [(free, *self.probe(free)) for free in candidates]
             usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
             yield from sorted(usable, key=lambda start: start[1])
 
-    def _descended(self, free: np.ndarray) -> np.ndarray:
+    def descended(self, free: np.ndarray) -> Trial | None:
+        """Where BFGS ends, unchecked; or None if the data is impossible at the start."""
         cost, gradient = self.probe(free)
         if not np.isfinite(cost + gradient.sum()):
-            return free
-        return descend(self.probe, free, cost, gradient, self._or_plain(None)).free
+            return None
+        return descend(self.probe, free, cost, gradient, self._or_plain(None))
 
     def fitted(self, free: np.ndarray) -> tuple[Any, Likelihood]:
         """The model there, and the data as that model sees it."""

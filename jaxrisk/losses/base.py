@@ -16,7 +16,6 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.printable import show
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, constant
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
@@ -191,10 +190,6 @@ def of_scenarios(x: Numbers, weights: Numbers | None) -> Losses:
 def with_terms(losses: Losses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
     """So do the kinds under terms."""
     raise NotImplementedError
-
-
-def scaled_rows(rows: Rows, c: Array) -> Rows:
-    return rows._replace(values=c * rows.values, widths=c * rows.widths)
 
 
 @compiled

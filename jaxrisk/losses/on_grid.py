@@ -14,12 +14,12 @@ from jaxrisk.distributions.base import DistortionFunction, WithDensity
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Reading
 from jaxrisk.distributions.printable import Printable, with_fields
-from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.distributions.tables.rows import Rows, scaled_rows
 from jaxrisk.lattice.discretization import ON_GRID
 from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.grid_error import doubling_error
 from jaxrisk.lattice.tabulate import GridTable, tabulate
-from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
+from jaxrisk.losses.base import Losses, OwnLines
 from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.single_amounts import Lookup, Table
 from jaxrisk.models.base import WeightedTotal

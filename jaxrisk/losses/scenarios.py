@@ -12,8 +12,8 @@ from jax import Array
 from jaxrisk.distributions.moments import Reading
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.base import merge_ties
-from jaxrisk.distributions.tables.rows import Rows
-from jaxrisk.losses.base import OwnLines, of_scenarios, scaled_rows
+from jaxrisk.distributions.tables.rows import Rows, scaled_rows
+from jaxrisk.losses.base import OwnLines, of_scenarios
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import ONE_LINE, numbered_lines
 from jaxrisk.models.events.events import Events

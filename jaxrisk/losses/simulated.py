@@ -17,8 +17,8 @@ from jaxrisk.distributions.capability import NeedsSimulation, require
 from jaxrisk.distributions.moments import Moments, Reading
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.quadrature import premium_diverges
-from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.losses.base import Losses, OwnLines, scaled_rows
+from jaxrisk.distributions.tables.rows import TIE, Rows, scaled_rows
+from jaxrisk.losses.base import Losses, OwnLines
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model

@@ -71,8 +71,9 @@ class Generator(Printable):
     """The theta at which psi(t) = exp(-t)."""
 
     _whole: ClassVar[bool]
-    _stable: ClassVar[bool] = False
     """Whether the frailty is a whole number."""
+    _stable: ClassVar[bool] = False
+    """Whether it has a stable law."""
 
     def psi(self, t: Numbers) -> Array:
         """The generator, which falls from psi(0) = 1 to 0."""

@@ -1,6 +1,6 @@
 """The rows of an engine's table, as a law that others can be built from."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.printable import Recipe
-from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.distributions.tables.rows import Rows, scaled_rows
 
 
 @final
@@ -29,9 +29,8 @@ class Binned(Composite):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._table.quantile(upper)
 
-    def _scaled(self, c: Any) -> "Binned":
-        rows = self._table
-        return Binned(rows._replace(values=c * rows.values, widths=c * rows.widths))
+    def _scaled(self, c: Array) -> "Binned":
+        return Binned(scaled_rows(self._table, c))
 
 
 def parts_of_rows(rows: Rows) -> Parts:

@@ -167,6 +167,10 @@ class Rows(NamedTuple):
         return jnp.where(continues, gap, width * ratio(value, lax.stop_gradient(value), 1.0))
 
 
+def scaled_rows(rows: Rows, c: Array) -> Rows:
+    return rows._replace(values=c * rows.values, widths=c * rows.widths)
+
+
 def _nudged(x: Array, direction: int) -> Array:
     return x * (1 + direction * TIE * jnp.sign(x))
 
