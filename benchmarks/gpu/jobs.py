@@ -37,7 +37,11 @@ MODELS: dict[str, tuple[Callable[[Any], rk.Model], Any]] = {
     "PoissonMA1": (lambda x: rk.PoissonMA1(2, x, 3), [1, 0, 2]),
     "PoissonAR1": (lambda x: rk.PoissonAR1(2, x, 3), [1, 0, 2]),
     "MarkovBernoulli": (lambda x: rk.MarkovBernoulli(x, x, 3), [1, 0, 1]),
-    "ExchangeableBernoulli": (lambda x: rk.ExchangeableBernoulli([x, 0, 1 - x]), None),
+    # Two claims are rarer than the level of TVaR, which would otherwise have no slope to compare.
+    "ExchangeableBernoulli": (
+        lambda x: rk.ExchangeableBernoulli([0.5, 0.5 - x / 100, x / 100]),
+        None,
+    ),
     "Discounted": (lambda x: rk.Discounted(rk.PoissonProcess(2), rk.Exponential(1), 3, x), None),
 }
 
