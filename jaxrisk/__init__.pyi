@@ -36,6 +36,7 @@ from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.closed_form import closed_form
+from jaxrisk.engines.occurrence import largest_claim
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.engines.sweep import sweep
 from jaxrisk.fitting.checks.compare import compare
@@ -51,7 +52,7 @@ from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.collective.model import Collective
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.events.event_table import EventTable
-from jaxrisk.models.events.largest_claim import largest_claim
+from jaxrisk.models.events.year_table import YearTable
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.models.reinsurance.reinsured import Reinsured
 from jaxrisk.models.reinsurance.terms import Layer, Retained
@@ -139,6 +140,7 @@ __all__ = [
     "VaR",
     "Wang",
     "Weibull",
+    "YearTable",
     "ZeroModified",
     "aggregate",
     "allocate",

@@ -15,7 +15,7 @@ from benchmarks.gpu.jobs import MODELS, jobs_of
 from benchmarks.jobs import heavy_tailed, simulated_model
 from jaxrisk.engines.bins import Bins
 from jaxrisk.engines.monte_carlo import Source
-from jaxrisk.numerics.random.blocks import blocks_abreast
+from jaxrisk.numerics.random.blocks import block_size, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream
 
 Figures = dict[str, list[float]]
@@ -49,7 +49,7 @@ def of_targets(_: str) -> Figures:
         lambda: Source.of(simulated_model(), Stream.from_key(jax.random.key(0)), False)
     )
     with patch("jax.default_backend", lambda: "gpu"):
-        count = blocks_abreast(1, 10**9)
+        count = blocks_abreast(1, 10**9, block_size(1))
     tally = lambda source, bins, ends: source.tally(bins, ends[0], ends[1], count)
     program = Program(compiled(tally, source, Bins.unset(), np.zeros(2, int)).as_text())
     kernels, waits = max(program.counts(body, turns=2) for body in program.loops())

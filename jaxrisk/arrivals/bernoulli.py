@@ -15,7 +15,7 @@ from jaxrisk.arrivals.base import DependentCounts
 from jaxrisk.arrivals.extremes import Extremes, expected_claims
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.lines import numbered_lines
 from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (

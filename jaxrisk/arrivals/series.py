@@ -20,7 +20,7 @@ from jaxrisk.arrivals.base import DependentCounts
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope, scan_with_scores
-from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.lines import numbered_lines
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_whole
 from jaxrisk.numerics.loops.chunking import by_chunks

@@ -21,7 +21,7 @@ from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
 from jaxrisk.numerics.loops.stacking import Stacks
-from jaxrisk.numerics.random.blocks import sample_rows
+from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tangent_only
@@ -76,7 +76,8 @@ class Copula(Printable):
     def sample(self, key: Array, n: int) -> Array:
         """`n` draws, one row each, strictly inside the cube."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
-        return sample_rows(Partial(_draw_inside, self), False, key, n, self.dimension)
+        shape = self.dimension, block_size(self.dimension)
+        return sample_rows(Partial(_draw_inside, self), False, key, n, *shape)
 
     def tau(self) -> Array:
         """The matrix of Kendall's tau for each pair of coordinates."""

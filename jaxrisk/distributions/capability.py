@@ -1,10 +1,12 @@
 """What some losses can do and others cannot, and the one place that refuses a missing one."""
 
+from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import jax
 
 from jaxrisk.distributions.printable import Printable
+from jaxrisk.programs import remembered
 
 
 class NeedsSimulation(ValueError):
@@ -29,18 +31,42 @@ class Part(Printable):
 
     _stands_alone: ClassVar[bool] = False
 
+    @property
+    def _needs_restating(self) -> bool:
+        """Whether another model answers its exact questions, as for one under treaties."""
+        return False
+
+    def _restated(self, for_means: bool) -> "Part":
+        """A model with the same law, or only the same means, that is built from exact parts."""
+        is_inner = lambda node: isinstance(node, Part) and node is not self
+        each = lambda node: restated(node) if isinstance(node, Part) else node
+        return jax.tree.map(each, self, is_leaf=is_inner)
+
 
 Able = TypeVar("Able", bound=Capability)
 
 
-def require(loss: object, capability: type[Able]) -> Able:
-    def is_settled(node: object) -> bool:
-        lacks = not isinstance(node, capability)
-        return isinstance(node, Part) and (lacks or node._stands_alone)
-
-    parts = jax.tree.leaves(loss, is_leaf=is_settled) if capability._needs_parts else []
-    for part in loss, *(x for x in parts if isinstance(x, Part)):
-        if not isinstance(part, capability):
+def require(loss: object, capability: type[Able], for_means: bool = False) -> Able:
+    """`loss`, or the model that stands for it, if that has the capability."""
+    if isinstance(loss, Part) and (capability._needs_parts or loss._needs_restating):
+        loss = restated(loss, for_means)
+    lacks = lambda part: not isinstance(part, capability)
+    for part in loss, *(_parts_where(loss, lacks) if capability._needs_parts else []):
+        if lacks(part):
             raise capability._error(f"a {type(part).__name__} has {capability._lack}")
     assert isinstance(loss, capability)
     return loss
+
+
+def restated(part: Part, for_means: bool = False) -> Part:
+    """It is the very same object if nothing in it needs restating."""
+    return _restated(part, for_means) if _parts_where(part, lambda x: x._needs_restating) else part
+
+
+_restated = remembered(lambda part, for_means: part._restated(for_means))
+
+
+def _parts_where(tree: object, holds: Callable[[Part], bool]) -> list[Part]:
+    is_settled = lambda node: isinstance(node, Part) and (holds(node) or node._stands_alone)
+    nodes = jax.tree.leaves(tree, is_leaf=is_settled)
+    return [node for node in nodes if isinstance(node, Part) and holds(node)]

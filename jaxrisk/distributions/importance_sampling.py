@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 
@@ -79,3 +81,41 @@ def draw_from_proposal(
 
 def draw_without_proposal(sampler: Callable, stream: Stream, proposed: Array) -> Proposed:
     return Proposed(sampler(stream, len(proposed)), jnp.ones(len(proposed)))
+
+
+def propose_total(lines: TailSampler, stream: Stream, proposed: Array) -> Proposed:
+    draws, ratios = lines(stream, proposed)
+    return Proposed(draws.sum(axis=0), ratios)
+
+
+def propose_mapped(
+    function: Callable[[Array], Array], law: TailSampler, stream: Stream, proposed: Array
+) -> Proposed:
+    draws, ratios = law(stream, proposed)
+    return Proposed(function(draws), ratios)
+
+
+class Lottery(NamedTuple):
+    """Draws of a row of a table. A proposal favours rows by a few powers of their totals."""
+
+    usual: AliasTable
+    large: AliasTable | None
+    ratios: Array | None
+
+    @staticmethod
+    def of(probs: Array, totals: Array, tail: bool) -> "Lottery":
+        if not tail:
+            return Lottery(AliasTable.of(probs), None, None)
+        probs, totals = lax.stop_gradient((probs, totals))
+        sizes = ratio(totals, jnp.where(probs > 0, totals, 0.0).max()) * (probs > 0)
+        powers = jnp.stack([sizes, sizes**2, sizes**4])
+        ratios = ratio(powers, (powers @ probs)[:, None], 1.0).mean(axis=0)
+        return Lottery(AliasTable.of(probs), AliasTable.of(probs * ratios), ratios)
+
+    def draw(self, stream: Stream, n: int, proposed: Array | None) -> tuple[Array, Array | None]:
+        """The rows, and in tail mode their likelihood ratios."""
+        rows = self.usual.draw(stream, n)
+        if proposed is None or self.large is None or self.ratios is None:
+            return rows, None
+        rows = jnp.where(proposed, self.large.draw(stream, n), rows)
+        return rows, take(self.ratios, rows)

@@ -66,6 +66,10 @@ class ExactLoss(Loss, Moments):
         """The sum of what `read` gives of each sum of claims that a grid rounds for this total."""
         return read(self)
 
+    def _from_zero(self) -> tuple["ExactLoss", Array | None]:
+        """This loss less any constants, with the same lines; and each line's constant."""
+        return self, None
+
     def _is_costly(self) -> bool:
         """Whether its transform is a mean over hundreds of states, as under a copula."""
         return False
@@ -74,10 +78,7 @@ class ExactLoss(Loss, Moments):
 class WithClaims(Loss, Capability):
     """A total of single claims, on which treaties can act."""
 
-    _lack: ClassVar[str] = (
-        "no single claims, as a Compound, a Collective or an EventTable has; Layer and Retained "
-        "put terms on a total"
-    )
+    _lack: ClassVar[str] = "no single claims, as a Compound, a Collective or an EventTable has"
     _error: ClassVar[type[Exception]] = TypeError
     _needs_parts: ClassVar[bool] = False
 

@@ -28,7 +28,7 @@ class Total(Part):
 
     def mean(self) -> Array:
         """E[X], which may be infinite."""
-        return _mean(require(self, Moments)._reduced("mean"))
+        return _mean(require(self, Moments, for_means=True)._reduced("mean"))
 
     def var(self) -> Array:
         """The variance, which may be infinite."""
@@ -56,7 +56,9 @@ class Total(Part):
 class Moments(Total, Capability):
     """A total whose mean, variance and cumulant generating function are known."""
 
-    _lack: ClassVar[str] = "no exact moments; take those of simulate(model, key, paths)"
+    _lack: ClassVar[str] = (
+        "no exact moments; take those of simulate(model, key, paths), or model.sample"
+    )
 
     @abstractmethod
     def _mean(self) -> Array: ...

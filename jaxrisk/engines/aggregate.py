@@ -14,9 +14,12 @@ from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
 from jaxrisk.lattice.many_claims import variance_of_rounding
 from jaxrisk.lattice.recursions import MAX_RECURSION_SIZE
 from jaxrisk.lattice.tabulate import GridTable, Method, tabulate
-from jaxrisk.losses.base import Losses
+from jaxrisk.losses.base import Losses, with_shifts
 from jaxrisk.losses.on_grid import GridLosses
-from jaxrisk.models.base import ExactModel, WeightedTotal, as_exact_model
+from jaxrisk.losses.scenarios import ScenarioLosses
+from jaxrisk.models.base import ExactModel, WeightedTotal, as_exact_model, as_model
+from jaxrisk.models.derived.regrouped import without_shifts
+from jaxrisk.models.years.listing import list_years
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
@@ -38,7 +41,8 @@ def aggregate(
     """The law of a model's total, computed on a grid.
 
     Each claim is rounded onto the grid. The transform of the total, such as P_N(E[z**X]) for a
-    `Compound`, is then inverted by a tilted FFT.
+    `Compound`, is then inverted by a tilted FFT. A model with gains has its grid start at its least
+    value. The years of a `YearTable` need no grid, and are listed.
 
     Args:
         model: a model, or a distribution.
@@ -54,15 +58,23 @@ def aggregate(
     >>> print(f"{VaR(0.999)(losses):.0f}")
     5853
     """
-    model, level, rtol = planned(as_exact_model(model)), check_level(level), check_rtol(rtol)
+    model, level, rtol = as_model(model), check_level(level), check_rtol(rtol)
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
+    grid = None if grid is None else as_grid(grid)
+    if model._table_of_years() is not None:
+        amounts, probs = list_years(model)
+        model._check_draws(amounts)
+        return ScenarioLosses.of_law(model.lines, amounts, probs)
+    exact, shifts = without_shifts(as_exact_model(model))
+    exact = planned(exact)
     if grid is not None:
-        losses = on_given_grid(model, as_grid(grid), level, method)
-        return _checked_for_coarseness(losses)
-    choice = choose(model, level, rtol, method)
-    grid = Grid(choice.step, choice.size, slides=choice.slides)
-    return on_given_grid(model, grid, level, method, choice)
+        losses = _checked_for_coarseness(on_given_grid(exact, grid, level, method))
+    else:
+        choice = choose(exact, level, rtol, method)
+        grid = Grid(choice.step, choice.size, slides=choice.slides)
+        losses = on_given_grid(exact, grid, level, method, choice)
+    return losses if shifts is None else with_shifts(losses, shifts)
 
 
 def on_given_grid(

@@ -28,7 +28,11 @@ BIN_COUNT = _KNOTS * _BINS_PER_KNOT + _LOG_BINS + 1
 
 
 class Bins(NamedTuple):
-    """The `knots` rise from zero. Bin 0 holds exactly the totals of zero."""
+    """The `knots` rise from zero, and bin 0 holds exactly the totals of zero.
+
+    For a total that may be negative they rise from below zero, and the logarithm is that of its
+    distance from the middle knot.
+    """
 
     knots: Array
 
@@ -36,25 +40,32 @@ class Bins(NamedTuple):
     def unset() -> "Bins":
         return Bins(constant(np.zeros(_KNOTS)))
 
+    @property
+    def is_unset(self) -> Array:
+        return (self.knots[0] == 0) & (self.knots[-1] == 0)
+
     @staticmethod
-    def around(totals: Array) -> "Bins":
+    def around(totals: Array, may_gain: bool) -> "Bins":
         # Positive floats sort as their bits do, and XLA sorts integers faster.
-        ordered = lax.bitcast_convert_type(jnp.sort(_bits(_tied(totals))), jnp.float64)
-        size, positive = len(totals), total(jnp.where(totals > 0, 1.0, 0.0))
+        keys = jnp.sort(_bits(jnp.abs(_tied(totals))) * jnp.where(totals < 0, -1, 1))
+        ordered = lax.bitcast_convert_type(jnp.abs(keys), jnp.float64) * jnp.where(keys < 0, -1, 1)
+        size, is_signed = len(totals), may_gain | (keys[0] < 0)
+        positive = jnp.where(is_signed, size, total(jnp.where(totals > 0, 1.0, 0.0)))
         # Ranks that are even in the logit give each bin a like share of the tail that it is in.
         shares = expit(np.linspace(-1, 1, _KNOTS - 2 * _OUTER_KNOTS) * np.log(2 * size))
         ranks = (size - positive + jnp.floor(shares * positive)).astype(int)
         inner = jnp.where(positive > 0, ordered[jnp.minimum(ranks, size - 1)], 1.0)
         doubling = 2.0 ** np.arange(1, _OUTER_KNOTS + 1) / 16
         near = len(inner) // 6
-        lower = jnp.maximum(inner[0] - (inner[near] - inner[0]) * doubling[-2::-1], 0)
+        lower = inner[0] - (inner[near] - inner[0]) * doubling[-2::-1]
         upper = inner[-1] + (inner[-1] - inner[-near]) * doubling
-        return Bins(jnp.concatenate([jnp.zeros(1), lower, inner, upper]))
+        below = jnp.append(jnp.minimum(lower[0], 0) - 1e-300, lower)
+        return Bins(jnp.concatenate([jnp.where(is_signed | (below > 0), below, 0.0), inner, upper]))
 
     def locate(self, totals: Array) -> Array:
         totals = _tied(totals)
         index = self._by_quantile(totals) + self._by_logarithm(totals)
-        return jnp.where(totals > 0, index, 0)
+        return jnp.where((totals > 0) | (self.knots[0] < 0), index, 0)
 
     def _by_quantile(self, totals: Array) -> Array:
         knot = self._last_knot_reached(totals)
@@ -73,9 +84,14 @@ class Bins(NamedTuple):
         return lax.scan(halve, jnp.asarray(first), steps, unroll=not on_a_cpu())[0]
 
     def _by_logarithm(self, totals: Array) -> Array:
-        shift = 52 - _OCTAVE_BITS
-        offset = (_bits(totals) >> shift) - (_bits(self.knots[_KNOTS // 2]) >> shift)
-        return jnp.clip(offset + _LOG_BINS // 2, 1, _LOG_BINS - 1).astype(jnp.int32)
+        shift, half, middle = 52 - _OCTAVE_BITS, _LOG_BINS // 2, self.knots[_KNOTS // 2]
+        is_signed, spread = self.knots[0] < 0, self.knots[-_OUTER_KNOTS] - self.knots[_OUTER_KNOTS]
+        least = jnp.where(spread > 0, spread, jnp.abs(middle) + 1) * 2.0**-24
+        distance = totals - jnp.where(is_signed, middle, 0.0)
+        unit = jnp.where(is_signed, least, middle)
+        offset = ((_bits(jnp.abs(distance)) >> shift) - (_bits(unit) >> shift)).astype(jnp.int32)
+        either_way = jnp.where(distance < 0, -jnp.maximum(offset, 0), jnp.maximum(offset, 0))
+        return jnp.clip(jnp.where(is_signed, either_way, offset) + half, 1, _LOG_BINS - 1)
 
 
 def _bits(x: Array) -> Array:

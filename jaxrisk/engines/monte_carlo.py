@@ -9,13 +9,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.scores import scoring, with_scores
 from jaxrisk.engines.bins import BIN_COUNT, Bins
 from jaxrisk.engines.importance_weights import Paths, weighted_paths
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import Model, any_part
+from jaxrisk.models.lines import subtotals
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.random.blocks import abreast, block_size
 from jaxrisk.numerics.random.streams import Stream
@@ -31,6 +33,8 @@ class Source(eqx.Module):
     Attributes:
         cost: about how many values one path draws.
         scored: whether each path's weight has its score for a derivative.
+        size: the paths in a block.
+        groups: the sums of lines whose squares are kept too.
     """
 
     sampler: Any
@@ -39,22 +43,23 @@ class Source(eqx.Module):
     lines: int = eqx.field(static=True)
     tail: bool = eqx.field(static=True)
     scored: bool = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    may_gain: bool = eqx.field(static=True)
 
     @staticmethod
     def of(model: Model, stream: Stream, tail: bool, scored: bool = False) -> "Source":
         with scoring(scored):
-            sampler = model._tail_line_sampler() if tail else model._line_sampler()
+            sampler = model._tail_line_sampler() if tail else model._checked_line_sampler()
         cost = jnp.nan_to_num(lax.stop_gradient(model)._draws_per_path(), nan=1.0, posinf=1e3)
-        return Source(sampler, stream, cost, len(model.lines), tail, scored)
-
-    @property
-    def size(self) -> int:
-        return block_size(self.lines)
+        layout = block_size(model._block_lines, sampler), subtotals(model.lines)
+        lines, may_gain = len(model.lines), any_part(model, "_may_gain")
+        return Source(sampler, stream, cost, lines, tail, scored, *layout, may_gain)
 
     @property
     def tally_size(self) -> int:
         """About how many numbers a tally holds."""
-        return BIN_COUNT * (4 + (2 + self.tail) * self.lines)
+        return BIN_COUNT * (4 + (2 + self.tail) * self.lines + len(self.groups))
 
     def block(self, number: Array, first: Array, end: Array) -> Paths:
         """Only its paths from `first` to `end` are sure."""
@@ -67,11 +72,6 @@ class Source(eqx.Module):
 
         with scoring(self.scored):
             paths, scores = with_scores(draw, size)()
-        if paths.lines.shape != (self.lines, size):
-            raise TypeError(
-                f"a model of {self.lines} lines must draw {size} paths as shape "
-                f"{self.lines, size}, got {paths.lines.shape}"
-            )
         return paths if scores is None else paths._replace(weights=paths.weights * (1 + scores))
 
     def tally(self, bins: Bins, first: Array, end: Array, count: int) -> tuple[Bins, Tally]:
@@ -79,7 +79,7 @@ class Source(eqx.Module):
 
         Bins that are not yet set come from block 0.
         """
-        size, unset = self.size, bins.knots[-1] == 0
+        size, unset = self.size, bins.is_unset
         pilot = jnp.clip(_PILOT_DRAWS / self.cost, 256, size).astype(int)
         start, place = first // size, jnp.arange(size, dtype=jnp.int32)
         # Neighbours add to different copies of the table, lest a GPU's threads queue at an atom.
@@ -97,7 +97,8 @@ class Source(eqx.Module):
             lines, weights = abreast(self.block, blocks, *wanted)
             totals = lines.sum(axis=0)
             held = lax.stop_gradient(totals)
-            piloted = lambda: Bins.around(take(held, lax.rem(place, pilot.astype(jnp.int32))))
+            firsts = lambda: take(held, lax.rem(place, pilot.astype(jnp.int32)))
+            piloted = lambda: Bins.around(firsts(), self.may_gain)
             bins = lax.cond(sets_bins[0], piloted, lambda: bins)
             is_wanted = ((place >= low[:, None]) & (place < high[:, None])).ravel()
             index = bins.locate(held) + jnp.arange(len(held), dtype=jnp.int32) % copies * BIN_COUNT
@@ -115,16 +116,18 @@ class Source(eqx.Module):
         state = bins, ((far, -far), empty)
         bins, ((least, most), sums) = lax.fori_loop(-before.astype(int), turns, add_blocks, state)
         by_copy = lambda table: table.reshape(copies, BIN_COUNT, -1)
-        own, *of_lines = jax.tree.map(lambda table: by_copy(table).sum(axis=0), sums)
+        own, *of_lines, of_groups = jax.tree.map(lambda table: by_copy(table).sum(axis=0), sums)
         least, most = by_copy(least).min(axis=(0, 2)), by_copy(most).max(axis=(0, 2))
         squares = own[:, 2] if self.tail else None
-        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, least, most])
+        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, least, most, of_groups])
 
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
-        """What each path adds to a tally: for itself, and then to the three sums of its lines."""
+        """What each path adds to a tally: for itself, and then to the sums of its lines."""
         own = jnp.stack([weights, weights * totals, *[weights**2] * self.tail])
         if self.lines == 1:
-            return [own, None, None, None]
+            return [own, None, None, None, None]
         weights, lines = lax.stop_gradient((weights, lines))  # shares have no slopes
         weighted = weights * lines
-        return [own, weighted, weights * weighted if self.tail else None, weighted**2]
+        members = np.array([np.isin(range(self.lines), group) for group in self.groups], float)
+        of_groups = (members @ weighted) ** 2 if self.groups else None
+        return [own, weighted, weights * weighted if self.tail else None, weighted**2, of_groups]

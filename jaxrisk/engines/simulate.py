@@ -33,7 +33,7 @@ from jaxrisk.models.base import Model, as_model
 from jaxrisk.numerics.accuracy import doubt_in, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
-from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, blocks_abreast
+from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, LongBlocks, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import Tree
 from jaxrisk.programs import (
@@ -87,21 +87,22 @@ def simulate(
     >>> print(f"{losses.mean():.1f}")
     2.0
     """
-    model, key, tail = as_model(model), as_key(key), bool(tail)
+    # A run that is drawn again knows its stream, and not the key that gave it.
+    model, tail = as_model(model), bool(tail)
+    seed = key if isinstance(key, Stream) else jax.random.key_data(as_key(key))
     count = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - count)
-    if is_concrete((model, key)):
-        words, wanted = jax.random.key_data(key), range(start, start + count)
+    if is_concrete((model, seed)):
         with own_devices(mesh) as line:
-            model, words = _unplaced((model, words))
-            return _in_turns(model, words, tail, wanted, line, progress, checkpoint)
+            (model, seed), wanted = _unplaced((model, seed)), range(start, start + count)
+            return _in_turns(model, _stream(seed), tail, wanted, line, progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("a checkpoint cannot be kept under jit, vmap or grad")
     line = None if mesh is None else device_line(mesh)
     if line is not None and in_a_mesh():  # a program cannot leave the mesh that it is traced in
         line = mesh
-    ends, abreast = np.array([start, start + count]), _abreast(model, count, line)
-    return _in_one_program(held_on_bounds(model), key, ends, tail, line, abreast)
+    ends, each = np.array([start, start + count]), _paths_on_each(count, line)
+    return _in_one_program(held_on_bounds(model), seed, ends, tail, line, each)
 
 
 def _unplaced(tree: Tree) -> Tree:
@@ -112,13 +113,15 @@ def _unplaced(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if is_placed(x) else x, tree)
 
 
-def _abreast(model: Model, paths: int, line: Mesh | None) -> int:
-    return blocks_abreast(len(model.lines), paths // (1 if line is None else line.size))
+def _paths_on_each(paths: int, line: Mesh | None) -> int:
+    """For `blocks_abreast`. It takes few values, since each is another program."""
+    each = paths // (1 if line is None else line.size)
+    return 1 if on_a_cpu() else next((x for x in (2**13, 2**17, 2**20) if each <= x), MAX_PATHS)
 
 
 def _in_turns(
     model: Model,
-    words: Array,
+    stream: Stream,
     tail: bool,
     paths: range,
     line: Mesh | None,
@@ -128,15 +131,16 @@ def _in_turns(
     run, checkpoint = None, Checkpoint(file, model, line)
     try:
         source, doubt = _without_a_key(model, tail)
-        source = with_fields(source, stream=_stream(words))
+        source = with_fields(source, stream=stream)
         warn_if_doubtful(source.cost, doubt)
         run = checkpoint.resumed(source.stream.seed, tail, paths)
         rest = paths[0 if run is None else int(np.diff(run.ranges).sum()) :]
         settings = tail, paths.start, rest.start, rest.stop, SAMPLER_VERSION
-        job = lambda: (model, fingerprints(model), words, settings)
+        job = lambda: (model, fingerprints(model), stream.seed, settings)
         check_same_job(line, job, "models, keys, paths or checkpoints")
         with progress_bar(len(paths), "paths", progress, len(paths) - len(rest)) as bar:
-            for turn, bins, tally in _turns(source, rest, line, _abreast(model, len(rest), line)):
+            for turn, bins, tally in _turns(source, rest, line):
+                model._check_draws(tally.totals[:, None] if tally.lines is None else tally.lines)
                 ranges, version = np.array([[paths.start, turn.stop]]), np.int64(SAMPLER_VERSION)
                 new = Run(tally, bins.knots, source.stream.seed, ranges, version)
                 if run is not None and turn.start == rest.start:
@@ -163,12 +167,10 @@ def _without_a_key(model: Model, tail: bool) -> tuple[Source, Array]:
     return source, doubt_in(source)
 
 
-_stream = stage(lambda words: Stream.from_words(words))
+_stream = stage(lambda seed: seed if isinstance(seed, Stream) else Stream.from_words(seed))
 
 
-def _turns(
-    source: Source, paths: range, line: Mesh | None, abreast: int
-) -> Iterator[tuple[range, Bins, Tally]]:
+def _turns(source: Source, paths: range, line: Mesh | None) -> Iterator[tuple[range, Bins, Tally]]:
     """Each turn's paths, and their tally. On a mesh, every host takes the same turns."""
     bins, cost, workers = Bins.unset(), float(source.cost), 1 if line is None else line.size
     if line is None and on_a_cpu() and is_plain(jax.tree.leaves(source)):
@@ -176,8 +178,10 @@ def _turns(
         worthwhile = int(len(paths) * cost / source.tally_size)
         workers = max(min(core_count(), worthwhile, _HELD_TALLIES // source.tally_size), 1)
     draws = max(_DRAWS_A_CALL if on_a_cpu() else _DRAWS_ON_A_GPU, 10 * source.tally_size)
+    abreast = blocks_abreast(source.lines, _paths_on_each(len(paths), line), source.size)
     each, unit = max(int(draws / cost), 16), source.size * abreast
-    length = workers * (each // unit * unit or each)
+    # A long block is drawn whole, however few of its paths are wanted.
+    length = workers * (each // unit * unit or (unit if source.size == LongBlocks.size else each))
     ends = lambda piece: np.array([piece.start, piece.stop])
     source, bins = (source, bins) if line is None else jax.device_get((source, bins))
     for first in paths[::length]:
@@ -210,13 +214,16 @@ def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> 
 
 @compiled_stage
 def _in_one_program(
-    model: Model, key: Array, ends: Array, tail: bool, line: Mesh | None, abreast: int
+    model: Model, seed: Array | Stream, ends: Array, tail: bool, line: Mesh | None, each: int
 ) -> Losses:
     @with_slopes
     def run(scored: bool, model: Model, stream: Stream, ends: Array) -> tuple[Bins, Tally]:
-        return _share(Source.of(model, stream, tail, scored), Bins.unset(), ends, line, abreast)
+        source = Source.of(model, stream, tail, scored)
+        return _share(
+            source, Bins.unset(), ends, line, blocks_abreast(source.lines, each, source.size)
+        )
 
-    stream = Stream.from_key(key)
+    stream = _stream(seed)
     bins, tally = run(model, stream, ends)
     version = jnp.asarray(SAMPLER_VERSION)
     return SimulatedLosses.of(model, Run(tally, bins.knots, stream.seed, ends[None], version))

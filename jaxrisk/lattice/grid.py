@@ -73,7 +73,7 @@ class Grid(Printable):
     def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
         """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
         choice = choose(
-            planned(require(as_loss("model", model), ExactLoss)),
+            planned(require(as_loss("model", model), ExactLoss)._from_zero()[0]),
             check_level(level),
             check_rtol(rtol),
         )

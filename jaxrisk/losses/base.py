@@ -1,7 +1,7 @@
 """The table that both engines produce, and that measures and allocations read."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -16,6 +16,9 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.printable import show
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.distributions.tables.discrete import Discrete
+from jaxrisk.models.base import Model, OneLine, regrouped
+from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_index, as_shifts, label_of
+from jaxrisk.models.years.listing import above_least
 from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, constant
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
@@ -24,11 +27,17 @@ from jaxrisk.programs import stage
 
 
 class OwnLines(NamedTuple):
-    """Each line as a loss of its own, in the given `unit`, and the `level` that they must serve."""
+    """Where each line on its own can be had: from a model, or as a table. It is then times `unit`.
 
-    lines: Sequence[Loss] | None
+    Attributes:
+        level: that which an exact law must serve.
+        draw: it simulates another model as these losses were.
+    """
+
+    source: Model | Sequence["Losses"]
     unit: Any = 1
     level: Any = 0.999
+    draw: Callable[[Model], "Losses"] | None = None
 
 
 class Losses(Table):
@@ -106,6 +115,31 @@ class Losses(Table):
         """What is left after that `layer` has paid. The lines share it in the same way."""
         return with_terms(self, as_terms("the layer", attachment, limit, share), True)
 
+    def grouped(self, by: GroupBy) -> "Losses":
+        """The same total, with its lines added into groups. See `Model.grouped`.
+
+        >>> from jaxrisk import Losses
+        >>> years = Losses.from_sample({("fire", "a"): [1], ("fire", "b"): [2], "motor": [4]})
+        >>> print(years.grouped(0).lines, years.grouped(0).means())
+        ('fire', 'motor') [3. 4.]
+        """
+        return self._in_groups(Grouping.of(self.lines, by))
+
+    def scaled(self, c: Numbers) -> "Losses":
+        """The total times a positive number, or each line times its entry of a dict.
+
+        Unequal factors give another total, so the engine that gave these losses runs again.
+        """
+        factors = Factors.of(self.lines, c)
+        if factors.is_even:
+            return self._scaled(factors.values[factors.chosen[0] or 0])
+        return self._scaled_lines(factors)
+
+    def shifted(self, c: Numbers) -> "Losses":
+        """The total plus a number, or each line plus its entry of a dict. A gain is negative."""
+        grouping, shifts = as_shifts(self.lines, c)
+        return with_shifts(self._in_groups(grouping), shifts)
+
     def merge(self, other: "Losses") -> "Losses":
         """The paths of two runs of `simulate`, with one model and key and different `start`."""
         raise TypeError("only the results of simulate can be merged")
@@ -115,7 +149,7 @@ class Losses(Table):
         import pandas as pd
 
         own = [f"{name} (total)" if name in self.lines else name for name in ("value", "prob")]
-        columns = pd.Index([*own, *self.lines], tupleize_cols=False)
+        columns = as_index([*own, *self.lines])
         table = np.column_stack([self.values, self.probs, self.parts])
         return pd.DataFrame(table[table[:, 1] > 0], columns=columns)
 
@@ -126,7 +160,12 @@ class Losses(Table):
     def _repr_html_(self) -> str | None:
         if not self._is_plain():
             return None
-        return lines_as_html(self.lines, "mean", show_amounts(np.asarray(self.means())), repr(self))
+        return lines_as_html(
+            list(map(label_of, self.lines)),
+            "mean",
+            show_amounts(np.asarray(self.means())),
+            repr(self),
+        )
 
     def _is_plain(self) -> bool:
         """Whether this is one table of known numbers, and not a batch or a tracer."""
@@ -143,6 +182,20 @@ class Losses(Table):
     def _reweighted(self, values: Array, weights: Array) -> "Losses":
         """To first order, the law of the lines times `weights`, given its rows' new `values`."""
 
+    @abstractmethod
+    def _scaled(self, c: Array) -> "Losses": ...
+
+    @abstractmethod
+    def _regrouped(self, grouping: Grouping) -> "Losses": ...
+
+    def _in_groups(self, grouping: Grouping) -> "Losses":
+        return self if grouping == Grouping.into(self.lines) else self._regrouped(grouping)
+
+    def _scaled_lines(self, factors: Factors) -> "Losses":
+        raise ValueError(
+            "losses under terms on their total cannot have unequal factors; scale the lines first"
+        )
+
     def _for_shares(self) -> "Losses":
         """These losses, holding whatever is built once for all their shares."""
         return self
@@ -152,8 +205,10 @@ class Losses(Table):
         return None
 
     def _each_line(self) -> OwnLines:
-        """The lines are None unless this table or its model has them apart."""
-        return OwnLines(None)
+        raise ValueError(
+            "losses under terms on their total have no stand-alone figures; report "
+            "Reinsured(model, [Treaty(..., basis='period')]).net"
+        )
 
     def _is_simulated(self) -> bool:
         return self._simulated_model() is not None
@@ -165,17 +220,33 @@ class Losses(Table):
     def _for_quantiles(self) -> Quantiles:
         return refuse_gradient(self, "draws from a table jump as it moves; use its measures")
 
+    def _has_gains(self) -> bool:
+        return (values := known(self.values)) is not None and bool(values[0] < 0)
+
+    def _without_gains(self) -> Discrete:
+        return Discrete(jnp.maximum(self.values, 0), self.probs)
+
     def _with_lines(self) -> Any:
+        if len(self.lines) == 1:
+            return self
         raise TypeError(
-            "by_line needs each claim's own lines, which only Losses.from_sample keeps; "
-            "pass the model itself as the severity"
+            "by_line needs each path's own lines, which only Losses.from_sample keeps; "
+            "pass the model itself"
         )
 
     def _as_component(self) -> Loss:
-        return Discrete(self.values, self.probs)
+        if not self._has_gains():
+            return Discrete(self.values, self.probs)
+        above, least = above_least(self.values[:, None])
+        return regrouped(OneLine(Discrete(above, self.probs)), Grouping.into(ONE_LINE), least)
 
     def _as_part(self) -> Loss:
         """Quantiles between the rows' values stay where they are."""
+        if self._has_gains():
+            raise ValueError(
+                "these losses have gains, and a law that is built on is never negative; use them "
+                "as a line of a Portfolio, or use their layer or retained"
+            )
         atoms, widths = self._as_component(), known(self._rows().widths)
         return atoms if widths is not None and not widths.any() else Binned(self._rows())
 
@@ -189,6 +260,12 @@ def of_scenarios(x: Numbers, weights: Numbers | None) -> Losses:
 @singledispatch
 def with_terms(losses: Losses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
     """So do the kinds under terms."""
+    raise NotImplementedError
+
+
+@singledispatch
+def with_shifts(losses: Losses, shifts: Array) -> Losses:
+    """And the shifted ones."""
     raise NotImplementedError
 
 

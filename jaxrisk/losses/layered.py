@@ -22,6 +22,7 @@ from jaxrisk.losses.pieces import Pieces, cut
 from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.single_amounts import Chances
+from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -73,6 +74,9 @@ class Layered(Losses):
         attachment, limit, share = self.terms
         terms = c * attachment, times(c, limit), share
         return with_terms(self.gross._scaled(c), terms, self.is_retained)
+
+    def _regrouped(self, grouping: Grouping) -> Losses:
+        return with_terms(self.gross._regrouped(grouping), self.terms, self.is_retained)
 
     def _simulated_model(self) -> Loss | None:
         return self.gross._simulated_model()
@@ -230,8 +234,11 @@ class LayeredSample(Layered, SampledLosses):
     def _is_smoothed(self) -> Array:
         return self.gross._is_smoothed()
 
-    def _has_gains(self) -> bool:
-        return self.is_retained and self.gross._has_gains()
+    def _is_a_law(self) -> bool:
+        return self.gross._is_a_law()
+
+    def _with_line_sums(self) -> "LayeredSample":
+        return with_fields(self, gross=self.gross._with_line_sums())
 
     def _held(self, x: Array) -> Array:
         return self.gross._held(x + 0 * sum(jnp.minimum(term, 1e300) for term in self.terms))

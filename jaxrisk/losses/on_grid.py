@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+import jaxrisk
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Reading
@@ -22,7 +23,9 @@ from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.losses.base import Losses, OwnLines
 from jaxrisk.losses.reread import Reread, Rereading
 from jaxrisk.losses.single_amounts import Lookup, Table
-from jaxrisk.models.base import WeightedTotal
+from jaxrisk.models.base import WeightedTotal, regrouped, rescaled
+from jaxrisk.models.derived.regrouped import GroupedForm
+from jaxrisk.models.lines import Factors, Grouping
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, warn, worst
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NUMBER, Numbers
@@ -116,7 +119,21 @@ class GridLosses(Reread, Losses, WithDensity):
             )
 
     def _each_line(self) -> OwnLines:
-        return OwnLines(self.total.model._each_line(), self.unit, self.level)
+        return OwnLines(self.total.model, self.unit, self.level)
+
+    def _regrouped(self, grouping: Grouping) -> "GridLosses":
+        model = regrouped(self.total.model, grouping, None)
+        form, weights = GroupedForm(self.table.form, grouping), _each(self.unit, len(model.lines))
+        return replace(
+            self,
+            table=replace(self.table, form=form, lines=None),
+            total=WeightedTotal(model, weights),
+        )
+
+    def _scaled_lines(self, factors: Factors) -> Losses:
+        model = rescaled(self.total.model, factors)
+        grid = self.grid if self.coarse_below is None else None
+        return jaxrisk.aggregate(model, grid, level=self.level)._scaled(self.unit)
 
     def _rows(self) -> Rows:
         return self.table.rows
@@ -238,6 +255,9 @@ class GridLosses(Reread, Losses, WithDensity):
         if known(self.probs[-1] > _NEGLIGIBLE_MASS):
             warn("these losses keep their far tail as one value; pass the model itself instead")
         return super()._as_component()
+
+
+_each = stage(lambda unit, lines: jnp.full(lines, unit))
 
 
 @remembered

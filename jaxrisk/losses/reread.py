@@ -1,15 +1,11 @@
 """Laws on a chosen grid, whose cdf, sf and pmf are read again where the rows would miss them."""
 
 from abc import abstractmethod
-from typing import cast, final
 
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution, WithAtoms
-from jaxrisk.distributions.derived.shifted import Shifted
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.printable import Recipe
+from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -35,10 +31,6 @@ class Reread(WithAtoms):
     def logpmf(self, x: Numbers) -> Array:
         return _log_of_chance(self.pmf(x))
 
-    def shifted(self, c: Numbers) -> Distribution:
-        plain = Shifted.of(self, c)
-        return _ShiftedTotal(plain.law, plain.shift, self)
-
     @abstractmethod
     def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
         """It is never traced."""
@@ -51,24 +43,6 @@ class Reread(WithAtoms):
             return plain
         better = np.where(found[0], getattr(found[1], kind), np.ravel(seen[2]))
         return _with_slope_of(plain, better.reshape(plain.shape))
-
-
-@final
-class _ShiftedTotal(Reread, Shifted):
-    _total: Reread
-
-    def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
-        return self._total._reread(x - float(self.shift), for_pmf)
-
-    def _scaled(self, c: Array) -> "_ShiftedTotal":
-        total = cast(Reread, self._total._scaled(c))
-        return _ShiftedTotal(self.law._scaled(c), c * self.shift, total)
-
-    def _as_component(self) -> Loss:
-        return Shifted(self.law, self.shift)
-
-    def _recipe(self) -> Recipe:
-        return "shifted", {"law": self._total, "shift": self.shift}
 
 
 _log_of_chance = stage(log_of_chance)

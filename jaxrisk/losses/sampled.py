@@ -7,8 +7,6 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.arithmetic import ratio
@@ -65,6 +63,14 @@ class SampledLosses(Losses):
     def _reweighted(self, values: Array, weights: Array) -> Self:
         return replace(self, rows=self.rows._replace(values=values))
 
+    def _with_line_sums(self) -> Self:
+        """These losses, holding all that `_line_sums` reads."""
+        return self
+
+    def _is_a_law(self) -> bool:
+        """Whether the paths are all the outcomes of a model, and no sample."""
+        return False
+
     def _is_smoothed(self) -> Array:
         """Whether the paths are a sample of some law, and not a law to be taken as it is."""
         return jnp.asarray(True)
@@ -78,17 +84,6 @@ class SampledLosses(Losses):
 
     def _pmf(self, x: Array) -> Array:
         return super()._pmf(self._held(x))
-
-    def _as_component(self) -> Loss:
-        if self._has_gains():
-            raise ValueError(
-                "these losses have gains, and a law that is built on is never negative; change the "
-                "scenarios themselves, or use their layer or retained"
-            )
-        return super()._as_component()
-
-    def _without_gains(self) -> Discrete:
-        return Discrete(jnp.maximum(self.values, 0), self.probs)
 
     def _squares(self) -> Array:
         """`squares`, whether or not the paths have weights."""

@@ -1,6 +1,6 @@
 """The table of scenarios that a user brings."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, final
 
@@ -15,8 +15,18 @@ from jaxrisk.distributions.tables.base import merge_ties
 from jaxrisk.distributions.tables.rows import Rows, scaled_rows
 from jaxrisk.losses.base import OwnLines, of_scenarios
 from jaxrisk.losses.sampled import LineSums, SampledLosses
-from jaxrisk.models.base import ONE_LINE, numbered_lines
+from jaxrisk.models.base import Model
 from jaxrisk.models.events.events import Events
+from jaxrisk.models.lines import (
+    ONE_LINE,
+    Factors,
+    Grouping,
+    Names,
+    as_vector,
+    group_matrix,
+    numbered_lines,
+)
+from jaxrisk.models.years.listing import of_scenarios_with_gains
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     FINITE,
@@ -30,7 +40,7 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.labels import aligned_column, column_labels
 from jaxrisk.numerics.tracing import known, nan_where
-from jaxrisk.programs import on_device, stage
+from jaxrisk.programs import is_concrete, on_device, stage
 
 _SMOOTHED_FROM = 200
 
@@ -51,6 +61,7 @@ class ScenarioLosses(SampledLosses):
         crosses: with weights, E[X_i; row] in which each scenario counts by its weight once more,
             over the mean weight. The same then goes for `line_squares`.
         tied: if the rows have merged any, the scenarios and their chances.
+        is_law: whether they are all the years of a table, and no sample.
     """
 
     line_parts: Array
@@ -58,12 +69,25 @@ class ScenarioLosses(SampledLosses):
     names: tuple[Hashable, ...] = eqx.field(static=True)
     crosses: Array | None = None
     tied: tuple[Array, Array] | None = None
+    is_law: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(x: Numbers, weights: Numbers | None = None) -> "ScenarioLosses":
         lines, matrix = _lines_and_matrix(x)
-        paths, is_weighted = len(matrix), weights is not None
-        counts = _relative_weights(weights, x, paths)[:, None]
+        counts = _relative_weights(weights, x, len(matrix))
+        return ScenarioLosses._of(lines, matrix, counts, weights is not None)
+
+    @staticmethod
+    def of_law(lines: Names, matrix: Array, probs: Array) -> "ScenarioLosses":
+        if is_concrete((matrix, probs)):
+            is_possible = np.asarray(probs) > 0
+            matrix, probs = (np.asarray(x)[is_possible] for x in (matrix, probs))  # pyright: ignore[reportAssignmentType]
+        return replace(ScenarioLosses._of(lines, matrix, probs * len(probs), True), is_law=True)
+
+    @staticmethod
+    def _of(lines: Names, matrix: Any, counts: Any, is_weighted: bool) -> "ScenarioLosses":
+        """`counts` are the weights over their mean."""
+        paths, counts = len(matrix), counts[:, None]
         xp = np if isinstance(matrix, np.ndarray) and isinstance(counts, np.ndarray) else jnp
         by_total = lambda *columns: merge_ties(
             matrix.sum(axis=1), xp.hstack([counts, *columns]), abs(matrix).sum(axis=1)
@@ -93,10 +117,32 @@ class ScenarioLosses(SampledLosses):
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
 
+    def _changed(self, lines: Names, change: Callable[[Any], Any]) -> "ScenarioLosses":
+        """With `change` made to the matrix of scenarios."""
+        scenarios = self._scenarios()
+        amounts, chances = map(np.asarray, scenarios) if is_concrete(scenarios) else scenarios
+        new = ScenarioLosses._of(
+            lines, change(amounts), chances * len(chances), self.squares is not None
+        )
+        return replace(new, is_law=self.is_law)
+
     def _each_line(self) -> OwnLines:
-        amounts, chances = self._scenarios()
-        weights = None if self.squares is None else chances
-        return OwnLines([ScenarioLosses.of(column, weights) for column in np.asarray(amounts).T])
+        column = lambda i: self._changed(ONE_LINE, lambda x: x[:, i : i + 1])
+        return OwnLines(list(map(column, range(len(self.lines)))))
+
+    def _regrouped(self, grouping: Grouping) -> "ScenarioLosses":
+        if len(self.lines) == 1:
+            return replace(self, names=grouping.names)
+        matrix = group_matrix(grouping.targets, len(grouping.names))
+        return self._changed(grouping.names, lambda amounts: amounts @ matrix.T)
+
+    def _scaled_lines(self, factors: Factors) -> "ScenarioLosses":
+        if len(self.lines) == 1:  # its scenarios may have been merged, and it has no factor
+            return self
+        vector = _vector(factors.each())
+        return self._changed(
+            self.lines, lambda x: x * (known(vector) if is_concrete(vector) else vector)
+        )
 
     def _parts(self) -> Array:
         return self.line_parts
@@ -127,8 +173,11 @@ class ScenarioLosses(SampledLosses):
             tied=self.tied and (scaled(self.tied[0]), self.tied[1]),
         )
 
-    def _with_lines(self) -> Events:
-        return Events.of(*self._scenarios(), self.names)
+    def _with_lines(self) -> Model:
+        amounts, chances = self._scenarios()
+        if (seen := known(amounts)) is not None and seen.min() < 0:
+            return of_scenarios_with_gains(amounts, chances, self.names)
+        return Events.of(amounts, chances, self.names)
 
     def _scenarios(self) -> tuple[Array, Array]:
         """Their amounts by line, and their chances."""
@@ -138,15 +187,16 @@ class ScenarioLosses(SampledLosses):
             )
         return self.tied or (_each(self.line_parts, self.probs), self.probs)
 
-    def _has_gains(self) -> bool:
-        return (values := known(self.values)) is not None and bool(values[0] < 0)
+    def _is_a_law(self) -> bool:
+        return self.is_law
 
     def _is_smoothed(self) -> Array:
-        return self.paths >= _SMOOTHED_FROM
+        return (self.paths >= _SMOOTHED_FROM) & (not self.is_law)
 
 
 of_scenarios.register(object, ScenarioLosses.of)
 
+_vector = stage(as_vector)
 _each = stage(lambda parts, probs: ratio(parts, probs[:, None]))
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, final
+from functools import partial, reduce
+from typing import Any, NamedTuple, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+import jaxrisk
 from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.capability import NeedsSimulation, require
 from jaxrisk.distributions.moments import Moments, Reading
@@ -21,13 +22,15 @@ from jaxrisk.distributions.tables.rows import TIE, Rows, scaled_rows
 from jaxrisk.losses.base import Losses, OwnLines
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import Model, regrouped, rescaled
+from jaxrisk.models.lines import Factors, Grouping, group_sums, subtotals
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.sums import total
-from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient, tangent_only
-from jaxrisk.programs import is_concrete, stage
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
+from jaxrisk.programs import is_concrete, remembered, stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
 
@@ -77,7 +80,10 @@ class Run(NamedTuple):
         """Raise unless the two number the same paths, and keep them in the same bins."""
         self.check_paths(other.version, other.seed, other.tally.squares is not None, doing)
         sizes = [(len(run.knots), len(run.tally.weights)) for run in (self, other)]
-        slack = 1e-4, 1e-9 * np.median(self.knots)  # that of a line which is drawn from a table
+        slack = (
+            1e-4,
+            1e-9 * np.median(np.abs(self.knots)),
+        )  # that of a line which is drawn from a table
         if sizes[0] != sizes[1] or not np.allclose(self.knots, other.knots, *slack):
             raise ValueError(f"cannot {doing}: their bins differ, so their first paths did too")
 
@@ -100,7 +106,7 @@ class SimulatedLosses(SampledLosses):
     @staticmethod
     def of(model: Model, run: Run) -> "SimulatedLosses":
         # The lines' sums are only passed on, so they need not go through a program.
-        sums = run.tally._replace(lines=None, crosses=None, line_squares=None)
+        sums = run.tally._replace(lines=None, crosses=None, line_squares=None, group_squares=None)
         invalid, tail_index = _of_model(model)
         rows, paths, squares = _table(sums, run.ranges, invalid)
         return SimulatedLosses(rows, paths, squares, model, tail_index, constant(1), run)
@@ -142,7 +148,37 @@ class SimulatedLosses(SampledLosses):
         return self.model
 
     def _each_line(self) -> OwnLines:
-        return OwnLines(self.model._each_line(), self.unit)
+        return OwnLines(self.model, self.unit, draw=self._again)
+
+    def _again(self, model: Model) -> "SimulatedLosses":
+        """The same paths of another model."""
+        if (ranges := known(self.run.ranges)) is None or not is_concrete(self.run):
+            raise TypeError(
+                "this draws the paths again, so under jit, vmap or grad change the model instead"
+            )
+        stream, tail = cast(Array, Stream(self.run.seed)), self.squares is not None
+        runs = (
+            jaxrisk.simulate(model, stream, end - first, start=first, tail=tail)
+            for first, end in ranges.tolist()
+        )
+        return cast(SimulatedLosses, reduce(lambda x, y: x.merge(y), runs))
+
+    def _scaled_lines(self, factors: Factors) -> Losses:
+        return self._again(rescaled(self.model, factors))._scaled(self.unit)
+
+    def _regrouped(self, grouping: Grouping) -> "SimulatedLosses":
+        members = [grouping.members([k]) for k in range(len(grouping.names))]
+        kept: list[tuple[int, ...]] = [(i,) for i in range(len(self.lines))]
+        kept += [] if self.run.tally.group_squares is None else subtotals(self.lines)
+        columns = tuple(map(kept.index, members)) if set(members) <= set(kept) else None
+        run = self.run._replace(tally=_in_groups(self.run.tally, grouping.targets, columns))
+        return replace(self, model=regrouped(self.model, grouping, None), run=run)
+
+    def _with_line_sums(self) -> "SimulatedLosses":
+        """The square of a sum of lines is kept only for their `subtotals`."""
+        if self.run.tally.line_squares is not None:
+            return self
+        return replace(self, run=_drawn_again(self))
 
     def _scaled(self, c: Array) -> "SimulatedLosses":
         return replace(self, rows=scaled_rows(self.rows, c), unit=c * self.unit)
@@ -224,6 +260,26 @@ def _doubt_of_unseen_paths(losses: SimulatedLosses, t: Array) -> Array:
     return jnp.where(doubt == int(Doubt.LOST_CGF), by_paths, by_model)
 
 
+_drawn_again = remembered(lambda losses: losses._again(losses.model).run)
+
+
+@stage
+def _in_groups(tally: Tally, targets: tuple[int, ...], columns: tuple[int, ...] | None) -> Tally:
+    """`columns` are those of the groups among the lines and their subtotals, if all are there."""
+    if (count := max(targets) + 1) == 1:
+        return tally._replace(lines=None, crosses=None, line_squares=None, group_squares=None)
+    summed = lambda x: None if x is None else group_sums(x.T, targets, count).T
+    squares = None
+    if columns is not None and tally.line_squares is not None:
+        squares = jnp.hstack(jax.tree.leaves((tally.line_squares, tally.group_squares)))[:, columns]
+    return tally._replace(
+        lines=summed(tally.lines),
+        crosses=summed(tally.crosses),
+        line_squares=squares,
+        group_squares=None,
+    )
+
+
 _weighed = stage(lambda losses, weights: weights @ losses._parts())
 
 
@@ -237,9 +293,11 @@ def _table(tally: Tally, ranges: Array, invalid: Array) -> tuple[Rows, Array, Ar
     whole, mean = total(weights), ratio(tally.totals, weights)
     # A bin of equal totals is an atom at exactly that total, whatever its sum has rounded to.
     centre = jnp.clip(lax.stop_gradient(mean), least, most)
-    widths = jnp.where(most > least * (1 + TIE), 2 * jnp.minimum(centre - least, most - centre), 0)
+    widths = jnp.where(
+        most > least + TIE * jnp.abs(least), 2 * jnp.minimum(centre - least, most - centre), 0
+    )
     # An empty bin takes the value at which the last occupied one ends, to stay in order.
-    ends = lax.cummax(jnp.where(weights > 0, most, 0.0))
+    ends = lax.cummax(jnp.where(weights > 0, most, jnp.minimum(least.min(), 0)))
     values = jnp.where(
         weights > 0, centre + tangent_only(jnp.where(jnp.isfinite(mean), mean, 0)), ends
     )

@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     Attributes:
         weights, squares, totals: the sums of w, w**2 and w s.
         lines, crosses, line_squares: those of w x, w**2 x and (w x)**2, a column for each line.
+        group_squares: the last of those for each of the lines' `subtotals`. Either may be unknown.
     """
 
     weights: Array
@@ -27,10 +28,14 @@ class Tally(NamedTuple):
     line_squares: Array | None
     least: Array
     most: Array
+    group_squares: Array | None = None
 
     def __add__(self, other: Any) -> "Tally":
         """In NumPy, since tallies are added between programs."""
-        own, other = jax.tree.map(np.asarray, (self, other))
+        unknown = {
+            name: None for x in (self, other) for name in x._fields if getattr(x, name) is None
+        }
+        own, other = jax.tree.map(np.asarray, (self._replace(**unknown), other._replace(**unknown)))
         least, most = np.minimum(own.least, other.least), np.maximum(own.most, other.most)
         return jax.tree.map(np.add, own, other)._replace(least=least, most=most)
 

@@ -1,11 +1,12 @@
 """What the engines ask of a model. They never ask for its class."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
-from functools import cache
+from collections.abc import Callable, Hashable, Mapping
+from functools import singledispatch
 from html import escape
 from typing import Any, NamedTuple, cast, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,22 +18,17 @@ from jaxrisk.distributions.capability import NeedsSimulation, require
 from jaxrisk.distributions.importance_sampling import Proposed, TailSampler, draw_without_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Loss, Sampler, as_loss
 from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.printable import Recipe
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
+from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import as_whole, constant
-from jaxrisk.numerics.random.blocks import sample_rows
+from jaxrisk.numerics.checks import Numbers, as_whole, constant
+from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
-from jaxrisk.programs import remembered, stage
-
-ONE_LINE = ("total",)
-
-
-@cache
-def numbered_lines(count: int, word: str = "line") -> tuple[str, ...]:
-    return tuple(f"{word} {i}" for i in range(count))
+from jaxrisk.programs import is_concrete, remembered, stage
 
 
 class Model(Loss):
@@ -53,7 +49,7 @@ class Model(Loss):
 
     def means(self) -> Array:
         """The mean of each line."""
-        return _means(require_line_moments(self)._prepared(for_mean=True))
+        return _means(require_line_moments(self, for_means=True)._prepared(for_mean=True))
 
     def cov(self) -> Array:
         """The covariance matrix of the lines."""
@@ -62,7 +58,54 @@ class Model(Loss):
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
-        return sample_rows(*_line_sampler(self), key, n, len(self.lines))
+        sampler, is_invalid = _line_sampler(self)
+        size = block_size(self._block_lines, sampler)
+        rows = sample_rows(sampler, is_invalid, key, n, len(self.lines), size)
+        self._check_draws(rows)
+        return rows
+
+    def grouped(self, by: GroupBy) -> "Model":
+        """The model whose lines are sums of these.
+
+        Args:
+            by: a position in the lines' tuples, where a shorter name gives its last part; or a
+                dict from line to group, in which a line that is left out stays as it is.
+
+        >>> from jaxrisk import Poisson, Portfolio
+        >>> book = Portfolio({"a": Poisson(1), "b": Poisson(2), "c": Poisson(4)})
+        >>> print(book.grouped({"a": "small", "b": "small"}).means())
+        [3. 4.]
+        """
+        return regrouped(self, Grouping.of(self.lines, by), None)
+
+    def scaled(self, c: Numbers) -> "Model":
+        """Each line, and each of its claims, times a positive number or its entry of a dict."""
+        return rescaled(self, Factors.of(self.lines, c))
+
+    def shifted(self, c: Numbers) -> "Model":
+        """The total plus a number, or each line plus its entry of a dict. A gain is negative.
+
+        >>> from jaxrisk import Poisson, Portfolio
+        >>> print(Portfolio({"a": Poisson(1), "b": Poisson(2)}).shifted({"b": -5}).means())
+        [ 1. -3.]
+        """
+        return regrouped(self, *as_shifts(self.lines, c))
+
+    def map(self, function: Callable[[dict[Any, Array]], Mapping[Any, Numbers]]) -> "Model":
+        """The model whose lines are any rule of these, for `simulate`.
+
+        Args:
+            function: it takes a dict with a column of paths for each line, and returns such a
+                dict, with any names and signs. It is written with `jax.numpy`, and treats each
+                path on its own.
+
+        >>> import jax
+        >>> from jaxrisk import Compound, Discrete
+        >>> year = Compound(Discrete([2], [1]), Discrete([50], [1]))
+        >>> print(year.map(lambda x: {"result": x["total"] - 120}).sample(jax.random.key(0), 1))
+        [[-20.]]
+        """
+        return mapped(self, function)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -75,17 +118,69 @@ class Model(Loss):
         """Draws of the lines that can favour the total's upper tail."""
         if len(self.lines) == 1:
             return Partial(_as_one_line, self._tail_sampler())
-        return Partial(draw_without_proposal, self._line_sampler())
+        return Partial(draw_without_proposal, self._checked_line_sampler())
 
-    def _each_line(self) -> Sequence[Loss] | None:
-        """Each line as a loss of its own, if it has that form."""
+    def _checked_line_sampler(self) -> Sampler:
+        return _Checked(self._line_sampler(), len(self.lines))
+
+    def _check_draws(self, rows: Array | np.ndarray) -> None:
+        """Raise if a user's rule gave NaN. The rows have a column for each line."""
+        if not (any_part(self, "_may_give_nan") and is_concrete((self, rows))):
+            return
+        if (is_bad := np.isnan(np.asarray(rows)).any(axis=0)).any():
+            raise ValueError(
+                f"the line {self.lines[is_bad.argmax()]!r} is NaN on some paths; a function that "
+                "is mapped must give a number for every path"
+            )
+
+    def _part(self, lines: tuple[int, ...]) -> Loss | None:
+        """The sum of these lines as a loss of its own, if it has that form."""
+        return self if len(lines) == len(self.lines) else None
+
+    def _scaled_lines(self, factors: Factors) -> "Model | None":
+        """The same kind of model with its lines scaled, if there is one."""
         return None
+
+    def _table_of_years(self) -> "Model | None":
+        """The `YearTable` from which all its chance comes, if there is one."""
+        return None
+
+    def _tail_indices(self) -> Array:
+        """`_tail_index` for each line, or a bound below it."""
+        return jnp.full(len(self.lines), self._tail_index())
+
+    @property
+    def _block_lines(self) -> int:
+        """The number of lines that sets the size of its blocks, and so which years a key gives."""
+        return len(self.lines)
 
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_total, self._line_sampler())
+        return Partial(_draw_total, self._checked_line_sampler())
+
+
+@singledispatch
+def regrouped(model: Model, grouping: Grouping, shifts: Array | None) -> Model:
+    """These three are built by subclasses, which register themselves here."""
+    raise NotImplementedError
+
+
+@singledispatch
+def rescaled(model: Model, factors: Factors) -> Model:
+    raise NotImplementedError
+
+
+@singledispatch
+def mapped(model: Model, function: Callable[..., Any]) -> Model:
+    raise NotImplementedError
+
+
+def any_part(model: Loss, flag: str) -> bool:
+    """Whether the model, or anything that it is built from, has this flag set."""
+    is_set = lambda node: getattr(node, flag, False) is True
+    return any(map(is_set, jax.tree.leaves(model, is_leaf=is_set)))
 
 
 class LineMoments(Model, Moments):
@@ -124,8 +219,8 @@ class LineMoments(Model, Moments):
         )
 
 
-def require_line_moments(model: Model) -> LineMoments:
-    return cast(LineMoments, require(model, Moments))
+def require_line_moments(model: Model, for_means: bool = False) -> LineMoments:
+    return cast(LineMoments, require(model, Moments, for_means))
 
 
 class ExactModel(LineMoments, ExactLoss, WithGridForm):
@@ -150,8 +245,21 @@ class ProRata(ExactModel):
         return self._var()[None, None]
 
 
+class _Checked(eqx.Module):
+    sampler: Sampler
+    lines: int = eqx.field(static=True)
+
+    def __call__(self, stream: Stream, n: int) -> Array:
+        if (drawn := self.sampler(stream, n)).shape != (self.lines, n):
+            raise TypeError(
+                f"a model of {self.lines} lines must draw {n} paths as shape {self.lines, n}, "
+                f"got {drawn.shape}"
+            )
+        return drawn.astype(float)
+
+
 def _draw_total(lines: Sampler, stream: Stream, n: int) -> Array:
-    return jax.tree.map(lambda x: x.sum(axis=0), lines(stream, n))
+    return lines(stream, n).sum(axis=0)
 
 
 def _as_one_line(total: TailSampler, stream: Stream, proposed: Array) -> Proposed:
@@ -160,7 +268,7 @@ def _as_one_line(total: TailSampler, stream: Stream, proposed: Array) -> Propose
 
 
 def draw_one_line(total: Sampler, stream: Stream, n: int) -> Array:
-    return jax.tree.map(lambda x: x[None], total(stream, n))
+    return total(stream, n)[None]
 
 
 @compiled
@@ -173,7 +281,7 @@ def _cov(model: LineMoments) -> Figure:
     return Figure(model._cov(), model._doubt_of_cumulant(2))
 
 
-_line_sampler = stage(lambda model: (model._line_sampler(), holds_nan(model)), runs="once")
+_line_sampler = stage(lambda model: (model._checked_line_sampler(), holds_nan(model)), runs="once")
 
 
 @final
@@ -181,6 +289,15 @@ class OneLine(ExactModel):
     """A distribution, as a model of one line."""
 
     law: ExactLoss
+
+    def __repr__(self) -> str:
+        return repr(self.law)
+
+    def _recipe(self) -> Recipe:
+        return "one_line", {"law": self.law}
+
+    def _part(self, lines: tuple[int, ...]) -> Loss:
+        return self.law
 
     def _means(self) -> Array:
         return self.law._mean()[None]

@@ -70,5 +70,8 @@ class Restated(ExactModel):
     def _tail_sampler(self) -> TailSampler:
         return self._model()._tail_sampler()
 
+    def _tail_line_sampler(self) -> TailSampler:
+        return self._model()._tail_line_sampler()
+
     def _draws_per_path(self) -> Array:
         return self._model()._draws_per_path()

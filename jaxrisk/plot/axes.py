@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.losses.base import Losses
+from jaxrisk.models.lines import label_of
 
 Axes = Any
 
@@ -25,7 +26,7 @@ def given_or_new(ax: Axes) -> Axes:
 
 def plain(name: Any) -> str:
     """A user's name as Matplotlib will show it: with no formulas, and not hidden from a legend."""
-    return f" {name}".replace("$", r"\$")
+    return f" {label_of(name)}".replace("$", r"\$")
 
 
 def short(amount: float, digits: int = 8) -> str:

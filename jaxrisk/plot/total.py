@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.tables.rows import Rows
+from jaxrisk.engines.occurrence import largest_claim
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model
-from jaxrisk.models.events.largest_claim import largest_claim
 from jaxrisk.numerics.checks import LEVEL
 from jaxrisk.plot.axes import (
     Axes,

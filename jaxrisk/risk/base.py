@@ -92,7 +92,8 @@ def subject_of(measure: AnyMeasure, x: Any) -> Moments:
             f"{type(measure).__name__} needs the law of the model's total; "
             "call it on aggregate(model) or simulate(model, key, paths)"
         )
-    return WeightedTotal.of(require_line_moments(x))
+    for_means = isinstance(measure, Measure) and measure._reading == "mean"
+    return WeightedTotal.of(require_line_moments(x, for_means))
 
 
 def needed_by(measure: AnyMeasure, law: Any) -> Any:

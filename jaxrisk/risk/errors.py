@@ -20,6 +20,7 @@ from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import as_exact_model
+from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
@@ -63,7 +64,7 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
     1.0801
     """
     law = subject_of(measure, simulated)
-    if not isinstance(law, SampledLosses):
+    if not isinstance(law, SampledLosses) or law._is_a_law():
         raise TypeError(
             "standard_error needs simulated losses or a sample; "
             "for the error of aggregate, see its diagnostics, or bounds"
@@ -109,7 +110,7 @@ def _by_line(measure: AnyMeasure, law: SampledLosses, error: Array) -> Array:
         shares = allocate(measure, law)  # it raises if there are none
     if len(law.lines) == 1:
         return _like(shares, _of_total(measure, law, error))
-    *lines, is_lost = _of_lines(law)
+    *lines, is_lost = _of_lines(law._with_line_sums())
     if known(is_lost):
         warn(
             "some lines vary by too little beside their amounts for their errors to survive "
@@ -211,20 +212,23 @@ def bounds(measure: Measure, model: Loss, grid: Grid | None = None) -> tuple[Arr
     if not isinstance(measure, Measure):
         raise TypeError("bounds needs a built-in measure: your own may fall as the losses rise")
     if measure._reading != "law":
-        exact = measure(model)
-        return exact * (1 - _ROUNDING), exact * (1 + _ROUNDING)
+        return _around(measure(model))
+    exact, shifts = without_shifts(model)
     level = measure.level if isinstance(measure, VaR | TVaR) else 0.999
-    grid = Grid.choose(model, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
+    grid = Grid.choose(exact, jnp.maximum(level, 0.999)) if grid is None else as_grid(grid)
     down, up = (
         on_given_grid(
-            model, Grid(grid.step, grid.size, rule, grid.slides), jnp.asarray(level), "fft"
+            exact, Grid(grid.step, grid.size, rule, grid.slides), jnp.asarray(level), "fft"
         )
         for rule in ("upper", "lower")
     )
     low, high, doubt = _bracket(measure, needed_by(measure, down), needed_by(measure, up))
     if known(doubt) is not None:  # under tracing an infinite bound speaks for itself
         warn_if_doubtful(high, doubt)
-    return low, high
+    return (low, high) if shifts is None else (low + shifts.sum(), high + shifts.sum())
+
+
+_around = stage(lambda x: (x * (1 - jnp.sign(x) * _ROUNDING), x * (1 + jnp.sign(x) * _ROUNDING)))
 
 
 @stage

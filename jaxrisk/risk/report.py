@@ -1,18 +1,24 @@
 """A table of measures, each with its split by line."""
 
 import warnings
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.engines.aggregate import aggregate
+from jaxrisk.engines.simulate import simulate
 from jaxrisk.losses.base import Losses
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import Model, regrouped, rescaled
+from jaxrisk.models.lines import Factors, GroupBy, Grouping, as_index, label_of
 from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.numerics.accuracy import AccuracyWarning
+from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
@@ -32,6 +38,7 @@ class Report:
         shares: a row for each measure and a column for each line. It is NaN where there are none.
         share_stderr: their standard errors, if the losses were simulated.
         standalone: each measure of each line on its own, if that was asked for.
+        subtotals: for lines within lines, the same shares by the first part of their names.
     """
 
     measures: tuple[str, ...]
@@ -41,6 +48,7 @@ class Report:
     shares: np.ndarray
     share_stderr: np.ndarray | None = None
     standalone: np.ndarray | None = None
+    subtotals: "Report | None" = None
 
     @property
     def benefits(self) -> np.ndarray:
@@ -61,8 +69,25 @@ class Report:
         with np.errstate(invalid="ignore"):
             totals = mixed(self.totals, alone, alone - self.totals)
         shares = mixed(self.shares, self.standalone, self.benefits)
-        return Report(
-            names, self.lines, totals, spaced(self.stderr), shares, spaced(self.share_stderr)
+        own = self.subtotals
+        subtotals = own and replace(
+            own, shares=spaced(own.shares), share_stderr=spaced(own.share_stderr)
+        )
+        errors = spaced(self.stderr), spaced(self.share_stderr)
+        return Report(names, self.lines, totals, errors[0], shares, errors[1], None, subtotals)
+
+    def _with_subtotals(self) -> "Report":
+        """Each group of several lines comes before them, as one more line."""
+        if (own := self.subtotals) is None:
+            return self
+        names, order, grouping = self.lines + own.lines, [], Grouping.of(self.lines, 0)
+        for k in range(len(own.lines)):
+            members = grouping.members([k])
+            order += [len(self.lines) + k] * (len(members) > 1) + list(members)
+        both = lambda x, y: None if x is None else np.hstack([x, y])[:, order]
+        shares, errors = both(self.shares, own.shares), both(self.share_stderr, own.share_stderr)
+        return replace(
+            self, lines=tuple(names[i] for i in order), shares=shares, share_stderr=errors
         )
 
     def _columns(self, errors: bool = False) -> tuple[list[Hashable], np.ndarray]:
@@ -76,47 +101,53 @@ class Report:
     def to_pandas(self, errors: bool = False) -> Any:
         """A data frame with a row for each measure, and columns for the total and the lines.
 
-        With `errors`, the lines' columns hold the standard errors of their shares.
+        With `errors`, the lines' columns hold the standard errors of their shares. Lines within
+        lines give the columns a MultiIndex, with no subtotals, so that they still add up.
         """
         import pandas as pd
 
         if errors and self.share_stderr is None:
             raise ValueError("only a report of simulated losses has standard errors")
         names, values = (own := self._in_rows())._columns(errors)
-        return pd.DataFrame(
-            values, pd.Index(own.measures, name="measure"), pd.Index(names, tupleize_cols=False)
-        )
+        return pd.DataFrame(values, pd.Index(own.measures, name="measure"), as_index(names))
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         """Many lines go down the page, and few across."""
         (names, values), measures = self._columns(), list(self.measures)
-        names, cells = list(map(str, names)), show_amounts(values)
+        names, cells = list(map(label_of, names)), show_amounts(values)
         if self.share_stderr is not None:
             errors = show_amounts(np.vstack([values, self._columns(errors=True)[1]]))[len(values) :]
             cells[:, 2:] += np.where(errors == "", "", " +- " + errors)[:, 2:]
         header, labels, cells = (
-            (names, measures, cells) if len(names) <= 8 else (measures, names, cells.T)
+            (names, measures, cells)
+            if len(names) <= 8 and not self.subtotals
+            else (measures, names, cells.T)
         )
         return ["", *header], [[label, *row] for label, row in zip(labels, cells, strict=True)]
 
     def __repr__(self) -> str:
-        return as_text(*self._in_rows()._table())
+        return as_text(*self._in_rows()._with_subtotals()._table())
 
     def _repr_html_(self) -> str:
-        return as_html(*self._in_rows()._table())
+        return as_html(*self._in_rows()._with_subtotals()._table())
 
 
 def report(
     losses: Losses,
-    measures: Iterable[AnyMeasure] | AnyMeasure | None = None,
+    measures: Mapping[str, AnyMeasure] | Iterable[AnyMeasure] | AnyMeasure | None = None,
     *,
+    by: GroupBy | None = None,
     standalone: bool = False,
 ) -> Report:
     """Each measure of the total with its Euler shares, as a table that prints well.
 
-    The default measures are the mean, the standard deviation, and VaR and TVaR at 0.99. With
-    `standalone`, each also gets a row for the lines on their own, and one for what they gain by
-    diversification. A model's lines are then computed by `aggregate`, even if it was simulated.
+    Args:
+        losses: what `aggregate`, `simulate` or `Losses.from_sample` gave.
+        measures: a list, or a dict from names to measures. By default they are the mean, the
+            standard deviation, and VaR and TVaR at 0.99.
+        by: how to add the lines into groups, as for `grouped`.
+        standalone: whether each measure also gets a row for the lines on their own, and one for
+            what they gain by diversification. A line is exact if it can be, or else simulated.
 
     >>> from jaxrisk import Losses, Mean, TVaR, report
     >>> years = Losses.from_sample({"fire": [8, 1, 0, 1], "wind": [2, 5, 1, 1]})
@@ -128,7 +159,9 @@ def report(
     if not isinstance(losses, Losses):
         raise TypeError(f"report needs Losses, from aggregate or simulate, got {losses!r:.80}")
     chosen: Any = [Mean(), StdDev(), VaR(0.99), TVaR(0.99)] if measures is None else measures
-    chosen = [chosen] if callable(chosen) else list(chosen)
+    named = chosen if isinstance(chosen, Mapping) else None
+    chosen = [chosen] if callable(chosen) else list(chosen if named is None else named.values())
+    losses = losses if by is None else losses.grouped(by)
     if not chosen:
         raise ValueError("report needs at least one measure")
     for measure in chosen:
@@ -137,37 +170,59 @@ def report(
     shares = [
         _shares(measure, total, losses) for measure, total in zip(chosen, totals, strict=True)
     ]
-    names, shares = tuple(map(measure_name, chosen)), np.array(shares)
+    names = tuple(map(measure_name, chosen) if named is None else map(str, named))
     alone = _standalone(chosen, losses, totals) if standalone else None
-    if not losses._is_simulated():
-        return Report(names, losses.lines, totals, None, shares, None, alone)
-    errors = np.array([standard_error(measure, losses) for measure in chosen])
-    share_errors = np.where(np.isnan(shares), np.nan, errors[:, None])
+    errors = (
+        np.array([standard_error(x, losses) for x in chosen]) if losses._is_simulated() else None
+    )
+
+    def of_lines(losses: Losses, shares: np.ndarray) -> Report:
+        return Report(
+            names, losses.lines, totals, errors, shares, _errors(chosen, losses, shares, errors)
+        )
+
+    own, classes = of_lines(losses, np.array(shares)), Grouping.of(losses.lines, 0)
+    if 1 < len(classes.names) < len(losses.lines):
+        sums = [own.shares[:, classes.members([k])].sum(axis=1) for k in range(len(classes.names))]
+        own = replace(own, subtotals=of_lines(losses.grouped(0), np.column_stack(sums)))
+    return replace(own, standalone=alone)
+
+
+def _errors(
+    measures: list[AnyMeasure], losses: Losses, shares: np.ndarray, of_totals: np.ndarray | None
+) -> np.ndarray | None:
+    if of_totals is None:
+        return None
+    errors = np.where(np.isnan(shares), np.nan, of_totals[:, None])
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # as for the totals
         for i in np.flatnonzero(~np.isnan(shares[:, 0]) & (len(losses.lines) > 1)):
-            share_errors[i] = standard_error(chosen[i], losses, by_line=True)
-    return Report(names, losses.lines, totals, errors, shares, share_errors, alone)
+            errors[i] = standard_error(measures[i], losses, by_line=True)
+    return errors
 
 
 def _standalone(measures: list[AnyMeasure], losses: Losses, totals: np.ndarray) -> np.ndarray:
-    if len(losses.lines) == 1:
+    if (count := len(losses.lines)) == 1:
         return totals[:, None]
-    lines, unit, level = losses._each_line()
-    if lines is None:
-        raise ValueError(
-            "stand-alone figures need a Portfolio, a Reinsured or scenarios, with no terms on "
-            "their total; report Losses.from_sample(model.sample(key, n))"
-        )
+    source, unit, level, draw = losses._each_line()
+    draw = draw or partial(simulate, key=jax.random.key(0), paths=10**6, tail=True)
     level = max(
         float(x) for x in [level, *(x.level for x in measures if isinstance(x, VaR | TVaR))]
     )
+    parts = [source._part((i,)) for i in range(count)] if isinstance(source, Model) else source
 
-    def figures(line: Any) -> list[Any]:
-        law = aggregate(line, level=level) if isinstance(line, Model) else line
+    def law_of(i: int) -> Any:
+        if (part := parts[i]) is not None:
+            with suppress(NeedsSimulation):
+                return aggregate(part, level=level) if isinstance(part, Model) else part
+        # With factors of 0 and 1, every line shares one program.
+        only = Factors(tuple(range(count)), tuple(map(constant, np.arange(count) == i)))
+        return draw(regrouped(rescaled(source, only), Grouping.total(losses.lines), None))
+
+    def figures(law: Any) -> list[Any]:
         return [measure(law if unit == 1 else law.scaled(unit)) for measure in measures]
 
-    kept, kinds = alike(lines)
-    return np.array([figures(lines[i]) for i in kept], float)[kinds].T
+    kept, kinds = alike(parts, [i if part is None else -1 for i, part in enumerate(parts)])
+    return np.array([figures(law_of(i)) for i in kept], float)[kinds].T
 
 
 def _shares(measure: AnyMeasure, total: float, losses: Losses) -> Any:

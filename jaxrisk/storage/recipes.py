@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,18 +17,30 @@ from jax.core import Tracer
 import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
+from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.printable import Printable, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
+from jaxrisk.models.base import Model, as_exact_model, as_model, regrouped, rescaled
+from jaxrisk.models.derived.mapped import Mapped
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.events.events import Events
+from jaxrisk.models.lines import Factors, Grouping
+from jaxrisk.numerics.checks import FINITE, POSITIVE, constant
 from jaxrisk.programs import on_device
 from jaxrisk.storage import tables
 
 _DATES = {"datetime": datetime.datetime, "date": datetime.date}
 
 
-def encode(x: Any) -> Any:
-    """`x` as JSON data, but for its arrays."""
+def encode(x: Any, is_record: bool = False) -> Any:
+    """`x` as JSON data, but for its arrays. A model that `is_record` only says what was drawn."""
+    inner = partial(encode, is_record=is_record or isinstance(x, Losses))
+    if isinstance(x, Mapped) and not is_record:
+        raise TypeError(
+            "cannot save a mapped model, since a file never holds a function; save the model "
+            "before its map, or the Losses that simulate gives"
+        )
     if isinstance(x, Tracer):
         raise TypeError("cannot save under jit, vmap or grad, where the numbers are not known")
     if isinstance(x, jax.Array) and jax.numpy.issubdtype(x.dtype, jax.dtypes.prng_key):
@@ -42,9 +55,9 @@ def encode(x: Any) -> Any:
     if x is None or isinstance(x, int | float | str):
         return x
     if isinstance(x, list | tuple):
-        return list(map(encode, x)) if isinstance(x, list) else {"tuple": list(map(encode, x))}
+        return list(map(inner, x)) if isinstance(x, list) else {"tuple": list(map(inner, x))}
     if isinstance(x, dict):
-        return {"dict": [[encode(key), encode(value)] for key, value in x.items()]}
+        return {"dict": [[encode(key), inner(value)] for key, value in x.items()]}
     if isinstance(x, datetime.date):
         return {"datetime" if isinstance(x, datetime.datetime) else "date": x.isoformat()}
     if not hasattr(x, "_recipe") or isinstance(x, type):
@@ -55,7 +68,7 @@ def encode(x: Any) -> Any:
         )
     kind, arguments = tables.recipe_of(x) if isinstance(x, Losses) else x._recipe()
     _builder(kind, type(x))
-    return {"kind": kind, "arguments": {name: encode(value) for name, value in arguments.items()}}
+    return {"kind": kind, "arguments": {name: inner(value) for name, value in arguments.items()}}
 
 
 def decode(data: Any) -> Any:
@@ -153,13 +166,53 @@ def _renewal_count(probs: np.ndarray) -> Any:
     return RenewalCount(on_device(probs))
 
 
+def _view(view: Any, **arguments: Any) -> Model:
+    from jaxrisk.models.reinsurance.reinsured import view_of
+
+    return view_of(view, **arguments)
+
+
+def _regrouped(model: Any, targets: tuple[int, ...], names: tuple, shifts: Any) -> Model:
+    model, shifts = as_model(model), None if shifts is None else FINITE.check("shifts", shifts)
+    if len(targets) != len(model.lines) or not set(targets) <= set(range(len(names))):
+        raise ValueError("it is damaged: a model's groups do not match its lines")
+    return regrouped(model, Grouping(targets, names), shifts)
+
+
+def _rescaled(model: Any, chosen: tuple[int | None, ...], values: tuple[float, ...]) -> Model:
+    return rescaled(as_model(model), Factors(chosen, tuple(map(POSITIVE.scalar("c"), values))))
+
+
+def _ramped(claim: Any, by_line: bool, knots: np.ndarray, slopes: np.ndarray) -> Model:
+    return ramped(as_exact_model(claim), by_line, Ramp(on_device(knots), on_device(slopes)))
+
+
+def _franchised(law: Any, franchise: float, treaty: Any) -> Any:
+    from jaxrisk.models.reinsurance.pieces import Franchised
+
+    return Franchised(law, constant(franchise), treaty)
+
+
+def _largest_of_year(model: Any) -> Model:
+    from jaxrisk.models.events.largest_claim import LargestOfYear
+
+    return LargestOfYear(as_model(model))
+
+
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "scaled": lambda law, factor: law.scaled(factor),
     "shifted": lambda law, shift: law.shifted(shift),
     "binned": lambda **rows: Binned(Rows(*(on_device(rows[name]) for name in Rows._fields))),
     "events": Events.of,
-    "net": lambda model, treaties: jaxrisk.Reinsured(model, treaties).net,
-    "ceded": lambda model, treaties: jaxrisk.Reinsured(model, treaties).ceded,
+    **{view: partial(_view, view) for view in ("whole", "net", "ceded", "net_cost")},
+    "year_table": lambda **arguments: jaxrisk.YearTable.of_recipe(**arguments),
+    "one_line": lambda law: as_model(law),
+    "regrouped": _regrouped,
+    "rescaled": _rescaled,
+    "mapped": Mapped.of_recipe,
+    "ramped": _ramped,
+    "franchised": _franchised,
+    "largest_of_year": _largest_of_year,
     "largest_claim": lambda model: jaxrisk.largest_claim(model),
     "closed_form": lambda model: jaxrisk.closed_form(model),
     "fit": _fit,

@@ -19,9 +19,11 @@ from jaxrisk.losses.base import Losses
 from jaxrisk.losses.layered import Layered
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
+from jaxrisk.losses.shifted import ShiftedLosses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import ExactModel, Model, OneLine, WeightedTotal, as_exact_model, as_model
+from jaxrisk.models.lines import subtotals
 from jaxrisk.numerics.checks import constant
 from jaxrisk.programs import on_device, stage
 
@@ -45,6 +47,7 @@ def _(losses: ScenarioLosses) -> Recipe:
     table = {"values": losses.values, "probs": losses.probs, "parts": losses.line_parts}
     sample = {"lines": losses.lines, "paths": losses.paths, "line_squares": losses.line_squares}
     weighted = {"squares": losses.squares, "crosses": losses.crosses, "tied": losses.tied}
+    weighted |= {"is_law": True} if losses.is_law else {}
     return "from_sample", table | sample | weighted
 
 
@@ -58,6 +61,7 @@ def _from_sample(
     squares: Any = None,
     crosses: Any = None,
     tied: Any = None,
+    is_law: bool = False,
 ) -> Losses:
     _check_shapes((len(values),), values, probs, squares)
     _check_shapes((len(values), len(lines)), parts, line_squares, crosses)
@@ -66,13 +70,21 @@ def _from_sample(
         tied = on_device(tied[0]), on_device(tied[1])
     rows = Rows.of_atoms(*_arrays(values, probs))
     squares, parts, line_squares, crosses = _arrays(squares, parts, line_squares, crosses)
-    return ScenarioLosses(rows, constant(paths), squares, parts, line_squares, lines, crosses, tied)
+    return ScenarioLosses(
+        rows, constant(paths), squares, parts, line_squares, lines, crosses, tied, is_law
+    )
 
 
 @_recipe_of.register
 def _(losses: Layered) -> Recipe:
     terms = dict(zip(("attachment", "limit", "share"), losses.terms, strict=True))
     return "retained" if losses.is_retained else "layer", {"losses": losses.gross, **terms}
+
+
+@_recipe_of.register
+def _(losses: ShiftedLosses) -> Recipe:
+    shifts = dict(zip(losses.lines, np.asarray(losses.shifts), strict=True))
+    return "shifted", {"law": losses.base, "shift": shifts}
 
 
 @_recipe_of.register
@@ -101,7 +113,10 @@ def _simulate(
     model, stored = as_model(model), Tally(**sums)
     of_lines = stored.lines, stored.crosses, stored.line_squares
     _check_shapes((len(bins), len(model.lines)), *of_lines)
-    _check_shapes((len(bins),), *stored._replace(lines=None, crosses=None, line_squares=None))
+    _check_shapes((len(bins), len(subtotals(model.lines))), stored.group_squares)
+    _check_shapes(
+        (len(bins),), stored.weights, stored.squares, stored.totals, stored.least, stored.most
+    )
     _check_shapes((len(ranges), 2), ranges)
     if not 0 < len(bins) <= bin_count <= _MOST_BINS:
         raise ValueError(f"it is damaged or oversized: it claims {bin_count:,} bins")

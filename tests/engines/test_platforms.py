@@ -44,7 +44,7 @@ def test_a_gpus_layout_gives_the_same_paths_and_table():
         rk.aggregate(CLAIMS, rk.Grid(2**-11, 2**17)).sf(np.arange(20)),
     )
     with laid_out_for_a_gpu():
-        assert blocks.blocks_abreast(2, 100_000) == 16
+        assert blocks.blocks_abreast(2, 100_000, 8192) == 16
         abreast = jax.device_get(run())
     for got, want in zip(abreast, run(), strict=True):
         close(got, want, 1e-9)

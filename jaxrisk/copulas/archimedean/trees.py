@@ -3,7 +3,7 @@
 import itertools
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from numbers import Integral
 from typing import Any, Self, final
@@ -38,6 +38,7 @@ from jaxrisk.copulas.frailty.trees import frailty_mixture
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
@@ -63,6 +64,33 @@ def checked(generator: Generator, fails: Array, message: Callable[[], str]) -> G
     return generator
 
 
+def _numbered(items: list[Any]) -> tuple[list[Any], tuple[Hashable, ...] | None]:
+    """Children that are names become columns, in the order in which they are met."""
+    is_named = [
+        x.names is not None if isinstance(x, Tree) else isinstance(x, str | tuple) for x in items
+    ]
+    if not all(is_named) and not any(isinstance(x, str | tuple) for x in items):
+        return items, None
+    if not all(is_named):
+        raise ValueError(
+            f"a tree's children must be all names or all column indices, got {items!r:.300}"
+        )
+    names: list[Hashable] = []
+
+    def numbered(item: Any) -> Any:
+        first = len(names)
+        names.extend(item.names or () if isinstance(item, Tree) else [item])
+        if not isinstance(item, Tree):
+            return first
+        return item._renumbered({k: first + k for k in item._columns})._named(None)
+
+    children = list(map(numbered, items))
+    name, times = Counter(names).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"the name {name!r} appears {times} times among a tree's children")
+    return children, as_names(names)
+
+
 class Tree(Copula):
     """A generator over columns and sub-trees.
 
@@ -75,9 +103,9 @@ class Tree(Copula):
     _layout: tuple[int | None, ...] = eqx.field(static=True)
     _columns: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, generator: Generator, children: "int | Iterable[int | Self]") -> None:
+    def __init__(self, generator: Generator, children: "int | Iterable[Hashable | Self]") -> None:
         self.generator = as_generator(f"{type(self).__name__}'s generator", generator)
-        items = self._as_children(children)
+        items, self._names = _numbered(self._as_children(children))
         self._branches = tuple(item for item in items if isinstance(item, Tree))
         self._layout = tuple(None if isinstance(item, Tree) else item for item in items)
         self._columns = tuple(
@@ -103,6 +131,8 @@ class Tree(Copula):
 
     def _as_children(self, children: Any) -> list[Any]:
         kind = type(self).__name__
+        if isinstance(children, str):
+            raise TypeError(f"{kind}'s children must be a list, got the one name {children!r}")
         if isinstance(children, Tree) or not np.iterable(children):
             if isinstance(children, Copula):
                 raise TypeError(f"{kind}'s children must be a list; put the sub-copula in one")
@@ -113,9 +143,11 @@ class Tree(Copula):
         for item in items:
             if isinstance(item, Copula) and type(item) is not type(self):
                 raise ValueError(f"the sub-copulas of a tree must all be {kind}, got {item!r:.200}")
-            if not isinstance(item, Tree) and not (isinstance(item, Integral) and int(item) >= 0):
+            if not isinstance(item, Tree | str | tuple) and not (
+                isinstance(item, Integral) and int(item) >= 0
+            ):
                 raise ValueError(
-                    f"{kind}'s children must be column indices from 0 up, or sub-copulas, "
+                    f"{kind}'s children must be column indices from 0 up, names or sub-copulas, "
                     f"got {item!r:.80}"
                 )
         return items
@@ -225,10 +257,12 @@ class Tree(Copula):
         )
 
     def _permuted(self, order: list[int]) -> Self:
-        places = {column: place for place, column in enumerate(order)}
+        return self._renumbered({column: place for place, column in enumerate(order)})
+
+    def _renumbered(self, places: Mapping[int, int]) -> Self:
         return with_fields(
             self,
-            _branches=tuple(branch._permuted(order) for branch in self._branches),
+            _branches=tuple(branch._renumbered(places) for branch in self._branches),
             _layout=tuple(None if item is None else places[item] for item in self._layout),
             _columns=tuple(places[column] for column in self._columns),
         )
@@ -330,7 +364,8 @@ class Archimedean(Tree):
     Args:
         generator: in a nested tree, all are of one family, and theta does not fall toward the
             leaves.
-        children: a dimension, or a list of column indices and other `Archimedean` copulas.
+        children: a dimension, or a list of column indices, or of lines' names, and other
+            `Archimedean` copulas.
 
     >>> from jaxrisk import Archimedean, Gumbel
     >>> print(Archimedean(Gumbel(1.25), [1, Archimedean(Gumbel(2), [0, 2])]).tau())
@@ -371,7 +406,8 @@ class CompoundArchimedean(Tree):
 
     Args:
         generator: the law of the root's frailty, or in a sub-copula, of one term.
-        children: a dimension, or a list of column indices and other `CompoundArchimedean` copulas.
+        children: a dimension, or a list of column indices, or of lines' names, and other
+            `CompoundArchimedean` copulas.
 
     >>> from jaxrisk import AMH, Clayton, CompoundArchimedean
     >>> tree = CompoundArchimedean(AMH(0.5), [0, CompoundArchimedean(Clayton(1), [1, 2])])

@@ -24,7 +24,7 @@ class Table(WithAtoms):
     def _rows(self) -> Rows: ...
 
     def _has_gains(self) -> bool:
-        """Whether a value is known to be negative, as only a user's scenarios can be."""
+        """Whether a value is known to be negative, as only those of `Losses` can be."""
         return False
 
     def _mean(self) -> Array:

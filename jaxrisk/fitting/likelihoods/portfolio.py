@@ -16,7 +16,7 @@ from jaxrisk.fitting.likelihoods.joint import (
     pattern_of,
 )
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
-from jaxrisk.models.base import numbered_lines
+from jaxrisk.models.lines import numbered_lines
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import as_floats, named_columns
 from jaxrisk.numerics.labels import aligned_column, column_labels, is_default, positions_of

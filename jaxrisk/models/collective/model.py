@@ -1,6 +1,7 @@
 """A random number of claims, which depend on that number and on each other."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
@@ -18,19 +18,22 @@ from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, chec
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, ExactLoss, Sampler, WithClaims
+from jaxrisk.distributions.loss import MAX_DRAWS, ClaimChange, ExactLoss, WithClaims
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of
 from jaxrisk.lattice.form import GridForm, Rule
-from jaxrisk.models.base import ExactModel, draw_one_line
+from jaxrisk.models.base import ExactModel
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.claims.layout import Ragged
 from jaxrisk.models.collective.density import Density
 from jaxrisk.models.collective.grid_form import collective_form
 from jaxrisk.models.collective.moments import CollectiveMoments
-from jaxrisk.models.collective.sampling import PolicySampler, count_levels, draw_amounts
+from jaxrisk.models.collective.sampling import Policies, PolicySampler, count_levels, draw_amounts
 from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.models.compound.model import Compound
+from jaxrisk.models.derived.exact_scaling import exactly_scaled
+from jaxrisk.models.lines import Factors
+from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.accuracy import Figure, compiled, worst
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -43,7 +46,7 @@ _SCORED_FROM = {"floor": 1e-8}
 
 
 @final
-class Collective(ExactModel, WithClaims):
+class Collective(Planned, ExactModel, WithClaims):
     """The sum of a policy's claims, when a copula ties their number and their amounts.
 
     S = X_1 + ... + X_N, where (N, X_1, X_2, ...) has an Archimedean copula.
@@ -173,7 +176,7 @@ class Collective(ExactModel, WithClaims):
             self._tree(), self.count, self.flip_count, self.severity, step, size, rule
         )
 
-    def _sampler(self) -> PolicySampler:
+    def _policy_sampler(self) -> PolicySampler:
         model, chances = amounts_of(self), chances_of(self)
         count, severity = model.count._for_quantiles(), model.severity._for_quantiles()
         scores = chances and PolicyScores.of(*chances._edges(), chances.count, self.severity)
@@ -182,8 +185,11 @@ class Collective(ExactModel, WithClaims):
     def _draws_per_path(self) -> Array:
         return 4 * (1 + self.count._mean())
 
-    def _line_sampler(self) -> Sampler:
-        return Partial(draw_one_line, self._sampler())
+    def _scaled_lines(self, factors: Factors) -> "Collective":
+        return with_fields(self, severity=exactly_scaled(self.severity, factors), _moments=None)
+
+    def _plan(self, ask: Ask) -> Plan:
+        return ask.plan([0], partial(Policies, self))
 
 
 @remembered
@@ -207,7 +213,7 @@ def _with_frailty(role: str, x: Any) -> Generator:
 _logpdf = compiled(lambda model, ragged: Figure(model._density(ragged).logs(ragged)))
 
 
-_sampler = stage(lambda model: model._sampler(), runs="once")
+_sampler = stage(lambda model: model._policy_sampler(), runs="once")
 
 
 @compiled_stage

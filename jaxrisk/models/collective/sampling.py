@@ -1,6 +1,6 @@
 """Draws from the collective model: a count for each policy, and then that many claims."""
 
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,10 @@ from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
 from jaxrisk.distributions.base import Quantiles
 from jaxrisk.models.collective.scores import PolicyScores
-from jaxrisk.models.compound.sampling import sum_by_path
+from jaxrisk.models.compound.draws import years_of
+from jaxrisk.models.compound.sampling import sum_by_path, with_claims
+from jaxrisk.models.years.claims import Claim, Route
+from jaxrisk.models.years.plans import Draws, Years
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.programs import compiled_stage
@@ -29,25 +32,27 @@ class PolicySampler(eqx.Module):
     scores: PolicyScores | None
     flip: bool = eqx.field(static=True)
 
-    def __call__(self, stream: Stream, n: int) -> Array:
-        """The totals of `n` policies."""
+    def summed(self, route: Route, stream: Stream, n: int) -> Claim:
+        """The claims of `n` policies."""
         log_root, tails = count_levels(self._edges()[0], self.flip, stream.branch(0), n)
         counts = self.count._quantile(*tails)
         if self.scores is not None:
             self.scores.note_count(log_root, counts, tails, self.flip)
         frailty, stream = self.claim_frailty(log_root, stream.branch(1)), stream.branch(2)
         if isinstance(frailty, Drawn):
-            claim = lambda stream, paths: self.next_claim(
-                Drawn(take(frailty.log_value, paths)), stream
-            )[1]
+
+            def claim(stream: Stream, paths: Array, _: Array) -> Claim:
+                own = Drawn(take(frailty.log_value, paths))
+                return route(self.next_claim(own, stream)[1], stream)
+
             return sum_by_path(counts, claim, stream)
 
-        def add_claim(number: Array, state: tuple[Frailty, Array]) -> tuple[Frailty, Array]:
+        def add_claim(number: Array, state: tuple[Frailty, Claim]) -> tuple[Frailty, Claim]:
             frailty, amounts = self.next_claim(state[0], stream.branch(number))
-            add = lambda total, amount: total + jnp.where(counts > number, amount, 0.0)
-            return frailty, jax.tree.map(add, state[1], amounts)
+            wanted = lambda x: jnp.where(counts > number, x, 0.0)
+            return frailty, with_claims(state[1], jax.tree.map(wanted, route(amounts, stream)))
 
-        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.severity._quantile, *tails))
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(route, counts, stream))
         return lax.fori_loop(0, counts.max().astype(int), add_claim, (frailty, none))[1]
 
     def _edges(self) -> tuple[Edge, Edge | None]:
@@ -66,6 +71,20 @@ class PolicySampler(eqx.Module):
         if self.scores is not None and isinstance(frailty, Drawn):
             self.scores.note_claim(frailty.log_value, amounts, tails)
         return frailty, amounts
+
+
+@final
+class Policies(Draws):
+    """The plan of a `Collective`, which has no proposal."""
+
+    source: Any
+    route: Route
+
+    def ready(self, tail: bool) -> "Policies":
+        return Policies(self.source._policy_sampler(), self.route)
+
+    def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
+        return years_of(self.source.summed(self.route, stream, n), proposed)
 
 
 def count_levels(root: Edge, flip: bool, stream: Stream, n: int) -> tuple[Array, Tails]:

@@ -1,45 +1,43 @@
 """A random number of independent claims."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.importance_sampling import Proposed, TailProposal, TailSampler, pick
-from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, Sampler, WithClaims, as_loss
+from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, WithClaims, as_loss
 from jaxrisk.distributions.moments import third_slope
 from jaxrisk.distributions.printable import show, with_fields
-from jaxrisk.distributions.scores import note, noted, with_scores
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import Approximate, GridForm, Rule
-from jaxrisk.models.base import ExactModel, Model, OneLine, draw_one_line
+from jaxrisk.models.base import ExactModel, Model, OneLine
+from jaxrisk.models.compound.draws import CountByLine, OneCount, Sizes
 from jaxrisk.models.compound.grid_forms import (
     ByLineForm,
     OneCountForm,
     OwnClaimsForm,
     SharedClaimForm,
 )
-from jaxrisk.models.compound.sampling import sum_by_path, sum_claims
 from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.derived.exact_scaling import exactly_scaled
+from jaxrisk.models.lines import Factors
+from jaxrisk.models.years.plans import Ask, Plan, Planned, as_asked, joined_plan
 from jaxrisk.numerics.accuracy import Figure, worst
-from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.loops.stacking import Stacks
-from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.arithmetic import times
 
 Result = TypeVar("Result")
 
 
 @final
-class Compound(ExactModel, WithClaims):
+class Compound(Planned, ExactModel, WithClaims):
     """The sum of `count` claims of law `severity`, independent of each other and of the count.
 
     S = X_1 + ... + X_N, so E[z**S] = P_N(E[z**X]).
@@ -192,30 +190,37 @@ class Compound(ExactModel, WithClaims):
             form = SharedClaimForm(counts, rounded(self.severity))
         return form if error is None else Approximate(form, error)
 
-    def _line_sampler(self) -> Sampler:
-        if self.by_line:
-            return Partial(_draw_total, self.count._sampler(), self.severity._line_sampler())
-        if isinstance(self.severity, tuple):
-            claims = stacked(self.severity).map(lambda claim: claim._sampler())
-            return Partial(_draw_own_claims, self._counts()._line_sampler(), claims)
-        if isinstance(self.count, Model):
-            return Partial(_draw_shared, self.count._line_sampler(), self.severity._sampler())
-        return Partial(draw_one_line, self._sampler())
+    def _part(self, lines: tuple[int, ...]) -> Loss | None:
+        claim = self.severity._part(lines) if self.by_line else None
+        return super()._part(lines) if claim is None else Compound(self.count, claim)
 
-    def _sampler(self) -> Sampler:
-        if isinstance(self.severity, tuple):
-            return super()._sampler()
-        return Partial(_draw_total, self.count._sampler(), self.severity._sampler())
+    def _scaled_lines(self, factors: Factors) -> "Compound":
+        if self.by_line or (factors.is_even and not isinstance(self.severity, tuple)):
+            return with_fields(self, severity=exactly_scaled(self.severity, factors))
+        laws = self._claim_laws() * (len(self.lines) // len(self._claim_laws()))
+        scaled = (exactly_scaled(law, factors.of_lines([i])) for i, law in enumerate(laws))
+        return with_fields(self, severity=tuple(scaled))
 
-    def _tail_sampler(self) -> TailSampler:
-        count, claim = self.count, self.severity
-        if not (isinstance(count, Countable) and isinstance(claim, Distribution)):
-            return super()._tail_sampler()
-        large = claim._tail_sampler(count._mean())
-        proposal = TailProposal.of(claim, count._mean())
-        return Partial(
-            _draw_from_proposal, count._tail_sampler(), claim._sampler(), large, proposal
+    def _tail_indices(self) -> Array:
+        if not self.by_line:
+            return super()._tail_indices()
+        return jnp.minimum(self.severity._tail_indices(), self.count._tail_index())
+
+    def _plan(self, ask: Ask) -> Plan:
+        count, severity, lines = self.count, self.severity, len(self.lines)
+        if not isinstance(severity, tuple) and not (ask.by_line and isinstance(count, Model)):
+            is_split = ask.by_line and self.by_line
+            draws = lambda route: OneCount(count, Sizes(severity, route, is_split))
+            return ask.plan(range(lines if is_split else 1), draws)
+        laws, shared = (
+            (severity, None) if isinstance(severity, tuple) else ([None] * lines, severity)
         )
+
+        def by_line(ask: Ask) -> Plan:
+            own = [ask.plan([i], partial(Sizes, law, by_line=False)) for i, law in enumerate(laws)]
+            return joined_plan(own, lambda claims: CountByLine(count, claims, shared))
+
+        return as_asked(by_line, lines, ask)
 
     def _draws_per_path(self) -> Array:
         claims = self._counts()._means() @ self._of_claims(lambda claim, _: claim._draws_per_path())
@@ -250,42 +255,3 @@ def _as_severity(severity: Any, lines: tuple[Hashable, ...]) -> Loss | tuple[Los
         )
     claims = [as_loss(f"Compound's severity {i}", claim) for i, claim in enumerate(severity)]
     return tuple(claims) if len(claims) > 1 else claims[0]
-
-
-def _draw_total(count: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
-    return sum_claims(count(stream.branch(0), n), claim, stream.branch(1))
-
-
-def _draw_from_proposal(
-    count: TailSampler,
-    claim: Sampler,
-    large_claim: TailSampler,
-    proposal: TailProposal,
-    stream: Stream,
-    proposed: Array,
-) -> Proposed:
-    """A proposed path has a large count, or else one large claim."""
-    by_count = pick(stream.branch(0), len(proposed), 3) == 0
-    counts, count_ratios = count(stream.branch(1), proposed & by_count)
-    first, scores = with_scores(large_claim, len(counts))(stream.branch(2), proposed & ~by_count)
-    note(None if scores is None else jnp.where(counts > 0, scores, 0.0))
-
-    def with_ratio(stream: Stream, paths: Array) -> tuple[Array, Array]:
-        amounts = claim(stream, len(paths))
-        return amounts, proposal.ratios(amounts)
-
-    others = sum_by_path(jnp.maximum(counts - 1, 0), with_ratio, stream.branch(3))
-    totals, ratios = (jnp.where(counts > 0, x + y, 0.0) for x, y in zip(first, others, strict=True))
-    return Proposed(totals, (count_ratios + 2 * ratio(ratios, counts, 1.0)) / 3)
-
-
-def _draw_shared(counts: Sampler, claim: Sampler, stream: Stream, n: int) -> Array:
-    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
-    line = lambda pair: sum_claims(pair[0], claim, sizes.branch(pair[1]))
-    return noted(lax.map(with_scores(line, n), (drawn, jnp.arange(len(drawn)))))
-
-
-def _draw_own_claims(counts: Sampler, claims: Stacks[Sampler], stream: Stream, n: int) -> Array:
-    drawn, sizes = counts(stream.branch(0), n), stream.branch(1)
-    line = lambda claim, i: sum_claims(drawn[i], claim, sizes.branch(i))
-    return noted(claims.collect(with_scores(line, n), in_turn=True))

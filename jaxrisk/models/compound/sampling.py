@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.scores import noted, with_scores
+from jaxrisk.models.years.claims import Largest
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.sums import running_counts, total
+from jaxrisk.numerics.tracing import Tree
 from jaxrisk.programs import on_a_cpu
 
-Draw = Callable[[Stream, Array], Any]
-"""Draws one claim for each of these paths."""
+Draw = Callable[[Stream, Array, Array], Any]
+"""Draws one claim for each of these paths, which have had so many claims before it."""
 
 _MANY_CLAIMS = 10_000
 _ROUNDS_A_KERNEL = 8
@@ -26,13 +27,20 @@ _FLAT_COST = 3
 """A claim that must be scattered to its path costs about as much as this many that need not."""
 
 
-def sum_claims(counts: Array, claim: Sampler, stream: Stream) -> Array:
-    """For each path, the sum of `counts` independent draws of `claim`."""
-    return sum_by_path(counts, lambda stream, paths: claim(stream, len(paths)), stream)
+def with_claims(
+    totals: Tree,
+    claims: Tree,
+    add: Callable[..., Array] = jnp.add,
+    most: Callable[..., Array] = jnp.maximum,
+) -> Tree:
+    """Add `claims` to `totals`, but keep the greater of any that are `Largest`."""
+    is_largest = lambda node: isinstance(node, Largest)
+    each = lambda old, new: Largest(most(*old, *new)) if is_largest(old) else add(old, new)
+    return jax.tree.map(each, totals, claims, is_leaf=is_largest)
 
 
 def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
-    """The same, for claims whose law depends on their path.
+    """For each path, the sum of `counts` draws of `claim`.
 
     A claim may be a tuple of arrays, each with the paths on its last axis.
     """
@@ -40,7 +48,8 @@ def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
     wanted, stream = stream.wanted or (0, len(counts)), stream._replace(wanted=None)
     rounds, totals = _in_rounds(counts, claim, stream.branch(0))
     left = jnp.where(counts > rounds, counts - rounds, 0)
-    return noted(_in_a_row(left, totals, claim, stream.branch(1), wanted))
+    later = lambda stream, paths, ranks: claim(stream.for_paths(paths), paths, rounds + ranks)
+    return noted(_in_a_row(left, totals, later, stream.branch(1), wanted))
 
 
 def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
@@ -53,7 +62,7 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
         return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
 
     def one_round(done: Array, wanted: Any = True) -> Any:
-        drawn = claim(stream.branch(done), jnp.arange(n))
+        drawn = claim(stream.branch(done), jnp.arange(n), done)
         return jax.tree.map(lambda x: jnp.where(wanted & (counts > done), x, 0.0), drawn)
 
     def several_rounds(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -61,9 +70,12 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
         rounds = done + jnp.arange(_ROUNDS_A_KERNEL)
         wanted = jax.vmap(crowded)(rounds)
         drawn = jax.vmap(one_round)(rounds, wanted)
-        return done + wanted.sum(), jax.tree.map(lambda old, new: old + new.sum(0), totals, drawn)
+        add, most = lambda x, new: x + new.sum(0), lambda x, new: jnp.maximum(x, new.max(0))
+        return done + wanted.sum(), with_claims(totals, drawn, add, most)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n)))
+    zeros = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n), jnp.zeros((), int))
+    )
     if not on_a_cpu():  # the host decides on each turn of a loop, so a GPU takes few
         start = jnp.zeros((), int), zeros
         return lax.while_loop(lambda state: crowded(state[0]), several_rounds, start)
@@ -72,7 +84,7 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     least = jnp.where(is_light, jnp.maximum(jnp.floor(mean - 0.71 * spread), 0), 0.0)
     most = jnp.where(is_light, jnp.floor(mean + 1.42 * spread), 0.0)
     rounds = (least + first_whole_number(lambda k: ~crowded(least + k), most - least)).astype(int)
-    add = lambda done, totals: jax.tree.map(jnp.add, totals, one_round(done))
+    add = lambda done, totals: with_claims(totals, one_round(done))
     return rounds, lax.fori_loop(0, rounds, add, zeros)
 
 
@@ -86,16 +98,26 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
             marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
             return running_counts(marks).astype(jnp.int32)
 
-        drawn_for = lambda owners: claim(stream.branch(tile), jnp.minimum(owners, n - 1))
+        def added(owners: Array, add: Callable[..., Array], drawn: Any) -> Any:
+            most = lambda old, new: old.at[..., owners].max(new, mode="drop")
+            return with_claims(totals, drawn, add, most)
+
+        def drawn_for(owners: Array) -> Any:
+            own = jnp.minimum(owners, n - 1)
+            ranks = tile * n + jnp.arange(n) - (ends - counts.astype(int))[own]
+            return claim(stream.branch(tile), own, ranks)
+
         if not on_a_cpu():  # with blocks abreast, it would take both sides of each branch below
-            add = lambda old, new: added_at(old.T, owners, new.T).T
-            return jax.tree.map(add, totals, drawn_for(owners := paths()))
+            owners = paths()
+            return added(
+                owners, lambda old, new: added_at(old.T, owners, new.T).T, drawn_for(owners)
+            )
         first, last = jnp.searchsorted(ends, tile * n + np.array([1, n]))
         owners = lax.cond(first == last, lambda: jnp.full(n, first), paths)
         to_one = lambda old, new: old.at[..., first].add(new @ jnp.ones(n), mode="drop")
         to_each = lambda old, new: old.at[..., owners].add(new, mode="drop")
-        adding = (partial(jax.tree.map, add) for add in (to_one, to_each))
-        return lax.cond(first == last, *adding, totals, drawn_for(owners))
+        adding = (partial(added, owners, add) for add in (to_one, to_each))
+        return lax.cond(first == last, *adding, drawn_for(owners))
 
     first, end = (jnp.where(path > 0, ends[path - 1], 0) for path in wanted)
     return lax.fori_loop(first // n, -(-end // n), draw, totals)

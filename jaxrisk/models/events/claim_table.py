@@ -21,11 +21,12 @@ from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.derived.ramp import Ramp, Ramped
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
 from jaxrisk.distributions.loss import Loss, Planning, Sampler
-from jaxrisk.distributions.printable import with_fields
+from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import parts_on_grid
 from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule
-from jaxrisk.models.base import ONE_LINE, ProRata, draw_one_line
+from jaxrisk.models.base import ProRata, draw_one_line
+from jaxrisk.models.lines import ONE_LINE
 from jaxrisk.models.multiscale_table import MultiscaleTable, line_shares
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
@@ -183,6 +184,11 @@ class RampedLines(TabledClaim):
     def lines(self) -> tuple[Hashable, ...]:
         return self.claim.lines if self.by_line else ONE_LINE
 
+    def _recipe(self) -> Recipe:
+        (ramp,) = self.ramps
+        own = {"by_line": self.by_line, "knots": ramp.knots, "slopes": ramp.slopes}
+        return "ramped", {"claim": self.claim, **own}
+
     def _planned(self) -> Self:
         if isinstance(self.claim, TabledClaim):
             return with_fields(self, claim=self.claim._planned())
@@ -235,8 +241,7 @@ _at = stage(lambda ramp, x: ramp(x))
 
 
 def draw_pro_rata(function: Callable[..., Array], lines: Sampler, stream: Stream, n: int) -> Array:
-    """Each line's part of a `function` of the total, which may give several amounts for each."""
+    """Each line's part of a `function` of the total."""
     drawn = lines(stream, n)
     totals = drawn.sum(axis=0)
-    shared = lambda x: ratio(drawn, totals).reshape(len(drawn), *[1] * (x.ndim - 1), n) * x
-    return jax.tree.map(shared, function(totals))
+    return ratio(drawn, totals) * function(totals)

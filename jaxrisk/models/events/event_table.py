@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import ClaimChange, Planning, WithClaims, map_claims
+from jaxrisk.distributions.loss import ClaimChange, Loss, Planning, WithClaims, map_claims
 from jaxrisk.distributions.printable import Recipe, show, with_fields
-from jaxrisk.models.base import ONE_LINE, Model, numbered_lines
+from jaxrisk.models.base import Model
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.events.claim_table import ClaimTable
-from jaxrisk.models.events.events import Events
+from jaxrisk.models.events.events import Events, scaled_events
+from jaxrisk.models.lines import ONE_LINE, Factors, numbered_lines
 from jaxrisk.models.restated import Restated
+from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
@@ -32,7 +34,7 @@ _SINGLE = 1e-6
 
 
 @final
-class EventTable(Restated, WithClaims, Planning):
+class EventTable(Planned, Restated, WithClaims, Planning):
     """The total of independent events, each of which happens a Poisson number of times.
 
     That is a Poisson count at the sum of the rates, whose claims are event e with a chance in
@@ -67,7 +69,9 @@ class EventTable(Restated, WithClaims, Planning):
     ) -> None:
         if maxima is not None and stds is None:
             raise ValueError("EventTable's maxima bound uncertain losses, so they need stds too")
-        self._names, means, rates, stds, maxima = _columns(means, rates, stds, maxima)
+        self._names, means, rates, stds, maxima = event_columns(
+            "EventTable's means", means, rates, stds, maxima
+        )
         rates = as_rows("EventTable's rates", rates, len(means), NON_NEGATIVE)
         stds, maxima = (_of_totals(*pair, means) for pair in [("stds", stds), ("maxima", maxima)])
         if stds is not None:
@@ -102,6 +106,16 @@ class EventTable(Restated, WithClaims, Planning):
     def _reduced(self, reading: Any) -> Any:
         return self._planned() if reading == "cgf" and self.maxima is not None else self
 
+    def _scaled_lines(self, factors: Factors) -> "EventTable":
+        scaled = scaled_events(self.amounts, self.stds, self.maxima, factors.each())
+        return with_fields(self, **scaled, _table=None)
+
+    def _plan(self, ask: Ask) -> Plan:
+        return self._model()._plan(ask)
+
+    def _part(self, lines: tuple[int, ...]) -> Loss | None:
+        return self._model()._part(lines)
+
     def _map_claims(self, change: ClaimChange, independent: bool) -> Model:
         return map_claims(self._model(), change, independent)
 
@@ -116,21 +130,23 @@ def _rate_and_chances(rates: Array) -> tuple[Array, Array]:
     return rates.sum(), ratio(rates, rates.sum(), 1 / len(rates))
 
 
-def _columns(means: Any, *others: Any) -> tuple[Any, ...]:
+def event_columns(name: str, means: Any, *others: Any) -> tuple[Any, ...]:
     """The lines' names, the means as a matrix, and the other inputs with their rows in order."""
     first = next(iter(means.values()), None) if isinstance(means, dict) else means
-    others = tuple(aligned_together([first, *others], "EventTable's columns", aligned_column)[1:])
+    others = tuple(
+        aligned_together([first, *others], f"{name} and the other columns", aligned_column)[1:]
+    )
     if column_labels(means) is None:
-        matrix = as_floats("EventTable's means", means)
+        matrix = as_floats(name, means)
         if matrix.ndim != 2 or not matrix.size:
-            matrix = as_column("EventTable's means", matrix)[:, None]
+            matrix = as_column(name, matrix)[:, None]
         names = ONE_LINE if matrix.shape[1] == 1 else numbered_lines(matrix.shape[1])
     else:
-        names, matrix = named_matrix("EventTable's means", means)
-    checked = NON_NEGATIVE.check("EventTable's means", matrix[:, 0] if len(names) == 1 else matrix)
+        names, matrix = named_matrix(name, means)
+    checked = NON_NEGATIVE.check(name, matrix[:, 0] if len(names) == 1 else matrix)
     matrix = matrix if isinstance(matrix, np.ndarray) else checked.reshape(matrix.shape)
     in_order = lambda x: (
-        x if column_labels(x) is None else named_matrix("EventTable's table", x, names)[1]
+        x if column_labels(x) is None else named_matrix(f"a table beside {name}", x, names)[1]
     )
     return names, matrix, *map(in_order, others)
 

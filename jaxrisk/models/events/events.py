@@ -11,15 +11,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.distributions.derived.segments import Atoms
+from jaxrisk.distributions.importance_sampling import Lottery, Proposed, TailSampler, propose_total
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of, note_slope
 from jaxrisk.models.events.claim_table import ClaimTable, TabledClaim
 from jaxrisk.models.events.uncertain_losses import UncertainLosses, histogram
+from jaxrisk.models.lines import ONE_LINE, Factors, as_vector
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers
-from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -107,10 +108,42 @@ class Events(TabledClaim):
         is_certain = True if self.stds is None else np.asarray(self.stds) == 0
         return amounts.sum(axis=1)[(probs > least) & is_certain]
 
-    def _line_sampler(self) -> Sampler:
+    def _part(self, lines: tuple[int, ...]) -> "Events | None":
+        if self.stds is not None:
+            return None
+        return Events(
+            self.amounts[:, np.array(lines)].sum(axis=1, keepdims=True), self.probs, ONE_LINE
+        )
+
+    def _scaled_lines(self, factors: Factors) -> "Events":
+        scaled = scaled_events(self.amounts, self.stds, self.maxima, factors.each())
+        return with_fields(self, **scaled, table=None)
+
+    def _drawer(self, tail: bool) -> TailSampler:
         events, chances = amounts_of(self), chances_of(self)
         own = events.amounts.T, events._uncertain(), chances and chances.probs
-        return Partial(_draw, AliasTable.of(events.probs), *own)
+        return Partial(_draw, Lottery.of(events.probs, events._totals(), tail), *own)
+
+    def _line_sampler(self) -> Sampler:
+        return Partial(_draw_plainly, self._drawer(False))
+
+    def _tail_line_sampler(self) -> TailSampler:
+        return self._drawer(True)
+
+    def _tail_sampler(self) -> TailSampler:
+        return Partial(propose_total, self._drawer(True))
+
+
+@stage
+def scaled_events(
+    amounts: Array, stds: Array | None, maxima: Array | None, factors: tuple[Array | None, ...]
+) -> dict[str, Array | None]:
+    """An event's spread and its maximum keep their proportions to its mean."""
+    scaled = amounts * as_vector(factors)
+    growth = ratio(scaled.sum(axis=1), amounts.sum(axis=1), 1.0)
+    return jax.tree.map(lambda x: x * growth, {"stds": stds, "maxima": maxima}) | {
+        "amounts": scaled
+    }
 
 
 def _table(events: Events) -> ClaimTable:
@@ -128,22 +161,26 @@ def _split(events: Events) -> tuple[Atoms, UncertainLosses | None, Array]:
 
 
 def _draw(
-    table: AliasTable,
+    lottery: Lottery,
     amounts: Array,
     uncertain: UncertainLosses | None,
     probs: Array | None,
     stream: Stream,
-    n: int,
-) -> Array:
-    chosen = table.draw(stream.branch(0), n)
+    proposed: Array,
+) -> Proposed:
+    chosen, ratios = lottery.draw(stream.branch(0), len(proposed), proposed)
     pick = lambda column: take(column, chosen)
     if probs is not None:
-        note_slope(_log_chance, n, probs, chosen)
+        note_slope(log_chance_of_rows, len(proposed), probs, chosen)
     lines = jax.vmap(pick)(amounts)
-    if uncertain is None:
-        return lines
-    return lines * jax.tree.map(pick, uncertain).draw_factors(stream.branch(1))
+    if uncertain is not None:
+        lines *= jax.tree.map(pick, uncertain).draw_factors(stream.branch(1))
+    return Proposed(lines, jnp.ones(len(proposed)) if ratios is None else ratios)
 
 
-def _log_chance(probs: Array, chosen: Array) -> Array:
+def _draw_plainly(events: TailSampler, stream: Stream, n: int) -> Array:
+    return events(stream, jnp.zeros(n, bool)).draws
+
+
+def log_chance_of_rows(probs: Array, chosen: Array) -> Array:
     return log_of_chance(probs[chosen])

@@ -12,16 +12,20 @@ from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.scaled import OfAModel
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.inversion import search_quantile
-from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned
-from jaxrisk.distributions.printable import with_fields
+from jaxrisk.distributions.loss import ExactLoss, Loss, planned
+from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
+from jaxrisk.models.base import Model
 from jaxrisk.models.events.claim_table import each_line, ramped
 from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.years.claims import Peak
+from jaxrisk.models.years.plans import Ask, Draws, Plan, Planned, Years, plan_of
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.quadrature import tail_mesh
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
@@ -30,20 +34,9 @@ from jaxrisk.programs import stage
 _KNOTS, _CELLS_A_KNOT = 2**10, 64
 
 
-def largest_claim(model: Loss) -> Distribution:
-    """The law of the period's largest claim, which is zero if there is none: the occurrence curve.
-
-    Its cdf is P_N(F(x)), for the count's pgf P_N and the claims' cdf F.
-
-    Args:
-        model: a `Compound`, an `EventTable`, independent lines of those, or their net of
-            treaties that have no aggregate terms.
-
-    >>> from jaxrisk import Compound, Exponential, Poisson, largest_claim
-    >>> print(f"{largest_claim(Compound(Poisson(2), Exponential(1))).sf(3):.4f}")
-    0.0948
-    """
-    model = require(as_loss("model", model), ExactLoss)
+def exact_largest_claim(model: Loss) -> Distribution:
+    """It raises `NeedsSimulation` unless the claims are independent."""
+    model = require(model, ExactLoss)
     law = LargestClaim(_tails(planned(model)), model=model, unit=jnp.ones(()))
     if any(tail.smooth.segments for tail in contents(law.form)):
         return law
@@ -182,3 +175,40 @@ class _Cells(Histogram):
 
 
 _atoms = stage(lambda law: law._atoms())
+
+
+@final
+class LargestOfYear(Planned):
+    """The model whose total is another's largest claim."""
+
+    model: Model
+
+    def __repr__(self) -> str:
+        return f"largest_claim({self.model!r})"
+
+    def _recipe(self) -> Recipe:
+        return "largest_of_year", {"model": self.model}
+
+    def _plan(self, ask: Ask) -> Plan:
+        return Plan(_Peaks(plan_of(self.model, Ask(frames=(Peak(),), lists=ask.lists)).draws))
+
+    def _table_of_years(self) -> Model | None:
+        return self.model._table_of_years()
+
+    def _tail_index(self) -> Array:
+        return self.model._tail_index()
+
+    def _draws_per_path(self) -> Array:
+        return self.model._draws_per_path()
+
+
+@final
+class _Peaks(Draws):
+    inner: Draws
+
+    def ready(self, tail: bool) -> "_Peaks":
+        return _Peaks(self.inner.ready(tail))
+
+    def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
+        _, peaks, ratios = self.inner(stream, n, proposed)
+        return Years(peaks.max(axis=0, keepdims=True, initial=0.0), peaks[:0], ratios)

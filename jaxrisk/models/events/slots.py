@@ -15,8 +15,8 @@ from jax import Array
 from jaxrisk.distributions.loss import Loss, map_claims
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
-from jaxrisk.models.base import ONE_LINE
 from jaxrisk.models.events.claim_table import ramped
+from jaxrisk.models.lines import ONE_LINE
 
 
 @final

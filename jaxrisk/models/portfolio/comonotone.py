@@ -68,6 +68,14 @@ class ComonotoneForm(GridForm, Costly):
             return self.total.transform(read, None)
         return 1 + self.total.read_marked(self.total.marked.weighed(marks), read)
 
+    def weighed(self, weights: Array) -> "ComonotoneForm":
+        """With each line's mark on only that share of each of its own points."""
+        assert self.total.marked is not None
+        points = ratio(self.total.marked.amounts, self.total.step * self.total.masses())
+        at = jax.vmap(jnp.interp, (0, None, 0))(points, jnp.arange(weights.shape[1]), weights)
+        marked = jax.tree.map(lambda x: x * at, self.total.marked)
+        return replace(self, total=replace(self.total, marked=marked))
+
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return jax.vmap(read)(self.laws)
 

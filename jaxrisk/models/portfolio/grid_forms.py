@@ -108,6 +108,12 @@ class _JoinedForm(GridForm, Costly):
         zeros = jnp.zeros((count, len(ones)), ones.dtype)
         return LineTransforms(average.pulled_back(self.mixture, add, zeros, ones), numbers)
 
+    def weighed(self, weights: Array) -> Self:
+        """With each line's mark on only that share of each of its points."""
+        marked = jax.vmap(Lattice.under_a_mark)(self.laws)
+        laws = replace(self.laws, marked=jax.tree.map(lambda x: x * weights, marked))
+        return replace(self, laws=laws)
+
     def _average(self, read: Reader) -> Average:
         return Average.of(self.mixture, partial(self._product, read, None), self._cost())
 

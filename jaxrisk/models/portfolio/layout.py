@@ -106,14 +106,16 @@ class Census(NamedTuple):
         return Stacks(tuple(groups), tuple(positions))
 
 
-def alike(lines: Sequence[Loss], places: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray]:
+def alike(
+    lines: Sequence[Loss | None], places: Sequence[Any] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of lines with the same numbers and place, and each line's set."""
     seen: dict[Any, int] = {}
     keys = zip_longest(map(_contents, lines), places)
     return np.unique([seen.setdefault(key, i) for i, key in enumerate(keys)], return_inverse=True)
 
 
-def _contents(line: Loss) -> Any:
+def _contents(line: Loss | None) -> Any:
     leaves, structure = jax.tree.flatten(line)
     return structure, *(
         (x.shape, np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves

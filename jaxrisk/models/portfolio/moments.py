@@ -42,6 +42,7 @@ class JoinedMoments(eqx.Module):
     lines: Stacks[ExactLoss]
     cells: Cells
     mixture: Mixture | None
+    pairs: Any  # what gives the covariances, if the mixture does not
     cov: Array
     doubt_of_cov: Array
 
@@ -52,7 +53,7 @@ class JoinedMoments(eqx.Module):
         mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
         mixture = mixture and mixture.for_means()
         cov = _cov(cells.means, pairs or mixture, infinite, *moments)
-        return JoinedMoments(lines, cells, mixture, *cov)
+        return JoinedMoments(lines, cells, mixture, pairs, *cov)
 
     def _mixture(self) -> Mixture:
         if self.mixture is None:
@@ -60,9 +61,22 @@ class JoinedMoments(eqx.Module):
         return self.mixture
 
     def cgf(self, t: Array) -> Figure:
-        own, doubt = self.lines.collect(lambda line, i: line._cgf(t[i]))
-        held = lax.stop_gradient((with_fields(self, lines=None), own, t))
+        return self.cgf_from(self.lines.collect(lambda line, i: line._cgf(t[i])), t)
+
+    def cgf_from(self, of_lines: Figure, t: Array) -> Figure:
+        """Given each line's own. `t` has an entry for each line, or for each of its cells."""
+        own, doubt = of_lines
+        held = lax.stop_gradient((with_fields(self, lines=None, pairs=None), own, t))
         return Figure(self._mixed_cgf(own, t), worst(doubt, _doubt_of_tail(*held)))
+
+    def cov_with_others(self, line: Array, centred: Array) -> Array:
+        """That of a part of one line, with these amounts in its cells, and all the other lines."""
+        amounts, is_other = self.cells.means, jnp.arange(len(self.cov)) != line
+        values = amounts - (amounts * self.cells.probs).sum(axis=1, keepdims=True)
+        is_finite = jnp.where(is_other, self.cov[line], 0.0).sum() < jnp.inf
+        values = values.at[line].set(jnp.where(is_finite, centred, 0.0))
+        between, _ = (self.pairs or self._mixture()).second_moments(values, jnp.array(False))
+        return jnp.where(is_finite, jnp.where(is_other, between[line], 0.0).sum(), jnp.inf)
 
     def _mixed_cgf(self, own: Array, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
         """The lines' `own` cgfs, which are exact, and what their dependence adds.

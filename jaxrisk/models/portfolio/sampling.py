@@ -1,10 +1,10 @@
-"""Draws of a portfolio's lines, plain or from tail mode's proposal.
+"""Draws of lines under a copula: draw its levels, and take each line's year at its level.
 
-A proposed path has one line, picked at random, in its upper tail. So its likelihood ratio is the
-mean of the lines' own.
+In tail mode a proposed path has one line, picked at random, in its upper tail, and the others
+follow from their law given that one (Arbenz, Cambou and Hofert 2014).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,53 +12,109 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Quantiles, ScoredMargin
-from jaxrisk.distributions.importance_sampling import Proposed, TailProposal, TailSampler, pick
-from jaxrisk.distributions.loss import Loss, Sampler
-from jaxrisk.distributions.scores import (
-    amounts_of,
-    chances_of,
-    is_scoring,
-    note_slope,
-    noted,
-    on_bounds,
-    with_scores,
-)
+from jaxrisk.distributions.capability import NeedsSimulation
+from jaxrisk.distributions.importance_sampling import TailProposal, pick
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring, note_slope, on_bounds
+from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.models.margins import margin_for_draws
+from jaxrisk.models.years.plans import Ask, Draws, Years, all_rows, plan_of
+from jaxrisk.models.years.pools import Picked, Pool
 from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.random.blocks import LongBlocks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.tracing import nan_where
+from jaxrisk.numerics.sums import total
+from jaxrisk.numerics.tracing import nan_where, refuse_gradient
+
+_PINNED = 0.25
 
 
-class Joined(NamedTuple):
-    """Lines under a copula.
+class Margin(NamedTuple):
+    """A line of which only the total is wanted, and is known."""
+
+    law: Quantiles
+
+    def pick(self, stream: Stream, lower: Array, upper: Array) -> Picked:
+        # Both tails reach the law, so that a large loss keeps its digits.
+        totals = self.law._quantile(lower, upper)[None]
+        return Picked(totals, totals[:0], jnp.zeros(totals.shape))
+
+
+@final
+class Joined(Draws):
+    """Each of the `lines` is a `Pool`, or a loss whose total is to be read from its law.
 
     Attributes:
         chances: under `scoring`, the copula and the lines' laws to score a path with.
+        strength: with pools in tail mode, the share of the proposed paths that truly are.
     """
 
     copula: Copula
-    margins: Stacks[Quantiles]
-    chances: tuple[Copula | None, Stacks[ScoredMargin | None]] | None
+    lines: Any
+    chances: tuple[Copula | None, Stacks[ScoredMargin | None]] | None = None
+    strength: Array | None = None
 
-    @staticmethod
-    def of(copula: Copula, lines: Stacks[Loss]) -> "Joined":
-        margins, laws = lines.map(margin_for_draws).unzipped()
-        chances = (chances_of(copula), laws) if is_scoring() else None
-        return Joined(amounts_of(copula), margins.merged(), chances)
+    def ready(self, tail: bool) -> "Joined":
+        def margin(line: Pool | Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
+            if isinstance(line, Pool):
+                return line.ready(tail), None
+            try:
+                quantiles, scored = margin_for_draws(line)
+            except NeedsSimulation:
+                return Pool(plan_of(line, Ask(by_line=False)).draws, None).ready(tail), None
+            return Margin(quantiles), scored
 
-    def lines_at(self, tails: Tails) -> Array:
-        # Both tails reach the margins, so that a large loss keeps its digits.
-        lower, upper = tails = tails.positive()
-        quantile = lambda margin, i: margin._quantile(lower[i], upper[i])
-        lines = self.margins.collect(quantile, in_turn=True)
+        margins, laws = stacked(self.lines).map(margin).unzipped()
+        chances = (chances_of(self.copula), laws) if is_scoring() else None
+        pools = [x for x in margins.groups if isinstance(x, Pool) and tail]
+        strength = (
+            jnp.concatenate([lax.map(Pool.strength, x) for x in pools]).min() if pools else None
+        )
+        return Joined(amounts_of(self.copula), margins.merged(), chances, strength)
+
+    def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
+        if proposed is None:
+            tails, ratios = self.copula._draw(stream, n).positive(), None
+        else:
+            tails, ratios = self._proposed(stream, proposed)
+
+        def line(margin: Pool | Margin, i: Array) -> tuple[Picked, Array]:
+            lower, upper = tails.lower[i], tails.upper[i]
+            if isinstance(margin, Pool) and proposed is None:
+                upper = _pinned(upper)
+            picked = margin.pick(stream.branch(-1).branch(i), lower, upper)
+            return picked, picked.lines.sum(axis=0, keepdims=True)
+
+        (lines, layers, rises), totals = all_rows(self.lines, line, n)
         if self.chances is not None:
-            note_slope(_log_chance, lines.shape[1], *self.chances, lax.stop_gradient(lines), tails)
-        return lines
+            if self.copula._is_comonotone:
+                rises = refuse_gradient(rises, "comonotone years have no density to score them by")
+            note_slope(_log_chance, n, *self.chances, lax.stop_gradient(totals), tails, rises)
+        return Years(lines, layers, ratios)
+
+    def _proposed(self, stream: Stream, proposed: Array) -> tuple[Tails, Array]:
+        proposal, n = TailProposal.of_uniforms(), len(proposed)
+        if self.strength is not None:
+            proposed &= stream.branch(3).uniform(n) < self.strength
+        chosen = pick(stream.branch(0), n, self.copula.dimension)
+        upper = proposal.upper_tails(stream.branch(1), proposed)
+        tails = self.copula._draw_given(stream.branch(2), chosen, LogTails.of(1 - upper, upper))
+        ratios = proposal.ratios(-tails.upper).mean(axis=0, keepdims=True)
+        return tails.positive(), ratios if self.strength is None else 1 + self.strength * (
+            ratios - 1
+        )
+
+
+def _pinned(upper: Array) -> Array:
+    """A pool adds noise to a block's mean level, so about as much is taken out of these."""
+    return upper - _PINNED * 6 * upper * (1 - upper) * (total(upper) - len(upper) / 2) / max(
+        len(upper), LongBlocks.size
+    )
 
 
 def _log_chance(
-    copula: Copula, laws: Stacks[ScoredMargin | None], lines: Array, tails: Tails
+    copula: Copula, laws: Stacks[ScoredMargin | None], lines: Array, tails: Tails, rises: Array
 ) -> Array:
     """That of the lines' values, each at its level within any atom."""
 
@@ -68,36 +124,7 @@ def _log_chance(
         return law._moved_level(lines[i], tails.lower[i], tails.upper[i])
 
     rise, logs = laws.collect(moved, in_turn=True)
+    rise += rises
     joint = copula._logpdf(LogTails.of(tails.lower + rise, tails.upper - rise))
     is_unscored = jnp.array([jnp.any(past) for past in on_bounds(copula, strictly_past=True)])
     return nan_where(is_unscored.any(), joint + logs.sum(axis=0))
-
-
-def draw_independent(samplers: Stacks[Sampler], stream: Stream, n: int) -> Array:
-    line = lambda sampler, i: sampler(stream.branch(i), n)
-    return noted(samplers.collect(with_scores(line, n), in_turn=True))
-
-
-def draw_joined(joined: Joined, stream: Stream, n: int) -> Array:
-    return joined.lines_at(joined.copula._draw(stream, n))
-
-
-def propose_independent(samplers: Stacks[TailSampler], stream: Stream, proposed: Array) -> Proposed:
-    chosen = pick(stream.branch(0), len(proposed), sum(map(len, samplers.positions)))
-    line = lambda sampler, i: sampler(stream.branch(1 + i), proposed & (chosen == i))
-    lines, ratios = noted(samplers.collect(with_scores(line, len(proposed)), in_turn=True))
-    return Proposed(lines, ratios.mean(axis=0))
-
-
-def propose_joined(joined: Joined, stream: Stream, proposed: Array) -> Proposed:
-    """The other lines follow from their law given that one (Arbenz, Cambou and Hofert 2014)."""
-    copula, proposal = joined.copula, TailProposal.of_uniforms()
-    chosen = pick(stream.branch(0), len(proposed), copula.dimension)
-    upper = proposal.upper_tails(stream.branch(1), proposed)
-    tails = copula._draw_given(stream.branch(2), chosen, LogTails.of(1 - upper, upper))
-    return Proposed(joined.lines_at(tails), proposal.ratios(-tails.upper).mean(axis=0))
-
-
-def propose_total(lines: TailSampler, stream: Stream, proposed: Array) -> Proposed:
-    draws, ratios = lines(stream, proposed)
-    return Proposed(draws.sum(axis=0), ratios)

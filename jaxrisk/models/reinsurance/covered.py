@@ -17,13 +17,12 @@ from jaxrisk.distributions.loss import (
     ClaimChange,
     ExactLoss,
     Planning,
-    Sampler,
     WithClaims,
     map_claims,
     planned,
 )
 from jaxrisk.distributions.moments import Moments, Reading
-from jaxrisk.distributions.printable import with_fields
+from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import Approximate, GridForm, Lattice, Marked, Rule
 from jaxrisk.lattice.tabulate import as_lattice
@@ -33,6 +32,7 @@ from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.aggregate_terms.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
+from jaxrisk.models.reinsurance.ceding import View, plan_under
 from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm, TotalForm
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of, step_for
 from jaxrisk.models.reinsurance.recoveries import (
@@ -41,21 +41,40 @@ from jaxrisk.models.reinsurance.recoveries import (
     in_layer,
     mean_split,
     noise_in_payments,
-    split_sampler,
     under,
 )
-from jaxrisk.models.reinsurance.treaty import Programme, Treaty
+from jaxrisk.models.reinsurance.treaty import Placement, Programme, Treaty
+from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, worst
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.tracing import as_known, known
 from jaxrisk.programs import is_concrete, remembered, stage
 
 
-class WithTreaties(ExactModel, WithClaims, Planning):
+class WithTreaties(Planned, ExactModel, WithClaims, Planning):
     model: ExactModel
     _treaties: tuple[Treaty, ...]
     _names: tuple[Hashable, ...] = eqx.field(static=True)
     _tabled_model: ExactModel | None = None
+
+    _view: ClassVar[View]
+
+    def __repr__(self) -> str:
+        treaties = dict(zip(self._names, self._treaties, strict=True))
+        return f"Reinsured({self.model!r}, {treaties!r})" + f".{self._view}" * (
+            self._view != "whole"
+        )
+
+    def _recipe(self) -> Recipe:
+        treaties = dict(zip(self._names, self._treaties, strict=True))
+        kind = "Reinsured" if self._view == "whole" else self._view
+        return kind, {"model": self.model, "treaties": treaties}
+
+    def _plan(self, ask: Ask) -> Plan:
+        covers = (tuple(range(len(self.model.lines))),) * len(self._names)
+        return plan_under(
+            self.model, [Placement(self._treaties, self._names, covers)], self._view, ask
+        )
 
     @property
     def _claims(self) -> ExactModel:
@@ -256,13 +275,10 @@ class Covered(WithTreaties, ProRata):
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
     def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
-        raise TypeError(
-            "of a reinsured model, only the net of treaties with no aggregate terms has single "
-            "claims; put all the treaties in one Reinsured, or use Layer or Retained on a total"
+        raise NeedsSimulation(
+            "of a reinsured model, only the net of treaties with no aggregate terms has claims "
+            "with an exact law; use simulate(model, key, paths)"
         )
-
-    def _line_sampler(self) -> Sampler:
-        return split_sampler(self.model, self._terms(), self._select)
 
     def _draws_per_path(self) -> Array:
         return self.model._draws_per_path() * (1 + len(self._names) / 2)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader, Rule
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.models.lines import as_the_means
 
 
 class TotalForm(GridForm):
@@ -35,7 +35,7 @@ class TotalForm(GridForm):
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         whole = read(self.total)
-        return whole[None] if self.line_means is None else _as_the_means(whole, self.line_means)
+        return whole[None] if self.line_means is None else as_the_means(whole, self.line_means)
 
 
 @final
@@ -56,15 +56,7 @@ class ByTreatyForm(GridForm):
         return whole.total_transform(read, mark)
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        return _as_the_means(self.form.line_sums(read).sum(), self.line_means)
-
-
-def _as_the_means(whole: Array, means: Array) -> Array:
-    """`whole`, shared in proportion to `means`."""
-    is_endless = means == jnp.inf
-    sizes = jnp.where(is_endless.any(), is_endless, means)
-    shared = times(ratio(sizes, sizes.sum(), 1 / len(sizes)), whole)
-    return jnp.where(whole == jnp.inf, means, shared)
+        return as_the_means(self.form.line_sums(read).sum(), self.line_means)
 
 
 @final

@@ -1,29 +1,23 @@
-"""What treaties pay: on average, from the law of each one's sum T, and on simulated paths.
+"""What treaties pay: on average, from the law of each one's sum T.
 
 A treaty pays its share of min(T, L + A) - min(T, L). Each line has a part of that in proportion to
 its part of T.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import MappedQuantiles, Quantiles, draw_mapped
 from jaxrisk.distributions.derived.ramp import Ramp, overlap
-from jaxrisk.distributions.loss import Loss, Sampler, map_claims
+from jaxrisk.distributions.loss import Loss, map_claims
 from jaxrisk.lattice.many_claims import Body
 from jaxrisk.lattice.tabulate import ANYWHERE, tabulate
-from jaxrisk.models.base import ONE_LINE, ExactModel, Model
-from jaxrisk.models.events.claim_table import draw_pro_rata, ramped
+from jaxrisk.models.base import ExactModel
+from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.reinsurance.treaty import Programme
 from jaxrisk.numerics.arithmetic import ratio, times
-from jaxrisk.numerics.random.streams import Stream
 
 SIZES = 2**16, 2**18, 2**20, 2**22
 NOISE = 1e-13  # in a limited mean, as a share of its limit
@@ -136,75 +130,3 @@ def first_premium(model: Loss, treaty: Programme, rates: Array, fineness: Finene
 def _restorable(treaty: Programme) -> Array:
     is_bounded = treaty.covers < jnp.inf
     return jnp.where(is_bounded, overlap(treaty.covers, treaty.limits, jnp.inf), 0.0)
-
-
-def split_sampler(model: Loss, terms: Programme, select: Callable[..., Array]) -> Sampler:
-    """Draws of `select` of each line's net, and of what each treaty pays for it."""
-    slicing = Partial(_slices, terms.kept(), terms)
-    sliced = map_claims(model, lambda claim, by_line: _Sliced(claim, slicing, by_line))
-    return Partial(_draw, sliced._line_sampler(), terms, Partial(select))
-
-
-class Slices(NamedTuple):
-    """Claims under treaties, or their sums by line. One array holds them, so one loop adds them."""
-
-    stacked: Array
-
-    @property
-    def kept(self) -> Array:
-        """What no treaty takes. The paths are on the last axis."""
-        return self.stacked[..., 0, :]
-
-    @property
-    def in_layers(self) -> Array:
-        """The part in each treaty's layer, with the treaties on the first axis."""
-        return jnp.moveaxis(self.stacked, -2, 0)[1:]
-
-
-def _slices(kept: Ramp, terms: Programme, x: Array) -> Slices:
-    low, high = terms.attachments[:, None], (terms.attachments + terms.limits)[:, None]
-    in_layers = jnp.where(x > high, terms.limits[:, None], overlap(x, low, high))
-    return Slices(jnp.vstack([kept(x), in_layers]))
-
-
-def _draw(
-    sums: Callable[[Stream, int], Slices],
-    terms: Programme,
-    select: Callable[[Array, Array], Array],
-    stream: Stream,
-    n: int,
-) -> Array:
-    drawn = sums(stream, n)
-    kept, lines = drawn.kept, drawn.in_layers  # by treaty, line and path
-    totals = lines.sum(axis=1, keepdims=True)
-    _, _, shares, low, covers = jax.tree.map(lambda column: column[:, None, None], terms)
-    portions, high = shares * ratio(lines, totals), low + covers
-    paid = jnp.where(totals > high, covers, overlap(totals, low, high))
-    unpaid = overlap(totals, 0.0, low) + overlap(totals, high, jnp.inf)
-    return select(kept + (portions * unpaid).sum(axis=0), portions * paid)
-
-
-@final
-class _Sliced(Model):
-    """A claim, as the samplers of a model see it, that is drawn as `Slices`."""
-
-    claim: Any
-    slicing: Any
-    by_line: bool = eqx.field(static=True)
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return self.claim.lines if self.by_line else ONE_LINE
-
-    def _sampler(self) -> Sampler:
-        return Partial(draw_mapped, self.slicing, self.claim._sampler())
-
-    def _line_sampler(self) -> Sampler:
-        return Partial(draw_pro_rata, self.slicing, self.claim._line_sampler())
-
-    def _for_quantiles(self) -> Quantiles:
-        return MappedQuantiles(self.slicing, self.claim._for_quantiles())
-
-    def _moved_level(self, slices: Slices, lower: Array, upper: Array) -> tuple[Array, Array]:
-        whole = slices.kept + self.slicing.args[1].shares @ slices.in_layers
-        return self.claim._moved_level(whole, lower, upper)

@@ -1,57 +1,172 @@
 """A model under a programme of treaties: gross, net and ceded."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
-from typing import Any, ClassVar, Self, final
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from functools import reduce
+from itertools import accumulate
+from typing import Any, cast, final
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, as_loss, map_claims
-from jaxrisk.distributions.moments import Moments, Reading
+from jaxrisk.distributions.capability import NeedsSimulation, restated
+from jaxrisk.distributions.loss import MAX_DRAWS, Loss, as_loss
 from jaxrisk.distributions.printable import Recipe, with_fields
-from jaxrisk.lattice.discretization import laid_out
-from jaxrisk.lattice.form import GridForm, Lattice, Marked, Rule
-from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
-from jaxrisk.models.base import ExactModel, numbered_lines
-from jaxrisk.models.events.claim_table import ramped
-from jaxrisk.models.refinement import refined
-from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines, payments
-from jaxrisk.models.reinsurance.aggregate_terms.total import Total
-from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
-from jaxrisk.models.reinsurance.grid_form import on_support
-from jaxrisk.models.reinsurance.recoveries import (
-    SIZES,
-    Fineness,
-    first_premium,
-    in_layer,
-    noise_in_payments,
-    under,
-)
-from jaxrisk.models.reinsurance.terms import Layer, Retained
-from jaxrisk.models.reinsurance.treaty import Programme, Treaty, check_together
-from jaxrisk.models.restated import Restated
-from jaxrisk.numerics.accuracy import Figure
-from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.labels import as_names
-from jaxrisk.numerics.tracing import holds_nan, nan_where, refuse_gradient
+from jaxrisk.models.base import Model, OneLine, as_exact_model, regrouped
+from jaxrisk.models.derived.regrouped import constants
+from jaxrisk.models.lines import Grouping, Names, numbered_lines
+from jaxrisk.models.reinsurance.ceding import View, plan_under, tail_indices_under
+from jaxrisk.models.reinsurance.pieces import by_treaty, exact_side, untied
+from jaxrisk.models.reinsurance.treaty import Placement, Treaty
+from jaxrisk.models.years.listing import listed
+from jaxrisk.models.years.plans import Ask, Plan, Planned
+from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.tracing import known
 from jaxrisk.programs import stage
 
-_MOVING_CLAIMS = "the treaties' shares of the gross have no slope in the amounts of a claim's atoms"
+Treaties = Mapping[Any, Treaty] | Sequence[Treaty] | Treaty
+
+
+class _Cover(Planned):
+    """A view of a model under placements. Each applies to what the earlier ones leave."""
+
+    model: Any
+    _placements: tuple[Placement, ...]
+    _view: View = eqx.field(static=True)
+
+    @property
+    def _treaty_names(self) -> Names:
+        return tuple(name for placement in self._placements for name in placement.names)
+
+    @property
+    def lines(self) -> Names:
+        net, treaties = self._gross.lines, self._treaty_names
+        pricing = numbered_lines(2 * len(treaties))
+        views = {
+            "whole": ("net", *treaties),
+            "net": net,
+            "ceded": treaties,
+            "net_cost": net + treaties,
+        }
+        return views.get(self._view, pricing)
+
+    @property
+    def _gross(self) -> Model:
+        return self.model if isinstance(self.model, Model) else OneLine(self.model)
+
+    def _as(self, view: View) -> "_Side":
+        return _Side(self.model, self._placements, view)
+
+    def _by_name(self) -> list[dict[Hashable, Treaty]]:
+        return [dict(zip(x.names, x.treaties, strict=True)) for x in self._placements]
+
+    def __repr__(self) -> str:
+        first, *later = self._by_name()
+        text = f"Reinsured({self.model!r}, {first!r})" + "".join(f".then({x!r})" for x in later)
+        return text if self._view == "whole" else f"{text}.{self._view}"
+
+    def _recipe(self) -> Recipe:
+        first, *later = self._by_name()
+        if not later and self._view == "whole":
+            return "Reinsured", {"model": self.model, "treaties": first}
+        return self._view, {
+            "model": self.model,
+            "treaties": first,
+            **({"later": later} if later else {}),
+        }
+
+    def _plan(self, ask: Ask) -> Plan:
+        return plan_under(self._gross, self._placements, self._view, ask)
+
+    @property
+    def _block_lines(self) -> int:
+        return self._gross._block_lines
+
+    def _table_of_years(self) -> Model | None:
+        return self._gross._table_of_years()
+
+    def _part(self, lines: tuple[int, ...]) -> Loss | None:
+        if self._view == "whole" and lines == (0,):
+            return self._as("net")
+        with suppress(NeedsSimulation):
+            return cast(Model, restated(self))._part(lines)
+        return super()._part(lines)
+
+    def _tail_indices(self) -> Array:
+        return tail_indices_under(self._gross, self._placements, self._view)
+
+    def _tail_index(self) -> Array:
+        return self._tail_indices().min()
+
+    def _draws_per_path(self) -> Array:
+        return self.model._draws_per_path() * 2 + len(self._treaty_names)
+
+    @property
+    def _needs_restating(self) -> bool:
+        return True
+
+    def _restated(self, for_means: bool) -> Model:
+        if self._table_of_years() is not None:
+            return listed(self)
+        if self._view == "net_cost":
+            return self._with_premiums(cast(Model, restated(self._as("net"), for_means)))
+        if self._view == "net" or (len(self._placements) == 1 and not for_means):
+            return exact_side(self._before_each(for_means)[-1], self._placements[-1], self._view)
+        if not for_means:
+            raise NeedsSimulation(
+                "treaties in turn have an exact net only; use simulate(model, key, paths)"
+            )
+        paid = self._by_treaty(False)
+        return constants(
+            self.lines, paid if self._view == "ceded" else _with_net(self._as("net").mean(), paid)
+        )
+
+    def _before_each(self, for_means: bool) -> list[Model]:
+        """The exact model that each placement applies to."""
+        gross = untied(self._gross, self._placements) if for_means else self._gross
+        net = lambda model, placement: exact_side(model, placement, "net")
+        return list(accumulate(self._placements[:-1], net, initial=as_exact_model(gross)))
+
+    def _by_treaty(self, for_premiums: bool) -> Array:
+        pairs = zip(self._before_each(True), self._placements, strict=True)
+        return _joined([by_treaty(model, placement, for_premiums) for model, placement in pairs])
+
+    def _with_premiums(self, net: Model) -> Model:
+        treaties = [x for placement in self._placements for x in placement.treaties]
+        if any(
+            x.reinstatements is not None and not np.all(known(x.reinstatements) == 0)
+            for x in treaties
+        ):
+            raise NeedsSimulation(
+                "paid reinstatements have no exact law; use simulate(model, key, paths)"
+            )
+        premiums = _after_zeros(len(net.lines), [x.premium for x in treaties])
+        return regrouped(net, Grouping(tuple(range(len(net.lines))), self.lines), premiums)
+
+
+_joined = stage(lambda parts: jnp.concatenate(parts))
+_with_net = stage(lambda net, paid: jnp.append(net, paid))
+_after_zeros = stage(lambda count, premiums: jnp.append(jnp.zeros(count), jnp.stack(premiums)))
+_pure_premiums = stage(lambda rows: jnp.divide(*jnp.atleast_2d(rows).mean(axis=0).reshape(2, -1)))
 
 
 @final
-class Reinsured(Covered):
+class _Side(_Cover): ...
+
+
+@final
+class Reinsured(_Cover):
     """A model whose lines are the net and what each treaty pays, so that its total is the gross.
 
-    Each treaty applies to the gross claims, and its aggregate terms to all the model's lines and
-    periods together. A line has a part of each claim's recovery in proportion to its part of that
-    claim, and a part of the period's in proportion to its part of the sum in the layer.
+    Each treaty applies to the gross claims of its lines, and its aggregate terms to those lines and
+    all periods together. A line has a part of each claim's recovery in proportion to its part of
+    that claim, and a part of the period's in proportion to its part of the sum in the layer. One
+    key gives the same years to this model, to its `net` and `ceded`, and to any other programme's.
 
     Args:
-        model: a `Compound`, an `EventTable`, a `Collective`, or independent lines of those.
+        model: any model. A layer on each claim needs lines that have single claims.
         treaties: a dict from names to treaties, or a list, named "treaty 0", "treaty 1", ...
 
     >>> from jaxrisk import Compound, Discrete, Poisson, Reinsured, Treaty
@@ -61,120 +176,80 @@ class Reinsured(Covered):
     ('net', 'xl') [6.2073 3.7927]
     """
 
-    _base: ClassVar[float] = 1.0
-    _sign: ClassVar[float] = 0.0
-
-    def __init__(self, model: Loss, treaties: Mapping[Any, Treaty] | Sequence[Treaty]) -> None:
-        claims: Any = as_loss("Reinsured's model", model)
-        map_claims(claims, lambda claim, _: claim)  # it raises if there are none
-        named = _as_named(treaties)
-        check_together(list(named), list(named.values()))
-        self.model, self._treaties, self._names = claims, tuple(named.values()), as_names(named)
-        self._tabled_model, self._inversion = None, "either"
-        self._line_means = self._moments = None
-        self._is_stop_loss = self._has_many_claims = False
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return "net", *self._names
+    def __init__(self, model: Loss, treaties: Treaties) -> None:
+        self.model, self._placements, self._view = as_loss("Reinsured's model", model), (), "whole"
+        self._placements = self.then(treaties)._placements
 
     @property
     def treaties(self) -> dict[Hashable, Treaty]:
         """The treaties by name."""
-        return dict(zip(self._names, self._treaties, strict=True))
+        return {name: treaty for own in self._by_name() for name, treaty in own.items()}
 
     @property
-    def net(self) -> ExactModel:
+    def net(self) -> Model:
         """What is left after the treaties have paid, with the lines of `model`."""
-        kind = _Net if self._aggregated else _NetOfEachClaim
-        return kind(self.model, self._treaties, self._names)
+        return self._as("net")
 
     @property
-    def ceded(self) -> ExactModel:
+    def ceded(self) -> Model:
         """What the treaties pay, with a line for each."""
-        return _Ceded(self.model, self._treaties, self._names)
+        return self._as("ceded")
 
-    def premiums(self) -> Array:
-        """Each treaty's first pure premium.
+    @property
+    def net_cost(self) -> Model:
+        """The net's lines, and a line for each treaty with its first and reinstatement premiums."""
+        for name, treaty in self.treaties.items():
+            if treaty.premium is None:
+                raise ValueError(f"net_cost needs every treaty's premium, and {name!r} has none")
+            if name in self._gross.lines:
+                raise ValueError(
+                    f"net_cost would have two lines named {name!r}; rename that treaty"
+                )
+        return self._as("net_cost")
+
+    def then(self, treaties: Treaties) -> "Reinsured":
+        """With further treaties, on what these leave of each claim and of each line.
+
+        >>> from jaxrisk import Compound, Discrete, Poisson, Reinsured, Treaty
+        >>> cover = Reinsured(Compound(Poisson(1), Discrete([10], [1])), {"xl": Treaty(4, 6)})
+        >>> print(cover.then({"quota": Treaty(0, float("inf"), share=0.25)}).means())
+        [3. 6. 1.]
+        """
+        placement = Placement.of(_as_named(treaties, self._treaty_names), self._gross.lines)
+        cover = with_fields(self, _placements=(*self._placements, placement))
+        cover._plan(Ask())  # it raises if a layer finds no claims
+        return cover
+
+    def premiums(self, key: Array | None = None, paths: int = 10**6) -> Array:
+        """Each treaty's first pure premium: exact, or with a `key` from simulated paths.
 
         With its reinstatement premiums, it pays for the mean loss. If reinstatement k restores
         the cover R_k at the rate c_k, it is E[paid] / (1 + the sum of c_k E[R_k] / limit).
         """
-        cover = WithTreaties._planned(self)._claims, self._treaties
-        return refined(_premiums, cover, SIZES) if self._aggregated else _premiums(cover, 0, 1)[0]
-
-    def __repr__(self) -> str:
-        return f"Reinsured({self.model!r}, {self.treaties!r})"
-
-    @staticmethod
-    def _select(net: Array, paid: Array) -> Array:
-        return jnp.concatenate([net.sum(axis=0)[None], paid.sum(axis=1)])
-
-    def _each_line(self) -> Sequence[Loss]:
-        return [self.net, *_each_treaty(self)]
-
-    def _is_joint(self) -> bool:
-        return False
-
-    def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
-        return as_lattice(self.model, step, size, rule)
-
-    def _pivots(self, terms: Programme) -> Total:
-        return jax.vmap(partial(self._total, terms, 0.0))(np.array(self._aggregated))
-
-    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
-        """The net is what the treaties leave. The terms change their parts, and not the total."""
-        terms, grid = self._terms(), (total.step, len(total.survival))
-        total = with_fields(total, drift=refuse_gradient(total.drift, _MOVING_CLAIMS))
-        factors, paid = marks[1:] - marks[0], jnp.zeros_like(total.survival)
-        if len(self._aggregated) < len(self._names):
-            form = self._by_treaty(terms.ramp(1.0, 0 * terms.shares), terms.shares, *grid, rule)
-            paid += marked_amounts(form, len(paid), factors)
-        if self._aggregated:
-            law = lambda own: self._joint_law(lax.stop_gradient(own), *grid, rule)
-            each = lax.map(lambda own: payments(law(own), own.treaty), self._pivots(terms))
-            paid += on_support(factors[np.array(self._aggregated)] @ each, total)
-        amounts, drift, products = (marks[0] * x for x in total.under_a_mark())
-        return Marked(amounts + paid, drift, products)
-
-    def _plain(self) -> ExactModel:
-        return self.model
-
-    def _as_terms_on_a_total(self) -> None:
-        return None
-
-    def _reduced(self, reading: Reading) -> Moments:
-        return self.model._reduced(reading)  # the total's own moments need no treaty
-
-    def _var(self) -> Array:
-        return self.model._var()
-
-    def _third_cumulant(self) -> Array:
-        return self.model._third_cumulant()
-
-    def _joint_cgf(self, t: Array) -> Figure:
-        """The gross model has its value. Only its slopes by line need the table."""
-        even = jnp.full_like(t, t.mean())
-        whole, doubt = self.model._cgf(t.mean())
-        tabled = lambda t: self._tabled().cgf(jnp.where(whole < jnp.inf, t, 0.0)).value
-        return Figure(whole + (tabled(t) - tabled(even)), doubt)
-
-    def _atom_amounts(self, least: float) -> np.ndarray:
-        """With the terms, which cut a claim before its parts are rounded."""
-        own, terms = self.model._atom_amounts(least), self._terms()
-        cuts = np.array([terms.attachments, terms.limits])[:, list(self._aggregated)]
-        return np.append(own, cuts[cuts < np.inf]) if own.any() else own
+        if key is not None:
+            return _pure_premiums(
+                self._as("pricing").sample(key, as_whole("paths", paths, 1, MAX_DRAWS))
+            )
+        if self._table_of_years() is not None:
+            return _pure_premiums(self._as("pricing").means())
+        try:
+            return self._by_treaty(True)
+        except NeedsSimulation as error:
+            raise NeedsSimulation(
+                "these treaties have no exact premiums; use premiums(key, paths)"
+            ) from error
 
 
-def _each_treaty(cover: WithTreaties) -> list[Loss]:
-    pairs = zip(cover._treaties, cover._names, strict=True)
-    return [_Ceded(cover.model, (treaty,), (name,)) for treaty, name in pairs]
+def view_of(view: View, model: Loss, treaties: Treaties, later: Sequence[Treaties] = ()) -> Model:
+    cover = reduce(Reinsured.then, later, Reinsured(model, treaties))
+    return cover if view == "whole" else getattr(cover, view)
 
 
-def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
+def _as_named(treaties: Treaties, earlier: Names) -> Mapping[Hashable, Treaty]:
     treaties = [treaties] if isinstance(treaties, Treaty) else treaties
     if isinstance(treaties, list | tuple):
-        treaties = dict(zip(numbered_lines(len(treaties), "treaty"), treaties, strict=True))
+        names = numbered_lines(len(earlier) + len(treaties), "treaty")[len(earlier) :]
+        treaties = dict(zip(names, treaties, strict=True))
     if not isinstance(treaties, Mapping):
         raise TypeError(f"Reinsured's treaties must be a dict or a list, got {treaties!r:.80}")
     if not treaties:
@@ -184,132 +259,6 @@ def _as_named(treaties: Any) -> Mapping[Any, Treaty]:
     for name, treaty in treaties.items():
         if not isinstance(treaty, Treaty):
             raise TypeError(f"{name!r} must be a Treaty(attachment, limit), got {treaty!r:.80}")
+        if name in earlier:
+            raise ValueError(f"there is already a treaty named {name!r}")
     return treaties
-
-
-@stage
-def _premiums(
-    cover: tuple[ExactModel, tuple[Treaty, ...]], size: int, factor: Array
-) -> tuple[Array, Array, Array]:
-    (model, treaties), terms = cover, Programme.of(cover[1])
-    premiums = times(terms.shares, lax.map(lambda x: in_layer(model, x, False)._mean(), terms))
-    own = {j: x.reinstatements for j, x in enumerate(treaties) if x._has_aggregate_terms}
-    if own:
-        rates = [jnp.zeros(0) if x is None else x for x in own.values()]
-        rates = jnp.stack([jnp.pad(x, (0, max(map(len, rates)) - len(x))) for x in rates])
-        places = np.array(list(own))
-        first = lambda x: first_premium(model, x[0], x[1], Fineness(size, factor))
-        firsts = lax.map(first, (terms.entry(places), rates))
-        premiums = premiums.at[places].set(firsts)
-    premiums = nan_where(holds_nan(cover), premiums)
-    return premiums, premiums, noise_in_payments(terms)
-
-
-class _Side(WithTreaties):
-    """It prints, and is saved, as an attribute of its `Reinsured`."""
-
-    _attribute: ClassVar[str] = "net"
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return self.model.lines
-
-    def __repr__(self) -> str:
-        treaties = dict(zip(self._names, self._treaties, strict=True))
-        return f"Reinsured({self.model!r}, {treaties!r}).{self._attribute}"
-
-    def _recipe(self) -> Recipe:
-        treaties = dict(zip(self._names, self._treaties, strict=True))
-        return self._attribute, {"model": self.model, "treaties": treaties}
-
-
-@final
-class _Net(_Side, Covered):
-    _base: ClassVar[float] = 1.0
-    _sign: ClassVar[float] = -1.0
-
-    @staticmethod
-    def _select(net: Array, paid: Array) -> Array:
-        return net
-
-    def _as_terms_on_a_total(self) -> ExactModel | None:
-        return self._on_total(Retained, self._claims) if self._is_stop_loss else None
-
-    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
-        own, size = self._own_total(self._terms()), len(total.survival)
-        # Counting hits needs the lines to be those of the claim, and not those of the counts.
-        have_lines: list[bool] = []
-        map_claims(self._claims, lambda claim, by_line: have_lines.append(by_line) or claim)
-        inversion = self._inversion if any(have_lines) else "frequencies"
-        law = with_fields(self, _inversion=inversion)._joint_law(own, total.step, size, rule)
-        return marked_lines(law, total, marks)
-
-
-@laid_out.register
-def _(net: _Net, step: Array, size: int, slides: bool = False) -> _Net:
-    return with_fields(net, _has_many_claims=True) if slides else net
-
-
-@final
-class _Ceded(_Side, Covered):
-    _base: ClassVar[float] = 0.0
-    _sign: ClassVar[float] = 1.0
-    _attribute: ClassVar[str] = "ceded"
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return self._names
-
-    @staticmethod
-    def _select(net: Array, paid: Array) -> Array:
-        return paid.sum(axis=1)
-
-    def _each_line(self) -> Sequence[Loss]:
-        return _each_treaty(self)
-
-    def _as_terms_on_a_total(self) -> ExactModel | None:
-        if len(self._names) > 1 or not self._aggregated:
-            return None
-        return self._on_total(Layer, _in_layer(self._claims, self._treaties))
-
-    def _over_claims(self, read: Callable[[ExactLoss], Array]) -> Array:
-        if self._on_a_total() is not None:
-            return jnp.zeros(())
-        terms = self._terms()
-        return under(self._claims, terms.ramp(0.0, terms.shares), False)._over_claims(read)
-
-    def _is_costly(self) -> bool:
-        if self._aggregated or len(self._names) == 1:
-            return super()._is_costly()
-        return map_claims(self._claims, ramped)._is_costly()
-
-    def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        if self._aggregated or len(self._names) == 1:
-            return super()._on_grid(step, size, rule)
-        terms = self._terms()
-        return self._by_treaty(terms.ramp(0.0, terms.shares), self._means(), step, size, rule)
-
-    def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
-        """The treaty that has aggregate terms pays what the others do not."""
-        own, size = self._own_total(self._terms()), len(total.survival)
-        law = self._joint_law(own, total.step, size, rule, by_treaty=True)
-        others, mark = marked_lines(law, total, marks - marks[own.pivot]), marks[own.pivot]
-        return jax.tree.map(lambda x, y: mark * x + y, total.under_a_mark(), others)
-
-
-@final
-class _NetOfEachClaim(_Side, Restated):
-    """With no aggregate terms, the net is the same model with smaller claims."""
-
-    def _model(self) -> ExactModel:
-        return under(self._claims, _kept(self._treaties))
-
-    def _prepared(self, for_mean: bool = False) -> Self:
-        return self._planned()
-
-    def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
-        return map_claims(self._model(), change, independent)
-
-
-_kept = stage(lambda treaties: Programme.of(treaties).kept())
-_in_layer = stage(lambda model, treaties: in_layer(model, Programme.of(treaties).entry(0), False))

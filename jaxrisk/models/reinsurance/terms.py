@@ -17,14 +17,18 @@ from jaxrisk.distributions.base import (
     Quantiles,
     draw_mapped,
 )
+from jaxrisk.distributions.capability import restated
 from jaxrisk.distributions.derived.base import Composite, distorted_mean
 from jaxrisk.distributions.derived.payoff import Payoff, as_terms
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
+from jaxrisk.distributions.importance_sampling import TailSampler, propose_mapped
 from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.lattice.form import GridForm, Rule
-from jaxrisk.models.base import ExactModel, draw_one_line
+from jaxrisk.models.base import ExactModel, Model, draw_one_line, regrouped
+from jaxrisk.models.derived.regrouped import without_shifts
+from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
 from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import times
@@ -203,6 +207,31 @@ class _OnTotal(Terms, ExactModel):
 
     def _line_sampler(self) -> Sampler:
         return Partial(draw_one_line, self._sampler())
+
+    def _tail_sampler(self) -> TailSampler:
+        return Partial(propose_mapped, self._payoff, self.loss._tail_sampler())
+
+    def _restated(self, for_means: bool) -> Model:
+        """A constant within the loss moves the layer the other way."""
+        loss, shifts = without_shifts(restated(self.loss))
+        if shifts is None:
+            return with_fields(self, loss=loss)
+        attachment, limit, shift = _moved(
+            self.attachment, self.limit, self.share, shifts, self._is_retained
+        )
+        terms = with_fields(self, loss=loss, attachment=attachment, limit=limit)
+        return regrouped(terms, Grouping.into(self.lines), shift)
+
+
+@stage
+def _moved(
+    attachment: Array, limit: Array, share: Array, shifts: Array, is_retained: bool
+) -> tuple[Array, Array, Array]:
+    """The layer on a loss without its `shifts`, and the constant to add to the result."""
+    start = attachment - shifts.sum()
+    filled = jnp.where(start < 0, jnp.minimum(-start, limit), 0.0)
+    shift = shifts.sum() - share * filled if is_retained else share * filled
+    return jnp.where(start < 0, 0.0, start), limit - filled, shift[None]
 
 
 _payoff_of = stage(Payoff.of)

@@ -31,8 +31,9 @@ class Stacks(eqx.Module, Generic[Item]):
 
     def map(self, function: Callable[[Item], Result], at_once: bool = False) -> "Stacks[Result]":
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
-        each = jax.vmap(function) if at_once else partial(lax.map, function)
-        return Stacks(tuple(map(each, self.groups)), self.positions)
+        of_pair = lambda pair: function(pair[0])  # an item may have no arrays to count
+        each = jax.vmap(of_pair) if at_once else partial(lax.map, of_pair)
+        return Stacks(tuple(map(each, self.numbered())), self.positions)
 
     def unzipped(self: "Stacks[Any]") -> "list[Stacks[Any]]":
         """For items that are tuples, the stacks of each entry."""
@@ -58,6 +59,20 @@ class Stacks(eqx.Module, Generic[Item]):
             return results[0]
         order = np.argsort(np.concatenate(self.positions))
         return jax.tree.map(lambda *stacks: jnp.concatenate(stacks)[order], *results)
+
+    def rows(self, function: Callable[[Item, Array], Result]) -> Result:
+        """Join the rows of `function(item, position)`, of which each kind may give any number."""
+        results = [lax.map(lambda pair: function(*pair), pair) for pair in self.numbered()]
+
+        def joined(*stacks: Array) -> Array:
+            rows = jnp.concatenate([x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in stacks])
+            owners = [
+                np.repeat(own, x.shape[1]) for own, x in zip(self.positions, stacks, strict=True)
+            ]
+            order = np.argsort(np.concatenate(owners), stable=True)
+            return rows if np.all(np.diff(order) > 0) else rows[order]
+
+        return jax.tree.map(joined, *results)
 
     def fold(self, function: Callable[[Array, Item, Array], Array], start: Array) -> Array:
         """Reduce by `function(total, item, position)`, in any order."""

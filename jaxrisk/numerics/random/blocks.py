@@ -6,8 +6,9 @@ its own blocks, one after another. A GPU draws many abreast.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,16 +26,24 @@ _VALUES_ABREAST = 2**24
 _VALUES_A_CALL = 2**19
 
 
-def block_size(lines: int) -> int:
+class LongBlocks(eqx.Module):
+    """A part of a sampler whose work is shared by all the paths of a block."""
+
+    size: ClassVar[int] = 2**16
+
+
+def block_size(lines: int, sampler: object = None) -> int:
     """Enough paths to fill vector units, and few enough to stay in the cache."""
+    is_long = lambda node: isinstance(node, LongBlocks)
+    if any(map(is_long, jax.tree.leaves(sampler, is_leaf=is_long))):
+        return LongBlocks.size
     return max(2**20 // max(lines, 128) // 256 * 256, 256)
 
 
-def blocks_abreast(lines: int, paths: int) -> int:
+def blocks_abreast(lines: int, paths: int, size: int) -> int:
     """How many blocks to draw at once. It takes few values, since each is another program."""
     if on_a_cpu():
         return 1
-    size = block_size(lines)
     most = max(_VALUES_ABREAST // max(lines, 4) // size, 1)
     return min(next((count for count in (1, 16, 128) if paths <= count * size), most), most)
 
@@ -47,19 +56,18 @@ def abreast(draw: Callable[..., Any], *columns: Array) -> Any:
     return jax.tree.map(join, jax.vmap(draw)(*columns))
 
 
-def sample_rows(sampler: Any, invalid: Any, key: Array, n: int, lines: int) -> Array:
+def sample_rows(sampler: Any, invalid: Any, key: Array, n: int, lines: int, size: int) -> Array:
     """The first `n` paths of `sampler`, one row each. They are NaN if it is `invalid`."""
     arrays = jax.tree.leaves((sampler, invalid, key))
     if not (on_a_cpu() and is_plain(arrays)):
-        return _in_one_program(sampler, invalid, key, n, lines)
+        return _in_one_program(sampler, invalid, key, n, lines, size)
     rows, words = _aligned_rows(n, lines), jax.random.key_data(key)
-    size = block_size(lines)
-    length = _blocks_a_call(lines) * size
+    length = _blocks_a_call(lines, size) * size
 
     def fill(piece: range) -> None:
         for first in piece[::length]:
             end = min(first + length, piece.stop)
-            drawn = _some_blocks(sampler, invalid, words, np.array([first, end]), lines)
+            drawn = _some_blocks(sampler, invalid, words, np.array([first, end]), lines, size)
             for start, block in zip(range(first, end, size), np.asarray(drawn), strict=False):
                 rows[start : min(start + size, end)] = block.T[: end - start]
 
@@ -68,8 +76,8 @@ def sample_rows(sampler: Any, invalid: Any, key: Array, n: int, lines: int) -> A
     return jax.device_put(rows, may_alias=True)
 
 
-def _blocks_a_call(lines: int) -> int:
-    return min(max(_VALUES_A_CALL // (lines * block_size(lines)), 1), 16)
+def _blocks_a_call(lines: int, size: int) -> int:
+    return min(max(_VALUES_A_CALL // (lines * size), 1), 16)
 
 
 def _aligned_rows(n: int, lines: int) -> np.ndarray:
@@ -79,25 +87,27 @@ def _aligned_rows(n: int, lines: int) -> np.ndarray:
 
 
 @partial(compiled_stage, one_core=True)
-def _some_blocks(sampler: Any, invalid: Any, words: Array, ends: Array, lines: int) -> Array:
+def _some_blocks(
+    sampler: Any, invalid: Any, words: Array, ends: Array, lines: int, size: int
+) -> Array:
     """The blocks between `ends`, and then spare ones.
 
     NumPy turns them into rows. XLA would fuse that with the draws, and then vectorise neither.
     """
-    stream, size = Stream.from_words(words), block_size(lines)
+    stream = Stream.from_words(words)
 
     def fill(k: Array, blocks: Array) -> Array:
         wanted = 0, jnp.minimum(ends[1] - ends[0] - k * size, size)
         drawn = sampler(stream.branch(ends[0] // size + k)._replace(wanted=wanted), size)
         return lax.dynamic_update_index_in_dim(blocks, nan_where(invalid, drawn), k, 0)
 
-    empty = jnp.zeros((_blocks_a_call(lines), lines, size))
+    empty = jnp.zeros((_blocks_a_call(lines, size), lines, size))
     return lax.fori_loop(0, -((ends[0] - ends[1]) // size), fill, empty)
 
 
 @compiled_stage
-def _in_one_program(sampler: Any, invalid: Any, key: Array, n: int, lines: int) -> Array:
-    stream, size, count = Stream.from_key(key), block_size(lines), blocks_abreast(lines, n)
+def _in_one_program(sampler: Any, invalid: Any, key: Array, n: int, lines: int, size: int) -> Array:
+    stream, count = Stream.from_key(key), blocks_abreast(lines, n, size)
     length = count * size
 
     def draw(block: Array) -> Array:

@@ -39,10 +39,12 @@ class Stream(NamedTuple):
     Attributes:
         wanted: the first and the end of the draws that will be used, if not all. A costly sampler
             may skip the others, but must give the wanted ones the same values.
+        given: what is already known of each path, in arrays that have the paths on their last axis.
     """
 
     seed: Array
     wanted: tuple[Any, Any] | None = None
+    given: tuple[Array | None, ...] = ()
 
     @staticmethod
     def from_key(key: Array) -> "Stream":
@@ -58,11 +60,15 @@ class Stream(NamedTuple):
     def branch(self, number: Any) -> "Stream":
         """A stream that is independent of this one and of its other branches."""
         seed = _mix(_mix(~self.seed) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64))
-        return Stream(seed, self.wanted)
+        return self._replace(seed=seed)
 
     def after(self, draws: Array) -> "Stream":
         """This stream, from that many draws on."""
-        return Stream(self.seed + _GOLDEN * draws.astype(jnp.uint64), self.wanted)
+        return self._replace(seed=self.seed + _GOLDEN * draws.astype(jnp.uint64))
+
+    def for_paths(self, paths: Array) -> "Stream":
+        """For draws that belong to these paths, as claims do."""
+        return self._replace(given=jax.tree.map(lambda x: x[..., paths], self.given))
 
     def bits(self, n: int) -> Array:
         return _mix(self.seed + _GOLDEN * lax.iota(jnp.uint64, n))

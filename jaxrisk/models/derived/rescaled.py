@@ -1,0 +1,96 @@
+"""A model whose lines, and their claims, are multiplied by factors."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.printable import Recipe, show
+from jaxrisk.models.base import Model, as_model, require_line_moments, rescaled
+from jaxrisk.models.derived.exact_scaling import exactly_scaled
+from jaxrisk.models.derived.regrouped import constants
+from jaxrisk.models.lines import Factors, Names, as_vector
+from jaxrisk.models.years.plans import Affine, Ask, Plan, Planned, plan_of
+from jaxrisk.programs import stage
+
+
+@final
+class Rescaled(Planned):
+    model: Model
+    values: tuple[Array, ...]
+    chosen: tuple[int | None, ...] = eqx.field(static=True)
+
+    @property
+    def lines(self) -> Names:
+        return self.model.lines
+
+    @property
+    def _factors(self) -> Factors:
+        return Factors(self.chosen, self.values)
+
+    def _by_name(self) -> dict[Hashable, Array] | Array:
+        if self._factors.is_even:
+            return self.values[self.chosen[0] or 0]
+        return {
+            x: c for x, c in zip(self.lines, self._factors.each(), strict=True) if c is not None
+        }
+
+    def __repr__(self) -> str:
+        c = self._by_name()
+        shown = (
+            f"{{{', '.join(f'{x!r}: {show(y)}' for x, y in c.items())}}}"
+            if isinstance(c, dict)
+            else show(c)
+        )
+        return f"{self.model!r}.scaled({shown})"
+
+    def _recipe(self) -> Recipe:
+        return "rescaled", {"model": self.model, **self._factors._asdict()}
+
+    def _plan(self, ask: Ask) -> Plan:
+        change = Affine(tuple(range(len(self.lines))), len(self.lines), self._factors.each())
+        return change.plan(partial(plan_of, self.model), ask)
+
+    @property
+    def _block_lines(self) -> int:
+        return self.model._block_lines
+
+    def _table_of_years(self) -> Model | None:
+        return self.model._table_of_years()
+
+    def _part(self, lines: tuple[int, ...]) -> Loss | None:
+        part, own = self.model._part(lines), self._factors.of_lines(lines)
+        if part is None or set(own.chosen) == {None}:
+            return part
+        return as_model(part).scaled(own.each()[0]) if own.is_even else None
+
+    def _tail_indices(self) -> Array:
+        return jnp.where(as_vector(self._factors.each()) > 0, self.model._tail_indices(), jnp.inf)
+
+    def _tail_index(self) -> Array:
+        return self._tail_indices().min()
+
+    def _draws_per_path(self) -> Array:
+        return self.model._draws_per_path()
+
+    @property
+    def _needs_restating(self) -> bool:
+        return True
+
+    def _restated(self, for_means: bool) -> Model:
+        model = require_line_moments(self.model, for_means)
+        if for_means:
+            return constants(self.lines, _scaled_means(model.means(), self._factors.each()))
+        return as_model(exactly_scaled(model, self._factors))
+
+
+_scaled_means = stage(lambda means, factors: means * as_vector(factors))
+
+
+@rescaled.register
+def _(model: Model, factors: Factors) -> Model:
+    return Rescaled(model, factors.values, factors.chosen)
