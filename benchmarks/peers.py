@@ -119,3 +119,53 @@ def numpy_net_quantile(rates: np.ndarray, losses: np.ndarray, years: int = 10**6
     claims = random.choice(losses, len(year), p=rates / rates.sum())
     taken = np.bincount(year, np.clip(claims - 2e6, 0, 3e6), years)
     return float(np.quantile(np.bincount(year, claims, years) - np.minimum(taken, 6e6), 0.995))
+
+
+CLASSES, LAYERS = 20, [(5.0, 5.0, 15.0), (10.0, 20.0, 40.0)]
+"""Job K1. A layer is its attachment, its limit, and the most that it pays in a year."""
+
+
+def class_correlations() -> np.ndarray:
+    return 0.25 + 0.75 * np.eye(CLASSES)
+
+
+def tail_shares(lines: np.ndarray) -> np.ndarray:
+    """TVaR 0.99 shares, from a row of years for each line."""
+    cut = round(0.99 * lines.shape[1])
+    return lines[:, np.argpartition(lines.sum(axis=0), cut)[cut:]].mean(axis=1)
+
+
+def numpy_company(years: int, seed: int = 0) -> np.ndarray:
+    """Job K1. Each class's years are put in the order of the copula's scores."""
+    generator = np.random.default_rng(seed)
+    normals = np.linalg.cholesky(class_correlations()) @ generator.standard_normal((CLASSES, years))
+    scores, net = normals * np.sqrt(5 / generator.chisquare(5, years)), np.empty((CLASSES, years))
+    for i in range(CLASSES):
+        year = np.repeat(np.arange(years), generator.poisson(5, years))
+        claims = generator.lognormal(i / 20, 1, len(year))
+        gross = generator.gamma(20 + i, 1, years) + np.bincount(year, claims, years)
+        in_layer = lambda low, limit, year=year, claims=claims: np.bincount(
+            year, np.clip(claims - low, 0, limit), years
+        )
+        paid = sum(np.minimum(in_layer(low, limit), most) for low, limit, most in LAYERS)
+        net[i, np.argsort(scores[i])] = (gross - paid)[np.argsort(gross)]
+    return tail_shares(net)
+
+
+def pal_company(years: int) -> np.ndarray:
+    """Job K1, in which PAL reorders the claims with the totals that they are coupled to."""
+    from pal import config, contracts, copulas, distributions, frequency_severity
+
+    config.n_sims = years
+    low, limit, most = map(list, zip(*LAYERS, strict=True))
+    tower = contracts.XoLTower(limit, low, [0.0, 0.0], aggregate_limit=most)
+    large = [
+        frequency_severity.FrequencySeverityModel(
+            distributions.Poisson(5), distributions.LogNormal(i / 20, 1)
+        ).generate()
+        for i in range(CLASSES)
+    ]
+    gross = [distributions.Gamma(20 + i, 1).generate() + x.aggregate() for i, x in enumerate(large)]
+    copulas.StudentsTCopula(class_correlations(), 5).apply(gross)
+    paid = (tower.apply(claims).recoveries.aggregate() for claims in large)
+    return tail_shares(np.array([(x - y).values for x, y in zip(gross, paid, strict=True)]))

@@ -198,7 +198,8 @@ class Distribution(ExactLoss):
     @scored
     def _tail_sampler(self, among: Any = 1.0) -> TailSampler:
         """For a law of which a path has about `among` draws."""
-        return Partial(draw_from_proposal, self._for_quantiles(), TailProposal.of(self, among))
+        proposal = TailProposal.of(self, among)
+        return Partial(draw_from_proposal, self._sampler(), self._for_quantiles(), proposal)
 
     def _for_quantiles(self) -> Quantiles:
         """With any table that many draws repay."""

@@ -72,10 +72,15 @@ def pick(stream: Stream, n: int, choices: int) -> Array:
 
 
 def draw_from_proposal(
-    margin: Any, proposal: TailProposal, stream: Stream, proposed: Array
+    usual: Callable, margin: Any, proposal: TailProposal, stream: Stream, proposed: Array
 ) -> Proposed:
-    upper = proposal.upper_tails(stream, proposed)
-    draws = margin._quantile(1 - upper, upper)
+    """The `usual` sampler is quicker than inversion, and serves if no path is proposed."""
+
+    def by_inversion() -> Array:
+        upper = proposal.upper_tails(stream, proposed)
+        return margin._quantile(1 - upper, upper)
+
+    draws = lax.cond(proposed.any(), by_inversion, lambda: usual(stream, len(proposed)))
     return Proposed(draws, proposal.ratios(draws))
 
 

@@ -21,13 +21,9 @@ from jaxrisk.models.margins import margin_for_draws
 from jaxrisk.models.years.plans import Ask, Draws, Years, all_rows, plan_of
 from jaxrisk.models.years.pools import Picked, Pool
 from jaxrisk.numerics.loops.stacking import Stacks
-from jaxrisk.numerics.random.blocks import LongBlocks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
-
-_PINNED = 0.25
 
 
 class Margin(NamedTuple):
@@ -58,11 +54,13 @@ class Joined(Draws):
     def ready(self, tail: bool) -> "Joined":
         def margin(line: Pool | Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
             if isinstance(line, Pool):
-                return line.ready(tail), None
+                return line.ready(tail, len(self.lines)), None
             try:
                 quantiles, scored = margin_for_draws(line)
             except NeedsSimulation:
-                return Pool(plan_of(line, Ask(by_line=False)).draws, None).ready(tail), None
+                return Pool(plan_of(line, Ask(by_line=False)).draws, None).ready(
+                    tail, len(self.lines)
+                ), None
             return Margin(quantiles), scored
 
         margins, laws = stacked(self.lines).map(margin).unzipped()
@@ -82,7 +80,7 @@ class Joined(Draws):
         def line(margin: Pool | Margin, i: Array) -> tuple[Picked, Array]:
             lower, upper = tails.lower[i], tails.upper[i]
             if isinstance(margin, Pool) and proposed is None:
-                upper = _pinned(upper)
+                upper = margin.pinned(upper)
             picked = margin.pick(stream.branch(-1).branch(i), lower, upper)
             return picked, picked.lines.sum(axis=0, keepdims=True)
 
@@ -104,13 +102,6 @@ class Joined(Draws):
         return tails.positive(), ratios if self.strength is None else 1 + self.strength * (
             ratios - 1
         )
-
-
-def _pinned(upper: Array) -> Array:
-    """A pool adds noise to a block's mean level, so about as much is taken out of these."""
-    return upper - _PINNED * 6 * upper * (1 - upper) * (total(upper) - len(upper) / 2) / max(
-        len(upper), LongBlocks.size
-    )
 
 
 def _log_chance(

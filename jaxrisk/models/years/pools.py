@@ -20,12 +20,13 @@ from jaxrisk.models.years.plans import Ask, Draws, Plan, Years
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.random.blocks import LongBlocks, block_size
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.elementary import take
-from jaxrisk.numerics.sums import sums_before
+from jaxrisk.numerics.sums import running_counts, sums_before, total
 from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs import on_a_cpu
 
 _CHUNK = 8192
+_OCTAVES = 32
 _WINDOW = 64  # years on each side, over which a density is taken
 
 
@@ -52,70 +53,83 @@ class Picked(NamedTuple):
 
 @final
 class Pool(LongBlocks):
-    """`uses` lists the rows of `Stream.given` on which its taps depend."""
+    """The pool of one line.
+
+    Attributes:
+        uses: the rows of `Stream.given` on which its taps depend.
+        plain, proposed: how many chunks it draws from the line itself, and from the proposal.
+    """
 
     years: Draws
     uses: tuple[np.ndarray | Array, ...] | None
-    is_rich: bool = eqx.field(static=True, default=False)
+    plain: int = eqx.field(static=True, default=0)
+    proposed: int = eqx.field(static=True, default=0)
 
     @staticmethod
     def of(plan: Plan, ask: Ask) -> "Pool":
         used = lambda depth: np.array([j for own, j in sorted(plan.varying) if own == depth], int)
         return Pool(plan.draws, tuple(map(used, range(ask.depth))) if plan.varying else None)
 
-    def ready(self, tail: bool) -> "Pool":
-        """In tail mode the paths crowd the tail, so more of the pool must lie there."""
-        return Pool(self.years.ready(True), self.uses, tail)
+    def ready(self, tail: bool, among: int) -> "Pool":
+        """Each pool adds noise of its own, which averages out `among` many lines.
+
+        In `tail` mode the paths crowd the tail, so more of the pool must lie there.
+        """
+        years_a_path = min(max(round(16 / among), 1), 4)
+        plain, proposed = years_a_path * self.size // _CHUNK, years_a_path * (4 if tail else 1)
+        return Pool(self.years.ready(True), self.uses, plain, proposed)
 
     @property
     def length(self) -> int:
-        return (3 if self.is_rich else 2) * LongBlocks.size
-
-    @property
-    def proposed_share(self) -> float:
-        return 0.5 if self.is_rich else 0.125
+        return (self.plain + self.proposed) * _CHUNK
 
     def drawn(self, stream: Stream) -> tuple[Years, Array | None]:
-        """The whole pool, and its scores."""
+        """The whole pool and its scores, with the chunks on their first axis."""
         # A pool within this one is as large for a chunk as for a block.
-        size = LongBlocks.size if block_size(1, self.years) > _CHUNK else _CHUNK
-        proposed = np.arange(size) % 8 < 8 * self.proposed_share
-        part = lambda x: jnp.moveaxis(x.reshape(len(x), self.length // size, size), 1, 0)
+        is_nested = block_size(1, self.years) > _CHUNK
+        count = self.plain * _CHUNK // self.size if is_nested else self.plain + self.proposed
+        size = self.length // count
+        in_chunks = lambda x: jnp.moveaxis(x.reshape(len(x), count, size), 1, 0)
 
         def chunk(pair: tuple[Array, tuple]) -> tuple[Years, Array | None]:
             own = Stream(stream.branch(pair[0]).seed, None, pair[1])
-            return with_scores(self.years, size)(own, size, proposed)
+            is_proposed = pair[0] * size + jnp.arange(size) < self.proposed * _CHUNK
+            return with_scores(self.years, size)(own, size, is_proposed)
 
-        chunks = lax.map(chunk, (jnp.arange(self.length // size), jax.tree.map(part, stream.given)))
-        whole = lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], self.length)
-        return jax.tree.map(whole, chunks)
+        return lax.map(chunk, (jnp.arange(count), jax.tree.map(in_chunks, stream.given)))
 
     def sorted(self, years: Years) -> Sorted:
         assert years.ratios is not None
-        totals, ratios = lax.stop_gradient((years.lines.sum(axis=0), years.ratios[0]))
-        order, share = _falling_order(totals), self.proposed_share
-        weights = take(1 / (1 - share + share * ratios), order)
-        survival = jnp.cumsum(weights)
+        totals, ratios = lax.stop_gradient((years.lines.sum(axis=1).ravel(), years.ratios.ravel()))
+        order = _falling_order(totals)
+        weights = 1 / (self.plain + self.proposed * take(ratios, order))
+        survival = running_counts(weights)
         return Sorted(order, weights / survival[-1], survival / survival[-1])
 
     def pick(self, stream: Stream, lower: Array, upper: Array) -> Picked:
         none_given = jax.tree.map(lambda x: jnp.zeros((len(x), self.length)), stream.given)
         years, scores = self.drawn(stream._replace(given=none_given))
         pool = self.sorted(years)
-        ranks = jnp.minimum(searchsorted(pool.survival, upper), self.length - 1)
+        ranks = _ranks(pool.survival, upper)
         places = take(pool.order, ranks)
-        # A year that is not valid must show, even if no path picks it.
-        lines = (
-            years.lines[:, places]
-            + 0 * jnp.where(jnp.isnan(years.lines), jnp.nan, 0.0).sum(1)[:, None]
+        # NaN sorts first. It must show even if no path picks it.
+        lines = _at(years.lines, places) + 0 * jnp.where(
+            jnp.isnan(top := _at(years.lines, pool.order[:1])), top, 0
         )
-        layers, rise = years.layers[:, places], jnp.zeros(len(upper))
+        layers, rise = _at(years.layers, places), jnp.zeros(len(upper))
         if self.uses is not None and jax.tree.leaves(stream.given):
             layers = self._replayed(stream, places, layers)
         if scores is not None:
+            totals, scores = years.lines.sum(axis=1).ravel(), scores.ravel()
             note(scores[places])
-            rise = _rises(pool, years.lines.sum(axis=0)[pool.order], scores[pool.order])[ranks]
+            rise = _rises(pool, totals[pool.order], scores[pool.order])[ranks]
         return Picked(lines, layers, rise[None])
+
+    def pinned(self, upper: Array) -> Array:
+        """The pool adds noise to a block's mean level, so half as much is taken out of these."""
+        share = 1 - (1 - self.size / self.length / 2) ** 0.5
+        excess = (total(upper) - len(upper) / 2) / max(len(upper), self.size)
+        return upper - share * excess * 6 * upper * (1 - upper)
 
     def _replayed(self, stream: Stream, places: Array, layers: Array) -> Array:
         """The pool was drawn as if no aggregate term would bite. Where one did, it is drawn again.
@@ -134,7 +148,7 @@ class Pool(LongBlocks):
             is_done = waiting & (
                 (twin == paths) | (rows[:, twin] == rows).all(0) & (not is_scoring())
             )
-            return waiting & ~is_done, jnp.where(is_done, again[:, places], layers)
+            return waiting & ~is_done, jnp.where(is_done, _at(again, places), layers)
 
         waiting = (rows != 0).any(axis=0) | is_scoring()
         return lax.while_loop(lambda state: state[0].any(), replay, (waiting, layers))[1]
@@ -147,6 +161,41 @@ class Pool(LongBlocks):
         squares = (pool.survival - pool.weights < tails[:, None]) @ pool.weights**2
         wanted = LongBlocks.size * (1 - np.arange(len(tails)) / len(TAILS))
         return jnp.minimum((tails**2 / squares / (3 * wanted)).min(), 1.0)
+
+
+def _at(chunks: Array, places: Array) -> Array:
+    """The rows at these places in the pool."""
+    _, rows, size = chunks.shape
+    first = lax.div(places, np.int32(size)) * ((rows - 1) * size) + places
+    return (
+        take(chunks.ravel(), first + size * jnp.arange(rows, dtype=jnp.int32)[:, None])
+        if rows
+        else jnp.zeros((0, len(places)))
+    )
+
+
+def _ranks(survival: Array, upper: Array) -> Array:
+    """How many years have less `survival` than each level.
+
+    It replaces `searchsorted`, which takes twice as long. The years are counted into cells that are
+    even in the level and in its logarithm, and a cell seldom holds more than a short search covers.
+    """
+    size, per_octave = len(survival), len(survival).bit_length() - 8
+
+    def cell(level: Array) -> Array:
+        bits = lax.bitcast_convert_type(jnp.maximum(level, 2.0**-_OCTAVES), jnp.int64)
+        octaves = (bits >> 52 - per_octave) - (1023 - _OCTAVES << per_octave)
+        return (level * (size // 2)).astype(jnp.int32) + octaves.astype(jnp.int32)
+
+    counts = jnp.zeros(size // 2 + (_OCTAVES << per_octave) + 16).at[cell(survival) + 1].add(1.0)
+    ranks = take(running_counts(counts), cell(upper)).astype(jnp.int32)
+
+    def halve(ranks: Array, step: Array) -> tuple[Array, None]:
+        wider = jnp.minimum(ranks + step, size - 1)
+        return jnp.where(take(survival, wider - 1) < upper, wider, ranks), None
+
+    steps = np.array([4, 2, 1], np.int32)
+    return lax.scan(halve, jnp.minimum(ranks, size - 1), steps, unroll=not on_a_cpu())[0]
 
 
 def _falling_order(totals: Array) -> Array:

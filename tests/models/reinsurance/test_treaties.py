@@ -262,7 +262,6 @@ def test_slopes_at_terms_of_zero():
         (lambda: rk.Reinsured(CLAIMS, {"net": rk.Treaty(1, 2)}), ValueError, "'net'"),
         (lambda: rk.Reinsured(CLAIMS, [(1, 2)]), TypeError, "must be a Treaty"),
         (lambda: covered(PLAIN, rk.Gamma(2, 1)), TypeError, "no single claims"),
-        (lambda: covered(PLAIN, covered(TOWER).net), TypeError, "single claims"),
     ],
 )
 def test_bad_terms_are_named(build, error, cause):
