@@ -71,6 +71,12 @@ def pick(stream: Stream, n: int, choices: int) -> Array:
     return (stream.uniform(n) * choices).astype(jnp.int32)
 
 
+def pick_if_proposed(stream: Stream, proposed: Array, choices: int) -> Array:
+    """`pick`, which is skipped if no path is proposed."""
+    none = lambda: jnp.zeros(len(proposed), jnp.int32)
+    return lax.cond(proposed.any(), lambda: pick(stream, len(proposed), choices), none)
+
+
 def draw_from_proposal(
     usual: Callable, margin: Any, proposal: TailProposal, stream: Stream, proposed: Array
 ) -> Proposed:

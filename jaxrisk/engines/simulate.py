@@ -180,8 +180,9 @@ def _turns(source: Source, paths: range, line: Mesh | None) -> Iterator[tuple[ra
     draws = max(_DRAWS_A_CALL if on_a_cpu() else _DRAWS_ON_A_GPU, 10 * source.tally_size)
     abreast = blocks_abreast(source.lines, _paths_on_each(len(paths), line), source.size)
     each, unit = max(int(draws / cost), 16), source.size * abreast
-    # A long block is drawn whole, however few of its paths are wanted.
-    length = workers * (each // unit * unit or (unit if source.size == LongBlocks.size else each))
+    if source.size == LongBlocks.size:  # each is drawn whole, and each call maps much memory
+        each = max(4 * each, unit)
+    length = workers * (each // unit * unit or each)
     ends = lambda piece: np.array([piece.start, piece.stop])
     source, bins = (source, bins) if line is None else jax.device_get((source, bins))
     for first in paths[::length]:

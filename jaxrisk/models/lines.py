@@ -1,7 +1,7 @@
 """The names of lines. A line within a line is named by a flat tuple, such as ("fire", "large")."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ Names = tuple[Hashable, ...]
 GroupBy = int | Mapping[Hashable, Hashable]
 
 ONE_LINE = ("total",)
+_FEW_MEMBERS = 4  # their rows are added in one loop, which is quicker than a product
 
 
 @cache
@@ -113,13 +114,19 @@ def group_matrix(targets: Sequence[int | None], count: int) -> np.ndarray:
 def group_sums(rows: Array, targets: Sequence[int | None], count: int) -> Array:
     """The sum of the `rows` in each group."""
     matrix = group_matrix(targets, count)
-    if (matrix.sum(axis=1) == 1).all():
-        return rows if np.array_equal(matrix, np.eye(len(rows))) else rows[matrix.argmax(axis=1)]
+    sizes = matrix.sum(axis=1).reshape(-1, *[1] * (rows.ndim - 1))
+    if (
+        np.array_equal(matrix, np.eye(count, len(rows), first := matrix[0].argmax()))
+        and sizes.all()
+    ):
+        return rows[first : first + count]
     if count == 1 and matrix.all():
         return rows.sum(axis=0, keepdims=True)
-    if rows.ndim == 1:  # a mean may be infinite, which a product with zero would spread
-        return jnp.where(matrix > 0, rows, 0.0).sum(axis=1)
-    return matrix @ rows
+    if sizes.max() > _FEW_MEMBERS:
+        return matrix @ rows
+    members = np.argsort(-matrix, axis=1, stable=True).T[: max(int(sizes.max()), 1)]
+    terms = (jnp.where(k < sizes, rows[own], 0.0) for k, own in enumerate(members))
+    return reduce(jnp.add, terms)
 
 
 class Factors(NamedTuple):

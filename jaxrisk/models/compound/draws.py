@@ -10,7 +10,12 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
-from jaxrisk.distributions.importance_sampling import Proposed, TailProposal, TailSampler, pick
+from jaxrisk.distributions.importance_sampling import (
+    Proposed,
+    TailProposal,
+    TailSampler,
+    pick_if_proposed,
+)
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import note, with_scores
@@ -67,7 +72,7 @@ class OneCount(Draws):
             counts = self.count(stream.branch(0), n)
             return years_of(self.claims.summed(counts, stream.branch(1)), proposed)
         # A proposed path has a large count, or else one large claim.
-        by_count = pick(stream.branch(0), n, 3) == 0
+        by_count = pick_if_proposed(stream.branch(0), proposed, 3) == 0
         counts, count_ratios = self.count(stream.branch(1), proposed & by_count)
         first, scores = with_scores(self.large, n)(stream.branch(2), proposed & ~by_count)
         note(None if scores is None else jnp.where(counts > 0, scores, 0.0))

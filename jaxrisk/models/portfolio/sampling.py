@@ -52,18 +52,17 @@ class Joined(Draws):
     strength: Array | None = None
 
     def ready(self, tail: bool) -> "Joined":
-        def margin(line: Pool | Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
-            if isinstance(line, Pool):
-                return line.ready(tail, len(self.lines)), None
+        def margin(line: Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
             try:
                 quantiles, scored = margin_for_draws(line)
             except NeedsSimulation:
-                return Pool(plan_of(line, Ask(by_line=False)).draws, None).ready(
-                    tail, len(self.lines)
-                ), None
+                return pool(Pool(plan_of(line, Ask(by_line=False)).draws, None))
             return Margin(quantiles), scored
 
-        margins, laws = stacked(self.lines).map(margin).unzipped()
+        pool = lambda line: (line.ready(tail, len(self.lines)), None)
+        # A pool's tables are small, so all are built at once.
+        each = lambda line: pool(line) if isinstance(line, Pool) else margin(line)
+        margins, laws = stacked(self.lines).map(each, lambda x: isinstance(x, Pool)).unzipped()
         chances = (chances_of(self.copula), laws) if is_scoring() else None
         pools = [x for x in margins.groups if isinstance(x, Pool) and tail]
         strength = (

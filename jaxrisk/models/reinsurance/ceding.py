@@ -52,10 +52,11 @@ class _Cession(NamedTuple):
     depth: int
 
     def on(self, lines: tuple[int, ...]) -> Passage:
+        touched = set(lines)
         spots = {
-            j: own
+            j: tuple(k for k, line in enumerate(lines) if line in covered)
             for j, covered in enumerate(self.placement.covers)
-            if (own := tuple(k for k, line in enumerate(lines) if line in covered))
+            if not touched.isdisjoint(covered)
         }
         if not spots:
             return Passage(None, lines)

@@ -13,7 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.importance_sampling import Proposed, TailSampler, pick, propose_total
+from jaxrisk.distributions.importance_sampling import (
+    Proposed,
+    TailSampler,
+    pick_if_proposed,
+    propose_total,
+)
 from jaxrisk.distributions.loss import Loss, Sampler
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import noted, with_scores
@@ -182,7 +187,7 @@ class Independent(Draws):
         """A proposed path has one part, picked at random, in its upper tail."""
         if proposed is None:
             return all_rows(self.parts, lambda part, i: part(stream.branch(i), n, None), n)
-        chosen = pick(stream.branch(0), n, sum(map(len, self.parts.positions)))
+        chosen = pick_if_proposed(stream.branch(0), proposed, sum(map(len, self.parts.positions)))
         part = lambda part, i: part(stream.branch(1 + i), n, proposed & (chosen == i))
         years = all_rows(self.parts, part, n)
         return years._replace(ratios=years.ratios.mean(axis=0, keepdims=True))

@@ -25,7 +25,7 @@ from jaxrisk.numerics.sums import running_counts, sums_before, total
 from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs import on_a_cpu
 
-_CHUNK = 8192
+_CHUNK = LongBlocks.size // 11  # XLA would share a longer sum among threads, which is slower
 _OCTAVES = 32
 _WINDOW = 64  # years on each side, over which a density is taken
 
@@ -76,7 +76,7 @@ class Pool(LongBlocks):
         In `tail` mode the paths crowd the tail, so more of the pool must lie there.
         """
         years_a_path = min(max(round(16 / among), 1), 4)
-        plain, proposed = years_a_path * self.size // _CHUNK, years_a_path * (4 if tail else 1)
+        plain, proposed = years_a_path * self.size // _CHUNK, years_a_path * (6 if tail else 1)
         return Pool(self.years.ready(True), self.uses, plain, proposed)
 
     @property
@@ -86,7 +86,7 @@ class Pool(LongBlocks):
     def drawn(self, stream: Stream) -> tuple[Years, Array | None]:
         """The whole pool and its scores, with the chunks on their first axis."""
         # A pool within this one is as large for a chunk as for a block.
-        is_nested = block_size(1, self.years) > _CHUNK
+        is_nested = block_size(1, self.years) == self.size
         count = self.plain * _CHUNK // self.size if is_nested else self.plain + self.proposed
         size = self.length // count
         in_chunks = lambda x: jnp.moveaxis(x.reshape(len(x), count, size), 1, 0)

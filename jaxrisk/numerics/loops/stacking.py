@@ -1,7 +1,6 @@
 """Work on many like things at once, in bounded compile time and memory."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -29,11 +28,17 @@ class Stacks(eqx.Module, Generic[Item]):
     def first(self) -> Item:
         return jax.tree.map(lambda leaf: leaf[0], self.groups[0])
 
-    def map(self, function: Callable[[Item], Result], at_once: bool = False) -> "Stacks[Result]":
+    def map(
+        self, function: Callable[[Item], Result], at_once: bool | Callable[[Item], bool] = False
+    ) -> "Stacks[Result]":
         """Apply `function` to each item. One at a time keeps its temporaries in the cache."""
-        of_pair = lambda pair: function(pair[0])  # an item may have no arrays to count
-        each = jax.vmap(of_pair) if at_once else partial(lax.map, of_pair)
-        return Stacks(tuple(map(each, self.numbered())), self.positions)
+
+        def of_stack(pair: tuple[Item, Array]) -> Result:
+            of_pair = lambda pair: function(pair[0])  # an item may have no arrays to count
+            is_batched = at_once(pair[0]) if callable(at_once) else at_once
+            return jax.vmap(of_pair)(pair) if is_batched else lax.map(of_pair, pair)
+
+        return Stacks(tuple(map(of_stack, self.numbered())), self.positions)
 
     def unzipped(self: "Stacks[Any]") -> "list[Stacks[Any]]":
         """For items that are tuples, the stacks of each entry."""

@@ -29,7 +29,8 @@ _VALUES_A_CALL = 2**19
 class LongBlocks(eqx.Module):
     """A part of a sampler whose work is shared by all the paths of a block."""
 
-    size: ClassVar[int] = 2**16
+    # Rows whose length is a power of two would fight for the same places in the cache.
+    size: ClassVar[int] = 66 * 2**10
 
 
 def block_size(lines: int, sampler: object = None) -> int:

@@ -68,7 +68,7 @@ def gamma(stream: Stream, n: int, shape: Array) -> Array:
         log_odds = z * z / 2 + d * (
             1 - cube + elementary.log_of_positive(jnp.maximum(cube, 1e-300))
         )
-        rejected = (cube <= 0) | (stream.branch(1).uniform(n) > jnp.exp(log_odds))
+        rejected = (cube <= 0) | (-exponential(stream.branch(1), n) > log_odds)
         return jnp.where(rejected, -1.0, d * cube)
 
     def shrink(draws: Array) -> Array:
