@@ -32,10 +32,14 @@ TAILS = 10.0 ** -np.arange(1, 7)
 
 
 class TailProposal(NamedTuple):
-    """The tails that lie above some `thresholds`."""
+    """The tails that lie above some `thresholds`.
+
+    With `strengths`, only that share of each tail's draws fall in it, and the rest are plain.
+    """
 
     thresholds: Array
     tails: Array
+    strengths: Array | None = None
 
     @staticmethod
     def of(law: Any, among: Any = 1.0) -> "TailProposal":
@@ -55,15 +59,17 @@ class TailProposal(NamedTuple):
 
     def upper_tails(self, stream: Stream, proposed: Array) -> Array:
         """The survival probability of each draw."""
-        tail = take(self.tails, pick(stream.branch(0), len(proposed), len(TAILS)))
-        return stream.branch(1).uniform(len(proposed)) * jnp.where(
-            proposed, tail * (1 - 1e-11), 1.0
-        )
+        n, chosen = len(proposed), pick(stream.branch(0), len(proposed), len(TAILS))
+        if self.strengths is not None:
+            proposed &= stream.branch(2).uniform(n) < take(self.strengths, chosen)
+        tail = jnp.where(proposed, take(self.tails, chosen) * (1 - 1e-11), 1.0)
+        return stream.branch(1).uniform(n) * tail
 
     def ratios(self, draws: Array) -> Array:
-        shares = 1 / (len(TAILS) * self.tails)
+        strengths = np.ones(len(TAILS)) if self.strengths is None else self.strengths
+        shares = strengths / (len(TAILS) * self.tails)
         terms = (jnp.where(draws > self.thresholds[k], shares[k], 0.0) for k in range(len(TAILS)))
-        return sum(terms, jnp.zeros_like(draws))
+        return sum(terms, jnp.full_like(draws, 1 - strengths.mean()))
 
 
 def pick(stream: Stream, n: int, choices: int) -> Array:

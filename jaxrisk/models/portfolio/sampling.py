@@ -43,13 +43,13 @@ class Joined(Draws):
 
     Attributes:
         chances: under `scoring`, the copula and the lines' laws to score a path with.
-        strength: with pools in tail mode, the share of the proposed paths that truly are.
+        strengths: with pools in tail mode, the share of each tail's paths that are drawn there.
     """
 
     copula: Copula
     lines: Any
     chances: tuple[Copula | None, Stacks[ScoredMargin | None]] | None = None
-    strength: Array | None = None
+    strengths: Array | None = None
 
     def ready(self, tail: bool) -> "Joined":
         def margin(line: Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
@@ -65,10 +65,9 @@ class Joined(Draws):
         margins, laws = stacked(self.lines).map(each, lambda x: isinstance(x, Pool)).unzipped()
         chances = (chances_of(self.copula), laws) if is_scoring() else None
         pools = [x for x in margins.groups if isinstance(x, Pool) and tail]
-        strength = (
-            jnp.concatenate([lax.map(Pool.strength, x) for x in pools]).min() if pools else None
-        )
-        return Joined(amounts_of(self.copula), margins.merged(), chances, strength)
+        each_pool = [lax.map(Pool.strengths, x) for x in pools]
+        strengths = jnp.concatenate(each_pool).min(axis=0) if pools else None
+        return Joined(amounts_of(self.copula), margins.merged(), chances, strengths)
 
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         if proposed is None:
@@ -91,16 +90,11 @@ class Joined(Draws):
         return Years(lines, layers, ratios)
 
     def _proposed(self, stream: Stream, proposed: Array) -> tuple[Tails, Array]:
-        proposal, n = TailProposal.of_uniforms(), len(proposed)
-        if self.strength is not None:
-            proposed &= stream.branch(3).uniform(n) < self.strength
+        proposal, n = TailProposal.of_uniforms()._replace(strengths=self.strengths), len(proposed)
         chosen = pick(stream.branch(0), n, self.copula.dimension)
         upper = proposal.upper_tails(stream.branch(1), proposed)
         tails = self.copula._draw_given(stream.branch(2), chosen, LogTails.of(1 - upper, upper))
-        ratios = proposal.ratios(-tails.upper).mean(axis=0, keepdims=True)
-        return tails.positive(), ratios if self.strength is None else 1 + self.strength * (
-            ratios - 1
-        )
+        return tails.positive(), proposal.ratios(-tails.upper).mean(axis=0, keepdims=True)
 
 
 def _log_chance(

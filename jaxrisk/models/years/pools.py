@@ -23,7 +23,6 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import running_counts, sums_before, total
 from jaxrisk.numerics.tracing import tangent_only
-from jaxrisk.programs import on_a_cpu
 
 _CHUNK = LongBlocks.size // 11  # XLA would share a longer sum among threads, which is slower
 _OCTAVES = 32
@@ -153,14 +152,15 @@ class Pool(LongBlocks):
         waiting = (rows != 0).any(axis=0) | is_scoring()
         return lax.while_loop(lambda state: state[0].any(), replay, (waiting, layers))[1]
 
-    def strength(self) -> Array:
-        """The share of tail mode's proposals that this pool can serve with little added noise."""
+    def strengths(self) -> Array:
+        """For each of tail mode's tails, the share of its paths that this pool can serve.
+
+        Each path needs four years of its own, or the pool's noise would pass the error bars.
+        """
         with scoring(False):
             pool = self.sorted(lax.stop_gradient(self).drawn(Stream(jnp.zeros((), jnp.uint64)))[0])
-        tails = TAILS[:4]
-        squares = (pool.survival - pool.weights < tails[:, None]) @ pool.weights**2
-        wanted = LongBlocks.size * (1 - np.arange(len(tails)) / len(TAILS))
-        return jnp.minimum((tails**2 / squares / (3 * wanted)).min(), 1.0)
+        squares = (pool.survival - pool.weights < TAILS[:, None]) @ pool.weights**2
+        return jnp.minimum(TAILS**2 / squares / (4 * self.size / len(TAILS)), 1.0)
 
 
 def _at(chunks: Array, places: Array) -> Array:
@@ -178,7 +178,7 @@ def _ranks(survival: Array, upper: Array) -> Array:
     """How many years have less `survival` than each level.
 
     It replaces `searchsorted`, which takes twice as long. The years are counted into cells that are
-    even in the level and in its logarithm, and a cell seldom holds more than a short search covers.
+    even in the level and in its logarithm, so that the search need only cover the fullest cell.
     """
     size, per_octave = len(survival), len(survival).bit_length() - 8
 
@@ -190,12 +190,13 @@ def _ranks(survival: Array, upper: Array) -> Array:
     counts = jnp.zeros(size // 2 + (_OCTAVES << per_octave) + 16).at[cell(survival) + 1].add(1.0)
     ranks = take(running_counts(counts), cell(upper)).astype(jnp.int32)
 
-    def halve(ranks: Array, step: Array) -> tuple[Array, None]:
-        wider = jnp.minimum(ranks + step, size - 1)
-        return jnp.where(take(survival, wider - 1) < upper, wider, ranks), None
+    steps = 32 - lax.clz(counts.max().astype(jnp.int32))
 
-    steps = np.array([4, 2, 1], np.int32)
-    return lax.scan(halve, jnp.minimum(ranks, size - 1), steps, unroll=not on_a_cpu())[0]
+    def halve(done: Array, ranks: Array) -> Array:
+        wider = jnp.minimum(ranks + (1 << steps - 1 - done), size - 1)
+        return jnp.where(take(survival, wider - 1) < upper, wider, ranks)
+
+    return lax.fori_loop(np.int32(0), steps, halve, jnp.minimum(ranks, size - 1))
 
 
 def _falling_order(totals: Array) -> Array:
