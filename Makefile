@@ -44,6 +44,7 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.tail
+	$(BIN)/python -m benchmarks.tied
 	$(BIN)/python -m benchmarks.many_models
 
 # The CUDA plugin would greet every other program with a warning, so it has its own environment.

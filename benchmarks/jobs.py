@@ -191,6 +191,31 @@ def t_shares(paths: int = 10**6) -> jax.Array:
     return rk.allocate(rk.TVaR(0.99), rk.simulate(book, jax.random.key(0), paths))
 
 
+def company_shares(years: int = 10**6) -> jax.Array:
+    classes, treaties = {}, {}
+    for i in range(peers.CLASSES):
+        large = rk.Compound(rk.Poisson(5), rk.Lognormal(i / 20, 1))
+        classes[i] = rk.Portfolio({"small": rk.Gamma(20 + i, 1), "large": large})
+        for low, limit, most in peers.LAYERS:
+            treaties[i, low] = rk.Treaty(low, limit, aggregate_limit=most, lines=[(i, "large")])
+    book = rk.Portfolio(classes, rk.StudentT(peers.class_correlations(), 5), by_line=True)
+    net = rk.Reinsured(book, treaties).net.grouped(0)
+    return rk.allocate(rk.TVaR(0.99), rk.simulate(net, jax.random.key(0), years))
+
+
+def company(peer_name: str, peer: Callable[[int], np.ndarray], target: float) -> Job:
+    return Job(
+        task="Net TVaR 0.99 by class, from 1e6 years of 20 reinsured classes under a t copula",
+        ours=company_shares,
+        peer_name=peer_name,
+        peer=partial(peer, 10**6),
+        target=target,
+        summary=lambda shares: [shares[:10].sum(), shares[10:].sum()],
+        reference=lambda: peers.numpy_company(10**6, seed=1).reshape(2, -1).sum(axis=1),
+        rtol=0.01,
+    )
+
+
 def zero_or_spliced() -> rk.Mixture:
     claim = rk.Spliced(rk.Lognormal(0, 0.8), rk.GeneralizedPareto(0.4, 3), 5, 0.08)
     return rk.Mixture([rk.Discrete([0], [1]), claim], [0.3, 0.7])
@@ -257,6 +282,8 @@ JOBS = {
         rtol=0.06,
     ),
     **{f"M3-{name}": beside_lognormals(name, *job) for name, job in UNDER_GUMBEL.items()},
+    "K1": company("numpy", peers.numpy_company, 3),
+    "K1-PAL": company("pal", peers.pal_company, 10),
     "S1": Job(
         task="1e5 paths of 100 periods of PoissonMA1(2.4, 0.5)",
         ours=lambda: rk.PoissonMA1(2.4, 0.5, 100).sample(jax.random.key(0), 10**5),

@@ -1,6 +1,8 @@
 """The same jobs done by other libraries. Each import is late, since the peers are optional."""
 
 from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtr
@@ -135,21 +137,31 @@ def tail_shares(lines: np.ndarray) -> np.ndarray:
     return lines[:, np.argpartition(lines.sum(axis=0), cut)[cut:]].mean(axis=1)
 
 
-def numpy_company(years: int, seed: int = 0) -> np.ndarray:
-    """Job K1. Each class's years are put in the order of the copula's scores."""
-    generator = np.random.default_rng(seed)
-    normals = np.linalg.cholesky(class_correlations()) @ generator.standard_normal((CLASSES, years))
-    scores, net = normals * np.sqrt(5 / generator.chisquare(5, years)), np.empty((CLASSES, years))
+def net_years(xp: ModuleType, generator: Any, years: int) -> np.ndarray:
+    """Job K1, in NumPy or CuPy. Each class's years are put in the order of the copula's scores."""
+    factor = xp.asarray(np.linalg.cholesky(class_correlations()))
+    scores = (
+        factor
+        @ generator.standard_normal((CLASSES, years))
+        * xp.sqrt(5 / generator.chisquare(5, years))
+    )
+    net = xp.empty((CLASSES, years))
     for i in range(CLASSES):
-        year = np.repeat(np.arange(years), generator.poisson(5, years))
-        claims = generator.lognormal(i / 20, 1, len(year))
-        gross = generator.gamma(20 + i, 1, years) + np.bincount(year, claims, years)
-        in_layer = lambda low, limit, year=year, claims=claims: np.bincount(
-            year, np.clip(claims - low, 0, limit), years
+        ends = generator.poisson(5, years).cumsum()
+        claims = xp.exp(i / 20 + generator.standard_normal(int(ends[-1]) + 1))
+        claims[0] = 0
+        by_year = lambda amounts, ends=ends: xp.diff(amounts.cumsum()[ends], prepend=0.0)
+        gross = generator.gamma(20 + i, 1, years) + by_year(claims)
+        paid = sum(
+            xp.minimum(by_year(xp.clip(claims - low, 0, limit)), most)
+            for low, limit, most in LAYERS
         )
-        paid = sum(np.minimum(in_layer(low, limit), most) for low, limit, most in LAYERS)
-        net[i, np.argsort(scores[i])] = (gross - paid)[np.argsort(gross)]
-    return tail_shares(net)
+        net[i, xp.argsort(scores[i])] = (gross - paid)[xp.argsort(gross)]
+    return net
+
+
+def numpy_company(years: int, seed: int = 0) -> np.ndarray:
+    return tail_shares(net_years(np, np.random.default_rng(seed), years))
 
 
 def pal_company(years: int) -> np.ndarray:

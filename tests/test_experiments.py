@@ -12,6 +12,7 @@ from experiments import (
     bernoulli_extremes,
     claims_capital,
     collective_fits,
+    company,
     dependence_matters,
     fire_lines,
     large_simulation,
@@ -102,6 +103,15 @@ def test_examples_print_what_they_show(page, capsys):
     printed = iter(capsys.readouterr().out.splitlines())
     shown = re.findall(r"^(?:print.*|\))  # (.*)", EXAMPLES[page], re.MULTILINE)
     assert [line for line in shown if line not in printed] == []
+
+
+@pytest.mark.slow
+def test_the_companys_gross_is_its_ceded_and_net(tmp_path, capsys):
+    company.main(["--paths", "60000", "--figure", str(tmp_path / "company.png")])
+    means = re.findall(r"by class\n.*\n(?:mean|total) +(\S+)", capsys.readouterr().out)
+    gross, ceded, net = map(float, means)
+    close(ceded + net, gross, 1e-4)
+    close(gross, company.gross().mean(), 5e-3)
 
 
 @pytest.mark.slow

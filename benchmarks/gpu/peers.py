@@ -6,6 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
+from benchmarks.peers import net_years
+
 PIECE = 10**7  # paths that are drawn at once
 
 
@@ -42,6 +44,12 @@ def t_shares(
         pieces.append(xp.exp(mu - sigma * xp.sign(normals) * special.ndtri(tail)))
     losses = xp.concatenate(pieces)
     return losses[xp.argsort(losses.sum(axis=1))[round(0.99 * paths) :]].mean(axis=0).tolist()
+
+
+def company_shares(xp: ModuleType, years: int) -> list[float]:
+    generator = xp.random.default_rng(0)
+    net = xp.hstack([net_years(xp, generator, size) for size in _pieces(years)])
+    return net[:, xp.argsort(net.sum(axis=0))[round(0.99 * years) :]].mean(axis=1).tolist()
 
 
 def quantiles(xp: ModuleType, sigmas: Sequence[float], step: float, size: int) -> list[float]:

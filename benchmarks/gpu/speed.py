@@ -40,6 +40,11 @@ def _t_shares(paths: int) -> Job:
     return Job(partial(jobs.t_shares, paths), peer, 100 / paths**0.5, 3)
 
 
+def _company(years: int) -> Job:
+    peer = partial(peers.company_shares, years=years)
+    return Job(partial(jobs.company_shares, years), peer, 30 / years**0.5, 3)
+
+
 def _quantiles(sigmas: np.ndarray, step: float, size: int, jit: bool) -> Job:
     one = partial(jobs.quantile, step=step, size=size)
     ours, given = (one, float(sigmas[0])) if len(sigmas) == 1 else (jax.vmap(one), sigmas)
@@ -63,6 +68,7 @@ def all_jobs(small: bool) -> dict[str, Job]:
     return {
         "M1": _years(10**5 if small else 10**9),
         "M2": _t_shares(10**5 if small else 10**8),
+        "K1": _company(5 * 10**4 if small else 10**8),
         "F2": _quantiles(np.array([2.0]), 2**13 / points, points, jit=False),
         "F2-jit": _quantiles(np.array([2.0]), 2**13 / points, points, jit=True),
         "F3": _quantiles(sigmas, 1 / 8, 2**16, jit=False),

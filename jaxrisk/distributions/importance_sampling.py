@@ -41,6 +41,8 @@ class TailProposal(NamedTuple):
     tails: Array
     strengths: Array | None = None
 
+    is_a_proposal = True
+
     @staticmethod
     def of(law: Any, among: Any = 1.0) -> "TailProposal":
         """For a law of which a path has about `among` draws."""
@@ -118,6 +120,8 @@ class Lottery(NamedTuple):
     usual: AliasTable
     large: AliasTable | None
     ratios: Array | None
+
+    is_a_proposal = True
 
     @staticmethod
     def of(probs: Array, totals: Array, tail: bool) -> "Lottery":

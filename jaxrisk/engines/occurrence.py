@@ -10,7 +10,7 @@ from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.engines.simulate import simulate
-from jaxrisk.models.base import as_model
+from jaxrisk.models.base import as_model, has_tail_mode
 from jaxrisk.models.events.largest_claim import LargestOfYear, exact_largest_claim
 from jaxrisk.models.years.listing import list_years
 from jaxrisk.models.years.plans import Ask
@@ -21,7 +21,7 @@ def largest_claim(model: Loss, key: Array | None = None, paths: int = 10**6) -> 
 
     It is exact for a `YearTable` under any treaties, and for independent claims, where its cdf is
     P_N(F(x)) for the count's pgf P_N and the claims' cdf F. Otherwise, as under a copula or
-    aggregate terms, it is simulated in tail mode, and is `Losses` that `standard_error` takes.
+    aggregate terms, it is simulated, and is `Losses` that `standard_error` takes.
 
     Args:
         model: any model whose lines all have single claims.
@@ -38,4 +38,6 @@ def largest_claim(model: Loss, key: Array | None = None, paths: int = 10**6) -> 
         return Discrete(*list_years(largest))
     with suppress(NeedsSimulation, TypeError):
         return exact_largest_claim(largest.model)
-    return simulate(largest, jax.random.key(0) if key is None else key, paths, tail=True)
+    return simulate(
+        largest, jax.random.key(0) if key is None else key, paths, tail=has_tail_mode(largest)
+    )

@@ -29,8 +29,8 @@ from jaxrisk.engines.path_slopes import held_on_bounds, with_slopes
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model, as_model
-from jaxrisk.numerics.accuracy import doubt_in, warn_if_doubtful
+from jaxrisk.models.base import Model, any_part, as_model
+from jaxrisk.numerics.accuracy import doubt_in, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, LongBlocks, blocks_abreast
@@ -133,6 +133,8 @@ def _in_turns(
         source, doubt = _without_a_key(model, tail)
         source = with_fields(source, stream=stream)
         warn_if_doubtful(source.cost, doubt)
+        if tail and not any_part(source.sampler, "is_a_proposal"):
+            warn("tail mode cannot help this model, so its paths are plain ones", UserWarning)
         run = checkpoint.resumed(source.stream.seed, tail, paths)
         rest = paths[0 if run is None else int(np.diff(run.ranges).sum()) :]
         settings = tail, paths.start, rest.start, rest.stop, SAMPLER_VERSION

@@ -177,10 +177,15 @@ def mapped(model: Model, function: Callable[..., Any]) -> Model:
     raise NotImplementedError
 
 
-def any_part(model: Loss, flag: str) -> bool:
-    """Whether the model, or anything that it is built from, has this flag set."""
+def any_part(model: object, flag: str) -> bool:
+    """Whether a model or a sampler, or anything that it is built from, has this flag set."""
     is_set = lambda node: getattr(node, flag, False) is True
     return any(map(is_set, jax.tree.leaves(model, is_leaf=is_set)))
+
+
+def has_tail_mode(model: Model) -> bool:
+    """Whether any part of it can favour large losses."""
+    return any_part(jax.eval_shape(lambda x: x._tail_line_sampler(), model), "is_a_proposal")
 
 
 class LineMoments(Model, Moments):

@@ -4,7 +4,7 @@ Matplotlib comes with the `plot` extra.
 """
 
 from jaxrisk.plot.dependence import pairs, tree
-from jaxrisk.plot.lines import allocation, conditional_means
+from jaxrisk.plot.lines import allocation, conditional_means, waterfall
 from jaxrisk.plot.samples import copula, qq
 from jaxrisk.plot.tails import hill, mean_excess
 from jaxrisk.plot.total import density, exceedance
@@ -20,4 +20,5 @@ __all__ = [
     "pairs",
     "qq",
     "tree",
+    "waterfall",
 ]

@@ -1,5 +1,7 @@
 """Pictures of how a total divides among its lines."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from jaxrisk.losses.base import Losses
@@ -10,6 +12,7 @@ from jaxrisk.plot.axes import (
     legend_above,
     plain,
     quantiles,
+    short,
     show_amounts,
     table_of,
 )
@@ -42,6 +45,46 @@ def allocation(measure: AnyMeasure, losses: Losses, ax: Axes = None) -> Axes:
     show_amounts(ax.xaxis)
     note = f"{len(labelled)} of the {len(places):,} lines are named"
     legend_above(ax, note if len(labelled) < len(places) else None)
+    return ax
+
+
+def waterfall(
+    measure: AnyMeasure,
+    before: Losses,
+    after: Losses,
+    ax: Axes = None,
+    *,
+    names: tuple[str, str] = ("Gross", "Net"),
+) -> Axes:
+    """From one measure to another, by the change in each line's share. Lines go by their names.
+
+    >>> from jaxrisk import Losses, Mean, plot
+    >>> gross = Losses.from_sample({"fire": [1, 9], "motor": [3, 5]})
+    >>> axes = plot.waterfall(Mean(), gross, gross.scaled({"fire": 0.5}))
+    """
+    changes: dict[Hashable, float] = {}
+    for sign, losses in (-1, before), (1, after):
+        table_of(losses)  # it raises if they are not Losses
+        for line, share in zip(losses.lines, np.asarray(allocate(measure, losses)), strict=True):
+            changes[line] = changes.get(line, 0.0) + sign * share
+    steps, first, ax = np.array([*changes.values()]), float(measure(before)), given_or_new(ax)
+    levels = first + np.append(0, steps.cumsum())
+    heights, places = [first, *steps, levels[-1]], np.arange(len(steps) + 2)
+    colours = ["C0", *np.where(steps < 0, "C2", "C3"), "C0"]
+    bars = ax.bar(places, heights, bottom=[0, *levels[:-1], 0], color=colours)
+    ax.hlines(levels, places[:-1] + 0.4, places[1:] - 0.4, "0.4", linewidth=0.8)
+    if len(places) <= _MOST_NAMES:
+        ax.bar_label(bars, [short(x, 3) for x in heights], padding=2)
+    labels, shown = (
+        [names[0], *changes, names[1]],
+        [*places[:-1][:: -(-len(places) // _MOST_NAMES)], places[-1]],
+    )
+    ax.set_xticks(
+        shown, [plain(labels[i]) for i in shown], rotation=30, ha="right", rotation_mode="anchor"
+    )
+    ax.set(ylabel=plain(measure_name(measure)))
+    ax.use_sticky_edges = False
+    show_amounts(ax.yaxis)
     return ax
 
 

@@ -19,7 +19,7 @@ from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import LineSums, SampledLosses
-from jaxrisk.models.base import as_exact_model
+from jaxrisk.models.base import Model, as_exact_model, has_tail_mode
 from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
@@ -92,9 +92,11 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
             "standard error to be trusted; simulate more paths"
         )
     elif rests_on_few:
+        model = law._simulated_model()
+        can_help = law.squares is None and isinstance(model, Model) and has_tail_mode(model)
         warn(
             "a few large paths carry this estimate, so the standard error is likely to understate "
-            "its error; pass simulate tail=True, or many more paths"
+            f"its error; {'pass simulate tail=True, or ' * can_help}draw many more paths"
         )
     return warn_if_doubtful(error, doubt)
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.losses.base import Losses
-from jaxrisk.models.base import Model, regrouped, rescaled
+from jaxrisk.models.base import Model, has_tail_mode, regrouped, rescaled
 from jaxrisk.models.lines import Factors, GroupBy, Grouping, as_index, label_of
 from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.numerics.accuracy import AccuracyWarning
@@ -204,7 +203,7 @@ def _standalone(measures: list[AnyMeasure], losses: Losses, totals: np.ndarray) 
     if (count := len(losses.lines)) == 1:
         return totals[:, None]
     source, unit, level, draw = losses._each_line()
-    draw = draw or partial(simulate, key=jax.random.key(0), paths=10**6, tail=True)
+    draw = draw or (lambda x: simulate(x, jax.random.key(0), 10**6, tail=has_tail_mode(x)))
     level = max(
         float(x) for x in [level, *(x.level for x in measures if isinstance(x, VaR | TVaR))]
     )

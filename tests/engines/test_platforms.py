@@ -51,6 +51,15 @@ def test_a_gpus_layout_gives_the_same_paths_and_table():
 
 
 @pytest.mark.slow
+def test_a_gpus_layout_gives_the_same_tied_years():
+    book = rk.Portfolio([CLAIMS] * 2, rk.Archimedean(rk.Gumbel(2), 2))
+    net = rk.Reinsured(book, [rk.Treaty(1, 1, reinstatements=[])]).then([rk.Treaty(0.5, 3)]).net
+    with laid_out_for_a_gpu():
+        abreast = jax.device_get(net.sample(KEY, 500))
+    close(abreast, net.sample(KEY, 500), 1e-9, 1e-9)
+
+
+@pytest.mark.slow
 def test_any_number_of_cores(monkeypatch):
     def run(count):
         for module in engine, blocks:

@@ -35,6 +35,24 @@ def test_errors_are_small_and_honest(model):
 
 
 @slow
+def test_it_goes_through_an_event_table_and_its_tower():
+    events = rk.EventTable([2, 0.1, 0.003], [1, 10, 90], [1, 5, 40])
+    net = rk.Reinsured(events, [rk.Treaty(5, 20, reinstatements=[1])]).net
+    plain, aimed = (rk.simulate(net, KEY, 10**5, tail=mode) for mode in (False, True))
+    assert rk.standard_error(FAR, aimed) < rk.standard_error(FAR, plain) / 4
+    close(FAR(aimed), FAR(rk.aggregate(net)), 0, 4 * rk.standard_error(FAR, aimed))
+
+
+@slow
+def test_it_is_not_advised_where_it_cannot_help():
+    model = rk.Compound(rk.PoissonMA1(2, 0.5, 2), rk.Lognormal(0, 3))
+    with pytest.warns(UserWarning, match="tail mode cannot help"):
+        rk.simulate(model, KEY, 100, tail=True)
+    with pytest.warns(rk.AccuracyWarning, match="its error; draw many more paths"):
+        rk.standard_error(rk.TVaR(0.99), rk.simulate(model, KEY, 5000))
+
+
+@slow
 @pytest.mark.parametrize(
     "copula", [TREES["Frank"], TREES["siblings"], rk.Archimedean(rk.AMH(-1), 2)]
 )

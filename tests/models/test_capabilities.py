@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 import jaxrisk as rk
 from jaxrisk.lattice.discretization import on_grid
+from jaxrisk.models.base import as_exact_model
 from tests.helpers import KEY, close
 from tests.random_models import Builder
 
@@ -72,7 +73,7 @@ def test_draws_that_do_not_match_the_lines_are_refused():
         lines = ("total",)
 
     with pytest.raises(TypeError, match=r"must draw 8192 paths as shape \(1, 8192\)"):
-        rk.simulate(Unnamed(1.0), KEY, 10)
+        rk.simulate(rk.Portfolio([Unnamed(1.0), rk.Poisson(1)]), KEY, 10)
 
 
 def reinsured():
@@ -87,7 +88,7 @@ def reinsured():
         (claims, [rk.Treaty(0, np.inf, aggregate_deductible=3)]),
     ]:
         cover = rk.Reinsured(model, treaties)
-        yield from (cover, cover.net, cover.ceded)
+        yield from map(as_exact_model, (cover, cover.net, cover.ceded))
 
 
 @pytest.mark.slow

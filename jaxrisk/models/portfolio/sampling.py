@@ -4,7 +4,7 @@ In tail mode a proposed path has one line, picked at random, in its upper tail, 
 follow from their law given that one (Arbenz, Cambou and Hofert 2014).
 """
 
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -50,6 +50,8 @@ class Joined(Draws):
     lines: Any
     chances: tuple[Copula | None, Stacks[ScoredMargin | None]] | None = None
     strengths: Array | None = None
+
+    is_a_proposal: ClassVar[bool] = True
 
     def ready(self, tail: bool) -> "Joined":
         def margin(line: Loss) -> tuple[Pool | Margin, ScoredMargin | None]:

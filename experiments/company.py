@@ -1,0 +1,101 @@
+"""A whole company: six tied classes, their reinsurance, reserves and premiums.
+
+It prints gross, ceded and net capital by class and by risk, and plots the year's result. The
+figures are made up, and are in millions.
+"""
+
+from math import inf, log
+from typing import NamedTuple
+
+import jax
+from matplotlib.figure import Figure
+
+import jaxrisk as rk
+from experiments.figures import parser_with_figure, save
+
+
+class Class(NamedTuple):
+    small: float  # the mean of all small claims
+    large: float  # the number of claims over 1
+    storm: float  # the median loss in a catastrophe
+    premium: float
+    loading: float  # on the copula's common factor
+
+
+CLASSES = {
+    "motor": Class(60, 2, 1.0, 78, 0.4),
+    "homes": Class(35, 1, 6.0, 55, 0.7),
+    "property": Class(25, 5, 5.0, 52, 0.7),
+    "marine": Class(10, 2, 2.0, 21, 0.5),
+    "liability": Class(20, 4, 0.2, 35, 0.3),
+    "engineering": Class(8, 2, 1.5, 18, 0.5),
+}
+TAIL = rk.TVaR(0.99)
+MEASURES = {"mean": rk.Mean(), "capital": lambda losses: TAIL(losses) - losses.mean()}
+
+
+def gross() -> rk.Portfolio:
+    def losses(own: Class) -> rk.Portfolio:
+        small = rk.Gamma(100, 100 / own.small)
+        large = rk.Compound(rk.Poisson(own.large), rk.Pareto(2.6, 2).shifted(1))
+        storms = rk.Compound(rk.Poisson(0.8), rk.Lognormal(log(own.storm), 1))
+        return rk.Portfolio({"small": small, "large": large, "catastrophe": storms})
+
+    copula = rk.StudentT.from_loadings({name: own.loading for name, own in CLASSES.items()}, 5)
+    return rk.Portfolio({name: losses(own) for name, own in CLASSES.items()}, copula, by_line=True)
+
+
+def reinsured(book: rk.Portfolio) -> rk.Reinsured:
+    """A treaty is named by its class and its kind, so that what is ceded can be grouped too."""
+    layers, quotas = {}, {}
+    for name, own in CLASSES.items():
+        price = 0.4 * own.large
+        layers[name, "layer"] = rk.Treaty(
+            3, 20, reinstatements=[1, 1], lines=[(name, "large")], premium=price
+        )
+        quotas[name, "quota share"] = rk.Treaty(
+            0, inf, share=0.2, lines=[name], premium=0.18 * own.premium
+        )
+    storms = [(name, "catastrophe") for name in CLASSES]
+    tower = {
+        ("all", "low storm"): rk.Treaty(10, 30, reinstatements=[1], lines=storms, premium=4),
+        ("all", "high storm"): rk.Treaty(40, 110, reinstatements=[1], lines=storms, premium=2),
+    }
+    stop_loss = {("all", "stop-loss"): rk.Treaty(230, 30, basis="period", premium=1)}
+    return rk.Reinsured(book, layers).then(quotas).then(tower).then(stop_loss)
+
+
+def result(cover: rk.Reinsured) -> rk.Model:
+    """The year's loss to the company. Premiums and reserve releases are gains, and so negative."""
+    reserves = rk.Losses.from_sample([-14, -6, -1, 5, 24], weights=[1, 3, 3, 2, 0.6])
+    premiums = {("underwriting", name): -own.premium for name, own in CLASSES.items()}
+    parts = {"underwriting": cover.net_cost.grouped(0), "reserves": reserves}
+    return rk.Portfolio(parts, by_line=True).shifted(premiums)
+
+
+def main(command_line: list[str] | None = None) -> None:
+    parser = parser_with_figure(__doc__, "company")
+    parser.add_argument("--paths", type=float, default=400_000)
+    arguments = parser.parse_args(command_line)
+    run = lambda model: rk.simulate(model, jax.random.key(0), arguments.paths)
+
+    cover = reinsured(book := gross())
+    views = {"Gross": run(book), "Ceded": run(cover.ceded), "Net": run(cover.net)}
+    for title, losses in views.items():
+        for position, grouping in enumerate(["class", "risk"]):
+            print(f"\n{title}, by {grouping}\n{rk.report(losses, MEASURES, by=position)}")
+    year = run(result(cover))
+    print(f"\nThe year's loss\n{rk.report(year, MEASURES, by=0)}")
+    print(f"The chance of a loss is {year.sf(0):.1%}")
+
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    rk.plot.density(year, left, measures=[rk.VaR(0.995)])
+    left.set(xlabel="The year's loss, after premiums")
+    steps = views["Gross"].grouped(0), views["Net"].grouped(0)
+    rk.plot.waterfall(MEASURES["capital"], *steps, right).set(ylabel="Capital")
+    save(figure, arguments.figure)
+
+
+if __name__ == "__main__":
+    main()
