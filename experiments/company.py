@@ -15,7 +15,7 @@ from experiments.figures import parser_with_figure, save
 
 
 class Class(NamedTuple):
-    small: float  # the mean of all small claims
+    small: float  # the median of all small claims together
     large: float  # the number of claims over 1
     storm: float  # the median loss in a catastrophe
     premium: float
@@ -36,8 +36,8 @@ MEASURES = {"mean": rk.Mean(), "capital": lambda losses: TAIL(losses) - losses.m
 
 def gross() -> rk.Portfolio:
     def losses(own: Class) -> rk.Portfolio:
-        small = rk.Gamma(100, 100 / own.small)
-        large = rk.Compound(rk.Poisson(own.large), rk.Pareto(2.6, 2).shifted(1))
+        small = rk.Lognormal(log(own.small), 0.1)
+        large = rk.Compound(rk.Poisson(own.large), rk.Pareto(3.5, 3).shifted(1))
         storms = rk.Compound(rk.Poisson(0.8), rk.Lognormal(log(own.storm), 1))
         return rk.Portfolio({"small": small, "large": large, "catastrophe": storms})
 
@@ -75,7 +75,7 @@ def result(cover: rk.Reinsured) -> rk.Model:
 
 def main(command_line: list[str] | None = None) -> None:
     parser = parser_with_figure(__doc__, "company")
-    parser.add_argument("--paths", type=float, default=400_000)
+    parser.add_argument("--paths", type=float, default=250_000)
     arguments = parser.parse_args(command_line)
     run = lambda model: rk.simulate(model, jax.random.key(0), arguments.paths)
 

@@ -83,7 +83,7 @@ def waterfall(
         shown, [plain(labels[i]) for i in shown], rotation=30, ha="right", rotation_mode="anchor"
     )
     ax.set(ylabel=plain(measure_name(measure)))
-    ax.use_sticky_edges = False
+    ax.set_ylim(1.1 * min(levels.min(), 0), 1.1 * max(levels.max(), 0) or None)
     show_amounts(ax.yaxis)
     return ax
 
