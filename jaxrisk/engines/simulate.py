@@ -29,7 +29,7 @@ from jaxrisk.engines.path_slopes import held_on_bounds, with_slopes
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model, any_part, as_model
+from jaxrisk.models.base import Model, any_part, as_model, for_draws
 from jaxrisk.numerics.accuracy import doubt_in, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
@@ -102,7 +102,7 @@ def simulate(
     if line is not None and in_a_mesh():  # a program cannot leave the mesh that it is traced in
         line = mesh
     ends, each = np.array([start, start + count]), _paths_on_each(count, line)
-    return _in_one_program(held_on_bounds(model), seed, ends, tail, line, each)
+    return _in_one_program(model, for_draws(held_on_bounds(model)), seed, ends, tail, line, each)
 
 
 def _unplaced(tree: Tree) -> Tree:
@@ -130,7 +130,7 @@ def _in_turns(
 ) -> Losses:
     run, checkpoint = None, Checkpoint(file, model, line)
     try:
-        source, doubt = _without_a_key(model, tail)
+        source, doubt = _without_a_key(for_draws(model), tail)
         source = with_fields(source, stream=stream)
         warn_if_doubtful(source.cost, doubt)
         if tail and not any_part(source.sampler, "is_a_proposal"):
@@ -217,7 +217,13 @@ def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> 
 
 @compiled_stage
 def _in_one_program(
-    model: Model, seed: Array | Stream, ends: Array, tail: bool, line: Mesh | None, each: int
+    model: Model,
+    drawn: Model,
+    seed: Array | Stream,
+    ends: Array,
+    tail: bool,
+    line: Mesh | None,
+    each: int,
 ) -> Losses:
     @with_slopes
     def run(scored: bool, model: Model, stream: Stream, ends: Array) -> tuple[Bins, Tally]:
@@ -227,6 +233,6 @@ def _in_one_program(
         )
 
     stream = _stream(seed)
-    bins, tally = run(model, stream, ends)
+    bins, tally = run(drawn, stream, ends)
     version = jnp.asarray(SAMPLER_VERSION)
     return SimulatedLosses.of(model, Run(tally, bins.knots, stream.seed, ends[None], version))

@@ -58,7 +58,7 @@ class Model(Loss):
     def sample(self, key: Array, n: int) -> Array:
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
-        sampler, is_invalid = _line_sampler(self)
+        sampler, is_invalid = _line_sampler(for_draws(self))
         size = block_size(self._block_lines, sampler)
         rows = sample_rows(sampler, is_invalid, key, n, len(self.lines), size)
         self._check_draws(rows)
@@ -175,6 +175,12 @@ def rescaled(model: Model, factors: Factors) -> Model:
 @singledispatch
 def mapped(model: Model, function: Callable[..., Any]) -> Model:
     raise NotImplementedError
+
+
+@singledispatch
+def for_draws(model: Loss) -> Any:
+    """A model with the same law that is quicker to draw, as far as its known numbers show."""
+    return model
 
 
 def any_part(model: object, flag: str) -> bool:

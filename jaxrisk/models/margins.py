@@ -182,8 +182,9 @@ def margin_for_draws(line: Loss) -> tuple[Quantiles, ScoredMargin | None]:
             "a copula's line that holds a copula of its own is too large a table; use aggregate"
         )
         amounts, chances = refuse_gradient(line, reason), None
-    table = MultiscaleTable.of(amounts)
+    table = MultiscaleTable.of(amounts).for_draws()
     if chances is None:
         return table, None
     rows = ScoredRows.of(chances)
-    return with_fields(table, values=table.values + tangent_only(rows.values)), rows
+    moves = tangent_only(rows.values) + (0.0 if table.moves is None else table.moves)
+    return with_fields(table, moves=moves), rows

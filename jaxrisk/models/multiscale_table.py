@@ -103,17 +103,63 @@ class MultiscaleTable(Doubted):
         return Split(1 - sf, sf, self._mean() - stop_loss, stop_loss)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        row = jnp.minimum(count_above(self.survival, upper), len(self.survival) - 1)
-        above, spread = take(self.survival, row), take(self.spread, row)
+        return self.for_draws()._quantile(lower, upper)
+
+    def for_draws(self) -> "DrawTable":
+        firsts = np.append(0, _starts(len(self.survival)))
+        spread = self.spread if self.moves is not None else self.spread[:1]
+        ends = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
+        return DrawTable(self.survival, *ends, spread, self.moves, self.tail_index, self.doubt)
+
+
+def _starts(rows: int) -> np.ndarray:
+    """The first row of each grid but the finest, in a joined table of that many rows."""
+    later = len(_SCALES) - 1
+    half = (rows + len(_SCALES) * _RATIO // 2) * _RATIO // (_RATIO + later * (_RATIO - 1))
+    first, end = half // _RATIO, half - _RATIO // 2
+    return end + (end - first) * np.arange(later)
+
+
+@final
+class DrawTable(Doubted):
+    """As little of a `MultiscaleTable` as its quantiles need, since a book may hold hundreds.
+
+    Attributes:
+        firsts, steps: each grid's first value, and its step.
+        spread: it has only the first row's, if no other row has an atom.
+    """
+
+    survival: Array
+    firsts: Array
+    steps: Array
+    spread: Array
+    moves: Array | None
+    tail_index: Array
+    doubt: Array
+
+    def _value_and_width(self, row: Array) -> tuple[Array, Array]:
+        starts = _starts(len(self.survival))
+        grid = searchsorted(starts, row, side="right")
+        first, step = take(self.firsts, grid), take(self.steps, grid)
+        value = first + step * (row - take(jnp.append(0, starts), grid))
+        return value + (0.0 if self.moves is None else take(self.moves, row)), step
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        last = len(self.survival) - 1
+        row = jnp.minimum(count_above(self.survival, upper), last)
+        above, spread = take(self.survival, row), self.spread.at[row].get(mode="fill", fill_value=1)
         top = jnp.where(row > 0, take(self.survival, jnp.maximum(row - 1, 0)), 1.0)
         passed = ratio(top - upper, top - above)
         # The atom lies in the middle of its row, or at the start of the first.
         below = jnp.where(row > 0, spread / 2, 0.0)
         rise = ratio(jnp.maximum(passed - (1 - spread + below), 0), spread - below)
         fall = ratio(jnp.maximum(below - passed, 0), below)
-        inside = take(self.values, row) + take(self.widths, row) * (rise - fall) / 2
-        beyond = self.values[-1] * jnp.exp(log(self.survival[-1] / upper) / self.tail_index)
-        return jnp.where(upper < self.survival[-1], beyond, inside)
+        (value, width), (end, _) = (
+            self._value_and_width(row),
+            self._value_and_width(jnp.array(last)),
+        )
+        beyond = end * jnp.exp(log(self.survival[-1] / upper) / self.tail_index)
+        return jnp.where(upper < self.survival[-1], beyond, value + width * (rise - fall) / 2)
 
 
 class _Scales(NamedTuple):

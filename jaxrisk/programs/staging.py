@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, Literal, NamedTuple, TypeVar, overload
 from weakref import WeakValueDictionary
@@ -22,8 +23,10 @@ from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
 
 from jaxrisk.programs import disk
+from jaxrisk.programs.derivatives import Change, differentiably
 from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
 from jaxrisk.programs.release import Keeper
+from jaxrisk.programs.tapes.tape import Kind
 from jaxrisk.programs.tapes.translation import STAGE, tape_of
 from jaxrisk.programs.users_code import (
     Formulas,
@@ -50,8 +53,8 @@ def stage(*, runs: Runs) -> Callable[[Function[Result]], Function[Result]]: ...
 def stage(function: Function[Any] | None = None, *, runs: Runs | None = None) -> Function[Any]:
     """Run `function` as a program. Arrays and floats are its inputs; other leaves are static.
 
-    Under `jit`, `vmap` or `grad` it is a plain `jax.jit`. `runs` changes no answer. Set it only
-    where a profile asks for it:
+    Under `jit` or `vmap` it is a plain `jax.jit`. `runs` changes no answer. Set it only where
+    a profile asks for it:
 
     - "once": it is not compiled just because its vectors are long.
     - "often": on large arrays it is compiled whole, so that no time goes on passing between stages.
@@ -107,10 +110,15 @@ def is_staging() -> bool:
 
 
 class _Static(NamedTuple):
-    """A tree without its arrays, each of which has None among the `leaves`."""
+    """A tree without its arrays, each of which has None among the `leaves`.
+
+    Attributes:
+        changes: the derivatives and batches that are taken of the stage, in turn.
+    """
 
     structure: Any
     leaves: tuple[Any, ...]
+    changes: tuple[Change, ...] = ()
 
     def filled(self, arrays: Sequence[Any]) -> Any:
         rest = iter(arrays)
@@ -118,8 +126,36 @@ class _Static(NamedTuple):
 
 
 class _Traced(NamedTuple):
+    """`kinds` has the shape and type of each result."""
+
     program: Program
     structure: Any
+    kinds: tuple[Kind, ...]
+
+
+@dataclass(frozen=True)
+class _Call:
+    """See `derivatives.Call`."""
+
+    run: Callable[[_Static, Sequence[Any]], Any]
+    traced: Callable[[_Static, tuple[Kind, ...]], _Traced]
+    static: _Static
+
+    def __call__(self, *arrays: Any) -> list[Array]:
+        return jax.tree.leaves(self.run(self.static, arrays))
+
+    def changed(self, change: Change) -> "_Call":
+        return replace(self, static=self.static._replace(changes=(*self.static.changes, change)))
+
+    def outline(self, *arrays: Any) -> Any:
+        _, structure, kinds = self.traced(
+            self.static, tuple(Kind(x.shape, x.dtype) for x in arrays)
+        )
+        return structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+
+    @property
+    def is_changed(self) -> bool:
+        return bool(self.static.changes)
 
 
 class _Traces(dict[Any, _Traced]):
@@ -145,6 +181,9 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
 
     def flat(static: _Static, *arrays: Any) -> Any:
         _keeper.traces += 1
+        if static.changes:
+            inner = partial(jitted, static._replace(changes=static.changes[:-1]))
+            return static.changes[-1].of(lambda *x: jax.tree.leaves(inner(*x)), arrays)
         args, kwargs = static.filled(arrays)
         return broadcasting(function)(*args, **kwargs)
 
@@ -170,22 +209,40 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
             _ours.add(static)
         return run(static, arrays)
 
-    def run(static: _Static, arrays: list[Any]) -> Any:
-        if not is_plain(arrays):
-            _keeper.make_room()
+    def run(static: _Static, arrays: Sequence[Any]) -> Any:
+        if is_plain(arrays):
+            arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
+            kinds = tuple([(x.shape, x.dtype) for x in arrays])
+            program, structure, _ = traced(static, kinds)
+            results = program(arrays, lambda: trace(static, kinds).jaxpr, mode)
+            return structure.unflatten(map(on_device, results))
+        _keeper.make_room()
+        if known is not _traced or not _is_only_differentiated(arrays):
             return jitted(static, *arrays)
         arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
-        kinds = tuple([(x.shape, x.dtype) for x in arrays])
-        trace = lambda: jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
-        if (traced := known.get(key := (flat, static, kinds))) is None:
+        own = _Call(run, traced, static)
+        return jax.tree.structure(own.outline(*arrays)).unflatten(differentiably(own, arrays))
+
+    def trace(static: _Static, kinds: tuple[Any, ...]) -> Any:
+        return jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
+
+    def traced(static: _Static, kinds: tuple[Any, ...]) -> _Traced:
+        if (found := known.get(key := (flat, static, kinds))) is None:
             _keeper.make_room()
             compiled = mode in ALWAYS_COMPILED or not _is_interpreting()
-            described = _fingerprint(function), static.filled(list(map(str, kinds))), compiled
+            shapes = [str(tuple(kind)) for kind in kinds]
+            described = (
+                _fingerprint(function),
+                static.filled(shapes),
+                static.changes,
+                shapes,
+                compiled,
+            )
             name = disk.name_of(described) if known is _traced else None
             with tracing, _gc_paused():
-                traced = known[key] = known.get(key) or _look_up(name, trace, compiled)
-        results = traced.program(arrays, lambda: trace().jaxpr, mode)
-        return traced.structure.unflatten(map(on_device, results))
+                found = known.get(key) or _look_up(name, partial(trace, static, kinds), compiled)
+                known[key] = found
+        return found
 
     return call
 
@@ -213,7 +270,12 @@ def on_release(forget: Callable[[], None]) -> None:
     _forgetters.append(forget)
 
 
-def is_plain(arrays: list[Any]) -> bool:
+def _is_only_differentiated(arrays: Sequence[Any]) -> bool:
+    values = lambda: [jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x for x in arrays]
+    return not is_staging() and is_plain(values())
+
+
+def is_plain(arrays: Sequence[Any]) -> bool:
     """Whether the arrays are known and on the default device, with none of JAX's modes in force."""
     config: Any = jax.config
     return not (
@@ -252,11 +314,12 @@ def _look_up(name: str | None, trace: Callable[[], Any], always_compiled: bool) 
         except Exception:  # a later JAX may change anything in a jaxpr
             _log.debug("a program has no tape, so XLA will run it", exc_info=True)
             tape = None
-        stored = tape, jax.tree.map(lambda _: 0, traced.out_info)
+        kinds = tuple(Kind(x.shape, x.dtype) for x in jax.tree.leaves(traced.out_info))
+        stored = tape, jax.tree.map(lambda _: 0, traced.out_info), kinds
         disk.write(name, lambda: stored)
-    tape, skeleton = stored
+    tape, skeleton, kinds = stored
     program = program_of(tape) if tape else Program(name and f"{name} compiled", None)
-    return _Traced(program, jax.tree.structure(skeleton))
+    return _Traced(program, jax.tree.structure(skeleton), kinds)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ In tail mode a proposed path has one line, picked at random, in its upper tail, 
 follow from their law given that one (Arbenz, Cambou and Hofert 2014).
 """
 
+from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple, final
 
 import jax.numpy as jnp
@@ -12,11 +13,12 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Quantiles, ScoredMargin
-from jaxrisk.distributions.capability import NeedsSimulation
+from jaxrisk.distributions.capability import NeedsSimulation, require
 from jaxrisk.distributions.importance_sampling import TailProposal, pick
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import ExactLoss, Loss
 from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring, note_slope, on_bounds
 from jaxrisk.distributions.tables.discrete import stacked
+from jaxrisk.models.base import any_part
 from jaxrisk.models.margins import margin_for_draws
 from jaxrisk.models.years.plans import Ask, Draws, Years, all_rows, plan_of
 from jaxrisk.models.years.pools import Picked, Pool
@@ -55,11 +57,13 @@ class Joined(Draws):
 
     def ready(self, tail: bool) -> "Joined":
         def margin(line: Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
-            try:
-                quantiles, scored = margin_for_draws(line)
-            except NeedsSimulation:
-                return pool(Pool(plan_of(line, Ask(by_line=False)).draws, None))
-            return Margin(quantiles), scored
+            with suppress(NeedsSimulation):
+                # The table of a net under aggregate terms takes longer than its pools do.
+                is_net = any_part(line, "_has_aggregate_terms")
+                if not (is_net and require(line, ExactLoss)._is_costly()):
+                    quantiles, scored = margin_for_draws(line)
+                    return Margin(quantiles), scored
+            return pool(Pool(plan_of(line, Ask(by_line=False)).draws, None))
 
         pool = lambda line: (line.ready(tail, len(self.lines)), None)
         # A pool's tables are small, so all are built at once.

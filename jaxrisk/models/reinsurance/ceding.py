@@ -155,7 +155,7 @@ class _Ceding(Draws):
     def _settled(self, gross: Array, layers: Array) -> tuple[Array, Array]:
         """The part of each treaty's sum that it does not pay, and the lines."""
         treaties, taps = self.placement.treaties, [x for x in self.taps if x.depth == self.depth]
-        terms = jax.tree.map(lambda x: x[:, None], _checked_terms(self.placement, len(gross)))
+        terms = jax.tree.map(lambda x: x[:, None], checked_terms(self.placement, len(gross)))
         on_claims = np.array([[x._needs_claims] for x in treaties])
         on_totals = self.placement.matrix(len(gross)) * ~on_claims
         owners = [tap.treaty for tap in taps]
@@ -181,7 +181,7 @@ class _Ceding(Draws):
         return unpaid, jnp.vstack([net, terms.shares * paid, *costs])
 
 
-def _checked_terms(placement: Placement, lines: int) -> Programme:
+def checked_terms(placement: Placement, lines: int) -> Programme:
     """NaN if they overlap, or if a quota share has been given a layer since it was built."""
     terms = Programme.listing(placement.treaties)
     ends = [(x.attachment, x.limit) for x in placement.treaties if x._is_quota]

@@ -17,11 +17,12 @@ from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.models.base import Model, OneLine, as_exact_model, regrouped
 from jaxrisk.models.derived.regrouped import constants
 from jaxrisk.models.lines import Grouping, Names, numbered_lines
-from jaxrisk.models.reinsurance.ceding import View, plan_under, tail_indices_under
+from jaxrisk.models.reinsurance.ceding import View, checked_terms, plan_under, tail_indices_under
 from jaxrisk.models.reinsurance.pieces import by_treaty, exact_side, untied
 from jaxrisk.models.reinsurance.treaty import Placement, Treaty
 from jaxrisk.models.years.listing import listed
 from jaxrisk.models.years.plans import Ask, Plan, Planned
+from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs import stage
@@ -112,6 +113,14 @@ class _Cover(Planned):
             return listed(self)
         if self._view == "net_cost":
             return self._with_premiums(cast(Model, restated(self._as("net"), for_means)))
+        *earlier, last = self._placements
+        if (
+            for_means
+            and self._view == "net"
+            and all(x._is_quota and not x._varies for x in last.treaties)
+        ):
+            before = _Side(self.model, tuple(earlier), "net") if earlier else self._gross
+            return constants(self.lines, _after_quotas(before.means(), last))
         if self._view == "net" or (len(self._placements) == 1 and not for_means):
             return exact_side(self._before_each(for_means)[-1], self._placements[-1], self._view)
         if not for_means:
@@ -144,6 +153,13 @@ class _Cover(Planned):
             )
         premiums = _after_zeros(len(net.lines), [x.premium for x in treaties])
         return regrouped(net, Grouping(tuple(range(len(net.lines))), self.lines), premiums)
+
+
+@stage
+def _after_quotas(means: Array, placement: Placement) -> Array:
+    return times(
+        1 - checked_terms(placement, len(means)).shares @ placement.matrix(len(means)), means
+    )
 
 
 _joined = stage(lambda parts: jnp.concatenate(parts))

@@ -17,9 +17,12 @@ from jaxrisk.lattice.form import GridForm, Lattice, Marked, Rule
 from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
 from jaxrisk.models.base import ExactModel
 from jaxrisk.models.events.claim_table import ramped
+from jaxrisk.models.events.slots import with_slots
 from jaxrisk.models.lines import Names
+from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.models.refinement import refined
 from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines, payments
+from jaxrisk.models.reinsurance.aggregate_terms.poisson_lines import are_poisson
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.ceding import View
 from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
@@ -171,7 +174,10 @@ class _Net(_Side, Covered):
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
         have_lines: list[bool] = []
         map_claims(self._claims, lambda claim, by_line: have_lines.append(by_line) or claim)
-        inversion = self._inversion if any(have_lines) else "frequencies"
+        is_pooled = isinstance(self.model, Portfolio) and are_poisson(
+            with_slots(self._claims, lambda _: None)
+        )
+        inversion = self._inversion if any(have_lines) or is_pooled else "frequencies"
         law = with_fields(self, _inversion=inversion)._joint_law(own, total.step, size, rule)
         return marked_lines(law, total, marks)
 

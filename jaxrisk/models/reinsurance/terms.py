@@ -26,8 +26,8 @@ from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.tables.base import Table
 from jaxrisk.lattice.form import GridForm, Rule
-from jaxrisk.models.base import ExactModel, Model, draw_one_line, regrouped
-from jaxrisk.models.derived.regrouped import without_shifts
+from jaxrisk.models.base import ExactModel, Model, any_part, draw_one_line, regrouped
+from jaxrisk.models.derived.regrouped import constants, without_shifts
 from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
 from jaxrisk.numerics.accuracy import Figure, worst
@@ -35,7 +35,7 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Numbers
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import tangent_only
-from jaxrisk.programs import remembered, stage
+from jaxrisk.programs import is_concrete, remembered, stage
 
 
 class _ByKindOfLoss(type(Loss)):
@@ -211,8 +211,16 @@ class _OnTotal(Terms, ExactModel):
     def _tail_sampler(self) -> TailSampler:
         return Partial(propose_mapped, self._payoff, self.loss._tail_sampler())
 
+    @property
+    def _needs_restating(self) -> bool:
+        """A share of the whole needs no table for its mean."""
+        ends = self.attachment, self.limit
+        return is_concrete(ends) and np.array_equal(ends, (0, np.inf))
+
     def _restated(self, for_means: bool) -> Model:
         """A constant within the loss moves the layer the other way."""
+        if for_means and self._needs_restating and not any_part(self.loss, "_may_gain"):
+            return constants(self.lines, _part_of(self.loss.mean(), self.share, self._is_retained))
         loss, shifts = without_shifts(restated(self.loss))
         if shifts is None:
             return with_fields(self, loss=loss)
@@ -234,6 +242,7 @@ def _moved(
     return jnp.where(start < 0, 0.0, start), limit - filled, shift[None]
 
 
+_part_of = stage(lambda mean, share, is_kept: times(1 - share if is_kept else share, mean)[None])
 _payoff_of = stage(Payoff.of)
 
 

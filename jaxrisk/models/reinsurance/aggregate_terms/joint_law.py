@@ -40,6 +40,7 @@ from jaxrisk.models.reinsurance.aggregate_terms.inversions import (
     most_points,
     points_along,
 )
+from jaxrisk.models.reinsurance.aggregate_terms.poisson_lines import as_one_count
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.recoveries import dividing, in_layer
 from jaxrisk.models.reinsurance.treaty import Programme
@@ -110,7 +111,7 @@ class JointLaw(eqx.Module):
         lines = total.terms.lines(total.weights) if by_treaty else None
         full = jnp.minimum(jnp.round(lax.stop_gradient(treaty.limits) / unit), length - 1)
         cut = Cut(regions, rests, rest_slopes, full * unit + drift_of(1.0, treaty.limits), lines)
-        form = with_slots(model, lambda claim: cut.of_claim(claim, rule, sharp))
+        form = as_one_count(with_slots(model, lambda x: cut.of_claim(x, rule, sharp)), by_treaty)
 
         sums = tabulate(in_layer(model, treaty, False), unit, length, rule, "fft")
         mean = form.line_sums(lambda claim: claim.rest_mean).sum()

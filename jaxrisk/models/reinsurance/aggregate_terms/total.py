@@ -11,6 +11,7 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.events.claim_table import each_line
 from jaxrisk.models.events.slots import contents, with_slots
 from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
+from jaxrisk.models.reinsurance.aggregate_terms.poisson_lines import are_poisson
 from jaxrisk.models.reinsurance.treaty import Programme
 
 
@@ -54,6 +55,6 @@ class Total(NamedTuple):
         rates = 2.0 ** np.arange(-8, 4, 0.5)
         most = (jnp.log(form.transform(lambda p, _: p * np.expm1(rates), None)) + 35) / rates
         most = jnp.where(most > 0, most, jnp.inf).min()
-        has_one_law = [x.ndim for x in contents(form)] == [0]
+        has_one_law = [x.ndim for x in contents(form)] == [0] or are_poisson(form)
         has_kinks = own._is_between_ends(own.terms.ramp(0.0, own.weights).knots).any()
         return most, has_one_law & (most < MOST_HITS) & ~has_kinks
