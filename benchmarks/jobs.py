@@ -82,6 +82,14 @@ def simulated_model() -> rk.Compound:
     return rk.Compound(rk.Poisson(10), rk.Lognormal(0, 1))
 
 
+def many_claims() -> rk.Compound:
+    return rk.Compound(rk.NegativeBinomial(200, 1 / 101), rk.Gamma(0.8, 200))
+
+
+def small_model() -> rk.Compound:
+    return rk.Compound(rk.Poisson(3), rk.Gamma(2, 1))
+
+
 @cache
 def hurricanes() -> tuple[np.ndarray, np.ndarray]:
     """Made-up rates and losses, in which 6.9 events a year cost 6.3m and one passes 2m."""
@@ -241,7 +249,7 @@ TWO_GROUPS, FIVE_GROUPS = (1.5, 3, 4), (1.5, 2, 2.5, 3, 3.5, 4)
 FLAT = {"Clayton": 2, "Gumbel": 2, "Frank": 5}
 
 JOBS = {
-    "F1": one_fft(1 / 8, 2**16),
+    "F1": replace(one_fft(1 / 8, 2**16), target=5),
     "F2": one_fft(1 / 128, 2**20),
     "F3": Job(
         task="F1 for 100 values of sigma, by vmap",
@@ -284,6 +292,20 @@ JOBS = {
     **{f"M3-{name}": beside_lognormals(name, *job) for name, job in UNDER_GUMBEL.items()},
     "K1": company("numpy", peers.numpy_company, 3),
     "K1-PAL": company("pal", peers.pal_company, 10),
+    "K2": against_numpy(
+        "TVaR 0.99 from 1e6 years of 20,000 gamma claims",
+        lambda: rk.TVaR(0.99)(rk.simulate(many_claims(), jax.random.key(0), 10**6)),
+        lambda: rk.TVaR(0.99)(rk.aggregate(many_claims())),
+        1 / 3,
+        2e-3,
+    ),
+    "W1": against_numpy(
+        "TVaR 0.99 of Poisson(3)-Gamma(2, 1) on the automatic grid",
+        lambda: rk.TVaR(0.99)(rk.aggregate(small_model())),
+        lambda: rk.TVaR(0.99)(rk.aggregate(small_model(), rk.Grid(2**-10, 2**17))),
+        30,
+        1e-4,
+    ),
     "S1": Job(
         task="1e5 paths of 100 periods of PoissonMA1(2.4, 0.5)",
         ours=lambda: rk.PoissonMA1(2.4, 0.5, 100).sample(jax.random.key(0), 10**5),

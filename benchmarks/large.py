@@ -46,6 +46,19 @@ def eighty_risks() -> rk.Losses:
     return rk.aggregate(rk.Portfolio(lines, copula))
 
 
+def three_hundred_lines() -> rk.Losses:
+    lines = [rk.Compound(rk.Poisson(1 + i / 30), rk.Lognormal(i / 300, 1)) for i in range(300)]
+    return rk.simulate(
+        rk.Portfolio(lines, rk.Gaussian.from_loadings(np.full(300, 0.5))), KEY, 10**5
+    )
+
+
+def ten_million_events() -> rk.Losses:
+    random = np.random.default_rng(0)
+    table = rk.YearTable(random.integers(10**6, size=10**7), random.lognormal(0, 1.5, 10**7), 10**6)
+    return rk.aggregate(rk.Reinsured(table, [rk.Treaty(20, 50, reinstatements=[1])]).net)
+
+
 ENGINE_RUNS = {
     "One line on 2^22 points": lambda: rk.aggregate(heavy_tailed(2.0), rk.Grid(1 / 512, 2**22)),
     "100 lines on 2^16 points": hundred_lines,
@@ -66,6 +79,8 @@ ENGINE_RUNS = {
     "E1 with ten different lognormals": lambda: rk.aggregate(
         rk.Portfolio([rk.Lognormal(i / 50, 1) for i in range(10)], ten_lognormals().copula)
     ),
+    "A YearTable of 1e7 rows, net of a layer": ten_million_events,
+    "K3. 1e5 paths of 300 compounds under one factor": three_hundred_lines,
     "1e6 paths": lambda: rk.simulate(simulated_model(), KEY, 10**6),
     "1e8 paths": lambda: rk.simulate(simulated_model(), KEY, 10**8),
     "1e9 paths of Poisson(2)-Exponential": lambda: rk.simulate(

@@ -25,6 +25,14 @@ print(gemact.LossModel(
 ).ppf(0.999))
 """
 
+LIKELIHOOD = """
+def loglik(x):
+    counts = [rk.NegativeBinomial(x[0], 0.5), rk.Poisson(x[1])]
+    book = rk.Portfolio(counts, rk.Archimedean(rk.Clayton(x[2]), 2))
+    return rk.loglik(book, np.random.default_rng(0).poisson(1.5, (500, 2)))
+print(jax.{}(loglik)(np.array([1.5 * c, 1.2, 0.8])))
+"""
+
 
 class Script(NamedTuple):
     """`code` scales a parameter by `c`."""
@@ -39,7 +47,7 @@ SCRIPTS = {
     "Q1": Script(
         "VaR of one compound model, automatic grid",
         2.5,
-        1.5,
+        1.3,
         """
 model = rk.Compound(rk.Poisson(100 * c), rk.Lognormal(0, 2))
 print(rk.VaR(0.999)(rk.aggregate(model)))
@@ -61,8 +69,8 @@ print(tail(paths), rk.standard_error(tail, paths))
     ),
     "Q3": Script(
         "Five binomials under nested AMH: covariance, four measures and their shares",
-        10,
-        3,
+        5,
+        2.3,
         """
 groups = [rk.Archimedean(rk.AMH(0.3), [0, 1]), rk.Archimedean(rk.AMH(0.4), [2, 3, 4])]
 lines = [rk.Binomial(10, c * i / 20) for i in range(1, 6)]
@@ -75,8 +83,8 @@ for kind in rk.VaR, rk.TVaR, rk.Cantelli, rk.EVaR:
     ),
     "Q4": Script(
         "Five severities fitted to 2,000 claims",
-        4,
-        2,
+        2.5,
+        1.8,
         """
 claims = np.random.default_rng(0).lognormal(0, c, 2000)
 for law in rk.Lognormal(0, 1), rk.Gamma(1, 1), rk.Weibull(1, 1), rk.Pareto(1, 1), rk.Burr(1, 1, 1):
@@ -85,8 +93,8 @@ for law in rk.Lognormal(0, 1), rk.Gamma(1, 1), rk.Weibull(1, 1), rk.Pareto(1, 1)
     ),
     "Q5": Script(
         "A hierarchical `Collective` fitted to 10,000 policies",
-        8,
-        3,
+        4,
+        2.3,
         """
 random = np.random.default_rng(0)
 risks = random.gamma(4, c / 4, 10**4)
@@ -98,12 +106,52 @@ print(rk.fit(model, claims))
     ),
     "Q6": Script(
         "Claims from a mixture of 200 gammas",
-        4,
-        2,
+        3,
+        1.6,
         """
 gammas = [rk.Gamma(2 + i % 5, c / (1 + i)) for i in range(200)]
 model = rk.Compound(rk.Poisson(3), rk.Mixture(gammas, [1 / 200] * 200))
 print(rk.TVaR(0.99)(rk.aggregate(model)))
+""",
+    ),
+    "D1": Script(
+        "`jax.grad` of the README book's exact TVaR in a rate, a sigma and theta",
+        8,
+        3,
+        """
+def capital(x):
+    motor = rk.Compound(rk.Poisson(x[0]), rk.Gamma(2, 0.01))
+    fire = rk.Compound(rk.NegativeBinomial(8, 0.4), rk.Lognormal(6, x[1]))
+    book = rk.Portfolio([motor, fire], rk.Archimedean(rk.Gumbel(x[2]), 2))
+    return rk.TVaR(0.99)(rk.aggregate(book, rk.Grid(16, 2**14)))
+print(jax.grad(capital)(np.array([120 * c, 1.2, 1.5])))
+""",
+    ),
+    "D2": Script(
+        "`jax.grad` of a net's TVaR in the attachment of a layer with a reinstatement",
+        8,
+        3,
+        """
+def capital(attachment):
+    claims = rk.Compound(rk.Poisson(5), rk.Lognormal(2, 1))
+    net = rk.Reinsured(claims, [rk.Treaty(attachment, 40, reinstatements=[1])]).net
+    return rk.TVaR(0.99)(rk.aggregate(net, rk.Grid(1 / 4, 2**12)))
+print(jax.grad(capital)(20.0 * c))
+""",
+    ),
+    "D3": Script(
+        "`jax.grad` of the likelihood of two counts under Clayton", 6, 3, LIKELIHOOD.format("grad")
+    ),
+    "D3-Hessian": Script("Its `jax.hessian`", 18, 9, LIKELIHOOD.format("hessian")),
+    "N1": Script(
+        "Exact shares of two compounds, net of a layer with reinstatements",
+        12,
+        5,
+        """
+large = rk.Compound(rk.Poisson(3 * c), rk.Layer(rk.Pareto(1.6, 1).shifted(1), 0, 50))
+book = rk.Portfolio([large, rk.Compound(rk.Poisson(8), rk.Lognormal(0, 1))])
+net = rk.Reinsured(book, [rk.Treaty(3, 22, reinstatements=[1, 1])]).net
+print(rk.allocate(rk.TVaR(0.99), rk.aggregate(net)))
 """,
     ),
 }

@@ -19,6 +19,7 @@ from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.special.logspace import Interval, LogTails, log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import first_order_only
+from jaxrisk.programs import Module
 
 _SPAN = 512
 _TIE = 1e-9  # levels this near, in their logits, count as equal
@@ -95,7 +96,7 @@ class Comonotone(Copula):
 
 
 @final
-class _Ranks(eqx.Module):
+class _Ranks(Module):
     """Each level's place among those of all the leaves. State j lies just below the j-th."""
 
     ranks: Array

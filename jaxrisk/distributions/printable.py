@@ -2,20 +2,30 @@
 
 import dataclasses
 import inspect
-from typing import Any
+from types import MethodType
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.tracing import Tree, known
+from jaxrisk.programs import Module
 
 Recipe = tuple[str, dict[str, Any]]
 """What `save` stores of an object: a public name, and the arguments that build it again."""
 
 
-class Printable(eqx.Module):
+class Printable(Module):
     """A module that prints as the call that would build it."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """A public method is a pytree, so that users can pass it to compiled functions."""
+            found = object.__getattribute__(self, name)
+            is_public = type(found) is MethodType and name[0] != "_"
+            return eqx.Module.__getattribute__(self, name) if is_public else found
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{x.name}={show(getattr(self, x.name))}" for x in public_fields(self))

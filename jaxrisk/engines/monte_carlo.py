@@ -23,11 +23,12 @@ from jaxrisk.numerics.random.blocks import abreast, block_size
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.special.elementary import take
+from jaxrisk.programs import Module
 
 _PILOT_DRAWS = 1e8  # the bins are set from the first block, or from as many paths as this buys
 
 
-class Source(eqx.Module):
+class Source(Module):
     """A model, with the tables that all its blocks share.
 
     Attributes:

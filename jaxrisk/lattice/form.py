@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxrisk.programs import Module
 
 Rule = Literal["mean", "round", "upper", "lower", "atoms"]
 """The last is not for users. It is the mean rule, but each atom goes whole to the nearest point."""
@@ -25,7 +26,7 @@ def log_of_one_plus(w: Array) -> Array:
     return jnp.log1p(jnp.maximum(w, 1e-12 - 1))
 
 
-class Costly(eqx.Module):
+class Costly(Module):
     """A part of a form that repeats the work of a transform in each of hundreds of states."""
 
     def largest_size(self) -> int:
@@ -48,7 +49,7 @@ class LineTransforms(NamedTuple):
         return read(self.rows)[self.numbers]
 
 
-class GridForm(eqx.Module):
+class GridForm(Module):
     """A model on a grid. It knows how the transforms of its lattice laws combine."""
 
     @abstractmethod
@@ -122,7 +123,7 @@ class GridForm(eqx.Module):
         return jnp.stack(errors).max() if errors else None
 
 
-class WithGridForm(eqx.Module):
+class WithGridForm(Module):
     """What `on_grid` takes, besides a distribution."""
 
     @abstractmethod

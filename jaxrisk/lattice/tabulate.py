@@ -10,7 +10,6 @@ from functools import partial
 from operator import attrgetter
 from typing import Literal, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +27,7 @@ from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, holds_nan, nan_where, tangent_only
-from jaxrisk.programs import is_concrete, remembered, stage
+from jaxrisk.programs import Module, is_concrete, remembered, stage
 
 Method = Literal["fft", "recursion"]
 
@@ -39,7 +38,7 @@ _LEAST_MASS = 2e-15  # what 1 - sum(masses) can tell from zero
 
 
 @final
-class GridTable(eqx.Module):
+class GridTable(Module):
     """The rows of a total, and what is needed to split them by line.
 
     Attributes:

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.special import elementary
+from jaxrisk.programs import Module
 
 ROUNDING = 1e-16
 """The noise that an untilted FFT leaves in a tail probability."""
@@ -68,7 +69,7 @@ def tilt_for(mass_beyond: Array) -> Array:
 
 
 @final
-class TiltedFFT(eqx.Module):
+class TiltedFFT(Module):
     """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read.
 
     Attributes:

@@ -28,7 +28,7 @@ from jaxrisk.numerics.checks import Numbers, as_whole, constant
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
-from jaxrisk.programs import is_concrete, remembered, stage
+from jaxrisk.programs import Module, is_concrete, remembered, stage
 
 
 class Model(Loss):
@@ -256,7 +256,7 @@ class ProRata(ExactModel):
         return self._var()[None, None]
 
 
-class _Checked(eqx.Module):
+class _Checked(Module):
     sampler: Sampler
     lines: int = eqx.field(static=True)
 

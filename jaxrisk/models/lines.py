@@ -75,7 +75,11 @@ class Grouping(NamedTuple):
     def of(lines: Names, by: GroupBy) -> "Grouping":
         if (named := by_name(by)) is not None:
             groups, keys = as_names(named.values()), _key_of_each(list(named), lines, "by")
-            own = [x if k is None else groups[k] for x, k in zip(lines, keys, strict=True)]
+            same = {as_path(group): group for group in groups}  # ("motor",) joins "motor"
+            own = [
+                same.get(as_path(x), x) if k is None else groups[k]
+                for x, k in zip(lines, keys, strict=True)
+            ]
             return Grouping.into(own)
         if not isinstance(by, Integral) or isinstance(by, bool):
             raise TypeError(

@@ -21,7 +21,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
@@ -119,7 +119,7 @@ def worst(*doubts: ArrayLike) -> ArrayLike:
     return reduce(jnp.maximum, held) if held else NO_DOUBT
 
 
-class Doubted(eqx.Module):
+class Doubted(Module):
     """A table that knows whether it can be trusted."""
 
     doubt: eqx.AbstractVar[Array]

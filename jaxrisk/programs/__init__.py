@@ -6,6 +6,7 @@ The other folders import from here, and not from the modules within.
 from jaxrisk.programs.digests import digest_of
 from jaxrisk.programs.gradient import scalar_stage
 from jaxrisk.programs.memo import remembered
+from jaxrisk.programs.module import Module
 from jaxrisk.programs.program import chosen_device, on_a_cpu
 from jaxrisk.programs.staging import (
     broadcasting,
@@ -22,6 +23,7 @@ from jaxrisk.programs.users_code import Formulas, users_code_held
 
 __all__ = [
     "Formulas",
+    "Module",
     "broadcasting",
     "chosen_device",
     "compiled_stage",

@@ -149,7 +149,7 @@ class _Call:
 
     def outline(self, *arrays: Any) -> Any:
         _, structure, kinds = self.traced(
-            self.static, tuple(Kind(x.shape, x.dtype) for x in arrays)
+            self.static, tuple(Kind(np.shape(x), x.dtype) for x in arrays)
         )
         return structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
 
@@ -300,7 +300,8 @@ def _fingerprint(function: Any) -> Any:
     """What tells a function from any other in this version of the source, closures included."""
     if not hasattr(function, "__code__"):
         return function
-    closed = [_fingerprint(cell.cell_contents) for cell in function.__closure__ or ()]
+    held = (cell.cell_contents for cell in function.__closure__ or ())
+    closed = [_fingerprint(x) for x in held if x is not function]
     home, code = _home(function), function.__code__
     place = home, code.co_firstlineno, code.co_code, code.co_names
     return (place, closed) if home.startswith("jaxrisk.") else function

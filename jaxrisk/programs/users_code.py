@@ -11,12 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxrisk.programs.digests import digest_of
+from jaxrisk.programs.module import Module
 
 _digests: dict[Any, str | None] = {}
 _looked_at: ContextVar[set[Any] | None] = ContextVar("looked_at", default=None)
 
 
-class Formulas(eqx.Module):
+class Formulas(Module):
     """An object whose methods may be a user's."""
 
     def _users_formulas(self) -> Any:

@@ -26,6 +26,7 @@ from jaxrisk.numerics.loops.padding import with_spare
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails, logaddexp, logsumexp
 from jaxrisk.numerics.tracing import nan_where
+from jaxrisk.programs import Module
 
 MOST_CORNERED = 10  # columns
 _NARROW = 0.05  # in the logit, times 1 + theta. Gauss's rule is then good to 1e-8
@@ -34,7 +35,7 @@ _NODE = 0.5 + 0.5 / math.sqrt(3)
 
 
 @final
-class Corners(eqx.Module):
+class Corners(Module):
     """The terms of all the differences.
 
     Attributes:

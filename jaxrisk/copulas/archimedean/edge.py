@@ -6,7 +6,6 @@ compound trees differ only in h. The root is the child of a parent whose frailty
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
+from jaxrisk.programs import Module
 
 
 class Local(NamedTuple):
@@ -31,7 +31,7 @@ class Local(NamedTuple):
     log_curve: Array
 
 
-class Edge(eqx.Module):
+class Edge(Module):
     """h = outer.psi_inv(inner.psi(t)), or with no `outer`, -log(inner.psi(t)) / exp(log_unit)."""
 
     inner: Generator

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.programs import Module
 
 
-class Node(eqx.Module):
+class Node(Module):
     """A frailty, with the leaves and the sub-trees that are independent once it is known.
 
     Attributes:

@@ -43,7 +43,7 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
 from jaxrisk.numerics.tracing import is_below, known, nan_where
-from jaxrisk.programs import scalar_stage
+from jaxrisk.programs import Module, scalar_stage
 
 MAX_DIMENSION = 10**5
 
@@ -342,7 +342,7 @@ def _rare_box(tree: Tree, box: Interval) -> Array:
     return lax.cond(opposed, without_frailty, lambda: boxes.by_series(root, box))
 
 
-class _Branch(eqx.Module):
+class _Branch(Module):
     """A tree whose like sub-trees are stacked, before their edges are worked out."""
 
     generator: Generator

@@ -24,6 +24,7 @@ from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails, logsumexp
 from jaxrisk.numerics.special.quantiles import normal_log_tails
 from jaxrisk.numerics.special.student import student_tails
+from jaxrisk.programs import Module
 
 _NODES = {2: 96, 3: 32}  # for each integral, by the number of intervals
 _NARROW_NODES = 10
@@ -87,7 +88,7 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @final
-class Group(eqx.Module):
+class Group(Module):
     """The observations that have some number of intervals, and the `columns` of those.
 
     If it `is_narrow`, so are all the intervals but the last.

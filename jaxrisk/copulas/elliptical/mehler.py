@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +17,7 @@ from jaxrisk.copulas.elliptical.scales import Scales
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import fold_needed, in_any_member
 from jaxrisk.numerics.special.normal import normal_tails
+from jaxrisk.programs import Module
 
 _ROOM = 2**11
 _LOOPS = 32, 32, 16  # nested, so that reverse mode keeps few of their steps
@@ -37,7 +37,7 @@ class _Series(NamedTuple):
 
 
 @final
-class Mehler(eqx.Module):
+class Mehler(Module):
     """The `scores` of each column's levels, which are `upper` from the top."""
 
     scores: Array

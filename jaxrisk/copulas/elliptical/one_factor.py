@@ -14,7 +14,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ from jaxrisk.copulas.frailty.mixture import MarkedTerm, Mixture, Query, Term
 from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _SPACING = 0.9  # times the posterior's standard deviation, for an error of 5e-11
 _STRONGEST = 1 - 1e-6  # a stronger loading would need more states than there is room for
@@ -35,7 +34,7 @@ _KEPT_VALUES = 2**25
 
 
 @final
-class FactorLeaves(eqx.Module):
+class FactorLeaves(Module):
     """In a state, a leaf's survival at a score x is that of a normal at (x S - a W - shift) / b.
 
     Attributes:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.mesh import STENCIL, spread_onto_mesh
 from jaxrisk.numerics.special.normal import normal_tails
-from jaxrisk.programs import on_device, stage
+from jaxrisk.programs import Module, on_device, stage
 
 _FINER = 4  # than the scales, at a loading of zero. It leaves about 1e-12 in a cgf
 _LEAST = -25.0  # the log of an x S that counts as zero
@@ -25,7 +25,7 @@ _HELD_VALUES = 2**24
 
 
 @final
-class ScaleMesh(eqx.Module):
+class ScaleMesh(Module):
     """The mesh, and the grid of scales by factors on which the states lie.
 
     Attributes:

@@ -16,7 +16,7 @@ from jaxrisk.numerics.loops.masking import map_needed
 from jaxrisk.numerics.mesh import STENCIL, spread_onto_mesh
 from jaxrisk.numerics.special.elementary import expm1_of_negative
 from jaxrisk.numerics.special.logspace import bounded_exp
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _BLOCK = 64
 _FEW = 32  # states whose survival is held at once
@@ -65,7 +65,7 @@ class Given(NamedTuple):
         return self.leaves.survival(self.states, self.leaf, start, count)
 
 
-class FrailtyLeaves(eqx.Module):
+class FrailtyLeaves(Module):
     """Given V, a leaf's cdf is exp(-V t). If the leaf is `turned` over, that is its survival."""
 
     nodes: Nodes

@@ -15,7 +15,7 @@ from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs import is_concrete
+from jaxrisk.programs import Module, is_concrete
 
 _MAGNIFIED = 2e5  # so that an error of about 1e-5 in a cgf raises a doubt
 
@@ -49,7 +49,7 @@ class Query(NamedTuple):
     for_moments: bool = False
 
 
-class Mixture(eqx.Module):
+class Mixture(Module):
     """The states of one node.
 
     Attributes:

@@ -22,14 +22,14 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _SLICES = 2048
 _REACH = 13.8
 """The logit past which the density is taken as constant, as differences lose their digits."""
 
 
-class _Pair(eqx.Module):
+class _Pair(Module):
     generator: Sliced
     turned: bool = eqx.field(static=True)
 
@@ -45,7 +45,7 @@ class _Pair(eqx.Module):
         )
 
 
-class _Slices(eqx.Module):
+class _Slices(Module):
     """The slices of a pair.
 
     Attributes:
@@ -100,7 +100,7 @@ class _Slices(eqx.Module):
         return read_survival(self, leaf, count, self.ends[:-1] < self.ends[-1], read)
 
 
-class _Either(eqx.Module):
+class _Either(Module):
     use_first: Array
     first: Leaves
     second: Leaves

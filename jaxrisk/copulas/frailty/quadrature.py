@@ -24,7 +24,7 @@ from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.numerics.loops.masking import fold_needed, in_any_member, map_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _RINGING = 20  # nodes on each side of an atom that its weights reach
 _BODY_DEPTH = 9.0
@@ -46,7 +46,7 @@ def taps_for(leaves: int) -> int:
     return 64 * math.ceil((18 * bandwidth(leaves) / math.pi + 60) / 32)
 
 
-class Nodes(eqx.Module):
+class Nodes(Module):
     """The values exp(first + k spacing) of a frailty, of which the first `count` are in use.
 
     Attributes:

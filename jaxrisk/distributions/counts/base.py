@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxrisk.numerics.checks import Numbers, as_points
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import count_above, first_whole_number
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, LogTails, logsumexp
+from jaxrisk.programs import Module
 
 _LISTED_COUNTS = 1024
 _DRAWN_COUNTS = 256
@@ -176,7 +176,7 @@ class Count(Countable):
 
 
 @final
-class _CountQuantiles(eqx.Module):
+class _CountQuantiles(Module):
     """A count with its survival listed from `first` on. Past the list, it is searched."""
 
     law: Count

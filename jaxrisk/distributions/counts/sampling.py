@@ -6,7 +6,6 @@ both are three to four times slower than NumPy's.
 
 from typing import Protocol
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +13,7 @@ from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import by_rejection
 from jaxrisk.numerics.special.elementary import take
+from jaxrisk.programs import Module
 
 _CELLS = 2048
 _RAREST = 1e-22  # rarer than the least uniform that a stream gives
@@ -25,7 +25,7 @@ class Unimodal(Protocol):
     def _bracket(self, tail: float) -> tuple[Array, Array]: ...
 
 
-class CountSampler(eqx.Module):
+class CountSampler(Module):
     """Draws under a staircase that covers the pmf.
 
     If each step holds one value, the staircase is the pmf and a draw is one table look-up.

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
+from jaxrisk.programs import Module
 
 
 def as_terms(owner: str, attachment: Numbers, limit: Numbers, share: Numbers) -> tuple[Array, ...]:
@@ -19,7 +20,7 @@ def as_terms(owner: str, attachment: Numbers, limit: Numbers, share: Numbers) ->
     )
 
 
-class Payoff(eqx.Module):
+class Payoff(Module):
     """Its slope is `slope` in the layer; outside, 1 if it `keeps_the_rest`, or else 0."""
 
     attachment: Array

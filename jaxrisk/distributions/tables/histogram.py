@@ -1,6 +1,5 @@
 """Rows with no atoms, as the continuous law that a `Segment` needs."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,9 +7,10 @@ from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.special.logspace import log_of_chance
+from jaxrisk.programs import Module
 
 
-class Histogram(eqx.Module):
+class Histogram(Module):
     """Each row's mass is spread evenly over its width. The masses add to one."""
 
     rows: Rows

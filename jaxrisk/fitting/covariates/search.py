@@ -26,7 +26,7 @@ from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.labels import column_labels
 from jaxrisk.numerics.loops.padding import padded
-from jaxrisk.programs import scalar_stage, stage
+from jaxrisk.programs import Module, scalar_stage, stage
 
 _NUDGE = 1e-5
 
@@ -53,7 +53,7 @@ class _Design(NamedTuple):
         return [prefix + name for column in self.columns for name in column.effects]
 
 
-class Rated(eqx.Module):
+class Rated(Module):
     """A `law` at the centres of the columns, and the effects of the scaled columns.
 
     Attributes:

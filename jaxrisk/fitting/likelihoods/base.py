@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 from functools import singledispatch
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
 from jaxrisk.numerics.labels import aligned_column, aligned_together
+from jaxrisk.programs import Module
 
 _BOTH = "the data and its options"
 
@@ -71,7 +71,7 @@ class Responses(NamedTuple):
     claims: np.ndarray
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Module):
     """Data, padded to a standard size so that new data of like size does not compile again."""
 
     @abstractmethod

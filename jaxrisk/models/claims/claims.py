@@ -14,11 +14,11 @@ from jaxrisk.models.claims.tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
 from jaxrisk.numerics.labels import Index, aligned, is_default, row_labels
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs import on_device
+from jaxrisk.programs import Module, on_device
 
 
 @final
-class Claims(eqx.Module):
+class Claims(Module):
     """The claims of some policies, with no padding.
 
     Args:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.loops.padding import padded, standard_length
-from jaxrisk.programs import on_device
+from jaxrisk.programs import Module, on_device
 
 SIDE = 8
 """A policy with n claims has a triangle of n by n terms, which is cut into squares of this side."""
@@ -14,7 +14,7 @@ WIDTH = 128
 """A tile is the same square of this many policies."""
 
 
-class Ragged(eqx.Module):
+class Ragged(Module):
     """The policies that have claims, from the most claims down. Padding repeats the last entry.
 
     Attributes:
@@ -41,7 +41,7 @@ class Ragged(eqx.Module):
     most: int = eqx.field(static=True)
 
 
-class Layout(eqx.Module):
+class Layout(Module):
     """`places` gives each policy's position among the ragged policies and then the idle kinds."""
 
     ragged: Ragged

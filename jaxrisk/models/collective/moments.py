@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,14 +16,14 @@ from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf
 from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _CELLS = 8192
 _TRUSTED_TAIL = 1e-13
 
 
 @final
-class CollectiveMoments(eqx.Module):
+class CollectiveMoments(Module):
     count: Distribution
     severity: Distribution
     cells: Cells

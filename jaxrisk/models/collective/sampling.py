@@ -19,12 +19,12 @@ from jaxrisk.models.years.claims import Claim, Route
 from jaxrisk.models.years.plans import Draws, Years
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
-from jaxrisk.programs import compiled_stage
+from jaxrisk.programs import Module, compiled_stage
 
 _POLICIES = 2048  # whose claims are drawn together
 
 
-class PolicySampler(eqx.Module):
+class PolicySampler(Module):
     root: Edge
     inner: Edge | None
     count: Quantiles

@@ -25,10 +25,11 @@ from jaxrisk.models.years.claims import Claim, Route
 from jaxrisk.models.years.plans import Draws, Years, all_rows, sampler_of
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.programs import Module
 
 
 @final
-class Sizes(eqx.Module):
+class Sizes(Module):
     """Draws of one law of claims, and their route."""
 
     law: Any

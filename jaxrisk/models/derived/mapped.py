@@ -26,7 +26,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import Numbers, as_floats
 from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.tracing import known, refuse_gradient, tracing_users
-from jaxrisk.programs import broadcasting, digest_of, on_device, stage
+from jaxrisk.programs import Module, broadcasting, digest_of, on_device, stage
 
 _PATHS = 256  # in each column that the rule sees. Every block's size is a multiple
 _JUMPS = {"gt", "ge", "lt", "le", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
@@ -67,7 +67,7 @@ class _Steps:
 
 
 @final
-class _Rule(eqx.Module):
+class _Rule(Module):
     """It takes rows of lines, and gives rows of lines."""
 
     steps: _Steps = eqx.field(static=True)

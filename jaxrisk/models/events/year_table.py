@@ -198,10 +198,13 @@ def _places(years: Numbers, rows: int) -> tuple[np.ndarray, np.ndarray]:
     is_missing = (
         labels != labels
         if labels.dtype != object
-        else np.isin(labels.astype(str), ["None", "nan", "<NA>", "NaT"])
+        else np.isin(list(map(str, labels)), ["None", "nan", "<NA>", "NaT"])
     )
     if is_missing.any():
         raise ValueError(f"YearTable's years have a missing value at row {is_missing.argmax()}")
+    if labels.dtype == object:  # they may be of mixed types, which NumPy cannot sort
+        place = {label: i for i, label in enumerate(sorted(set(labels), key=repr))}
+        return np.fromiter(place, object), np.fromiter(map(place.get, labels), np.int32)
     distinct, places = np.unique(labels, return_inverse=True)
     return distinct, places.astype(np.int32)
 
@@ -228,8 +231,22 @@ def _weighted(labels: np.ndarray, places: np.ndarray, weights: Numbers) -> np.nd
             f"each row has the chance of its year, but the year {labels[places[row]]} has the "
             f"weights {weights[row]:.10g} and {probs[places[row]]:.10g}"
         )
+    probs = _as_meant(probs)
     if (whole := probs.sum()) > 1 + _SUM_TOLERANCE:
         raise ValueError(
             f"YearTable's weights add to {whole:.10g} over the years, which is more than 1"
         )
     return np.append(probs / whole, 0.0) if whole > 1 - 1e-12 else np.append(probs, 1 - whole)
+
+
+def _as_meant(probs: np.ndarray) -> np.ndarray:
+    """Weights that float32 has rounded, as the 1 / n or the decimal that they stand for.
+
+    As they are, 0.001 is a little more than that, and moves a VaR at a round level by a year.
+    """
+    short = probs.astype(np.float32)
+    if np.any(short != probs):
+        return probs
+    with np.errstate(divide="ignore"):
+        even = 1 / np.round(1 / probs)
+    return np.where(even.astype(np.float32) == short, even, short.astype(str).astype(float))

@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,13 +26,13 @@ from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _TRUSTED_TAIL = 1e-24
 
 
 @final
-class JoinedMoments(eqx.Module):
+class JoinedMoments(Module):
     """Each line is cut into cells, whose chances depend on the state of the copula's mixture.
 
     A copula that is no mixture may still have covariances.

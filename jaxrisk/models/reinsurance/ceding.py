@@ -163,7 +163,7 @@ class _Ceding(Draws):
         sums = sums if on_claims.all() else sums + on_totals @ gross
         due = sums
         for j, treaty in enumerate(treaties):
-            if treaty.basis == "period" and not treaty._is_quota:
+            if treaty.basis == "period":
                 due = due.at[j].set(
                     _in_layer(sums[j], treaty.attachment, treaty.limit, treaty._franchise)
                 )

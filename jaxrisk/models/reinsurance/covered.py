@@ -51,11 +51,20 @@ from jaxrisk.numerics.tracing import as_known, known
 from jaxrisk.programs import is_concrete, remembered, stage
 
 
+def without_claims() -> NeedsSimulation:
+    return NeedsSimulation(
+        "of a reinsured model, only the net of layers on each claim with no aggregate terms has "
+        "claims with an exact law; use simulate(model, key, paths)"
+    )
+
+
 class WithTreaties(Planned, ExactModel, WithClaims, Planning):
     model: ExactModel
     _treaties: tuple[Treaty, ...]
     _names: tuple[Hashable, ...] = eqx.field(static=True)
     _tabled_model: ExactModel | None = None
+    # Its one claim is then a period's total, which no later layer may take for a claim.
+    _is_on_total: bool = eqx.field(static=True, default=False)
 
     _view: ClassVar[View]
 
@@ -180,7 +189,10 @@ class Covered(WithTreaties, ProRata):
             return simpler._on_grid(step, size, rule)
         total, error = self._lattice(step, size, rule)
         fineness = Fineness(min(max(size, 2**14), SIZES[0]))
-        lines = (None, None) if len(self.lines) == 1 else (self._means_on(fineness)[0], self)
+        means = lambda: (
+            self._means_on(fineness)[0] if self._line_means is None else self._line_means
+        )
+        lines = (None, None) if len(self.lines) == 1 else (means(), self)
         if not self._is_joint():
             return Approximate(TotalForm(total, *lines, rule), error)
         form = JointForm(total, *lines, rule, self._inversion == "frequencies")
@@ -200,7 +212,9 @@ class Covered(WithTreaties, ProRata):
         is_whole = known(treaty.attachment) == 0 and known(treaty.limit) == np.inf and not others
         # A slope in either end would take the layer off the whole claim.
         is_stop_loss = bool(is_whole and is_concrete((own._treaties[0].attachment,)))
-        return with_fields(own, _inversion=next(rooms, "frequencies"), _is_stop_loss=is_stop_loss)
+        own = with_fields(own, _inversion=next(rooms, "frequencies"), _is_stop_loss=is_stop_loss)
+        # Each grid that is tried would work these out again.
+        return own._prepared(for_mean=True) if own.lines[1:] and is_concrete(own) else own
 
     def _pivots(self, terms: Programme) -> Total:
         """The totals of which it needs a joint law, stacked."""
@@ -275,10 +289,7 @@ class Covered(WithTreaties, ProRata):
         return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
     def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
-        raise NeedsSimulation(
-            "of a reinsured model, only the net of treaties with no aggregate terms has claims "
-            "with an exact law; use simulate(model, key, paths)"
-        )
+        raise without_claims()
 
     def _draws_per_path(self) -> Array:
         return self.model._draws_per_path() * (1 + len(self._names) / 2)

@@ -2,7 +2,6 @@
 
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,14 +26,14 @@ from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio, root, times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.tracing import as_known, tangent_only
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _LEAST_SIZE = 2**16
 _NOISE = 1e-13  # in a tail probability
 
 
 @final
-class LayeredTotal(eqx.Module):
+class LayeredTotal(Module):
     """The moments, from a table of the gross total."""
 
     gross: ExactLoss

@@ -6,7 +6,6 @@ the same table of it shows what rounding adds to them, and what the far tail tak
 
 from typing import final
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +15,7 @@ from jaxrisk.models.base import ExactModel
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
 from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio, root, times
+from jaxrisk.programs import Module
 
 
 def reach_of(model: ExactModel) -> Array:
@@ -32,7 +32,7 @@ def step_for(reach: Array, size: int) -> Array:
 
 
 @final
-class TabledMoments(eqx.Module):
+class TabledMoments(Module):
     """`shares` are each line's of each row, or a single 1. The gross is the sum over claims."""
 
     tables: UnderTerms

@@ -40,6 +40,7 @@ class Piece(NamedTuple):
     model: Any
     lines: tuple[int, ...]
     treaties: dict[int, Treaty]
+    is_on_total: bool = False
 
     def side(self, view: View) -> Any:
         treaties, names = (
@@ -49,9 +50,12 @@ class Piece(NamedTuple):
         if not self.treaties:
             return self.model
         if all(x._franchise is None for x in treaties):
-            return side_of(self.model, treaties, names, view)
+            side = side_of(self.model, treaties, names, view)
+            return with_fields(side, _is_on_total=self.is_on_total)
         if len(treaties) > 1 or view == "whole" or (view == "net" and treaties[0]._varies):
             raise _not_exact("a franchise beside other terms")
+        if self.is_on_total:
+            raise _not_exact("a franchise on a period's total")
         plain, franchise = with_fields(treaties[0], _franchise=None), treaties[0].franchise
 
         def changed(claim: Loss, _: bool) -> Loss:
@@ -125,7 +129,7 @@ def _flat(model: Loss, lines: tuple[int, ...]) -> list[tuple[Loss, int]]:
 def _on_claims(model: Loss, lines: tuple[int, ...], treaties: dict[int, Treaty]) -> Piece | None:
     """The piece in which every treaty is a layer on each claim, if there is one."""
     plain = {j: with_fields(x, lines=None, basis="claim") for j, x in treaties.items()}
-    if all(x.basis == "claim" or x._is_quota for x in treaties.values()):
+    if all(x.basis == "claim" for x in treaties.values()):
         with suppress(NeedsSimulation, TypeError):
             map_claims(model, lambda claim, _: claim)
             if not isinstance(model, ByLine):
@@ -134,7 +138,7 @@ def _on_claims(model: Loss, lines: tuple[int, ...], treaties: dict[int, Treaty])
             return Piece(Portfolio(parts), places, plain)
     if any(x._needs_claims for x in treaties.values()):
         return None
-    return Piece(Compound(Discrete([1], [1]), model, by_line=len(lines) > 1), lines, plain)
+    return Piece(Compound(Discrete([1], [1]), model, by_line=len(lines) > 1), lines, plain, True)
 
 
 def pieces_of(

@@ -16,7 +16,7 @@ from jaxrisk.distributions.loss import MAX_DRAWS, Loss, as_loss
 from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.models.base import Model, OneLine, as_exact_model, regrouped
 from jaxrisk.models.derived.regrouped import constants
-from jaxrisk.models.lines import Grouping, Names, numbered_lines
+from jaxrisk.models.lines import Grouping, Names, as_path, numbered_lines
 from jaxrisk.models.reinsurance.ceding import View, checked_terms, plan_under, tail_indices_under
 from jaxrisk.models.reinsurance.pieces import by_treaty, exact_side, untied
 from jaxrisk.models.reinsurance.treaty import Placement, Treaty
@@ -217,7 +217,7 @@ class Reinsured(_Cover):
         for name, treaty in self.treaties.items():
             if treaty.premium is None:
                 raise ValueError(f"net_cost needs every treaty's premium, and {name!r} has none")
-            if name in self._gross.lines:
+            if name in (x for line in self._gross.lines for x in (line, as_path(line)[0])):
                 raise ValueError(
                     f"net_cost would have two lines named {name!r}; rename that treaty"
                 )

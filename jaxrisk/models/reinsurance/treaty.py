@@ -17,7 +17,7 @@ from jaxrisk.models.lines import Names, lines_named
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers, as_floats, constant
 from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 _WHOLE = 1 + 1e-9
 
@@ -93,7 +93,7 @@ class Treaty(Printable):
             raise ValueError(f"Treaty's basis must be 'claim' or 'period', got {basis!r:.80}")
         self.lines, self.basis = _as_lines(lines), basis
         ends = unless(attachment, True, 0), unless(limit, True, np.inf), self._franchise
-        self._is_quota = all(x is None for x in ends)
+        self._is_quota = basis == "claim" and all(x is None for x in ends)
         if self._has_aggregate_terms and isinstance(limit, Tracer):
             # An empty layer's sum is always zero, and does not show how many claims would fill it.
             self.limit = no_slope_where(self.limit == 0, self.limit)
@@ -145,7 +145,7 @@ class Treaty(Printable):
     @property
     def _varies(self) -> bool:
         """Whether its part of a claim depends on the rest of the year."""
-        return self._has_aggregate_terms or (self.basis == "period" and not self._is_quota)
+        return self._has_aggregate_terms or self.basis == "period"
 
     def _cover(self) -> Array:
         """A, the most that can be paid."""
@@ -228,7 +228,7 @@ def _ceded_past(attachments: Any, limits: Any, shares: Any) -> Any:
 
 
 @final
-class Placement(eqx.Module):
+class Placement(Module):
     """Treaties that all apply to the same amounts. `covers` has the places of each one's lines."""
 
     treaties: tuple[Treaty, ...]
@@ -253,7 +253,7 @@ class Placement(eqx.Module):
     def _families(self) -> np.ndarray:
         """Layers can be told apart only if they are on the same amounts: claims, or one total."""
         pairs = zip(self.treaties, self.covers, strict=True)
-        keys = [own if x.basis == "period" and not x._is_quota else () for x, own in pairs]
+        keys = [own if x.basis == "period" else () for x, own in pairs]
         return np.array([keys.index(key) for key in keys])
 
     def ceded_at_most(self, terms: Sequence[Array] | np.ndarray, lines: int) -> Any:

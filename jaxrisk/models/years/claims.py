@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxrisk.models.lines import as_vector, group_sums
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.programs import Module
 
 
 class Tap(NamedTuple):
@@ -35,7 +36,7 @@ Tapped = tuple[Array | Largest, ...]
 """A claim's part of each tap, in rows."""
 
 
-class Step(eqx.Module):
+class Step(Module):
     @abstractmethod
     def __call__(self, claim: Array, stream: Stream) -> tuple[Array, Tapped]:
         """The claim as the next step sees it, with a row for each line, and what is tapped."""
@@ -114,7 +115,7 @@ class Claim(NamedTuple):
 
 
 @final
-class Route(eqx.Module):
+class Route(Module):
     """The steps of one source's claims, as far as the last that taps them."""
 
     steps: tuple[Step, ...] = ()

@@ -28,6 +28,7 @@ from jaxrisk.models.lines import as_vector, group_sums
 from jaxrisk.models.years.claims import Frame, Relabel, Route, Tap, passages
 from jaxrisk.numerics.loops.stacking import Item, Result, Stacks
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.programs import Module
 
 
 class Years(NamedTuple):
@@ -52,7 +53,7 @@ class Years(NamedTuple):
         return Years(jnp.atleast_2d(lines), layers, None if proposed is None else ratios[None])
 
 
-class Draws(eqx.Module):
+class Draws(Module):
     """A node of a plan."""
 
     @abstractmethod
@@ -219,7 +220,7 @@ class Changed(Draws):
 
 
 @final
-class Affine(eqx.Module):
+class Affine(Module):
     """Rows times any `factors`, added into `count` groups, plus any `shifts`."""
 
     targets: tuple[int | None, ...] = eqx.field(static=True)

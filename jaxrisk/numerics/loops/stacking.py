@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.programs import Module
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Stacks(eqx.Module, Generic[Item]):
+class Stacks(Module, Generic[Item]):
     """A sequence of pytrees, stacked by kind, so that compile time does not follow their number."""
 
     groups: tuple[Item, ...]

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jax import Array, lax
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import nan_where
-from jaxrisk.programs import compiled_stage, is_plain, on_a_cpu
+from jaxrisk.programs import Module, compiled_stage, is_plain, on_a_cpu
 
 SAMPLER_VERSION = 1
 """It rises with any change to the paths that a key gives, or to their bins."""
@@ -26,7 +25,7 @@ _VALUES_ABREAST = 2**24
 _VALUES_A_CALL = 2**19
 
 
-class LongBlocks(eqx.Module):
+class LongBlocks(Module):
     """A part of a sampler whose work is shared by all the paths of a block."""
 
     # Rows whose length is a power of two would fight for the same places in the cache.

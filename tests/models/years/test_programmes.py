@@ -102,6 +102,40 @@ def test_a_franchise_has_an_exact_mean_and_no_simulated_slope():
         jax.grad(lambda mu: rk.simulate(ceded(mu), KEY, 100).mean())(0.0)
 
 
+@pytest.mark.slow
+def test_a_stop_loss_leaves_claims_and_not_one_total():
+    three = rk.Compound(rk.Discrete([3], [1]), rk.Discrete([10], [1]))
+    cover = rk.Reinsured(three, {"stop": rk.Treaty(27, 3, basis="period")})
+    both = cover.then({"xl": rk.Treaty(8, 100)})
+    close(both.ceded.sample(KEY, 1)[0], [3, 3])
+    close(rk.largest_claim(cover.net, paths=1000).mean(), 9)
+    for exact in both.ceded.means, both.premiums, lambda: rk.aggregate(both.net):
+        with pytest.raises(ValueError, match=r"simulate|key, paths"):
+            exact()
+    close(cover.then([rk.Treaty(0, np.inf, share=0.5)]).means(), [13.5, 3, 13.5])
+    close(rk.aggregate(cover.net.scaled(2)).mean(), 54)
+
+
+def test_a_stop_loss_from_zero_pays_nothing_on_a_gain():
+    book = rk.Portfolio({"reserves": rk.Losses.from_sample([-6, 2])})
+    cover = rk.Reinsured(book, [rk.Treaty(0, np.inf, basis="period")])
+    assert set(np.asarray(cover.ceded.sample(KEY, 50)).ravel()) == {0, 2}
+
+
+@pytest.mark.parametrize("length", [1000, 3000])
+def test_weights_in_single_precision_give_the_years_of_even_ones(length):
+    years, weights = np.arange(100), np.full(100, 1 / length, np.float32)
+    losses = rk.aggregate(rk.YearTable(years, 1.0 + years, weights=weights))
+    assert rk.VaR(1 - 3 / length)(losses) == 97
+
+
+@pytest.mark.parametrize(
+    "years", [pd.Series([1, "a", 1]), pd.MultiIndex.from_tuples([(1, 1), (1, 2), (1, 1)])]
+)
+def test_years_may_have_any_labels(years):
+    assert rk.VaR(0.9)(rk.aggregate(rk.YearTable(years, [1, 2, 4], 3))) == 5
+
+
 def test_a_quota_share_takes_its_part_of_a_gain():
     result = rk.Portfolio({"a": rk.Discrete([4], [1])}).shifted({"a": -10})
     close(rk.Reinsured(result, [rk.Treaty(0, np.inf, share=0.25)]).sample(KEY, 1), [[-4.5, -1.5]])

@@ -48,14 +48,14 @@ from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sum_after
 from jaxrisk.numerics.tracing import drift_of, holds_nan, tangent_only
-from jaxrisk.programs import stage
+from jaxrisk.programs import Module, stage
 
 Inversion = int | Literal["frequencies", "either"]
 """A number is the room for `by_hits`. With "either", the program holds both and chooses."""
 
 
 @final
-class JointLaw(eqx.Module):
+class JointLaw(Module):
     """A `Total` on a grid.
 
     Attributes:
