@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.loss import Loss, planned
 from jaxrisk.distributions.printable import with_fields
+from jaxrisk.engines.devices import progress_bar
 from jaxrisk.lattice.choose_grid import Choice, choose
 from jaxrisk.lattice.form import Rule
 from jaxrisk.lattice.grid import Grid, as_grid, check_level, check_rtol
@@ -17,7 +18,7 @@ from jaxrisk.lattice.tabulate import GridTable, Method, tabulate
 from jaxrisk.losses.base import Losses, with_shifts
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
-from jaxrisk.models.base import ExactModel, WeightedTotal, as_exact_model, as_model
+from jaxrisk.models.base import ExactModel, WeightedTotal, any_part, as_exact_model, as_model
 from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.models.years.listing import list_years
 from jaxrisk.numerics.accuracy import warn
@@ -71,10 +72,17 @@ def aggregate(
     if grid is not None:
         losses = _checked_for_coarseness(on_given_grid(exact, grid, level, method))
     else:
-        choice = choose(exact, level, rtol, method)
+        choice = _chosen(exact, level, rtol, method)
         grid = Grid(choice.step, choice.size, slides=choice.slides)
         losses = on_given_grid(exact, grid, level, method, choice)
     return losses if shifts is None else with_shifts(losses, shifts)
+
+
+def _chosen(model: ExactModel, level: Array, rtol: Array, method: Method) -> Choice:
+    if not any_part(model, "_takes_long"):
+        return choose(model, level, rtol, method)
+    with progress_bar(None, "grids tried", None, delay=0) as bar:
+        return choose(model, level, rtol, method, bar.update)
 
 
 def on_given_grid(

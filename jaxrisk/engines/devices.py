@@ -72,9 +72,11 @@ def _all_equal(words: Array, line: Mesh) -> Array:
     return on_each_device(agree, line)(words)
 
 
-def progress_bar(total: int, unit: str, progress: bool | None, done: int = 0) -> tqdm:
-    """With None, it appears after two seconds, on a terminal or in a notebook."""
+def progress_bar(
+    total: int | None, unit: str, progress: bool | None, done: int = 0, delay: float = 2
+) -> tqdm:
+    """With None, it appears after `delay` seconds, on a terminal or in a notebook."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = (is_watched if progress is None else progress) and jax.process_index() == 0
-    bar = partial(tqdm, total=total, initial=done, unit=f" {unit}", unit_scale=True)
-    return bar(disable=not shown, delay=2 if progress is None else 0)
+    bar = partial(tqdm, total=total, initial=done, unit=f" {unit}", unit_scale=total is not None)
+    return bar(disable=not shown, delay=delay if progress is None else 0)

@@ -5,6 +5,7 @@ the law exact. Otherwise the step shrinks until doubling it no longer moves VaR 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -61,7 +62,13 @@ class Reach(NamedTuple):
     wished: float
 
 
-def choose(loss: ExactLoss, level: Array, rtol: Array, method: Method = "fft") -> Choice:
+def choose(
+    loss: ExactLoss,
+    level: Array,
+    rtol: Array,
+    method: Method = "fft",
+    on_table: Callable[[], object] | None = None,
+) -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
     if (held := as_known((loss, level, rtol))) is None:
         raise TypeError(
@@ -74,7 +81,7 @@ def choose(loss: ExactLoss, level: Array, rtol: Array, method: Method = "fft") -
     amounts = loss._atom_amounts(NO_MASS)
     largest = MAX_CHOSEN_SIZE if method == "fft" else MAX_RECURSION_SIZE // 2
     slides = method == "fft" and float(count_claims(loss)) > _WORTH_SLIDING
-    search = _Search(loss, float(level), float(rtol), largest, not amounts.any(), slides)
+    search = _Search(loss, float(level), float(rtol), largest, not amounts.any(), slides, on_table)
     reach = search.scout()
     limits = search.origin + reach.wished, reach.needed / search.largest
     span = common_span(amounts, *limits)
@@ -152,6 +159,7 @@ class _Search:
     largest: int
     is_smooth: bool  # whether no amount above zero has an atom
     slides: bool
+    on_table: Callable[[], object] | None
     origin: float = 0.0
     cheap: int = _CHEAP_SIZE
     pilot: Choice | None = None
@@ -159,7 +167,11 @@ class _Search:
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
         loss = laid_out(self.loss, held, size, self.slides)
-        return tabulate(loss, held, size, "mean", "fft", highest)
+        table = tabulate(loss, held, size, "mean", "fft", highest)
+        if self.on_table:
+            table.rows.probs.block_until_ready()
+            self.on_table()
+        return table
 
     def survey(self, end: float) -> list[float]:
         table = self.table(end / _PILOT_SIZE)

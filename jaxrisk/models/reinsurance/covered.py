@@ -184,6 +184,10 @@ class Covered(WithTreaties, ProRata):
     def _is_costly(self) -> bool:
         return self._is_joint() and self._on_a_total() is None
 
+    @property
+    def _takes_long(self) -> bool:
+        return self._inversion == "frequencies" and self._is_costly()
+
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
         if (simpler := self._on_a_total()) is not None:
             return simpler._on_grid(step, size, rule)

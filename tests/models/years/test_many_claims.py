@@ -53,3 +53,18 @@ def test_the_shares_of_a_net_of_poisson_lines_are_those_of_its_paths():
     tail, exact, paths = rk.TVaR(0.99), rk.aggregate(net), rk.simulate(net, KEY, 4 * 10**6)
     assert agrees(tail, paths, tail(exact))
     close(rk.allocate(tail, exact), rk.allocate(tail, paths), 0.02)
+
+
+@pytest.mark.slow
+def test_a_search_that_will_be_long_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    net = lambda rate: (
+        rk.Reinsured(
+            rk.Compound(rk.Poisson(rate), rk.Discrete([1, 3], [0.5, 0.5])),
+            [rk.Treaty(1, 2, aggregate_deductible=2, aggregate_limit=90)],
+        ).net
+    )
+    rk.aggregate(net(2))
+    assert not capsys.readouterr().err
+    rk.aggregate(net(80))
+    assert "grids tried" in capsys.readouterr().err
