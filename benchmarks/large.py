@@ -86,9 +86,6 @@ ENGINE_RUNS = {
     "1e9 paths of Poisson(2)-Exponential": lambda: rk.simulate(
         rk.Compound(rk.Poisson(2), rk.Exponential(1)), KEY, 10**9
     ),
-    "2,000 paths of 1e5 claims": lambda: rk.simulate(
-        rk.Compound(rk.Poisson(1e5), rk.Lognormal(0, 1)), KEY, 2000
-    ),
     "1e5 paths of 1,000 lines": lambda: rk.simulate(
         rk.Portfolio([rk.Exponential(1)] * 1000), KEY, 10**5
     ),

@@ -13,6 +13,10 @@ from jaxrisk.copulas.comonotone import Comonotone
 from jaxrisk.copulas.elliptical.correlations import nearest_correlation
 from jaxrisk.copulas.elliptical.families import Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
+from jaxrisk.decisions.adjustment import adjustment_coefficient
+from jaxrisk.decisions.ruin import ruin_probability
+from jaxrisk.decisions.sensitivities import sensitivities
+from jaxrisk.decisions.stress import stress
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.classical import Binomial, NegativeBinomial, Poisson
 from jaxrisk.distributions.counts.custom import CustomCount
@@ -142,6 +146,7 @@ __all__ = [
     "Weibull",
     "YearTable",
     "ZeroModified",
+    "adjustment_coefficient",
     "aggregate",
     "allocate",
     "best_var",
@@ -164,9 +169,12 @@ __all__ = [
     "plot",
     "ranks",
     "report",
+    "ruin_probability",
     "save",
+    "sensitivities",
     "simulate",
     "standard_error",
+    "stress",
     "sweep",
     "worst_var",
 ]

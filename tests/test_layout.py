@@ -9,7 +9,7 @@ import jaxrisk
 
 FOLDERS = [
     *("programs", "numerics", "distributions", "lattice", "copulas", "models"),
-    *("arrivals", "losses", "storage", "engines", "risk", "fitting", "plot"),
+    *("arrivals", "losses", "storage", "engines", "risk", "fitting", "decisions", "plot"),
 ]
 
 

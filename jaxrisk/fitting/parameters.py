@@ -47,9 +47,9 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
                 continue
             child, check = getattr(node, field.name), field.metadata.get("converter")
             if not isinstance(check, ScalarCheck):
-                yield from parameters_in(child, _within(name, field.name), leaves)
+                yield from parameters_in(child, within(name, field.name), leaves)
             elif not check.allowed.whole:
-                yield Parameter(_within(name, field.name), child, Scalar(check.allowed))
+                yield Parameter(within(name, field.name), child, Scalar(check.allowed))
     elif isinstance(node, Mapping | tuple | list):
         items = (
             node.items()
@@ -57,30 +57,30 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
             else zip(getattr(node, "_fields", range(len(node))), node, strict=True)
         )
         for key, child in items:
-            yield from parameters_in(child, _within(name, key), leaves)
+            yield from parameters_in(child, within(name, key), leaves)
 
 
-def _within(name: str, key: Any) -> str:
+def within(name: str, key: Any) -> str:
     return f"{name}.{key}" if name else str(key)
 
 
 @parameters_in.register
 def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield from parameters_in(dict(zip(node.lines, node.components, strict=True)), name, leaves)
-    yield from parameters_in(node.copula, _within(name, "copula"), leaves)
+    yield from parameters_in(dict(zip(node._names, node.components, strict=True)), name, leaves)
+    yield from parameters_in(node.copula, within(name, "copula"), leaves)
 
 
 @parameters_in.register
 def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     allowed = replace(node._thetas, low=node._independence, includes_low=True)
-    yield Parameter(_within(name, "theta"), node.theta, Scalar(allowed, largest=_STRONGEST))
+    yield Parameter(within(name, "theta"), node.theta, Scalar(allowed, largest=_STRONGEST))
 
 
 @parameters_in.register
 def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     if node._is_signed_pair:
         thetas = Scalar(node.generator._thetas, largest=_STRONGEST)
-        yield Parameter(_within(name, "generator.theta"), node.generator.theta, thetas)
+        yield Parameter(within(name, "generator.theta"), node.generator.theta, thetas)
     else:
         yield from _in_tree(node, name, leaves, ())
 
@@ -88,12 +88,12 @@ def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 def _in_tree(
     tree: Tree, name: str, leaves: list[Any], above: tuple[int, ...]
 ) -> Iterator[Parameter]:
-    own: Any = next(parameters_in(tree.generator, _within(name, "generator"), leaves))
+    own: Any = next(parameters_in(tree.generator, within(name, "generator"), leaves))
     is_ordered, lower = isinstance(tree, Archimedean), []
     for position, child in enumerate(tree.children):
         if isinstance(child, Tree):
             lower += _in_tree(
-                child, _within(name, f"children.{position}"), leaves, (own.leaf,) * is_ordered
+                child, within(name, f"children.{position}"), leaves, (own.leaf,) * is_ordered
             )
     below = tuple(parameter.leaf for parameter in lower if is_ordered)
     yield own._replace(coordinates=replace(own.coordinates, above=above, below=below))
@@ -102,31 +102,31 @@ def _in_tree(
 
 @parameters_in.register
 def _(node: MixedErlang, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield Parameter(_within(name, "weights"), node.weights, Simplex(len(leaves[node.weights]) - 1))
-    yield Parameter(_within(name, "rate"), node.rate, Scalar(POSITIVE))
+    yield Parameter(within(name, "weights"), node.weights, Simplex(len(leaves[node.weights]) - 1))
+    yield Parameter(within(name, "rate"), node.rate, Scalar(POSITIVE))
 
 
 @parameters_in.register
 def _(node: Discrete, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield Parameter(_within(name, "probs"), node.probs, Simplex(len(leaves[node.probs]) - 1))
+    yield Parameter(within(name, "probs"), node.probs, Simplex(len(leaves[node.probs]) - 1))
 
 
 @parameters_in.register
 def _(node: Mixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield from parameters_in(node.components, _within(name, "components"), leaves)
-    yield Parameter(_within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
+    yield from parameters_in(node.components, within(name, "components"), leaves)
+    yield Parameter(within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
 
 
 @parameters_in.register
 def _(node: Elliptical, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield Parameter(_within(name, "corr"), node.corr, Correlation(len(leaves[node.corr])))
+    yield Parameter(within(name, "corr"), node.corr, Correlation(len(leaves[node.corr])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
 
 
 @parameters_in.register
 def _(node: OneFactor, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     own: Any = node.loadings
-    yield Parameter(_within(name, "loadings"), own, Loadings(len(leaves[own])))
+    yield Parameter(within(name, "loadings"), own, Loadings(len(leaves[own])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
 
 
@@ -197,7 +197,7 @@ class Parameters:
 
     def coordinate_names(self) -> list[str]:
         return [
-            _entry_name(p.name, index)
+            entry_name(p.name, index)
             for p in self.free
             for index in p.coordinates.entries[: p.coordinates.size]
         ]
@@ -216,12 +216,12 @@ def constants_in(node: Any, name: str = "") -> dict[str, float]:
             if field.metadata.get("held") or (
                 isinstance(check, ScalarCheck) and check.allowed.whole
             ):
-                own = _within(name, field.name)
-                found |= {_entry_name(own, i): float(x) for i, x in np.ndenumerate(child)}
+                own = within(name, field.name)
+                found |= {entry_name(own, i): float(x) for i, x in np.ndenumerate(child)}
             elif not field.metadata.get("static"):
                 children[field.name] = child
     for key, child in children.items():
-        found |= constants_in(child, _within(name, key))
+        found |= constants_in(child, within(name, key))
     return found
 
 
@@ -229,7 +229,7 @@ def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
     """One entry for each number, so the entries of an array have their indices in their names."""
     leaves = jax.tree.leaves(model)
     return {
-        _entry_name(name, index): leaves[leaf][index] if index else leaves[leaf]
+        entry_name(name, index): leaves[leaf][index] if index else leaves[leaf]
         for name, leaf, coordinates in parameters
         for index in (coordinates.entries if coordinates else [()])
     }
@@ -242,7 +242,7 @@ def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -
     places, changes = {name: i for i, name in enumerate(names)}, loadings @ noise
     for name, leaf, kind in parameters_in(structure.unflatten(range(len(leaves))), "", leaves):
         entries = kind.entries if kind else [()]
-        rows = [places.get(_entry_name(name, index)) for index in entries]
+        rows = [places.get(entry_name(name, index)) for index in entries]
         if not rows or None in rows:
             continue
         own = changes[np.array(rows)]
@@ -253,7 +253,7 @@ def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -
     return structure.unflatten(leaves)
 
 
-def _entry_name(name: str, index: tuple[int, ...]) -> str:
+def entry_name(name: str, index: tuple[int, ...]) -> str:
     return ".".join([name, *map(str, index)])
 
 

@@ -127,7 +127,7 @@ def group_sums(rows: Array, targets: Sequence[int | None], count: int) -> Array:
     if count == 1 and matrix.all():
         return rows.sum(axis=0, keepdims=True)
     if sizes.max() > _FEW_MEMBERS:
-        return matrix @ rows
+        return jnp.matmul(matrix, rows)
     members = np.argsort(-matrix, axis=1, stable=True).T[: max(int(sizes.max()), 1)]
     terms = (jnp.where(k < sizes, rows[own], 0.0) for k, own in enumerate(members))
     return reduce(jnp.add, terms)

@@ -107,7 +107,7 @@ class MultiscaleTable(Doubted):
 
     def for_draws(self) -> "DrawTable":
         firsts = np.append(0, _starts(len(self.survival)))
-        spread = self.spread if self.moves is not None else self.spread[:1]
+        spread: Array = self.spread if self.moves is not None else self.spread[:1]
         ends = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
         return DrawTable(self.survival, *ends, spread, self.moves, self.tail_index, self.doubt)
 

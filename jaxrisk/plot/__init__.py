@@ -7,6 +7,7 @@ from jaxrisk.plot.dependence import pairs, tree
 from jaxrisk.plot.lines import allocation, conditional_means, waterfall
 from jaxrisk.plot.samples import copula, qq
 from jaxrisk.plot.tails import hill, mean_excess
+from jaxrisk.plot.tornado import sensitivities
 from jaxrisk.plot.total import density, exceedance
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "mean_excess",
     "pairs",
     "qq",
+    "sensitivities",
     "tree",
     "waterfall",
 ]

@@ -21,6 +21,7 @@ from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
 from jaxrisk.losses.shifted import ShiftedLosses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
+from jaxrisk.losses.stressed import Stressed, stressed
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import ExactModel, Model, OneLine, WeightedTotal, as_exact_model, as_model
 from jaxrisk.models.lines import subtotals
@@ -85,6 +86,11 @@ def _(losses: Layered) -> Recipe:
 def _(losses: ShiftedLosses) -> Recipe:
     shifts = dict(zip(losses.lines, np.asarray(losses.shifts), strict=True))
     return "shifted", {"law": losses.base, "shift": shifts}
+
+
+@_recipe_of.register
+def _(losses: Stressed) -> Recipe:
+    return "stress", {"losses": losses.base, "ratios": losses.ratios, "tilt": losses.tilt}
 
 
 @_recipe_of.register
@@ -187,6 +193,7 @@ BUILDERS = {
     "from_sample": _from_sample,
     "simulate": _simulate,
     "aggregate": _aggregate,
+    "stress": lambda losses, ratios, tilt: stressed(losses, on_device(ratios), tilt),
     "layer": lambda losses, **terms: Losses.layer(losses, **terms),
     "retained": lambda losses, **terms: Losses.retained(losses, **terms),
 }

@@ -52,11 +52,12 @@ class Piece(NamedTuple):
         if all(x._franchise is None for x in treaties):
             side = side_of(self.model, treaties, names, view)
             return with_fields(side, _is_on_total=self.is_on_total)
-        if len(treaties) > 1 or view == "whole" or (view == "net" and treaties[0]._varies):
+        treaty, *others = self.treaties.values()
+        if others or view == "whole" or (view == "net" and treaty._varies):
             raise _not_exact("a franchise beside other terms")
         if self.is_on_total:
             raise _not_exact("a franchise on a period's total")
-        plain, franchise = with_fields(treaties[0], _franchise=None), treaties[0].franchise
+        plain, franchise = with_fields(treaty, _franchise=None), treaty.franchise
 
         def changed(claim: Loss, _: bool) -> Loss:
             if not isinstance(claim, Distribution):

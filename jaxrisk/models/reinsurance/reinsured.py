@@ -30,7 +30,7 @@ from jaxrisk.programs import stage
 Treaties = Mapping[Any, Treaty] | Sequence[Treaty] | Treaty
 
 
-class _Cover(Planned):
+class Cover(Planned):
     """A view of a model under placements. Each applies to what the earlier ones leave."""
 
     model: Any
@@ -169,11 +169,11 @@ _pure_premiums = stage(lambda rows: jnp.divide(*jnp.atleast_2d(rows).mean(axis=0
 
 
 @final
-class _Side(_Cover): ...
+class _Side(Cover): ...
 
 
 @final
-class Reinsured(_Cover):
+class Reinsured(Cover):
     """A model whose lines are the net and what each treaty pays, so that its total is the gross.
 
     Each treaty applies to the gross claims of its lines, and its aggregate terms to those lines and

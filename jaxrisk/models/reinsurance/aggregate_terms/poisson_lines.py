@@ -24,7 +24,7 @@ def are_poisson(form: GridForm) -> bool:
     return isinstance(form, OneCountForm | ByLineForm) and isinstance(form.count, Poisson)
 
 
-def as_one_count(form: GridForm, by_treaty: bool) -> GridForm:
+def as_one_count(form: GridForm, by_treaty: bool) -> Any:
     """For a form whose slots each hold a `Claim`. Its marks may be those of treaties."""
     if not isinstance(form, IndependentForm) or not are_poisson(form):
         return form

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+import jaxrisk as rk
+from tests.helpers import KEY, close
+
+
+def test_a_mixture_s_other_weights_make_room():
+    law = rk.Mixture(
+        [rk.Exponential(1), rk.Exponential(0.25), rk.Exponential(0.5)], [0.5, 0.25, 0.25]
+    )
+    found = rk.sensitivities(rk.Mean(), law)
+    close([found.derivatives["weights.0"], found.elasticities["components.1.rate"]], [-2, -0.5])
+    assert found.stderr is None
+    assert found.to_pandas().index[0] in ("weights.0", "components.1.rate")
+
+
+@pytest.mark.slow
+def test_a_company_by_simulation_lists_what_has_no_derivative():
+    lines = {
+        "<a>": rk.Compound(rk.Poisson(2), rk.Exponential(1)),
+        "b": rk.Compound(rk.Poisson(1), rk.Discrete([3], [1])),
+    }
+    treaties = {
+        "xl": rk.Treaty(1, np.inf, share=0.5, lines=["<a>"], premium=0.4),
+        "franchise": rk.Treaty(0, 1, franchise=2, lines=["b"], premium=1),
+    }
+    cost = rk.Reinsured(rk.Portfolio(lines, by_line=True), treaties).net_cost.shifted({"b": -1})
+    found = rk.sensitivities(rk.Mean(), cost, key=KEY, paths=200_000)
+    truths = {
+        "<a>.count.rate": 1 - 0.5 / np.e,
+        "xl.attachment": 1 / np.e,
+        "xl.share": -2 / np.e,
+        "xl.premium": 1,
+        "b.count.rate": 2,
+        "franchise.limit": -1,
+    }
+    for name, truth in truths.items():
+        assert abs(found.derivatives[name] - truth) <= 4 * found.stderr[name] + 1e-9 < 0.2
+    assert "franchise" in found.refused["franchise.franchise"]
+    assert "<a>" not in found._repr_html_()
+    assert len(rk.plot.sensitivities(found, most=4).get_yticklabels()) == 4
