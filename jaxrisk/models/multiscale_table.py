@@ -107,9 +107,11 @@ class MultiscaleTable(Doubted):
 
     def for_draws(self) -> "DrawTable":
         firsts = np.append(0, _starts(len(self.survival)))
-        spread: Array = self.spread if self.moves is not None else self.spread[:1]
-        ends = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
-        return DrawTable(self.survival, *ends, spread, self.moves, self.tail_index, self.doubt)
+        spread = self.spread if self.moves is not None else self.spread[:1]
+        values, widths = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
+        return DrawTable(
+            self.survival, values, widths, spread, self.moves, self.tail_index, self.doubt
+        )
 
 
 def _starts(rows: int) -> np.ndarray:
