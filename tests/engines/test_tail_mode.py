@@ -38,7 +38,7 @@ def test_errors_are_small_and_honest(model):
 def test_it_goes_through_an_event_table_and_its_tower():
     events = rk.EventTable([2, 0.1, 0.003], [1, 10, 90], [1, 5, 40])
     net = rk.Reinsured(events, [rk.Treaty(5, 20, reinstatements=[1])]).net
-    plain, aimed = (rk.simulate(net, KEY, 10**5, tail=mode) for mode in (False, True))
+    plain, aimed = (rk.simulate(net, KEY, 10**6, tail=mode) for mode in (False, True))
     assert rk.standard_error(FAR, aimed) < rk.standard_error(FAR, plain) / 4
     close(FAR(aimed), FAR(rk.aggregate(net)), 0, 4 * rk.standard_error(FAR, aimed))
 

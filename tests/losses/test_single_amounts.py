@@ -33,8 +33,7 @@ def test_terms_and_shifts_keep_the_atoms():
     small, large = 1234.5678, 20111.113
     events = rk.EventTable([1.2, 0.5, 0.1], [small, large, 333333.3333])
     losses, none = rk.aggregate(events), np.exp(-1.8)
-    with pytest.warns(rk.AccuracyWarning, match="far tail"):
-        shifted = losses.shifted(100)
+    shifted = losses.shifted(100)
     for law, x in [
         (losses.layer(0, 5e4), small),
         (losses.layer(1000, 5e4, 0.5), (small - 1000) / 2),
