@@ -69,7 +69,7 @@ class MultiscaleTable(Doubted):
 
         scales = _Scales.of(loss, size, unit, factor)
         (spread, values, survival, moves), errors = scales.joined(loss, columns_of)
-        survival = lax.cummin(jnp.minimum(survival, 1))
+        survival = lax.cummin(_without_noise_past_its_end(jnp.minimum(survival, 1)))
         probs, index = -jnp.diff(survival, prepend=1.0), loss._tail_index()
         excess = times(
             survival[-1] * values[-1], jnp.where(index > 1, 1 + ratio(1.0, index - 1), jnp.inf)
@@ -205,6 +205,13 @@ class _Scales(NamedTuple):
 
         columns, errors = lax.map(on_one_grid, (self.steps, self.firsts))
         return jax.tree.map(_joined, columns), errors
+
+
+def _without_noise_past_its_end(survival: Array) -> Array:
+    """A law that drops from a clear atom to noise ends there. A cgf would magnify that noise."""
+    drops = (survival < 1e-15) & (jnp.roll(survival, 1) > 1e-9) & (survival.min() == 0)
+    is_past = drops.any() & (jnp.arange(len(survival)) >= drops.argmax())
+    return jnp.where(is_past, 0.0, survival)
 
 
 def _widening(loss: ExactLoss, table: GridTable, step: Array) -> Array:
