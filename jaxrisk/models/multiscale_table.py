@@ -110,7 +110,13 @@ class MultiscaleTable(Doubted):
         spread = self.spread if self.moves is not None else self.spread[:1]
         values, widths = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
         return DrawTable(
-            self.survival, values, widths, spread, self.moves, self.tail_index, self.doubt
+            survival=self.survival,
+            firsts=values,
+            steps=widths,
+            spread=spread,
+            moves=self.moves,
+            tail_index=self.tail_index,
+            doubt=self.doubt,
         )
 
 
