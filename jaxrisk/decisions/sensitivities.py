@@ -1,8 +1,9 @@
 """The derivative of a measure in every parameter of a model, by one reverse pass."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, cast
 
 import jax
@@ -117,7 +118,8 @@ def sensitivities(
     is_table = lambda x: isinstance(x.coordinates, Simplex) and x.coordinates.size > _MOST_CHANCES
     refused = {x.name: "it is a table of chances" for x in found if is_table(x)}
 
-    def slopes(moving: Sequence[Parameter], start: int) -> tuple[Array, dict[int, Array]]:
+    @cache  # the trial that finds no refusal is also the first batch
+    def slopes(moving: tuple[Parameter, ...], start: int) -> tuple[Array, dict[int, Array]]:
         def figure(own: dict[int, Array]) -> Array:
             moved = structure.unflatten(own.get(i, x) for i, x in enumerate(leaves))
             if key is not None:
@@ -127,8 +129,10 @@ def sensitivities(
 
         return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving})
 
-    valid = _those_allowed([x for x in found if not is_table(x)], lambda x: slopes(x, 0), refused)
-    runs = [slopes(valid, start) for start in starts]
+    valid = _those_allowed(
+        [x for x in found if not is_table(x)], lambda x: slopes(tuple(x), 0), refused
+    )
+    runs = [slopes(tuple(valid), start) for start in starts]
     value = float(np.mean([x for x, _ in runs]))
     if not math.isfinite(value):
         raise ValueError(

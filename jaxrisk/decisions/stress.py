@@ -7,6 +7,7 @@ depend on the total alone, so they apply to the rows of any table.
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.sampled import SampledLosses
 from jaxrisk.losses.stressed import stressed
@@ -64,7 +65,7 @@ def _for_a_quantile(losses: Losses, level: float, target: float) -> np.ndarray:
     below = np.clip(float(losses.cdf(target)) - (probs.cumsum() - probs), 0, probs)
     shares = np.divide(below, probs, out=1.0 * (values <= target), where=probs > 0).round(6)
     if isinstance(losses, SampledLosses) and not np.any(losses._rows().widths):
-        shares = 1.0 * (values <= target + 1e-13 * abs(target))
+        shares = 1.0 * (values <= target + TIE * abs(target))
     sides = np.stack([shares, 1 - shares])
     if (sides @ probs).min() <= 1e3 * _FAINT:
         raise ValueError(
