@@ -50,9 +50,9 @@ class Discounted(Restated):
             raise TypeError(
                 f"Discounted's process must be one such as PoissonProcess(5), got {process!r:.80}"
             )
-        self.process = process
         self.severity = as_loss("Discounted's severity", severity)
         self.horizon = process._as_time("Discounted's horizon", horizon)
+        self.process = process._until(self.horizon)
         self.force = FINITE.scalar("Discounted's force")(force)
 
     def _model(self) -> LineMoments:

@@ -39,7 +39,7 @@ class DiscountedClaim(ExactLoss, WithGridForm):
         """Shares of the horizon that are fine enough for any intensity, and their probabilities."""
         shares, _, weights = tail_mesh(_MESH)
         horizon = jnp.maximum(self.horizon, 1e-7)
-        heights = jnp.maximum(self.timing._at(shares * horizon), 1e-150) * weights
+        heights = self.timing._masses(shares * horizon, weights)
         return shares, heights / heights.sum()
 
     def _factors(self, shares: Array) -> Array:

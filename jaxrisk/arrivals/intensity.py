@@ -1,6 +1,8 @@
 """Rates of arrival that change with time, for `PoissonProcess`."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -40,6 +42,10 @@ class Intensity(Printable):
     @abstractmethod
     def _time_of(self, cumulative: Array) -> Array:
         """The inverse of `_cumulative`, at a positive value that it reaches."""
+
+    def _masses(self, times: Array, weights: Array) -> Array:
+        """In proportion to the arrivals around each node of a fine rule."""
+        return jnp.maximum(self._at(times), 1e-150) * weights
 
     def _check_until(self, name: str, t: Array) -> Array:
         """`t`, if the intensity is not negative up to it."""
@@ -158,24 +164,30 @@ class Periodic(Intensity):
         return self.a * t + self.b * _on_the_circle(t).imag / (2 * jnp.pi)
 
     def _time_of(self, cumulative: Array) -> Array:
-        return _solve(self, cumulative)
+        return inverse_of(Periodic._searched, self, cumulative)
+
+    def _searched(self, cumulative: Array) -> Array:
+        cycles = ratio(cumulative, self.a)
+        whole = jnp.floor(cycles)
+        rest = self.a * (cycles - whole)
+        gap = lambda t: (self._cumulative(t) - rest, self._at(t))
+        return whole + zero_of_rising(gap, cycles - whole, jnp.zeros(()), jnp.ones(()))
 
 
 def _on_the_circle(t: Array) -> Array:
     return elementary.exp(2j * jnp.pi * (t - jnp.round(t)))
 
 
-@custom_jvp
-def _solve(intensity: Periodic, cumulative: Array) -> Array:
-    cycles = ratio(cumulative, intensity.a)
-    whole = jnp.floor(cycles)
-    rest = intensity.a * (cycles - whole)
-    gap = lambda t: (intensity._cumulative(t) - rest, intensity._at(t))
-    return whole + zero_of_rising(gap, cycles - whole, jnp.zeros(()), jnp.ones(()))
+@partial(custom_jvp, nondiff_argnums=(0,))
+def inverse_of(search: Callable[..., Array], intensity: Intensity, cumulative: Array) -> Array:
+    """The time that `search` finds, with its derivatives."""
+    return search(intensity, cumulative)
 
 
-@_solve.defjvp
-def _(primals: tuple[Periodic, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    intensity, t = primals[0], _solve(*primals)
+@inverse_of.defjvp
+def _(
+    search: Callable[..., Array], primals: tuple[Intensity, Array], tangents: tuple[Any, Array]
+) -> tuple[Array, Array]:
+    intensity, t = primals[0], inverse_of(search, *primals)
     moved = jax.jvp(lambda intensity: intensity._cumulative(t), (intensity,), (tangents[0],))[1]
     return t, (tangents[1] - moved) * ratio(1.0, intensity._at(t))

@@ -9,10 +9,13 @@ from typing import ClassVar, NamedTuple, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxrisk.arrivals.intensity import Intensity, Linear
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, common_span_of_waits, renewal_count
+from jaxrisk.arrivals.tabled_intensity import Rate, tabled
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.counts.classical import Poisson
@@ -20,11 +23,11 @@ from jaxrisk.distributions.counts.mixed_poisson import MixedPoisson, as_mixing
 from jaxrisk.distributions.loss import MAX_DRAWS, Sampler
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole
+from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole, constant
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where
-from jaxrisk.programs import compiled_stage
+from jaxrisk.numerics.tracing import clip_value, holds_nan, known, nan_where
+from jaxrisk.programs import compiled_stage, stage
 
 
 class Clock(NamedTuple):
@@ -40,9 +43,12 @@ class Process(Printable):
 
     _is_all_chances: ClassVar[bool] = True
 
-    def count(self, t: Numbers) -> Countable:
-        """The law of the number of arrivals up to and including time t."""
-        return self._count(self._as_time("t", t))
+    def count(self, t: Numbers, start: Numbers = 0) -> Countable:
+        """The law of the number of arrivals after `start`, up to and including `start` + t."""
+        t, later = self._as_time("t", t), NON_NEGATIVE.scalar("start")(start)
+        if isinstance(start, Tracer) or np.any(start):
+            return self._later_count(t, later)
+        return self._until(t)._count(t)
 
     def sample_times(self, key: Array, n: int, t: Numbers, width: int | None = None) -> Array:
         """The arrival times up to t of `n` paths: a sorted row for each, padded with infinity.
@@ -56,27 +62,35 @@ class Process(Printable):
         """
         key, n, t = as_key(key), as_whole("n", n, 0, MAX_DRAWS), self._as_time("t", t)
         width = None if width is None else as_whole("width", width, 0, MAX_DRAWS)
-        if (usual := known(self._rough_count(t))) is not None and max(n, 1) * usual > MAX_DRAWS:
+        process = self._until(t)
+        if (usual := known(process._rough_count(t))) is not None and max(n, 1) * usual > MAX_DRAWS:
             raise ValueError(
                 f"{n:,} paths of about {usual:.3g} arrivals are more than {MAX_DRAWS:,} times; "
                 "ask for fewer paths or an earlier t"
             )
-        longest = known(_most_arrivals(*lax.stop_gradient((self, key, t)), n))
+        longest = known(_most_arrivals(*lax.stop_gradient((process, key, t)), n))
         if width is not None:
             if longest is not None and longest > width:
                 raise ValueError(f"a path has {longest} arrivals, more than width={width}")
-            return _times(self, key, t, n, width)
+            return _times(process, key, t, n, width)
         if longest is None:
             raise TypeError("under jit and vmap, sample_times needs the width of its rows")
         width = int(longest)
         spare = -width % max(2 ** width.bit_length() // 8, 8)  # so that few widths are compiled
-        return _times(self, key, t, n, width + spare)[:, :width]
+        return _times(process, key, t, n, width + spare)[:, :width]
 
     def _as_time(self, name: str, t: Numbers) -> Array:
         return NON_NEGATIVE.scalar(name)(t)
 
+    def _until(self, t: Array) -> "Process":
+        """What stands for it up to that time, with no function of the user's."""
+        return self
+
     @abstractmethod
     def _count(self, t: Array) -> Countable: ...
+
+    @abstractmethod
+    def _later_count(self, t: Array, start: Array) -> Countable: ...
 
     @abstractmethod
     def _rough_count(self, t: Array) -> Array:
@@ -112,8 +126,9 @@ def _times(process: Process, key: Array, t: Array, n: int, width: int) -> Array:
 
 @final
 class PoissonProcess(Process):
-    """Arrivals that are independent of each other, at a `rate`: a number, or an `Intensity`.
+    """Arrivals that are independent of each other, at a `rate`.
 
+    That is a number, an `Intensity`, or your own function of the time, written with `jax.numpy`.
     The count up to t is Poisson, and its mean is the integral of the rate from 0 to t.
 
     >>> from jaxrisk import PoissonProcess
@@ -121,21 +136,30 @@ class PoissonProcess(Process):
     Poisson(rate=6)
     """
 
-    rate: Array | Intensity = eqx.field(metadata={"chance": NON_NEGATIVE})
+    rate: Array | Intensity | Rate = eqx.field(metadata={"chance": NON_NEGATIVE})
 
-    def __init__(self, rate: Numbers | Intensity) -> None:
-        if callable(rate) and not isinstance(rate, Intensity):
-            raise TypeError(
-                f"PoissonProcess's rate must be a number, or one of rk.intensity, got {rate!r:.80}"
-            )
-        check = NON_NEGATIVE.scalar("PoissonProcess's rate")
-        self.rate = rate if isinstance(rate, Intensity) else check(rate)
+    def __init__(self, rate: Numbers | Intensity | Rate) -> None:
+        self.rate = rate if callable(rate) else NON_NEGATIVE.scalar("PoissonProcess's rate")(rate)
 
     def _intensity(self) -> Intensity:
-        return self.rate if isinstance(self.rate, Intensity) else Linear(self.rate, 0)
+        """A function must first have been tabled."""
+        return self.rate if isinstance(self.rate, Intensity) else Linear(cast(Array, self.rate), 0)
 
     def _as_time(self, name: str, t: Numbers) -> Array:
-        return self._intensity()._check_until(name, super()._as_time(name, t))
+        t = super()._as_time(name, t)
+        return self.rate._check_until(name, t) if isinstance(self.rate, Intensity) else t
+
+    def _until(self, t: Array) -> "PoissonProcess":
+        return self._between(constant(0), t)
+
+    def _between(self, start: Array, end: Array) -> "PoissonProcess":
+        if isinstance(self.rate, Intensity) or not callable(self.rate):
+            return self
+        return PoissonProcess(tabled(self.rate, start, end))
+
+    def _later_count(self, t: Array, start: Array) -> Poisson:
+        end = self._as_time("start + t", start + t)
+        return Poisson(_integral(self._between(start, end)._intensity(), start, end))
 
     def _count(self, t: Array) -> Poisson:
         return Poisson(self._rough_count(t))
@@ -146,6 +170,11 @@ class PoissonProcess(Process):
     def _clock(self, t: Array, stream: Stream, n: int) -> Clock:
         intensity = self._intensity()
         return Clock(variates.exponential, intensity._cumulative(t), intensity._time_of)
+
+
+@stage
+def _integral(intensity: Intensity, start: Array, end: Array) -> Array:
+    return clip_value(intensity._cumulative(end) - intensity._cumulative(start), 0, None)
 
 
 @final
@@ -166,6 +195,9 @@ class MixedPoissonProcess(Process):
 
     def _count(self, t: Array) -> MixedPoisson:
         return MixedPoisson(self.mixing._scaled(jnp.maximum(t, 1e-150)))
+
+    def _later_count(self, t: Array, start: Array) -> MixedPoisson:
+        return self._count(t)
 
     def _rough_count(self, t: Array) -> Array:
         return t * self.mixing.isf(1e-3)
@@ -199,6 +231,9 @@ class RenewalProcess(Process):
 
     def _count(self, t: Array) -> Countable:
         return renewal_count(self.wait, self._span, t)
+
+    def _later_count(self, t: Array, start: Array) -> Countable:
+        return renewal_count(self.wait, self._span, t, start)
 
     def _rough_count(self, t: Array) -> Array:
         return ratio(t, self.wait.limited_mean(t))

@@ -17,8 +17,10 @@ from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.numerics.accuracy import Doubt, Figure, warn
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
+from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
 from jaxrisk.programs import stage
 
@@ -62,28 +64,50 @@ class Waits(NamedTuple):
 
     Attributes:
         times: the lattice's points. It goes on to four times t, which keeps sums from wrapping.
-        by_then: how much of the mass at each point counts as having arrived by t.
-        on_span: whether the lattice holds the waits exactly.
+        span: the step of the atoms if the lattice holds them, and otherwise zero.
+        is_exact: whether the waits are nothing but those atoms.
     """
 
     transform: Array
     fft: TiltedFFT
     times: Array
-    by_then: Array
-    on_span: Array
+    span: Array
+    is_exact: Array
 
     @staticmethod
     def of(wait: Distribution, span: float, t: Array, points: int) -> "Waits":
-        on_span = jnp.asarray(span > 0) & (t < span * points)
-        step = nan_where(span < 0, jnp.where(on_span, span, jnp.maximum(t, 1e-150) / points))
-        lattice: Any = on_grid(wait, step, points + 16, "mean")
-        index = jnp.arange(4.0 * points)
-        # Under the mean rule, the point at t stands for a cell that is half before it.
-        halved = jnp.clip(points + 0.5 - index, 0, 1)
-        by_then = jnp.where(on_span, index * step <= t * (1 + HORIZON_SLACK), halved)
-        fft = TiltedFFT(jnp.asarray(_TILT), jnp.asarray(False), len(index))
-        masses = jnp.pad(lattice.masses(), (0, len(index) - points - 16))
-        return Waits(fft.forward(masses), fft, step * index, by_then, on_span)
+        on_span, step = jnp.asarray(span > 0) & (t < span * points), jnp.maximum(t, 1e-150) / points
+        span_step = jnp.where(on_span, span, step)
+        is_exact = on_span & on_grid(wait, span_step, points + 16, "mean").is_exact()
+        parts = jnp.where(is_exact, 1.0, jnp.floor(jnp.maximum(span / step, 1)))
+        step = jnp.where(on_span, span / parts, step)
+        lattice: Any = on_grid(wait, step := nan_where(span < 0, step), points + 16, "mean")
+        fft = TiltedFFT(jnp.asarray(_TILT), jnp.asarray(False), 4 * points)
+        masses = jnp.pad(lattice.masses(), (0, 3 * points - 16))
+        times = step * jnp.arange(4.0 * points)
+        return Waits(fft.forward(masses), fft, times, on_span * span, is_exact)
+
+    def by(self, t: Array) -> Array:
+        """How much of the mass at each point has arrived by t.
+
+        Under the mean rule a point stands for the cell around it, unless it may hold an atom.
+        """
+        near = self.span * jnp.round(ratio(self.times, self.span))
+        has_atom = (self.span > 0) & (jnp.abs(self.times - near) < self.times[1] / 2)
+        in_part = jnp.clip((t - self.times) / self.times[1] + 0.5, 0, 1)
+        return jnp.where(has_atom, self.times <= t * (1 + HORIZON_SLACK), in_part)
+
+    def renewals(self) -> Array:
+        """The expected number of arrivals at each point."""
+        return self.fft.invert(self.transform / (1 - self.transform))
+
+    def first_after(self, start: Array) -> Array:
+        """The transform of the time of the first arrival after `start`.
+
+        Time 0 and each arrival up to `start` are followed by one more. All but one are up to it.
+        """
+        earlier = self.fft.forward(self.renewals() * self.by(start))
+        return (1 + earlier) * self.transform - earlier
 
 
 def _with_fixed_atoms(wait: Distribution, span: float) -> Distribution:
@@ -93,19 +117,21 @@ def _with_fixed_atoms(wait: Distribution, span: float) -> Distribution:
     return wait._replaced(values, wait.probs)
 
 
-def renewal_count(wait: Distribution, span: float, t: Array) -> Countable:
+def renewal_count(
+    wait: Distribution, span: float, t: Array, start: Array | None = None
+) -> Countable:
     if isinstance(wait, Exponential):
         return Poisson(wait.rate * t)
-    is_gamma = isinstance(wait, Gamma)
-    needed = _counts_needed(wait, t, 690.0 if is_gamma else 32.0)
+    is_gamma = isinstance(wait, Gamma) and start is None
+    needed = _counts_needed(wait, t, 690.0 if is_gamma else 32.0) + (start is not None)
     seen = known(needed)
     if seen is not None and not seen < _MAX_COUNTS:
         raise ValueError(f"the count up to t can reach {seen:.3g}; the limit is {_MAX_COUNTS:,}")
     counts = _TRACED_COUNTS if seen is None else max(2 ** int(seen).bit_length(), 64)
-    if isinstance(wait, Gamma):
+    if is_gamma and isinstance(wait, Gamma):
         probs = _of_gamma_waits(wait, t, counts)
     else:
-        probs = _refined(_with_fixed_atoms(wait, span), span, t, counts)
+        probs = _refined(_with_fixed_atoms(wait, span), span, t, start, counts)
     return RenewalCount(nan_where(~(needed < counts), probs))
 
 
@@ -127,11 +153,11 @@ def _of_gamma_waits(wait: Gamma, t: Array, counts: int) -> Array:
     return jnp.where(fewer[1:] < 0.5, jnp.diff(fewer), -jnp.diff(at_least))
 
 
-def _refined(wait: Distribution, span: float, t: Array, counts: int) -> Array:
+def _refined(wait: Distribution, span: float, t: Array, start: Array | None, counts: int) -> Array:
     """Use finer and finer lattices, until halving the step no longer matters."""
     points = _POINTS
     while True:
-        probs, error = _on_a_lattice(wait, t, span, points, counts)
+        probs, error = _on_a_lattice(wait, t, start, span, points, counts)
         seen = known(error)
         if seen is None:
             return nan_where(error > 100 * _TOLERANCE, probs)
@@ -145,31 +171,32 @@ def _refined(wait: Distribution, span: float, t: Array, counts: int) -> Array:
 
 @stage
 def _on_a_lattice(
-    wait: Distribution, t: Array, span: float, points: int, counts: int
+    wait: Distribution, t: Array, start: Array | None, span: float, points: int, counts: int
 ) -> tuple[Array, Array]:
     """The pmf, extrapolated from two steps, and an estimate of its cdf's error."""
 
     def at_least(points: int) -> tuple[Array, Array]:
-        waits = Waits.of(wait, span, t, points)
+        waits = Waits.of(wait, span, end := t if start is None else start + t, points)
         (reading,) = jax.linear_transpose(
-            lambda transform: waits.by_then @ waits.fft.invert(transform), waits.transform
+            lambda transform: waits.by(end) @ waits.fft.invert(transform), waits.transform
         )(1.0)
+        reading *= waits.transform if start is None else waits.first_after(start)
 
         def powers(transform: Array, reading: Array) -> Array:
             def add_wait(term: Array, _: None) -> tuple[Array, Array]:
-                return term * transform, (term @ transform).real
+                return term * transform, total(term).real
 
             return lax.scan(add_wait, reading, length=counts)[1]
 
         chunks = (x[1:].reshape(-1, 1024) for x in (waits.transform, reading))
         rest = weighted_sum(lambda x: powers(*x), jnp.ones(points // 512), tuple(chunks))
-        return powers(waits.transform[:1], reading[:1]) + rest, waits.on_span
+        return powers(waits.transform[:1], reading[:1]) + rest, waits.is_exact
 
     (fine, exact), (coarse, _) = at_least(points), at_least(points // 2)
     correction = jnp.where(exact, 0.0, (fine - coarse) / 3)
     tails = jnp.pad(fine + correction, (1, 0), constant_values=1.0)
     # One wait needs no lattice, which also settles t = 0.
-    probs = -jnp.diff(tails.at[1].set(wait._split(t).cdf))
+    probs = -jnp.diff(tails.at[1].set(wait._split(t).cdf) if start is None else tails)
     probs = jnp.where(probs > 1e-13 * jnp.where(tails[:-1] > 0.5, 10, 1), probs, 0.0)
     return probs / probs.sum(), jnp.abs(correction[1:]).max()
 
@@ -179,12 +206,12 @@ def discounted_sums(wait: Distribution, span: float, horizon: Array, force: Arra
 
     def on(points: int) -> tuple[Array, Array]:
         waits = Waits.of(_with_fixed_atoms(wait, span), span, horizon, points)
-        renewals = waits.fft.invert(waits.transform / (1 - waits.transform))
+        renewals = waits.renewals()
         near = jnp.arange(len(renewals)) <= points
         factors = jnp.exp(-force * jnp.minimum(waits.times, 1.01 * horizon))
         once, twice = renewals * factors * near, renewals * factors**2 * near
         pairs = waits.fft.invert(waits.fft.forward(once) * waits.fft.forward(twice))
-        return jnp.stack([once, twice, pairs]) @ waits.by_then, waits.on_span
+        return jnp.stack([once, twice, pairs]) @ waits.by(horizon), waits.is_exact
 
     (fine, exact), (coarse, _) = on(2**16), on(2**15)
     return fine + jnp.where(exact, 0.0, (fine - coarse) / 3)

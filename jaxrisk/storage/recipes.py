@@ -156,8 +156,15 @@ def _from_scipy(name: str, low: float, high: float, knots: np.ndarray) -> Any:
     return Tabulated(name, *map(on_device, (low, high, *knots)))
 
 
-def _fit(loadings: Any, fingerprint: Any = None, rating: Any = None, **fields: Any) -> Any:
-    return jaxrisk.Fit(**fields, _loadings=loadings, _fingerprint=fingerprint, _rating=rating)
+def _fit(**fields: Any) -> Any:
+    private = "loadings", "ranges", "fingerprint", "rating"
+    return jaxrisk.Fit(**{"_" * (name in private) + name: x for name, x in fields.items()})
+
+
+def _tabled_intensity(edges: np.ndarray, powers: np.ndarray) -> Any:
+    from jaxrisk.arrivals.tabled_intensity import TabledIntensity
+
+    return TabledIntensity(on_device(edges), on_device(powers))
 
 
 def _renewal_count(probs: np.ndarray) -> Any:
@@ -222,6 +229,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     )._named(names),
     "custom": _custom,
     "from_scipy": _from_scipy,
+    "tabled_intensity": _tabled_intensity,
     "renewal_count": _renewal_count,
     **tables.BUILDERS,
 }
