@@ -18,8 +18,9 @@ from jaxrisk.decisions.adjustment import (
 from jaxrisk.decisions.ruin_by_paths import largest_deficits
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import MAX_DRAWS, Loss, as_loss, planned
+from jaxrisk.distributions.loss import Loss, as_loss, planned
 from jaxrisk.engines.aggregate import on_given_grid
+from jaxrisk.engines.simulate import paths_to_draw
 from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.lattice.discretization import NO_MASS
 from jaxrisk.lattice.grid import Grid
@@ -28,6 +29,7 @@ from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, as_whole, constant
+from jaxrisk.numerics.random.streams import as_key
 from jaxrisk.numerics.tracing import as_known, clip_value, known, refuse_gradient
 from jaxrisk.programs import is_concrete
 
@@ -77,10 +79,8 @@ def ruin_probability(
     if continuous:
         _check_compound_poisson(claims)
         POSITIVE.scalar("with continuous=True, premium")(premium)
-    if key is not None:
-        return _simulated(claims, premium, capital, time, continuous, key, paths)
-    if paths is not None:
-        raise ValueError("paths are simulated only with a key; pass key=jax.random.key(0)")
+    if (paths := paths_to_draw(key, paths)) is not None:
+        return _simulated(claims, premium, capital, time, continuous, as_key(key), paths)
     if not is_concrete(claims):
         refuse_gradient(claims, "a chance of ruin has derivatives in premium and capital only")
     held: Any = as_known(claims)
@@ -128,13 +128,12 @@ def _simulated(
     time: float,
     continuous: bool,
     key: Array,
-    paths: int | None,
+    paths: int,
 ) -> Array:
     if time == math.inf:
         raise ValueError("paths cannot go on for ever; pass a number of periods, or no key")
     if not is_concrete((claims, premium, capital)):
         refuse_gradient((claims, premium, capital), "a simulated chance of ruin jumps; pass no key")
-    paths = as_whole("paths", 10**6 if paths is None else paths, 1, MAX_DRAWS)
     # A surplus of exactly zero is no ruin, whatever the sums have rounded to.
     limits = np.asarray(capital) + 1e-12 * (np.asarray(capital) + time * abs(float(premium)))
     chunks = largest_deficits(claims, float(premium), time, continuous, key, paths)

@@ -12,7 +12,6 @@ from jaxrisk.decisions.adjustment import series_of
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.severities.classical import Exponential
 from jaxrisk.models.base import as_model
-from jaxrisk.numerics.random.streams import as_key
 
 _CELLS = 2**22  # the most numbers that are drawn at once
 
@@ -21,7 +20,7 @@ def largest_deficits(
     claims: Loss, premium: float, time: float, continuous: bool, key: Array, paths: int
 ) -> Iterator[np.ndarray]:
     """Those of all the paths, a chunk at a time."""
-    model, key = as_model(claims), as_key(key)
+    model = as_model(claims)
     size = -(-paths // -(-paths * len(model.lines) // _CELLS))
     for chunk, first in enumerate(range(0, paths, size)):
         keys = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, cast
 
 import jax
@@ -11,19 +11,25 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
-from jaxrisk.distributions.loss import MAX_DRAWS, Loss, as_loss
+from jaxrisk.distributions.loss import Loss, as_loss
 from jaxrisk.engines.aggregate import aggregate
-from jaxrisk.engines.simulate import simulate
+from jaxrisk.engines.reverse_slopes import simulate_in_reverse
+from jaxrisk.engines.simulate import paths_to_draw, simulate
 from jaxrisk.fitting.coordinates import Correlation, Loadings, Simplex
-from jaxrisk.fitting.parameters import Parameter, entry_name, parameters_in, within
+from jaxrisk.fitting.parameters import Parameter, entry_name, parameters_in, parameters_of, within
+from jaxrisk.models.base import as_model
 from jaxrisk.models.derived.mapped import Mapped
 from jaxrisk.models.derived.regrouped import Regrouped
 from jaxrisk.models.derived.rescaled import Rescaled
 from jaxrisk.models.lines import label_of
+from jaxrisk.models.mixture.model import ModelMixture
 from jaxrisk.models.reinsurance.reinsured import Cover
 from jaxrisk.models.reinsurance.treaty import Treaty
-from jaxrisk.numerics.checks import as_whole
+from jaxrisk.models.years.plans import Ask, plan_of
+from jaxrisk.numerics.loops.cores import map_on_cores
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.random.blocks import LongBlocks, block_size
 from jaxrisk.programs import is_concrete
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
 from jaxrisk.risk.report import measure_name
@@ -31,6 +37,8 @@ from jaxrisk.risk.report import measure_name
 _BATCHES = 10
 _MOST_CHANCES = 50  # more are a table of data, and no parameters
 _REFUSAL = "gradient refused: "
+
+Some = tuple[Parameter, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,30 +117,38 @@ def sensitivities(
     -1.0000
     """
     check_measure(measure)
-    leaves, structure = jax.tree.flatten(as_loss("model", model))
+    leaves, structure = jax.tree.flatten(model := as_loss("model", model))
     if not is_concrete((leaves, measure)):
         raise TypeError("sensitivities gives a table of numbers; under jit or vmap, use jax.grad")
-    starts = _starts(key, paths)
-    found = list(parameters_in(structure.unflatten(range(len(leaves))), "", leaves))
-    found = [x for x in found if np.isfinite(leaves[x.leaf]).all()]  # a layer may have no limit
-    is_table = lambda x: isinstance(x.coordinates, Simplex) and x.coordinates.size > _MOST_CHANCES
-    refused = {x.name: "it is a table of chances" for x in found if is_table(x)}
+    batches = _batches(model, key, paths)
+    # A layer may have no limit.
+    found = [x for x in parameters_of(model) if np.isfinite(leaves[x.leaf]).all()]
+    refused = {x.name: reason for x in found if (reason := _why_left_out(x))}
 
-    @cache  # the trial that finds no refusal is also the first batch
-    def slopes(moving: tuple[Parameter, ...], start: int) -> tuple[Array, dict[int, Array]]:
-        def figure(own: dict[int, Array]) -> Array:
-            moved = structure.unflatten(own.get(i, x) for i, x in enumerate(leaves))
-            if key is not None:
-                return measure(simulate(moved, key, starts.step, start=start, progress=False))
+    def figure(own: dict[int, Array], batch: range) -> Array:
+        moved = structure.unflatten(own.get(i, x) for i, x in enumerate(leaves))
+        if key is None:
             is_direct = isinstance(moved, Distribution) and isinstance(measure, Measure)
             return measure(moved if is_direct else aggregate(moved, level=_level(measure)))
+        if is_reversible:
+            return measure(simulate_in_reverse(as_model(moved), key, batch))
+        return measure(simulate(moved, key, len(batch), start=batch.start))
 
-        return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving})
+    @cache  # the trial that finds no refusal is also the first batch
+    def slopes(moving: Some, batch: range) -> tuple[Array, dict[int, Array]]:
+        nonlocal is_reversible
+        try:
+            return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving}, batch)
+        except ValueError as error:
+            if not is_reversible or "Reverse-mode" not in str(error):
+                raise
+        is_reversible = False  # a few samplers have only a forward mode
+        return slopes(moving, batch)
 
-    valid = _those_allowed(
-        [x for x in found if not is_table(x)], lambda x: slopes(tuple(x), 0), refused
-    )
-    runs = [slopes(tuple(valid), start) for start in starts]
+    is_reversible, wanted = key is not None, tuple(x for x in found if x.name not in refused)
+    valid = _those_allowed(wanted, lambda some: slopes(some, batches[0]), refused)
+    runs = [slopes(valid, batches[0])]
+    runs += map_on_cores(partial(slopes, valid), batches[1:], len(batches))
     value = float(np.mean([x for x, _ in runs]))
     if not math.isfinite(value):
         raise ValueError(
@@ -142,12 +158,12 @@ def sensitivities(
     for parameter in valid:
         own = np.asarray(leaves[parameter.leaf])
         each = np.array([_by_entry(parameter, own, np.asarray(x[parameter.leaf])) for _, x in runs])
-        for index in parameter.coordinates.entries if parameter.coordinates else [()]:
+        for index in parameter.entries:
             name, column = entry_name(parameter.name, index), each[:, *index]
             params[name] = float(own[index])
             if np.isfinite(column).all():
                 derivatives[name] = float(column.mean())
-                errors[name] = float(column.std()) / math.sqrt(_BATCHES - 1)
+                errors[name] = float(column.std()) / math.sqrt(max(len(runs) - 1, 1))
             else:
                 refused[name] = "its slope is not finite there, as at the end of a range"
     elasticities = {
@@ -159,23 +175,28 @@ def sensitivities(
     )
 
 
-def _starts(key: Array | None, paths: int | None) -> range:
-    """The first path of each batch. The batches' spread gives the standard errors."""
-    if key is None and paths is not None:
-        raise ValueError("paths are simulated only with a key; pass key=jax.random.key(0)")
-    if key is None:
-        return range(1)
-    size = -(-as_whole("paths", 10**6 if paths is None else paths, 1000, MAX_DRAWS) // _BATCHES)
-    return range(0, _BATCHES * size, size)
+def _batches(model: Loss, key: Array | None, paths: int | None) -> list[range]:
+    """Their spread gives the standard errors. Long blocks are drawn whole, so they are not cut."""
+    if (paths := paths_to_draw(key, paths, 1000)) is None:
+        return [range(0)]
+    size = -(-paths // _BATCHES)
+    if block_size(1, plan_of(as_model(model), Ask()).draws) == LongBlocks.size:
+        size = max(size // LongBlocks.size, 1) * LongBlocks.size
+    return [range(k * size, (k + 1) * size) for k in range(max(-(-paths // size), _BATCHES))]
+
+
+def _why_left_out(parameter: Parameter) -> str | None:
+    if isinstance(parameter.coordinates, Stacks):
+        return "there are too many; take the sensitivities of one component"
+    is_table = isinstance(parameter.coordinates, Simplex) and len(parameter.entries) > _MOST_CHANCES
+    return "it is a table of chances" if is_table else None
 
 
 def _level(measure: AnyMeasure) -> float:
     return max(float(getattr(measure, "level", 0)), 0.999)
 
 
-def _those_allowed(
-    some: list[Parameter], attempt: Callable[[list[Parameter]], object], refused: dict[str, str]
-) -> list[Parameter]:
+def _those_allowed(some: Some, attempt: Callable[[Some], object], refused: dict[str, str]) -> Some:
     """A refusal does not name its parameter, so the list is halved until it does."""
     try:
         attempt(some)
@@ -184,9 +205,9 @@ def _those_allowed(
             raise
         if len(some) == 1:
             refused[some[0].name] = str(error).splitlines()[0].removeprefix(_REFUSAL)
-            return []
+            return ()
         halves = some[: len(some) // 2], some[len(some) // 2 :]
-        return [x for half in halves for x in _those_allowed(half, attempt, refused)]
+        return tuple(x for half in halves for x in _those_allowed(half, attempt, refused))
     return some
 
 
@@ -205,6 +226,15 @@ def _by_entry(parameter: Parameter, value: np.ndarray, slopes: np.ndarray) -> np
 @parameters_in.register(Mapped)
 def _(node: Regrouped | Rescaled | Mapped, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     yield from parameters_in(node.model, name, leaves)
+
+
+@parameters_in.register
+def _(node: ModelMixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+    if node._is_stacked:
+        yield Parameter(within(name, "components"), node.weights, node._models)
+        return
+    yield from parameters_in(node.components, within(name, "components"), leaves)
+    yield Parameter(within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
 
 
 @parameters_in.register

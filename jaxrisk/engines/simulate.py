@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxrisk.distributions.custom import fingerprints
-from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.loss import MAX_DRAWS, Loss
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.engines.bins import Bins
 from jaxrisk.engines.checkpoint import Checkpoint
@@ -103,6 +103,14 @@ def simulate(
         line = mesh
     ends, each = np.array([start, start + count]), _paths_on_each(count, line)
     return _in_one_program(model, for_draws(held_on_bounds(model)), seed, ends, tail, line, each)
+
+
+def paths_to_draw(key: Array | None, paths: int | None, least: int = 1) -> int | None:
+    """For a call that is exact unless it has a key."""
+    if key is None and paths is not None:
+        raise ValueError("paths are simulated only with a key; pass key=jax.random.key(0)")
+    wanted = 10**6 if paths is None else paths
+    return None if key is None else as_whole("paths", wanted, least, MAX_DRAWS)
 
 
 def _unplaced(tree: Tree) -> Tree:

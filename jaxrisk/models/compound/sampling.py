@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.models.years.claims import Largest
+from jaxrisk.numerics.loops.adding import adding_loop, is_reversing
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.scatter import added_at
@@ -37,6 +38,12 @@ def with_claims(
     is_largest = lambda node: isinstance(node, Largest)
     each = lambda old, new: Largest(most(*old, *new)) if is_largest(old) else add(old, new)
     return jax.tree.map(each, totals, claims, is_leaf=is_largest)
+
+
+def _loop(totals: object) -> Callable[..., Any]:
+    """The largest of the claims is no sum."""
+    nodes = jax.tree.leaves(totals, is_leaf=lambda node: isinstance(node, Largest))
+    return lax.fori_loop if any(isinstance(x, Largest) for x in nodes) else adding_loop
 
 
 def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:
@@ -76,7 +83,8 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     zeros = jax.tree.map(
         jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n), jnp.zeros((), int))
     )
-    if not on_a_cpu():  # the host decides on each turn of a loop, so a GPU takes few
+    # The host decides on each turn of a loop, so a GPU takes few.
+    if not (on_a_cpu() or is_reversing()):
         start = jnp.zeros((), int), zeros
         return lax.while_loop(lambda state: crowded(state[0]), several_rounds, start)
     # By Cantelli's inequality, the count that a third of the paths exceed is this near the mean.
@@ -85,7 +93,7 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     most = jnp.where(is_light, jnp.floor(mean + 1.42 * spread), 0.0)
     rounds = (least + first_whole_number(lambda k: ~crowded(least + k), most - least)).astype(int)
     add = lambda done, totals: with_claims(totals, one_round(done))
-    return rounds, lax.fori_loop(0, rounds, add, zeros)
+    return rounds, _loop(zeros)(0, rounds, add, zeros)
 
 
 def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: tuple) -> Any:
@@ -120,4 +128,4 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
         return lax.cond(first == last, *adding, drawn_for(owners))
 
     first, end = (jnp.where(path > 0, ends[path - 1], 0) for path in wanted)
-    return lax.fori_loop(first // n, -(-end // n), draw, totals)
+    return _loop(totals)(first // n, -(-end // n), draw, totals)

@@ -18,6 +18,7 @@ from jaxrisk.distributions.importance_sampling import TAILS
 from jaxrisk.distributions.scores import is_scoring, note, scoring, with_scores
 from jaxrisk.models.years.plans import Ask, Draws, Plan, Years
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.loops.adding import adding_loop
 from jaxrisk.numerics.random.blocks import LongBlocks, block_size
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
@@ -138,19 +139,24 @@ class Pool(LongBlocks):
         paths, pairs = jnp.arange(len(places)), zip(self.uses or (), stream.given, strict=False)
         rows = jnp.concatenate([x[used] for used, x in pairs if x is not None])
 
-        def replay(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            waiting, layers = state
-            served = jnp.zeros(self.length, int).at[places].max(jnp.where(waiting, paths, 0))
-            again = self.drawn(stream.for_paths(served))[0].layers
-            # Equal values may have unequal slopes.
-            twin = served[places]
-            is_done = waiting & (
-                (twin == paths) | (rows[:, twin] == rows).all(0) & (not is_scoring())
-            )
-            return waiting & ~is_done, jnp.where(is_done, _at(again, places), layers)
+        def one_for_each_year(wanting: Array) -> Array:
+            return jnp.zeros(self.length, int).at[places].max(jnp.where(wanting, paths, 0))
 
-        waiting = (rows != 0).any(axis=0) | is_scoring()
-        return lax.while_loop(lambda state: state[0].any(), replay, (waiting, layers))[1]
+        def book(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            turn, turns = state
+            twin = one_for_each_year(turns == turn)[places]
+            # Equal values may have unequal slopes.
+            is_served = (twin == paths) | (rows[:, twin] == rows).all(0) & (not is_scoring())
+            return turn + 1, turns + ((turns == turn) & ~is_served)
+
+        def replay(turn: Array, layers: Array) -> Array:
+            again = self.drawn(stream.for_paths(one_for_each_year(turns == turn)))[0].layers
+            return layers + jnp.where(turns == turn, _at(again, places), 0.0)
+
+        waits = (rows != 0).any(axis=0) | is_scoring()
+        start = jnp.zeros((), int), waits.astype(int) - 1
+        count, turns = lax.while_loop(lambda state: (state[1] == state[0]).any(), book, start)
+        return adding_loop(0, count, replay, jnp.where(waits, 0.0, layers))
 
     def strengths(self) -> Array:
         """For each of tail mode's tails, the share of its paths that this pool can serve.
