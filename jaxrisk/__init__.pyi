@@ -14,6 +14,7 @@ from jaxrisk.copulas.elliptical.correlations import nearest_correlation
 from jaxrisk.copulas.elliptical.families import Gaussian, StudentT
 from jaxrisk.copulas.survival import Survival
 from jaxrisk.decisions.adjustment import adjustment_coefficient
+from jaxrisk.decisions.predictive import predictive
 from jaxrisk.decisions.ruin import ruin_probability
 from jaxrisk.decisions.sensitivities import sensitivities
 from jaxrisk.decisions.stress import stress
@@ -167,6 +168,7 @@ __all__ = [
     "nearest_correlation",
     "parameter",
     "plot",
+    "predictive",
     "ranks",
     "report",
     "ruin_probability",

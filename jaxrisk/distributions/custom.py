@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrisk.distributions.printable import Recipe
 from jaxrisk.numerics.checks import Range, ScalarCheck
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.programs import Formulas, stage
 
 
@@ -77,9 +78,13 @@ class Declared(Formulas):
 
 def fingerprints(tree: Any) -> list[np.ndarray]:
     """Those of the custom laws in `tree`, without the digits that differ between machines."""
-    is_custom = lambda node: isinstance(node, Declared)
-    laws = filter(is_custom, jax.tree.leaves(tree, is_leaf=is_custom))
-    return [np.arcsinh(_fingerprint(law)).astype(np.float32) for law in laws]
+    found = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Declared | Stacks)):
+        if isinstance(node, Declared):
+            found.append(np.arcsinh(_fingerprint(node)).astype(np.float32))
+        elif isinstance(node, Stacks):
+            found += fingerprints(list(node))
+    return found
 
 
 formula_at = stage(lambda law, points: law._formula(points))

@@ -192,6 +192,7 @@ def _result(search: Search, point: Point, fingerprint: list[float]) -> Fit:
         converged=converged,
         method=getattr(search.likelihood, "method", "full"),
         _loadings=loadings,
+        _ranges=parameters.undeclared_ranges(model),
         _fingerprint=fingerprint,
         _rating=rating,
         _found=None if isinstance(shown, Model) else (search, point),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -34,6 +34,11 @@ class Parameter(NamedTuple):
     leaf: Any
     coordinates: Any
 
+    @property
+    def entries(self) -> Sequence[tuple[int, ...]]:
+        """The index in the leaf of each of its numbers."""
+        return self.coordinates.entries if self.coordinates else [()]
+
 
 @singledispatch
 def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter]:
@@ -58,6 +63,11 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
         )
         for key, child in items:
             yield from parameters_in(child, within(name, key), leaves)
+
+
+def parameters_of(model: Any) -> list[Parameter]:
+    leaves, structure = jax.tree.flatten(model)
+    return list(parameters_in(structure.unflatten(range(len(leaves))), "", leaves))
 
 
 def within(name: str, key: Any) -> str:
@@ -140,7 +150,7 @@ class Parameters:
     @staticmethod
     def of(model: Any, fixed: Iterable[str], is_valid: Callable[[Any], bool]) -> "Parameters":
         leaves, structure = jax.tree.flatten(model)
-        found = list(parameters_in(structure.unflatten(range(len(leaves))), "", leaves))
+        found = parameters_of(model)
         covers = lambda name, parameter: f"{parameter.name}.".startswith(f"{name}.")
         for name in fixed:
             if not any(covers(name, parameter) for parameter in found) and not _is_constant(
@@ -195,6 +205,11 @@ class Parameters:
         pairs = zip(self.free, self._split(free), strict=True)
         return np.array([x for p, own in pairs for x in p.coordinates.has_run_away(own)], bool)
 
+    def undeclared_ranges(self, model: Any) -> dict[str, list[float]]:
+        names = {p.name for p in parameters_of(model) if p.coordinates is None}
+        found = ((p.name, p.coordinates.allowed) for p in self.free if p.name in names)
+        return {name: [allowed.low, allowed.high] for name, allowed in found}
+
     def coordinate_names(self) -> list[str]:
         return [
             entry_name(p.name, index)
@@ -235,19 +250,24 @@ def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
     }
 
 
+def estimated(model: Any, names: Sequence[str]) -> list[tuple[Parameter, np.ndarray]]:
+    """The parameters that have these `names`, each with the places of its entries among them."""
+    places, found = {name: i for i, name in enumerate(names)}, []
+    for parameter in parameters_of(model):
+        rows = [places.get(entry_name(parameter.name, index)) for index in parameter.entries]
+        if rows and None not in rows:
+            found.append((parameter, np.array(rows)))
+    return found
+
+
 @stage
 def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
     """`model`, with `loadings @ noise` added to the values that have these `names`."""
     leaves, structure = jax.tree.flatten(model)
-    places, changes = {name: i for i, name in enumerate(names)}, loadings @ noise
-    for name, leaf, kind in parameters_in(structure.unflatten(range(len(leaves))), "", leaves):
-        entries = kind.entries if kind else [()]
-        rows = [places.get(entry_name(name, index)) for index in entries]
-        if not rows or None in rows:
-            continue
-        own = changes[np.array(rows)]
+    for (_, leaf, kind), rows in estimated(model, names):
+        own = loadings[rows] @ noise
         if isinstance(kind, Correlation):
-            upper = jnp.zeros_like(leaves[leaf]).at[tuple(np.transpose(entries))].set(own)
+            upper = jnp.zeros_like(leaves[leaf]).at[tuple(np.transpose(kind.entries))].set(own)
             own = upper + upper.T
         leaves[leaf] += own.reshape(np.shape(leaves[leaf]))
     return structure.unflatten(leaves)

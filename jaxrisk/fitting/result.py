@@ -12,7 +12,8 @@ from jax import Array
 from jaxrisk.distributions.printable import Recipe
 from jaxrisk.fitting.covariates.rating import predict
 from jaxrisk.fitting.parameters import shifted
-from jaxrisk.numerics.checks import Numbers
+from jaxrisk.fitting.uncertainty import drawn_models, even_normals
+from jaxrisk.numerics.checks import Numbers, as_whole
 from jaxrisk.numerics.printing import as_html, as_text
 from jaxrisk.numerics.tracing import tracing_users
 
@@ -65,6 +66,8 @@ class Fit:
     method: str = "full"
     _loadings: np.ndarray = field(kw_only=True)
     """How independent standard normals, one for each free number, make the estimates' errors."""
+    _ranges: dict[str, list[float]] = field(default_factory=dict, kw_only=True)
+    """The ends that were found for the parameters of a user's own that declare none."""
     _fingerprint: list[float] | None = field(default=None, kw_only=True)
     _rating: Any = field(default=None, kw_only=True)
     """With covariates, the model at the centres of the columns, and each part's `Effects`."""
@@ -95,6 +98,20 @@ class Fit:
             slopes = jax.jacrev(moved)(np.zeros(self._freedom))
         errors = jax.tree.map(lambda x: jax.numpy.linalg.norm(x, axis=-1), slopes)
         return jax.numpy.array(errors) if isinstance(errors, list | tuple) else errors
+
+    def sample(self, key: Array, n: int) -> list[Any]:
+        """`n` fitted models, drawn from the estimates' uncertainty inside the parameters' ranges.
+
+        The errors are normal in the log or the logit of a bounded parameter. The draws are spread
+        evenly, so together they match `cov` better than independent ones would. Estimates on a
+        boundary are taken as known.
+        """
+        return self._drawn(even_normals(key, as_whole("n", n, 0, 2**24), self._freedom))
+
+    def _drawn(self, normals: np.ndarray) -> list[Any]:
+        if not self.converged:
+            raise ValueError("the fit did not converge, so its uncertainty is not known")
+        return drawn_models(self.model, list(self.params), self._loadings, self._ranges, normals)
 
     def predict(self, covariates: Any = None, exposure: Numbers | None = None) -> Array:
         """The mean of each row of a table: of a count, a claim, or a policy's total.

@@ -28,6 +28,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.form import GridForm, Lattice, Marked, Rule, WithGridForm
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.chunking import chunk_values
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import clip_value, drift_of, tangent_only
@@ -48,7 +49,9 @@ _CHUNK = 2**16  # points that a CPU rounds at a time, which keeps its arrays in 
 def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
     """The form of a distribution or a model on the grid."""
     if isinstance(loss, Mixture):
-        return _mixed(loss, step, size, rule)
+        # Rounding is linear, so each component goes through its own family's stage.
+        rounded = lambda law: (on_grid(law, step, size, rule), jnp.zeros(()))
+        return mixed_lattices(loss._stacks(), loss.weights, step, rounded)[0]
     if isinstance(loss, Distribution):
         return _round(loss, step, size, rule)
     if not isinstance(loss, WithGridForm):
@@ -76,18 +79,20 @@ def _round(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
     return _lattice_of(law, step, size, rule)
 
 
-def _mixed(law: Mixture, step: Array, size: int, rule: Rule) -> Lattice:
-    """Rounding is linear, so each component goes through its own family's stage."""
-    forms = jax.eval_shape(lambda: law._stacks().map(lambda one: on_grid(one, step, size, rule)))
+def mixed_lattices(
+    parts: Stacks[Any], weights: Array, step: Array, rounded: Callable[[Any], tuple[Any, Array]]
+) -> tuple[Lattice, Array]:
+    """The mixture of the lattices that `rounded` gives, and the mean of their errors."""
+    kinds = [law for law, _ in jax.eval_shape(lambda: parts.map(rounded)).groups]
 
-    def rounded(component: Distribution, weight: Array) -> Lattice:
-        own: Any = on_grid(component, step, size, rule)
-        own = with_fields(own.widened(forms.groups), step=None, exact=1.0 - own.exact)
+    def term(part: Any, weight: Array) -> tuple[Lattice, Array]:
+        own, error = rounded(part)
+        own = with_fields(own.widened(kinds), step=None, exact=1.0 - own.exact)
         weighted = jax.tree.map(partial(times, weight), own)
-        return with_fields(weighted, drift=drift_of(weight, own.drift))
+        return with_fields(weighted, drift=drift_of(weight, own.drift)), weight * error
 
-    mixed = law._summed(rounded)
-    return with_fields(mixed, step=step, exact=mixed.exact == 0)
+    mixed, error = parts.summed(term, weights)
+    return with_fields(mixed, step=step, exact=mixed.exact == 0), error
 
 
 @singledispatch

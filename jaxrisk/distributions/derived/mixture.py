@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial, singledispatch
 from typing import Any, final
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Atoms, Parts, as_part, parts_of
 from jaxrisk.distributions.inversion import AtomQuantiles, search_quantile
-from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.loss import Loss, Sampler
 from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import scored
@@ -25,7 +25,7 @@ from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_probabilities
-from jaxrisk.numerics.loops.stacking import Stacks, weighted_sum
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import (
@@ -39,13 +39,37 @@ from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.programs import on_device
 
 
+def as_weights(weights: Numbers, components: int) -> Array:
+    checked = on_device(as_probabilities("Mixture's weights", weights))
+    if len(checked) != components:
+        raise ValueError(f"Mixture has {components} components but {len(checked)} weights")
+    return checked
+
+
+@singledispatch
+def of_models(first: Loss, components: Sequence[Loss], weights: Numbers) -> Loss:
+    """The mixture of models registers itself here."""
+    raise NotImplementedError
+
+
+class _OrOfModels(type(Composite)):
+    """With a model among its components, a `Mixture` is a model and has no law of its own."""
+
+    def __call__(cls, components: Sequence[Loss], weights: Numbers) -> Any:
+        for x in components if isinstance(components, list | tuple) else ():
+            if isinstance(x, Loss) and not isinstance(x, Distribution):
+                return of_models(x, components, weights)
+        return super().__call__(components, weights)
+
+
 @final
-class Mixture(Composite, Countable):
+class Mixture(Composite, Countable, metaclass=_OrOfModels):
     """The law that is each of `components` with its entry of `weights`.
 
     cdf(x) is the sum of weights[i] components[i].cdf(x).
 
-    A mixture of counts is a count.
+    A mixture of counts is a count. A mixture of models that have the same lines is a model, whose
+    path takes all its lines and claims from one component.
 
     >>> from jaxrisk import Discrete, Exponential, Mixture
     >>> print(Mixture([Discrete([0], [1]), Exponential(0.1)], [0.75, 0.25]).mean())
@@ -55,36 +79,24 @@ class Mixture(Composite, Countable):
     components: tuple[Distribution, ...]
     weights: Array = eqx.field(metadata={"chance": NON_NEGATIVE})
 
-    def __init__(self, components: Sequence[Distribution], weights: Numbers) -> None:
+    def __init__(self, components: Sequence[Loss], weights: Numbers) -> None:
         if not isinstance(components, list | tuple):
             raise TypeError(f"Mixture's components must be a list, got {components!r:.80}")
         self.components = tuple(
             as_part(f"Mixture's component {i}", x) for i, x in enumerate(components)
         )
-        self.weights = on_device(as_probabilities("Mixture's weights", weights))
-        if len(self.weights) != len(components):
-            raise ValueError(
-                f"Mixture has {len(components)} components but {len(self.weights)} weights"
-            )
+        self.weights = as_weights(weights, len(components))
 
     def _stacks(self) -> Stacks[Any]:
-        laws: Any = self.components
-        return laws if isinstance(laws, Stacks) else stacked(laws)
+        return stacked(self.components)
 
     def _each(self, method: str, *args: Any) -> Array:
         return self._stacks().collect(lambda law, _: getattr(law, method)(*args))
 
     def _mixed(self, read: Callable[[Any], Any]) -> Any:
         """The weighted sum of what is read of each component, one at a time."""
-        return self._summed(lambda law, weight: jax.tree.map(partial(times, weight), read(law)))
-
-    def _summed(self, term: Callable[[Any, Array], Any]) -> Any:
-        of_pair = lambda pair: term(*pair)
-        sums = [
-            weighted_sum(of_pair, jnp.ones(len(positions)), (laws, self.weights[positions]))
-            for laws, positions in self._stacks().numbered()
-        ]
-        return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)
+        term = lambda law, weight: jax.tree.map(partial(times, weight), read(law))
+        return self._stacks().summed(term, self.weights)
 
     def _split_inside(self, x: Array) -> Split:
         return self._mixed(lambda law: law._split(x))

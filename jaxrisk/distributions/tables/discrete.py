@@ -131,7 +131,7 @@ def _draw(values: Array, table: AliasTable, stream: Stream, n: int) -> Array:
 def padded_alike(tree: Tree) -> Tree:
     """Pad the laws in `tree` that are lists of terms to a few lengths, so that they stack."""
     is_list = lambda node: hasattr(node, "_padded")
-    nodes, structure = jax.tree.flatten(tree, is_leaf=is_list)
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda x: is_list(x) or isinstance(x, Stacks))
     lengths = sorted(node._terms() for node in nodes if is_list(node))
     longest = {length.bit_length() // 4: length for length in lengths}
 
@@ -142,5 +142,5 @@ def padded_alike(tree: Tree) -> Tree:
     return structure.unflatten(padded(node) if is_list(node) else node for node in nodes)
 
 
-def stacked(laws: Sequence[Any]) -> Stacks[Any]:
-    return Stacks.of(padded_alike(laws))
+def stacked(laws: Sequence[Any] | Stacks[Any]) -> Stacks[Any]:
+    return laws if isinstance(laws, Stacks) else Stacks.of(padded_alike(laws))

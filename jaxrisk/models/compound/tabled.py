@@ -20,10 +20,12 @@ from jaxrisk.models.base import Model, draw_one_line, for_draws
 from jaxrisk.models.compound.draws import OneCount
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.models.margins import margin_for_draws
+from jaxrisk.models.mixture.model import ModelMixture
 from jaxrisk.models.years.plans import Ask, plan_of
+from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import as_known
-from jaxrisk.programs import is_staging, remembered, stage
+from jaxrisk.programs import is_concrete, is_staging, remembered, stage
 
 MANY = 1000  # claims a path. With fewer, the table seldom repays its first call
 
@@ -35,8 +37,12 @@ def _(model: Model) -> Model:
 
 @remembered
 def _with_tabled_totals(model: Model) -> Model | None:
+    if isinstance(model, ModelMixture) and model._is_stacked and is_concrete(model):
+        return model.each(for_draws) if _cost(model) > MANY else None
     is_compound = lambda node: isinstance(node, Compound)
-    nodes, structure = jax.tree.flatten(model, is_leaf=is_compound)
+    nodes, structure = jax.tree.flatten(
+        model, is_leaf=lambda x: isinstance(x, Compound | _Tabled | Stacks)
+    )
     counts = {i: x.count for i, x in enumerate(nodes) if is_compound(x) and _may_be_tabled(x)}
     with jax.ensure_compile_time_eval() if is_staging() else nullcontext():
         counts = {i: count for i, x in counts.items() if (count := as_known(x)) is not None}
@@ -64,6 +70,7 @@ def _mean_of(count: Countable) -> float:
 
 
 _mean = stage(lambda count: count._mean())
+_cost = stage(lambda model: model._draws_per_path())
 
 
 @final

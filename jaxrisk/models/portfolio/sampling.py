@@ -58,9 +58,10 @@ class Joined(Draws):
     def ready(self, tail: bool) -> "Joined":
         def margin(line: Loss) -> tuple[Pool | Margin, ScoredMargin | None]:
             with suppress(NeedsSimulation):
-                # The table of a net under aggregate terms takes longer than its pools do.
-                is_net = any_part(line, "_has_aggregate_terms")
-                if not (is_net and require(line, ExactLoss)._is_costly()):
+                # The table of a large mixture, or of a net under aggregate terms, takes longer
+                # than its pools do.
+                is_slow = any_part(line, "_has_aggregate_terms") or any_part(line, "_is_stacked")
+                if not (is_slow and require(line, ExactLoss)._is_costly()):
                     quantiles, scored = margin_for_draws(line)
                     return Margin(quantiles), scored
             return pool(Pool(plan_of(line, Ask(by_line=False)).draws, None))

@@ -33,7 +33,7 @@ from jaxrisk.models.reinsurance.aggregate_terms.inversions import MOST_HITS
 from jaxrisk.models.reinsurance.aggregate_terms.joint_law import Inversion, JointLaw
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.ceding import View, plan_under
-from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm, TotalForm
+from jaxrisk.models.reinsurance.grid_form import ByTreatyForm, JointForm
 from jaxrisk.models.reinsurance.moments import TabledMoments, reach_of, step_for
 from jaxrisk.models.reinsurance.recoveries import (
     SIZES,
@@ -44,6 +44,7 @@ from jaxrisk.models.reinsurance.recoveries import (
     under,
 )
 from jaxrisk.models.reinsurance.treaty import Placement, Programme, Treaty
+from jaxrisk.models.total_form import TotalForm
 from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, worst
 from jaxrisk.numerics.arithmetic import root

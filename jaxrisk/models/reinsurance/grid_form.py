@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -10,32 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.printable import with_fields
-from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader, Rule
+from jaxrisk.lattice.form import Costly, GridForm, Lattice, LineTransforms, Reader
 from jaxrisk.models.lines import as_the_means
-
-
-class TotalForm(GridForm):
-    """One lattice. With several lines, `model._marked` splits it, but only when that is read."""
-
-    total: Lattice
-    line_means: Array | None
-    model: Any
-    rule: Rule = eqx.field(static=True)
-
-    def transform(self, read: Reader, marks: Array | None) -> Array:
-        if marks is None or self.model is None:
-            return self.total.transform(read, marks)
-        return 1 + self.total.read_marked(self.model._marked(self.total, self.rule, marks), read)
-
-    def total_transform(self, read: Reader, mark: Array | None) -> Array:
-        return 1 + read(self.total, mark)
-
-    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
-        return read(self.total, mark)
-
-    def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        whole = read(self.total)
-        return whole[None] if self.line_means is None else as_the_means(whole, self.line_means)
+from jaxrisk.models.total_form import TotalForm
 
 
 @final
@@ -70,7 +47,7 @@ class JointForm(TotalForm, Costly):
 
     def line_transforms(self, read: Reader) -> LineTransforms | None:
         """One line at a time, since a reverse pass would keep each of thousands of states."""
-        if not self.is_quadratic or self.line_means is None:
+        if not self.is_quadratic or self.line_means is None or (model := self.model) is None:
             return None
 
         def slope(marked: Callable[[Array], Array]) -> Array:
@@ -78,7 +55,7 @@ class JointForm(TotalForm, Costly):
 
         lines = len(self.line_means)
         of_part = lambda part: slope(partial(read, with_fields(self.total, marked=part)))
-        of_line = lambda marks: of_part(self.model._marked(self.total, self.rule, marks))
+        of_line = lambda marks: of_part(model._marked(self.total, self.rule, marks))
         return LineTransforms(lax.map(of_line, jnp.eye(lines)), jnp.arange(lines))
 
 

@@ -17,6 +17,7 @@ from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.models.base import Model, OneLine, as_exact_model, regrouped
 from jaxrisk.models.derived.regrouped import constants
 from jaxrisk.models.lines import Grouping, Names, as_path, numbered_lines
+from jaxrisk.models.mixture.model import ModelMixture
 from jaxrisk.models.reinsurance.ceding import View, checked_terms, plan_under, tail_indices_under
 from jaxrisk.models.reinsurance.pieces import by_treaty, exact_side, untied
 from jaxrisk.models.reinsurance.treaty import Placement, Treaty
@@ -111,6 +112,8 @@ class Cover(Planned):
     def _restated(self, for_means: bool) -> Model:
         if self._table_of_years() is not None:
             return listed(self)
+        if isinstance(self.model, ModelMixture):
+            return self.model.each(lambda x: restated(with_fields(self, model=x), for_means))
         if self._view == "net_cost":
             return self._with_premiums(cast(Model, restated(self._as("net"), for_means)))
         *earlier, last = self._placements

@@ -1,6 +1,7 @@
 """Work on many like things at once, in bounded compile time and memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
-from jaxrisk.programs import Module
+from jaxrisk.programs import Module, on_device
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,6 +28,23 @@ class Stacks(Module, Generic[Item]):
         kinds = _kinds(items, 0)
         groups = [jax.tree.map(stack, *(items[i] for i in positions)) for positions in kinds]
         return Stacks(tuple(groups), kinds)
+
+    @staticmethod
+    def of_known(items: Sequence[Result]) -> "Stacks[Result]":
+        """`of`, by NumPy for each leaf that is not traced. JAX would compile a program for each."""
+        is_known = lambda leaves: not any(isinstance(x, Tracer) for x in leaves)
+        join = lambda *x: on_device(np.stack(x)) if is_known(x) else jnp.stack(x)
+        kinds = _kinds(items, 0)
+        return Stacks(tuple(jax.tree.map(join, *(items[i] for i in own)) for own in kinds), kinds)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.positions))
+
+    def __iter__(self) -> Iterator[Item]:
+        places = {i: (k, row) for k, own in enumerate(self.positions) for row, i in enumerate(own)}
+        groups = jax.tree.map(lambda x: x if isinstance(x, Tracer) else np.asarray(x), self.groups)
+        for _, (k, row) in sorted(places.items()):
+            yield jax.tree.map(lambda x, row=row: on_device(x[row]), groups[k])
 
     def first(self) -> Item:
         return jax.tree.map(lambda leaf: leaf[0], self.groups[0])
@@ -81,11 +100,19 @@ class Stacks(Module, Generic[Item]):
 
         return jax.tree.map(joined, *results)
 
-    def fold(self, function: Callable[[Array, Item, Array], Array], start: Array) -> Array:
+    def fold(self, function: Callable[[Result, Item, Array], Result], start: Result) -> Result:
         """Reduce by `function(total, item, position)`, in any order."""
         for pair in self.numbered():
             start = lax.scan(lambda total, pair: (function(total, *pair), None), start, pair)[0]
         return start
+
+    def summed(self, term: Callable[[Item, Array], Result], weights: Array) -> Result:
+        """The sum of `term(item, weight)`, one at a time, in reverse mode too."""
+        sums = [
+            weighted_sum(lambda pair: term(*pair), jnp.ones(len(own)), (items, weights[own]))
+            for items, own in self.numbered()
+        ]
+        return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)
 
     def numbered(self) -> list[tuple[Item, Array]]:
         """Each stack, with the positions of its items."""
