@@ -1,7 +1,8 @@
 """A whole company: six tied classes, their reinsurance, reserves and premiums.
 
-It prints gross, ceded and net capital by class and by risk, and plots the year's result. The
-figures are made up, and are in millions.
+It prints gross, ceded and net capital by class and by risk, and plots the year's result. It
+ends with what drives the capital, one stress and five-year ruin. The figures are made up, and are in
+millions.
 """
 
 from math import inf, log
@@ -84,12 +85,20 @@ def main(command_line: list[str] | None = None) -> None:
     for title, losses in views.items():
         for position, grouping in enumerate(["class", "risk"]):
             print(f"\n{title}, by {grouping}\n{rk.report(losses, MEASURES, by=position)}")
-    year = run(result(cover))
+    year = run(model := result(cover))
     print(f"\nThe year's loss\n{rk.report(year, MEASURES, by=0)}")
     print(f"The chance of a loss is {year.sf(0):.1%}")
 
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    key, capital = jax.random.key(0), MEASURES["capital"](year)
+    drivers = rk.sensitivities(MEASURES["capital"], model, key=key, paths=arguments.paths)
+    worse = rk.stress(year, worst := rk.VaR(0.995), 1.2 * worst(year))
+    print(f"\nIf VaR 0.995 were a fifth higher\n{rk.report(worse, MEASURES, by=0)}")
+    ruin = rk.ruin_probability(model, 0, capital, 5, key=key, paths=arguments.paths // 4)
+    print(f"With a capital of {capital:.0f}, the chance of ruin within five years is {ruin:.2%}")
+
+    figure = Figure(figsize=(11, 8.5), layout="constrained")
+    left, right, below = figure.subplot_mosaic("ab;cc").values()
+    rk.plot.sensitivities(drivers, below, most=12)
     rk.plot.density(year, left, measures=[rk.VaR(0.995)])
     left.set(xlabel="The year's loss, after premiums")
     steps = views["Gross"].grouped(0), views["Net"].grouped(0)

@@ -5,7 +5,6 @@ CASdatasets). The file needs a Date, and a column of amounts for each line.
 """
 
 import re
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -51,32 +50,19 @@ def lines_in(table: pd.DataFrame) -> pd.DataFrame:
     return fires.loc[:, ~is_sum] if len(fires.columns) > 2 else fires
 
 
-def margin(threshold: float, numbers: np.ndarray) -> rk.Mixture:
-    """Zero, or else a lognormal with a generalised Pareto tail. `numbers` are as in `params`."""
-    mu, sigma, xi, scale, tail_weight, zero, _ = numbers
-    tail = rk.GeneralizedPareto(xi, scale)
-    spliced = rk.Spliced(rk.Lognormal(mu, sigma), tail, threshold, tail_weight)
-    return rk.Mixture([rk.Discrete([0], [1]), spliced], [zero, 1 - zero])
+def margin(threshold: float) -> rk.Mixture:
+    """Zero, or else a lognormal with a generalised Pareto tail."""
+    spliced = rk.Spliced(rk.Lognormal(0.5, 0.5), rk.GeneralizedPareto(0.5, 0.5), threshold, 0.5)
+    return rk.Mixture([rk.Discrete([0], [1]), spliced], [0.5, 0.5])
 
 
-def copulas(columns: int) -> dict[str, Callable[[np.ndarray], rk.Copula]]:
-    """Each is built from numbers as in `params`, which are held to their ranges."""
-
-    def nested(numbers: np.ndarray) -> rk.Copula:
-        outer, inner = map(rk.Gumbel, np.maximum.accumulate(np.maximum(numbers[:2], 1)))
-        return rk.Archimedean(outer, [0, rk.Archimedean(inner, range(1, columns))])
-
+def copulas(columns: int) -> dict[str, rk.Copula]:
+    inner = rk.Archimedean(rk.Gumbel(1), range(1, columns))
     return {
-        "Gaussian": lambda numbers: rk.Gaussian.from_loadings(np.clip(numbers, -0.99, 0.99)),
-        "Gumbel": lambda numbers: rk.Archimedean(rk.Gumbel(max(numbers[0], 1)), columns),
-        "nested Gumbel": nested,
+        "Gaussian": rk.Gaussian.from_loadings(np.full(columns, 0.5)),
+        "Gumbel": rk.Archimedean(rk.Gumbel(1), columns),
+        "nested Gumbel": rk.Archimedean(rk.Gumbel(1), [0, inner]),
     }
-
-
-def estimates(fit: rk.Fit, random: np.random.Generator | None) -> np.ndarray:
-    """As they were found, or with a draw of their errors."""
-    found = np.array(list(fit.params.values()))
-    return found if random is None else random.multivariate_normal(found, np.nan_to_num(fit.cov))
 
 
 def main(command_line: list[str] | None = None) -> None:
@@ -84,7 +70,7 @@ def main(command_line: list[str] | None = None) -> None:
     parser.add_argument("fires", type=Path, help="such as danish_multi.csv")
     parser.add_argument("--lines", nargs="+", help="their columns, if the file has others too")
     parser.add_argument("--replicates", type=int, default=49, help="of each test")
-    parser.add_argument("--draws", type=int, default=40, help="of the parameters")
+    parser.add_argument("--draws", type=int, default=64, help="of the parameters")
     arguments = parser.parse_args(command_line)
     try:
         fires, counts = read(arguments.fires, arguments.lines)
@@ -93,39 +79,30 @@ def main(command_line: list[str] | None = None) -> None:
         parser.error(f"{arguments.fires}: {error}")
     print(f"{len(fires):,} fires in {len(counts)} years, with the lines {', '.join(fires)}")
 
-    margins = {x: rk.fit(margin(thresholds[x], np.full(7, 0.5)), fires[x]) for x in fires}
+    margins = {x: rk.fit(margin(thresholds[x]), fires[x]) for x in fires}
     for line, fit in margins.items():
         print(f"\n{line}, spliced at {thresholds[line]:.3g}\n{fit}")
 
     columns = len(margins)
-    candidates = copulas(columns)
-    start = lambda build: build(np.full(columns, 0.5))
-    fits = {name: rk.fit(start(build), fires, ranks="pairs") for name, build in candidates.items()}
+    fits = {name: rk.fit(x, fires, ranks="pairs") for name, x in copulas(columns).items()}
     print(f"\n{(ranked := rk.compare(fits))}\n\n{ranked.best}\n")
     # Compiling keeps one core busy, so the tests run beside the capital.
     test = lambda fit: fit.converged and rk.goodness_of_fit(fit, KEY, arguments.replicates)
     tests = ThreadPoolExecutor(1).map(test, ranked.fits.values())
 
-    best = next(iter(ranked.fits))
-    count, grid = (
-        rk.fit(rk.Poisson(1), counts),
-        rk.Grid(fires.sum().sum() / len(counts) / 300, 2048),
-    )
+    def year(count: rk.Poisson, copula: rk.Copula, *laws: rk.Mixture) -> rk.Compound:
+        fire = rk.Portfolio(dict(zip(margins, laws, strict=True)), copula)
+        return rk.Compound(count, fire, by_line=True)
 
-    def capital(random: np.random.Generator | None = None) -> np.ndarray:
-        """A year's, and each line's share of it."""
-        lines = {x: margin(thresholds[x], estimates(fit, random)) for x, fit in margins.items()}
-        fire = rk.Portfolio(lines, candidates[best](estimates(ranked.best, random)))
-        year = rk.Compound(rk.Poisson(*estimates(count, random)), fire, by_line=True)
-        shares = np.asarray(rk.allocate(CAPITAL, rk.aggregate(year, grid)))
-        return np.append(shares.sum(), shares)
-
-    random = np.random.default_rng(0)
-    ends = np.quantile([capital(random) for _ in range(arguments.draws)], [0.1, 0.9], axis=0)
-    rows = dict(zip(["total", *fires], np.vstack([capital(), ends]).T, strict=True))
+    parts = [rk.fit(rk.Poisson(1), counts), ranked.best, *margins.values()]
+    models = year(*(fit.model for fit in parts)), rk.predictive(year, parts, KEY, arguments.draws)
+    grid = rk.Grid(fires.sum().sum() / len(counts) / 300, 2048)
+    shares = np.transpose([rk.allocate(CAPITAL, rk.aggregate(model, grid)) for model in models])
+    rows = dict(zip(["total", *fires], [shares.sum(axis=0), *shares], strict=True))
     for name, result in zip(ranked.fits, tests, strict=True):
         print(f"{name}: {result or 'not converged'}")
-    print_table(f"A year's VaR 0.995 under the {best}", ["estimate", "10%", "90%"], rows, ",.0f")
+    title = f"A year's VaR 0.995 under the {next(iter(ranked.fits))}"
+    print_table(title, ["at the estimates", "with parameter risk"], rows, ",.0f")
 
     figure = Figure(figsize=(14, 6.5), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[3, 2])
