@@ -43,13 +43,14 @@ def simulate_in_reverse(model: Model, key: Array, paths: range) -> SimulatedLoss
 
 
 def _slopes(moving: Any, held: Any, run: Run, cotangents: tuple[Array, Array]) -> Any:
-    return _pulled_back(moving, held, run.seed, run.knots, np.asarray(run.ranges)[0], cotangents)
+    leaves = _pulled_back(moving, held, run.seed, run.knots, np.asarray(run.ranges)[0], cotangents)
+    return jax.tree.structure(moving).unflatten(leaves)  # a stored program's would be only a copy
 
 
 @partial(compiled_stage, one_core=True)
 def _pulled_back(
     moving: Any, held: Any, seed: Array, knots: Array, ends: Array, cotangents: tuple[Array, Array]
-) -> Any:
+) -> list[Array]:
     def figure(moving: Any) -> Array:
         source, bins = (
             Source.of(eqx.combine(moving, held), Stream(seed), False, True),
@@ -74,4 +75,4 @@ def _pulled_back(
     model = eqx.combine(moving, held)
     is_unseen = jax.tree.structure(model).unflatten(on_bounds(model))
     marked = lambda x, unseen: x if x is None else nan_where(unseen, x)
-    return jax.tree.map(marked, slopes, is_unseen, is_leaf=lambda x: x is None)
+    return jax.tree.leaves(jax.tree.map(marked, slopes, is_unseen, is_leaf=lambda x: x is None))

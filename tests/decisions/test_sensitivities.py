@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxrisk as rk
+from jaxrisk.engines.reverse_slopes import simulate_in_reverse
 from tests.helpers import KEY, close
 
 
@@ -40,3 +42,20 @@ def test_a_company_by_simulation_lists_what_has_no_derivative():
     assert "franchise" in found.refused["franchise.franchise"]
     assert "<a>" not in found._repr_html_()
     assert len(rk.plot.sensitivities(found, most=4).get_yticklabels()) == 4
+
+
+def tied_tower(rate, scale, attachment, rho):
+    line = lambda rate: rk.Compound(rk.Poisson(rate), rk.Exponential(1 / scale))
+    book = rk.Portfolio({"a": line(rate), "b": line(2)}, rk.Gaussian.from_loadings([rho, 0.6]))
+    cover = rk.Reinsured(book, {"low": rk.Treaty(attachment, 1, aggregate_limit=1.5)})
+    return cover.then({"high": rk.Treaty(1, 3)}).net
+
+
+@pytest.mark.slow
+def test_reverse_mode_gives_the_slopes_of_forward_mode():
+    def slopes(run):
+        tail = lambda x: rk.TVaR(0.95)(run(tied_tower(*x)))
+        return jax.grad(tail)(np.array([3.0, 1.2, 0.5, 0.7]))
+
+    reverse = slopes(lambda model: simulate_in_reverse(model, KEY, range(20_000)))
+    close(reverse, slopes(lambda model: rk.simulate(model, KEY, 20_000)), 1e-8)
