@@ -19,6 +19,7 @@ from experiments import (
     ma1_pooling,
     nested_portfolio,
     optimal_reinsurance,
+    ruin,
 )
 from tests.helpers import KEY, close, var_and_tvar
 
@@ -64,6 +65,7 @@ def test_a_bad_table_is_named(tmp_path, capsys, text, message):
     [
         (ma1_pooling, ["--periods", "10"], r"TVaR 0.99 +133.1140 +133.1\d+ +13[2-4]"),
         (optimal_reinsurance, ["--steps", "5", "--costs", "0.1"], r"10% +\d,\d{3},\d{3}"),
+        (ruin, ["--periods", "3"], r"independent +\d+\.\d+ +0.273"),
         (bernoulli_extremes, [], r"250,001 extreme points: 500.0 to 1,000.0"),
         (nested_portfolio, [], r"Mean\(\) +7.5000 +0.5000"),
         (

@@ -209,15 +209,18 @@ def _within_periods(claims: Loss, premium: Array, capitals: Array, periods: floa
     model, premium = (
         (as_exact_model(claim_of(claims)), premium) if series else _from_zero(claims, premium)
     )
-    barriers = capitals[:, None] + premium * np.arange(1.0, periods + 1)
+    incomes = premium * np.arange(1.0, periods + 1)
     sizes = tuple(x for x in _SIZES if x * len(chain.first) <= _MOST_CELLS)
     if len(sizes) < 2:
         raise ValueError("these counts are too large for an exact chance of ruin; pass a key")
-    amounts = _Amounts.of(model, _value(barriers) if _value(barriers) > 0 else 1.0, sizes)
+    reach = _value(capitals) + _value(incomes)
+    amounts = _Amounts.of(model, reach if reach > 0 else 1.0, sizes)
 
     def answer_on(size: int) -> _Answer:
         step, masses, is_exact = amounts.on_grid(size)
-        return _Answer(surplus.within_periods(masses, chain, barriers / step), is_exact)
+        is_smooth = len(capitals) > 1 and _value(premium) > step and not masses[1, 1:].any()
+        terms = incomes / step, capitals / step, is_smooth and not is_exact
+        return _Answer(surplus.within_periods(masses, chain, *terms), is_exact)
 
     return answer_on, amounts.sizes(sizes)
 

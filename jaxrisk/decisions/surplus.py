@@ -1,6 +1,7 @@
 """The chance of ruin on one grid, when the surplus is watched at the end of each period."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -70,15 +71,18 @@ class Chain(NamedTuple):
 
 
 @compiled_stage
-def within_periods(masses: Array, chain: Chain, barriers: Array) -> Array:
+def within_periods(
+    masses: Array, chain: Chain, incomes: Array, capitals: Array, is_smooth: bool
+) -> Array:
     """The law of the claims so far is carried forward, and cut at each period's barrier.
 
     Args:
         masses: a row for a claim's whole law, and a row for its atoms. An atom is cut off whole.
-        barriers: in steps, with a row of periods for each capital.
+        incomes: the premiums up to each period. These and the capitals are in steps.
+        is_smooth: whether no atom can meet a barrier, so that one pass serves every capital.
     """
     circle, points = Circle(masses.shape[1]), jnp.arange(masses.shape[1])
-    z = circle.forward(masses)[:, None]
+    z = circle.forward(masses[:1] if is_smooth else masses)[:, None]
     times_z = lambda power, _: (power * z[:, 0], power)
     powers = lax.scan(times_z, jnp.ones_like(z[:, 0]), length=len(chain.first))[1].swapaxes(0, 1)
     before = jnp.where(chain.carries, powers, 1)
@@ -86,15 +90,32 @@ def within_periods(masses: Array, chain: Chain, barriers: Array) -> Array:
 
     @jax.checkpoint
     def period(alive: Array, barrier: Array) -> tuple[Array, None]:
-        whole, atoms = circle.invert(after * (chain.moves.T @ (before * circle.forward(alive))))
-        atoms_left = atoms * (points <= barrier + ON_GRID * jnp.abs(barrier) + 1e-9)
-        # The rest of a point's mass is spread as a hat, which gives the cut a slope.
+        rows = circle.invert(after * (chain.moves.T @ (before * circle.forward(alive))))
+        # But for its atoms, a point's mass is spread as a hat, which gives the cut a slope.
         t = jnp.clip(barrier - points, -1, 1)
-        left = atoms_left + (whole - atoms) * (0.5 + t - t * jnp.abs(t) / 2)
-        return jnp.stack([left, atoms_left]), None
+        kept = 0.5 + t - t * jnp.abs(t) / 2
+        if is_smooth:
+            return rows * kept, None
+        atoms_left = rows[1] * (points <= barrier + ON_GRID * jnp.abs(barrier) + 1e-9)
+        return jnp.stack([atoms_left + (rows[0] - rows[1]) * kept, atoms_left]), None
 
-    start = jnp.stack([chain.first[:, None] * (points == 0)] * 2)
-    return lax.map(lambda own: 1 - lax.scan(period, start, own)[0][0].sum(), barriers)
+    def survival(owed: Array, capital: Array) -> Array:
+        start = jnp.stack([chain.first[:, None] * owed] * len(z))
+        return lax.scan(period, start, capital + incomes)[0][0].sum()
+
+    if not is_smooth:
+        return 1 - lax.map(partial(survival, points == 0), capitals)
+    # It is linear in the law of what is owed at the start, and to owe is to have less capital.
+    most = lax.stop_gradient(capitals.max())
+    chances = 1 - jax.grad(survival)(jnp.zeros(len(points)), most)
+    at = jnp.clip(jnp.floor(most - capitals).astype(int) - 1, 0, len(points) - 3)
+    return _parabola(chances, at, most - capitals - at)
+
+
+def _parabola(values: Array, first: Array, x: Array) -> Array:
+    """Through the three values from `first` on, at `x` steps past it."""
+    a, b, c = values[first], values[first + 1], values[first + 2]
+    return a + x * (b - a) + x * (x - 1) / 2 * (c - 2 * b + a)
 
 
 @compiled_stage
@@ -115,11 +136,9 @@ def ever(masses: Array, premium: Array, capitals: Array, tilt: Array, is_exact: 
     circle = Circle(size)
     beyond = 1 - jnp.cumsum(circle.invert(jnp.exp(circle.forward(jumps) - jumps.sum())))
     at = jnp.minimum(jnp.floor(capitals * (1 + ON_GRID)).astype(int), size - 3)
-    here, next_one, third = beyond[at], beyond[at + 1], beyond[at + 2]
     # Each entry is the tail half a step on. Only later ones are read, since an atom may lie before.
-    x = jnp.minimum(capitals - at, 1) - 0.5
-    smooth = here + x * (next_one - here) + x * (x - 1) / 2 * (third - 2 * next_one + here)
-    return jnp.where(is_exact, here, smooth)
+    smooth = _parabola(beyond, at, jnp.minimum(capitals - at, 1) - 0.5)
+    return jnp.where(is_exact, beyond[at], smooth)
 
 
 def most_claims(mean: float) -> int:

@@ -38,6 +38,8 @@ def test_exponential_periods_have_closed_forms_and_slopes(periods):
     close(ours(1.3, CAPITALS), [truth(1.3, x) for x in CAPITALS], 1e-4)
     slopes = optimize.approx_fprime([1.3, 2], lambda x: truth(*x), 1e-6)
     close(jax.grad(ours, (0, 1))(1.3, 2.0), tuple(slopes), 1e-3)
+    among_others = lambda premium, capital: ours(premium, capital * np.array([1, 3]))[0]
+    close(jax.grad(among_others, (0, 1))(1.3, 2.0), tuple(slopes), 1e-3)
 
 
 @pytest.mark.slow
