@@ -1,8 +1,7 @@
 """A whole company: six tied classes, their reinsurance, reserves and premiums.
 
-It prints gross, ceded and net capital by class and by risk, and plots the year's result. It
-ends with what drives the capital, one stress and five-year ruin. The figures are made up, and are in
-millions.
+It prints gross, ceded and net capital by class and by risk, and plots the year's result. It ends
+with what drives the capital, one stress and five-year ruin. The figures are made up, in millions.
 """
 
 from math import inf, log
@@ -31,8 +30,13 @@ CLASSES = {
     "liability": Class(20, 4, 0.2, 35, 0.3),
     "engineering": Class(8, 2, 1.5, 18, 0.5),
 }
-TAIL = rk.TVaR(0.99)
-MEASURES = {"mean": rk.Mean(), "capital": lambda losses: TAIL(losses) - losses.mean()}
+
+
+def capital(losses: rk.Losses) -> jax.Array:
+    return rk.capital(rk.TVaR(0.99), losses)
+
+
+MEASURES = {"mean": rk.Mean(), "capital": capital}
 
 
 def gross() -> rk.Portfolio:
@@ -89,20 +93,21 @@ def main(command_line: list[str] | None = None) -> None:
     print(f"\nThe year's loss\n{rk.report(year, MEASURES, by=0)}")
     print(f"The chance of a loss is {year.sf(0):.1%}")
 
-    key, capital = jax.random.key(0), MEASURES["capital"](year)
-    drivers = rk.sensitivities(MEASURES["capital"], model, key=key, paths=arguments.paths)
+    key, held = jax.random.key(0), capital(year)
+    drivers = rk.sensitivities(capital, model, key=key, paths=arguments.paths)
     worse = rk.stress(year, worst := rk.VaR(0.995), 1.2 * worst(year))
     print(f"\nIf VaR 0.995 were a fifth higher\n{rk.report(worse, MEASURES, by=0)}")
-    ruin = rk.ruin_probability(model, 0, capital, 5, key=key, paths=arguments.paths // 4)
-    print(f"With a capital of {capital:.0f}, the chance of ruin within five years is {ruin:.2%}")
+    ruin = rk.ruin_probability(model, 0, held, 5, key=key, paths=arguments.paths // 4)
+    print(f"With a capital of {held:.0f}, the chance of ruin within five years is {ruin:.2%}")
 
     figure = Figure(figsize=(11, 8.5), layout="constrained")
-    left, right, below = figure.subplot_mosaic("ab;cc").values()
-    rk.plot.sensitivities(drivers, below, most=12)
-    rk.plot.density(year, left, measures=[rk.VaR(0.995)])
+    above, below = figure.subfigures(2)
+    left, right = above.subplots(1, 2)
+    rk.plot.sensitivities(drivers, below.subplots(), most=12)
+    rk.plot.density(year, left, level=0.999, measures=[rk.VaR(0.995)])
     left.set(xlabel="The year's loss, after premiums")
     steps = views["Gross"].grouped(0), views["Net"].grouped(0)
-    rk.plot.waterfall(MEASURES["capital"], *steps, right).set(ylabel="Capital")
+    rk.plot.waterfall(capital, *steps, right).set(ylabel="Capital")
     save(figure, arguments.figure)
 
 

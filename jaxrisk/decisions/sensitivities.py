@@ -35,6 +35,7 @@ from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
 from jaxrisk.risk.report import measure_name
 
 _BATCHES = 10
+_FEWEST_BEYOND = 20  # paths of a batch past the measure's level; with fewer it is biased
 _MOST_CHANCES = 50  # more are a table of data, and no parameters
 _REFUSAL = "gradient refused: "
 
@@ -110,7 +111,7 @@ def sensitivities(
         measure: a risk measure, or your own function of `Losses`.
         model: a model, or a distribution.
         key: with None the figures are exact, and otherwise simulated.
-        paths: the number to simulate, by default a million.
+        paths: the least number to simulate, by default a million.
 
     >>> from jaxrisk import Exponential, TVaR, sensitivities
     >>> print(f"{sensitivities(TVaR(0.99), Exponential(2)).elasticities['rate']:.4f}")
@@ -120,7 +121,7 @@ def sensitivities(
     leaves, structure = jax.tree.flatten(model := as_loss("model", model))
     if not is_concrete((leaves, measure)):
         raise TypeError("sensitivities gives a table of numbers; under jit or vmap, use jax.grad")
-    batches = _batches(model, key, paths)
+    batches = _batches(measure, model, key, paths)
     # A layer may have no limit.
     found = [x for x in parameters_of(model) if np.isfinite(leaves[x.leaf]).all()]
     refused = {x.name: reason for x in found if (reason := _why_left_out(x))}
@@ -175,13 +176,13 @@ def sensitivities(
     )
 
 
-def _batches(model: Loss, key: Array | None, paths: int | None) -> list[range]:
+def _batches(measure: AnyMeasure, model: Loss, key: Array | None, paths: int | None) -> list[range]:
     """Their spread gives the standard errors. Long blocks are drawn whole, so they are not cut."""
     if (paths := paths_to_draw(key, paths, 1000)) is None:
         return [range(0)]
-    size = -(-paths // _BATCHES)
+    size = max(-(-paths // _BATCHES), round(_FEWEST_BEYOND / (1 - getattr(measure, "level", 0))))
     if block_size(1, plan_of(as_model(model), Ask()).draws) == LongBlocks.size:
-        size = max(size // LongBlocks.size, 1) * LongBlocks.size
+        size = max(round(size / LongBlocks.size), 1) * LongBlocks.size
     return [range(k * size, (k + 1) * size) for k in range(max(-(-paths // size), _BATCHES))]
 
 

@@ -59,3 +59,9 @@ def test_reverse_mode_gives_the_slopes_of_forward_mode():
 
     reverse = slopes(lambda model: simulate_in_reverse(model, KEY, range(20_000)))
     close(reverse, slopes(lambda model: rk.simulate(model, KEY, 20_000)), 1e-8)
+
+
+@pytest.mark.slow
+def test_few_paths_do_not_bias_a_far_measure():
+    found = rk.sensitivities(rk.TVaR(0.999), rk.Exponential(1), key=KEY, paths=1000)
+    close(found.value, 1 + np.log(1000), 0.03)
