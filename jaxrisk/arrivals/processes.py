@@ -139,7 +139,8 @@ class PoissonProcess(Process):
     rate: Array | Intensity | Rate = eqx.field(metadata={"chance": NON_NEGATIVE})
 
     def __init__(self, rate: Numbers | Intensity | Rate) -> None:
-        self.rate = rate if callable(rate) else NON_NEGATIVE.scalar("PoissonProcess's rate")(rate)
+        check = NON_NEGATIVE.scalar("PoissonProcess's rate")
+        self.rate = cast(Rate, rate) if callable(rate) else check(rate)
 
     def _intensity(self) -> Intensity:
         """A function must first have been tabled."""

@@ -128,7 +128,7 @@ _powers = stage(lambda values: values[:, :-2] @ _TO_POWERS)
 
 def _values(function: Rate, lows: np.ndarray | Array, highs: np.ndarray | Array) -> Array:
     """A row for each panel. Calls of one size share whatever the function compiles."""
-    times = lows[:, None] + (highs - lows)[:, None] * _POINTS
+    times = jnp.asarray(lows[:, None] + (highs - lows)[:, None] * _POINTS)
     with tracing_users("PoissonProcess's rate"):
         rows = [jax.vmap(function)(x) for x in times.reshape(-1, _PANELS * len(_POINTS))]
     if np.shape(rows[0])[1:]:

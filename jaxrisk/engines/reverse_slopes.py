@@ -35,7 +35,7 @@ def simulate_in_reverse(model: Model, key: Array, paths: range) -> SimulatedLoss
     run = cast(SimulatedLosses, plain).run
     sums = jax.custom_vjp(lambda _: (run.tally.weights, run.tally.totals))
     forward = lambda primal: ((run.tally.weights, run.tally.totals), moving_and_held(primal))
-    backward = lambda kept, cotangents: (_slopes(*kept, run, dense(cotangents)),)
+    backward = lambda kept, cotangents: (_slopes(kept[0], kept[1], run, dense(cotangents)),)
     sums.defvjp(forward, backward, symbolic_zeros=True)
     weights, totals = sums(drawn)
     tally = run.tally._replace(weights=weights, totals=totals)

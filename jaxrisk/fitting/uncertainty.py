@@ -90,7 +90,8 @@ def _scale_of(
             return _between(
                 value, own - errors.get(above[0], 0), float(leaves[above[0]]), high, *above
             )
-    return _between(value, own, *(ends or (-math.inf, math.inf)))
+    low, high = ends or (-math.inf, math.inf)
+    return _between(value, own, low, high)
 
 
 def _relative(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:

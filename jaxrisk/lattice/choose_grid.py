@@ -151,7 +151,7 @@ def _wished(top: float, beyond: float, near: float, middle: float, far: float) -
 
 @dataclass
 class _Search:
-    """If its tables are costly, the last that held the level is kept as the `pilot`."""
+    """The last table that held the level is kept as the `pilot`, and may spare later ones."""
 
     loss: ExactLoss
     level: float
@@ -163,6 +163,8 @@ class _Search:
     origin: float = 0.0
     cheap: int = _CHEAP_SIZE
     pilot: Choice | None = None
+    seen: tuple[float, ...] = ()  # the pilot's mass beyond its grid, and its three quantiles
+    is_costly: bool = False
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
@@ -182,8 +184,10 @@ class _Search:
             self.largest //= 4
         found = _survey(table.rows, 1 - self.level).tolist()
         self.origin = max(self.origin, float(table.fft.first) * end / _PILOT_SIZE)
-        if table.form.is_costly() and found[1] < found[0]:
+        self.is_costly = table.form.is_costly()
+        if found[1] < found[0] and (self.is_costly or not self.slides):
             self.pilot = Choice(end / _PILOT_SIZE, _PILOT_SIZE, 0.0, table=table)
+            self.seen = tuple(found[1:])
         return found
 
     def top_within(self, end: float) -> float:
@@ -200,7 +204,9 @@ class _Search:
         margin = 5 if self.is_smooth else 10
         if not 0 < (end := margin * comonotone_quantile(self.loss, 1 - self.level)) < math.inf:
             mean = float(self.loss.mean())
-            end = 8 * mean if 0 < mean < math.inf else 1.0
+            # A long pilot sees a light tail whole, and a fine one may serve as the answer.
+            means = 8 if self.slides or self.loss._is_costly() else 32
+            end = means * mean if 0 < mean < math.inf else 1.0
         while not (top := self.top_within(end)) < math.inf:
             end *= 8
         while top < end / 64 and (closer := self.top_within(4 * top)) < top:
@@ -209,11 +215,10 @@ class _Search:
         while self.origin > top and (closer := self.top_within(2 * top)) < 0.8 * top:
             end, top = 2 * top, closer
         wished = None
-        if self.pilot and self.pilot.table:
-            seen = _survey(self.pilot.table.rows, 1 - self.level).tolist()[1:]
+        if self.pilot and (self.is_costly or self.seen[0] < _FAR_TAIL):
             # A tail with so much left is too long to hold whole, and spares a costly look at it.
-            is_long = self.is_smooth and end > 4 * top and seen[0] > _LONG_TAIL
-            wished = 4 * top if is_long else _wished(top, *seen)
+            is_long = self.is_smooth and end > 4 * top and self.seen[0] > _LONG_TAIL
+            wished = 4 * top if is_long else _wished(top, *self.seen)
         wished = wished or _wished(top, *self.survey(32 * top)[1:]) or 4 * top
         return Reach(1.25 * top, max(wished, 1.25 * top))
 
@@ -248,7 +253,7 @@ class _Search:
         safe_steps = self.rtol ** (-0.5 if self.is_smooth else -1)
         step, size = self.layout(reach.wished / _PILOT_SIZE, span, reach)
         # A pilot that is about as fine serves as the first try, with a finer table as its check.
-        rival = self.pilot if self.is_smooth and size == _PILOT_SIZE else None
+        rival = self.pilot if self.is_costly and self.is_smooth and size == _PILOT_SIZE else None
         if rival := (rival if rival and rival.step < 2 * step else None):
             step, size = self.layout(1.01 * reach.needed / size, span, reach)
         tried: list[tuple[float, Choice]] = []
@@ -293,7 +298,7 @@ class _Search:
     def error_of(
         self, table: GridTable, step: float, size: int, last: Choice | None
     ) -> tuple[float, ...]:
-        """`doubling_error`. A costly form's doubled table is spared if another check will do."""
+        """`doubling_error`. The doubled table is spared if another check will do."""
         against = lambda other: tuple(
             map(float, doubling_error(table.rows, other.rows, self.level))
         )
@@ -311,6 +316,11 @@ class _Search:
                     return most, least
                 if is_smooth and self.rtol < (fair := 3 * change / (times**2 - 1)) < math.inf:
                     return fair, least
+        elif self.is_smooth and not last and self.pilot and self.pilot.table:
+            times = self.pilot.step / step
+            change, least = against(self.pilot.table) if 1.5 <= times <= 16 else (math.inf, 0.0)
+            if change <= (times - 1) * self.rtol / 2:
+                return change / (times - 1), least
         return against(self.table(2 * step, size))
 
     def shortfall(self, error: float, size: int) -> str:

@@ -55,7 +55,7 @@ def of_models(first: Loss, components: Sequence[Loss], weights: Numbers) -> Loss
 class _OrOfModels(type(Composite)):
     """With a model among its components, a `Mixture` is a model and has no law of its own."""
 
-    def __call__(cls, components: Sequence[Loss], weights: Numbers) -> Any:
+    def __call__(cls, components: Sequence[Loss], weights: Numbers) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         for x in components if isinstance(components, list | tuple) else ():
             if isinstance(x, Loss) and not isinstance(x, Distribution):
                 return of_models(x, components, weights)
