@@ -127,6 +127,17 @@ def capital(x):
 print(jax.grad(capital)(np.array([120 * c, 1.2, 1.5])))
 """,
     ),
+    "D1-sensitivities": Script(
+        "`sensitivities` of the same, in all eight parameters",
+        8,
+        3,
+        """
+motor = rk.Compound(rk.Poisson(120 * c), rk.Gamma(2, 0.01))
+fire = rk.Compound(rk.NegativeBinomial(8, 0.4), rk.Lognormal(6, 1.2))
+book = rk.Portfolio([motor, fire], rk.Archimedean(rk.Gumbel(1.5), 2))
+print(rk.sensitivities(rk.TVaR(0.99), book))
+""",
+    ),
     "D2": Script(
         "`jax.grad` of a net's TVaR in the attachment of a layer with a reinstatement",
         8,

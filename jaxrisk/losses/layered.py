@@ -20,7 +20,7 @@ from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, with_terms
 from jaxrisk.losses.pieces import Pieces, cut
 from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
@@ -212,21 +212,7 @@ _payoff = stage(Payoff.of)
 
 
 @final
-class LayeredSample(Layered, SampledLosses):
-    """Simulated paths or scenarios under terms.
-
-    Attributes:
-        given_parts: what stands in for the parts, while their influence on a measure is found.
-    """
-
-    given_parts: Array | None = None
-
-    def _parts(self) -> Array:
-        return super()._parts() if self.given_parts is None else self.given_parts
-
-    def _with_parts(self, parts: Array) -> "LayeredSample":
-        return with_fields(self, given_parts=parts)
-
+class LayeredSample(WithGivenParts, Layered, SampledLosses):
     def _line_sums(self) -> LineSums:
         crosses, squares = self.gross._line_sums()
         return LineSums(self.pieces.carried(crosses), self.pieces.carried(squares, 2))

@@ -16,7 +16,7 @@ from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, OwnLines, with_shifts
 from jaxrisk.losses.layered import Layered
 from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
 from jaxrisk.models.base import Model
 from jaxrisk.models.lines import Factors, Grouping, Names, as_vector, carried_shifts
 from jaxrisk.numerics.accuracy import Figure
@@ -140,17 +140,7 @@ class _ShiftedOnGrid(Reread, ShiftedLosses, WithDensity):
 
 
 @final
-class _ShiftedSample(ShiftedLosses, SampledLosses):
-    """`given_parts` stand in for the parts, while their influence on a measure is found."""
-
-    given_parts: Array | None = None
-
-    def _parts(self) -> Array:
-        return super()._parts() if self.given_parts is None else self.given_parts
-
-    def _with_parts(self, parts: Array) -> "_ShiftedSample":
-        return with_fields(self, given_parts=parts)
-
+class _ShiftedSample(WithGivenParts, ShiftedLosses, SampledLosses):
     def _line_sums(self) -> LineSums:
         (crosses, squares), moved = self.base._line_sums(), self._squares()[:, None] * self.shifts
         return LineSums(crosses + moved, squares + (2 * crosses + moved) * self.shifts)

@@ -15,7 +15,7 @@ from jaxrisk.distributions.printable import Printable, with_fields
 from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.losses.base import Losses, OwnLines
 from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
 from jaxrisk.models.lines import Factors, Grouping, Names
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import times
@@ -151,19 +151,9 @@ class _StressedOnGrid(Reread, Stressed, WithDensity):
 
 
 @final
-class _StressedSample(Stressed, SampledLosses):
-    """`given_parts` stand in for the parts, while their influence on a measure is found."""
-
-    given_parts: Array | None = None
-
+class _StressedSample(WithGivenParts, Stressed, SampledLosses):
     def _effective_paths(self) -> Array | None:
         return None if self._is_a_law() else _inverse_of_sum(self.squares)
-
-    def _parts(self) -> Array:
-        return super()._parts() if self.given_parts is None else self.given_parts
-
-    def _with_parts(self, parts: Array) -> "_StressedSample":
-        return with_fields(self, given_parts=parts)
 
     def _line_sums(self) -> LineSums:
         return LineSums(*(self.ratios[:, None] ** 2 * x for x in self.base._line_sums()))

@@ -177,6 +177,12 @@ def _inverse(matrices: Array) -> tuple[Array, Any]:
     return -matrices, log_det
 
 
+def whitening(corr: Array) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor, and half the log of the determinant."""
+    factor = jnp.linalg.cholesky(corr)
+    return solve_triangular(factor, jnp.eye(len(corr)), lower=True), jnp.log(jnp.diag(factor)).sum()
+
+
 def log_cells(
     groups: tuple[Group, ...],
     law: Radial,
@@ -185,10 +191,8 @@ def log_cells(
     log_widths: Array,
     by_genz: Any,
 ) -> Array:
-    factor, ends = jnp.linalg.cholesky(corr), jnp.clip(ends, -1e100, 1e100)
-    inverse = solve_triangular(factor, jnp.eye(len(corr)), lower=True)
-    precision = inverse.T @ inverse
-    logs = jnp.full(ends.shape[-1], -jnp.log(jnp.diag(factor)).sum())
+    (inverse, log_root), ends = whitening(corr), jnp.clip(ends, -1e100, 1e100)
+    precision, logs = inverse.T @ inverse, jnp.full(ends.shape[-1], -log_root)
     for group in groups:
         own = group.logs(law, precision, ends, log_widths, by_genz)
         logs = logs.at[group.owners].add(own, mode="drop")

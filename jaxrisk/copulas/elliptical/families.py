@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import MANY_FACTORS, Copula
 from jaxrisk.copulas.elliptical import genz
-from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance
+from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance, whitening
 from jaxrisk.copulas.elliptical.correlations import (
     FLOAT32_ROUNDING,
     as_correlation,
@@ -92,9 +91,8 @@ class Elliptical(Copula):
 
     def _whitened_square(self, scores: Array) -> tuple[Array, Array]:
         """The quadratic form of the scores, and half the log of the determinant."""
-        factor = jnp.linalg.cholesky(self.corr)
-        inverse = solve_triangular(factor, jnp.eye(self.dimension), lower=True)
-        return ((inverse @ scores) ** 2).sum(axis=0), jnp.log(jnp.diag(factor)).sum()
+        inverse, log_root = whitening(self.corr)
+        return ((inverse @ scores) ** 2).sum(axis=0), log_root
 
     def _normals(self, stream: Stream, n: int) -> Array:
         white = variates.normal(stream, self.dimension * n).reshape(-1, n)
