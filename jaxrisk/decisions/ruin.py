@@ -68,8 +68,10 @@ def ruin_probability(
     >>> print(f"{ruin_probability(Discrete([0, 2], [0.5, 0.5]), 1, 0, 3):.4f}")
     0.6250
     """
-    claims, premium = as_loss("claims", claims), FINITE.scalar("premium")(premium)
-    capital = NON_NEGATIVE.check("capital", capital)
+    claims, capital = as_loss("claims", claims), NON_NEGATIVE.check("capital", capital)
+    premium = FINITE.scalar("premium", "only capital may be an array")(premium)
+    if not capital.size:
+        raise ValueError("capital is empty; it needs at least one value")
     time = _horizon(claims, periods, continuous)
     if as_known((claims, premium, capital)) is None:
         raise TypeError(

@@ -1,30 +1,26 @@
 """The derivative of a measure in every parameter of a model, by one reverse pass."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxrisk.decisions.terms import parameters_and_terms
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss, as_loss
+from jaxrisk.distributions.scores import on_bounds
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.reverse_slopes import simulate_in_reverse
 from jaxrisk.engines.simulate import paths_to_draw, simulate
-from jaxrisk.fitting.coordinates import Correlation, Loadings, Simplex
-from jaxrisk.fitting.parameters import Parameter, entry_name, parameters_in, parameters_of, within
+from jaxrisk.fitting.coordinates import Correlation, Held, Simplex
+from jaxrisk.fitting.parameters import Parameter, entry_name
+from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import as_model
-from jaxrisk.models.derived.mapped import Mapped
-from jaxrisk.models.derived.regrouped import Regrouped
-from jaxrisk.models.derived.rescaled import Rescaled
-from jaxrisk.models.lines import label_of
-from jaxrisk.models.mixture.model import ModelMixture
-from jaxrisk.models.reinsurance.reinsured import Cover
-from jaxrisk.models.reinsurance.treaty import Treaty
 from jaxrisk.models.years.plans import Ask, plan_of
 from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -118,12 +114,14 @@ def sensitivities(
     -1.0000
     """
     check_measure(measure)
+    if isinstance(model, Losses):
+        raise TypeError("sensitivities needs the model itself, since Losses have no parameters")
     leaves, structure = jax.tree.flatten(model := as_loss("model", model))
     if not is_concrete((leaves, measure)):
         raise TypeError("sensitivities gives a table of numbers; under jit or vmap, use jax.grad")
     batches = _batches(measure, model, key, paths)
     # A layer may have no limit.
-    found = [x for x in parameters_of(model) if np.isfinite(leaves[x.leaf]).all()]
+    found = [x for x in parameters_and_terms(model) if np.isfinite(leaves[x.leaf]).all()]
     refused = {x.name: reason for x in found if (reason := _why_left_out(x))}
 
     def figure(own: dict[int, Array], batch: range) -> Array:
@@ -137,20 +135,27 @@ def sensitivities(
 
     @cache  # the trial that finds no refusal is also the first batch
     def slopes(moving: Some, batch: range) -> tuple[Array, dict[int, Array]]:
+        return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving}, batch)
+
+    def trial(moving: Some) -> None:
+        """A few samplers have only a forward mode, or a finite slope only in that."""
         nonlocal is_reversible
         try:
-            return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving}, batch)
+            found = slopes(moving, batches[0])[1]
+            if not is_reversible or all(np.all(np.isfinite(x) | ends[i]) for i, x in found.items()):
+                return
         except ValueError as error:
             if not is_reversible or "Reverse-mode" not in str(error):
                 raise
-        is_reversible = False  # a few samplers have only a forward mode
-        return slopes(moving, batch)
+        is_reversible = False
+        slopes.cache_clear()
+        trial(moving)
 
-    is_reversible, wanted = key is not None, tuple(x for x in found if x.name not in refused)
-    valid = _those_allowed(wanted, lambda some: slopes(some, batches[0]), refused)
+    is_reversible, ends = key is not None, on_bounds(model)
+    valid = _those_allowed(tuple(x for x in found if x.name not in refused), trial, refused)
     runs = [slopes(valid, batches[0])]
     runs += map_on_cores(partial(slopes, valid), batches[1:], len(batches))
-    value = float(np.mean([x for x, _ in runs]))
+    value = float(runs[0][0] if key is None else measure(simulate(model, key, batches[-1].stop)))
     if not math.isfinite(value):
         raise ValueError(
             f"{measure_name(measure)} is {value} for this model, so it has no derivatives"
@@ -189,8 +194,8 @@ def _batches(measure: AnyMeasure, model: Loss, key: Array | None, paths: int | N
 def _why_left_out(parameter: Parameter) -> str | None:
     if isinstance(parameter.coordinates, Stacks):
         return "there are too many; take the sensitivities of one component"
-    is_table = isinstance(parameter.coordinates, Simplex) and len(parameter.entries) > _MOST_CHANCES
-    return "it is a table of chances" if is_table else None
+    is_list = isinstance(parameter.coordinates, Simplex | Held)
+    return "it is a long table" if is_list and len(parameter.entries) > _MOST_CHANCES else None
 
 
 def _level(measure: AnyMeasure) -> float:
@@ -220,44 +225,3 @@ def _by_entry(parameter: Parameter, value: np.ndarray, slopes: np.ndarray) -> np
         with np.errstate(all="ignore"):
             return (slopes - slopes @ value) / (1 - value)
     return slopes
-
-
-@parameters_in.register(Regrouped)
-@parameters_in.register(Rescaled)
-@parameters_in.register(Mapped)
-def _(node: Regrouped | Rescaled | Mapped, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield from parameters_in(node.model, name, leaves)
-
-
-@parameters_in.register
-def _(node: ModelMixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    if node._is_stacked:
-        yield Parameter(within(name, "components"), node.weights, node._models)
-        return
-    yield from parameters_in(node.components, within(name, "components"), leaves)
-    yield Parameter(within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
-
-
-@parameters_in.register
-def _(node: Cover, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    yield from parameters_in(node.model, name, leaves)
-    for placement in node._by_name():
-        for own, treaty in placement.items():
-            yield from parameters_in(treaty, within(name, label_of(own)), leaves)
-
-
-@parameters_in.register
-def _(node: Treaty, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    terms: dict[str, Any] = (
-        {} if node._is_quota else {"attachment": node.attachment, "limit": node.limit}
-    )
-    terms |= {
-        "share": node.share,
-        "aggregate_deductible": node._deductible,
-        "aggregate_limit": node._aggregate_limit,
-        "franchise": node._franchise,
-        "premium": node.premium,
-    }
-    yield from parameters_in(terms, name, leaves)
-    if (rates := cast(int | None, node.reinstatements)) is not None:
-        yield Parameter(within(name, "reinstatements"), rates, Loadings(len(leaves[rates])))

@@ -18,9 +18,10 @@ from jaxrisk.risk.base import Measure
 from jaxrisk.risk.measures import Mean, TVaR, VaR
 
 _FAINT = 1e-13  # the tail of an exact table that rounding noise may fill
-_MOST_IN_DOUBT = 1e-5
+_SLIGHT, _GROSS = 1e-4, 1e-2  # the share of the stressed tail that may lie there
 _FEWEST_PATHS = 100
 _WIDEST_GAP = 0.01
+_IN_A_LOOP = "call stress for each"
 
 
 def stress(losses: Losses, measure: Measure, target: Numbers) -> Losses:
@@ -46,7 +47,7 @@ def stress(losses: Losses, measure: Measure, target: Numbers) -> Losses:
         raise TypeError(f"stress moves Mean(), VaR(level) or TVaR(level), got {measure!r:.80}")
     if not is_concrete((losses, measure, target)):
         raise TypeError("stress searches for its weights, so it cannot run under jit, vmap or grad")
-    wanted = float(FINITE.scalar("target")(target))
+    wanted = float(FINITE.scalar("target", _IN_A_LOOP)(target))
     if isinstance(measure, VaR):
         ratios, tilt = _for_a_quantile(losses, float(measure.level), wanted), 0.0
     else:
@@ -133,11 +134,17 @@ def _check_tail(losses: Losses, ratios: np.ndarray, tilt: float, tail: float) ->
         probs = np.asarray(losses.probs)
         is_faint = (probs[::-1].cumsum()[::-1] if tilt > 0 else probs.cumsum()) < _FAINT
         is_faint[-1] |= tilt > 0
-        if (probs * ratios)[is_faint].sum() > _MOST_IN_DOUBT * tail:
-            raise ValueError(
-                "the target rests on totals that are beyond the grid, or too rare for it; move "
-                "the target less, or pass aggregate a Grid that reaches further"
-            )
+        doubtful = (probs * ratios) * is_faint / tail
+        is_short = probs[-1] > _FAINT and 2 * doubtful[-1] > doubtful.sum()
+        message = f"{doubtful.sum():.2%} of the stressed tail rests on totals that are " + (
+            "beyond the grid; pass aggregate a Grid that reaches further"
+            if is_short
+            else "too rare for any grid; move the target less"
+        )
+        if doubtful.sum() > _GROSS:
+            raise ValueError(message)
+        if doubtful.sum() > _SLIGHT:
+            warn(message)
 
 
 def _is_heavy(losses: Losses, tilt: float) -> bool:

@@ -179,6 +179,17 @@ class Loadings:
 
 
 @dataclass(frozen=True)
+class Held:
+    """Terms that are never fitted, and so have no free numbers."""
+
+    shape: tuple[int, ...] = ()
+
+    @property
+    def entries(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(self.shape))
+
+
+@dataclass(frozen=True)
 class Linear:
     """One number that is its own coordinate."""
 

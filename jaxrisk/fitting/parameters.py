@@ -19,7 +19,7 @@ from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.printable import public_fields
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.fitting.coordinates import Correlation, Loadings, Scalar, Simplex
+from jaxrisk.fitting.coordinates import Correlation, Held, Loadings, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 from jaxrisk.programs import stage
@@ -65,9 +65,10 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
             yield from parameters_in(child, within(name, key), leaves)
 
 
-def parameters_of(model: Any) -> list[Parameter]:
+def parameters_of(model: Any, with_held: bool = False) -> list[Parameter]:
     leaves, structure = jax.tree.flatten(model)
-    return list(parameters_in(structure.unflatten(range(len(leaves))), "", leaves))
+    found = parameters_in(structure.unflatten(range(len(leaves))), "", leaves)
+    return [x for x in found if with_held or not isinstance(x.coordinates, Held)]
 
 
 def within(name: str, key: Any) -> str:

@@ -15,6 +15,7 @@ from jaxrisk.fitting.parameters import shifted
 from jaxrisk.fitting.uncertainty import drawn_models, even_normals
 from jaxrisk.numerics.checks import Numbers, as_whole
 from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.random.streams import as_key
 from jaxrisk.numerics.tracing import tracing_users
 
 _HOW = {"full": "", "ranks": " by their ranks", "pairs": " by their ranks, in pairs of columns"}
@@ -106,7 +107,7 @@ class Fit:
         evenly, so together they match `cov` better than independent ones would. Estimates on a
         boundary are taken as known.
         """
-        return self._drawn(even_normals(key, as_whole("n", n, 0, 2**24), self._freedom))
+        return self._drawn(even_normals(as_key(key), as_whole("n", n, 0, 2**24), self._freedom))
 
     def _drawn(self, normals: np.ndarray) -> list[Any]:
         if not self.converged:

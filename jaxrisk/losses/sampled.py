@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, cast
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,11 +55,13 @@ class SampledLosses(Losses):
 
     Attributes:
         squares: if the paths have weights, which add to one, the sum of their squares in each row.
+        for_errors: whether slopes in the probabilities are to give a standard error.
     """
 
     rows: Rows
     paths: Array
     squares: Array | None
+    for_errors: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abstractmethod
     def _line_sums(self) -> LineSums:
@@ -152,7 +155,8 @@ class SampledLosses(Losses):
         jumps = on_atom | (jnp.maximum(up, down) > 4 * slope * margin)
         beyond = sum_after(self.rows.probs, jnp.where(on_atom & (down > up), row - 1, row))
         jump = ratio(jnp.maximum(up, down), self._margin(lax.stop_gradient(beyond)))
-        chance = jnp.where(jumps, jump, slope) * tangent_only(beyond)
+        rate = jnp.where(jumps, jump, slope) if self.for_errors else jnp.where(on_atom, 0.0, slope)
+        chance = rate * tangent_only(beyond)
         return lax.stop_gradient(quantile) + tangent_only(position) + chance
 
     def _windows(self, rows: Rows, upper: Array) -> tuple[Array, Array, Array]:

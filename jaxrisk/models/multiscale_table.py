@@ -166,8 +166,11 @@ class DrawTable(Doubted):
             self._value_and_width(row),
             self._value_and_width(jnp.array(last)),
         )
-        beyond = end * jnp.exp(log(self.survival[-1] / upper) / self.tail_index)
-        return jnp.where(upper < self.survival[-1], beyond, value + width * (rise - fall) / 2)
+        is_beyond = upper < self.survival[-1]
+        # A side that is not taken must stay finite, or reverse mode would give NaN.
+        rarity = jnp.where(is_beyond, self.survival[-1], upper) / upper
+        beyond = end * jnp.exp(log(rarity) / self.tail_index)
+        return jnp.where(is_beyond, beyond, value + width * (rise - fall) / 2)
 
 
 class _Scales(NamedTuple):

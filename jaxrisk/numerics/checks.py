@@ -20,6 +20,7 @@ from jaxrisk.programs import on_device, require_working_jax
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
 
+_BY_VMAP = "use jax.vmap to run several values"
 _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
 
@@ -148,9 +149,9 @@ class Range:
             )
         return on_device(array)
 
-    def scalar(self, name: str) -> "ScalarCheck":
+    def scalar(self, name: str, advice: str = _BY_VMAP) -> "ScalarCheck":
         """A converter for a field that holds one number in this range."""
-        return ScalarCheck(self, name)
+        return ScalarCheck(self, name, advice)
 
     def _hint(self, got: float) -> str:
         is_percentage = (self.low, self.high) == (0, 1) and 50 <= got < 100
@@ -163,13 +164,13 @@ class ScalarCheck:
 
     allowed: Range
     name: str
+    advice: str = _BY_VMAP
 
     def __call__(self, x: Numbers) -> Array:
         array = as_floats(self.name, x)
         if array.ndim:
             raise ValueError(
-                f"{self.name} must be a single number, got shape {array.shape}; "
-                "use jax.vmap to run several values"
+                f"{self.name} must be a single number, got shape {array.shape}; {self.advice}"
             )
         return self.allowed.check(self.name, array)
 

@@ -141,7 +141,7 @@ _like = stage(lambda shares, error: nan_where(jnp.isnan(shares), error))
 @stage
 def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     def value(probs: Array, parts: Array | None) -> tuple[Array, Any]:
-        moved = replace(law, rows=law.rows._replace(probs=probs))
+        moved = replace(law, rows=law.rows._replace(probs=probs), for_errors=True)
         return evaluate(measure, moved if parts is None else moved._with_parts(parts))
 
     parts = None if isinstance(measure, Measure) else lax.stop_gradient(law)._parts()

@@ -28,7 +28,7 @@ def share_errors(measure: AnyMeasure, law: SampledLosses, parts: Array, sums: Li
 
     def value(values: Array, probs: Array) -> Array:
         rows = law.rows._replace(values=values, probs=probs)
-        return evaluate(measure, replace(law, rows=rows))[0]
+        return evaluate(measure, replace(law, rows=rows, for_errors=True))[0]
 
     weights = ratio(jax.grad(value)(values, probs), probs)
     _, moved = jax.linearize(lambda values: jax.grad(value, 1)(values, probs), values)

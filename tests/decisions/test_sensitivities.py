@@ -65,3 +65,28 @@ def test_reverse_mode_gives_the_slopes_of_forward_mode():
 def test_few_paths_do_not_bias_a_far_measure():
     found = rk.sensitivities(rk.TVaR(0.999), rk.Exponential(1), key=KEY, paths=1000)
     close(found.value, 1 + np.log(1000), 0.03)
+
+
+@pytest.mark.slow
+def test_a_simulated_var_on_an_atom_does_not_move_with_a_rate():
+    found = rk.sensitivities(rk.VaR(0.99), rk.Poisson(30), key=KEY, paths=10**5)
+    close([found.value, found.derivatives["rate"]], [43, 0], 0, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_tabled_line_under_a_copula_has_its_slopes():
+    lines = {"a": rk.Compound(rk.Poisson(3), rk.Exponential(1)), "b": rk.Exponential(0.4)}
+    book = rk.Portfolio(lines, rk.Archimedean(rk.Gumbel(1.5), 2))
+    found = rk.sensitivities(rk.TVaR(0.99), book, key=KEY, paths=200_000)
+    assert not found.refused
+    close(found.elasticities["a.severity.rate"] + found.elasticities["b.rate"], -1, 0.01)
+
+
+@pytest.mark.slow
+def test_a_layers_terms_and_the_rates_of_events_are_listed():
+    layer = rk.sensitivities(rk.Mean(), rk.Layer(rk.Exponential(1), 1, 2)).derivatives
+    close([layer["attachment"], layer["limit"]], [np.exp(-3) - np.exp(-1), np.exp(-3)])
+    events = rk.sensitivities(rk.Mean(), rk.EventTable([1, 0.1], [3, 20]))
+    close([events.derivatives["rates.0"], events.derivatives["rates.1"]], [3, 20])
+    with pytest.raises(TypeError, match="the model itself"):
+        rk.sensitivities(rk.Mean(), rk.Losses.from_sample([1, 2]))

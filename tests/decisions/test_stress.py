@@ -55,3 +55,12 @@ def test_a_stress_of_var_has_one_weight_on_each_side():
 def test_a_target_that_cannot_be_reached_raises(losses, measure, target, cause):
     with pytest.raises(ValueError, match=cause):
         rk.stress(losses(), measure, target)
+
+
+def test_a_tilt_that_reaches_the_noise_of_a_table_says_how_far():
+    losses = rk.aggregate(rk.Gamma(5, 1))
+    close(rk.TVaR(0.99)(rk.stress(losses, rk.TVaR(0.99), 15)), 15)
+    with pytest.warns(rk.AccuracyWarning, match="too rare for any grid"):
+        rk.stress(losses, rk.TVaR(0.99), 21)
+    with pytest.raises(ValueError, match="too rare for any grid"):
+        rk.stress(losses, rk.TVaR(0.99), 24)

@@ -1,5 +1,6 @@
 """A law that draws from one of several others."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
@@ -55,7 +56,9 @@ def of_models(first: Loss, components: Sequence[Loss], weights: Numbers) -> Loss
 class _OrOfModels(type(Composite)):
     """With a model among its components, a `Mixture` is a model and has no law of its own."""
 
-    def __call__(cls, components: Sequence[Loss], weights: Numbers) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __call__(cls, *args: Any, **named: Any) -> Any:
+        given = inspect.signature(cls.__init__).bind(None, *args, **named).arguments
+        components, weights = given["components"], given["weights"]
         for x in components if isinstance(components, list | tuple) else ():
             if isinstance(x, Loss) and not isinstance(x, Distribution):
                 return of_models(x, components, weights)
