@@ -132,7 +132,11 @@ def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | Non
     return None
 
 
-@stage
+_table = stage(lambda *arguments: tabulate(*arguments), runs="looped")
+_error = stage(lambda *arguments: jnp.stack(doubling_error(*arguments)), runs="looped")
+
+
+@stage(runs="looped")
 def _survey(rows: Rows, tail: float) -> Array:
     """The tail to aim for, the mass beyond the grid, and three quantiles from there to far out."""
     # If the level falls in the atom at zero, TVaR still needs the losses that do occur.
@@ -169,7 +173,7 @@ class _Search:
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
         loss = laid_out(self.loss, held, size, self.slides)
-        table = tabulate(loss, held, size, "mean", "fft", highest)
+        table = _table(loss, held, size, "mean", "fft", highest)
         if self.on_table:
             table.rows.probs.block_until_ready()
             self.on_table()
@@ -299,9 +303,7 @@ class _Search:
         self, table: GridTable, step: float, size: int, last: Choice | None
     ) -> tuple[float, ...]:
         """`doubling_error`. The doubled table is spared if another check will do."""
-        against = lambda other: tuple(
-            map(float, doubling_error(table.rows, other.rows, self.level))
-        )
+        against = lambda other: tuple(_error(table.rows, other.rows, self.level).tolist())
         if table.form.is_costly():
             # Against itself, a table shows only how far its atoms have spread.
             is_first = last is None and size < self.largest and len(table.rows.atoms) > 1

@@ -89,7 +89,7 @@ def without_ripples(probs: Array) -> Array:
     return probs + jnp.where(held.min() < 0, -jnp.diff(survival) - held, 0.0)
 
 
-@stage
+@stage(runs="looped")
 def count_claims(loss: ExactLoss) -> Array:
     """About how many claims a grid rounds for this total."""
     return loss._over_claims(lambda own: own._draws_per_path() - 1)

@@ -24,7 +24,7 @@ from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import Numbers, as_whole, constant
+from jaxrisk.numerics.checks import Numbers, as_whole
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
@@ -363,7 +363,7 @@ class WeightedTotal(Moments):
 
     @staticmethod
     def of(model: LineMoments) -> "WeightedTotal":
-        return WeightedTotal(model, constant(np.ones(len(model.lines))))
+        return WeightedTotal(model, cast(Array, np.ones(len(model.lines))))
 
     def _mean(self) -> Array:
         return times(self.weights, self.model._means()).sum()

@@ -24,12 +24,14 @@ from jaxrisk.programs.tapes.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tapes.tape import Kind, Tape
 from jaxrisk.programs.tapes.translation import find
 
-Mode = Literal["plain", "within", "once", "often", "compiled", "one_core"]
+Mode = Literal["plain", "within", "once", "often", "looped", "compiled", "one_core"]
 
 ALWAYS_COMPILED = "compiled", "one_core"
 
 _COMPILING = 5e4, 1e3  # XLA's microseconds for a program, and for each of its steps
 _ONE_RUN = 0.15  # the part of that time which one run in NumPy may take
+_A_LOOP = 32  # calls, after which many more are likely
+_SHORT = 2500  # steps, which XLA compiles in about two seconds
 _FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
@@ -54,7 +56,7 @@ class Program:
     """
 
     def __init__(self, name: str | None, tape: Tape | None) -> None:
-        self.name, self.tape, self._executable = name, tape, None
+        self.name, self.tape, self._executable, self._calls = name, tape, None, 0
         self.budget = _COMPILING[0] + _COMPILING[1] * tape.size if tape else 0.0
         self._one_run, self._building = _ONE_RUN * self.budget, threading.RLock()
 
@@ -74,7 +76,8 @@ class Program:
         self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int
     ) -> Sequence[Any] | None:
         tape, allowed = self.tape, min(self._one_run, self.budget / repeats)
-        if not tape or _is_compiled_at_once(tape, mode):
+        self._calls += 1
+        if not tape or _is_worth_compiling(tape, mode, self._calls):
             return None
 
         def call_stage(tape: Tape, own: Mode, calls: int, arguments: Sequence[Any]) -> Any:
@@ -180,12 +183,14 @@ def _load(stored: tuple[bytes, Any, Any]) -> Any:
     return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
 
 
-def _is_compiled_at_once(tape: Tape, mode: Mode) -> bool:
+def _is_worth_compiling(tape: Tape, mode: Mode, calls: int) -> bool:
     """A short program on long vectors is quick to compile, and gains much from fused loops."""
+    if mode == "looped" and calls > _A_LOOP and tape.size <= _SHORT:
+        return True
     if (
         mode == "often"
         and tape.longest > (2**14 if tape.size <= 200 else 2**15)
-        and tape.size <= 2500
+        and tape.size <= _SHORT
     ):
         return True
     is_long = tape.longest >= 2**16 and tape.long_work > _FEW_PASSES and tape.size <= 500

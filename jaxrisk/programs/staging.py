@@ -38,7 +38,7 @@ from jaxrisk.programs.users_code import (
 
 Result = TypeVar("Result")
 Function = Callable[..., Result]
-Runs = Literal["once", "often", "within"]
+Runs = Literal["once", "often", "looped", "within"]
 
 _ARRAYS = Array, np.ndarray, np.generic, float, complex
 _log = logging.getLogger("jaxrisk")
@@ -58,6 +58,7 @@ def stage(function: Function[Any] | None = None, *, runs: Runs | None = None) ->
 
     - "once": it is not compiled just because its vectors are long.
     - "often": on large arrays it is compiled whole, so that no time goes on passing between stages.
+    - "looped": if it is short, it is compiled whole once its calls show that a loop has begun.
     - "within": it shares its trace, but its steps are part of its callers' programs.
     """
     return partial(stage, runs=runs) if function is None else _staged(function, runs or "plain")

@@ -61,7 +61,7 @@ class Measure(Printable):
         return self
 
 
-@stage
+@stage(runs="looped")
 def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
     value, doubt = evaluate(measure, law)
     return nan_where(holds_nan((measure, law)), value), jnp.asarray(doubt)
