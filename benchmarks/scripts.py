@@ -128,7 +128,7 @@ print(jax.grad(capital)(np.array([120 * c, 1.2, 1.5])))
 """,
     ),
     "D1-sensitivities": Script(
-        "`sensitivities` of the same, in all eight parameters",
+        "`sensitivities` of the same, in all its parameters",
         8,
         3,
         """

@@ -50,12 +50,13 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--paths", type=int, default=130_000)
     parser.add_argument("--tail", action="store_true")
-    arguments = parser.parse_args()
+    parser.add_argument("--book", choices=BOOKS, help="only this one")
+    arguments = vars(parser.parse_args())
     warnings.simplefilter("ignore", rk.AccuracyWarning)
     headings = ["Book", *map(measure_name, MEASURES), f"{measure_name(FAR)} of all the runs"]
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
-    for name, book in BOOKS.items():
-        print(f"| {' | '.join([name, *row(book, **vars(arguments))])} |", flush=True)
+    for name in [only] if (only := arguments.pop("book")) else BOOKS:
+        print(f"| {' | '.join([name, *row(BOOKS[name], **arguments)])} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,8 @@ def sensitivities(found: Sensitivities, ax: Axes = None, *, most: int = 15) -> A
         legend_above(ax, None)
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_yticks(places, list(map(plain, names)))
-    ax.set_xlabel(f"Percent change in {plain(found.measure)}, for one percent of the parameter")
+    ax.set_xlabel(
+        f"Percent change in {plain(found.measure).strip()}, for one percent of the parameter"
+    )
     ax.invert_yaxis()
     return ax
