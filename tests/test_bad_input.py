@@ -36,7 +36,7 @@ CASES = [
     (lambda: rk.Logarithmic(1), "Logarithmic's p"),
     (lambda: rk.ZeroModified(rk.Poisson(0), 0.5), "always be zero"),
     (lambda: rk.Mixture([rk.Gamma(1, 1)], [0.5, 0.5]), "1 components but 2 weights"),
-    (lambda: rk.Mixture([CLAIMS], [1]), "component 0 must be a distribution"),
+    (lambda: rk.Mixture(["gamma"], [1]), "component 0 must be a distribution"),
     (lambda: rk.Compound(rk.Mixture([rk.Gamma(1, 1)], [1]), CLAIMS), "count only if"),
     (lambda: rk.Spliced(rk.Discrete([5], [1]), rk.Gamma(1, 1), 2, 0.1), "no mass at or below"),
     (lambda: rk.from_scipy(stats.norm()), "negative values.*norm"),

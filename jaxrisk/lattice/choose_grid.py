@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -132,8 +132,14 @@ def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | Non
     return None
 
 
-_table = stage(lambda *arguments: tabulate(*arguments), runs="looped")
-_error = stage(lambda *arguments: jnp.stack(doubling_error(*arguments)), runs="looped")
+@stage(runs="looped")
+def _trial_table(loss: ExactLoss, step: Array, size: int, highest: np.ndarray | None) -> GridTable:
+    return tabulate(loss, step, size, "mean", "fft", cast(Array | None, highest))
+
+
+@stage(runs="looped")
+def _error(fine: Rows, coarse: Rows, level: float) -> Array:
+    return jnp.stack(doubling_error(fine, coarse, jnp.asarray(level)))
 
 
 @stage(runs="looped")
@@ -173,7 +179,7 @@ class _Search:
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
         loss = laid_out(self.loss, held, size, self.slides)
-        table = _table(loss, held, size, "mean", "fft", highest)
+        table = _trial_table(loss, held, size, highest)
         if self.on_table:
             table.rows.probs.block_until_ready()
             self.on_table()

@@ -65,7 +65,7 @@ def test_another_model_reuses_the_stages_that_it_has_in_common(monkeypatch):
     monkeypatch.setattr("jaxrisk.lattice.tabulate._beyond", None)
     with counting_traces() as traced:
         rk.TVaR(0.9)(rk.aggregate(rk.Compound(rk.NegativeBinomial(3, 0.5), rk.Gamma(2, 1))))
-    assert stages(traced) == ["count_claims", "_mean", "tabulate"]
+    assert stages(traced) == ["count_claims", "_mean", "_trial_table"]
 
 
 @pytest.mark.slow
