@@ -123,11 +123,12 @@ def test_collective_fits(capsys):
 
 
 @pytest.mark.slow
-def test_a_fire_line_is_rebuilt_from_its_estimates():
-    truth = fire_lines.margin(2.0, np.array([0.1, 0.7, 0.4, 1.5, 0.1, 0.3, 0.7]))
-    found = rk.fit(truth, truth.sample(KEY, 500))
-    rebuilt = fire_lines.margin(2.0, fire_lines.estimates(found, None))
-    close(rebuilt.cdf([0, 1, 5]), found.model.cdf([0, 1, 5]))
+def test_a_fire_lines_draws_lie_around_its_estimates():
+    truth = fire_lines.margin(2.0)
+    found = rk.fit(truth, truth.sample(KEY, 2000))
+    drawn = np.mean([x.cdf([0, 1, 5]) for x in found.sample(KEY, 32)], axis=0)
+    close(drawn, found.model.cdf([0, 1, 5]), 0, 2e-3)
+    close(drawn, truth.cdf([0, 1, 5]), 0, 0.04)
 
 
 @pytest.mark.parametrize(
