@@ -11,6 +11,7 @@ from jaxrisk.distributions.loss import Loss, as_loss
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.uncertainty import even_normals
 from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.random.streams import as_key
 
 
 def predictive(
@@ -41,7 +42,7 @@ def predictive(
             f"build must be a function from fitted models to a model, got {build!r:.80}"
         )
     draws, ends = as_whole("draws", draws, 1, 2**20), np.cumsum([x._freedom for x in fits])
-    normals = np.split(even_normals(key, draws, ends[-1]), ends[:-1], axis=1)
+    normals = np.split(even_normals(as_key(key), draws, ends[-1]), ends[:-1], axis=1)
     drawn = zip(*map(Fit._drawn, fits, normals), strict=True)
     models = [as_loss("what build returns", build(*fitted)) for fitted in drawn]
     return Mixture(models, np.full(draws, 1 / draws))

@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxrisk.fitting.coordinates import Correlation, Loadings, Scalar, Simplex
 from jaxrisk.fitting.parameters import Parameter, estimated
-from jaxrisk.numerics.random.streams import as_key
 from jaxrisk.programs import on_device, stage
 
 Drawn = dict[int, np.ndarray]
@@ -34,7 +33,7 @@ class _Scale(NamedTuple):
 
 def even_normals(key: Array, n: int, dimension: int) -> np.ndarray:
     """A Latin hypercube. If it has rows enough, its means and covariances are made exact."""
-    random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     cells = random.permuted(np.tile(np.arange(n), (dimension, 1)), axis=1).T
     levels = (cells + random.uniform(1e-9, 1 - 1e-9, cells.shape)) / n
     normals = np.vectorize(NormalDist().inv_cdf, [float])(levels)

@@ -165,9 +165,8 @@ class ModelMixture(Planned, ExactModel, WithClaims, Planning):
             return self, None
         if len(np.unique(np.vstack(shifts), axis=0)) > 1:  # pyright: ignore[reportCallIssue, reportArgumentType]
             return self, None
-        return self.each(lambda x: without_shifts(x)[0]), without_shifts(next(iter(self._models)))[
-            1
-        ]
+        _, shared = without_shifts(next(iter(self._models)))
+        return self.each(lambda x: without_shifts(x)[0]), shared
 
     def _map_claims(self, change: ClaimChange, independent: bool) -> Model:
         raise NeedsSimulation(
