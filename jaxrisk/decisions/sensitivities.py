@@ -10,28 +10,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrisk.decisions.slopes import Leaves, SimulatedSlopes, exact_slopes
 from jaxrisk.decisions.terms import parameters_and_terms
-from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss, as_loss
-from jaxrisk.distributions.scores import on_bounds
-from jaxrisk.engines.aggregate import aggregate
-from jaxrisk.engines.reverse_slopes import simulate_in_reverse
-from jaxrisk.engines.simulate import paths_to_draw, simulate
+from jaxrisk.engines.simulate import paths_to_draw
 from jaxrisk.fitting.coordinates import Correlation, Held, Simplex
 from jaxrisk.fitting.parameters import Parameter, entry_name
 from jaxrisk.losses.base import Losses
-from jaxrisk.models.base import as_model
-from jaxrisk.models.years.plans import Ask, plan_of
-from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import as_html, as_text
-from jaxrisk.numerics.random.blocks import LongBlocks, block_size
 from jaxrisk.programs import is_concrete
-from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
+from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
 
-_BATCHES = 10
-_FEWEST_BEYOND = 20  # paths of a batch past the measure's level; with fewer it is biased
 _MOST_CHANCES = 50  # more are a table of data, and no parameters
 _REFUSAL = "gradient refused: "
 
@@ -119,54 +110,32 @@ def sensitivities(
     leaves, structure = jax.tree.flatten(model := as_loss("model", model))
     if not is_concrete((leaves, measure)):
         raise TypeError("sensitivities gives a table of numbers; under jit or vmap, use jax.grad")
-    batches = _batches(measure, model, key, paths)
+    paths = paths_to_draw(key, paths, 1000)
     # A layer may have no limit.
     found = [x for x in parameters_and_terms(model) if np.isfinite(leaves[x.leaf]).all()]
     refused = {x.name: reason for x in found if (reason := _why_left_out(x))}
 
-    def figure(own: dict[int, Array], batch: range) -> Array:
-        moved = structure.unflatten(own.get(i, x) for i, x in enumerate(leaves))
-        if key is None:
-            is_direct = isinstance(moved, Distribution) and isinstance(measure, Measure)
-            return measure(moved if is_direct else aggregate(moved, level=_level(measure)))
-        if is_reversible:
-            return measure(simulate_in_reverse(as_model(moved), key, batch))
-        return measure(simulate(moved, key, len(batch), start=batch.start))
+    def build(moved: Leaves) -> Loss:
+        return structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
 
-    @cache  # the trial that finds no refusal is also the first batch
-    def slopes(moving: Some, batch: range) -> tuple[Array, dict[int, Array]]:
-        return jax.value_and_grad(figure)({x.leaf: leaves[x.leaf] for x in moving}, batch)
-
-    def trial(moving: Some) -> None:
-        """A few samplers have only a forward mode, or a finite slope only in that."""
-        nonlocal is_reversible
-        try:
-            found = slopes(moving, batches[0])[1]
-            if not is_reversible or all(np.all(np.isfinite(x) | ends[i]) for i, x in found.items()):
-                return
-        except ValueError as error:
-            if not is_reversible or "Reverse-mode" not in str(error):
-                raise
-        is_reversible = False
-        slopes.cache_clear()
-        trial(moving)
-
-    is_reversible, ends = key is not None, on_bounds(model)
-    valid = _those_allowed(tuple(x for x in found if x.name not in refused), trial, refused)
-    runs = [slopes(valid, batches[0])]
-    runs += map_on_cores(partial(slopes, valid), batches[1:], len(batches))
-    value = float(runs[0][0] if key is None else measure(simulate(model, key, batches[-1].stop)))
+    if key is None or paths is None:
+        in_leaves = partial(exact_slopes, measure, build)
+    else:
+        in_leaves = SimulatedSlopes(measure, build, key, paths)
+    slopes = cache(lambda some: in_leaves({x.leaf: leaves[x.leaf] for x in some}))
+    valid = _those_allowed(tuple(x for x in found if x.name not in refused), slopes, refused)
+    value, runs = slopes(valid)
     if not math.isfinite(value):
         raise ValueError(
             f"{measure_name(measure)} is {value} for this model, so it has no derivatives"
         )
     params, derivatives, errors = {}, {}, {}
     for parameter in valid:
-        own = np.asarray(leaves[parameter.leaf])
-        each = np.array([_by_entry(parameter, own, np.asarray(x[parameter.leaf])) for _, x in runs])
+        values = np.asarray(leaves[parameter.leaf])
+        each = np.array([_by_entry(parameter, values, np.asarray(x[parameter.leaf])) for x in runs])
         for index in parameter.entries:
             name, column = entry_name(parameter.name, index), each[:, *index]
-            params[name] = float(own[index])
+            params[name] = float(values[index])
             if np.isfinite(column).all():
                 derivatives[name] = float(column.mean())
                 errors[name] = float(column.std()) / math.sqrt(max(len(runs) - 1, 1))
@@ -181,25 +150,11 @@ def sensitivities(
     )
 
 
-def _batches(measure: AnyMeasure, model: Loss, key: Array | None, paths: int | None) -> list[range]:
-    """Their spread gives the standard errors. Long blocks are drawn whole, so they are not cut."""
-    if (paths := paths_to_draw(key, paths, 1000)) is None:
-        return [range(0)]
-    size = max(-(-paths // _BATCHES), round(_FEWEST_BEYOND / (1 - getattr(measure, "level", 0))))
-    if block_size(1, plan_of(as_model(model), Ask()).draws) == LongBlocks.size:
-        size = max(round(size / LongBlocks.size), 1) * LongBlocks.size
-    return [range(k * size, (k + 1) * size) for k in range(max(-(-paths // size), _BATCHES))]
-
-
 def _why_left_out(parameter: Parameter) -> str | None:
     if isinstance(parameter.coordinates, Stacks):
         return "there are too many; take the sensitivities of one component"
     is_list = isinstance(parameter.coordinates, Simplex | Held)
     return "it is a long table" if is_list and len(parameter.entries) > _MOST_CHANCES else None
-
-
-def _level(measure: AnyMeasure) -> float:
-    return max(float(getattr(measure, "level", 0)), 0.999)
 
 
 def _those_allowed(some: Some, attempt: Callable[[Some], object], refused: dict[str, str]) -> Some:

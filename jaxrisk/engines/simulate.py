@@ -1,7 +1,7 @@
 """The Monte Carlo engine."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -32,7 +32,7 @@ from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model, any_part, as_model, for_draws
 from jaxrisk.numerics.accuracy import doubt_in, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
-from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
+from jaxrisk.numerics.loops.cores import core_count, divided, map_on_cores, on_cores
 from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, LongBlocks, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import Tree
@@ -103,6 +103,25 @@ def simulate(
         line = mesh
     ends, each = np.array([start, start + count]), _paths_on_each(count, line)
     return _in_one_program(model, for_draws(held_on_bounds(model)), seed, ends, tail, line, each)
+
+
+@users_code_held()
+def simulate_batches(model: Model, key: Array, batches: Sequence[range]) -> list[Run]:
+    """The runs that `simulate` would give, with one set of tables and bins for all of them."""
+    source, doubt = _without_a_key(for_draws(model), False)
+    source = with_fields(source, stream=_stream(jax.random.key_data(as_key(key))))
+    warn_if_doubtful(source.cost, doubt)
+
+    def run(bins: Bins, batch: range) -> Run:
+        ends, each = np.array([batch.start, batch.stop]), _paths_on_each(len(batch), None)
+        bins, tally = _share(
+            source, bins, ends, None, blocks_abreast(source.lines, each, source.size)
+        )
+        model._check_draws(tally.totals[:, None] if tally.lines is None else tally.lines)
+        return Run(tally, bins.knots, source.stream.seed, ends[None], np.int64(SAMPLER_VERSION))
+
+    first = run(Bins.unset(), batches[0])
+    return [first, *map_on_cores(partial(run, Bins(first.knots)), batches[1:], len(batches))]
 
 
 def paths_to_draw(key: Array | None, paths: int | None, least: int = 1) -> int | None:

@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrisk as rk
-from jaxrisk.engines.reverse_slopes import simulate_in_reverse
+from jaxrisk.engines.reverse_slopes import reverse_slopes
 from tests.helpers import KEY, close
 
 
@@ -53,12 +54,9 @@ def tied_tower(rate, scale, attachment, rho):
 
 @pytest.mark.slow
 def test_reverse_mode_gives_the_slopes_of_forward_mode():
-    def slopes(run):
-        tail = lambda x: rk.TVaR(0.95)(run(tied_tower(*x)))
-        return jax.grad(tail)(np.array([3.0, 1.2, 0.5, 0.7]))
-
-    reverse = slopes(lambda model: simulate_in_reverse(model, KEY, range(20_000)))
-    close(reverse, slopes(lambda model: rk.simulate(model, KEY, 20_000)), 1e-8)
+    tail, build, x = rk.TVaR(0.95), lambda x: tied_tower(*x), jnp.array([3.0, 1.2, 0.5, 0.7])
+    (reverse,) = reverse_slopes(tail, build, x, [rk.simulate(build(x), KEY, 20_000).run])
+    close(reverse, jax.grad(lambda x: tail(rk.simulate(build(x), KEY, 20_000)))(x), 1e-8)
 
 
 @pytest.mark.slow

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.pattern import NOWHERE, Pattern
 from jaxrisk.numerics.loops.chunking import by_chunks
@@ -23,7 +22,7 @@ from jaxrisk.numerics.loops.padding import with_spare
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails, logsumexp
 from jaxrisk.numerics.special.quantiles import normal_log_tails
-from jaxrisk.numerics.special.student import student_tails
+from jaxrisk.numerics.special.student import student_log_density, student_tails
 from jaxrisk.programs import Module
 
 _NODES = {2: 96, 3: 32}  # for each integral, by the number of intervals
@@ -39,10 +38,7 @@ class Radial(NamedTuple):
     def log_density(self, dimension: int, square: Array) -> Array:
         if (df := self.df) is None:
             return -(square + dimension * math.log(2 * math.pi)) / 2
-        height = gammaln((df + dimension) / 2) - gammaln(df / 2)
-        return (
-            height - (dimension * jnp.log(math.pi * df) + (df + dimension) * log1p(square / df)) / 2
-        )
+        return student_log_density(df, dimension, log1p(square / df))
 
     def tails(self, x: Array) -> LogTails:
         if self.df is None:

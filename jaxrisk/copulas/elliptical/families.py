@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
-from jax.scipy.special import gammaln
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import MANY_FACTORS, Copula
@@ -41,7 +40,7 @@ from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile
 from jaxrisk.numerics.special.logspace import Interval, LogTails, softplus
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
-from jaxrisk.numerics.special.student import student_tails
+from jaxrisk.numerics.special.student import student_log_density, student_tails
 from jaxrisk.numerics.tracing import (
     first_order_only,
     known,
@@ -344,8 +343,7 @@ class StudentT(Elliptical):
         square, log_root = self._whitened_square(sign * jnp.exp(log_size - top))
 
         def log_density(dimension: int, log_square: Array) -> Array:
-            height = gammaln((df + dimension) / 2) - gammaln(df / 2)
-            return height - (df + dimension) / 2 * softplus(log_square - jnp.log(df))
+            return student_log_density(df, dimension, softplus(log_square - jnp.log(df)))
 
         joint = log_density(self.dimension, log(square) + 2 * top) - log_root
         return joint - log_density(1, 2 * log_size).sum(axis=0)

@@ -18,7 +18,7 @@ from jaxrisk.distributions.importance_sampling import TAILS
 from jaxrisk.distributions.scores import is_scoring, note, scoring, with_scores
 from jaxrisk.models.years.plans import Ask, Draws, Plan, Years
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.loops.adding import adding_loop
+from jaxrisk.numerics.loops.adding import adding_loop, is_reversing
 from jaxrisk.numerics.random.blocks import LongBlocks, block_size
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
@@ -96,7 +96,9 @@ class Pool(LongBlocks):
             is_proposed = pair[0] * size + jnp.arange(size) < self.proposed * _CHUNK
             return with_scores(self.years, size)(own, size, is_proposed)
 
-        return lax.map(chunk, (jnp.arange(count), jax.tree.map(in_chunks, stream.given)))
+        # Drawing each chunk again is as quick as keeping a record of all, in less memory.
+        each = jax.checkpoint(chunk, prevent_cse=False) if is_reversing() else chunk
+        return lax.map(each, (jnp.arange(count), jax.tree.map(in_chunks, stream.given)))
 
     def sorted(self, years: Years) -> Sorted:
         assert years.ratios is not None

@@ -32,13 +32,13 @@ def is_reversing() -> bool:
     return _is_reversing.get()
 
 
-def moving_and_held(primals: Any) -> tuple[Any, Any]:
+def _moving_and_held(primals: Any) -> tuple[Any, Any]:
     """The arguments of a `custom_vjp` with symbolic zeros, as `eqx.partition` gives them."""
     is_moving = jax.tree.map(lambda x: x.perturbed, primals)
     return eqx.partition(custom_vjp_primal_tree_values(primals), is_moving)
 
 
-def dense(cotangents: Tree) -> Tree:
+def _dense(cotangents: Tree) -> Tree:
     zeros = lambda x: jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x
     return jax.tree.map(zeros, cotangents)
 
@@ -59,10 +59,10 @@ def adding_loop(
 
     def forward(*primals: Any) -> tuple[list[Array], Any]:
         values = custom_vjp_primal_tree_values(primals)
-        return run(*values), (*moving_and_held(primals[0]), values[1])
+        return run(*values), (*_moving_and_held(primals[0]), values[1])
 
     def backward(kept: Any, cotangents: list[Array]) -> tuple[Any, None, list[Array]]:
-        (moving, held, ends), cotangents = kept, dense(cotangents)
+        (moving, held, ends), cotangents = kept, _dense(cotangents)
 
         def add_slopes(turn: Array, slopes: Any) -> Any:
             added = lambda x: one_turn(eqx.combine(x, held), turn, map(jnp.zeros, shapes))

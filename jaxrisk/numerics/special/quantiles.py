@@ -5,14 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.special.elementary import log, log1p
-from jaxrisk.numerics.special.incomplete_beta import beta_tails
 from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.numerics.special.normal import mills_ratio, upper_normal_quantile
+from jaxrisk.numerics.special.student import student_log_density, student_two_sided
 from jaxrisk.programs import stage
 
 _FAINT = -600.0
@@ -42,12 +41,6 @@ def normal_quantile(levels: LogTails) -> Array:
     return sign * jnp.where(log_tail < _FAINT, jnp.sqrt(square), near)
 
 
-def _two_sided(df: Array, log_size: Array) -> tuple[Array, Array]:
-    """P(|T| <= x) and P(|T| > x), from log(x)."""
-    logit = 2 * log_size - jnp.log(df)
-    return beta_tails(jnp.full((), 0.5), df / 2, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
-
-
 def student_log_quantile(df: Array, levels: LogTails) -> tuple[Array, Array]:
     """The sign of the t quantile, and the log of its size."""
     sign, log_tail = _smaller_tail(levels)
@@ -61,28 +54,28 @@ def student_log_quantile(df: Array, levels: LogTails) -> tuple[Array, Array]:
 
 def _log_density(df: Array, log_size: Array) -> Array:
     """That of log|T|."""
-    height = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * math.pi / 4) / 2
-    return height + log_size - (df + 1) / 2 * softplus(2 * log_size - jnp.log(df))
+    log_kernel = softplus(2 * log_size - jnp.log(df))
+    return math.log(2) + log_size + student_log_density(df, 1, log_kernel)
 
 
 @custom_jvp
 @stage
 def _solve(df: Array, inside: Array, outside: Array) -> Array:
-    near = inside < outside
+    near, target = inside < outside, log(jnp.minimum(inside, outside))
 
     def gap(log_size: Array) -> tuple[Array, Array]:
-        log_tail = jnp.log(jnp.where(near, *_two_sided(df, log_size)))
-        value = jnp.where(near, log_tail - jnp.log(inside), jnp.log(outside) - log_tail)
+        log_tail = log(jnp.where(near, *student_two_sided(df, jnp.exp(log_size))))
+        value = jnp.where(near, 1, -1) * (log_tail - target)
         return value, jnp.exp(_log_density(df, log_size) - log_tail)
 
     z = jnp.where(inside < 1e-3, 1.25 * inside, upper_normal_quantile(outside / 2))
-    guess = jnp.log(z) + (z * z + 1) / (4 * df)
+    guess = log(z) + (z * z + 1) / (4 * df)
     return zero_of_rising(gap, jnp.minimum(guess, 60), jnp.asarray(-45.0), jnp.asarray(300.0))
 
 
 @_solve.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (df, inside, outside), log_size = primals, _solve(*primals)
-    moved = jax.jvp(lambda df: _two_sided(df, log_size), (df,), (tangents[0],))[1]
+    moved = jax.jvp(lambda df: student_two_sided(df, jnp.exp(log_size)), (df,), (tangents[0],))[1]
     rise = jnp.where(inside < outside, tangents[1] - moved[0], moved[1] - tangents[2])
     return log_size, rise * jnp.exp(-_log_density(df, log_size))
