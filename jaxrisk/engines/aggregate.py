@@ -24,7 +24,7 @@ from jaxrisk.models.years.listing import list_years
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where
-from jaxrisk.programs import is_concrete, stage, users_code_held
+from jaxrisk.programs import is_concrete, on_device, stage, users_code_held
 
 _QUADRATURE_TOLERANCE = 1e-6
 _DISTORTION = 0.01  # of the mean or the standard deviation, by a grid that a user passes
@@ -59,7 +59,7 @@ def aggregate(
     >>> print(f"{VaR(0.999)(losses):.0f}")
     5853
     """
-    model, level, rtol = as_model(model), check_level(level), check_rtol(rtol)
+    model, level, rtol = as_model(model), check_level.on_host(level), check_rtol.on_host(rtol)
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
     grid = None if grid is None else as_grid(grid)
@@ -72,7 +72,7 @@ def aggregate(
     if grid is not None:
         losses = _checked_for_coarseness(on_given_grid(exact, grid, level, method))
     else:
-        choice = _chosen(exact, level, rtol, method)
+        choice = _chosen(exact, on_device(level), on_device(rtol), method)
         grid = Grid(choice.step, choice.size, slides=choice.slides)
         losses = on_given_grid(exact, grid, level, method, choice)
     return losses if shifts is None else with_shifts(losses, shifts)
@@ -115,7 +115,7 @@ def on_given_grid(
         table = _nan_where(table.quadrature_error > 100 * _QUADRATURE_TOLERANCE, table)
     table = with_fields(table, form=table.form.with_parts_trimmed(), drift=None)
     least = None if choice is None else constant(choice.coarse_below)
-    return GridLosses(table, WeightedTotal.of(model), grid, level, least, constant(1))
+    return GridLosses(table, WeightedTotal.of(model), grid, on_device(level), least, constant(1))
 
 
 _on_a_users_grid = stage(lambda *arguments: tabulate(*arguments), runs="often")

@@ -204,6 +204,7 @@ def _outline(
 
 @stage
 def _masses(form: GridForm, fft: TiltedFFT) -> Array:
+    fft = fft if form.is_costly() else fft.in_any_order()  # states are transformed many at a time
     return fft.invert_cleanly(form.transform(fft.read, None))
 
 

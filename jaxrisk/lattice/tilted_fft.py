@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxrisk.lattice.form import GridForm, Lattice
 from jaxrisk.numerics.special import elementary
-from jaxrisk.programs import Module
+from jaxrisk.programs import Module, on_a_cpu
 
 ROUNDING = 1e-16
 """The noise that an untilted FFT leaves in a tail probability."""
@@ -29,7 +29,7 @@ LARGEST_EXPONENT = 600.0
 """A steep tilt levels off here, so it must not be used on a law with any mass that far out."""
 
 CHERNOFF_TILTS = 10.0 * 2 ** np.arange(6)
-_BLOCK = 256
+_BLOCK = _ROW = 256
 _MANY_CLAIMS = 10
 
 
@@ -68,7 +68,6 @@ def tilt_for(mass_beyond: Array) -> Array:
     return jnp.maximum(jnp.log(mass_beyond / ROUNDING) / 2, 0.1)
 
 
-@final
 class TiltedFFT(Module):
     """The points exp(-(tilt + 2 pi i j) / size) at which transforms are read.
 
@@ -125,8 +124,19 @@ class TiltedFFT(Module):
         """The masses, with zero in place of what is only rounding noise."""
         return self.cleaned(self._tilted(transform))
 
+    def in_any_order(self) -> "TiltedFFT":
+        """The same circle, for a caller that inverts all that it reads here."""
+        is_long = self.size >= _ROW**2 and self.size % (2 * _ROW) == 0 and on_a_cpu()
+        return _FourStep(self.tilt, self.many_claims, self.size, self.origin) if is_long else self
+
+    def _frequencies(self) -> Array:
+        return jnp.arange(self.size // 2 + 1, dtype=float)
+
+    def _inverse(self, transform: Array) -> Array:
+        return jnp.fft.irfft(transform, self.size)
+
     def _tilted(self, transform: Array) -> Array:
-        tilted = jnp.fft.irfft(transform, self.size)
+        tilted = self._inverse(transform)
         if self.origin is None:
             return tilted
         turned = jnp.roll(tilted, -(self.origin % self.size).astype(int))
@@ -148,8 +158,37 @@ class TiltedFFT(Module):
         return jnp.exp(jnp.minimum(exponents, LARGEST_EXPONENT))
 
     def _z_minus_one(self) -> Array:
-        half_angle = math.pi / self.size * jnp.arange(self.size // 2 + 1, dtype=float)
+        half_angle = math.pi / self.size * self._frequencies()
         sine, cosine = elementary.sin(half_angle), elementary.cos(half_angle)
         shrink = jnp.expm1(-self.tilt / self.size)
         chord = 2 * (1 + shrink) * sine
         return lax.complex(shrink - chord * sine, -chord * cosine)
+
+
+@final
+class _FourStep(TiltedFFT):
+    """Bailey's (1990) FFT, by the columns and then the rows of a matrix, left in that order.
+
+    It replaces one long `rfft`, for which XLA on a CPU uses neither vector units nor the cache.
+    """
+
+    def forward(self, masses: Array) -> Array:
+        matrix = (masses * self.powers(-1)).reshape(*masses.shape[:-1], -1, _ROW)
+        by_column = jnp.fft.rfft(matrix, axis=-2) * self._twiddles().conj()
+        return jnp.fft.fft(by_column).reshape(*masses.shape[:-1], -1)
+
+    def _inverse(self, transform: Array) -> Array:
+        by_row = jnp.fft.ifft(transform.reshape(*transform.shape[:-1], -1, _ROW))
+        matrix = jnp.fft.irfft(by_row * self._twiddles(), axis=-2)
+        return matrix.reshape(*transform.shape[:-1], self.size)
+
+    def _rows(self) -> Array:
+        return jnp.arange(self.size // _ROW // 2 + 1, dtype=float)[:, None]
+
+    def _frequencies(self) -> Array:
+        return (self._rows() + self.size * np.fft.fftfreq(_ROW)).ravel()
+
+    def _twiddles(self) -> Array:
+        half_angle = math.pi / self.size * self._rows() * jnp.arange(_ROW, dtype=float)
+        sine, cosine = elementary.sin(half_angle), elementary.cos(half_angle)
+        return lax.complex(1 - 2 * sine * sine, 2 * sine * cosine)

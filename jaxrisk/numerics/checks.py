@@ -20,11 +20,13 @@ from jaxrisk.programs import on_device, require_working_jax
 Numbers = Any
 """A number, a list, a NumPy or JAX array, or a data-frame column."""
 
+Floats = Array | np.ndarray
+
 _BY_VMAP = "use jax.vmap to run several values"
 _SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
 
-def as_floats(name: str, x: Numbers) -> Array | np.ndarray:
+def as_floats(name: str, x: Numbers) -> Floats:
     """`x` in float64: a NumPy array, unless it is being traced."""
     require_working_jax()
     if np.ma.is_masked(x):
@@ -74,7 +76,7 @@ def as_points(name: str, z: Numbers) -> Array:
     return array.astype(complex) if jnp.iscomplexobj(array) else FINITE.check(name, array)
 
 
-def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
+def as_column(name: str, x: Numbers, advice: str = "") -> Floats:
     """`x` as a vector with at least one entry."""
     array = as_floats(name, x)
     if array.size == 0:
@@ -84,7 +86,7 @@ def as_column(name: str, x: Numbers, advice: str = "") -> Array | np.ndarray:
     return array.ravel()
 
 
-def as_probabilities(name: str, x: Numbers) -> Array | np.ndarray:
+def as_probabilities(name: str, x: Numbers) -> Floats:
     """`x` as a column of probabilities that add to exactly one."""
     probs = as_column(name, x)
     NON_NEGATIVE.check(name, probs)
@@ -102,7 +104,7 @@ def _shares(probs: Any, total: Array) -> Array:
     return jnp.where(probs == 0, probs, probs / total)
 
 
-def as_sample(x: Numbers) -> Array | np.ndarray:
+def as_sample(x: Numbers) -> Floats:
     """`x` as one column of observations."""
     return as_column("the sample", x, "; Losses.from_sample takes a matrix of scenarios")
 
@@ -135,11 +137,13 @@ class Range:
 
     def check(self, name: str, x: Numbers) -> Array:
         """`x` as an array of any shape, with every entry in range."""
-        array = as_floats(name, x)
-        values = known(array)
-        if values is None:
+        return on_device(self.on_host(name, as_floats(name, x)))
+
+    def on_host(self, name: str, array: Floats) -> Floats:
+        """The same check. A NumPy array stays one, since each transfer takes 50 microseconds."""
+        if (values := known(array)) is None:
             return _nan_outside(self, array)
-        if not np.all(good := self.holds(values)):
+        if not (good := self.holds(values[()])).all():
             first = int(np.argmin(good))
             index = tuple(map(int, np.unravel_index(first, values.shape)))
             place = f" at position {index if index[1:] else first}" if index else ""
@@ -147,7 +151,7 @@ class Range:
             raise ValueError(
                 f"{name} must be {self.wording}, got {got:.15g}{place}{self._hint(got)}"
             )
-        return on_device(array)
+        return array
 
     def scalar(self, name: str, advice: str = _BY_VMAP) -> "ScalarCheck":
         """A converter for a field that holds one number in this range."""
@@ -167,12 +171,15 @@ class ScalarCheck:
     advice: str = _BY_VMAP
 
     def __call__(self, x: Numbers) -> Array:
+        return on_device(self.on_host(x))
+
+    def on_host(self, x: Numbers) -> Floats:
         array = as_floats(self.name, x)
         if array.ndim:
             raise ValueError(
                 f"{self.name} must be a single number, got shape {array.shape}; {self.advice}"
             )
-        return self.allowed.check(self.name, array)
+        return self.allowed.on_host(self.name, array)
 
 
 def as_rows(name: str, x: Numbers, rows: int, allowed: Range) -> Any:

@@ -35,8 +35,12 @@ _SHORT = 2500  # steps, which XLA compiles in about two seconds
 _FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
 
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
+# XLA would hand each sum to a library, whose threads take longer to wake than the sum to run.
+_BRIEF = {**_WIDE, "xla_cpu_experimental_ynn_fusion_type": ""}
 _CPU_OPTIONS: dict[Mode, dict[str, Any]] = {
     "compiled": _WIDE,
+    "often": _BRIEF,
+    "looped": _BRIEF,
     # XLA would split each loop among threads, which take longer to wake than a block's loop to run.
     "one_core": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }

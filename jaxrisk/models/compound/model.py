@@ -28,7 +28,7 @@ from jaxrisk.models.compound.grid_forms import (
 )
 from jaxrisk.models.count_vector import CountVector
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
-from jaxrisk.models.lines import Factors
+from jaxrisk.models.lines import ONE_LINE, Factors
 from jaxrisk.models.years.plans import Ask, Plan, Planned, as_asked, joined_plan
 from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import times
@@ -72,12 +72,16 @@ class Compound(Planned, ExactModel, WithClaims):
                 "or Losses.from_sample of events"
             )
         severity = severity._with_lines() if by_line and isinstance(severity, Loss) else severity
-        self.severity = _as_severity(severity, self._counts().lines)
+        self.severity = _as_severity(severity, self._count_lines)
         self.by_line = bool(by_line) and isinstance(self.severity, Model)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
-        return (self.severity if self.by_line else self._counts()).lines
+        return self.severity.lines if self.by_line else self._count_lines
+
+    @property
+    def _count_lines(self) -> tuple[Hashable, ...]:
+        return self.count.lines if isinstance(self.count, Model) else ONE_LINE
 
     def __repr__(self) -> str:
         by_line = ", by_line=True" if self.by_line else ""
@@ -90,7 +94,7 @@ class Compound(Planned, ExactModel, WithClaims):
         """`read(severity, line)` for each line."""
         if isinstance(self.severity, tuple):
             return stacked(self.severity).collect(read)
-        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self._counts().lines)))
+        return jax.vmap(read, (None, 0))(self.severity, jnp.arange(len(self._count_lines)))
 
     def _means(self) -> Array:
         if self.by_line:
