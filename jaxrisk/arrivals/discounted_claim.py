@@ -80,8 +80,10 @@ class DiscountedClaim(ExactLoss, WithGridForm):
             factor, weights = node
             law: Any = on_grid(self.severity, step / factor, size, rule)
             checks = weights[1:, None] * lax.stop_gradient(law.survival)
-            own = (weights[0] * x for x in (law.survival, factor * law.excess, law.atoms[:1]))
-            return *own, drift_of(weights[0] * factor, law.drift), checks
+            first_term = (
+                weights[0] * x for x in (law.survival, factor * law.excess, law.atoms[:1])
+            )
+            return *first_term, drift_of(weights[0] * factor, law.drift), checks
 
         times = GaussRule.of(*self._mesh(), _NODES)
         nodes = self._factors(times.nodes), jnp.vstack([times.weights, times.checks]).T

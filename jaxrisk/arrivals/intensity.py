@@ -17,7 +17,7 @@ from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Ran
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.special import elementary
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import checked, value_of
 
 __all__ = ["Intensity", "Linear", "LogLinear", "Periodic", "Power"]
 
@@ -80,14 +80,14 @@ class Linear(Intensity):
 
     def _check_until(self, name: str, t: Array) -> Array:
         negative = self.a * (1 + 1e-12) + self.b * t < 0
-        if (seen := known(negative)) is None:
-            return nan_where(negative, t)
-        if seen.any():
-            raise ValueError(
-                f"the intensity {self} turns negative at time {known(-self.a / self.b):g}, "
-                f"before {name} = {known(t.max()):g}"
-            )
-        return t
+        return checked(
+            t,
+            negative,
+            lambda _: (
+                f"the intensity {self} turns negative at time {value_of(-self.a / self.b):g}, "
+                f"before {name} = {value_of(t.max()):g}"
+            ),
+        )
 
 
 @final
@@ -150,12 +150,14 @@ class Periodic(Intensity):
     def __init__(self, a: Numbers, b: Numbers) -> None:
         self.a = NON_NEGATIVE.scalar("the Periodic intensity's a")(a)
         b = FINITE.scalar("the Periodic intensity's b")(b)
-        if known(negative := jnp.abs(b) > self.a):
-            raise ValueError(
+        self.b = checked(
+            b,
+            jnp.abs(b) > self.a,
+            lambda _: (
                 f"the Periodic intensity turns negative: |b| must be at most "
-                f"a = {known(self.a):g}, got b = {known(b):g}"
-            )
-        self.b = nan_where(negative, b)
+                f"a = {value_of(self.a):g}, got b = {value_of(b):g}"
+            ),
+        )
 
     def _at(self, t: Array) -> Array:
         return self.a + self.b * _on_the_circle(t).real

@@ -26,7 +26,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_whole, constant
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.tracing import clip_value, holds_nan, known, nan_where
+from jaxrisk.numerics.tracing import clip_value, holds_nan, known, nan_where, refuse
 from jaxrisk.programs import compiled_stage, stage
 
 
@@ -226,8 +226,10 @@ class RenewalProcess(Process):
         if not isinstance(wait, Distribution):
             raise TypeError(f"RenewalProcess's wait must be a distribution, got {wait!r:.80}")
         self.wait = cast(Distribution, wait._as_component())
-        if known(self.wait.mean() == 0):
-            raise ValueError("RenewalProcess's wait is always zero, so arrivals would never end")
+        refuse(
+            self.wait.mean() == 0,
+            "RenewalProcess's wait is always zero, so arrivals would never end",
+        )
         self._span = common_span_of_waits(self.wait)
 
     def _count(self, t: Array) -> Countable:

@@ -16,7 +16,14 @@ from jaxrisk.distributions.printable import Recipe, show
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted, zero_of_rising
 from jaxrisk.numerics.sums import sums_before
-from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient, tracing_users
+from jaxrisk.numerics.tracing import (
+    checked,
+    known,
+    nan_where,
+    refuse_gradient,
+    tracing_users,
+    value_of,
+)
 from jaxrisk.programs import on_device, stage
 
 Rate = Callable[[Array], Array]
@@ -51,9 +58,11 @@ class TabledIntensity(Intensity):
         return "tabled_intensity", {"edges": self.edges, "powers": self.powers}
 
     def _check_until(self, name: str, t: Array) -> Array:
-        if (seen := known(is_late := t > self.edges[-1])) is not None and seen.any():
-            raise ValueError(f"{name} is past the end of {self}; build a process from the function")
-        return nan_where(is_late, t)
+        return checked(
+            t,
+            t > self.edges[-1],
+            lambda _: f"{name} is past the end of {self}; build a process from the function",
+        )
 
     def _panel_of(self, t: Array) -> Array:
         return jnp.clip(searchsorted(self.edges, t) - 1, 0, len(self.powers) - 1)
@@ -167,7 +176,7 @@ def _halved(function: Rate, edges: np.ndarray, values: np.ndarray) -> np.ndarray
         edges = np.union1d(edges, middles := (lows + highs) / 2)
         lows, highs = np.append(lows, middles), np.append(middles, highs)
         padded = (np.pad(x, (0, -len(x) % _PANELS), "edge") for x in (lows, highs))
-        values = np.asarray(known(_values(function, *padded)))[: len(lows)]
+        values = value_of(_values(function, *padded))[: len(lows)]
     raise ValueError(
         f"the integral of PoissonProcess's rate did not settle near time {lows[0]:g}: it is "
         "infinite, or changes too often for so long a time"

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.copulas.archimedean.generator import Tails
+from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.loss import MAX_DRAWS
@@ -24,13 +25,27 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.special.logspace import Interval, LogTails
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tangent_only
+from jaxrisk.numerics.tracing import checked, holds_nan, known, nan_where, tangent_only, value_of
 from jaxrisk.programs import on_device
 
 MANY_FACTORS = (
     "the copula's correlation matrix has more than one factor, so its lines have no exact total, "
     "cgf or skewness; use simulate(model, key, paths)"
 )
+
+
+class MomentRules(NamedTuple):
+    """What gives the moments of lines under a copula.
+
+    Attributes:
+        mixture: None for a copula that is no mixture, which may still have covariances.
+        pairs: what gives those, if the mixture does not.
+        infinite: for each pair of lines, whether their product has no mean.
+    """
+
+    mixture: Mixture | None
+    pairs: Mehler | None
+    infinite: Array
 
 
 class Copula(Printable):
@@ -60,11 +75,11 @@ class Copula(Printable):
 
     def cdf(self, u: Numbers) -> Array:
         """P(U <= u), for one point or for each row of a matrix."""
-        return _cdf(self, self._as_points(u))
+        return _cdf(self, points_for(self, u))
 
     def logpdf(self, u: Numbers) -> Array:
         """The log of the density. On an edge of the cube it is the limit, which may be infinite."""
-        u = self._as_points(u)
+        u = points_for(self, u)
         seen = known(u)
         is_inside = seen is not None and np.all((seen > 0) & (seen < 1))
         return _logpdf_inside(self, u) if is_inside else _logpdf(self, u)
@@ -158,16 +173,11 @@ class Copula(Printable):
         """Whether 1 - U has the same law."""
         return False
 
-    def _for_covariances(self, query: Query) -> Any:
-        """Something with a mixture's `second_moments` and `error`, if it is not the mixture."""
-        return None
-
-    def _depth_of_moments(self, tail_index: Array) -> Array:
-        return tail_depth(tail_index, self._ties_tails(upper=True).any())
-
-    def _has_infinite_products(self, tail_indices: Array) -> Array:
-        """For each pair of lines with these tails, whether their product has no mean."""
-        return self._ties_tails(upper=True) & (1 / tail_indices[:, None] + 1 / tail_indices >= 1)
+    def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
+        """For lines with these tails, which are cut into cells at these levels."""
+        tied = self._ties_tails(upper=True)
+        query = Query(levels, tail_depth(tail_indices.min(), tied.any()), for_moments=True)
+        return MomentRules(self._mixture(query), None, tied & lack_a_product(tail_indices))
 
     def _recipe(self) -> Recipe:
         kind, arguments = super()._recipe()
@@ -181,31 +191,32 @@ class Copula(Printable):
             self, _names=None if names is None or is_default(names) else tuple(names)
         )
 
-    def _following(self, lines: Labels) -> Self:
-        """With its columns in the order of these names."""
-        order = positions_of(lines, self.names, "the lines and the copula's columns")
-        return self if order is None else self._permuted(order)._named(lines)
 
-    def _as_points(self, u: Numbers) -> Array:
-        labels = column_labels(u) or row_labels(u)
-        order = positions_of(self.names, labels, "the copula and the data")
-        if isinstance(u, Mapping):
-            u = np.column_stack(list(named_columns("u", u).values()))
-        points = as_floats("u", u)
-        points = points if order is None else points[..., order]
-        if points.shape[-1:] != (self.dimension,):
-            raise ValueError(
-                f"u must have {self.dimension} columns, one for each of the copula's, "
-                f"got shape {points.shape}"
-            )
-        seen = known(points)
-        if seen is not None and not np.all(good := PROBABILITY.holds(seen)):
-            row, column = divmod(int(np.argmin(good)), self.dimension)
-            raise ValueError(
-                f"u must be in [0, 1], got {seen.flat[np.argmin(good)]:.15g} "
-                f"in row {row}, column {column}"
-            )
-        return PROBABILITY.check("u", points) if seen is None else on_device(points)
+def in_order_of(lines: Labels, copula: Copula) -> Copula:
+    """With its columns in the order of these names."""
+    order = positions_of(lines, copula.names, "the lines and the copula's columns")
+    return copula if order is None else copula._permuted(order)._named(lines)
+
+
+def points_for(copula: Copula, u: Numbers) -> Array:
+    labels = column_labels(u) or row_labels(u)
+    order = positions_of(copula.names, labels, "the copula and the data")
+    if isinstance(u, Mapping):
+        u = np.column_stack(list(named_columns("u", u).values()))
+    points = as_floats("u", u)
+    points = points if order is None else points[..., order]
+    if points.shape[-1:] != (copula.dimension,):
+        raise ValueError(
+            f"u must have {copula.dimension} columns, one for each of the copula's, "
+            f"got shape {points.shape}"
+        )
+
+    def reason(place: int) -> str:
+        row, column = divmod(place, copula.dimension)
+        got = value_of(points).flat[place]
+        return f"u must be in [0, 1], got {got:.15g} in row {row}, column {column}"
+
+    return on_device(checked(points, ~PROBABILITY.holds(points), reason))
 
 
 def levels_of(u: Array, floor: float = -1000.0) -> LogTails:
@@ -214,10 +225,15 @@ def levels_of(u: Array, floor: float = -1000.0) -> LogTails:
     return LogTails.of(columns, 1 - columns, floor)
 
 
-def tail_depth(tail_index: Array, tied: Array) -> Array:
+def tail_depth(tail_index: Array, tied: Array | bool) -> Array:
     """Minus the log of the tail probability past which a second moment has nothing left."""
     depth = jnp.clip(20 / jnp.maximum(1 - 2 / lax.stop_gradient(tail_index), 0), 70, 300)
     return jnp.where(tied, depth, 36)
+
+
+def lack_a_product(tail_indices: Array) -> Array:
+    """For each pair of lines, whether their product has no mean if their tails are tied."""
+    return 1 / tail_indices[:, None] + 1 / tail_indices >= 1
 
 
 def _shaped(values: Array, u: Array) -> Figure:

@@ -154,14 +154,14 @@ class _Slices(Mixture):
         upper, rises = levels[:, :-1], jnp.diff(values)
 
         def with_column(column: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, tails = column
+            amounts, tails = column
             probs = -jnp.diff(tails, prepend=1.0)
             leaning = upper * np.array([1 + _TIE, 1 - _TIE])[:, None, None]
-            cell = jnp.minimum(count_above(lax.stop_gradient(tails), leaning), len(own) - 1)
-            above = sums_from(probs * own)[cell + 1] + (upper - tails[cell]) * own[cell]
+            cell = jnp.minimum(count_above(lax.stop_gradient(tails), leaning), len(amounts) - 1)
+            above = sums_from(probs * amounts)[cell + 1] + (upper - tails[cell]) * amounts[cell]
             above = above.mean(axis=0)
             far = jnp.where(upper < 1e-100, rises * above, 0.0).sum(axis=1)
-            return values[:, 0] * (probs @ own) + (rises * above).sum(axis=1), far
+            return values[:, 0] * (probs @ amounts) + (rises * above).sum(axis=1), far
 
         moments, far = lax.map(with_column, (values, levels))
         return (moments + moments.T) / 2, heavy * jnp.abs(far)

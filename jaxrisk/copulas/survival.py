@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, MomentRules
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.printable import with_fields
@@ -105,7 +105,7 @@ class Survival(Copula):
         return self.copula._places()
 
     def _examined(self) -> "Survival":
-        return self if (own := self.copula._examined()) is self.copula else Survival(own)
+        return self if (examined := self.copula._examined()) is self.copula else Survival(examined)
 
     @property
     def _is_comonotone(self) -> bool:
@@ -115,16 +115,9 @@ class Survival(Copula):
     def _is_symmetric(self) -> bool:
         return self.copula._is_symmetric
 
-    def _for_covariances(self, query: Query) -> Any:
-        return self.copula._for_covariances(query)
-
-    def _depth_of_moments(self, tail_index: Array) -> Array:
-        own = self.copula if self._is_symmetric else super()
-        return own._depth_of_moments(tail_index)
-
-    def _has_infinite_products(self, tail_indices: Array) -> Array:
-        own = self.copula if self._is_symmetric else super()
-        return own._has_infinite_products(tail_indices)
+    def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
+        alike = self.copula if self._is_symmetric else super()
+        return alike._moment_rules(levels, tail_indices)
 
     def _ties_tails(self, upper: bool) -> Array:
         return self.copula._ties_tails(not upper)

@@ -18,7 +18,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.checks import FINITE, Numbers, constant
-from jaxrisk.numerics.tracing import as_known, first_order_only, tangent_only
+from jaxrisk.numerics.tracing import first_order_only, tangent_only, values_of
 from jaxrisk.programs import is_concrete, stage
 
 _DOUBLINGS = 60
@@ -39,10 +39,9 @@ def adjustment_coefficient(claims: Loss, premium: Numbers) -> Array:
     0.2000
     """
     given = as_loss("claims", claims), FINITE.scalar("premium")(premium)
-    if (held := as_known(given)) is None:
-        raise TypeError(
-            "adjustment_coefficient searches for its root, so it cannot run under jit or vmap"
-        )
+    held = values_of(
+        given, "adjustment_coefficient searches for its root, so it cannot run under jit or vmap"
+    )
     gap = lambda claims, premium, r: _cgf_of_a_period(claims, r) - r * premium
     if (loading := float(held[1]) - (mean := mean_of_a_period(held[0]))) <= 0:
         raise ValueError(

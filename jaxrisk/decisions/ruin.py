@@ -30,7 +30,7 @@ from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, as_whole, constant
 from jaxrisk.numerics.random.streams import as_key
-from jaxrisk.numerics.tracing import as_known, clip_value, known, refuse_gradient
+from jaxrisk.numerics.tracing import clip_value, refuse_gradient, value_of, values_of
 from jaxrisk.programs import is_concrete
 
 _RTOL, _ATOL = 1e-4, 1e-10
@@ -73,11 +73,11 @@ def ruin_probability(
     if not capital.size:
         raise ValueError("capital is empty; it needs at least one value")
     time = _horizon(claims, periods, continuous)
-    if as_known((claims, premium, capital)) is None:
-        raise TypeError(
-            "ruin_probability chooses its grid, so it cannot run under jit or vmap; capital may "
-            "be an array"
-        )
+    held, *_ = values_of(
+        (claims, premium, capital),
+        "ruin_probability chooses its grid, so it cannot run under jit or vmap; capital may "
+        "be an array",
+    )
     if continuous:
         _check_compound_poisson(claims)
         POSITIVE.scalar("with continuous=True, premium")(premium)
@@ -85,7 +85,6 @@ def ruin_probability(
         return _simulated(claims, premium, capital, time, continuous, as_key(key), paths)
     if not is_concrete(claims):
         refuse_gradient(claims, "a chance of ruin has derivatives in premium and capital only")
-    held: Any = as_known(claims)
     if time == math.inf and _value(premium) <= (mean := mean_of_a_period(held)):
         is_still = _value(premium) == mean and not held.var()
         return jnp.full_like(capital, 1.0 - is_still)
@@ -154,7 +153,7 @@ Attempts = tuple[Callable[[int], _Answer], list[int]]
 
 
 def _value(x: Array) -> float:
-    return float(np.max(known(x), initial=-np.inf))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return float(np.max(value_of(x), initial=-np.inf))
 
 
 def _settled(answer_on: Callable[[int], _Answer], sizes: list[int]) -> Array:

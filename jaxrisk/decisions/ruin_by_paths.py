@@ -24,7 +24,9 @@ def largest_deficits(
     size = -(-paths // -(-paths * len(model.lines) // _CELLS))
     for chunk, first in enumerate(range(0, paths, size)):
         keys = (
-            jax.random.fold_in(own, k) for own in [jax.random.fold_in(key, chunk)] for k in count()
+            jax.random.fold_in(chunk_key, k)
+            for chunk_key in [jax.random.fold_in(key, chunk)]
+            for k in count()
         )
         if continuous:
             worst = _at_each_claim(claims, premium, time, keys, size)

@@ -19,7 +19,7 @@ from jaxrisk.fitting.parameters import Parameter, entry_name
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import as_html, as_text
-from jaxrisk.programs import is_concrete
+from jaxrisk.numerics.tracing import require_concrete
 from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
 
@@ -108,8 +108,9 @@ def sensitivities(
     if isinstance(model, Losses):
         raise TypeError("sensitivities needs the model itself, since Losses have no parameters")
     leaves, structure = jax.tree.flatten(model := as_loss("model", model))
-    if not is_concrete((leaves, measure)):
-        raise TypeError("sensitivities gives a table of numbers; under jit or vmap, use jax.grad")
+    require_concrete(
+        (leaves, measure), "sensitivities gives a table of numbers; under jit or vmap, use jax.grad"
+    )
     paths = paths_to_draw(key, paths, 1000)
     # A layer may have no limit.
     found = [x for x in parameters_and_terms(model) if np.isfinite(leaves[x.leaf]).all()]

@@ -13,7 +13,8 @@ from jaxrisk.losses.sampled import SampledLosses
 from jaxrisk.losses.stressed import stressed
 from jaxrisk.numerics.accuracy import Doubt, warn
 from jaxrisk.numerics.checks import FINITE, Numbers, constant
-from jaxrisk.programs import is_concrete, on_device, stage
+from jaxrisk.numerics.tracing import require_concrete
+from jaxrisk.programs import on_device, stage
 from jaxrisk.risk.base import Measure
 from jaxrisk.risk.measures import Mean, TVaR, VaR
 
@@ -45,8 +46,10 @@ def stress(losses: Losses, measure: Measure, target: Numbers) -> Losses:
         )
     if not isinstance(measure, Mean | VaR | TVaR):
         raise TypeError(f"stress moves Mean(), VaR(level) or TVaR(level), got {measure!r:.80}")
-    if not is_concrete((losses, measure, target)):
-        raise TypeError("stress searches for its weights, so it cannot run under jit, vmap or grad")
+    require_concrete(
+        (losses, measure, target),
+        "stress searches for its weights, so it cannot run under jit, vmap or grad",
+    )
     wanted = float(FINITE.scalar("target", _IN_A_LOOP)(target))
     if isinstance(measure, VaR):
         ratios, tilt = _for_a_quantile(losses, float(measure.level), wanted), 0.0
@@ -89,20 +92,20 @@ def _for_a_mean(losses: Losses, measure: Mean | TVaR, target: float) -> tuple[np
     if isinstance(measure, TVaR):
         tail = 1 - float(measure.level)
         moves &= np.arange(len(probs)) > int(losses._rows().place(on_device(tail)).row)
-    now, mass, own = float(measure(losses)), probs[moves].sum(), values[moves]
+    now, mass, amounts = float(measure(losses)), probs[moves].sum(), values[moves]
     ratios = np.ones(len(probs))
     if now == target:
         return ratios, 0.0
     if now == np.inf or not mass:
         raise ValueError(f"{measure!r} is {now:.10g} under any such weights, so it has no target")
-    mean = probs[moves] @ own / mass
-    if not own.min() < (wanted := mean + (target - now) * tail / mass) < own.max():
-        low, high = now + (np.array([own.min(), own.max()]) - mean) * mass / tail
+    mean = probs[moves] @ amounts / mass
+    if not amounts.min() < (wanted := mean + (target - now) * tail / mass) < amounts.max():
+        low, high = now + (np.array([amounts.min(), amounts.max()]) - mean) * mass / tail
         raise ValueError(
             f"the target {target:.10g} is out of reach: weights on these rows keep {measure!r} "
             f"between {low:.6g} and {high:.6g}"
         )
-    ratios[moves], tilt = _tilted(own, probs[moves] / mass, wanted)
+    ratios[moves], tilt = _tilted(amounts, probs[moves] / mass, wanted)
     _check_tail(losses, ratios, tilt, tail)
     return ratios, tilt
 

@@ -40,8 +40,8 @@ def _(node: ModelMixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 def _(node: Cover, name: str, leaves: list[Any]) -> Iterator[Parameter]:
     yield from parameters_in(node.model, name, leaves)
     for placement in node._by_name():
-        for own, treaty in placement.items():
-            yield from parameters_in(treaty, within(name, label_of(own)), leaves)
+        for treaty_name, treaty in placement.items():
+            yield from parameters_in(treaty, within(name, label_of(treaty_name)), leaves)
 
 
 @parameters_in.register

@@ -55,11 +55,11 @@ class PolynomialInverse(NamedTuple):
 def _quantile(law: Any, lower: Array, upper: Array, cells: _Cells) -> Array:
     logit = _logit(lower, upper)
     below = count_above(-cells.first, -logit)
-    own = partial(take, index=jnp.maximum(below - 1, 0))
-    share = (logit - own(cells.first)) * own(ratio(1.0, cells.last - cells.first))
-    x = jnp.exp(horner([own(row) for row in cells.coefficients], share))
+    in_cell = partial(take, index=jnp.maximum(below - 1, 0))
+    share = (logit - in_cell(cells.first)) * in_cell(ratio(1.0, cells.last - cells.first))
+    x = jnp.exp(horner([in_cell(row) for row in cells.coefficients], share))
     # Between two cells lies an atom, if anything.
-    x = jnp.where(below == 0, 0.0, jnp.where(logit >= own(cells.last), own(cells.high), x))
+    x = jnp.where(below == 0, 0.0, jnp.where(logit >= in_cell(cells.last), in_cell(cells.high), x))
     is_unfit = ~(x < _MOST)
     searched = lambda: jnp.where(is_unfit, law._quantile(lower, upper), x)
     return lax.cond(in_any_member(is_unfit.any()), searched, lambda: x)
@@ -80,12 +80,15 @@ def _cells(law: Any, corners: Array) -> _Cells:
     def refine(state: tuple[_Cells, Array, Array]) -> tuple[_Cells, Array, Array]:
         cells, pending, used = state
         (chosen,) = jnp.nonzero(pending, size=_CELLS_A_TURN, fill_value=_CELLS)
-        own = _fitted(law, cells.low[chosen], cells.high[chosen])
-        matters = (chosen < _CELLS) & (own.last > -_DEEPEST) & (own.first < _DEEPEST)
-        halved = matters & jnp.isnan(own.coefficients[0])
+        fitted = _fitted(law, cells.low[chosen], cells.high[chosen])
+        matters = (chosen < _CELLS) & (fitted.last > -_DEEPEST) & (fitted.first < _DEEPEST)
+        halved = matters & jnp.isnan(fitted.coefficients[0])
         places = jnp.where(halved, used + jnp.cumsum(halved) - 1, _CELLS)
-        halved, middle = places < _CELLS, jnp.sqrt(own.low * own.high)
-        halves = own._replace(high=jnp.where(halved, middle, own.high)), own._replace(low=middle)
+        halved, middle = places < _CELLS, jnp.sqrt(fitted.low * fitted.high)
+        halves = (
+            fitted._replace(high=jnp.where(halved, middle, fitted.high)),
+            fitted._replace(low=middle),
+        )
         index = jnp.concatenate([chosen, places])
         put = lambda old, *new: old.at[..., index].set(jnp.concatenate(new, -1), mode="drop")
         return _Cells(*map(put, cells, *halves)), put(pending, halved, halved), used + halved.sum()

@@ -23,7 +23,7 @@ from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.models.years.listing import list_years
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
-from jaxrisk.numerics.tracing import as_known, known, nan_where
+from jaxrisk.numerics.tracing import as_known, known, nan_where, value_of
 from jaxrisk.programs import is_concrete, on_device, stage, users_code_held
 
 _QUADRATURE_TOLERANCE = 1e-6
@@ -142,7 +142,7 @@ def _checked_for_coarseness(losses: GridLosses) -> GridLosses:
         pending = _distortion(*held[:2], held[2]._reduced("variance"), grid.rule)
     if not known(table.exact) and (distortion := float(pending)) > _DISTORTION:
         warn(
-            f"the grid's step of {known(grid.step):g} is too coarse: it changes the total's "
+            f"the grid's step of {value_of(grid.step):g} is too coarse: it changes the total's "
             f"mean or standard deviation by {distortion:.1%}; use a smaller step, or pass no grid"
         )
     return losses

@@ -28,7 +28,15 @@ from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.padding import power_of_four
 from jaxrisk.numerics.sums import sums_from
-from jaxrisk.numerics.tracing import first_order_only, holds_nan, known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import (
+    first_order_only,
+    holds_nan,
+    known,
+    nan_where,
+    refuse,
+    refuse_gradient,
+    value_of,
+)
 from jaxrisk.programs import stage
 
 MAX_SIZE = 2**23
@@ -83,11 +91,13 @@ def _in_shapes(model: Loss) -> tuple[Loss, Array, Array]:
         return _with_each_claim(model, lambda claim: _shape_at(_as_gamma(claim), rate)), rate, step
     # A change of rate adds whole phases, which these shapes leave no place for.
     step = _common_step(shapes)
-    if known(jnp.isnan(step) | (rates.min() < rate)):
-        raise ValueError(
-            f"the shapes {np.unique(np.asarray(known(shapes)))} of these claims are not multiples "
+    refuse(
+        jnp.isnan(step) | (rates.min() < rate),
+        lambda _: (
+            f"the shapes {np.unique(value_of(shapes))} of these claims are not multiples "
             f"of one number{', with 1' if known(rates.min() < rate) else ''}, so {_NO_CLOSED_FORM}"
-        )
+        ),
+    )
     rate = refuse_gradient(rates, "these shapes have a closed form only at equal rates")[0]
     return _with_each_claim(model, lambda claim: _shape_of(_as_gamma(claim), False)), rate, step
 

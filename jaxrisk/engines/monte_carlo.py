@@ -117,18 +117,28 @@ class Source(Module):
         state = bins, ((far, -far), empty)
         bins, ((least, most), sums) = lax.fori_loop(-before.astype(int), turns, add_blocks, state)
         by_copy = lambda table: table.reshape(copies, BIN_COUNT, -1)
-        own, *of_lines, of_groups = jax.tree.map(lambda table: by_copy(table).sum(axis=0), sums)
+        of_paths, *of_lines, of_groups = jax.tree.map(
+            lambda table: by_copy(table).sum(axis=0), sums
+        )
         least, most = by_copy(least).min(axis=(0, 2)), by_copy(most).max(axis=(0, 2))
-        squares = own[:, 2] if self.tail else None
-        return bins, Tally._make([own[:, 0], squares, own[:, 1], *of_lines, least, most, of_groups])
+        squares = of_paths[:, 2] if self.tail else None
+        return bins, Tally._make(
+            [of_paths[:, 0], squares, of_paths[:, 1], *of_lines, least, most, of_groups]
+        )
 
     def _terms(self, lines: Array, totals: Array, weights: Array) -> list[Any]:
         """What each path adds to a tally: for itself, and then to the sums of its lines."""
-        own = jnp.stack([weights, weights * totals, *[weights**2] * self.tail])
+        of_path = jnp.stack([weights, weights * totals, *[weights**2] * self.tail])
         if self.lines == 1:
-            return [own, None, None, None, None]
+            return [of_path, None, None, None, None]
         weights, lines = lax.stop_gradient((weights, lines))  # shares have no slopes
         weighted = weights * lines
         members = np.array([np.isin(range(self.lines), group) for group in self.groups], float)
         of_groups = (members @ weighted) ** 2 if self.groups else None
-        return [own, weighted, weights * weighted if self.tail else None, weighted**2, of_groups]
+        return [
+            of_path,
+            weighted,
+            weights * weighted if self.tail else None,
+            weighted**2,
+            of_groups,
+        ]

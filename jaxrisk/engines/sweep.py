@@ -109,8 +109,8 @@ def _rows_abreast(of_row: Wrapped, columns: list) -> int:
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
-    own = (math.prod(getattr(x.aval, "shape", ())) for step in jaxpr.eqns for x in step.outvars)
-    return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
+    sizes = (math.prod(getattr(x.aval, "shape", ())) for step in jaxpr.eqns for x in step.outvars)
+    return max([1, *sizes, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _steps_of(function: Callable[..., Any], columns: list) -> bytes:

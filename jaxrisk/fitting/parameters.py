@@ -99,15 +99,15 @@ def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 def _in_tree(
     tree: Tree, name: str, leaves: list[Any], above: tuple[int, ...]
 ) -> Iterator[Parameter]:
-    own: Any = next(parameters_in(tree.generator, within(name, "generator"), leaves))
+    theta: Any = next(parameters_in(tree.generator, within(name, "generator"), leaves))
     is_ordered, lower = isinstance(tree, Archimedean), []
     for position, child in enumerate(tree.children):
         if isinstance(child, Tree):
             lower += _in_tree(
-                child, within(name, f"children.{position}"), leaves, (own.leaf,) * is_ordered
+                child, within(name, f"children.{position}"), leaves, (theta.leaf,) * is_ordered
             )
     below = tuple(parameter.leaf for parameter in lower if is_ordered)
-    yield own._replace(coordinates=replace(own.coordinates, above=above, below=below))
+    yield theta._replace(coordinates=replace(theta.coordinates, above=above, below=below))
     yield from lower
 
 
@@ -136,8 +136,8 @@ def _(node: Elliptical, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 
 @parameters_in.register
 def _(node: OneFactor, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    own: Any = node.loadings
-    yield Parameter(within(name, "loadings"), own, Loadings(len(leaves[own])))
+    loadings: Any = node.loadings
+    yield Parameter(within(name, "loadings"), loadings, Loadings(len(leaves[loadings])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
 
 
@@ -185,8 +185,8 @@ class Parameters:
 
     def model_at(self, model: Any, free: Array, **options: float) -> Any:
         leaves, structure = jax.tree.flatten(model)
-        for parameter, own in zip(self.free, self._split(free), strict=True):
-            leaves[parameter.leaf] = parameter.coordinates.value(own, leaves, **options)
+        for parameter, coordinates in zip(self.free, self._split(free), strict=True):
+            leaves[parameter.leaf] = parameter.coordinates.value(coordinates, leaves, **options)
         return structure.unflatten(leaves)
 
     def free_numbers(self, start: Any, model: Any) -> np.ndarray:
@@ -200,11 +200,13 @@ class Parameters:
 
     def nearest_folds(self, free: np.ndarray) -> np.ndarray:
         pairs = zip(self.free, self._split(free), strict=True)
-        return np.concatenate([np.empty(0), *(p.coordinates.nearest_fold(own) for p, own in pairs)])
+        return np.concatenate(
+            [np.empty(0), *(p.coordinates.nearest_fold(point) for p, point in pairs)]
+        )
 
     def have_run_away(self, free: np.ndarray) -> np.ndarray:
         pairs = zip(self.free, self._split(free), strict=True)
-        return np.array([x for p, own in pairs for x in p.coordinates.has_run_away(own)], bool)
+        return np.array([x for p, point in pairs for x in p.coordinates.has_run_away(point)], bool)
 
     def undeclared_ranges(self, model: Any) -> dict[str, list[float]]:
         names = {p.name for p in parameters_of(model) if p.coordinates is None}
@@ -232,8 +234,8 @@ def constants_in(node: Any, name: str = "") -> dict[str, float]:
             if field.metadata.get("held") or (
                 isinstance(check, ScalarCheck) and check.allowed.whole
             ):
-                own = within(name, field.name)
-                found |= {entry_name(own, i): float(x) for i, x in np.ndenumerate(child)}
+                field_name = within(name, field.name)
+                found |= {entry_name(field_name, i): float(x) for i, x in np.ndenumerate(child)}
             elif not field.metadata.get("static"):
                 children[field.name] = child
     for key, child in children.items():
@@ -266,11 +268,11 @@ def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -
     """`model`, with `loadings @ noise` added to the values that have these `names`."""
     leaves, structure = jax.tree.flatten(model)
     for (_, leaf, kind), rows in estimated(model, names):
-        own = loadings[rows] @ noise
+        change = loadings[rows] @ noise
         if isinstance(kind, Correlation):
-            upper = jnp.zeros_like(leaves[leaf]).at[tuple(np.transpose(kind.entries))].set(own)
-            own = upper + upper.T
-        leaves[leaf] += own.reshape(np.shape(leaves[leaf]))
+            upper = jnp.zeros_like(leaves[leaf]).at[tuple(np.transpose(kind.entries))].set(change)
+            change = upper + upper.T
+        leaves[leaf] += change.reshape(np.shape(leaves[leaf]))
     return structure.unflatten(leaves)
 
 

@@ -190,10 +190,10 @@ def _(law: Mixture, sample: Sample) -> Mixture:
     parts, weights = list(law.components), np.zeros(len(law.components))
     banded = [i for i, part in enumerate(parts) if not isinstance(part, Discrete)]
     for i in set(range(len(parts))) - set(banded):
-        own: Any = parts[i]
-        is_own = np.isin(sample.values, np.asarray(own.values))
+        component: Any = parts[i]
+        is_own = np.isin(sample.values, np.asarray(component.values))
         weights[i] = (1 - weights.sum()) * np.clip(sample.weights @ is_own, 1e-3, 0.999)
-        parts[i], sample = start_of(own, sample), sample.where(~is_own)
+        parts[i], sample = start_of(component, sample), sample.where(~is_own)
     levels, order = np.empty(len(sample.values)), np.argsort(sample.values)
     levels[order] = np.minimum(np.cumsum(sample.weights[order]), 1 - 1e-12)
     left, bands = 1 - weights.sum(), _bands(len(banded), sample.random)
@@ -253,5 +253,5 @@ def _(law: Shifted, sample: Sample) -> Shifted:
 
 @start_of.register
 def _(law: Terms, sample: Sample) -> Terms:
-    gross = sample._replace(values=np.asarray(law._payoff.source(sample.values)))
+    gross = sample._replace(values=np.asarray(law._ramp.source(sample.values)))
     return type(law)(start_of(law.loss, gross), law.attachment, law.limit, law.share)

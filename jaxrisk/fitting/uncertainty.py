@@ -62,9 +62,9 @@ def drawn_models(
     drawn: Drawn = {}
     for leaf, scale in scales.items():
         drawn[leaf] = scale.back(normals @ scale.errors.T, drawn)
-    own = lambda i, k: on_device(drawn[i][k].reshape(np.shape(leaves[i])))
+    leaf_of = lambda i, k: on_device(drawn[i][k].reshape(np.shape(leaves[i])))
     return [
-        structure.unflatten(own(i, k) if i in drawn else x for i, x in enumerate(leaves))
+        structure.unflatten(leaf_of(i, k) if i in drawn else x for i, x in enumerate(leaves))
         for k in range(len(normals))
     ]
 
@@ -72,25 +72,25 @@ def drawn_models(
 def _scale_of(
     parameter: Parameter, leaves: list[Any], errors: Drawn, ends: Sequence[float] | None
 ) -> _Scale:
-    value, own = np.asarray(leaves[parameter.leaf]), errors[parameter.leaf]
+    value, error = np.asarray(leaves[parameter.leaf]), errors[parameter.leaf]
     match parameter.coordinates:
         case Simplex():
             rescaled = lambda x: x / x.sum(axis=1, keepdims=True)
-            return _Scale(_relative(own, value), lambda moves, _: rescaled(value * np.exp(moves)))
+            return _Scale(_relative(error, value), lambda moves, _: rescaled(value * np.exp(moves)))
         case Correlation() as kind:
-            return _of_a_matrix(kind, value, own)
+            return _of_a_matrix(kind, value, error)
         case Loadings():
-            return _between(value, own, -1.0, 1.0)
+            return _between(value, error, -1.0, 1.0)
         case Scalar(allowed, above, below):
             high = min([allowed.high, *(float(leaves[i]) for i in below if i not in errors)])
             if not above:
-                return _between(value, own, allowed.low, high)
+                return _between(value, error, allowed.low, high)
             # A child in a tree keeps above its parent.
             return _between(
-                value, own - errors.get(above[0], 0), float(leaves[above[0]]), high, *above
+                value, error - errors.get(above[0], 0), float(leaves[above[0]]), high, *above
             )
     low, high = ends or (-math.inf, math.inf)
-    return _between(value, own, low, high)
+    return _between(value, error, low, high)
 
 
 def _relative(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:

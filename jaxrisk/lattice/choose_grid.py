@@ -24,7 +24,7 @@ from jaxrisk.lattice.tabulate import ANYWHERE, GridTable, Method, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.padding import power_of_four
-from jaxrisk.numerics.tracing import as_known
+from jaxrisk.numerics.tracing import values_of
 from jaxrisk.programs import stage
 
 MAX_CHOSEN_SIZE = 2**22
@@ -70,11 +70,11 @@ def choose(
     on_table: Callable[[], object] | None = None,
 ) -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
-    if (held := as_known((loss, level, rtol))) is None:
-        raise TypeError(
-            "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
-            "choose one outside with Grid.choose(model), and pass it to aggregate"
-        )
+    held = values_of(
+        (loss, level, rtol),
+        "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
+        "choose one outside with Grid.choose(model), and pass it to aggregate",
+    )
     loss, level, rtol = held
     if bounded := _whole_support(loss):
         return bounded
@@ -313,8 +313,8 @@ class _Search:
         if table.form.is_costly():
             # Against itself, a table shows only how far its atoms have spread.
             is_first = last is None and size < self.largest and len(table.rows.atoms) > 1
-            if is_first and (own := against(table))[0] > self.rtol / 2:
-                return own
+            if is_first and (estimate := against(table))[0] > self.rtol / 2:
+                return estimate
             if (last := last or self.pilot) and last.table and (times := last.step / step) >= 2:
                 change, least = against(last.table)
                 # With no atoms, the error falls at worst as the step, and at best as its square.

@@ -86,10 +86,10 @@ def mixed_lattices(
     kinds = [law for law, _ in jax.eval_shape(lambda: parts.map(rounded)).groups]
 
     def term(part: Any, weight: Array) -> tuple[Lattice, Array]:
-        own, error = rounded(part)
-        own = with_fields(own.widened(kinds), step=None, exact=1.0 - own.exact)
-        weighted = jax.tree.map(partial(times, weight), own)
-        return with_fields(weighted, drift=drift_of(weight, own.drift)), weight * error
+        lattice, error = rounded(part)
+        lattice = with_fields(lattice.widened(kinds), step=None, exact=1.0 - lattice.exact)
+        weighted = jax.tree.map(partial(times, weight), lattice)
+        return with_fields(weighted, drift=drift_of(weight, lattice.drift)), weight * error
 
     mixed, error = parts.summed(term, weights)
     return with_fields(mixed, step=step, exact=mixed.exact == 0), error

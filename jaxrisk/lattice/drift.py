@@ -45,8 +45,8 @@ def overtaken(
 
 
 def _drifts(form: GridForm) -> list[Array]:
-    own = ((law.drift, law.marked and law.marked.products) for law in form.lattices())
-    return jax.tree.leaves(list(own))
+    moving = ((law.drift, law.marked and law.marked.products) for law in form.lattices())
+    return jax.tree.leaves(list(moving))
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))

@@ -62,8 +62,8 @@ class Grid(Printable):
     def _laid_out(self, loss: ExactLoss, factor: int = 1) -> tuple[Any, ...]:
         """The first arguments of `tabulate`, at this `factor` times the step."""
         step = self.step if factor == 1 else factor * self.step
-        own = laid_out(loss, step, self.size, self.slides and self.rule == "mean")
-        return own, step, self.size, self.rule
+        laid = laid_out(loss, step, self.size, self.slides and self.rule == "mean")
+        return laid, step, self.size, self.rule
 
     @property
     def _highest(self) -> Any:

@@ -71,8 +71,8 @@ def _spread_of_atoms(rows: Rows, last: Array, smallest: Array) -> Array:
     Such an atom is a peak a few rows wide, and may lie between the levels that are compared.
     """
     masses = jnp.pad(rows.spread(jnp.arange(len(rows.probs))), 2)
-    own, tails = masses[2:-2], sums_from(rows.probs)
-    peaks = 1 - ratio(jnp.maximum(masses[:-4], masses[4:]), own, 1.0)
-    counts = (tails[:-1] >= last) & (tails[1:] <= 0.5) & (own > _LIGHTEST_ATOM * tails[:-1])
+    spread, tails = masses[2:-2], sums_from(rows.probs)
+    peaks = 1 - ratio(jnp.maximum(masses[:-4], masses[4:]), spread, 1.0)
+    counts = (tails[:-1] >= last) & (tails[1:] <= 0.5) & (spread > _LIGHTEST_ATOM * tails[:-1])
     counts &= rows.values > jnp.maximum(smallest, 2.5 * rows.widths)
     return jnp.where(counts, peaks * ratio(rows.widths, rows.values), 0.0).max()

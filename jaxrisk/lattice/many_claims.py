@@ -92,11 +92,11 @@ def without_ripples(probs: Array) -> Array:
 @stage(runs="looped")
 def count_claims(loss: ExactLoss) -> Array:
     """About how many claims a grid rounds for this total."""
-    return loss._over_claims(lambda own: own._draws_per_path() - 1)
+    return loss._over_claims(lambda claims: claims._draws_per_path() - 1)
 
 
 def variance_of_rounding(loss: ExactLoss, step: Array) -> Array:
-    of_sum = lambda own: on_grid(own, step, 16, "mean").line_sums(_added_variance).sum()
+    of_sum = lambda claims: on_grid(claims, step, 16, "mean").line_sums(_added_variance).sum()
     return loss._over_claims(of_sum)
 
 

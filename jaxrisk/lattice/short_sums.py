@@ -29,10 +29,13 @@ def in_blocks(laws: Lattice, marks: Array | None, size: int) -> Lattice:
     drift = None if laws.drift is None else along(masses, laws.drift)
     marked = None
     if marks is not None:
-        own = jax.tree.map(lambda x: marks[:, None] * x, jax.vmap(Lattice.under_a_mark)(laws))
+        weighted = jax.tree.map(lambda x: marks[:, None] * x, jax.vmap(Lattice.under_a_mark)(laws))
         # A reader adds the amounts to one of the other two, so one pass serves each reader.
         moved = masses if laws.drift is None else masses + laws.drift
-        both = along(masses, own.amounts + own.drift), along(moved, own.amounts + own.products)
+        both = (
+            along(masses, weighted.amounts + weighted.drift),
+            along(moved, weighted.amounts + weighted.products),
+        )
         marked = Marked(jnp.zeros_like(survival), *both)
     first = lambda x: x[: len(survival)]
     excess = jnp.zeros(len(survival))

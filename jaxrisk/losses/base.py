@@ -148,8 +148,8 @@ class Losses(Table):
         """A data frame of the rows that have any mass: `value`, `prob`, and each line's `parts`."""
         import pandas as pd
 
-        own = [f"{name} (total)" if name in self.lines else name for name in ("value", "prob")]
-        columns = as_index([*own, *self.lines])
+        of_total = [f"{name} (total)" if name in self.lines else name for name in ("value", "prob")]
+        columns = as_index([*of_total, *self.lines])
         table = np.column_stack([self.values, self.probs, self.parts])
         return pd.DataFrame(table[table[:, 1] > 0], columns=columns)
 

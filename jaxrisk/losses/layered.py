@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import DistortionFunction, WithDensity
-from jaxrisk.distributions.derived.payoff import Payoff
+from jaxrisk.distributions.derived.payoff import Payoff, payoff_of
 from jaxrisk.distributions.derived.segments import Atoms
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Reading
@@ -142,9 +142,9 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
         return is_misread, Chances(cdf[1], sf[1], pmf[0] + (sf[0] - sf[1]))
 
     def _moments(self) -> UnderTerms:
-        own, before = Atoms(self.values, self.probs), Atoms(self.gross.values, self.gross.probs)
+        after, before = Atoms(self.values, self.probs), Atoms(self.gross.values, self.gross.probs)
         moved = ratio(_tail_amount(self.rows), self.tail_amount, 1.0)
-        return UnderTerms(own, before, self.gross, self._payoff.last_slope * moved)
+        return UnderTerms(after, before, self.gross, self._payoff.last_slope * moved)
 
     def _missed(self, order: int) -> Array:
         return self._moments().missed(order, self.gross.probs[-2:].sum() > 1e-12)
@@ -161,8 +161,8 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
         return jnp.where(k < self._tail_index(), moment, jnp.inf)
 
     def _tail_mean(self, level: Array) -> Figure:
-        own = super()._tail_mean(level).value
-        return self._through_terms(own, self.gross._tail_mean(level).doubt)
+        tail_mean = super()._tail_mean(level).value
+        return self._through_terms(tail_mean, self.gross._tail_mean(level).doubt)
 
     def _cgf(self, t: Array) -> Figure:
         """It is doubted if it rests on the last row, or on the faintest."""
@@ -204,11 +204,8 @@ def _tail_amount(rows: Rows) -> Array:
 
 @with_terms.register
 def _(gross: Losses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
-    rows, pieces = cut(gross._rows(), _payoff(*terms, is_retained))
+    rows, pieces = cut(gross._rows(), payoff_of(*terms, is_retained))
     return LayeredOnGrid(gross, terms, is_retained, pieces, rows, _tail_amount(rows))
-
-
-_payoff = stage(Payoff.of)
 
 
 @final
@@ -244,10 +241,10 @@ class LayeredSample(WithGivenParts, Layered, SampledLosses):
 
 @with_terms.register
 def _(gross: SampledLosses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
-    rows, pieces = cut(gross._rows(), _payoff(*terms, is_retained))
+    rows, pieces = cut(gross._rows(), payoff_of(*terms, is_retained))
     squares = None if gross.squares is None else _carried(pieces, gross.squares, 0)
-    own = {"gross": gross, "terms": terms, "is_retained": is_retained, "pieces": pieces}
-    return LayeredSample(rows=rows, paths=gross.paths, squares=squares, **own)
+    fields = {"gross": gross, "terms": terms, "is_retained": is_retained, "pieces": pieces}
+    return LayeredSample(rows=rows, paths=gross.paths, squares=squares, **fields)
 
 
 _carried = stage(Pieces.carried)

@@ -137,8 +137,8 @@ class SampledLosses(Losses):
         moving = rows._replace(values=self.rows.values)
         margin = self._margin(tail)
         interval = jnp.clip(jnp.stack([tail, tail - margin, tail + margin]), 0, 1)
-        row, own = rows.place(interval).row[0], moving.quantile(interval)
-        quantile, highest, lowest = own
+        row, quantiles = rows.place(interval).row[0], moving.quantile(interval)
+        quantile, highest, lowest = quantiles
 
         # The means of the windows on each side straddle the quantile, so it is a mix of them.
         window, above, below = self._windows(moving, tail)

@@ -39,7 +39,7 @@ from jaxrisk.numerics.checks import (
     named_matrix,
 )
 from jaxrisk.numerics.labels import aligned_column, column_labels
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import as_numpy, known, nan_where, refuse
 from jaxrisk.programs import is_concrete, on_device, stage
 
 _SMOOTHED_FROM = 200
@@ -140,9 +140,7 @@ class ScenarioLosses(SampledLosses):
         if len(self.lines) == 1:  # its scenarios may have been merged, and it has no factor
             return self
         vector = _vector(factors.each())
-        return self._changed(
-            self.lines, lambda x: x * (known(vector) if is_concrete(vector) else vector)
-        )
+        return self._changed(self.lines, lambda x: x * as_numpy(vector))
 
     def _parts(self) -> Array:
         return self.line_parts
@@ -207,8 +205,7 @@ def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
     labelled = next(iter(x.values())) if isinstance(x, Mapping) else x
     weights = aligned_column(weights, labelled, "the sample and its weights")
     column = as_rows("weights", weights, paths, NON_NEGATIVE)
-    if known(largest := column.max()) == 0:
-        raise ValueError("weights are all zero; some scenario must be possible")
+    refuse((largest := column.max()) == 0, "weights are all zero; some scenario must be possible")
     return column / largest / (column / largest).mean()
 
 

@@ -65,14 +65,14 @@ class ShiftedLosses(Losses):
         return with_shifts(self.base._regrouped(grouping), shifts)
 
     def _each_line(self) -> OwnLines:
-        own = self.base._each_line()
-        shifts = np.asarray(self.shifts) / float(own.unit)
-        if isinstance(own.source, Model):
-            return own._replace(
-                source=own.source.shifted(dict(zip(self.lines, shifts, strict=True)))
+        of_base = self.base._each_line()
+        shifts = np.asarray(self.shifts) / float(of_base.unit)
+        if isinstance(of_base.source, Model):
+            return of_base._replace(
+                source=of_base.source.shifted(dict(zip(self.lines, shifts, strict=True)))
             )
-        return own._replace(
-            source=[line.shifted(x) for line, x in zip(own.source, shifts, strict=True)]
+        return of_base._replace(
+            source=[line.shifted(x) for line, x in zip(of_base.source, shifts, strict=True)]
         )
 
     def _simulated_model(self) -> Loss | None:
@@ -165,10 +165,10 @@ class _ShiftedSample(WithGivenParts, ShiftedLosses, SampledLosses):
 def _(base: Losses, shifts: Array) -> Losses:
     if isinstance(base, ShiftedLosses):
         base, shifts = base.base, base.shifts + shifts
-    own = {"base": base, "shifts": shifts, "rows": _moved(base._rows(), shifts)}
+    fields = {"base": base, "shifts": shifts, "rows": _moved(base._rows(), shifts)}
     if isinstance(base, SampledLosses):
-        return _ShiftedSample(paths=base.paths, squares=base.squares, **own)
-    return _ShiftedOnGrid(**own)
+        return _ShiftedSample(paths=base.paths, squares=base.squares, **fields)
+    return _ShiftedOnGrid(**fields)
 
 
 @stage

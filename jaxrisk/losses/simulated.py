@@ -29,8 +29,14 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.sums import total
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse_gradient, tangent_only
-from jaxrisk.programs import is_concrete, remembered, stage
+from jaxrisk.numerics.tracing import (
+    holds_nan,
+    nan_where,
+    refuse_gradient,
+    require_concrete,
+    tangent_only,
+)
+from jaxrisk.programs import remembered, stage
 
 _CROSSING_PATHS = "it depends on paths that cross from bin to bin; use aggregate"
 
@@ -114,10 +120,10 @@ class SimulatedLosses(SampledLosses):
     def merge(self, other: Losses) -> Losses:
         if not isinstance(other, SimulatedLosses):
             return super().merge(other)
-        if not is_concrete((self.run, other.run)):
-            raise TypeError(
-                "merge checks its runs, so it cannot be traced; merge outside jit and vmap"
-            )
+        require_concrete(
+            (self.run, other.run),
+            "merge checks its runs, so it cannot be traced; merge outside jit and vmap",
+        )
         if not self._is_of(other.model):
             raise ValueError(
                 f"cannot merge runs of different models: "
@@ -132,9 +138,9 @@ class SimulatedLosses(SampledLosses):
 
     def _is_of(self, model: Model) -> bool:
         """A loaded model has been built again, so a table within it may differ by rounding."""
-        own, others = (jax.tree.flatten(x) for x in (self.model, model))
+        ours, others = (jax.tree.flatten(x) for x in (self.model, model))
         same = lambda x, y: np.shape(x) == np.shape(y) and np.allclose(x, y, 1e-14, 0)
-        return own[1] == others[1] and all(map(same, own[0], others[0]))
+        return ours[1] == others[1] and all(map(same, ours[0], others[0]))
 
     @property
     def lines(self) -> tuple[Hashable, ...]:
@@ -152,14 +158,14 @@ class SimulatedLosses(SampledLosses):
 
     def _again(self, model: Model) -> "SimulatedLosses":
         """The same paths of another model."""
-        if (ranges := known(self.run.ranges)) is None or not is_concrete(self.run):
-            raise TypeError(
-                "this draws the paths again, so under jit, vmap or grad change the model instead"
-            )
+        require_concrete(
+            self.run,
+            "this draws the paths again, so under jit, vmap or grad change the model instead",
+        )
         stream, tail = cast(Array, Stream(self.run.seed)), self.squares is not None
         runs = (
             jaxrisk.simulate(model, stream, end - first, start=first, tail=tail)
-            for first, end in ranges.tolist()
+            for first, end in np.asarray(self.run.ranges).tolist()
         )
         return cast(SimulatedLosses, reduce(lambda x, y: x.merge(y), runs))
 

@@ -118,11 +118,11 @@ class Lookup:
 
         # Terms on a total move its atoms off those sums. But the first table keeps their means.
         rows = np.flatnonzero(table.atoms[:-1] > 1e-6)
-        own, others = table.atoms[rows], table.around(rows)
-        others[:, _SPREAD] -= own
+        atoms, others = table.atoms[rows], table.around(rows)
+        others[:, _SPREAD] -= atoms
         masses = self._table.around(rows) - others
-        centres = step * (rows + masses @ _NEARBY / own)
-        slack = step * (others.sum(axis=1) + np.abs(masses.sum(axis=1) - own) + _NOISE) / own
+        centres = step * (rows + masses @ _NEARBY / atoms)
+        slack = step * (others.sum(axis=1) + np.abs(masses.sum(axis=1) - atoms) + _NOISE) / atoms
         is_moved = (slack < step / 100) & (np.abs(amounts[rows] - centres) > _SPREAD * slack)
         amounts[rows[is_moved]], errors[rows[is_moved]] = (
             centres[is_moved],

@@ -180,7 +180,7 @@ _inverse_of_sum = stage(lambda squares: 1 / squares.sum())
 def stressed(base: Losses, ratios: Array, tilt: Any) -> Losses:
     if ratios.shape != base.probs.shape:
         raise ValueError("a stress needs one weight for each row of its losses")
-    own = {
+    fields = {
         "base": base,
         "ratios": ratios,
         "tilt": constant(tilt),
@@ -188,9 +188,9 @@ def stressed(base: Losses, ratios: Array, tilt: Any) -> Losses:
     }
     if isinstance(base, SampledLosses):
         return _StressedSample(
-            paths=base.paths, squares=_squares(base._reduced("law"), ratios), **own
+            paths=base.paths, squares=_squares(base._reduced("law"), ratios), **fields
         )
-    return _StressedOnGrid(**own)
+    return _StressedOnGrid(**fields)
 
 
 _squares = stage(lambda base, ratios: ratios**2 * base._squares())

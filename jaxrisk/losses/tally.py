@@ -35,9 +35,11 @@ class Tally(NamedTuple):
         unknown = {
             name: None for x in (self, other) for name in x._fields if getattr(x, name) is None
         }
-        own, other = jax.tree.map(np.asarray, (self._replace(**unknown), other._replace(**unknown)))
-        least, most = np.minimum(own.least, other.least), np.maximum(own.most, other.most)
-        return jax.tree.map(np.add, own, other)._replace(least=least, most=most)
+        ours, other = jax.tree.map(
+            np.asarray, (self._replace(**unknown), other._replace(**unknown))
+        )
+        least, most = np.minimum(ours.least, other.least), np.maximum(ours.most, other.most)
+        return jax.tree.map(np.add, ours, other)._replace(least=least, most=most)
 
     def over_devices(self, axes: Any) -> "Tally":
         extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axes)

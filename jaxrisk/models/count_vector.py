@@ -1,7 +1,7 @@
 """What a model must know to serve as the count of a `Compound`, with one count for each line."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +9,18 @@ from jax import Array, lax
 from jaxrisk.models.base import ExactModel
 from jaxrisk.numerics.accuracy import Figure, compiled
 from jaxrisk.numerics.checks import Numbers, as_points
+
+
+class JointPgf(Protocol):
+    """What a grid form reads of a vector of counts. `CountVector` describes the methods.
+
+    A form that is not costly has a `CountVector` itself, and also reads its cgfs.
+    """
+
+    def _means(self) -> Array: ...
+    def _joint_pgf1p(self, w: Array) -> Array: ...
+    def _pgf1p(self, w: Array) -> Array: ...
+    def _marked_pgf1p(self, w: Array, slope: Array, marks: Array) -> Array: ...
 
 
 class CountVector(ExactModel):
@@ -38,7 +50,7 @@ class CountVector(ExactModel):
         """The joint pgf where line i has 1 + w + marks[i] * slope, to first order in the marks."""
         return self._joint_pgf1p(w + marks[:, None] * slope)
 
-    def _for_pgf(self) -> tuple[Any, Array | None]:
+    def _for_pgf(self) -> tuple[JointPgf, Array | None]:
         """What gives the means and the three pgfs many times over, and its quadrature's error."""
         return self, None
 

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import FINITE, POSITIVE, Numbers, constant
 from jaxrisk.numerics.labels import as_names, row_labels
 from jaxrisk.numerics.loops.stacking import stack
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import as_numpy
 from jaxrisk.programs import on_device, stage
 
 Names = tuple[Hashable, ...]
@@ -76,11 +75,11 @@ class Grouping(NamedTuple):
         if (named := by_name(by)) is not None:
             groups, keys = as_names(named.values()), _key_of_each(list(named), lines, "by")
             same = {as_path(group): group for group in groups}  # ("motor",) joins "motor"
-            own = [
+            groups_of_lines = [
                 same.get(as_path(x), x) if k is None else groups[k]
                 for x, k in zip(lines, keys, strict=True)
             ]
-            return Grouping.into(own)
+            return Grouping.into(groups_of_lines)
         if not isinstance(by, Integral) or isinstance(by, bool):
             raise TypeError(
                 f"by must be a position in the names or a dict from line to group, got {by!r:.80}"
@@ -129,7 +128,7 @@ def group_sums(rows: Array, targets: Sequence[int | None], count: int) -> Array:
     if sizes.max() > _FEW_MEMBERS:
         return jnp.matmul(matrix, rows)
     members = np.argsort(-matrix, axis=1, stable=True).T[: max(int(sizes.max()), 1)]
-    terms = (jnp.where(k < sizes, rows[own], 0.0) for k, own in enumerate(members))
+    terms = (jnp.where(k < sizes, rows[member], 0.0) for k, member in enumerate(members))
     return reduce(jnp.add, terms)
 
 
@@ -185,8 +184,7 @@ def as_shifts(lines: Names, c: Numbers) -> tuple[Grouping, Array]:
                     f"{lines[first]!r}, or shift grouped(0)"
                 )
             shifts[first] = FINITE.scalar(f"the shift of {name!r}")(x)
-    is_traced = any(isinstance(x, Tracer) for x in shifts)
-    return grouping, on_device(stack(*(x if is_traced else known(x) for x in shifts)))
+    return grouping, on_device(stack(*map(as_numpy, shifts)))
 
 
 def inner_names(names: Names, entries: Sequence[object]) -> Names:
@@ -218,7 +216,7 @@ def subtotals(lines: Names) -> tuple[tuple[int, ...], ...]:
     """The groups of several lines, but not all, that some position in their tuples gives."""
     positions = range(-1, max(len(as_path(line)) for line in lines))
     groupings = [Grouping.of(lines, at) for at in positions] if len(positions) > 2 else []
-    groups = (own.members([k]) for own in groupings for k in range(len(own.names)))
+    groups = (grouping.members([k]) for grouping in groupings for k in range(len(grouping.names)))
     return tuple(dict.fromkeys(group for group in groups if 1 < len(group) < len(lines)))
 
 

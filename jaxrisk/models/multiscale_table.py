@@ -19,7 +19,7 @@ from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.many_claims import Body, variance_of_rounding
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import count_above, searchsorted
 from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -35,20 +35,13 @@ _MOST_ERROR = 1e-3
 
 @final
 class MultiscaleTable(Doubted):
-    """Rising rows, each an atom at its value and some mass spread over its width around it.
+    """`Rows` whose last one holds all that is beyond the grids, where the tail is a power law.
 
     Attributes:
-        survival: the mass above each row. What is left after the last falls as a power law.
-        later: E[S; above each row].
-        spread: the share of each row's mass that is not in its atom.
         moves: zeros, whose slopes are those of the atoms' amounts; or None, for a continuous law.
     """
 
-    values: Array
-    widths: Array
-    survival: Array
-    later: Array
-    spread: Array
+    rows: Rows
     moves: Array | None
     tail_index: Array
     doubt: Array
@@ -56,7 +49,7 @@ class MultiscaleTable(Doubted):
     @staticmethod
     @stage(runs="once")
     def of(
-        loss: ExactLoss, size: int = SIZE, unit: Any = 1.0, factor: Any = 1.0
+        loss: ExactLoss, size: int = SIZE, unit: Array | float = 1.0, factor: Array | float = 1.0
     ) -> "MultiscaleTable":
         """Its steps are `unit` times a power of two, and `factor` times the usual ones."""
 
@@ -70,50 +63,43 @@ class MultiscaleTable(Doubted):
         scales = _Scales.of(loss, size, unit, factor)
         (spread, values, survival, moves), errors = scales.joined(loss, columns_of)
         survival = lax.cummin(_without_noise_past_its_end(jnp.minimum(survival, 1)))
-        probs, index = -jnp.diff(survival, prepend=1.0), loss._tail_index()
-        excess = times(
-            survival[-1] * values[-1], jnp.where(index > 1, 1 + ratio(1.0, index - 1), jnp.inf)
-        )
-        later = sums_from(probs * values)[1:] + lax.stop_gradient(excess)
+        probs, beyond, index = -jnp.diff(survival, prepend=1.0), survival[-1], loss._tail_index()
+        # The last row is at the mean of what it holds, or far out if there is none.
+        growth = jnp.where(index > 1, jnp.maximum(1 + ratio(1.0, index - 1), 1.001), 1e3)
+        last = lax.stop_gradient(growth * values[-1])
         widths = _joined(jnp.broadcast_to(scales.steps[:, None], (len(_SCALES), size // 2)))
+        atoms = probs * (1 - spread)
+        rows = Rows(
+            jnp.append(values, last), jnp.append(probs, beyond), jnp.append(widths, 0), atoms
+        )
         doubt = Doubt.COARSE_MARGIN.when(errors[scales.for_body] > _MOST_ERROR)
-        return MultiscaleTable(values, widths, survival, later, spread, moves, index, doubt)
+        return MultiscaleTable(rows=rows, moves=moves, tail_index=index, doubt=doubt)
 
-    def rows(self) -> Rows:
-        """With one more row for what lies beyond, at its mean if it has one."""
-        beyond = self.survival[-1]
-        last = jnp.clip(
-            ratio(self.later[-1], beyond), 1.001 * self.values[-1], 1e3 * self.values[-1]
-        )
-        probs = -jnp.diff(self.survival, prepend=1.0)
-        return Rows(
-            jnp.append(self.values, last),
-            jnp.append(probs, beyond),
-            jnp.append(self.widths, 0),
-            probs * (1 - self.spread),
-        )
+    def _if_finite(self, amount: Array) -> Array:
+        return jnp.where((self.tail_index > 1) | (self.rows.probs[-1] == 0), amount, jnp.inf)
 
     def _mean(self) -> Array:
-        return self.later[0] + (1 - self.survival[0]) * self.values[0]
+        return self._if_finite(self.rows.expectation(lambda x: x))
 
     def _split(self, x: Array) -> Split:
         """The split at the top of the last row whose value is at most x."""
-        row = searchsorted(self.values, x, side="right") - 1
-        sf, stop_loss = self.survival[row], self.later[row] - x * self.survival[row]
+        values, probs, *_ = self.rows
+        above = searchsorted(values[:-1], x, side="right")
+        sf = sums_from(probs)[above]
+        stop_loss = self._if_finite(sums_from(probs * values)[above]) - x * sf
         return Split(1 - sf, sf, self._mean() - stop_loss, stop_loss)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.for_draws()._quantile(lower, upper)
 
     def for_draws(self) -> "DrawTable":
-        firsts = np.append(0, _starts(len(self.survival)))
-        spread = self.spread if self.moves is not None else self.spread[:1]
-        values, widths = lax.stop_gradient((self.values[firsts], self.widths[firsts]))
+        rows, count = lax.stop_gradient(self.rows), len(self.rows.atoms)
+        firsts, with_atoms = np.append(0, _starts(count)), 1 if self.moves is None else count
         return DrawTable(
-            survival=self.survival,
-            firsts=values,
-            steps=widths,
-            spread=spread,
+            survival=sums_from(self.rows.probs)[1:-1],
+            firsts=rows.values[firsts],
+            steps=rows.widths[firsts],
+            spread=1 - ratio(rows.atoms[:with_atoms], rows.probs[:with_atoms], 1.0),
             moves=self.moves,
             tail_index=self.tail_index,
             doubt=self.doubt,
@@ -133,8 +119,9 @@ class DrawTable(Doubted):
     """As little of a `MultiscaleTable` as its quantiles need, since a book may hold hundreds.
 
     Attributes:
+        survival: the mass above each row.
         firsts, steps: each grid's first value, and its step.
-        spread: it has only the first row's, if no other row has an atom.
+        spread: the share of each row that is no atom; only the first row's, if no other has one.
     """
 
     survival: Array
@@ -181,7 +168,9 @@ class _Scales(NamedTuple):
     size: int
 
     @staticmethod
-    def of(loss: ExactLoss, size: int, unit: Any = 1.0, factor: Any = 1.0) -> "_Scales":
+    def of(
+        loss: ExactLoss, size: int, unit: Array | float = 1.0, factor: Array | float = 1.0
+    ) -> "_Scales":
         origin, length = Body.of(loss)
         # Far from zero there is nothing for a finer grid than the body's to find.
         from_zero = jnp.ldexp(unit, jnp.ceil(jnp.log2(length / unit) - 1e-9).astype(int))
@@ -267,5 +256,5 @@ class ScoredRows(NamedTuple):
 
 
 def _columns(loss: ExactLoss) -> Array:
-    table = MultiscaleTable.of(loss)
-    return jnp.stack([table.values, table.survival])
+    rows = MultiscaleTable.of(loss).rows
+    return jnp.stack([rows.values[:-1], sums_from(rows.probs)[1:-1]])

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.tracing import as_known, known, nan_where
+from jaxrisk.numerics.tracing import as_known, known, nan_throughout
 from jaxrisk.programs import stage
 
 Subject = TypeVar("Subject")
@@ -37,7 +36,7 @@ def refined(
     result, figures, noise = tabulated(subject, size, constant(1))
     change = _change(*lax.stop_gradient((figures, noise)), tabulated(held, size, constant(2))[1])
     if (seen := known(change)) is None:
-        return _nan_where(change > GROSS, result)
+        return nan_throughout(change > GROSS, result)
     if seen > RTOL and larger:
         return refined(tabulated, subject, larger)
     if seen > GROSS:
@@ -57,8 +56,3 @@ def refined(
 def _change(fine: Array, noise: Array, coarse: Array) -> Array:
     gap = jnp.abs(fine - coarse) - noise
     return jnp.where(gap > 0, gap / jnp.maximum(jnp.abs(fine), jnp.abs(coarse)), 0.0).max()
-
-
-def _nan_where(is_bad: Array, tree: Result) -> Result:
-    is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
-    return jax.tree.map(lambda x: nan_where(is_bad, x) if is_float(x) else x, tree)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.numerics.labels import Labels, aligned_column, column_labels, positions_of
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import known, nan_where, value_of
 from jaxrisk.programs import on_device, require_working_jax
 
 Numbers = Any
@@ -95,7 +95,7 @@ def as_probabilities(name: str, x: Numbers) -> Floats:
     if known(probs) is None:
         return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), _shares(probs, total))
     if wrong_total:
-        raise ValueError(f"{name} must add to 1, but they add to {known(total):.10g}")
+        raise ValueError(f"{name} must add to 1, but they add to {value_of(total):.10g}")
     return probs / total if isinstance(probs, np.ndarray) else _shares(probs, total)
 
 
@@ -111,9 +111,8 @@ def as_sample(x: Numbers) -> Floats:
 
 def as_whole(name: str, x: Any, least: int, most: int) -> int:
     """`x` as a Python integer; a float such as 1e6 is accepted."""
-    value = known(as_floats(name, x)) if not isinstance(x, int) else np.asarray(float(x))
-    if value is None:
-        raise TypeError(f"{name} must be a plain integer, not a traced value")
+    refusal = f"{name} must be a plain integer, not a traced value"
+    value = value_of(float(x) if isinstance(x, int) else as_floats(name, x), refusal)
     if value.ndim or not least <= value <= most or value != np.floor(value):
         raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {x}")
     return int(value)

@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.sums import total
 from jaxrisk.programs import is_concrete, is_staging, on_device
 
 Tree = TypeVar("Tree")
+
+Reason = str | Callable[[int], str]
+"""An error's message, or what gives it from the flat position of the first bad entry."""
 
 
 def known(x: Any) -> np.ndarray | None:
@@ -27,6 +31,11 @@ def known(x: Any) -> np.ndarray | None:
     return None if isinstance(x, Tracer) else np.asarray(x)
 
 
+def as_numpy(x: Array | np.ndarray) -> Array | np.ndarray:
+    """A NumPy array unless it is traced, so that work on it compiles nothing."""
+    return x if isinstance(x, Tracer) else np.asarray(x)
+
+
 def as_known(tree: Tree) -> Tree | None:
     """`tree` without its derivatives, or None under `jit` and `vmap`."""
     if is_concrete(tree):
@@ -34,6 +43,38 @@ def as_known(tree: Tree) -> Tree | None:
     if is_staging() or any(known(x) is None for x in jax.tree.leaves(tree)):
         return None
     return jax.tree.map(lambda x: on_device(known(x)), tree)
+
+
+def value_of(x: Any, refusal: str = "this value must be known, and not traced") -> np.ndarray:
+    """`known`, where nothing can be done without the value."""
+    if (value := known(x)) is None:
+        raise TypeError(refusal)
+    return value
+
+
+def values_of(tree: Tree, refusal: str) -> Tree:
+    """`as_known`, where nothing can be done without the values."""
+    if (values := as_known(tree)) is None:
+        raise TypeError(refusal)
+    return values
+
+
+def require_concrete(tree: object, refusal: str) -> None:
+    """For work that has no derivative either."""
+    if not is_concrete(tree):
+        raise TypeError(refusal)
+
+
+def refuse(is_bad: ArrayLike, reason: Reason) -> bool:
+    """Raise a ValueError if any entry is known to be bad. It gives whether they are known."""
+    if (seen := known(is_bad)) is not None and seen.any():
+        raise ValueError(reason if isinstance(reason, str) else reason(int(seen.argmax())))
+    return seen is not None
+
+
+def checked(x: Tree, is_bad: ArrayLike, reason: Reason) -> Tree:
+    """`x`, unless `refuse` raises. Under tracing nothing can, so it is then NaN if it is bad."""
+    return x if refuse(is_bad, reason) else nan_throughout(is_bad, x)
 
 
 def is_below(x: Any, y: Any) -> Any:
@@ -55,6 +96,12 @@ def clip_value(x: Array, low: Any, high: Any) -> Array:
 def nan_where(bad: Any, x: Array) -> Array:
     """NaN where `bad`. It multiplies, since a `where` would leave a gradient of zero."""
     return x * jnp.where(bad, jnp.nan, 1.0)
+
+
+def nan_throughout(bad: ArrayLike, tree: Tree) -> Tree:
+    """`nan_where`, in every leaf that is a float."""
+    is_float = lambda x: jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    return jax.tree.map(lambda x: nan_where(bad, x) if is_float(x) else x, tree)
 
 
 def holds_nan(tree: Any) -> Array:

@@ -132,8 +132,8 @@ def exceedance(
         (line,) = ax.step(*_curve(losses, level), where="post", **style)
         largest = largest_claim(occurrence) if isinstance(occurrence, Model) else occurrence
         name = "Occurrence" if style["label"] == "Aggregate" else f"{style['label']}, occurrence"
-        own = {"color": line.get_color(), "linestyle": "--", "label": name}
-        ax.step(*_curve(largest, level), where="post", **own)
+        dashed = {"color": line.get_color(), "linestyle": "--", "label": name}
+        ax.step(*_curve(largest, level), where="post", **dashed)
     ax.set(ylabel="Probability of exceeding", yscale="log", ylim=(0.8 * (1 - level), 1.1))
     ax.set(xlabel="Total loss" if occurrence is None and isinstance(losses, Losses) else "Loss")
     if not ax.child_axes:

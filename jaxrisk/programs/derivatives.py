@@ -43,8 +43,8 @@ class Call(Protocol):
 def _along(function: Flat, arrays: Sequence[Array], moving: Flags, moved: Flags) -> Flat:
     """The `moved` results, as a function of the `moving` arrays."""
 
-    def along(*own: Array) -> list[Array]:
-        rest = iter(own)
+    def along(*moving_arrays: Array) -> list[Array]:
+        rest = iter(moving_arrays)
         filled = (next(rest) if flag else x for flag, x in zip(moving, arrays, strict=False))
         return list(compress(function(*filled), moved))
 
@@ -73,9 +73,9 @@ class _Reach(NamedTuple):
             along = _along(
                 function, arrays, self.moving, (True,) * len(jax.eval_shape(function, *arrays))
             )
-            own, probed = tuple(compress(arrays, self.moving)), lambda *x: probe(along(*x))
+            inputs, probed = tuple(compress(arrays, self.moving)), lambda *x: probe(along(*x))
             # JAX keeps what it works out here, for the pull or the push that follows.
-            jax.linearize(probed, *own) if self.in_reverse else jax.jvp(probed, own, own)
+            jax.linearize(probed, *inputs) if self.in_reverse else jax.jvp(probed, inputs, inputs)
 
         jax.eval_shape(trial, *arrays)
         return [jnp.zeros(()) if flag else None for flag in reached]
@@ -89,11 +89,11 @@ class _Push(NamedTuple):
     kind: str = "push"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
-        along, own = (
+        along, inputs = (
             _along(function, arrays, self.moving, self.moved),
             compress(arrays, self.moving),
         )
-        return jax.jvp(along, tuple(own), tuple(arrays[len(self.moving) :]))[1]
+        return jax.jvp(along, tuple(inputs), tuple(arrays[len(self.moving) :]))[1]
 
 
 class _Pull(NamedTuple):
@@ -104,11 +104,11 @@ class _Pull(NamedTuple):
     kind: str = "pull"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
-        along, own = (
+        along, inputs = (
             _along(function, arrays, self.moving, self.moved),
             compress(arrays, self.moving),
         )
-        return list(jax.vjp(along, *own)[1](list(arrays[len(self.moving) :])))
+        return list(jax.vjp(along, *inputs)[1](list(arrays[len(self.moving) :])))
 
 
 class _Batch(NamedTuple):

@@ -84,11 +84,11 @@ class Program:
         if not tape or _is_worth_compiling(tape, mode, self._calls):
             return None
 
-        def call_stage(tape: Tape, own: Mode, calls: int, arguments: Sequence[Any]) -> Any:
+        def call_stage(tape: Tape, inner_mode: Mode, calls: int, arguments: Sequence[Any]) -> Any:
             return program_of(tape)(
                 arguments,
                 trace,
-                mode if (own, mode) == ("plain", "once") else own,
+                mode if (inner_mode, mode) == ("plain", "once") else inner_mode,
                 repeats * calls,
             )
 

@@ -221,8 +221,10 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
         if known is not _traced or not _is_only_differentiated(arrays):
             return jitted(static, *arrays)
         arrays = [x if isinstance(x, Array) else np.asarray(x) for x in arrays]
-        own = _Call(run, traced, static)
-        return jax.tree.structure(own.outline(*arrays)).unflatten(differentiably(own, arrays))
+        stage_call = _Call(run, traced, static)
+        return jax.tree.structure(stage_call.outline(*arrays)).unflatten(
+            differentiably(stage_call, arrays)
+        )
 
     def trace(static: _Static, kinds: tuple[Any, ...]) -> Any:
         return jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))

@@ -36,9 +36,11 @@ def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
     """Whether a flattened tree does. Nothing is kept of one."""
 
     def within(structure: Any) -> bool:
-        kind, own = structure.node_data() or (type(None), None)
+        kind, static = structure.node_data() or (type(None), None)
         if kind is Partial:
-            return _is_users(getattr(own, "fun", own)) or any(map(within, structure.children()))
+            return _is_users(getattr(static, "fun", static)) or any(
+                map(within, structure.children())
+            )
         is_callable = any("__call__" in vars(base) for base in kind.__mro__)
         return (is_callable and _is_users(kind)) or any(map(within, structure.children()))
 

@@ -18,7 +18,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, Range, ScalarCheck
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
-from jaxrisk.numerics.tracing import as_known, jvp_of_moving_leaves, known, nan_where
+from jaxrisk.numerics.tracing import as_known, jvp_of_moving_leaves, nan_where, refuse, value_of
 from jaxrisk.programs import stage
 from jaxrisk.risk.base import Measure, needed_by, subject_of
 
@@ -47,11 +47,13 @@ def calibrate(family: type[Family], losses: Any, target: Numbers) -> Family:
     start, target = family(1.0 if allowed.holds(1.0) else 0.5), FINITE.scalar("target")(target)  # pyright: ignore[reportCallIssue]
     law = needed_by(start, subject_of(start, losses))
     parameter, nearest, missed = _solved(start, law, target)
-    if known(missed):
-        raise ValueError(
-            f"no {family.__name__} reaches the target of {known(target):.10g} for these losses; "
-            f"the nearest is {known(nearest):.10g}"
-        )
+    refuse(
+        missed,
+        lambda _: (
+            f"no {family.__name__} reaches the target of {value_of(target):.10g} for these losses; "
+            f"the nearest is {value_of(nearest):.10g}"
+        ),
+    )
     measure = with_fields(start, **{name: parameter})
     if (held := as_known((measure, law))) is not None:
         held[0](held[1])  # it warns of any doubt

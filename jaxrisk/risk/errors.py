@@ -23,7 +23,7 @@ from jaxrisk.models.base import Model, as_exact_model, has_tail_mode
 from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse
 from jaxrisk.programs import is_concrete, stage
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import (
@@ -75,11 +75,11 @@ def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -
     solved = solved_for(measure, law)
     error, doubt, reads_lines, *troubles = _delta_method(solved, needed_by(measure, law))
     too_heavy, too_few, rests_on_few = map(known, troubles)
-    if known(reads_lines):
-        raise ValueError(
-            "standard_error needs a measure of the total alone; for the error of each share, "
-            "pass that measure with by_line=True"
-        )
+    refuse(
+        reads_lines,
+        "standard_error needs a measure of the total alone; for the error of each share, "
+        "pass that measure with by_line=True",
+    )
     error = (_by_line if by_line else _of_total)(measure, law, error)
     if too_heavy:
         warn(

@@ -27,7 +27,8 @@ from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.accuracy import Doubted, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import LEVEL, Numbers, constant
-from jaxrisk.programs import is_concrete, stage
+from jaxrisk.numerics.tracing import require_concrete
+from jaxrisk.programs import stage
 
 Lines = Mapping[Any, Loss] | Sequence[Loss]
 
@@ -67,10 +68,9 @@ def best_var(lines: Lines, level: Numbers) -> tuple[Array, Array]:
 def _extreme(lines: Lines, level: Numbers, is_worst: bool) -> tuple[Array, Array]:
     book = lines if isinstance(lines, Portfolio) else Portfolio(lines)
     level = LEVEL.scalar("level")(level)
-    if not is_concrete((book, level)):
-        raise TypeError(
-            "worst_var and best_var sort numbers, and cannot run under jit, vmap or grad"
-        )
+    require_concrete(
+        (book, level), "worst_var and best_var sort numbers, and cannot run under jit, vmap or grad"
+    )
     kept, kinds = alike(book.components)
     margins = [_margin(book.components[i]) for i in kept]
     most = max(min(_MOST_CELLS, 1 << (_MOST_ENTRIES // len(kinds)).bit_length() - 1), _FIRST_CELLS)
@@ -121,21 +121,21 @@ def _edges(margin: Any, level: float, cells: int, is_worst: bool) -> np.ndarray:
 def _subdivided(ranks: list[np.ndarray], cells: int) -> list[np.ndarray]:
     """The same arrangement of finer cells, in a random order within each of the old ones."""
     parts, shuffle = cells // len(ranks[0]), np.random.default_rng(0).permutation
-    return [(parts * own[:, None] + shuffle(parts).astype(np.int32)).ravel() for own in ranks]
+    return [(parts * places[:, None] + shuffle(parts).astype(np.int32)).ravel() for places in ranks]
 
 
 def _rearranged(columns: list[np.ndarray], ranks: list[np.ndarray]) -> float:
     """The least sum of a row, where row r has `columns[j][ranks[j][r]]`. It changes the ranks."""
     falling, least = np.arange(len(ranks[0]), dtype=np.int32)[::-1], -np.inf
     while True:
-        sums: Any = sum(column.take(own) for column, own in zip(columns, ranks, strict=True))
+        sums: Any = sum(column.take(places) for column, places in zip(columns, ranks, strict=True))
         gain, least = sums.min() - least, max(sums.min(), least)
         if not min(gain, sums.mean() - least) > _SETTLED * abs(least):
             return float(least)
-        for column, own in zip(columns, ranks, strict=True):
-            sums -= column.take(own)
-            own[np.argsort(sums)] = falling
-            sums += column.take(own)
+        for column, places in zip(columns, ranks, strict=True):
+            sums -= column.take(places)
+            places[np.argsort(sums)] = falling
+            sums += column.take(places)
 
 
 def _among_atoms(columns: list[np.ndarray], ranks: list[np.ndarray]) -> tuple[float, float]:
@@ -153,9 +153,11 @@ def _among_atoms(columns: list[np.ndarray], ranks: list[np.ndarray]) -> tuple[fl
         return reached, max(reached, span * math.floor(ceiling / span) if span else ceiling)
 
     sums, uses = np.zeros(1), np.zeros((0, 1))
-    for own in values:
-        sums = np.add.outer(sums, own).ravel()
-        uses = np.vstack([uses.repeat(len(own), 1), np.tile(np.eye(len(own)), uses.shape[1])])
+    for amounts in values:
+        sums = np.add.outer(sums, amounts).ravel()
+        uses = np.vstack(
+            [uses.repeat(len(amounts), 1), np.tile(np.eye(len(amounts)), uses.shape[1])]
+        )
 
     def is_out_of_reach(least: float) -> bool:
         """Whether no law on the outcomes that have this sum or more has the lines' chances."""

@@ -68,23 +68,26 @@ class Report:
         with np.errstate(invalid="ignore"):
             totals = mixed(self.totals, alone, alone - self.totals)
         shares = mixed(self.shares, self.standalone, self.benefits)
-        own = self.subtotals
-        subtotals = own and replace(
-            own, shares=spaced(own.shares), share_stderr=spaced(own.share_stderr)
+        groups = self.subtotals
+        subtotals = groups and replace(
+            groups, shares=spaced(groups.shares), share_stderr=spaced(groups.share_stderr)
         )
         errors = spaced(self.stderr), spaced(self.share_stderr)
         return Report(names, self.lines, totals, errors[0], shares, errors[1], None, subtotals)
 
     def _with_subtotals(self) -> "Report":
         """Each group of several lines comes before them, as one more line."""
-        if (own := self.subtotals) is None:
+        if (subtotals := self.subtotals) is None:
             return self
-        names, order, grouping = self.lines + own.lines, [], Grouping.of(self.lines, 0)
-        for k in range(len(own.lines)):
+        names, order, grouping = self.lines + subtotals.lines, [], Grouping.of(self.lines, 0)
+        for k in range(len(subtotals.lines)):
             members = grouping.members([k])
             order += [len(self.lines) + k] * (len(members) > 1) + list(members)
         both = lambda x, y: None if x is None else np.hstack([x, y])[:, order]
-        shares, errors = both(self.shares, own.shares), both(self.share_stderr, own.share_stderr)
+        shares, errors = (
+            both(self.shares, subtotals.shares),
+            both(self.share_stderr, subtotals.share_stderr),
+        )
         return replace(
             self, lines=tuple(names[i] for i in order), shares=shares, share_stderr=errors
         )
@@ -107,8 +110,8 @@ class Report:
 
         if errors and self.share_stderr is None:
             raise ValueError("only a report of simulated losses has standard errors")
-        names, values = (own := self._in_rows())._columns(errors)
-        return pd.DataFrame(values, pd.Index(own.measures, name="measure"), as_index(names))
+        names, values = (table := self._in_rows())._columns(errors)
+        return pd.DataFrame(values, pd.Index(table.measures, name="measure"), as_index(names))
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         """Many lines go down the page, and few across."""
@@ -180,11 +183,13 @@ def report(
             names, losses.lines, totals, errors, shares, _errors(chosen, losses, shares, errors)
         )
 
-    own, classes = of_lines(losses, np.array(shares)), Grouping.of(losses.lines, 0)
+    by_line, classes = of_lines(losses, np.array(shares)), Grouping.of(losses.lines, 0)
     if 1 < len(classes.names) < len(losses.lines):
-        sums = [own.shares[:, classes.members([k])].sum(axis=1) for k in range(len(classes.names))]
-        own = replace(own, subtotals=of_lines(losses.grouped(0), np.column_stack(sums)))
-    return replace(own, standalone=alone)
+        sums = [
+            by_line.shares[:, classes.members([k])].sum(axis=1) for k in range(len(classes.names))
+        ]
+        by_line = replace(by_line, subtotals=of_lines(losses.grouped(0), np.column_stack(sums)))
+    return replace(by_line, standalone=alone)
 
 
 def _errors(

@@ -17,7 +17,7 @@ from jax.core import Tracer
 import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.printable import Printable, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
@@ -101,23 +101,25 @@ def _built(kind: str, arguments: dict[str, Any]) -> Any:
         name: on_device(given)
         for name, given in arguments.items()
         if isinstance(given, np.ndarray)
-        and isinstance(own := vars(built).get(name), jax.Array)
-        and (own.shape, own.dtype) == (given.shape, given.dtype)
-        and np.allclose(own, given, 1e-9, 0)
+        and isinstance(attribute := vars(built).get(name), jax.Array)
+        and (attribute.shape, attribute.dtype) == (given.shape, given.dtype)
+        and np.allclose(attribute, given, 1e-9, 0)
     }
     return (
         with_fields(built, **exact) if names is None else with_fields(built, **exact)._named(names)
     )
 
 
-def _builder(kind: str, own: type | None = None) -> Callable[..., Any]:
-    """What builds this kind. If it is a class, `own` must be it or one of our subclasses."""
+def _builder(kind: str, expected: type | None = None) -> Callable[..., Any]:
+    """What builds this kind. If it is a class, `expected` must be it or one of our subclasses."""
     if kind in _SPECIAL:
         return _SPECIAL[kind]
     home = jaxrisk if kind in jaxrisk.__all__ else jaxrisk.intensity
     found = getattr(home, kind) if kind in home.__all__ else None
-    if own is not None and not (found and own.__module__.startswith("jaxrisk.")):
-        raise TypeError(f"cannot save a {own.__name__}, which is none of jaxrisk's public classes")
+    if expected is not None and not (found and expected.__module__.startswith("jaxrisk.")):
+        raise TypeError(
+            f"cannot save a {expected.__name__}, which is none of jaxrisk's public classes"
+        )
     if not (isinstance(found, type) and issubclass(found, Printable)):
         raise ValueError(f"it holds a {kind!r:.80}, which this version of jaxrisk does not know")
     return found
@@ -191,7 +193,7 @@ def _rescaled(model: Any, chosen: tuple[int | None, ...], values: tuple[float, .
 
 
 def _ramped(claim: Any, by_line: bool, knots: np.ndarray, slopes: np.ndarray) -> Model:
-    return ramped(as_exact_model(claim), by_line, Ramp(on_device(knots), on_device(slopes)))
+    return ramped(as_exact_model(claim), by_line, Tower(on_device(knots), on_device(slopes)))
 
 
 def _franchised(law: Any, franchise: float, treaty: Any) -> Any:

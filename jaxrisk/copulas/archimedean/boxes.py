@@ -58,7 +58,7 @@ class _Plan(NamedTuple):
 
     Attributes:
         ends: log(t) of each leaf, at the top of its interval and at the bottom.
-        narrow: which leaves are expanded, and `own` the product of their series.
+        narrow: which leaves are expanded, and `leaf_product` the product of their series.
         far: log(h), where every leaf below is at the bottom.
         is_narrow: whether the sub-tree is expanded for its parent.
     """
@@ -67,7 +67,7 @@ class _Plan(NamedTuple):
     bell: Array
     ends: Array
     narrow: Array
-    own: Array
+    leaf_product: Array
     far: Array
     is_narrow: Array
     children: Stacks["_Plan"]
@@ -89,7 +89,7 @@ def by_series(root: Node, box: Interval) -> Array:
     def of_corner(number: Array) -> Array:
         at_bottom = wide & (number >> jnp.maximum(wide.cumsum() - 1, 0) & 1 == 1)
         log_h, logs, is_one = _passed_up(plan, at_bottom)
-        at_one = logs[0, 0] if root.edge.whole else logsumexp(logs[:, 0])
+        at_one = logs[0, 0] if root.edge.is_discrete else logsumexp(logs[:, 0])
         return jnp.where(is_one, 0.0, at_one) - jnp.exp(log_h)
 
     numbers = np.arange(2**root.size)
@@ -112,7 +112,7 @@ def _plan(
     node: Node, levels: LogTails, bounded: Array, log_rate_above: Array, degree: int
 ) -> _Plan:
     """A rate is one over the distance in t at which the cdf is far from straight."""
-    local, whole = node.edge.local(_node_ends(node, levels)), node.edge.whole
+    local, discrete = node.edge.local(_node_ends(node, levels)), node.edge.is_discrete
     log_curve = jnp.where(node.edge.gap == 0, LOG_ZERO, local.log_curve[0])
     log_rate = lax.stop_gradient(jnp.logaddexp(log_curve, local.log_slope[0] + log_rate_above))
     ends = node.law.log_inverse(levels.at(node.columns))
@@ -120,17 +120,19 @@ def _plan(
     narrow = bounded[node.columns] & (log_widths + log_rate < _LOG_NARROW)
 
     def times_leaf(logs: Array, leaf: tuple[Array, Array]) -> tuple[Array, None]:
-        series = _series(jnp.where(leaf[1], leaf[0], 0.0), whole, degree)
-        return jnp.where(leaf[1], _product(logs, whole, series, whole), logs), None
+        series = _series(jnp.where(leaf[1], leaf[0], 0.0), discrete, degree)
+        return jnp.where(leaf[1], _product(logs, discrete, series, discrete), logs), None
 
-    one = Polynomial.power(0, whole, 1).up_to(degree).logs
-    own = lax.scan(times_leaf, one, (log_widths, narrow))[0]
+    one = Polynomial.power(0, discrete, 1).up_to(degree).logs
+    leaf_product = lax.scan(times_leaf, one, (log_widths, narrow))[0]
     near, far = local.log_value
     is_narrow = bounded[node.all_columns()].any() & (
         log_less(far, near) + log_rate_above < _LOG_NARROW
     )
     children = node.children.map(lambda child: _plan(child, levels, bounded, log_rate, degree))
-    return _Plan(node, log_bell(node.edge.gap, degree), ends, narrow, own, far, is_narrow, children)
+    return _Plan(
+        node, log_bell(node.edge.gap, degree), ends, narrow, leaf_product, far, is_narrow, children
+    )
 
 
 def _passed_up(plan: _Plan, at_bottom: Array) -> tuple[Array, Array, Array]:
@@ -138,35 +140,37 @@ def _passed_up(plan: _Plan, at_bottom: Array) -> tuple[Array, Array, Array]:
 
     This gives log(h), the polynomial from degree 1 on, and whether the polynomial is just 1.
     """
-    node, whole = plan.node, plan.node.edge.whole
+    node, discrete = plan.node, plan.node.edge.is_discrete
     log_ts = jnp.where(plan.narrow | at_bottom[node.columns], plan.ends[:, 1], plan.ends[:, 0])
 
     def times_child(given: Any, child: _Plan, _: Array) -> Any:
         (log_t, logs, is_one), (log_h, factor, adds_none) = given, _passed_up(child, at_bottom)
-        logs = jnp.where(adds_none, logs, _product(logs, whole, factor, child.node.edge.whole))
+        logs = jnp.where(
+            adds_none, logs, _product(logs, discrete, factor, child.node.edge.is_discrete)
+        )
         return logsumexp(jnp.stack([log_t, log_h])), logs, is_one & adds_none
 
-    start: Any = logsumexp(jnp.append(log_ts, LOG_ZERO)), plan.own, ~plan.narrow.any()
+    start: Any = logsumexp(jnp.append(log_ts, LOG_ZERO)), plan.leaf_product, ~plan.narrow.any()
     log_t, logs, is_one = plan.children.fold(times_child, start)
     local = node.edge.local(log_t[None])
     log_h, logs = local.log_value[0], through_edge(Polynomial(logs[1:], 1), local, plan.bell).logs
     # The series leaves out its constant, which is the same at every corner and so would cancel.
     expands = is_one & plan.is_narrow
-    series = _series(jnp.where(expands, log_less(plan.far, log_h), 0.0), whole, len(logs))
+    series = _series(jnp.where(expands, log_less(plan.far, log_h), 0.0), discrete, len(logs))
     return jnp.where(expands, plan.far, log_h), jnp.where(expands, series, logs), is_one & ~expands
 
 
-def _series(log_width: Array, whole: bool, degree: int) -> Array:
+def _series(log_width: Array, discrete: bool, degree: int) -> Array:
     """The logs of the coefficients of exp(V width) - 1."""
     k = jnp.arange(1.0, degree + 1)[:, None]
-    return k * (log_expm1(log_width) if whole else log_width) - gammaln(k + 1)
+    return k * (log_expm1(log_width) if discrete else log_width) - gammaln(k + 1)
 
 
-def _product(logs: Array, whole: bool, factor: Array, factor_whole: bool) -> Array:
-    return product(Polynomial(logs, 0), whole, Polynomial(factor, 1), factor_whole)
+def _product(logs: Array, discrete: bool, factor: Array, factor_discrete: bool) -> Array:
+    return product(Polynomial(logs, 0), discrete, Polynomial(factor, 1), factor_discrete)
 
 
-def of_opposed_pair(generator: Signed, box: Interval) -> Array:
+def of_negative_pair(generator: Signed, box: Interval) -> Array:
     """The same with no frailty: over the narrower side, the integral of the other's chance."""
     order = jnp.argsort(box.log_width)
     outer, inner = (jax.tree.map(lambda logs, i=i: logs[order[i]], box) for i in (0, 1))

@@ -24,7 +24,14 @@ from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.loops.masking import map_needed
 from jaxrisk.numerics.loops.padding import with_spare
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails, logaddexp, logsumexp
+from jaxrisk.numerics.special.logspace import (
+    LOG_ZERO,
+    Interval,
+    LogTails,
+    logaddexp,
+    logsumexp,
+    segment_exp_sums,
+)
 from jaxrisk.numerics.tracing import nan_where
 from jaxrisk.programs import Module
 
@@ -80,24 +87,20 @@ class Corners(Module):
         """Where a difference cancels, it is `exact` for one box, or else NaN."""
         count = self.is_split.shape[1]
         reach = lax.stop_gradient((box.top.logit - box.bottom.logit) * (1 + theta))
-        narrow, own = self.is_split & (reach < _NARROW), jnp.minimum(self.owners, count - 1)
+        narrow, owners = self.is_split & (reach < _NARROW), jnp.minimum(self.owners, count - 1)
         top, bottom = (
-            box.inside(LogTails(*np.log([share, 1 - share]))).where(narrow, end).at(np.s_[:, own])
+            box.inside(LogTails(*np.log([share, 1 - share])))
+            .where(narrow, end)
+            .at(np.s_[:, owners])
             for share, end in [(_NODE, box.top), (1 - _NODE, box.bottom)]
         )
         of_chunk = lambda lower, upper, moves: log_derivative(LogTails(lower, upper), moves)
-        is_point = (narrow | ~self.is_interval)[:, own]
+        is_point = (narrow | ~self.is_interval)[:, owners]
         logs = by_chunks(of_chunk, cost, *bottom.where(self.at_bottom, top), is_point)
         logs = jnp.maximum(logs, LOG_ZERO)
         signs = 1 - 2 * ((self.at_bottom & ~is_point).sum(axis=0) % 2)
-
-        largest = (
-            jnp.full(count, LOG_ZERO).at[self.owners].max(lax.stop_gradient(logs), mode="drop")
-        )
-        terms = signs * jnp.exp(jnp.minimum(logs - largest[own], 1.0))
-        sums = jnp.where(
-            largest > LOG_ZERO / 2, jax.ops.segment_sum(terms, self.owners, count), 1.0
-        )
+        largest, sums = segment_exp_sums(logs, self.owners, count, signs)
+        sums = jnp.where(largest > LOG_ZERO / 2, sums, 1.0)
         cancels = sums < (_LEAST_SHARE if exact or self.is_hasty else 1e-12)
         plain = jnp.where(narrow, box.log_width - math.log(2), 0.0).sum(axis=0)
         plain += largest + log(jnp.where(cancels, 1.0, sums))
@@ -111,7 +114,7 @@ class Corners(Module):
 def log_derivative(tables: Tables, levels: LogTails, is_point: Array) -> Array:
     """The log of the cdf's derivative in the columns that are points."""
     log_h, log_factor, constant, rest = _passed_up(tables, levels, is_point)
-    at_one = rest.logs[0] if tables.node.edge.whole else logsumexp(rest.logs)
+    at_one = rest.logs[0] if tables.node.edge.is_discrete else logsumexp(rest.logs)
     return log_factor - jnp.exp(log_h) + logaddexp(constant, at_one)
 
 
@@ -119,19 +122,21 @@ def _passed_up(
     tables: Tables, levels: LogTails, is_point: Array
 ) -> tuple[Array, Array, Array, Polynomial]:
     """Given the parent's V, it is exp(log_factor - V h) times a constant plus a polynomial."""
-    node, whole, points = tables.node, tables.node.edge.whole, is_point.shape[1]
+    node, discrete, points = tables.node, tables.node.edge.is_discrete, is_point.shape[1]
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
-        log_ts, log_slopes = node.law.inverse_and_slope(own := levels.at(node.columns))
-        log_factor = -jnp.where(is_point[node.columns], own.log_lower + log_slopes, 0.0).sum(axis=0)
+        log_ts, log_slopes = node.law.inverse_and_slope(here := levels.at(node.columns))
+        log_factor = -jnp.where(is_point[node.columns], here.log_lower + log_slopes, 0.0).sum(
+            axis=0
+        )
         log_t = logsumexp(log_ts)
-    powers = log_stirling(node.size) if whole else np.where(np.eye(node.size + 1), 0.0, LOG_ZERO)
+    powers = log_stirling(node.size) if discrete else np.where(np.eye(node.size + 1), 0.0, LOG_ZERO)
     given = log_t, log_factor, jnp.asarray(powers.T)[:, is_point[node.columns].sum(axis=0)]
 
     def times_child(given: tuple[Array, ...], child: Tables) -> tuple[tuple[Array, ...], None]:
         (log_t, log_factor, logs), theirs = given, _passed_up(child, levels, is_point)
         log_h, factor, constant, rest = theirs
-        higher = product(Polynomial(logs, 0), whole, rest, child.node.edge.whole)
+        higher = product(Polynomial(logs, 0), discrete, rest, child.node.edge.is_discrete)
         return (
             logaddexp(log_t, log_h),
             log_factor + factor,

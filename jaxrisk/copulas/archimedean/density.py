@@ -31,8 +31,8 @@ def joint_level(root: Node, levels: LogTails) -> LogTails:
 
     def log_t(node: Node) -> Array:
         passed_up = lambda child: child.edge.local(log_t(child)).log_value
-        own = node.law.log_inverse(levels.at(node.columns))
-        return logsumexp(jnp.concatenate([own, *node.children.map(passed_up).groups]))
+        of_leaves = node.law.log_inverse(levels.at(node.columns))
+        return logsumexp(jnp.concatenate([of_leaves, *node.children.map(passed_up).groups]))
 
     return root.law.level(log_t(root))
 
@@ -61,16 +61,18 @@ def log_density(root: Node, levels: LogTails) -> Array:
     tables = Tables.of(root)
 
     def of_chunk(*logs: Array) -> Array:
-        log_t, log_factor, own = _given_frailty(tables, LogTails(*logs))
+        log_t, log_factor, polynomial = _given_frailty(tables, LogTails(*logs))
         local = root.edge.local(log_t)
         if (
-            root.edge.whole
+            root.edge.is_discrete
         ):  # the root's parent is 1, where only the first basis polynomial is not 0
-            total = through_edge(own, local, tables.bell[:, :1]).logs[0]
+            total = through_edge(polynomial, local, tables.bell[:, :1]).logs[0]
         elif root.children.groups:
-            total = logsumexp(own.logs + log_derivatives(local, tables.bell)[own.lowest - 1 :])
+            total = logsumexp(
+                polynomial.logs + log_derivatives(local, tables.bell)[polynomial.lowest - 1 :]
+            )
         else:
-            total = logsumexp(through_edge(own, local, tables.bell).logs)
+            total = logsumexp(through_edge(polynomial, local, tables.bell).logs)
         return log_factor - jnp.exp(local.log_value) + total
 
     return by_chunks(of_chunk, row_cost(root.size, bool(root.children.groups)), *levels)
@@ -85,17 +87,19 @@ def _given_frailty(tables: Tables, levels: LogTails) -> tuple[Array, Array, Poly
     node, points = tables.node, levels.log_lower.shape[-1]
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
-        own = levels.at(node.columns)
-        log_ts, log_slopes = node.law.inverse_and_slope(own)
-        log_t, log_factor = logsumexp(log_ts), -(own.log_lower + log_slopes).sum(axis=0)
-    start = Polynomial.power(node.leaves, node.edge.whole, points).up_to(node.size)
+        here = levels.at(node.columns)
+        log_ts, log_slopes = node.law.inverse_and_slope(here)
+        log_t, log_factor = logsumexp(log_ts), -(here.log_lower + log_slopes).sum(axis=0)
+    start = Polynomial.power(node.leaves, node.edge.is_discrete, points).up_to(node.size)
 
     def times_child(given: _Given, child: Tables) -> tuple[_Given, None]:
         log_t, log_factor, polynomial = _given_frailty(child, levels)
         edge = child.node.edge
         local = edge.local(log_t)
         passed_up = through_edge(polynomial, local, child.bell)
-        logs = product(start._replace(logs=given.logs), node.edge.whole, passed_up, edge.whole)
+        logs = product(
+            start._replace(logs=given.logs), node.edge.is_discrete, passed_up, edge.is_discrete
+        )
         return _Given(
             logaddexp(given.log_t, local.log_value), given.log_factor + log_factor, logs
         ), None

@@ -23,7 +23,7 @@ class Local(NamedTuple):
     With the exponent alpha = 1 - gap and P(y) = ((1 + y)**alpha - 1) / alpha,
 
         h(t + x) - h(t) = (b / a) P(a x)                          for a continuous frailty,
-        h(t + x) - h(t) = -log(1 - (b / a) P(a (1 - exp(-x))))    for a whole one.
+        h(t + x) - h(t) = -log(1 - (b / a) P(a (1 - exp(-x))))    for a discrete one.
     """
 
     log_value: Array
@@ -52,8 +52,8 @@ class Edge(Module):
         return Edge(generator, None, jnp.log(unit))
 
     @property
-    def whole(self) -> bool:
-        return self.inner._whole
+    def is_discrete(self) -> bool:
+        return self.inner._is_discrete
 
     @property
     def gap(self) -> Array:
@@ -85,11 +85,11 @@ class Edge(Module):
         """
         local = self.local(log_t)
         step = bounded_exp(log_t) * change
-        reach = change * expm1_over(-step) if self.whole else change
+        reach = change * expm1_over(-step) if self.is_discrete else change
         y = bounded_exp(local.log_curve + log_t) * reach
         reach *= log1p_over(y) * expm1_over((1 - self.gap) * elementary.log1p(y))
         log_elasticity = local.log_slope + log_t - local.log_value
-        if not self.whole:
+        if not self.is_discrete:
             return local.log_value, jnp.exp(log_elasticity) * reach
         drop = bounded_exp(local.log_slope + log_t) * reach
         relative = jnp.exp(log_elasticity) * reach * log1p_over(-drop)

@@ -52,7 +52,7 @@ class Clayton(Sliced):
 
     _thetas: ClassVar[Range] = Range("at least -1, and finite", -1, includes_low=True)
     _taus: ClassVar[Range] = Range("in [-1, 1)", -1, 1, includes_low=True)
-    _whole: ClassVar[bool] = False
+    _is_discrete: ClassVar[bool] = False
     # Below -1/3 the density falls so steeply at the edge of its support that no score is usable.
     theta: Array = eqx.field(
         converter=_thetas.scalar("Clayton's theta"), metadata={"chance": Range("", -1 / 3)}
@@ -99,7 +99,7 @@ class Clayton(Sliced):
         inside = self.theta * bounded_exp(log_rest) > -1
         return joint.where(inside, LogTails(jnp.asarray(-jnp.inf), jnp.zeros(())))
 
-    def _opposed_cdf(self, first: LogTails, second: LogTails) -> Array:
+    def _negative_cdf(self, first: LogTails, second: LogTails) -> Array:
         theta = jnp.where(self.theta < 0, self.theta, -0.5)
         t = sum(-x.log_lower * expm1_over(-theta * x.log_lower) for x in (first, second))
         inside = theta * t > -1
@@ -129,7 +129,7 @@ class Gumbel(Generator):
     _thetas: ClassVar[Range] = AT_LEAST_ONE
     _taus: ClassVar[Range] = _POSITIVE_TAUS
     _independence: ClassVar[float] = 1.0
-    _whole: ClassVar[bool] = False
+    _is_discrete: ClassVar[bool] = False
     _stable: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("Gumbel's theta"))
 
@@ -174,7 +174,7 @@ class Frank(Mirrored):
 
     _thetas: ClassVar[Range] = FINITE
     _taus: ClassVar[Range] = Range("strictly between -1 and 1", -1, 1)
-    _whole: ClassVar[bool] = True
+    _is_discrete: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("Frank's theta"))
 
     def _level(self, log_t: Array) -> LogTails:
@@ -245,7 +245,7 @@ class Joe(Generator):
     _thetas: ClassVar[Range] = AT_LEAST_ONE
     _taus: ClassVar[Range] = _POSITIVE_TAUS
     _independence: ClassVar[float] = 1.0
-    _whole: ClassVar[bool] = True
+    _is_discrete: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("Joe's theta"))
 
     def _level(self, log_t: Array) -> LogTails:
@@ -295,7 +295,7 @@ class AMH(Sliced):
     _taus: ClassVar[Range] = Range(
         "in [-0.1817, 1/3)", (5 - 8 * math.log(2)) / 3 - 1e-14, 1 / 3, includes_low=True
     )
-    _whole: ClassVar[bool] = True
+    _is_discrete: ClassVar[bool] = True
     theta: Array = eqx.field(converter=_thetas.scalar("AMH's theta"))
 
     def _level(self, log_t: Array) -> LogTails:
@@ -332,7 +332,7 @@ class AMH(Sliced):
         log_rest = jnp.where(rest > 0, log(jnp.where(rest > 0, rest, 1.0)), level.log_upper)
         return log_rest - log1p(-theta)
 
-    def _opposed_cdf(self, first: LogTails, second: LogTails) -> Array:
+    def _negative_cdf(self, first: LogTails, second: LogTails) -> Array:
         return first.lower * second.lower / (1 - self.theta * first.upper * second.upper)
 
     def _partner(self, first: LogTails, chance: LogTails) -> LogTails:

@@ -70,7 +70,7 @@ class Generator(Printable):
     _independence: ClassVar[float]
     """The theta at which psi(t) = exp(-t)."""
 
-    _whole: ClassVar[bool]
+    _is_discrete: ClassVar[bool]
     """Whether the frailty is a whole number."""
     _stable: ClassVar[bool] = False
     """Whether it has a stable law."""
@@ -127,7 +127,7 @@ class Generator(Printable):
         return None
 
     def _log_frailty_mass(self, v: Array) -> Array:
-        """For a whole frailty, the terms in theta of log P(V = v)."""
+        """For a discrete frailty, the terms in theta of log P(V = v)."""
         raise NotImplementedError
 
     def _tails(self, wait: Wait) -> Tails:
@@ -187,7 +187,7 @@ class Sliced(Signed):
     """A family whose pair at a negative theta is no mixture, and must be cut into slices."""
 
     @abstractmethod
-    def _opposed_cdf(self, first: LogTails, second: LogTails) -> Array:
+    def _negative_cdf(self, first: LogTails, second: LogTails) -> Array:
         """The cdf for theta < 0, where speed matters more than the digits of small values."""
 
 
@@ -204,7 +204,7 @@ def _psi(generator: Generator, t: Array) -> Figure:
     inner = jnp.where(t == 0, tangent_only(t) + _INSIDE, jnp.where(t == jnp.inf, 1.0, t))
     level = generator._level(jnp.log(inner / generator._unit()))
     u = jnp.where(t == 0, 1 - tangent_only(level.upper), level.lower)
-    past_support = (generator.theta < 0) & (not generator._whole) & (t >= 1)
+    past_support = (generator.theta < 0) & (not generator._is_discrete) & (t >= 1)
     return Figure(jnp.where((t == jnp.inf) | past_support, 0.0, u))
 
 
@@ -212,7 +212,7 @@ def _psi(generator: Generator, t: Array) -> Figure:
 def _psi_inv(generator: Generator, u: Array) -> Figure:
     upper = jnp.where(u == 1, _INSIDE - tangent_only(u), 1 - u)
     t = generator._unit() * jnp.exp(generator._log_inverse(LogTails.of(u, upper)))
-    end = jnp.where((generator.theta < 0) & (not generator._whole), 1.0, jnp.inf)
+    end = jnp.where((generator.theta < 0) & (not generator._is_discrete), 1.0, jnp.inf)
     return Figure(jnp.where(u == 0, end, jnp.where(u == 1, tangent_only(t), t)))
 
 

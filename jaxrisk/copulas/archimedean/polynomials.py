@@ -1,8 +1,8 @@
 """Polynomials in a frailty V, whose coefficients are all positive and are held as logs.
 
 The derivative of exp(-V t) in some leaves is exp(-V t) times such a polynomial. A continuous V has
-the basis V**k. A whole V has the basis V (V - 1) ... (V - k + 1), which belongs to derivatives in
-z = exp(-t); no term then changes sign.
+the basis V**k. A discrete V has the basis V (V - 1) ... (V - k + 1), which belongs to derivatives
+in z = exp(-t); no term then changes sign.
 """
 
 from functools import cache, reduce
@@ -32,9 +32,9 @@ class Polynomial(NamedTuple):
         return self.lowest + np.arange(len(self.logs))
 
     @staticmethod
-    def power(degree: int, whole: bool, points: int) -> "Polynomial":
+    def power(degree: int, discrete: bool, points: int) -> "Polynomial":
         """V**degree."""
-        if not whole or degree == 0:
+        if not discrete or degree == 0:
             return Polynomial(jnp.zeros((1, points)), degree)
         logs = log_stirling(degree)[degree, 1:, None]
         return Polynomial(jnp.broadcast_to(logs, (degree, points)), 1)
@@ -50,7 +50,7 @@ def _padded(logs: Array, before: int, after: int) -> Array:
 
 @cache
 def log_stirling(degree: int) -> np.ndarray:
-    """Row j writes V**j in the whole basis: Stirling's numbers of the second kind."""
+    """Row j writes V**j in the discrete basis: Stirling's numbers of the second kind."""
     table = np.full((degree + 1, degree + 1), LOG_ZERO)
     table[0, 0] = 0
     for j in range(degree):
@@ -74,12 +74,14 @@ def log_bell(gap: Array, degree: int) -> Array:
     return lax.scan(next_row, jnp.where(k == 1, 0.0, LOG_ZERO), k)[1]
 
 
-def through_edge(own: Polynomial, local: Local, table: Array) -> Polynomial:
+def through_edge(given: Polynomial, local: Local, table: Array) -> Polynomial:
     """Faa di Bruno's formula: the polynomial in the parent's frailty, for the table's columns."""
     k = np.arange(1, table.shape[1] + 1)
-    drops = np.maximum(own.degrees[:, None] - k, 0).astype(float)
+    drops = np.maximum(given.degrees[:, None] - k, 0).astype(float)
     terms = (
-        own.logs[:, None] + table[own.lowest - 1 :, :, None] + drops[..., None] * local.log_curve
+        given.logs[:, None]
+        + table[given.lowest - 1 :, :, None]
+        + drops[..., None] * local.log_curve
     )
     total = terms[0] if len(terms) == 1 else logsumexp(terms)
     return Polynomial(total + k[:, None] * local.log_slope, 1)
@@ -111,13 +113,13 @@ def log_derivatives(local: Local, table: Array) -> Array:
     return jnp.where(sums > 1e-300, general, j * log_ratio) + j * local.log_curve
 
 
-def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool) -> Array:
+def product(left: Polynomial, discrete: bool, right: Polynomial, right_discrete: bool) -> Array:
     """The logs of the product, at the degrees of `left`, which must have room for it.
 
-    `right` starts at degree 1, and is in the whole basis only if `left` is.
+    `right` starts at degree 1, and is in the discrete basis only if `left` is.
     """
     count = len(right.logs)
-    if not whole:
+    if not discrete:
         return _convolved(left.logs, right.logs)
 
     def times_factor(logs: Array, k: Array) -> tuple[Array, Array]:
@@ -127,7 +129,9 @@ def product(left: Polynomial, whole: bool, right: Polynomial, right_whole: bool)
         logs = logaddexp(_padded(logs[:-1], 1, 0), kept)
         return logs, logs
 
-    multiples = lax.scan(times_factor, left.logs, jnp.arange(count, dtype=float) * right_whole)[1]
+    multiples = lax.scan(times_factor, left.logs, jnp.arange(count, dtype=float) * right_discrete)[
+        1
+    ]
     return logsumexp(right.logs[:, None] + multiples)
 
 

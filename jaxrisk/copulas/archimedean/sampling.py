@@ -28,7 +28,7 @@ from jaxrisk.numerics.special.logspace import LogTails, bounded_exp, log_expm1, 
 from jaxrisk.programs import on_a_cpu
 
 _LOG_NEVER = 7.0
-"""The log of a wait that no whole frailty outlasts, unless all its members sit out."""
+"""The log of a wait that no discrete frailty outlasts, unless all its members sit out."""
 
 
 class Drawn(NamedTuple):
@@ -37,7 +37,7 @@ class Drawn(NamedTuple):
     log_value: Array
 
     def wait(self, stream: Stream, idle: Array | None = None) -> tuple["Drawn", Wait]:
-        """E / (V - idle). A whole frailty has V members, of which `idle` sit out."""
+        """E / (V - idle). A discrete frailty has V members, of which `idle` sit out."""
         size = exponential(stream, len(self.log_value))
         if idle is not None:
             size /= jnp.maximum(1 - idle / jnp.round(bounded_exp(self.log_value)), 1e-100)
@@ -73,7 +73,7 @@ class HiddenSum(NamedTuple):
 
 
 class HiddenCount(NamedTuple):
-    """A whole frailty, of whose members some have made `arrivals` by the time t.
+    """A discrete frailty, of whose members some have made `arrivals` by the time t.
 
     They came from some `clusters`, each of which is the offspring of one member of the parent.
     """
@@ -124,7 +124,7 @@ def draw_frailty(edge: Edge, parent: Frailty | None, stream: Stream, n: int) -> 
 
 def _hidden(edge: Edge, parent: Frailty, log_t: Array) -> Frailty:
     one = jnp.ones_like(log_t)
-    if edge.whole:
+    if edge.is_discrete:
         return HiddenCount(parent, edge, log_t, one, one)
     _, log_slope, log_curve = edge.local(log_t)
     return HiddenSum(parent, edge.gap, log_curve, log_curve - log_slope, one, one)
@@ -202,7 +202,7 @@ def _draw_leaves(
     return lax.scan(leaf, frailty, numbers)
 
 
-def draw_opposed_pair(
+def draw_negative_pair(
     generator: Signed, stream: Stream, columns: Array, levels: LogTails | None
 ) -> Tails:
     """A pair with negative dependence, by inverting one's law given that in `columns`."""

@@ -42,7 +42,7 @@ from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import Interval, LogTails
-from jaxrisk.numerics.tracing import is_below, known, nan_where
+from jaxrisk.numerics.tracing import checked, is_below
 from jaxrisk.programs import Module, scalar_stage
 
 MAX_DIMENSION = 10**5
@@ -52,16 +52,6 @@ def as_generator(name: str, x: Any) -> Generator:
     if not isinstance(x, Generator):
         raise TypeError(f"{name} must be a generator such as Clayton(2), got {x!r:.80}")
     return x
-
-
-def checked(generator: Generator, fails: Array, message: Callable[[], str]) -> Generator:
-    """`generator`, unless its theta `fails` a check. Under tracing its theta is then NaN."""
-    seen = known(fails)
-    if seen is None:
-        return generator._with_theta(nan_where(fails, generator.theta))
-    if seen:
-        raise ValueError(message())
-    return generator
 
 
 def _numbered(items: list[Any]) -> tuple[list[Any], tuple[Hashable, ...] | None]:
@@ -120,7 +110,7 @@ class Tree(Copula):
             self.generator = checked(
                 self.generator,
                 is_below(node.generator.theta, 0),
-                lambda node=node: (
+                lambda _, node=node: (
                     f"theta must not be negative in {node._label}: only a copula of "
                     f"two columns can have negative dependence, and this has {len(self._columns)}"
                     + (" in a tree" if self._branches else "")
@@ -271,16 +261,16 @@ class Tree(Copula):
         return density.row_cost(self.dimension, bool(self._branches))
 
     def _draw(self, stream: Stream, n: int) -> Tails:
-        by_frailty = lambda: sampling.draw_tails(self._unopposed()._root(), stream, n)
-        return self._unless_opposed(by_frailty, stream, jnp.zeros(n, int), None)
+        by_frailty = lambda: sampling.draw_tails(self._made_positive()._root(), stream, n)
+        return self._unless_negative(by_frailty, stream, jnp.zeros(n, int), None)
 
     def _draw_given(self, stream: Stream, columns: Array, levels: LogTails) -> Tails:
-        root = self._unopposed()._root()
+        root = self._made_positive()._root()
         given = sampling.Known(columns, levels.log_hazard)
         by_frailty = lambda: sampling.draw_tails(root, stream, len(columns), given)
-        return self._unless_opposed(by_frailty, stream, columns, levels)
+        return self._unless_negative(by_frailty, stream, columns, levels)
 
-    def _unless_opposed(
+    def _unless_negative(
         self,
         by_frailty: Callable[[], Tails],
         stream: Stream,
@@ -290,10 +280,10 @@ class Tree(Copula):
         if not self._is_signed_pair:
             return by_frailty()
         generator: Any = self.generator
-        opposed = lambda: sampling.draw_opposed_pair(generator, stream, columns, levels)
-        return lax.cond(generator.theta < 0, opposed, by_frailty)
+        negative_pair = lambda: sampling.draw_negative_pair(generator, stream, columns, levels)
+        return lax.cond(generator.theta < 0, negative_pair, by_frailty)
 
-    def _unopposed(self) -> Self:
+    def _made_positive(self) -> Self:
         """This copula with the size of its theta, which has a frailty."""
         theta = self.generator.theta
         size = jnp.where(theta < 0, jnp.minimum(-theta, self.generator._thetas.high / 2), theta)
@@ -303,15 +293,15 @@ class Tree(Copula):
         levels, turned = query.levels, query.turned
         flips = jnp.ones(len(levels.log_lower), bool) if turned else None
         generator: Any = self.generator
-        opposed = generator.theta < 0
+        is_negative = generator.theta < 0
         if self._is_signed_pair and isinstance(generator, Mirrored):
-            flips = turned ^ (opposed & np.array([False, True]))
-        root = self._unopposed()._root()
+            flips = turned ^ (is_negative & np.array([False, True]))
+        root = self._made_positive()._root()
         if self._is_signed_pair:  # it is symmetric, and its slices take the columns in order
             root, query = with_fields(root, columns=jnp.arange(2)), query._replace(overflow=None)
         mixture = frailty_mixture(root, query, flips)
         if self._is_signed_pair and isinstance(generator, Sliced):
-            return sliced_where(opposed, generator, turned, levels, mixture)
+            return sliced_where(is_negative, generator, turned, levels, mixture)
         return mixture
 
     def _tau(self) -> Array:
@@ -335,11 +325,11 @@ def _rare_box(tree: Tree, box: Interval) -> Array:
     generator: Any = tree.generator
     if not tree._is_signed_pair:
         return boxes.by_series(tree._root(), box)
-    opposed, root = generator.theta < 0, tree._unopposed()._root()
+    is_negative, root = generator.theta < 0, tree._made_positive()._root()
     if isinstance(generator, Mirrored):
-        return boxes.by_series(root, box.flipped(opposed & np.array([False, True])))
-    without_frailty = lambda: boxes.of_opposed_pair(generator, box)
-    return lax.cond(opposed, without_frailty, lambda: boxes.by_series(root, box))
+        return boxes.by_series(root, box.flipped(is_negative & np.array([False, True])))
+    without_frailty = lambda: boxes.of_negative_pair(generator, box)
+    return lax.cond(is_negative, without_frailty, lambda: boxes.by_series(root, box))
 
 
 class _Branch(Module):
@@ -383,7 +373,7 @@ class Archimedean(Tree):
         return checked(
             self.generator,
             is_below(branch.generator.theta, self.generator.theta),
-            lambda: (
+            lambda _: (
                 f"a child's theta must be at least its parent's, but {branch._label} "
                 f"is under {self.generator!r}"
             ),
@@ -426,7 +416,7 @@ class CompoundArchimedean(Tree):
 
 
 def check_compound(parent: Generator, child: Generator, label: str) -> None:
-    if child._whole and not parent._whole:
+    if child._is_discrete and not parent._is_discrete:
         raise ValueError(
             f"{label} cannot be compounded under {parent!r}, whose frailty is not a whole number; "
             "use a Frank, Joe or AMH parent, or a Clayton or Gumbel child"

@@ -121,11 +121,11 @@ class Group(Module):
         self, law: Radial, precision: Array, ends: Array, log_widths: Array, by_genz: Callable
     ) -> Array:
         """`ends` are the scores of the bottoms and of the tops, for all the observations."""
-        count, own = len(self.columns), jnp.minimum(self.owners, ends.shape[-1] - 1)
-        ends, columns = ends[..., own], self.columns
+        count, picked = len(self.columns), jnp.minimum(self.owners, ends.shape[-1] - 1)
+        ends, columns = ends[..., picked], self.columns
         # Padding gets a box that is sure to have a chance.
         ends = jnp.where(self.owners < NOWHERE, ends, np.array([-1.0, 1.0])[:, None, None])
-        log_widths = lax.stop_gradient(jnp.take_along_axis(log_widths[:, own], columns, 0))
+        log_widths = lax.stop_gradient(jnp.take_along_axis(log_widths[:, picked], columns, 0))
         if count > 1 and not self.is_narrow:  # the narrowest first leaves the least variation
             columns = jnp.take_along_axis(columns, jnp.argsort(log_widths, axis=0), 0)
         nodes = _NARROW_NODES if self.is_narrow else _NODES.get(count, 1)
@@ -135,9 +135,9 @@ class Group(Module):
             points, given = jnp.where(is_point, ends[1], 0.0), len(precision) - count
             pulls = precision @ points
             cov, log_own = _inverse(precision[columns[:, None], columns])
-            own = jnp.take_along_axis(pulls, columns, 0)
-            means = -(cov * own).sum(axis=1)
-            square = (pulls * points).sum(axis=0) + (means * own).sum(axis=0)
+            picked = jnp.take_along_axis(pulls, columns, 0)
+            means = -(cov * picked).sum(axis=1)
+            square = (pulls * points).sum(axis=0) + (means * picked).sum(axis=0)
             logs = law.log_density(given, square) - log_own / 2
             logs -= jnp.where(is_point, law.log_density(1, points**2), 0.0).sum(axis=0)
             if not count:
@@ -190,6 +190,6 @@ def log_cells(
     (inverse, log_root), ends = whitening(corr), jnp.clip(ends, -1e100, 1e100)
     precision, logs = inverse.T @ inverse, jnp.full(ends.shape[-1], -log_root)
     for group in groups:
-        own = group.logs(law, precision, ends, log_widths, by_genz)
-        logs = logs.at[group.owners].add(own, mode="drop")
+        of_group = group.logs(law, precision, ends, log_widths, by_genz)
+        logs = logs.at[group.owners].add(of_group, mode="drop")
     return logs

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, constant
 from jaxrisk.numerics.labels import column_labels, positions_of, row_labels
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import known, nan_where, value_of
 
 FLOAT32_ROUNDING = 1e-6
 _LEAST_EIGENVALUE = 1e-8
@@ -73,8 +73,10 @@ def nearest_correlation(matrix: Numbers) -> Any:
     from scipy.optimize import minimize
 
     frame = in_order("the matrix", matrix)
-    if (given := known(_as_square("the matrix", frame))) is None:
-        raise TypeError("nearest_correlation cannot run under jit or vmap; mend the matrix first")
+    given = value_of(
+        _as_square("the matrix", frame),
+        "nearest_correlation cannot run under jit or vmap; mend the matrix first",
+    )
     if (largest := np.abs(given).max()) > 2:
         raise ValueError(
             f"the matrix has an entry of size {largest:g}, so it holds no correlations"
@@ -114,7 +116,7 @@ def factor_in(corr: Any) -> tuple[Any, Any]:
     # With no third column to go by, the pair shares its correlation evenly.
     spare = 1e-30 * pair**2 + 1e-300
     square = (pair * off[first] @ others + spare * xp.abs(pair)) / (others @ others + spare)
-    own = xp.sqrt(xp.clip(square, 1e-100, 1))
-    loadings = xp.where(index == first, own, xp.clip(off[first] / own, -1, 1))
+    first_loading = xp.sqrt(xp.clip(square, 1e-100, 1))
+    loadings = xp.where(index == first, first_loading, xp.clip(off[first] / first_loading, -1, 1))
     missed = xp.where(index[:, None] == index, 0.0, off - xp.outer(loadings, loadings))
     return loadings, xp.abs(missed).max()

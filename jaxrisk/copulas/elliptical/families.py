@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, Self, final
 
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import MANY_FACTORS, Copula
+from jaxrisk.copulas.base import MANY_FACTORS, Copula, MomentRules, lack_a_product, tail_depth
 from jaxrisk.copulas.elliptical import genz
 from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance, whitening
 from jaxrisk.copulas.elliptical.correlations import (
@@ -218,10 +219,12 @@ class Elliptical(Copula):
         spoilt = has_more & (jnp.arange(mixture.weights.shape[1]) > 0)
         return with_fields(mixture, weights=nan_where(spoilt, mixture.weights))
 
-    def _for_covariances(self, query: Query) -> Mehler:
-        return Mehler.of(
-            self._all_scores(query), query.levels.upper, self.corr, self._df, query.depth
-        )
+    def _rules_to(self, depth: Array, levels: LogTails, infinite: Array) -> MomentRules:
+        query, mixture = Query(levels, depth, for_moments=True), None
+        with suppress(NeedsSimulation):
+            mixture = self._mixture(query)
+        pairs = Mehler.of(self._all_scores(query), levels.upper, self.corr, self._df, depth)
+        return MomentRules(mixture, pairs, infinite)
 
     def _all_scores(self, query: Query) -> Array:
         are_few = query.levels.log_lower.shape[1] <= 1024
@@ -273,12 +276,11 @@ class Gaussian(Elliptical):
     def _ties_tails(self, upper: bool) -> Array:
         return jnp.zeros((self.dimension,) * 2, bool)
 
-    def _depth_of_moments(self, tail_index: Array) -> Array:
-        return jnp.asarray(300.0)  # states cost little, and a cgf may rest on a rare factor
-
-    def _has_infinite_products(self, tail_indices: Array) -> Array:
+    def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
         spare = jnp.maximum(tail_indices - 1, 1e-100)
-        return (self.corr > 0) & (jnp.outer(spare, spare) <= self.corr**2)
+        infinite = (self.corr > 0) & (jnp.outer(spare, spare) <= self.corr**2)
+        # States cost little, and a cgf may rest on a rare factor.
+        return self._rules_to(jnp.asarray(300.0), levels, infinite)
 
 
 class StudentT(Elliptical):
@@ -350,6 +352,10 @@ class StudentT(Elliptical):
 
     def _ties_tails(self, upper: bool) -> Array:
         return jnp.ones((self.dimension,) * 2, bool)
+
+    def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
+        depth = tail_depth(tail_indices.min(), True)
+        return self._rules_to(depth, levels, lack_a_product(tail_indices))
 
 
 def _unchecked(corr: Array, df: Array | None) -> Elliptical:

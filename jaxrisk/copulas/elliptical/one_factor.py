@@ -21,9 +21,9 @@ from jax import Array, lax
 
 from jaxrisk.copulas.elliptical.scale_mesh import ScaleMesh
 from jaxrisk.copulas.elliptical.scales import Scales
+from jaxrisk.copulas.frailty.duplicates import Duplicates
 from jaxrisk.copulas.frailty.leaves import Given, read_survival, room_for
 from jaxrisk.copulas.frailty.mixture import MarkedTerm, Mixture, Query, Term
-from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.programs import Module, stage
@@ -120,12 +120,12 @@ class FactorMixture(Mixture):
         # A pair's cdf moves by at most the change in arcsin(corr) / (2 pi).
         before, after = (jnp.arcsin(jnp.sort(jnp.abs(x))[-2:].prod()) for x in (exact, held))
         error += (before - after) / (2 * math.pi) * (len(held) > 1)
-        rows, twins = Twins.among(columns, query.kinds, len(scores))
-        if twins is not None:
-            loadings = jnp.zeros(len(rows)).at[twins.leaves].set(loadings)
+        rows, alike = Duplicates.among(columns, query.kinds, len(scores))
+        if alike is not None:
+            loadings = jnp.zeros(len(rows)).at[alike.leaves].set(loadings)
         leaves = FactorLeaves(factors, scales, count, scores[rows], loadings)
         return FactorMixture(
-            weights[None], count, rows, leaves, Stacks((), ()), error, twins, residual
+            weights[None], count, rows, leaves, Stacks((), ()), error, alike, residual
         )
 
     def product(self, term: Term, states: Array) -> Array:

@@ -64,8 +64,10 @@ class Average(NamedTuple):
                 if node.children.groups:
                     of_child = lambda child, _: self._given_parent(child, start, span)
                     means = node.children.collect(of_child, True)
-                    own = beside * self._of_leaves(node, start) if len(node.columns) else beside
-                    above = all_but_each(means, own)
+                    of_leaves = (
+                        beside * self._of_leaves(node, start) if len(node.columns) else beside
+                    )
+                    above = all_but_each(means, of_leaves)
                     add_child = lambda total, child, i: under(total, child, start, above[i])
                     total = node.children.fold(add_child, total)
                     beside *= means.prod(axis=0)

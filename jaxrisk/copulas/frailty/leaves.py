@@ -71,7 +71,7 @@ class FrailtyLeaves(Module):
     nodes: Nodes
     log_t: Array
     turned: Array | None
-    is_whole: bool = eqx.field(static=True, default=False)
+    is_discrete: bool = eqx.field(static=True, default=False)
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
         log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
@@ -102,7 +102,7 @@ class FrailtyLeaves(Module):
         step, points = self.nodes.spacing / 2, 2 * (size + self.nodes.taps)
         turned = jnp.zeros(len(values), bool) if self.turned is None else self.turned
         log_t, rises = self.log_t[:, : values.shape[1] - 1], jnp.diff(values)
-        if self.is_whole and self.turned is not None:
+        if self.is_discrete and self.turned is not None:
             # Far out only V = 1 counts. The nodes below it would make that tail far too heavy.
             nearer = jnp.where(turned[:, None], jnp.minimum(log_t, _ONLY_ONE), log_t)
             log_t, rises = nearer, rises * jnp.exp(bounded_exp(nearer) - bounded_exp(log_t))

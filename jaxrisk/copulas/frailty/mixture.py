@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.copulas.frailty.duplicates import Duplicates
 from jaxrisk.copulas.frailty.leaves import Given, Leaves, room_for
-from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
@@ -57,7 +57,7 @@ class Mixture(Module):
         count: the number of states in use. The others have no weight.
         columns: the rows of the levels that the node's own leaves have.
         error: what the weights here and below may leave in a probability.
-        twins: the columns that each leaf stands for, if those are not just `columns`.
+        alike: the columns that each leaf stands for, if those are not just `columns`.
         lower_errors: those of the first states' weights, which a steep tilt may magnify.
     """
 
@@ -67,7 +67,7 @@ class Mixture(Module):
     leaves: Leaves
     children: Stacks["Mixture"]
     error: Array
-    twins: Twins | None = None
+    alike: Duplicates | None = None
     lower_errors: Array | None = eqx.field(default=None, kw_only=True)
 
     def at_levels(self, pick: Callable[[Array], Array]) -> "Mixture":
@@ -102,54 +102,56 @@ class Mixture(Module):
         def times_leaf(before: Array, leaf: Array) -> tuple[Array, tuple[Array, Array]]:
             def factors() -> tuple[Array, Array]:
                 plain, marked = term(leaf, Given(self.leaves, states, leaf))
-                rest = 1 if twins is None else twins.raised(plain, leaf, but=1)
+                rest = 1 if alike is None else alike.raised(plain, leaf, but=1)
                 return plain * rest, before * marked * rest
 
             skipped = lambda: (jnp.ones_like(before), jnp.zeros_like(before))
-            own = factors() if twins is None else lax.cond(twins.copies[leaf] > 0, factors, skipped)
-            return before * own[0], own
+            factor = (
+                factors() if alike is None else lax.cond(alike.copies[leaf] > 0, factors, skipped)
+            )
+            return before * factor[0], factor
 
-        def times_later(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-            return later * own[0], (later * own[1]).sum(axis=0)
+        def times_later(later: Array, factor: tuple[Array, Array]) -> tuple[Array, Array]:
+            return later * factor[0], (later * factor[1]).sum(axis=0)
 
-        twins = self.twins
+        alike = self.alike
         _, kept = lax.scan(times_leaf, beside, jnp.arange(len(self.columns)))
         return lax.scan(times_later, jnp.ones_like(beside), kept, reverse=True)[1]
 
     def numbered_leaves(self, columns: int) -> tuple[Array, int]:
         """The number of the leaf that stands for each column, and the count of leaves in the tree.
 
-        A node's leaves have numbers in a row. Like lines under two nodes are not twins.
+        A node's leaves have numbers in a row. Like lines under two nodes are not duplicates.
         """
         numbers, count = jnp.zeros(columns, int), 0
         waiting: list[Mixture] = [self]
         while waiting:
             node = waiting.pop()
             waiting += node.children.groups
-            own = count + jnp.arange(node.columns.size).reshape(node.columns.shape)
-            if node.twins is None:
-                numbers = numbers.at[node.columns].set(own)
+            in_a_row = count + jnp.arange(node.columns.size).reshape(node.columns.shape)
+            if node.alike is None:
+                numbers = numbers.at[node.columns].set(in_a_row)
             else:
-                numbers = numbers.at[node.twins.columns].set(own[..., :1] + node.twins.leaves)
-            count += own.size
+                numbers = numbers.at[node.alike.columns].set(in_a_row[..., :1] + node.alike.leaves)
+            count += in_a_row.size
         return numbers, count
 
     def first_number(self, numbers: Array) -> Array:
         """That of this node's first leaf."""
-        return numbers[self.columns if self.twins is None else self.twins.columns].min()
+        return numbers[self.columns if self.alike is None else self.alike.columns].min()
 
     def marks_of_leaves(self, marks: Array) -> Array:
-        return marks[self.columns] if self.twins is None else self.twins.pooled(marks)
+        return marks[self.columns] if self.alike is None else self.alike.pooled(marks)
 
     def product(self, term: Term, states: Array) -> Array:
         """That of the terms of this node's own leaves, one at a time."""
         of_leaf = lambda leaf: term(leaf, Given(self.leaves, states, leaf))
 
         def times_leaf(product: Array, leaf: Array) -> tuple[Array, None]:
-            if (twins := self.twins) is None:
+            if (alike := self.alike) is None:
                 return product * of_leaf(leaf), None
-            raised = lambda: product * twins.raised(of_leaf(leaf), leaf)
-            return lax.cond(twins.copies[leaf] > 0, raised, lambda: product), None
+            raised = lambda: product * alike.raised(of_leaf(leaf), leaf)
+            return lax.cond(alike.copies[leaf] > 0, raised, lambda: product), None
 
         ones = jnp.ones_like(jax.eval_shape(of_leaf, jnp.zeros((), int)))
         return lax.scan(times_leaf, ones, jnp.arange(len(self.columns)))[0]

@@ -37,11 +37,11 @@ class _Pair(Module):
         """With a row for each of `first` and a column for each of `second`."""
         first = first.at(np.s_[:, None])
         if not self.turned:
-            return self.generator._opposed_cdf(first, second)
+            return self.generator._negative_cdf(first, second)
         return (
             first.lower
             - second.upper
-            + self.generator._opposed_cdf(first.flipped(), second.flipped())
+            + self.generator._negative_cdf(first.flipped(), second.flipped())
         )
 
 
@@ -61,19 +61,19 @@ class _Slices(Module):
     table: Array | None = None
 
     def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
-        own = LogTails(
+        here = LogTails(
             *(lax.dynamic_slice(logs, (leaf, start), (1, count))[0] for logs in self.levels)
         )
         edges = self.edges.at(jnp.minimum(jnp.append(states, states[-1] + 1), _SLICES))
         widths = -jnp.diff(edges.upper)[:, None]
 
         def of_first() -> Array:
-            return jnp.clip(own.upper - edges.upper[1:, None], 0, widths)
+            return jnp.clip(here.upper - edges.upper[1:, None], 0, widths)
 
         def of_second() -> Array:
-            nearer = own.where(own.logit < _REACH, LogTails.of_logit(jnp.asarray(_REACH)))
+            nearer = here.where(here.logit < _REACH, LogTails.of_logit(jnp.asarray(_REACH)))
             beyond = edges.lower[:, None] - self.pair.cdf(edges, nearer)
-            return jnp.diff(beyond, axis=0) * jnp.exp(own.log_upper - nearer.log_upper)
+            return jnp.diff(beyond, axis=0) * jnp.exp(here.log_upper - nearer.log_upper)
 
         return lax.cond(leaf == 0, of_first, of_second) * ratio(1.0, widths)
 
@@ -154,9 +154,6 @@ def sliced_where(
 def _interpolation_error(pair: _Pair, edges: LogTails, middles: LogTails) -> Array:
     """How far the cdf strays from a straight line within a slice, on average over the second."""
     second = LogTails.of_logit(jnp.linspace(-4, 4, 16))
-    at_edges, at_middles = (
-        pair.cdf(edges, second),
-        pair.cdf(middles, second),
-    )
+    at_edges, at_middles = (pair.cdf(edges, second), pair.cdf(middles, second))
     share = ratio(edges.upper[:-1] - middles.upper, -jnp.diff(edges.upper))[:, None]
     return jnp.abs(at_edges[:-1] + share * jnp.diff(at_edges, axis=0) - at_middles).max()

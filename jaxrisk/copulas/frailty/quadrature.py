@@ -5,8 +5,8 @@ log(V), and a node's weight is the mean of its interpolating function. That func
 exponentials exp(-V t) whose t lie on a ray just right of the imaginary axis. So every weight is a
 short, fixed filter over values of the Laplace transform on that ray.
 
-The same rule serves whole and continuous frailties, however narrow or long-tailed. Beside an atom
-some weights are negative.
+The same rule serves discrete and continuous frailties, however narrow or long-tailed. Beside an
+atom some weights are negative.
 """
 
 import math

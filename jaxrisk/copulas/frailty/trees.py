@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.node import Node
+from jaxrisk.copulas.frailty.duplicates import Duplicates
 from jaxrisk.copulas.frailty.leaves import FrailtyLeaves
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.quadrature import Nodes, bandwidth, taps_for
-from jaxrisk.copulas.frailty.twins import Twins
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LogTails
@@ -75,15 +75,15 @@ def _rule(
         size = max(power_of_two(math.isqrt(_TREE_WEIGHTS // root.edges), 2048), 256)
 
     def build(node: Node, parents: Nodes | None, above: Array) -> _Rule:
-        own, total = (
+        masses, total = (
             jnp.asarray(n if order is None else order, float) for n in (node.size, root.size)
         )
         finest, extremes = most or node.size, by_size[node.size]
-        served = jnp.minimum(own, finest)
+        served = jnp.minimum(masses, finest)
         if is_steep := is_deep and node.law.top._stable and not root.edges:
             served = jnp.asarray(finest := max(finest, _STEEP_ORDER), float)
         nodes = Nodes.of(node.law, extremes, served, taps_for(finest), depth, size)
-        if not node.law.top._whole and is_costly:
+        if not node.law.top._is_discrete and is_costly:
             nodes = nodes.thinned(node.law, extremes, total)
         if is_deep:
             nodes = nodes.deepened(node.law, extremes, depth)
@@ -91,8 +91,8 @@ def _rule(
         chances = lax.stop_gradient(above @ weights)
         children = node.children.map(lambda child: build(child, nodes, chances))
         # Nodes that are too far apart for this node's own leaves may alias with all the others.
-        stretched = nodes.spacing * bandwidth(own) > 1.01 * math.pi
-        error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, own))
+        stretched = nodes.spacing * bandwidth(masses) > 1.01 * math.pi
+        error = nodes.error(node.law, chances, extremes, jnp.where(stretched, total, masses))
         error = jnp.concatenate([error[None], *(group.error for group in children.groups)]).max()
         lower = nodes.lower_errors(node.law, chances, extremes)
         if is_steep:
@@ -110,22 +110,25 @@ def _with_stable_tail(
     alpha = 1 / jnp.where(is_resolved, theta, 2.0)
     density, depth = density_of_log(alpha, nodes.log_values(jnp.arange(_STEEP_NODES)))
     rest = (0, nodes.size - _STEEP_NODES)
-    is_far, own = jnp.pad(is_resolved & (depth > 8), rest), jnp.pad(nodes.spacing * density, rest)
-    cut = own * (jnp.arange(nodes.size) == 0)
-    return jnp.where(is_far, own, weights), jnp.where(is_far, lax.stop_gradient(cut), errors)
+    is_far, by_density = (
+        jnp.pad(is_resolved & (depth > 8), rest),
+        jnp.pad(nodes.spacing * density, rest),
+    )
+    cut = by_density * (jnp.arange(nodes.size) == 0)
+    return jnp.where(is_far, by_density, weights), jnp.where(is_far, lax.stop_gradient(cut), errors)
 
 
 def _at_levels(
     node: Node, rule: _Rule, levels: LogTails, turned: Array | None, kinds: Array | None
 ) -> Mixture:
-    rows, twins = Twins.among(node.columns, kinds, len(levels.log_lower))
+    rows, alike = Duplicates.among(node.columns, kinds, len(levels.log_lower))
     log_t = _log_inverse(node.law, levels.at(rows))
     flips = None if turned is None else turned[rows]
-    leaves = FrailtyLeaves(rule.nodes, log_t, flips, node.edge.whole)
+    leaves = FrailtyLeaves(rule.nodes, log_t, flips, node.edge.is_discrete)
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned, kinds))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)
-    mixture = Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, twins)
+    mixture = Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, alike)
     return replace(mixture, lower_errors=rule.lower_errors)
 
 

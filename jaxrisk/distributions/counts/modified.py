@@ -20,7 +20,7 @@ from jaxrisk.numerics.checks import LEVEL, PROBABILITY
 from jaxrisk.numerics.loops.chunking import pointwise
 from jaxrisk.numerics.random.log_variates import log_logarithmic
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import refuse
 
 _LOG_STEP = 0.25
 _NODES = np.exp(np.arange(-64, 4, _LOG_STEP))
@@ -103,8 +103,9 @@ def _draw_logarithmic(norm: Array, stream: Stream, n: int) -> Array:
 def _as_family(count: Any) -> Count:
     if not isinstance(count, Count):
         raise TypeError(f"ZeroModified's count must be a law such as Poisson(3), got {count!r:.80}")
-    if known(count._mean() == 0):
-        raise ValueError(f"ZeroModified's count must not always be zero, got {count!r}")
+    refuse(
+        count._mean() == 0, lambda _: f"ZeroModified's count must not always be zero, got {count!r}"
+    )
     return count
 
 
@@ -154,11 +155,11 @@ class ZeroModified(Count):
         return Figure(near + times(self.p0 < 1, inner - held), doubt)
 
     def _logpmf_inside(self, k: Array) -> Array:
-        own = jnp.where(k > 0, 1 - self.p0, self.p0)
+        weight = jnp.where(k > 0, 1 - self.p0, self.p0)
         rest = jnp.where(
             k > 0, self.count._logpmf(jnp.maximum(k, 1)) - jnp.log(self._positive), 0.0
         )
-        return jnp.log(own) + rest
+        return jnp.log(weight) + rest
 
     def _pmf(self, x: Array) -> Array:
         return jnp.where(x == 0, self.p0, self._factor * self.count._pmf(x))

@@ -18,7 +18,7 @@ from jaxrisk.numerics.quadrature import gauss_panels
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_chance, logaddexp, logsumexp
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, value_of
 from jaxrisk.programs import stage
 
 
@@ -38,8 +38,8 @@ class Composite(WithDensity, WithAtoms):
     def _stop_loss(self, d: Array) -> Array:
         """At zero it is the mean, whose slopes an atom that is about to leave zero would hide."""
         both = self._split(jnp.append(d, 0.0)).stop_loss
-        own, is_zero = both[:-1].reshape(d.shape), (d == 0) & (both[-1] < jnp.inf)
-        return jnp.where(is_zero, own - both[-1] + self._mean(), own)
+        at_d, is_zero = both[:-1].reshape(d.shape), (d == 0) & (both[-1] < jnp.inf)
+        return jnp.where(is_zero, at_d - both[-1] + self._mean(), at_d)
 
     def _pmf(self, x: Array) -> Array:
         inside = (x >= 0) & (x < jnp.inf)
@@ -65,7 +65,7 @@ class Composite(WithDensity, WithAtoms):
         return (probs := known(_atoms(self).probs)) is not None and bool(probs.sum() > 0)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        values, probs = (np.asarray(known(x)) for x in _atoms(self))
+        values, probs = map(value_of, _atoms(self))
         return values[probs > max(least, 1e-30)]
 
     def _tail_index(self) -> Array:

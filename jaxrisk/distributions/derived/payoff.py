@@ -1,15 +1,18 @@
-"""The rising, piecewise straight function that terms apply to a loss."""
+"""The ramp that one layer applies to a loss."""
 
-from typing import Any
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrisk.distributions.derived.ramp import Ramp
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, UP_TO_INFINITY, Numbers
-from jaxrisk.programs import Module
+from jaxrisk.programs import stage
 
 
 def as_terms(owner: str, attachment: Numbers, limit: Numbers, share: Numbers) -> tuple[Array, ...]:
@@ -20,8 +23,12 @@ def as_terms(owner: str, attachment: Numbers, limit: Numbers, share: Numbers) ->
     )
 
 
-class Payoff(Module):
-    """Its slope is `slope` in the layer; outside, 1 if it `keeps_the_rest`, or else 0."""
+@final
+class Payoff(Ramp):
+    """Its slope is `slope` in the layer; outside, 1 if it `keeps_the_rest`, or else 0.
+
+    It holds the limit itself, which the difference of two knots would round off the grid.
+    """
 
     attachment: Array
     limit: Array
@@ -36,11 +43,11 @@ class Payoff(Module):
     def top(self) -> Array:
         return self.attachment + self.limit
 
-    @property
-    def last_slope(self) -> Array:
-        return jnp.where(self.limit == jnp.inf, self.slope, float(self.keeps_the_rest))
+    def stretches(self) -> tuple[Array, Array]:
+        slopes = jnp.where(np.array([False, True, False]), self.slope, float(self.keeps_the_rest))
+        return jnp.stack([jnp.zeros(()), self.attachment, self.top]), slopes
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         above = jnp.where(x > self.attachment, x - self.attachment, 0.0)
         is_past = above > self.limit
         inside = times(self.slope, jnp.where(is_past, self.limit, above))
@@ -52,18 +59,7 @@ class Payoff(Module):
             + jnp.where(is_past, above - self.limit, 0.0)
         )
 
-    def linear_parts(self) -> list[tuple[Any, Any, Any, Any]]:
-        """The start, end, first value and slope of each. None is a slope that is always zero."""
-        outside = 1.0 if self.keeps_the_rest else None
-        lower = self.attachment if self.keeps_the_rest else jnp.zeros(())
-        upper = lower + self.slope * jnp.where(self.limit < jnp.inf, self.limit, 0.0)
-        return [
-            (0.0, self.attachment, jnp.zeros(()), outside),
-            (self.attachment, self.top, lower, self.slope),
-            (self.top, jnp.inf, upper, outside),
-        ]
-
-    def source(self, y: Any) -> Array:
+    def source(self, y: ArrayLike) -> Array:
         """The least loss that gives y, or past which the function stays below y."""
         if not self.keeps_the_rest:
             return self.attachment + jnp.minimum(ratio(y, self.slope), self.limit)
@@ -79,14 +75,19 @@ class Payoff(Module):
         )
 
     def of_parts(self, parts: Parts) -> Parts:
-        """As a `Ramp`'s, but what is always flat is an atom at once, which costs less on a grid."""
+        """What is always flat is an atom at once, which costs less on a grid."""
+        low = self.attachment if self.keeps_the_rest else jnp.zeros(())
+        high = low + self.slope * jnp.where(self.limit < jnp.inf, self.limit, 0.0)
+        outside = (0.0, self.attachment, jnp.zeros(())), (self.top, jnp.inf, high)
         atoms, segments = [(self(parts.atoms.values), parts.atoms.probs)], []
         for segment in parts.segments:
-            for start, end, level, slope in self.linear_parts():
-                part = segment.on_a_piece(start, end, level, 1.0 if slope is None else slope)
-                if slope is None:
-                    mass = part.each(Segment.mass)
-                    atoms.append((jnp.full(mass.shape, level), mass))
-                else:
-                    segments.append(part)
+            below, above = (segment.on_a_piece(*piece, 1.0) for piece in outside)
+            within = segment.on_a_piece(self.attachment, self.top, low, self.slope)
+            segments += [below, within, above] if self.keeps_the_rest else [within]
+            for flat, level in [] if self.keeps_the_rest else [(below, 0.0), (above, high)]:
+                mass = flat.each(Segment.mass)
+                atoms.append((jnp.full(mass.shape, level), mass))
         return Parts(Atoms.of(*atoms), tuple(segments))
+
+
+payoff_of = stage(Payoff.of)

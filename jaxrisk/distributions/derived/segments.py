@@ -121,8 +121,8 @@ class Segment(NamedTuple):
         ends = (no_curvature_where(is_pole & (x == 0), x) for x in map(jnp.asarray, (start, end)))
         part = self.between(*ends)
         offset = part.shift - jnp.where(start < jnp.inf, start, 0.0)
-        own = {"level": jnp.full(offset.shape, level), "offset": offset / part.slope}
-        return part._replace(shift=level + slope * offset, slope=slope * part.slope, **own)
+        origin = {"level": jnp.full(offset.shape, level), "offset": offset / part.slope}
+        return part._replace(shift=level + slope * offset, slope=slope * part.slope, **origin)
 
     def pooled(self) -> tuple[Atoms, "Segment"]:
         """A flat segment is an atom, which a slope would move by its mean excess."""
@@ -135,8 +135,8 @@ class Segment(NamedTuple):
         # The spread that a slope would also bring is of second order, and an atom cannot show it.
         slope = no_curvature_where(moves, is_flat * self.slope)
         values = self.level + drift_of(self.offset + excess, slope)
-        own = {"weight": ~is_flat * self.weight, "slope": jnp.where(is_flat, 1.0, self.slope)}
-        return Atoms(values, is_flat * mass), self._replace(level=None, offset=None, **own)
+        sloping = {"weight": ~is_flat * self.weight, "slope": jnp.where(is_flat, 1.0, self.slope)}
+        return Atoms(values, is_flat * mass), self._replace(level=None, offset=None, **sloping)
 
     def _law_split(self, x: Array) -> Split:
         is_whole = isinstance(self.low, float)  # then no term moves its ends
@@ -251,7 +251,7 @@ def _area(first: Split, last: Split) -> Array:
 
 
 class Parts(NamedTuple):
-    """If they come straight from a `Ramp` that has lines, `lines` is its `Division`."""
+    """If they come straight from a `Tower` that has lines, `lines` is its `Division`."""
 
     atoms: Atoms
     segments: tuple[Segment, ...] = ()

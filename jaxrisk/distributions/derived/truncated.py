@@ -18,7 +18,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
-from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
+from jaxrisk.numerics.tracing import known, nan_where, no_slope_where, value_of
 from jaxrisk.programs import stage
 
 # Moving such a law, or an end, changes both where its atoms are and how heavy they are.
@@ -49,7 +49,7 @@ class Truncated(Composite, Countable):
         low = NON_NEGATIVE.scalar("Truncated's low")(low)
         self.low = _with_mass(self.law, low, self.high)
         if (seen := known(self.low)) is not None and np.isnan(seen):
-            ends = f"low = {known(low):.10g} and high = {known(self.high):.10g}"
+            ends = f"low = {value_of(low):.10g} and high = {value_of(self.high):.10g}"
             if known(low >= self.high):
                 raise ValueError(f"Truncated's low must be below its high, got {ends}")
             raise ValueError(f"{law!r:.80} has no mass, or under {_LEAST_MASS:g}, between {ends}")

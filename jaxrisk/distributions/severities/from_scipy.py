@@ -8,20 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.nn import sigmoid
 from scipy import stats
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit
 
-from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.base import Distribution, Quantiles, Split
 from jaxrisk.distributions.derived.segments import Segment
+from jaxrisk.distributions.inversion import solve_quantile
+from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.panels import cell_of, integrals_of_sf
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.programs import require_working_jax
@@ -219,20 +221,11 @@ class Tabulated(Severity):
         return self._logpdf_inside(jnp.asarray(1e-300))
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
-        target = LogTails.of(lower, upper).logit
-        cell = cell_of(self._logits, target)
-        start, end, first, last = (
-            self._z[cell],
-            self._z[cell + 1],
-            self._logits[cell],
-            self._logits[cell + 1],
-        )
-        z = start + (end - start) * ratio(target - first, last - first)
-        for _ in range(3):
-            value, slope = jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))
-            z -= ratio(value - target, slope)
-            z = jnp.where((target >= first) & (target <= last), jnp.clip(z, start, end), z)
-        return self._amount(z)[0]
+        guess, _ = self._amount(jnp.interp(LogTails.of(lower, upper).logit, self._logits, self._z))
+        return jnp.minimum(solve_quantile(self, lower, upper, lax.stop_gradient(guess)), self._high)
+
+    def _for_quantiles(self) -> Quantiles:
+        return PolynomialInverse.of(self, jnp.stack([self._low, self._high]))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return jnp.maximum(super()._quantile(lower, upper), self._low)

@@ -34,7 +34,7 @@ from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import sums_before
-from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import Tree, known, nan_where, refuse_gradient, value_of
 from jaxrisk.programs import on_device
 
 
@@ -113,7 +113,7 @@ class Discrete(Table, Countable):
         return weighted_sum(power, self.probs, self.values)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
-        values, probs = np.asarray(known(self.values)), np.asarray(known(self.probs))
+        values, probs = value_of(self.values), value_of(self.probs)
         return values[probs > least]
 
     def _for_quantiles(self) -> Quantiles:

@@ -17,32 +17,36 @@ class Limits(NamedTuple):
 
     Attributes:
         amounts, hazards: the limits that were seen, then infinity; and the cumulative hazard.
-        own: each row's limit, or NaN if it is not known.
+        limits: each row's limit, or NaN if it is not known.
         passed: the hazard of the limits that each row did not reach.
     """
 
     amounts: np.ndarray
     hazards: np.ndarray
-    own: np.ndarray
+    limits: np.ndarray
     passed: np.ndarray
 
     @staticmethod
-    def of(own: np.ndarray, below: np.ndarray, entries: np.ndarray) -> "Limits":
-        """A row with no limit of its `own` has one from `below` up. None is under its entry."""
-        is_known, below = ~np.isnan(own), np.where(np.isnan(own), below, -np.inf)
-        amounts, reached = np.unique(own[is_known], return_counts=True)
+    def of(limits: np.ndarray, below: np.ndarray, entries: np.ndarray) -> "Limits":
+        """A row with no limit of its own has one from `below` up. None is under its entry."""
+        is_known, below = ~np.isnan(limits), np.where(np.isnan(limits), below, -np.inf)
+        amounts, reached = np.unique(limits[is_known], return_counts=True)
         beyond = lambda x, side: len(x) - np.searchsorted(np.sort(x), amounts, side)
-        exposed = beyond(own[is_known], "left") + beyond(below, "right") - beyond(entries, "right")
+        exposed = (
+            beyond(limits[is_known], "left") + beyond(below, "right") - beyond(entries, "right")
+        )
         spared = 1 - reached / np.maximum(exposed, reached)
         hazards = np.cumsum(-np.log(np.maximum(spared, 1e-20)))
         passed = np.append(0, hazards)[np.searchsorted(amounts, below)]
-        return Limits(np.append(amounts, np.inf), hazards, own, passed)
+        return Limits(np.append(amounts, np.inf), hazards, limits, passed)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
         if not len(self.hazards):
-            return np.full(len(self.own), np.inf)
-        first = np.searchsorted(self.hazards, self.passed + random.exponential(size=len(self.own)))
-        return np.where(np.isnan(self.own), self.amounts[first], self.own)
+            return np.full(len(self.limits), np.inf)
+        first = np.searchsorted(
+            self.hazards, self.passed + random.exponential(size=len(self.limits))
+        )
+        return np.where(np.isnan(self.limits), self.amounts[first], self.limits)
 
 
 class Heaps(NamedTuple):

@@ -119,10 +119,10 @@ def check_levels(
     """Raise if no row of some level has any `claims`, since its effect would run away."""
     inside, effects = matrix @ (claims > 0), iter(range(len(matrix)))
     for column in columns:
-        own = [next(effects) for _ in column.effects]
-        levels, counts = column.levels, inside[own]
+        places = [next(effects) for _ in column.effects]
+        levels, counts = column.levels, inside[places]
         if levels is None:
-            values = matrix[own[0]]
+            values = matrix[places[0]]
             low, high = values.min(), values.max()
             if low == high or ((values > low) & (values < high)).any():
                 continue

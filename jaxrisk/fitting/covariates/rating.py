@@ -89,7 +89,9 @@ def predict(
     if missing := [part for part in effects if part not in tables]:
         raise ValueError(f"the covariates have no table for the {missing[0]}")
     first = next(iter(tables.values()), None)
-    factors = {part: Effects(*own).factors(tables[part], first) for part, own in effects.items()}
+    factors = {
+        part: Effects(*fields).factors(tables[part], first) for part, fields in effects.items()
+    }
     if len({len(x) for x in factors.values()}) > 1:
         raise ValueError("the count's and the severity's tables need the same rows")
 

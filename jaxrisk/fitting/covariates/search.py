@@ -36,7 +36,7 @@ class _Design(NamedTuple):
 
     Attributes:
         matrix: a row for each effect, less its entry of `centres` and over that of `spreads`.
-        own: the effects' place among the free numbers.
+        span: the effects' place among the free numbers.
     """
 
     part: str
@@ -45,7 +45,7 @@ class _Design(NamedTuple):
     matrix: np.ndarray
     centres: np.ndarray
     spreads: np.ndarray
-    own: slice
+    span: slice
 
     @property
     def names(self) -> list[str]:
@@ -75,8 +75,8 @@ def reported(model: Any) -> Any:
     law, effects = model.law, jnp.stack(model.effects) / jnp.concatenate(model.spreads)
     ends = np.cumsum([len(x) for x in model.centres])[:-1]
     each = zip(model.parts, model.centres, jnp.split(effects, ends), strict=True)
-    for (part, counts, is_centred), centres, own in each:
-        law = rescaled(law, part, jnp.exp(-centres @ own), counts) if is_centred else law
+    for (part, counts, is_centred), centres, coefficients in each:
+        law = rescaled(law, part, jnp.exp(-centres @ coefficients), counts) if is_centred else law
     return replace(model, law=law, effects=tuple(effects))
 
 
@@ -106,7 +106,7 @@ class RatedSearch(Search):
             is_centred = _absorbs(law, parameters, part, counts := chosen.kind == "count")
             designs.append(_design(part, table, rows[chosen.noun][1], chosen, is_centred, first))
             parts.append((part, counts, is_centred))
-            first = designs[-1].own.stop
+            first = designs[-1].span.stop
 
         names, leaves = [x for design in designs for x in design.names], len(jax.tree.leaves(law))
         taken = [*named_values(parameters.free + parameters.held, law), *names]
@@ -120,7 +120,7 @@ class RatedSearch(Search):
         return RatedSearch(parameters, model, plain.likelihood, tuple(designs))
 
     def _indices(self, free: np.ndarray) -> dict[str, Array]:
-        return {x.kind: padded(free[x.own] @ x.matrix) for x in self.designs}
+        return {x.kind: padded(free[x.span] @ x.matrix) for x in self.designs}
 
     def _by_row(self, free: np.ndarray, indices: dict[str, Any]) -> Any:
         return jax.device_get(_probe(self.parameters, self.model, self.likelihood, free, indices))
@@ -128,12 +128,12 @@ class RatedSearch(Search):
     def probe(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         cost, (gradient, slopes) = self._by_row(free, self._indices(free))
         of_effects = [x.matrix @ slopes[x.kind][: x.matrix.shape[1]] for x in self.designs]
-        return float(cost), np.concatenate([gradient[: self.designs[0].own.start], *of_effects])
+        return float(cost), np.concatenate([gradient[: self.designs[0].span.start], *of_effects])
 
     def _bends(self, free: np.ndarray) -> np.ndarray:
         bends, first, indices = (
             np.zeros((len(free),) * 2),
-            self.designs[0].own.start,
+            self.designs[0].span.start,
             self._indices(free),
         )
         for i in range(first):
@@ -145,7 +145,7 @@ class RatedSearch(Search):
             for other in self.designs:
                 if (moved.kind == "claim") == (other.kind == "claim"):
                     curves = (above[other.kind] - below[other.kind])[: other.matrix.shape[1]]
-                    bends[moved.own, other.own] = (
+                    bends[moved.span, other.span] = (
                         moved.matrix * curves @ other.matrix.T / (2 * _NUDGE)
                     )
         return bends
@@ -166,7 +166,7 @@ class RatedSearch(Search):
         law = Search.fitted(self, free)[0].law
         effects = {}
         for design, (part, _, is_centred) in zip(self.designs, self.model.parts, strict=True):
-            values = free[design.own] / design.spreads
+            values = free[design.span] / design.spreads
             effects[part] = list(map(tuple, design.columns)), design.centres, values
             if is_centred and abs(shift := design.centres @ values) > 5:
                 near, far = (getattr(x, part, x) for x in (law, at_zero.law))
@@ -195,10 +195,12 @@ def _rows_for(table: Any, choices: list[Responses], rows: dict[str, Any]) -> Res
         raise ValueError(
             f"the covariates must be a table of one or more columns, got {table!r:.80}"
         )
-    for own in choices:
-        if len(first) == rows[own.noun][0]:
-            return own._replace(weights=own.weights[: len(first)], claims=own.claims[: len(first)])
-    needed = " or ".join(f"{rows[own.noun][0]:,} {own.noun}" for own in choices)
+    for choice in choices:
+        if len(first) == rows[choice.noun][0]:
+            return choice._replace(
+                weights=choice.weights[: len(first)], claims=choice.claims[: len(first)]
+            )
+    needed = " or ".join(f"{rows[choice.noun][0]:,} {choice.noun}" for choice in choices)
     raise ValueError(f"the covariates must have a row for each of {needed}, got {len(first):,}")
 
 
@@ -215,8 +217,8 @@ def _design(
     products = matrix * shares @ matrix.T
     spreads = np.sqrt(np.diag(products)) + (np.diag(products) == 0)
     matrix /= spreads[:, None]
-    own = slice(first, first + len(matrix))
-    design = _Design(part, rows.kind, columns, matrix, centres + means, spreads, own)
+    span = slice(first, first + len(matrix))
+    design = _Design(part, rows.kind, columns, matrix, centres + means, spreads, span)
     check_independent(design.names, products / spreads / spreads[:, None])
     return design
 

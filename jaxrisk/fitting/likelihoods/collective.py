@@ -84,10 +84,10 @@ class CollectiveLikelihood(Likelihood):
                 idle_exposures=ragged.idle_exposures * jnp.exp(indices["count"][idle]),
             )
         if "severity" in indices:
-            own = indices["severity"][claiming[ragged.kinds]]
-            factors = jnp.exp(-own)[jnp.minimum(ragged.owners, ragged.policies - 1)]
+            of_claims = indices["severity"][claiming[ragged.kinds]]
+            factors = jnp.exp(-of_claims)[jnp.minimum(ragged.owners, ragged.policies - 1)]
             ragged = replace(ragged, amounts=ragged.amounts * factors)
-            log_scale = self.weights[: len(own)] @ (ragged.counts * own)
+            log_scale = self.weights[: len(of_claims)] @ (ragged.counts * of_claims)
         return replace(self, ragged=ragged, log_scale=log_scale)
 
     def start(self, model: Collective) -> Collective:
@@ -135,11 +135,13 @@ def _apart(claims: Claims) -> tuple[Layout, tuple[Array, Array]]:
     """Kinds go by exposure, so each policy's number stands in for that while they are laid out."""
     counts, amounts = np.asarray(claims.counts), np.asarray(claims.amounts)
     layout = Layout.of(counts, amounts, np.arange(len(claims), dtype=float))
-    own = np.ones(len(claims)) if claims.exposure is None else np.asarray(claims.exposure)
+    exposures = np.ones(len(claims)) if claims.exposure is None else np.asarray(claims.exposure)
     claiming, idle = (
         np.asarray(x, int) for x in (layout.ragged.kind_exposures, layout.ragged.idle_exposures)
     )
     ragged = replace(
-        layout.ragged, kind_exposures=on_device(own[claiming]), idle_exposures=on_device(own[idle])
+        layout.ragged,
+        kind_exposures=on_device(exposures[claiming]),
+        idle_exposures=on_device(exposures[idle]),
     )
     return replace(layout, ragged=ragged), (on_device(claiming), on_device(idle))

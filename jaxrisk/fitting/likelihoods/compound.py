@@ -66,13 +66,15 @@ class CompoundLikelihood(Likelihood):
             raise TypeError("covariates do not apply to a series of counts")
         weights, counts = np.asarray(self.counts.weights), np.asarray(self.counts.values)
         found = by_policy(weights, counts)
-        (own,) = self.amounts.responses(model.severity)[""]
-        if own.kind == "count":
+        (of_claims,) = self.amounts.responses(model.severity)[""]
+        if of_claims.kind == "count":
             return found | {"severity": []}
-        settled = np.bincount(np.asarray(self.owners), own.claims * own.weights, len(counts))
+        settled = np.bincount(
+            np.asarray(self.owners), of_claims.claims * of_claims.weights, len(counts)
+        )
         found["severity"] = [found["severity"][0]._replace(claims=settled)]
         if self.truncation is None:
-            found["severity"].append(own._replace(kind="claim", noun="claims"))
+            found["severity"].append(of_claims._replace(kind="claim", noun="claims"))
         return found
 
     def rated(self, indices: dict[str, Array]) -> "CompoundLikelihood":
@@ -121,14 +123,14 @@ def _(model: Compound, data: Any, options: Options) -> Likelihood:
     if weights is not None:
         rows = np.resize(np.asarray(weights, float), len(claims))
         weights = jnp.repeat(rows, claims.counts, total_repeat_length=len(claims.amounts))
-    own, owners = Options(weights, censored=options.censored, upper=options.upper), None
+    claim_options, owners = Options(weights, censored=options.censored, upper=options.upper), None
     if truncation is not None or options.covariates is not None:
         owners = np.repeat(np.arange(len(claims)), np.asarray(claims.counts))
     if truncation is not None:
         _check_thinning(model.count)
         truncation = _by_policy_or_all(truncation, claims)
-        own = replace(own, truncation=truncation[owners])
-    amounts = likelihood_of(model.severity, claims.amounts, own)
+        claim_options = replace(claim_options, truncation=truncation[owners])
+    amounts = likelihood_of(model.severity, claims.amounts, claim_options)
     return CompoundLikelihood(counts, amounts, *jax.tree.map(padded, (owners, truncation)))
 
 

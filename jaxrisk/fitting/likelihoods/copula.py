@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Generator
-from jaxrisk.copulas.base import Copula, levels_of
+from jaxrisk.copulas.base import Copula, levels_of, points_for
 from jaxrisk.fitting.copula_starts import copula_start
 from jaxrisk.fitting.likelihoods.base import (
     Likelihood,
@@ -74,7 +74,7 @@ def _(model: Copula, data: Any, options: Options) -> Likelihood:
     if column_labels(data):
         data = named_columns("the data", data)
     try:
-        points = model._as_points(data).reshape(-1, model.dimension)
+        points = points_for(model, data).reshape(-1, model.dimension)
     except ValueError as error:
         hint = "; for raw amounts, pass ranks=True" if "in [0, 1]" in str(error) else ""
         raise ValueError(f"{error}{hint}") from None

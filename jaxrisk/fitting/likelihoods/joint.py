@@ -18,10 +18,11 @@ from jaxrisk.fitting.likelihoods.base import Likelihood, fingerprint, weighted_t
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.fitting.ranks.table import RankTable
 from jaxrisk.models.portfolio.model import Portfolio
-from jaxrisk.numerics.loops.padding import padded, with_spare
-from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.checks import Floats
+from jaxrisk.numerics.loops.padding import with_spare
+from jaxrisk.numerics.loops.stacking import Stacks, stack
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
-from jaxrisk.numerics.tracing import as_known, known, nan_where
+from jaxrisk.numerics.tracing import as_known, as_numpy, known, nan_where
 from jaxrisk.programs import is_concrete, on_device
 
 MOST_INTERVALS = 10
@@ -80,15 +81,9 @@ class CountsLikelihood(PortfolioLikelihood):
 
     @staticmethod
     def of(samples: tuple[SampleLikelihood, ...]) -> "CountsLikelihood":
-        columns, weights = [sample.values for sample in samples], samples[0].weights
-        if not is_concrete(samples):
-            return CountsLikelihood(samples, jnp.stack(columns), weights)
-        rows, places = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
-        weights = np.bincount(places.ravel(), np.asarray(weights))
-        # Padding repeats the last row, which should not be a rare and costly one.
-        order = np.argsort(weights)
-        cells = on_device(np.asarray(padded(rows[order], least=8)).T)
-        return CountsLikelihood(samples, cells, padded(weights[order], 0.0, least=8))
+        rows, weights = _distinct_rows(samples)
+        cells = stack(*(as_numpy(sample.values)[rows] for sample in samples))
+        return CountsLikelihood(samples, on_device(cells), on_device(weights))
 
     def __call__(self, model: Any) -> Array:
         def of_line(line: Count, column: Array) -> tuple[LogTails, Array]:
@@ -128,13 +123,7 @@ class MixedLikelihood(PortfolioLikelihood):
     def of(
         samples: tuple[SampleLikelihood, ...], copula: Copula, pattern: Pattern
     ) -> "MixedLikelihood":
-        rows, weights = np.arange(len(samples[0].weights)), samples[0].weights
-        if is_concrete(samples):
-            columns = [sample.as_one_column() for sample in jax.device_get(samples)]
-            _, rows, kinds = np.unique(columns, True, True, axis=1)
-            weights = np.bincount(kinds.ravel(), np.asarray(weights))
-            order = np.argsort(weights)  # the last row is repeated, so it should be a common one
-            rows, weights = with_spare(rows[order]), with_spare(weights[order], 0.0)
+        rows, weights = _distinct_rows(samples)
         pattern = pattern.changed(lambda flags: flags[:, rows])
         if (most := pattern.is_interval.sum(axis=0).max()) > MOST_INTERVALS:
             raise TypeError(
@@ -166,18 +155,31 @@ class MixedLikelihood(PortfolioLikelihood):
         return nan_where(is_invalid, weighted_total(self.row_weights, logs))
 
 
+def _distinct_rows(samples: tuple[SampleLikelihood, ...]) -> tuple[np.ndarray, Floats]:
+    """One row of each kind, and the weight of all like it. Under tracing they are all the rows."""
+    if not is_concrete(samples):
+        return np.arange(len(samples[0].weights)), samples[0].weights
+    columns = [sample.as_one_column() for sample in jax.device_get(samples)]
+    _, rows, kinds = np.unique(columns, True, True, axis=1)
+    weights = np.bincount(kinds.ravel(), np.asarray(samples[0].weights))
+    order = np.argsort(weights)  # padding repeats the last row, which should not be a costly one
+    return with_spare(rows[order]), with_spare(weights[order], 0.0)
+
+
 def pattern_of(lines: Iterable[Any], samples: Iterable[SampleLikelihood]) -> Pattern:
     def of_line(line: Any, sample: SampleLikelihood) -> np.ndarray:
         flags = np.zeros((4, len(sample.weights)), bool)
-        if (own := as_known(sample)) is None:
+        if (on_host := as_known(sample)) is None:
             flags[0] = (
                 _may_have_atoms(line) or sample.censored is not None or sample.upper is not None
             )
             return flags
-        own, atoms = jax.device_get(own), known(own.at_atoms(line))
-        flags[0] = ~own.is_exact() | (_may_have_atoms(line) if atoms is None else atoms)
-        flags[1] = flags[0] & (own.values == 0) & (own.censored is None or own.censored == 0)
-        flags[2] = own.is_open()
+        on_host, atoms = jax.device_get(on_host), known(on_host.at_atoms(line))
+        flags[0] = ~on_host.is_exact() | (_may_have_atoms(line) if atoms is None else atoms)
+        flags[1] = (
+            flags[0] & (on_host.values == 0) & (on_host.censored is None or on_host.censored == 0)
+        )
+        flags[2] = on_host.is_open()
         return flags
 
     return Pattern(*np.stack(list(map(of_line, lines, samples)), axis=1))

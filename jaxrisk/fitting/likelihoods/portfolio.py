@@ -36,8 +36,10 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
     censored, upper = (
         _by_line(name, getattr(options, name), labels, data) for name in ("censored", "upper")
     )
-    own = lambda name: replace(options, censored=censored.get(name), upper=upper.get(name))
-    samples = tuple(SampleLikelihood.of(lines[x], columns[x], own(x), f"line {x!r}") for x in lines)
+    options_of = lambda name: replace(options, censored=censored.get(name), upper=upper.get(name))
+    samples = tuple(
+        SampleLikelihood.of(lines[x], columns[x], options_of(x), f"line {x!r}") for x in lines
+    )
     if model.copula is None:
         return PortfolioLikelihood(samples)
     are_counts = all(isinstance(line, Count) for line in lines.values())

@@ -27,7 +27,8 @@ from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LOG_IMPOSSIBLE, Interval, LogTails
-from jaxrisk.programs import is_concrete, on_device, stage
+from jaxrisk.numerics.tracing import require_concrete
+from jaxrisk.programs import on_device, stage
 
 
 class _Rows(NamedTuple):
@@ -76,8 +77,8 @@ class RankLikelihood(Likelihood):
                 f"the data must have {copula.dimension} columns, one for each of the copula's, "
                 f"got {len(columns)}"
             )
-        if not is_concrete(weights := options.row_weights(columns.shape[1])):
-            raise TypeError("ranks depend on the weights, so those cannot be traced")
+        weights = options.row_weights(columns.shape[1])
+        require_concrete(weights, "ranks depend on the weights, so those cannot be traced")
         if not (weights := np.asarray(weights)).any():
             raise ValueError("the weights are all zero, so there is nothing to fit")
         table = RankTable.of(columns[:, weights > 0], weights[weights > 0])
@@ -151,8 +152,8 @@ class RankLikelihood(Likelihood):
 
         def under(model: Copula) -> np.ndarray:
             logs, slopes = jax.device_get(_with_slopes(model, self)[1][1:])
-            own = np.take_along_axis(np.atleast_2d(logs), np.array(kinds), 1).sum(axis=0)
-            return own + table.through_levels(slopes)
+            of_rows = np.take_along_axis(np.atleast_2d(logs), np.array(kinds), 1).sum(axis=0)
+            return of_rows + table.through_levels(slopes)
 
         return np.array(list(map(under, models))), table.weights
 
@@ -192,4 +193,4 @@ def _parts(dimension: int, method: str) -> list[tuple[int, ...]]:
 
 
 def _pattern(flags: Pattern, values: np.ndarray) -> Pattern:
-    return flags.changed(lambda own: with_spare(own[values], least=64))
+    return flags.changed(lambda flag: with_spare(flag[values], least=64))

@@ -38,7 +38,7 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails
-from jaxrisk.numerics.tracing import as_known, known, nan_where, tracing_users
+from jaxrisk.numerics.tracing import as_known, checked, known, nan_where, tracing_users, value_of
 from jaxrisk.programs import refresh, stage
 
 _JUST = 1e-11  # below an amount by this share of it, its atom is left out
@@ -73,10 +73,10 @@ class SampleLikelihood(Likelihood):
         options.allow(law, *allowed, *["exposure"] * isinstance(law, Countable))
         if options.censored is not None and options.upper is not None:
             raise ValueError("pass censored or upper, and not both; an upper of inf is censored")
-        checked = lambda name, x, allowed: None if x is None else as_rows(name, x, rows, allowed)
+        in_rows = lambda name, x, allowed: None if x is None else as_rows(name, x, rows, allowed)
         values = as_rows(name, column, rows, _support(law))
-        truncation = checked("truncation", options.truncation, FINITE)
-        upper = checked("upper", options.upper, _WHOLE_OR_INFINITE if is_whole else NUMBER)
+        truncation = in_rows("truncation", options.truncation, FINITE)
+        upper = in_rows("upper", options.upper, _WHOLE_OR_INFINITE if is_whole else NUMBER)
         if upper is not None:
             values = _checked(
                 values, upper < values, lambda row: f"is above its upper end {upper[row]:.15g}"
@@ -92,8 +92,8 @@ class SampleLikelihood(Likelihood):
                 values, (top < truncation) | (is_strict & (top == truncation)), reason
             )
         exposure, censored = (
-            checked("exposure", options.exposure, POSITIVE),
-            checked("censored", options.censored, FLAG),
+            in_rows("exposure", options.exposure, POSITIVE),
+            in_rows("censored", options.censored, FLAG),
         )
         pad = lambda x: None if x is None else padded(x)
         weights = padded(options.row_weights(rows), 0.0)
@@ -193,8 +193,8 @@ class SampleLikelihood(Likelihood):
         return best_start(model, Sample(values, weights / weights.sum(), exposure), self)
 
     def fingerprint(self, model: Any) -> list[float]:
-        atoms = np.asarray(self.at_atoms(model)) & (own := jax.device_get(self)).is_exact()
-        return fingerprint(own.weights, own.as_one_column(), atoms=atoms)
+        atoms = np.asarray(self.at_atoms(model)) & (on_host := jax.device_get(self)).is_exact()
+        return fingerprint(on_host.weights, on_host.as_one_column(), atoms=atoms)
 
     def as_one_column(self) -> Any:
         """Numbers that differ if anything that is known of the rows does. They must be NumPy's."""
@@ -210,9 +210,9 @@ class SampleLikelihood(Likelihood):
             raise TypeError(
                 f"covariates cannot scale {model!r:.80}, since that would move its atoms above zero"
             )
-        own = jax.device_get(self)
-        claims = own._middles() * (counts | ~own.is_open())
-        return {"": [Responses("count" if counts else "severity", "rows", own.weights, claims)]}
+        on_host = jax.device_get(self)
+        claims = on_host._middles() * (counts | ~on_host.is_open())
+        return {"": [Responses("count" if counts else "severity", "rows", on_host.weights, claims)]}
 
     def rated(self, indices: dict[str, Array]) -> "SampleLikelihood":
         ((kind, index),) = indices.items()
@@ -236,12 +236,12 @@ class SampleLikelihood(Likelihood):
         seen = as_known(self)
         if seen is None:
             return np.empty(0, int)
-        own = jax.device_get(seen)
-        return np.flatnonzero((own.values == 0) & (own.weights > 0) & own.is_exact())
+        on_host = jax.device_get(seen)
+        return np.flatnonzero((on_host.values == 0) & (on_host.weights > 0) & on_host.is_exact())
 
     def refuse_zeros(self, name: str, reason: str) -> None:
         if (zeros := self.zeros()).size:
-            rows = np.count_nonzero(np.asarray(known(self.weights)))
+            rows = np.count_nonzero(value_of(self.weights))
             raise ValueError(
                 f"{name} must be positive and finite, got 0 at row {zeros[0]} ({len(zeros):,} of "
                 f"{rows:,} values are zero), and {reason}; give zero a "
@@ -249,8 +249,8 @@ class SampleLikelihood(Likelihood):
             )
 
     def check_fits(self, model: Any) -> None:
-        own = jax.device_get(self)
-        if own.is_open()[own.weights > 0].all():
+        on_host = jax.device_get(self)
+        if on_host.is_open()[on_host.weights > 0].all():
             raise ValueError("every value is censored, so the likelihood has no maximum")
         if isinstance(model, Count):
             check_counts(model, np.asarray(self.values) * (np.asarray(self.weights) > 0))
@@ -281,12 +281,8 @@ def _support(law: Any) -> Range:
 
 
 def _checked(values: Any, fails: Any, reason: Callable[[int], str]) -> Any:
-    if (seen := known(fails)) is None:
-        return nan_where(fails, values)
-    if seen.any():
-        row = int(seen.argmax())
-        raise ValueError(f"the value {values[row]:.15g} at row {row} {reason(row)}")
-    return values
+    in_full = lambda row: f"the value {values[row]:.15g} at row {row} {reason(row)}"
+    return checked(values, fails, in_full)
 
 
 @likelihood_of.register(object)

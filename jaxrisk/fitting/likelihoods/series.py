@@ -14,7 +14,7 @@ from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, l
 from jaxrisk.numerics.checks import FLAG, WHOLE, as_floats, as_rows
 from jaxrisk.numerics.loops.padding import padded, standard_length
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_gap, logsumexp
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import value_of
 
 
 @final
@@ -56,9 +56,8 @@ class SeriesLikelihood(Likelihood):
 @likelihood_of.register
 def series_likelihood(model: Series, data: Any, options: Options) -> SeriesLikelihood:
     options.allow(model, "weights")
-    counts = known(as_floats("the series", data))
-    if counts is None:
-        raise TypeError("a series cannot be traced, since its largest count sets the filter's size")
+    refusal = "a series cannot be traced, since its largest count sets the filter's size"
+    counts = value_of(as_floats("the series", data), refusal)
     if not counts.size or counts.ndim not in (1, 2):
         raise ValueError(
             f"the series must be one column of counts, or a row for each series, "

@@ -125,7 +125,9 @@ def _merged(root: Nesting, scores: dict[Nesting, float], least: float) -> Nestin
     def without(node: Any) -> Any:
         if not isinstance(node, tuple):
             return node
-        return _in_order([x for own in node for x in (own if own == weakest else [without(own)])])
+        return _in_order(
+            [x for child in node for x in (child if child == weakest else [without(child)])]
+        )
 
     return without(root)
 

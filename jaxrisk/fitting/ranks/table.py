@@ -68,7 +68,7 @@ class RankTable(NamedTuple):
         """Every weight must be positive."""
         weights = np.ones(columns.shape[1]) if weights is None else weights
         codes = np.array([np.unique(column, return_inverse=True)[1] for column in columns])
-        sizes = [np.bincount(own, weights) for own in codes]
+        sizes = [np.bincount(column_codes, weights) for column_codes in codes]
         starts = np.cumsum([0, *map(len, sizes[:-1])])
         values, below = codes + starts[:, None], np.concatenate([x.cumsum() - x for x in sizes])
         is_tied = (np.concatenate(sizes) >= 2) | (np.bincount(values.ravel()) > 1)
@@ -99,8 +99,8 @@ class RankTable(NamedTuple):
     def distinct_rows(self, columns: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The distinct rows of those columns, and which of them each row is."""
         values, firsts, kinds = self.values[list(columns)], np.empty(0, int), np.zeros((), int)
-        for own in values:
-            _, firsts, kinds = np.unique(kinds * len(self.sizes) + own, True, True)
+        for column in values:
+            _, firsts, kinds = np.unique(kinds * len(self.sizes) + column, True, True)
         return values[:, firsts], kinds
 
     def with_order_of(self, draws: np.ndarray) -> "RankTable":

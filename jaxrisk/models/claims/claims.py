@@ -13,7 +13,7 @@ from jaxrisk.models.claims.layout import Layout
 from jaxrisk.models.claims.tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
 from jaxrisk.numerics.labels import Index, aligned, is_default, row_labels
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import known, value_of
 from jaxrisk.programs import Module, on_device
 
 
@@ -121,9 +121,8 @@ class Claims(Module):
 
 
 def _seen(name: str, x: Numbers, allowed: Range | None) -> np.ndarray:
-    values = known(as_floats(name, x))
-    if values is None:
-        raise TypeError(f"Claims' {name} cannot be traced; build the Claims outside jit and vmap")
+    refusal = f"Claims' {name} cannot be traced; build the Claims outside jit and vmap"
+    values = value_of(as_floats(name, x), refusal)
     if values.ndim != 1:
         raise ValueError(f"Claims' {name} must be one column of values, got shape {values.shape}")
     return np.asarray(as_rows(name, values, len(values), allowed)) if allowed else values

@@ -36,7 +36,7 @@ class _Root(NamedTuple):
 
         exp(log_scale) T[k, i] a**(k - i) b**i (1 - exp(by_power i - by_order k - fixed)).
 
-    A whole frailty has only i = 1.
+    A discrete frailty has only i = 1.
     """
 
     log_scale: Array
@@ -49,15 +49,15 @@ class _Root(NamedTuple):
     @staticmethod
     def of(edge: Edge, log_t: Array, log_step: Array) -> "_Root":
         log_hazard, log_slope, log_curve = edge.local(log_t)
-        log_reach = LogTails.of_log_hazard(log_step).log_upper if edge.whole else log_step
+        log_reach = LogTails.of_log_hazard(log_step).log_upper if edge.is_discrete else log_step
         log_growth = log_log1p(log_curve + log_reach)
         # Tiny exponents are scaled up to where 1 - exp(-x) is still x, and scaled back as logs.
         log_size = lax.stop_gradient(
-            jnp.maximum(log_growth, log_step + (0 if edge.whole else log_slope))
+            jnp.maximum(log_growth, log_step + (0 if edge.is_discrete else log_slope))
         )
         lift = jnp.maximum(-100 - log_size, 0)
         growth, alpha = bounded_exp(log_growth + lift), 1 - edge.gap
-        if edge.whole:
+        if edge.is_discrete:
             fixed, by_order = jnp.zeros_like(growth), growth + bounded_exp(log_step + lift)
         else:
             rise = expm1_over(jnp.minimum(alpha * growth, 300))
@@ -115,8 +115,8 @@ class Density(NamedTuple):
 
     def logs(self, ragged: Ragged) -> Array:
         """Those of the policies with claims, and then of each kind that has none."""
-        own = self.severity._logpdf(ragged.amounts)
-        margins = jax.ops.segment_sum(own, ragged.owners, len(ragged.counts), True)
+        log_densities = self.severity._logpdf(ragged.amounts)
+        margins = jax.ops.segment_sum(log_densities, ragged.owners, len(ragged.counts), True)
         joint = margins + self._of_copula(ragged)
         possible = self.possible[ragged.kinds] & (margins > -jnp.inf)
         return jnp.append(jnp.where(possible, joint, -jnp.inf), self.idle)
@@ -139,58 +139,63 @@ class Density(NamedTuple):
         )
         bell = log_bell(root.gap, ragged.most)
         if inner is None or local is None:
-            total = _flat(root.whole, bell, top, ragged)
+            total = _flat(root.is_discrete, bell, top, ragged)
         else:
-            total = _hierarchical(root.whole, bell, top, inner, local, ragged)
+            total = _hierarchical(root.is_discrete, bell, top, inner, local, ragged)
         return take(log_factor + top.log_scale + total, real)
 
 
-def _flat(whole: bool, bell: Array, top: _Root, ragged: Ragged) -> Array:
+def _flat(is_discrete: bool, bell: Array, top: _Root, ragged: Ragged) -> Array:
     """A policy has as many terms as claims, so each claim's place holds one."""
     owners = jnp.minimum(ragged.owners, ragged.policies - 1)
-    count, k, own = take(ragged.counts, owners), ragged.ranks + 1, top.at(owners)
-    if whole:
+    count, k, outer = take(ragged.counts, owners), ragged.ranks + 1, top.at(owners)
+    if is_discrete:
         terms = jnp.asarray(log_stirling(ragged.most))[count, k] + take(bell[:, 0], k - 1)
-        terms += (k - 1) * own.log_curve + own.log_slope + log(own.share(k, 1))
+        terms += (k - 1) * outer.log_curve + outer.log_slope + log(outer.share(k, 1))
     else:
-        terms = bell[count - 1, k - 1] + (count - k) * own.log_curve + k * own.log_slope
-        terms += log(own.share(count, k))
+        terms = bell[count - 1, k - 1] + (count - k) * outer.log_curve + k * outer.log_slope
+        terms += log(outer.share(count, k))
     return segment_logsumexp(terms, ragged.owners, len(ragged.counts))
 
 
 def _hierarchical(
-    whole: bool, bell: Array, top: _Root, inner: Edge, local: Local, ragged: Ragged
+    is_discrete: bool, bell: Array, top: _Root, inner: Edge, local: Local, ragged: Ragged
 ) -> Array:
     """A sum over a row j <= n and a column k <= j, a tile at a time.
 
-    A whole inner frailty has rows for its own basis, and columns for the root's. A continuous one
-    has rows for powers of the root's frailty, and columns for the root's basis or its slope.
+    A discrete inner frailty has rows for its own basis, and columns for the root's. A continuous
+    one has rows for powers of the root's frailty, and columns for the root's basis or its slope.
     """
     inner_bell, stirling = log_bell(inner.gap, ragged.most), log_stirling(ragged.most)[1:, 1:]
-    by_row, by_column = (stirling, inner_bell) if inner.whole else (inner_bell, stirling)
-    table = bell[:, 0] + by_column if whole else bell
+    by_row, by_column = (stirling, inner_bell) if inner.is_discrete else (inner_bell, stirling)
+    table = bell[:, 0] + by_column if is_discrete else bell
 
     def of_tiles(tiles: Array) -> Array:
         row, column, first = tiles[:3, :, None, None]
         j, k = (SIDE * square + np.arange(1, SIDE + 1)[:, None] for square in (row, column))
         policies = jnp.minimum(first + np.arange(WIDTH), ragged.policies - 1)
-        count, own = take(ragged.counts, policies), top.at(policies)
+        count, outer = take(ragged.counts, policies), top.at(policies)
         curve, slope = take(local.log_curve, policies), take(local.log_slope, policies)
         rows = jnp.asarray(by_row)[count - 1, j - 1]
         square = table[j - 1, k.swapaxes(1, 2) - 1]
-        if inner.whole:
-            rows, log_ratio = rows + j * curve, slope - curve + own.log_curve
+        if inner.is_discrete:
+            rows, log_ratio = rows + j * curve, slope - curve + outer.log_curve
         else:
-            rows, log_ratio = rows + jnp.maximum(count - j, 0) * curve + j * slope, own.log_curve
-        if whole:
-            sums = _row_sums(
-                square, log_ratio, own.share(k, 1), jnp.minimum(j - k[:, :1], SIDE - 1)
+            rows, log_ratio = (
+                rows + jnp.maximum(count - j, 0) * curve + j * slope,
+                outer.log_curve,
             )
-            sums += k[:, :1] * log_ratio + own.log_slope - own.log_curve
+        if is_discrete:
+            sums = _row_sums(
+                square, log_ratio, outer.share(k, 1), jnp.minimum(j - k[:, :1], SIDE - 1)
+            )
+            sums += k[:, :1] * log_ratio + outer.log_slope - outer.log_curve
         else:
-            j, k, own = j[:, :, None], k[:, None], _Root(*(field[:, None] for field in own))
-            terms = square[..., None] + jnp.maximum(j - k, 0) * own.log_curve + k * own.log_slope
-            sums = logsumexp(terms + log(own.share(j, jnp.minimum(k, j))), axis=2)
+            j, k, outer = (j[:, :, None], k[:, None], _Root(*(field[:, None] for field in outer)))
+            terms = (
+                square[..., None] + jnp.maximum(j - k, 0) * outer.log_curve + k * outer.log_slope
+            )
+            sums = logsumexp(terms + log(outer.share(j, jnp.minimum(k, j))), axis=2)
         return logsumexp(rows + sums, axis=1).T
 
     sums = by_chunks(of_tiles, 4 * SIDE * WIDTH, ragged.tiles.T).T

@@ -96,9 +96,9 @@ class States(Costly):
         """The joint chances of these states of the claims and a block of counts."""
         root, (claims, _) = self.mixture, self._claims()
         size = lambda weights: jnp.where(bound, jnp.abs(weights), weights)
-        own = states if claims is root else jnp.arange(root.weights.shape[1])
-        survival = root.leaves.survival(own, jnp.zeros((), int), block * _BLOCK, _BLOCK + 1)
-        masses = size(root.weights[0, own, None]) * -jnp.diff(survival)
+        rows = states if claims is root else jnp.arange(root.weights.shape[1])
+        survival = root.leaves.survival(rows, jnp.zeros((), int), block * _BLOCK, _BLOCK + 1)
+        masses = size(root.weights[0, rows, None]) * -jnp.diff(survival)
         return masses if claims is root else size(claims.weights[:, states].T) @ masses
 
     def average(

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
 from jaxrisk.copulas.archimedean.node import Node
-from jaxrisk.copulas.archimedean.trees import as_generator, check_compound, checked
+from jaxrisk.copulas.archimedean.trees import as_generator, check_compound
 from jaxrisk.distributions.base import WithDensity
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Countable
@@ -38,7 +38,7 @@ from jaxrisk.numerics.accuracy import Figure, compiled, worst
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.tracing import is_below, known
+from jaxrisk.numerics.tracing import checked, is_below, value_of
 from jaxrisk.programs import compiled_stage, remembered, stage
 
 # Nearer to independence a frailty is all but constant, and its draws show no slope.
@@ -107,8 +107,9 @@ class Collective(Planned, ExactModel, WithClaims):
         sampler = _sampler(self)
         log_root, tails, stream = _draw_levels(sampler.root, self.flip_count, key, policies)
         counts = _counts_at(sampler.count if exposure is None else self.count, tails, exposure)
-        if (counts := known(counts)) is None:
-            raise TypeError("sample_claims cannot run under jit or vmap, as its size is random")
+        counts = value_of(
+            counts, "sample_claims cannot run under jit or vmap, as its size is random"
+        )
         if np.isnan(counts).any():
             raise ValueError(
                 f"{self.count!r} cannot have the exposure at row {np.isnan(counts).argmax()}"
@@ -203,7 +204,7 @@ def _with_frailty(role: str, x: Any) -> Generator:
     return checked(
         generator,
         is_below(generator.theta, 0),
-        lambda: (
+        lambda _: (
             f"Collective's {role} theta must not be negative, got {generator!r}; "
             "flip_count=True makes many claims go with small ones"
         ),

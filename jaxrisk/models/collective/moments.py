@@ -60,18 +60,20 @@ class CollectiveMoments(Module):
         return Doubt.FRAILTY.when(self.states.error > 1e-6)
 
     def cgf(self, t: Array) -> Figure:
-        own, doubt = self.severity._cgf(t)
-        far = _doubt_of_tail(*lax.stop_gradient((self, own, t)))
-        return Figure(self._mixed_cgf(own, t), worst(doubt, self.doubt(), far))
+        of_claim, doubt = self.severity._cgf(t)
+        far = _doubt_of_tail(*lax.stop_gradient((self, of_claim, t)))
+        return Figure(self._mixed_cgf(of_claim, t), worst(doubt, self.doubt(), far))
 
-    def _mixed_cgf(self, own: Array, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
-        """From a claim's `own`. Claims and counts past `least_tail` are capped and left out.
+    def _mixed_cgf(
+        self, of_claim: Array, t: Array, bound: Any = False, least_tail: Any = 0.0
+    ) -> Array:
+        """From that `of_claim`. Claims and counts past `least_tail` are capped and left out.
 
         `bound` is as in `Mixture.average`.
         """
-        diverges = own == jnp.inf
+        diverges = of_claim == jnp.inf
         ratios, _ = self.cells.tilted(jnp.where(diverges, 0.0, t), least_tail)
-        ratios *= jnp.exp(jnp.where(diverges, 0.0, own))
+        ratios *= jnp.exp(jnp.where(diverges, 0.0, of_claim))
         most = lax.stop_gradient(self.count)._quantile(
             jnp.ones(()), jnp.maximum(least_tail, 1e-300)
         )
@@ -83,6 +85,6 @@ class CollectiveMoments(Module):
 
 
 @stage
-def _doubt_of_tail(moments: CollectiveMoments, own: Array, t: Array) -> Array:
-    diverges = (own == jnp.inf) & (moments.count._mean() > 0)
-    return ~diverges * doubt_of_mixed_cgf(partial(moments._mixed_cgf, own, t), _TRUSTED_TAIL)
+def _doubt_of_tail(moments: CollectiveMoments, of_claim: Array, t: Array) -> Array:
+    diverges = (of_claim == jnp.inf) & (moments.count._mean() > 0)
+    return ~diverges * doubt_of_mixed_cgf(partial(moments._mixed_cgf, of_claim, t), _TRUSTED_TAIL)

@@ -42,8 +42,8 @@ class PolicySampler(Module):
         if isinstance(frailty, Drawn):
 
             def claim(stream: Stream, paths: Array, _: Array) -> Claim:
-                own = Drawn(take(frailty.log_value, paths))
-                return route(self.next_claim(own, stream)[1], stream)
+                frailties = Drawn(take(frailty.log_value, paths))
+                return route(self.next_claim(frailties, stream)[1], stream)
 
             return sum_by_path(counts, claim, stream)
 
@@ -103,11 +103,11 @@ def draw_amounts(
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     for first in range(0, len(order), _POLICIES):
         group = order[first : first + _POLICIES]
-        frailty, own = _start(
+        frailty, claim_stream = _start(
             sampler, np.resize(log_root[group], _POLICIES), stream, np.int64(first)
         )
         for rank in range(counts[group[0]]):
-            frailty, drawn = _advance(sampler, frailty, own, np.int64(rank))
+            frailty, drawn = _advance(sampler, frailty, claim_stream, np.int64(rank))
             group = group[counts[group] > rank]
             amounts[starts[group] + rank] = np.asarray(drawn)[: len(group)]
     return amounts

@@ -1,8 +1,8 @@
 """The score of a simulated policy, for slopes in the count's parameters and the generators'.
 
 Given the frailties, the count's level and each claim's are independent, with the density
-V exp(-V t) |dt / du| at t = psi_inv(u). A continuous frailty moves along its path, and a whole one
-is scored by its own mass.
+V exp(-V t) |dt / du| at t = psi_inv(u). A continuous frailty moves along its path, and a discrete
+one is scored by its own mass.
 """
 
 from typing import Any, NamedTuple
@@ -31,19 +31,19 @@ class PolicyScores(NamedTuple):
     @staticmethod
     def of(root: Edge, inner: Edge | None, count: Any, severity: Any) -> "PolicyScores":
         severity = chances_of(severity)
-        if inner is not None and inner.whole:
+        if inner is not None and inner.is_discrete:
             root, inner, severity = refuse_gradient((root, inner, severity), _NEVER_DRAWN)
         return PolicyScores(root, inner, count, severity)
 
     def frailty_edges(self) -> tuple[Edge, Edge | None]:
         """The edges to draw the frailties from."""
-        held = lambda edge: lax.stop_gradient(edge) if edge and edge.whole else edge
+        held = lambda edge: lax.stop_gradient(edge) if edge and edge.is_discrete else edge
         return held(self.root), held(self.inner)
 
     def note_count(self, log_root: Array, counts: Array, tails: Tails, flip: bool) -> None:
         generator, n = self.root.inner, len(counts)
         note_slope(_log_level, n, Law(generator), self.count, log_root, counts, tails, flip)
-        if self.root.whole:
+        if self.root.is_discrete:
             note_slope(_log_mass, n, generator, log_root)
 
     def note_claim(self, log_frailty: Array, amounts: Array, tails: Tails) -> None:

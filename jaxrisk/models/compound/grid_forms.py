@@ -1,7 +1,7 @@
 """Compound models on a grid: the pgf of the counts, at the transforms of the claims."""
 
 from collections.abc import Callable
-from typing import final
+from typing import cast, final
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.counts.panjer_class import PanjerCount
 from jaxrisk.lattice.form import GridForm, Lattice, Reader
 from jaxrisk.lattice.recursions import de_pril, panjer
-from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.count_vector import CountVector, JointPgf
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.stacking import Stacks
 
@@ -76,7 +76,7 @@ class ByLineForm(GridForm):
 class SharedClaimForm(GridForm):
     """Many counts of one kind of claim, which is transformed once."""
 
-    counts: CountVector
+    counts: JointPgf
     claim: GridForm
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
@@ -90,7 +90,7 @@ class SharedClaimForm(GridForm):
         return self.counts._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
     def cgf(self, read: Reader) -> Array:
-        return jax.vmap(self.counts._cgf)(self.claim.cgf(read)).value
+        return jax.vmap(cast(CountVector, self.counts)._cgf)(self.claim.cgf(read)).value
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.counts._means(), self.claim.line_sums(read).sum())
@@ -100,7 +100,7 @@ class SharedClaimForm(GridForm):
 class OwnClaimsForm(GridForm):
     """Many counts, each with its own kind of claim."""
 
-    counts: CountVector
+    counts: JointPgf
     claims: Stacks[GridForm]
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
@@ -112,7 +112,7 @@ class OwnClaimsForm(GridForm):
 
     def cgf(self, read: Reader) -> Array:
         of_claims = self.claims.collect(lambda claim, _: claim.cgf(read))
-        return jax.vmap(self.counts._joint_cgf, 1)(of_claims).value
+        return jax.vmap(cast(CountVector, self.counts)._joint_cgf, 1)(of_claims).value
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         of_claims = self.claims.collect(lambda claim, _: claim.line_sums(read).sum())

@@ -130,8 +130,8 @@ class Compound(Planned, ExactModel, WithClaims):
             return (
                 times(counts._means(), third).sum() + 3 * first @ counts._cov() @ second + of_counts
             )
-        (first, second, third), (mean, var, own) = cumulants(self.severity), cumulants(self.count)
-        return times(mean, third) + 3 * var * first * second + own * first**3
+        (first, second, third), (mean, var, skew) = cumulants(self.severity), cumulants(self.count)
+        return times(mean, third) + 3 * var * first * second + skew * first**3
 
     def _joint_cgf(self, t: Array) -> Figure:
         return self._through_claims(self._counts()._joint_cgf, t)
@@ -221,8 +221,10 @@ class Compound(Planned, ExactModel, WithClaims):
         )
 
         def by_line(ask: Ask) -> Plan:
-            own = [ask.plan([i], partial(Sizes, law, by_line=False)) for i, law in enumerate(laws)]
-            return joined_plan(own, lambda claims: CountByLine(count, claims, shared))
+            line_plans = [
+                ask.plan([i], partial(Sizes, law, by_line=False)) for i, law in enumerate(laws)
+            ]
+            return joined_plan(line_plans, lambda claims: CountByLine(count, claims, shared))
 
         return as_asked(by_line, lines, ask)
 

@@ -111,9 +111,9 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
             return with_claims(totals, drawn, add, most)
 
         def drawn_for(owners: Array) -> Any:
-            own = jnp.minimum(owners, n - 1)
-            ranks = tile * n + jnp.arange(n) - (ends - counts.astype(int))[own]
-            return claim(stream.branch(tile), own, ranks)
+            paths_here = jnp.minimum(owners, n - 1)
+            ranks = tile * n + jnp.arange(n) - (ends - counts.astype(int))[paths_here]
+            return claim(stream.branch(tile), paths_here, ranks)
 
         if not on_a_cpu():  # with blocks abreast, it would take both sides of each branch below
             owners = paths()

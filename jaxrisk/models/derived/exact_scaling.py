@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.capability import NeedsSimulation
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.models.base import Model, OneLine
 from jaxrisk.models.events.claim_table import ramped
@@ -34,4 +34,4 @@ def exactly_scaled(loss: Loss, factors: Factors) -> Loss:
 
 
 _scaled_law = stage(lambda law, c: law._scaled(c))
-_times = stage(lambda c: Ramp(jnp.zeros(1), c[None]))
+_times = stage(lambda c: Tower(jnp.zeros(1), c[None]))

@@ -25,7 +25,7 @@ from jaxrisk.models.years.plans import Ask, Changed, Plan, Planned, as_asked, pl
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import Numbers, as_floats
 from jaxrisk.numerics.labels import as_names
-from jaxrisk.numerics.tracing import known, refuse_gradient, tracing_users
+from jaxrisk.numerics.tracing import refuse, refuse_gradient, tracing_users
 from jaxrisk.programs import Module, broadcasting, digest_of, on_device, stage
 
 _PATHS = 256  # in each column that the rule sees. Every block's size is a multiple
@@ -140,10 +140,10 @@ class Mapped(Planned):
 
     def _tail_indices(self) -> Array:
         """A line that grows as the power p of another has that one's index over p."""
-        rule, own = lax.stop_gradient((self.rule, self.model._tail_indices()))
-        far, further = (jnp.abs(rule(1 + x * np.eye(len(own)))) for x in (1e30, 1e40))
+        rule, indices = lax.stop_gradient((self.rule, self.model._tail_indices()))
+        far, further = (jnp.abs(rule(1 + x * np.eye(len(indices)))) for x in (1e30, 1e40))
         powers = jnp.round(jnp.log10(ratio(further, far, 1.0)) / 10, 6)
-        return jnp.where((powers > 0) & (own < jnp.inf), own / powers, jnp.inf).min(axis=1)
+        return jnp.where((powers > 0) & (indices < jnp.inf), indices / powers, jnp.inf).min(axis=1)
 
     def _tail_index(self) -> Array:
         return self._tail_indices().min()
@@ -179,13 +179,14 @@ def _(model: Model, function: Callable[..., Any]) -> Model:
     constants = tuple(map(on_device, closed.consts))
     steps = jax.make_jaxpr(call)(constants, rows)
     rule = _Rule(_Steps(digest_of(steps), steps), constants)
-    if (
-        is_mixed := known(_mixes_paths(lax.stop_gradient(rule), len(model.lines)))
-    ) is not None and is_mixed.any():
-        raise ValueError(
-            f"the mapped column {names[is_mixed.argmax()]!r} depends on other paths, as a mean or "
+    is_mixed = _mixes_paths(lax.stop_gradient(rule), len(model.lines))
+    refuse(
+        is_mixed,
+        lambda column: (
+            f"the mapped column {names[column]!r} depends on other paths, as a mean or "
             "a sort does; work that out first, from simulate, and use it as a number"
-        )
+        ),
+    )
     return Mapped(model, rule, as_names(names))
 
 
@@ -211,8 +212,8 @@ def _as_column(name: Hashable, x: Numbers) -> Array:
 def _mixes_paths(rule: _Rule, lines: int) -> Array:
     """For each column, whether its paths fail to move with their inputs, or move with others'."""
     rows = np.random.default_rng(0).lognormal(0, 5, (lines, _PATHS))
-    own, others = (
+    of_path, others = (
         rule(rows)[:, : _PATHS // 2],
         rule(np.hstack([3 * rows[:, : _PATHS // 2], rows[:, : _PATHS // 2]])),
     )
-    return (jnp.abs(own - others[:, _PATHS // 2 :]) > 1e-9 * jnp.abs(own)).any(axis=1)
+    return (jnp.abs(of_path - others[:, _PATHS // 2 :]) > 1e-9 * jnp.abs(of_path)).any(axis=1)

@@ -63,10 +63,10 @@ class Rescaled(Planned):
         return self.model._table_of_years()
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
-        part, own = self.model._part(lines), self._factors.of_lines(lines)
-        if part is None or set(own.chosen) == {None}:
+        part, factors = self.model._part(lines), self._factors.of_lines(lines)
+        if part is None or set(factors.chosen) == {None}:
             return part
-        return as_model(part).scaled(own.each()[0]) if own.is_even else None
+        return as_model(part).scaled(factors.each()[0]) if factors.is_even else None
 
     def _tail_indices(self) -> Array:
         return jnp.where(as_vector(self._factors.each()) > 0, self.model._tail_indices(), jnp.inf)

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.distributions.base import Distribution, draw_mapped
 from jaxrisk.distributions.capability import NeedsSimulation
-from jaxrisk.distributions.derived.ramp import Ramp, Ramped
+from jaxrisk.distributions.derived.ramp import Ramped, Tower
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
 from jaxrisk.distributions.loss import Loss, Planning, Sampler
 from jaxrisk.distributions.printable import Recipe, with_fields
@@ -44,12 +44,12 @@ class ClaimTable(NamedTuple):
 
     atoms: Atoms
     spread: Rows | None
-    ramps: tuple[Ramp, ...] = ()
+    ramps: tuple[Tower, ...] = ()
 
     @staticmethod
     def of(model: Any, by_line: bool) -> "ClaimTable":
         """That of any model, from its total at every scale."""
-        rows = (table := MultiscaleTable.of(model)).rows()
+        rows = (table := MultiscaleTable.of(model)).rows
         # The rows' values move for the table's own reasons too, which would count as moving atoms.
         amounts = lax.stop_gradient(rows.values)
         amounts += 0.0 if table.moves is None else jnp.pad(table.moves, (0, 1))
@@ -164,7 +164,7 @@ class _LinesForm(GridForm):
         return self.total.masses()
 
 
-def ramped(claim: Any, by_line: bool, ramp: Ramp | None = None) -> Any:
+def ramped(claim: Any, by_line: bool, ramp: Tower | None = None) -> Any:
     """The law of `ramp` of a claim, in a form that can be taken apart."""
     if isinstance(claim, Distribution):
         return claim if ramp is None else Ramped(claim, ramp)
@@ -176,7 +176,7 @@ class RampedLines(TabledClaim):
     """A model's total as one claim, under at most one ramp, which any lines share pro rata."""
 
     claim: Any
-    ramps: tuple[Ramp, ...]
+    ramps: tuple[Tower, ...]
     by_line: bool = eqx.field(static=True)
     _before: ClaimTable | None
 
@@ -186,8 +186,8 @@ class RampedLines(TabledClaim):
 
     def _recipe(self) -> Recipe:
         (ramp,) = self.ramps
-        own = {"by_line": self.by_line, "knots": ramp.knots, "slopes": ramp.slopes}
-        return "ramped", {"claim": self.claim, **own}
+        fields = {"by_line": self.by_line, "knots": ramp.knots, "slopes": ramp.slopes}
+        return "ramped", {"claim": self.claim, **fields}
 
     def _planned(self) -> Self:
         if isinstance(self.claim, TabledClaim):

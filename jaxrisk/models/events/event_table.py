@@ -1,6 +1,7 @@
 """The event loss table that a catastrophe model gives."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -27,7 +28,7 @@ from jaxrisk.numerics.checks import (
     named_matrix,
 )
 from jaxrisk.numerics.labels import aligned_column, aligned_together, column_labels
-from jaxrisk.numerics.tracing import known, nan_where
+from jaxrisk.numerics.tracing import nan_where, refuse, value_of
 from jaxrisk.programs import on_device, remembered, stage
 
 _SINGLE = 1e-6
@@ -92,8 +93,8 @@ class EventTable(Planned, Restated, WithClaims, Planning):
 
     def _recipe(self) -> Recipe:
         means = dict(zip(self.lines, np.asarray(self.amounts).T, strict=True))
-        own = {"stds": self.stds, "maxima": self.maxima}
-        return "EventTable", {"rates": self.rates, "means": means, **own}
+        spreads = {"stds": self.stds, "maxima": self.maxima}
+        return "EventTable", {"rates": self.rates, "means": means, **spreads}
 
     def _model(self) -> Compound:
         rate, probs = _rate_and_chances(self.rates)
@@ -160,13 +161,13 @@ def _of_totals(name: str, x: Any, means: Any) -> Any:
         NON_NEGATIVE.check(f"EventTable's {name}", x)
         sizes = x.sum(axis=1, keepdims=True) * means.sum(axis=1, keepdims=True)
         gaps = x * means.sum(axis=1, keepdims=True) - means * x.sum(axis=1, keepdims=True)
-        if (
-            is_uneven := known((abs(gaps) > 1e-6 * sizes).any(axis=1))
-        ) is not None and is_uneven.any():
-            raise ValueError(
+        refuse(
+            (abs(gaps) > 1e-6 * sizes).any(axis=1),
+            lambda row: (
                 f"an event's lines keep their proportions, but the {name} at row "
-                f"{is_uneven.argmax()} are not in those of the means; pass one for each total"
-            )
+                f"{row} are not in those of the means; pass one for each total"
+            ),
+        )
         x = x.sum(axis=1)
     return as_rows(f"EventTable's {name}", x, len(means), NON_NEGATIVE)
 
@@ -181,12 +182,13 @@ def _within_bounds(means: Any, stds: Any, maxima: Any) -> Any:
         faults[
             "the spread is too large for the maximum: std**2 must be below mean (maximum - mean)"
         ] = (stds > 0) & (stds**2 >= means * (maxima - means))
+
+    def reason(cause: str, row: int) -> str:
+        named = zip(("means", "stds", "maxima"), (means, stds, maxima), strict=True)
+        got = ", ".join(f"{name} {value_of(x[row]):.10g}" for name, x in named if x is not None)
+        return f"{cause}, but EventTable's row {row} has {got}"
+
     for cause, is_bad in faults.items():
-        if (seen := known(is_bad)) is None:
+        if not refuse(is_bad, partial(reason, cause)):
             stds = nan_where(is_bad.any(), stds)
-        elif seen.any():
-            row = int(seen.argmax())
-            named = zip(("means", "stds", "maxima"), (means, stds, maxima), strict=True)
-            got = ", ".join(f"{name} {known(x[row]):.10g}" for name, x in named if x is not None)
-            raise ValueError(f"{cause}, but EventTable's row {row} has {got}")
     return stds

@@ -89,18 +89,22 @@ class Events(TabledClaim):
 
     def _third_cumulant(self) -> Array:
         centred = self._totals() - self._mean()
-        own = self._uncertain()
-        within = 0.0 if own is None else own.third_cumulants() + 3 * centred * own.stds**2
+        uncertain = self._uncertain()
+        within = (
+            0.0
+            if uncertain is None
+            else uncertain.third_cumulants() + 3 * centred * uncertain.stds**2
+        )
         return self.probs @ (centred**3 + within)
 
     def _is_gamma(self) -> bool:
         return self.stds is not None and self.maxima is None
 
     def _joint_cgf(self, t: Array) -> Figure:
-        if (own := self._uncertain()) is None or not self._is_gamma():
+        if (uncertain := self._uncertain()) is None or not self._is_gamma():
             return super()._joint_cgf(t)
         weights = self._shares() * self.probs
-        logs = jnp.where(weights > 0, jax.vmap(own.gamma_cgfs)(t), 0.0)
+        logs = jnp.where(weights > 0, jax.vmap(uncertain.gamma_cgfs)(t), 0.0)
         return Figure(log_mean_exp(weights.ravel(), logs.ravel()))
 
     def _atom_amounts(self, least: float) -> np.ndarray:
@@ -121,8 +125,8 @@ class Events(TabledClaim):
 
     def _drawer(self, tail: bool) -> TailSampler:
         events, chances = amounts_of(self), chances_of(self)
-        own = events.amounts.T, events._uncertain(), chances and chances.probs
-        return Partial(_draw, Lottery.of(events.probs, events._totals(), tail), *own)
+        tables = events.amounts.T, events._uncertain(), chances and chances.probs
+        return Partial(_draw, Lottery.of(events.probs, events._totals(), tail), *tables)
 
     def _line_sampler(self) -> Sampler:
         return Partial(_draw_plainly, self._drawer(False))
@@ -147,17 +151,17 @@ def scaled_events(
 
 
 def _table(events: Events) -> ClaimTable:
-    certain, own, weights = _split(events)
-    return ClaimTable(certain, own and histogram(own, weights))
+    certain, uncertain, weights = _split(events)
+    return ClaimTable(certain, uncertain and histogram(uncertain, weights))
 
 
 @stage
 def _split(events: Events) -> tuple[Atoms, UncertainLosses | None, Array]:
     """The certain losses, the others, and each line's weight in each event."""
-    weights, own = events._shares() * events.probs, events._uncertain()
-    if own is None:
+    weights, uncertain = events._shares() * events.probs, events._uncertain()
+    if uncertain is None:
         return Atoms(events._totals(), weights), None, weights
-    return Atoms(own.means, weights * ~own.is_uncertain), own, weights
+    return Atoms(uncertain.means, weights * ~uncertain.is_uncertain), uncertain, weights
 
 
 def _draw(

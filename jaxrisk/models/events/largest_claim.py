@@ -129,13 +129,13 @@ class LargestClaim(OfAModel, Composite):
         edges = jnp.append(
             0.0, lax.cummax(jnp.exp(jnp.interp(places, jnp.arange(_KNOTS + 1), logs)))
         )
-        own = (
+        of_atoms = (
             jnp.zeros(len(edges) + 1)
             .at[searchsorted(edges * (1 + TIE), atoms.values)]
             .add(atoms.probs)
         )
-        masses = jnp.maximum(self._chance(edges[:-1], edges[1:]) - own[1:-1], 0)
-        masses = jnp.where(masses > 1e-9 * own[1:-1], masses, 0.0)
+        masses = jnp.maximum(self._chance(edges[:-1], edges[1:]) - of_atoms[1:-1], 0)
+        masses = jnp.where(masses > 1e-9 * of_atoms[1:-1], masses, 0.0)
         values = jnp.pad((edges[:-1] + edges[1:]) / 2, 1, constant_values=(0, edges[-1]))
         probs, widths = jnp.pad(ratio(masses, masses.sum()), 1), jnp.pad(jnp.diff(edges), 1)
         return Parts(

@@ -68,15 +68,15 @@ class UncertainLosses(NamedTuple):
         return self.is_uncertain * 2 * stds**4 * lean
 
     def gamma_cgfs(self, t: Array) -> Array:
-        own = self._harmless()
-        shape = own._shapes()[0]
-        uncertain = gamma_cgf(shape, shape / own.means, jnp.where(self.is_uncertain, t, 0.0))
+        safe = self._harmless()
+        shape = safe._shapes()[0]
+        uncertain = gamma_cgf(shape, shape / safe.means, jnp.where(self.is_uncertain, t, 0.0))
         return jnp.where(self.is_uncertain, uncertain, t * self.means)
 
     def draw_factors(self, stream: Stream) -> Array:
         """One draw of each loss, over its mean."""
-        own, n = self._harmless(), len(self.means)
-        a, b = own._shapes()
+        safe, n = self._harmless(), len(self.means)
+        a, b = safe._shapes()
         if b is None:
             return jnp.where(self.is_uncertain, variates.gamma(stream, n, a) / a, 1.0)
         return jnp.where(self.is_uncertain, beta(stream, n, a, b) * (a + b) / a, 1.0)
@@ -115,10 +115,10 @@ def histogram(losses: UncertainLosses, weights: Array) -> Rows:
     return _histogram(losses, weights, blur, int(min(room, len(blur), _MOST_SHARP)))
 
 
-def _common_cells(own: UncertainLosses, weights: Array) -> tuple[Array, Array, int]:
+def _common_cells(losses: UncertainLosses, weights: Array) -> tuple[Array, Array, int]:
     """The first centre, the cells' width in the logarithm, and their number."""
-    cells = max(power_of_two(_DENSITIES // len(own.means), _MOST_CELLS), _FEWEST_CELLS)
-    held, chances = lax.stop_gradient((own, weights.sum(axis=0)))
+    cells = max(power_of_two(_DENSITIES // len(losses.means), _MOST_CELLS), _FEWEST_CELLS)
+    held, chances = lax.stop_gradient((losses, weights.sum(axis=0)))
     lowest = _LOWEST * ratio(chances @ held.means, chances.sum(), 1.0)
     highest = jnp.maximum(jnp.where(chances > 0, held._reach(), 0.0).max(), 1e3 * lowest)
     return lowest, jnp.log(highest / lowest) / (cells - 4), cells
@@ -131,9 +131,9 @@ def _blur(losses: UncertainLosses, weights: Array) -> tuple[Array, Array]:
     The second is how many losses need cells of their own.
     """
     losses, weights = lax.stop_gradient((losses, weights))
-    weights, own = weights * losses.is_uncertain, losses._harmless()
-    (means, stds, _), chances = own, weights.sum(axis=0)
-    lowest, width, cells = _common_cells(own, weights)
+    weights, safe = weights * losses.is_uncertain, losses._harmless()
+    (means, stds, _), chances = safe, weights.sum(axis=0)
+    lowest, width, cells = _common_cells(safe, weights)
     cell = jnp.clip(jnp.log(means / lowest) / width, 0, cells - 1).astype(int)
     by_cell = lambda x: jnp.zeros(cells).at[cell].add(chances * x)
     blurred = width * means * jnp.minimum(width * means / (60 * stds), 0.25)
@@ -144,10 +144,10 @@ def _blur(losses: UncertainLosses, weights: Array) -> tuple[Array, Array]:
 
 @stage(runs="often")
 def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int) -> Rows:
-    weights, own = weights * losses.is_uncertain, losses._harmless()
-    common = _common_cells(own, weights)
+    weights, safe = weights * losses.is_uncertain, losses._harmless()
+    common = _common_cells(safe, weights)
     if not sharp:
-        return _on_cells(own, weights, *common)
+        return _on_cells(safe, weights, *common)
     chosen = lax.top_k(blur, sharp)[1]
     cells = power_of_two(_SHARP_ROWS // sharp, 2**11)
 
@@ -157,10 +157,10 @@ def _histogram(losses: UncertainLosses, weights: Array, blur: Array, sharp: int)
         width = jnp.log(held._reach() / lowest) / (cells - 4)
         return _on_cells(jax.tree.map(jnp.atleast_1d, loss), jnp.ones((1, 1)), lowest, width, cells)
 
-    apart = jax.vmap(of_one)(jax.tree.map(lambda column: column[chosen], own))
+    apart = jax.vmap(of_one)(jax.tree.map(lambda column: column[chosen], safe))
     moved = weights[:, chosen] * (blur[chosen] > _MOST_BLUR)
     apart = apart._replace(probs=moved[..., None] * apart.probs[:, 0])
-    return _overlaid(_on_cells(own, weights.at[:, chosen].add(-moved), *common), apart)
+    return _overlaid(_on_cells(safe, weights.at[:, chosen].add(-moved), *common), apart)
 
 
 def _overlaid(common: Rows, apart: Rows) -> Rows:
@@ -185,25 +185,25 @@ def _overlaid(common: Rows, apart: Rows) -> Rows:
 
 
 def _on_cells(
-    own: UncertainLosses, weights: Array, lowest: Array, width: Array, cells: int
+    losses: UncertainLosses, weights: Array, lowest: Array, width: Array, cells: int
 ) -> Rows:
     x = lowest * jnp.exp(width * jnp.arange(cells))
     values = jnp.append(0.0, x)
 
     def of_chunk(chunk: tuple[UncertainLosses, Array]) -> Array:
-        own, weights = chunk
-        masses = jax.tree.map(lambda column: column[:, None], own)._masses(x, width)
-        is_wide = own.stds > 1.2 * width * own.means
+        losses, weights = chunk
+        masses = jax.tree.map(lambda column: column[:, None], losses)._masses(x, width)
+        is_wide = losses.stds > 1.2 * width * losses.means
         seen = is_wide[:, None] * (masses @ jnp.stack([jnp.ones(cells), x, x * x], axis=1))
-        rest = _rest(own, seen, is_wide, values, width)
+        rest = _rest(losses, seen, is_wide, values, width)
         inside = jnp.pad((weights * is_wide) @ masses, [(0, 0), (1, 0)])
         return inside.at[:, rest[0].ravel()].add(
             (weights[..., None] * rest[1]).reshape(len(weights), -1)
         )
 
-    length = min(max(chunk_values() // cells, 8), len(own.means))
+    length = min(max(chunk_values() // cells, 8), len(losses.means))
     in_chunks = lambda x, mode: jnp.pad(x, (0, -len(x) % length), mode).reshape(-1, length)
-    chunks = jax.tree.map(lambda column: in_chunks(column, "edge"), own)
+    chunks = jax.tree.map(lambda column: in_chunks(column, "edge"), losses)
     weights = jax.vmap(lambda line: in_chunks(line, "constant"), out_axes=1)(weights)
     probs = weighted_sum(of_chunk, jnp.ones(len(weights)), (chunks, weights))
     half = jnp.tanh(width / 2)  # so that the cells meet
@@ -211,14 +211,14 @@ def _on_cells(
 
 
 def _rest(
-    own: UncertainLosses, seen: Array, is_wide: Array, values: Array, width: Array
+    losses: UncertainLosses, seen: Array, is_wide: Array, values: Array, width: Array
 ) -> tuple[Array, Array]:
     """Three rows for each loss and their masses, which make up its own mass and mean."""
-    mass, first = 1 - seen[:, 0], own.means - seen[:, 1]
-    second = own.means**2 + own.stds**2 - seen[:, 2]
-    is_real = (first > 1e-13 * own.means) & (mass > 0)
-    place = jnp.clip(ratio(second, first), ratio(first, mass), own._reach())
-    place = jnp.where(is_wide & is_real, place, own.means)
+    mass, first = 1 - seen[:, 0], losses.means - seen[:, 1]
+    second = losses.means**2 + losses.stds**2 - seen[:, 2]
+    is_real = (first > 1e-13 * losses.means) & (mass > 0)
+    place = jnp.clip(ratio(second, first), ratio(first, mass), losses._reach())
+    place = jnp.where(is_wide & is_real, place, losses.means)
     row = jnp.floor(jnp.log(lax.stop_gradient(place) / values[1]) / width).astype(int) + 1
     row = jnp.clip(row, 0, len(values) - 3)
     moved = jnp.where(is_real, jnp.minimum(first / place, mass), 0.0)

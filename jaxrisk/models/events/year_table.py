@@ -25,7 +25,7 @@ from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_rows,
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.scatter import added_at
-from jaxrisk.numerics.tracing import known
+from jaxrisk.numerics.tracing import value_of
 from jaxrisk.programs import on_device, stage
 
 _SUM_TOLERANCE = 1e-6  # enough for weights that were stored in float32
@@ -219,10 +219,8 @@ def _even(distinct: int, length: Numbers) -> np.ndarray:
 
 
 def _weighted(labels: np.ndarray, places: np.ndarray, weights: Numbers) -> np.ndarray:
-    if (
-        weights := known(as_rows("YearTable's weights", weights, len(places), PROBABILITY))
-    ) is None:
-        raise TypeError("YearTable's weights must be known, and not traced")
+    weights = as_rows("YearTable's weights", weights, len(places), PROBABILITY)
+    weights = value_of(weights, "YearTable's weights must be known, and not traced")
     probs = np.zeros(len(labels))
     probs[places] = weights
     if (is_uneven := ~np.isclose(probs[places], weights, _SUM_TOLERANCE, 0)).any():

@@ -59,9 +59,9 @@ class Mixed(Draws, LongBlocks):
         # With equal weights, one tile nearly always holds all of a component's paths.
         tile = 32 * math.ceil((n / count + 2.5 * math.sqrt(n / count)) / 32)
 
-        def draw(component: Draws, own: Stream, paths: Array) -> Scored:
+        def draw(component: Draws, substream: Stream, paths: Array) -> Scored:
             flags = None if proposed is None else proposed[paths]
-            return with_scores(component, tile)(own.for_paths(paths), tile, flags)
+            return with_scores(component, tile)(substream.for_paths(paths), tile, flags)
 
         def add_component(rows: Scored, component: Draws, i: Array) -> Scored:
             def add_tile(turn: Array, rows: Scored) -> Scored:

@@ -219,8 +219,8 @@ class ModelMixture(Planned, ExactModel, WithClaims, Planning):
         firsts = dict(zip(layouts, accumulate(map(len, layouts), initial=0), strict=False))
         taps = sum(layouts, ())
         placed = tuple(
-            AmongOthers(draws, firsts[own], len(taps) - firsts[own] - len(own))
-            for draws, (_, own, _) in zip(kinds, plans, strict=True)
+            AmongOthers(draws, firsts[layout], len(taps) - firsts[layout] - len(layout))
+            for draws, (_, layout, _) in zip(kinds, plans, strict=True)
         )
         draws = Mixed(self.weights, Stacks(placed, models.positions) if is_stacked else placed)
         return Plan(draws, taps, frozenset().union(*(plan.varying for plan in plans)))

@@ -77,11 +77,11 @@ class ByLine(Restated, WithClaims):
         return self.book._map_claims(change, independent)
 
     def _scaled_lines(self, factors: Factors) -> "ByLine | None":
-        own = [factors.of_lines(span) for span in spans_of(self.book.components)]
-        if self.book.copula and any(len(set(x.chosen)) > 1 for x in own):
+        by_entry = [factors.of_lines(span) for span in spans_of(self.book.components)]
+        if self.book.copula and any(len(set(x.chosen)) > 1 for x in by_entry):
             return None
         return ByLine(
-            self.book._with_components(list(map(exactly_scaled, self.book.components, own))),
+            self.book._with_components(list(map(exactly_scaled, self.book.components, by_entry))),
             self.names,
         )
 
@@ -103,18 +103,18 @@ class ByLine(Restated, WithClaims):
         return block_diag(*(as_exact_model(entry)._cov() for entry in self.book.components))
 
     def _cov_with_total(self) -> Array:
-        own = self._entries().rows(lambda entry, _: entry._cov_with_total())
-        return own + (self._inner or _inner(self)).with_others if self.book.copula else own
+        within = self._entries().rows(lambda entry, _: entry._cov_with_total())
+        return within + (self._inner or _inner(self)).with_others if self.book.copula else within
 
     def _joint_cgf(self, t: Array) -> Figure:
         """Under a copula it holds where the entries of `t` are equal, and to first order there."""
         of_entry = lambda entry, i: entry._joint_cgf(_own(t, self._starts(), i, len(entry.lines)))
-        own = self._entries().collect(of_entry, in_turn=True)
+        of_entries = self._entries().collect(of_entry, in_turn=True)
         if not self.book.copula:
-            return own.map(jnp.sum)
+            return of_entries.map(jnp.sum)
         shares, owners = (self._inner or _inner(self)).shares, _owners(self.book.components)
         by_cell = jax.ops.segment_sum(t[:, None] * shares, owners, len(self.book.lines))
-        return self.book._joined(self.book.copula).cgf_from(own, by_cell)
+        return self.book._joined(self.book.copula).cgf_from(of_entries, by_cell)
 
     def _even_cgf(self, t: Array) -> Figure:
         return self._joint_cgf(t)
@@ -164,7 +164,9 @@ def _inner_of(entries: list[ExactModel], joined: JoinedMoments, owners: Array) -
     def of_entry(entry: ExactModel, i: Array) -> tuple[Array, Array]:
         if len(entry.lines) == 1:
             return jnp.ones((1, amounts.shape[1])), entry._means()
-        rows = searchsorted(MultiscaleTable.of(entry).values, amounts[i] * (1 + 1e-9), "right")
+        rows = searchsorted(
+            MultiscaleTable.of(entry).rows.values[:-1], amounts[i] * (1 + 1e-9), "right"
+        )
         return line_shares(entry)[jnp.maximum(rows - 1, 0)].T, entry._means()
 
     shares, means = stacked(entries).rows(of_entry)
@@ -238,5 +240,5 @@ class _WithinTotals(GridForm):
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         sums, owners = self.form.line_sums(read), np.array(self.owners)
-        own = (as_the_means(x, self.line_means[owners == i]) for i, x in enumerate(sums))
-        return jnp.concatenate(list(own))
+        by_entry = (as_the_means(x, self.line_means[owners == i]) for i, x in enumerate(sums))
+        return jnp.concatenate(list(by_entry))

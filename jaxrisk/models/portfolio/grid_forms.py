@@ -61,16 +61,16 @@ def joined_form(
     points: int | None = None,
 ) -> GridForm:
     """Column i has the line `kinds[i]`, and no line has any mass past its first `points`."""
-    own = points or size
-    are_short = own <= 256 and all(isinstance(group, Count) for group in lines.groups)
-    rounded = lines.map(lambda line: as_lattice(line, step, own, rule), at_once=are_short)
+    line_size = points or size
+    are_short = line_size <= 256 and all(isinstance(group, Count) for group in lines.groups)
+    rounded = lines.map(lambda line: as_lattice(line, step, line_size, rule), at_once=are_short)
     others = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(others), pair[1]))
     if copula._is_comonotone:
         return Approximate(ComonotoneForm.of(laws, rule), errors.max())
     levels = jax.vmap(lattice_levels)(laws)
     # That many lines, each past its share of the grid, leave no mass on it.
-    place = lambda lines: AT_ZERO + min(size // lines, own - 1)
+    place = lambda lines: AT_ZERO + min(size // lines, line_size - 1)
     overflow = lambda lines: lax.stop_gradient(levels.at(np.s_[:, place(lines)]).logit).max()
     mixture = copula._mixture(Query(levels, DEPTH, kinds=kinds, overflow=overflow))
     form = (
@@ -171,9 +171,9 @@ class _ShortLinesForm(_JoinedForm):
         return self._average(read).pulled_back(self.mixture, add, zeros, cotangent)
 
     def _product(self, read: Reader, marks: Array | None, node: Mixture, states: Array) -> Array:
-        own = jax.tree.map(lambda x: x[node.columns], self.laws)
+        leaf_laws = jax.tree.map(lambda x: x[node.columns], self.laws)
         of_leaf = lambda law, leaf: conditionals(law, Given(node.leaves, states, leaf))
-        laws = jax.vmap(of_leaf, out_axes=1)(own, jnp.arange(len(node.columns)))
+        laws = jax.vmap(of_leaf, out_axes=1)(leaf_laws, jnp.arange(len(node.columns)))
         marks = None if marks is None else node.marks_of_leaves(marks)
 
         def in_state(laws: Lattice) -> Array:

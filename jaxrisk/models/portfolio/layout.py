@@ -57,7 +57,7 @@ class Census(NamedTuple):
 
     @staticmethod
     def of(lines: Sequence[ExactLoss], copula: Copula) -> "Census | None":
-        """Twins must stay alike, so lines or places that have derivatives have none."""
+        """Duplicates must stay alike, so lines or places that have derivatives have none."""
         if (places := copula._places()) is None:
             return None
         if any(isinstance(x, Tracer) for x in jax.tree.leaves((lines, places))):
@@ -97,10 +97,10 @@ class Census(NamedTuple):
         if self.kinds is None:
             return self.distinct
         groups, positions = [], []
-        for group, own in zip(self.distinct.groups, self.distinct.positions, strict=True):
-            columns = np.flatnonzero(np.isin(self.kinds, own))
+        for group, places in zip(self.distinct.groups, self.distinct.positions, strict=True):
+            columns = np.flatnonzero(np.isin(self.kinds, places))
             groups.append(
-                jax.tree.map(itemgetter(np.searchsorted(own, self.kinds[columns])), group)
+                jax.tree.map(itemgetter(np.searchsorted(places, self.kinds[columns])), group)
             )
             positions.append(tuple(columns.tolist()))
         return Stacks(tuple(groups), tuple(positions))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, in_order_of
 from jaxrisk.distributions.base import WithAtoms
 from jaxrisk.distributions.capability import NeedsSimulation, restated
 from jaxrisk.distributions.counts.base import Countable
@@ -30,7 +30,7 @@ from jaxrisk.lattice.discretization import comonotone_quantile, laid_out, on_gri
 from jaxrisk.lattice.form import GridForm, Rule
 from jaxrisk.lattice.many_claims import MANY_CLAIMS, count_claims
 from jaxrisk.models.base import Model, regrouped
-from jaxrisk.models.count_vector import CountVector
+from jaxrisk.models.count_vector import CountVector, JointPgf
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
 from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.models.events.claim_table import ramped
@@ -116,7 +116,7 @@ class Portfolio(Planned, CountVector, WithClaims):
                 f"{len(lines)} lines; it needs one column for each"
             )
         self._names, self._moments, self.by_line = as_names(lines), None, bool(by_line)
-        self.copula = copula and copula._following(self._names)
+        self.copula = copula and in_order_of(self._names, copula)
         name, times = Counter(self.lines).most_common(1)[0]
         if times > 1:
             raise ValueError(f"{times} of the portfolio's lines would be named {name!r}")
@@ -196,8 +196,8 @@ class Portfolio(Planned, CountVector, WithClaims):
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         parts = []
         for entry, span in zip(self.components, self._spans(), strict=True):
-            if own := tuple(i - span.start for i in lines if i in span):
-                parts.append(entry if len(own) == len(span) else entry._part(own))
+            if inside := tuple(i - span.start for i in lines if i in span):
+                parts.append(entry if len(inside) == len(span) else entry._part(inside))
         if len(parts) == 1:
             return parts[0]
         return super()._part(lines) if self.copula or None in parts else Portfolio(parts)
@@ -215,8 +215,8 @@ class Portfolio(Planned, CountVector, WithClaims):
     def _restated(self, for_means: bool) -> Model:
         """A copula is blind to constants, so those of its entries move outside it."""
         pairs = [without_shifts(restated(line, for_means)) for line in self.components]
-        own = {"copula": None} if for_means else {}
-        book = with_fields(self, components=tuple(x for x, _ in pairs), by_line=False, **own)
+        untied = {"copula": None} if for_means else {}
+        book = with_fields(self, components=tuple(x for x, _ in pairs), by_line=False, **untied)
         if self.by_line and len(self.lines) > len(pairs):
             book = ByLine(book, self.lines)
         elif self.by_line:
@@ -231,8 +231,8 @@ class Portfolio(Planned, CountVector, WithClaims):
         )
 
     def _scaled_lines(self, factors: Factors) -> "Portfolio":
-        own = (exactly_scaled(x, factors.of_lines([i])) for i, x in enumerate(self.components))
-        return with_fields(self, components=tuple(own), _moments=None)
+        scaled = (exactly_scaled(x, factors.of_lines([i])) for i, x in enumerate(self.components))
+        return with_fields(self, components=tuple(scaled), _moments=None)
 
     def _as_component(self) -> "Portfolio":
         copula = self.copula and self.copula._examined()
@@ -263,7 +263,7 @@ class Portfolio(Planned, CountVector, WithClaims):
             raise TypeError("a portfolio of counts cannot have by_line=True")
         return self._with_components(list(map(as_count, self.lines, self.components)))
 
-    def _for_pgf(self) -> tuple[Any, Array | None]:
+    def _for_pgf(self) -> tuple[JointPgf, Array | None]:
         if not self.copula:
             return self, None
         counts = JoinedCounts.of(self._stacks(), self.copula)
@@ -308,10 +308,10 @@ class Portfolio(Planned, CountVector, WithClaims):
 
 @stage
 def _shifts(shifts: list[Array | None], widths: list[int]) -> Array:
-    own = lambda x, width: (
+    shifts_of = lambda x, width: (
         jnp.zeros(width) if x is None else x if width > 1 else x.sum(keepdims=True)
     )
-    return jnp.concatenate(list(map(own, shifts, widths)))
+    return jnp.concatenate(list(map(shifts_of, shifts, widths)))
 
 
 @remembered

@@ -5,7 +5,6 @@ independent, so the mean of a product is the mean over states of a product of co
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, final
 
@@ -14,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.base import MANY_FACTORS, Copula
-from jaxrisk.copulas.frailty.mixture import Mixture, Query
+from jaxrisk.copulas.elliptical.mehler import Mehler
+from jaxrisk.copulas.frailty.mixture import Mixture
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import ExactLoss
@@ -25,7 +25,6 @@ from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs import Module, stage
 
 _TRUSTED_TAIL = 1e-24
@@ -41,7 +40,7 @@ class JoinedMoments(Module):
     lines: Stacks[ExactLoss]
     cells: Cells
     mixture: Mixture | None
-    pairs: Any  # what gives the covariances, if the mixture does not
+    pairs: Mehler | None  # what gives the covariances, if the mixture does not
     cov: Array
     doubt_of_cov: Array
 
@@ -64,9 +63,9 @@ class JoinedMoments(Module):
 
     def cgf_from(self, of_lines: Figure, t: Array) -> Figure:
         """Given each line's own. `t` has an entry for each line, or for each of its cells."""
-        own, doubt = of_lines
-        held = lax.stop_gradient((with_fields(self, lines=None, pairs=None), own, t))
-        return Figure(self._mixed_cgf(own, t), worst(doubt, _doubt_of_tail(*held)))
+        line_cgfs, doubt = of_lines
+        held = lax.stop_gradient((with_fields(self, lines=None, pairs=None), line_cgfs, t))
+        return Figure(self._mixed_cgf(line_cgfs, t), worst(doubt, _doubt_of_tail(*held)))
 
     def cov_with_others(self, line: Array, centred: Array) -> Array:
         """That of a part of one line, with these amounts in its cells, and all the other lines."""
@@ -77,12 +76,14 @@ class JoinedMoments(Module):
         between, _ = (self.pairs or self._mixture()).second_moments(values, jnp.array(False))
         return jnp.where(is_finite, jnp.where(is_other, between[line], 0.0).sum(), jnp.inf)
 
-    def _mixed_cgf(self, own: Array, t: Array, bound: Any = False, least_tail: Any = 0.0) -> Array:
-        """The lines' `own` cgfs, which are exact, and what their dependence adds.
+    def _mixed_cgf(
+        self, line_cgfs: Array, t: Array, bound: Any = False, least_tail: Any = 0.0
+    ) -> Array:
+        """The `line_cgfs`, which are exact, and what their dependence adds.
 
         `bound` is as in `Mixture.average`. Amounts past `least_tail` count as the last before it.
         """
-        diverges = (own == jnp.inf).any()
+        diverges = (line_cgfs == jnp.inf).any()
         ratios, _ = self._ratios(jnp.where(diverges, 0.0, t), least_tail)
         mean = lax.cond(
             in_any_member(~diverges),
@@ -93,7 +94,7 @@ class JoinedMoments(Module):
         return jnp.where(
             diverges,
             jnp.inf,
-            own.sum() + jnp.where((t == 0).all(), added - lax.stop_gradient(added), added),
+            line_cgfs.sum() + jnp.where((t == 0).all(), added - lax.stop_gradient(added), added),
         )
 
     def _ratios(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
@@ -101,14 +102,14 @@ class JoinedMoments(Module):
 
 
 @stage
-def _doubt_of_tail(joined: JoinedMoments, own: Array, t: Array) -> Array:
+def _doubt_of_tail(joined: JoinedMoments, line_cgfs: Array, t: Array) -> Array:
     """Whether a cgf rests on rounding in the weights, or on tails beyond the cells."""
-    check = lambda: doubt_of_mixed_cgf(partial(joined._mixed_cgf, own, t), _TRUSTED_TAIL)
+    check = lambda: doubt_of_mixed_cgf(partial(joined._mixed_cgf, line_cgfs, t), _TRUSTED_TAIL)
     # So near zero, nothing is large enough to matter.
-    far = lax.cond(jnp.abs(own).sum() < 1e-11, lambda: Doubt.NONE.when(True), check)
-    missed = jnp.abs(joined._ratios(t, 0.0)[1] - own).sum()
-    far = jnp.maximum(far, Doubt.FAR_TAIL.when(missed > 1e-3 * jnp.abs(own).sum() + 1e-9))
-    far *= (own < jnp.inf).all()
+    far = lax.cond(jnp.abs(line_cgfs).sum() < 1e-11, lambda: Doubt.NONE.when(True), check)
+    missed = jnp.abs(joined._ratios(t, 0.0)[1] - line_cgfs).sum()
+    far = jnp.maximum(far, Doubt.FAR_TAIL.when(missed > 1e-3 * jnp.abs(line_cgfs).sum() + 1e-9))
+    far *= (line_cgfs < jnp.inf).all()
     return jnp.maximum(far, Doubt.FRAILTY.when(joined._mixture().error > 1e-6))
 
 
@@ -127,19 +128,13 @@ def _margins(
     return lines, cells, lines.collect(moments)
 
 
-@stage
-def _rules(copula: Copula, levels: LogTails, indices: Array) -> tuple[Mixture | None, Any, Array]:
-    """The mixture, what gives the covariances if that does not, and which of them are infinite."""
-    query, mixture = Query(levels, copula._depth_of_moments(indices.min()), for_moments=True), None
-    with suppress(NeedsSimulation):
-        mixture = copula._mixture(query)
-    return mixture, copula._for_covariances(query), copula._has_infinite_products(indices)
+_rules = stage(lambda copula, levels, tail_indices: copula._moment_rules(levels, tail_indices))
 
 
 @stage
 def _cov(
     amounts: Array,
-    rule: Any,
+    rule: Mehler | Mixture,
     infinite: Array,
     means: Array,
     variances: Array,

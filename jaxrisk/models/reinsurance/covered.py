@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.distributions.capability import NeedsSimulation
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.loss import (
     ClaimChange,
     ExactLoss,
@@ -145,10 +145,10 @@ class Covered(WithTreaties, ProRata):
         """For each treaty, whether it has no aggregate terms."""
         return np.array([not treaty._has_aggregate_terms for treaty in self._treaties])
 
-    def _total(self, terms: Programme, sign: float, pivot: Any) -> Total:
-        """With `sign` times the payments of the pivot, and of treaties with no aggregate terms."""
+    def _total(self, terms: Programme, sign: float, which: Array | int) -> Total:
+        """With `sign` times the payments of that treaty, and of those with no aggregate terms."""
         weights = sign * terms.shares
-        return Total(terms, self._base, weights * self._is_plain, pivot, weights[pivot])
+        return Total(terms, self._base, weights * self._is_plain, which, weights[which])
 
     def _own_total(self, terms: Programme) -> Total:
         if len(self._aggregated) > 1:
@@ -173,10 +173,10 @@ class Covered(WithTreaties, ProRata):
         law = self._joint_law(self._own_total(terms), step, size, rule)
         return law.lattice(), law.error
 
-    def _by_treaty(self, ramp: Ramp, means: Array, step: Array, size: int, rule: Rule) -> GridForm:
+    def _by_treaty(self, ramp: Tower, means: Array, step: Array, size: int, rule: Rule) -> GridForm:
         """The sum of `ramp` of each claim. Its lines are what treaties pay for single claims."""
         terms = self._terms()
-        ramp = ramp._replace(lines=terms.lines(terms.shares * self._is_plain))
+        ramp = ramp.with_lines(terms.lines(terms.shares * self._is_plain))
         return ByTreatyForm(on_grid(under(self._claims, ramp, False), step, size, rule), means)
 
     def _is_joint(self) -> bool:
@@ -205,23 +205,25 @@ class Covered(WithTreaties, ProRata):
 
     def _planned(self) -> Self:
         """If the numbers are known, only one inversion need be compiled."""
-        own = super()._planned()
-        if self._inversion != "either" or (held := as_known(own)) is None or not self._aggregated:
-            return own
+        model = super()._planned()
+        if self._inversion != "either" or (held := as_known(model)) is None or not self._aggregated:
+            return model
         try:
             hits = float(_most_hits(held))
         except NeedsSimulation:
-            return own
+            return model
         rooms = (room for room in (MOST_HITS // 2, MOST_HITS) if hits < room)
         treaty, *others = held._treaties
         is_whole = known(treaty.attachment) == 0 and known(treaty.limit) == np.inf and not others
         # A slope in either end would take the layer off the whole claim.
-        is_stop_loss = bool(is_whole and is_concrete((own._treaties[0].attachment,)))
-        own = with_fields(own, _inversion=next(rooms, "frequencies"), _is_stop_loss=is_stop_loss)
+        is_stop_loss = bool(is_whole and is_concrete((model._treaties[0].attachment,)))
+        model = with_fields(
+            model, _inversion=next(rooms, "frequencies"), _is_stop_loss=is_stop_loss
+        )
         # Each grid that is tried would work these out again.
-        return own._prepared(for_mean=True) if own.lines[1:] and is_concrete(own) else own
+        return model._prepared(for_mean=True) if model.lines[1:] and is_concrete(model) else model
 
-    def _pivots(self, terms: Programme) -> Total:
+    def _joint_totals(self, terms: Programme) -> Total:
         """The totals of which it needs a joint law, stacked."""
         return jax.tree.map(lambda x: jnp.asarray(x)[None], self._own_total(terms))
 
@@ -261,8 +263,10 @@ class Covered(WithTreaties, ProRata):
 
     def _reduced(self, reading: Reading) -> Moments:
         """The total's own moments need no split by line, which is most of the work."""
-        own = self._prepared(for_mean=True)
-        return own if reading == "mean" else with_fields(own, _moments=_moments(self, False))
+        prepared = self._prepared(for_mean=True)
+        return (
+            prepared if reading == "mean" else with_fields(prepared, _moments=_moments(self, False))
+        )
 
     def _cov_with_total(self) -> Array:
         return self._tabled().cov_with_total
@@ -290,8 +294,8 @@ class Covered(WithTreaties, ProRata):
         in_sum = in_layer(self._claims, treaty, False)._atom_amounts(least)
         knots, slopes = np.asarray(of_sum.knots), np.asarray(of_sum.slopes)
         kinks = np.outer(knots[knots < np.inf], slopes)
-        own = under(self._claims, rest, False)._atom_amounts(least)
-        return np.concatenate([own, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
+        of_rest = under(self._claims, rest, False)._atom_amounts(least)
+        return np.concatenate([of_rest, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
 
     def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
         raise without_claims()
@@ -312,7 +316,9 @@ def _ramps(cover: Covered) -> tuple[Any, Programme]:
 @stage(runs="once")
 def _most_hits(cover: Covered) -> Array:
     """Infinite where `by_hits` does not serve."""
-    hits, is_easy = jax.lax.map(lambda x: x.most_hits(cover._claims), cover._pivots(cover._terms()))
+    hits, is_easy = jax.lax.map(
+        lambda x: x.most_hits(cover._claims), cover._joint_totals(cover._terms())
+    )
     return jnp.where(is_easy, hits, jnp.inf).max()
 
 

@@ -57,7 +57,7 @@ class LayeredTotal(Module):
 
     def _split(self) -> Split:
         ends = jnp.stack([self.payoff.attachment, jnp.minimum(self.payoff.top, 1e300)])
-        return self.table.rows().split(ends)
+        return self.table.rows.split(ends)
 
     def mean(self) -> Array:
         payoff, (_, _, limited, excess), whole = self.payoff, self._split(), self.gross._mean()
@@ -76,9 +76,9 @@ class LayeredTotal(Module):
         )
 
     def _moments(self) -> UnderTerms:
-        values, probs, *_ = self.table.rows()
-        own = Atoms(self.payoff(values), probs)
-        return UnderTerms(own, Atoms(values, probs), self.gross, self.payoff.last_slope)
+        values, probs, *_ = self.table.rows
+        after = Atoms(self.payoff(values), probs)
+        return UnderTerms(after, Atoms(values, probs), self.gross, self.payoff.last_slope)
 
     def cumulant(self, order: int) -> Array:
         """Only a power law has any of it past the table."""
@@ -97,7 +97,7 @@ def _tabulated(
     moments = lax.stop_gradient(total)._moments()
     # The far tail of the spread is the gross model's own affair, and may have no end.
     cap = payoff(jnp.where(payoff.top < jnp.inf, payoff.top, payoff.attachment))
-    capped = Atoms(jnp.minimum(moments.own.values, cap), moments.own.probs)
+    capped = Atoms(jnp.minimum(moments.after.values, cap), moments.after.probs)
     figures = jnp.stack([total.mean(), root(central(capped, 2))])
     return total, figures, cap * jnp.array([_NOISE, _NOISE**0.5]) + _NOISE * payoff.attachment
 

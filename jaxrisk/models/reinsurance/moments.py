@@ -46,10 +46,10 @@ class TabledMoments(Module):
         model: ExactModel, plain: ExactModel, step: Array, size: int, by_line: bool
     ) -> "TabledMoments":
         table, check = (tabulate(x, step, size, "mean", "fft") for x in (model, plain))
-        own, before = (
+        after, before = (
             Atoms(jnp.minimum(x.rows.values, 1e90), x.rows.probs) for x in (table, check)
         )
-        tables, (values, probs) = UnderTerms(own, before, plain, 1.0), own
+        tables, (values, probs) = UnderTerms(after, before, plain, 1.0), after
         parts = jnp.minimum(table.parts(), 1e90) if by_line else jnp.ones((1, 1))
         shares = ratio(parts, parts.sum(axis=1, keepdims=True), 1 / parts.shape[1])
         amounts, missed = (probs * values)[:, None] * shares, tables.missed(2)
@@ -62,10 +62,10 @@ class TabledMoments(Module):
 
     def cgf(self, t: Array) -> Figure:
         """It holds where the entries of `t` are equal, and to first order around there."""
-        exponents = self.tables.own.values * (self.shares @ t[: self.shares.shape[1]])
+        exponents = self.tables.after.values * (self.shares @ t[: self.shares.shape[1]])
         # Rounding many claims adds a spread that is nearly normal.
         rounding = jnp.minimum(self.tables.missed(2), 0) * t.mean() ** 2 / 2
-        faint = jnp.maximum(4 * self.tables.own.probs[-1], 1e-13)
+        faint = jnp.maximum(4 * self.tables.after.probs[-1], 1e-13)
         cgf, doubt = self.tables.cgf(t.max(), faint, exponents=exponents)
         return Figure(cgf + rounding, worst(doubt, self.doubt()))
 

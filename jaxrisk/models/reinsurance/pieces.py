@@ -103,10 +103,10 @@ def _entries(model: Loss, lines: tuple[int, ...]) -> list[tuple[Any, tuple[int, 
     if not isinstance(book, Portfolio) or book.copula is not None:
         return None
     spans = spans_of(book.components)
-    own = lambda i, span: (
+    part_in = lambda i, span: (
         lines[span.start : span.stop] if book is not model else lines[i : i + 1] * len(span)
     )
-    return [(entry, own(i, spans[i])) for i, entry in enumerate(book.components)]
+    return [(entry, part_in(i, spans[i])) for i, entry in enumerate(book.components)]
 
 
 def _ungrouped(model: Loss, lines: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
@@ -161,7 +161,7 @@ def pieces_of(
     # Entries belong together if they share aggregate terms.
     groups = np.arange(len(entries))
     for j in (j for j, treaty in treaties.items() if treaty._varies):
-        linked = groups[[not covers[j].isdisjoint(own) for _, own in entries]]
+        linked = groups[[not covers[j].isdisjoint(entry_lines) for _, entry_lines in entries]]
         groups[np.isin(groups, linked)] = linked[0]
     if len(entries) > 1 and len(set(groups)) == 1:
         raise _not_exact("aggregate terms across lines that have other treaties too")
@@ -209,7 +209,10 @@ def by_treaty(model: Model, placement: Placement, for_premiums: bool) -> Array:
     def figures(wanted: Sequence[int]) -> list[tuple[np.ndarray, Array]]:
         pieces = [x for x in pieces_of(model, lines, placement, wanted) if x.treaties]
         sides = [(np.array(list(x.treaties)), x.side("ceded")) for x in pieces]
-        return [(own, side.premiums() if for_premiums else side.means()) for own, side in sides]
+        return [
+            (treaty_places, side.premiums() if for_premiums else side.means())
+            for treaty_places, side in sides
+        ]
 
     try:
         found = figures(range(count))
@@ -230,7 +233,10 @@ def untied(model: Model, placements: Sequence[Placement]) -> Model:
         return model
     spans = model._spans()
     varying = (
-        own for x in placements for own, y in zip(x.covers, x.treaties, strict=True) if y._varies
+        covered
+        for x in placements
+        for covered, y in zip(x.covers, x.treaties, strict=True)
+        if y._varies
     )
-    is_within = lambda own: any(own[0] in span and own[-1] in span for span in spans)
+    is_within = lambda covered: any(covered[0] in span and covered[-1] in span for span in spans)
     return with_fields(model, copula=None) if all(map(is_within, varying)) else model

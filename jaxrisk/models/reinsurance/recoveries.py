@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.derived.ramp import Ramp, overlap
+from jaxrisk.distributions.derived.ramp import Tower, overlap
 from jaxrisk.distributions.loss import Loss, map_claims
 from jaxrisk.lattice.many_claims import Body
 from jaxrisk.lattice.tabulate import ANYWHERE, tabulate
@@ -25,14 +25,14 @@ NOISE = 1e-13  # in a limited mean, as a share of its limit
 _ROUND = 25200, 3600, 120, 1  # with so many divisors, round amounts lie on the grid too
 
 
-def under(model: Loss, ramp: Ramp, by_line: bool = True) -> ExactModel:
+def under(model: Loss, ramp: Tower, by_line: bool = True) -> ExactModel:
     """The model of the sum of `ramp` of each claim."""
     return map_claims(model, lambda claim, has_lines: ramped(claim, has_lines and by_line, ramp))
 
 
 def in_layer(model: Loss, treaty: Programme, by_line: bool = True) -> ExactModel:
     """The model of one treaty's T."""
-    ramp = Ramp.of_layers(0.0, jnp.ones(1), treaty.attachments[None], treaty.limits[None])
+    ramp = Tower.of_layers(0.0, jnp.ones(1), treaty.attachments[None], treaty.limits[None])
     return under(model, ramp, by_line)
 
 
@@ -100,8 +100,8 @@ def mean_split(
 
     if aggregated:
         places = jnp.array(aggregated)
-        own = lax.map(of_treaty, places)
-        paid, unpaid = paid.at[places].set(own[0]), unpaid.at[places].set(own[1])
+        of_treaties = lax.map(of_treaty, places)
+        paid, unpaid = paid.at[places].set(of_treaties[0]), unpaid.at[places].set(of_treaties[1])
     shares = terms.shares[:, None]
     return kept + times(shares, unpaid).sum(axis=0), times(shares, paid)
 

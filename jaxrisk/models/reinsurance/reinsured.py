@@ -202,7 +202,7 @@ class Reinsured(Cover):
     @property
     def treaties(self) -> dict[Hashable, Treaty]:
         """The treaties by name."""
-        return {name: treaty for own in self._by_name() for name, treaty in own.items()}
+        return {name: treaty for placement in self._by_name() for name, treaty in placement.items()}
 
     @property
     def net(self) -> Model:

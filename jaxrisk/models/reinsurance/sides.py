@@ -79,7 +79,7 @@ class _Gross(Covered):
     def _lattice(self, step: Array, size: int, rule: Rule) -> tuple[Lattice, Array]:
         return as_lattice(self.model, step, size, rule)
 
-    def _pivots(self, terms: Programme) -> Total:
+    def _joint_totals(self, terms: Programme) -> Total:
         return jax.vmap(partial(self._total, terms, 0.0))(np.array(self._aggregated))
 
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
@@ -91,8 +91,10 @@ class _Gross(Covered):
             form = self._by_treaty(terms.ramp(1.0, 0 * terms.shares), terms.shares, *grid, rule)
             paid += marked_amounts(form, len(paid), factors)
         if self._aggregated:
-            law = lambda own: self._joint_law(lax.stop_gradient(own), *grid, rule)
-            each = lax.map(lambda own: payments(law(own), own.treaty), self._pivots(terms))
+            law = lambda joint: self._joint_law(lax.stop_gradient(joint), *grid, rule)
+            each = lax.map(
+                lambda joint: payments(law(joint), joint.treaty), self._joint_totals(terms)
+            )
             paid += on_support(factors[np.array(self._aggregated)] @ each, total)
         amounts, drift, products = (marks[0] * x for x in total.under_a_mark())
         return Marked(amounts + paid, drift, products)
@@ -121,9 +123,9 @@ class _Gross(Covered):
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         """With the terms, which cut a claim before its parts are rounded."""
-        own, terms = self.model._atom_amounts(least), self._terms()
+        of_gross, terms = self.model._atom_amounts(least), self._terms()
         cuts = np.array([terms.attachments, terms.limits])[:, list(self._aggregated)]
-        return np.append(own, cuts[cuts < np.inf]) if own.any() else own
+        return np.append(of_gross, cuts[cuts < np.inf]) if of_gross.any() else of_gross
 
 
 def _some(cover: WithTreaties, places: Sequence[int]) -> Loss:
@@ -137,11 +139,11 @@ def _premiums(
 ) -> tuple[Array, Array, Array]:
     (model, treaties), terms = cover, Programme.of(cover[1])
     premiums = times(terms.shares, lax.map(lambda x: in_layer(model, x, False)._mean(), terms))
-    own = {j: x.reinstatements for j, x in enumerate(treaties) if x._has_aggregate_terms}
-    if own:
-        rates = [jnp.zeros(0) if x is None else x for x in own.values()]
+    limited = {j: x.reinstatements for j, x in enumerate(treaties) if x._has_aggregate_terms}
+    if limited:
+        rates = [jnp.zeros(0) if x is None else x for x in limited.values()]
         rates = jnp.stack([jnp.pad(x, (0, max(map(len, rates)) - len(x))) for x in rates])
-        places = np.array(list(own))
+        places = np.array(list(limited))
         first = lambda x: first_premium(model, x[0], x[1], Fineness(size, factor))
         firsts = lax.map(first, (terms.entry(places), rates))
         premiums = premiums.at[places].set(firsts)
@@ -170,7 +172,7 @@ class _Net(_Side, Covered):
         return self._on_total(Retained, self._claims) if self._is_stop_loss else None
 
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
-        own, size = self._own_total(self._terms()), len(total.survival)
+        joint, size = self._own_total(self._terms()), len(total.survival)
         # Counting hits needs the lines to be those of the claim, and not those of the counts.
         have_lines: list[bool] = []
         map_claims(self._claims, lambda claim, by_line: have_lines.append(by_line) or claim)
@@ -178,7 +180,7 @@ class _Net(_Side, Covered):
             with_slots(self._claims, lambda _: None)
         )
         inversion = self._inversion if any(have_lines) or is_pooled else "frequencies"
-        law = with_fields(self, _inversion=inversion)._joint_law(own, total.step, size, rule)
+        law = with_fields(self, _inversion=inversion)._joint_law(joint, total.step, size, rule)
         return marked_lines(law, total, marks)
 
 
@@ -232,9 +234,9 @@ class _Ceded(Covered):
 
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
         """The treaty that has aggregate terms pays what the others do not."""
-        own, size = self._own_total(self._terms()), len(total.survival)
-        law = self._joint_law(own, total.step, size, rule, by_treaty=True)
-        others, mark = marked_lines(law, total, marks - marks[own.pivot]), marks[own.pivot]
+        joint, size = self._own_total(self._terms()), len(total.survival)
+        law = self._joint_law(joint, total.step, size, rule, by_treaty=True)
+        others, mark = (marked_lines(law, total, marks - marks[joint.which]), marks[joint.which])
         return jax.tree.map(lambda x, y: mark * x + y, total.under_a_mark(), others)
 
 

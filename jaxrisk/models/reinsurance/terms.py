@@ -10,17 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import (
-    DistortionFunction,
-    Distribution,
-    MappedQuantiles,
-    Quantiles,
-    draw_mapped,
-)
+from jaxrisk.distributions.base import DistortionFunction, Distribution, draw_mapped
 from jaxrisk.distributions.capability import restated
-from jaxrisk.distributions.derived.base import Composite, distorted_mean
-from jaxrisk.distributions.derived.payoff import Payoff, as_terms
-from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
+from jaxrisk.distributions.derived.base import distorted_mean
+from jaxrisk.distributions.derived.payoff import Payoff, as_terms, payoff_of
+from jaxrisk.distributions.derived.ramp import UnderARamp
+from jaxrisk.distributions.derived.segments import as_part, parts_of
 from jaxrisk.distributions.importance_sampling import TailSampler, propose_mapped
 from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss
 from jaxrisk.distributions.printable import Recipe, show, with_fields
@@ -82,14 +77,8 @@ class Terms(Loss, metaclass=_ByKindOfLoss):
         return self._name, {name: getattr(self, name) for name in names}
 
     @property
-    def _payoff(self) -> Payoff:
+    def _ramp(self) -> Payoff:
         return Payoff.of(self.attachment, self.limit, self.share, self._is_retained)
-
-    def _sampler(self) -> Sampler:
-        return Partial(draw_mapped, self._payoff, self.loss._sampler())
-
-    def _draws_per_path(self) -> Array:
-        return self.loss._draws_per_path()
 
 
 class Layer(Terms):
@@ -122,39 +111,25 @@ class Retained(Terms):
     _is_retained: ClassVar[bool] = True
 
 
-class _OnClaims(Terms, Composite):
+class _OnClaims(Terms, UnderARamp):
     """Where it can, it works on the gross amounts, which terms at their bounds do not tie."""
-
-    def _parts_of_law(self) -> Parts:
-        return self._parts_for_moments().pooled()
-
-    def _parts_for_moments(self) -> Parts:
-        return self._payoff.of_parts(parts_of(self.loss))
 
     def _tail_mean(self, level: Array) -> Figure:
         gross = self.loss._ppf(level).value
         above = parts_of(self.loss).between(gross, jnp.inf)
-        threshold, amount = self._payoff(gross), self._payoff.of_parts(above).amount()
+        threshold, amount = self._ramp(gross), self._ramp.of_parts(above).amount()
         return Figure(threshold + (amount - times(above.mass(), threshold)) / (1 - level))
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
-        starts, _, _, slopes = zip(*self._payoff.linear_parts(), strict=True)
-        pieces = jnp.array(starts), jnp.array([0.0 if x is None else x for x in slopes])
         parts = parts_of(self.loss).between(-1.0, jnp.inf)
         # `g` has no slope at 1, where an attachment that leaves zero needs one.
         slope = 2**27 * (1 - g(jnp.asarray(1 - 2.0**-27)))
         sloped = lambda sf: g(sf) + jnp.where(sf >= 1, slope * tangent_only(sf), 0.0)
-        return distorted_mean(parts, sloped, self._tail_index(), *pieces)
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return self._payoff(self.loss._quantile(lower, upper))
+        return distorted_mean(parts, sloped, self._tail_index(), *self._ramp.stretches())
 
     def _log_tails(self, x: Array) -> LogTails:
-        level, far = super()._log_tails(x), self.loss._log_tails(self._payoff.source(x)).log_upper
-        return level.with_faint((level.log_upper < -600) & (x < self._payoff(jnp.inf)), far)
-
-    def _for_quantiles(self) -> Quantiles:
-        return MappedQuantiles(self._payoff, self.loss._for_quantiles())
+        level, far = super()._log_tails(x), self.loss._log_tails(self._ramp.source(x)).log_upper
+        return level.with_faint((level.log_upper < -600) & (x < self._ramp(jnp.inf)), far)
 
     def _scaled(self, c: Array) -> Self:
         scaled = self.loss._scaled(c), self.attachment * c, times(c, self.limit)
@@ -191,7 +166,7 @@ class _OnTotal(Terms, ExactModel):
         return worst(super()._doubt_of_cumulant(order), self._layered().table.doubt)
 
     def _tail_index(self) -> Array:
-        return jnp.where(self._payoff.last_slope > 0, self.loss._tail_index(), jnp.inf)
+        return jnp.where(self._ramp.last_slope > 0, self.loss._tail_index(), jnp.inf)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         attachment, limit, share = map(np.asarray, (self.attachment, self.limit, self.share))
@@ -203,13 +178,19 @@ class _OnTotal(Terms, ExactModel):
         return jnp.zeros(())  # they are rounded on a grid of their own
 
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm:
-        return layered_form(self.loss, self._payoff, step, size, rule)
+        return layered_form(self.loss, self._ramp, step, size, rule)
+
+    def _sampler(self) -> Sampler:
+        return Partial(draw_mapped, self._ramp, self.loss._sampler())
+
+    def _draws_per_path(self) -> Array:
+        return self.loss._draws_per_path()
 
     def _line_sampler(self) -> Sampler:
         return Partial(draw_one_line, self._sampler())
 
     def _tail_sampler(self) -> TailSampler:
-        return Partial(propose_mapped, self._payoff, self.loss._tail_sampler())
+        return Partial(propose_mapped, self._ramp, self.loss._tail_sampler())
 
     @property
     def _needs_restating(self) -> bool:
@@ -243,13 +224,12 @@ def _moved(
 
 
 _part_of = stage(lambda mean, share, is_kept: times(1 - share if is_kept else share, mean)[None])
-_payoff_of = stage(Payoff.of)
 
 
 @remembered
 def _layered_total(terms: _OnTotal) -> LayeredTotal:
     return LayeredTotal.of(
-        terms.loss, _payoff_of(terms.attachment, terms.limit, terms.share, terms._is_retained)
+        terms.loss, payoff_of(terms.attachment, terms.limit, terms.share, terms._is_retained)
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxrisk.distributions.derived.payoff import as_terms
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.printable import Printable, Recipe, show
 from jaxrisk.models.lines import Names, lines_named
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers, as_floats, constant
@@ -194,9 +194,9 @@ class Programme(NamedTuple):
     @stage
     def of(treaties: Sequence[Treaty]) -> "Programme":
         """For treaties on the same claims. It is NaN if they overlap."""
-        own = Programme.listing(treaties)
-        is_bad = (_ceded_past(*own[:3]).sum(axis=1) > _WHOLE).any()
-        return jax.tree.map(lambda x: nan_where(is_bad, x), own)
+        programme = Programme.listing(treaties)
+        is_bad = (_ceded_past(*programme[:3]).sum(axis=1) > _WHOLE).any()
+        return jax.tree.map(lambda x: nan_where(is_bad, x), programme)
 
     @staticmethod
     def listing(treaties: Sequence[Treaty]) -> "Programme":
@@ -208,15 +208,15 @@ class Programme(NamedTuple):
     def entry(self, j: Any) -> "Programme":
         return jax.tree.map(lambda column: column[j], self)
 
-    def ramp(self, base: Any, weights: Array) -> Ramp:
+    def ramp(self, base: Any, weights: Array) -> Tower:
         """`base` times a claim, plus `weights` times its part in each layer."""
-        return Ramp.of_layers(base, weights, self.attachments, self.limits)
+        return Tower.of_layers(base, weights, self.attachments, self.limits)
 
     def lines(self, weights: Array) -> Array:
         """The slopes of each layer times its weight, as the `lines` of any of their ramps."""
-        return jax.vmap(lambda own: self.ramp(0.0, own).slopes)(jnp.diag(weights))
+        return jax.vmap(lambda row: self.ramp(0.0, row).slopes)(jnp.diag(weights))
 
-    def kept(self) -> Ramp:
+    def kept(self) -> Tower:
         """What is left of a claim that no aggregate terms touch."""
         return self.ramp(1.0, -self.shares)
 
@@ -248,12 +248,12 @@ class Placement(Module):
 
     def matrix(self, lines: int) -> np.ndarray:
         """It has a row for each treaty, with a 1 for each line that it covers."""
-        return np.array([np.isin(np.arange(lines), own) for own in self.covers], float)
+        return np.array([np.isin(np.arange(lines), covered) for covered in self.covers], float)
 
     def _families(self) -> np.ndarray:
         """Layers can be told apart only if they are on the same amounts: claims, or one total."""
         pairs = zip(self.treaties, self.covers, strict=True)
-        keys = [own if x.basis == "period" else () for x, own in pairs]
+        keys = [covered if x.basis == "period" else () for x, covered in pairs]
         return np.array([keys.index(key) for key in keys])
 
     def ceded_at_most(self, terms: Sequence[Array] | np.ndarray, lines: int) -> Any:
@@ -266,7 +266,7 @@ class Placement(Module):
         terms = [
             [known(x) for x in (one.attachment, one.limit, one.share)] for one in self.treaties
         ]
-        if any(x is None for own in terms for x in own):
+        if any(x is None for treaty_terms in terms for x in treaty_terms):
             return
         attachments, limits, _ = terms = np.array(terms).T
         if (most := self.ceded_at_most(terms, len(lines))).max() <= _WHOLE:

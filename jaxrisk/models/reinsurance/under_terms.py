@@ -17,18 +17,18 @@ class UnderTerms(NamedTuple):
     """The `gross` moments are exact, so they show what a table's end and its rounding have cost.
 
     Attributes:
-        own, before: the tables after the terms and before them.
+        after, before: the tables after the terms and before them.
         slope: that of the terms far out, which passes that cost on.
     """
 
-    own: Atoms
+    after: Atoms
     before: Atoms
     gross: Moments
     slope: Any
 
     def cumulant(self, order: int, is_short: Any = True) -> Array:
         """The second or the third. `is_short` says that the tables may lack a part of it."""
-        return central(self.own, order) + self.missed(order, is_short)
+        return central(self.after, order) + self.missed(order, is_short)
 
     def missed(self, order: int, is_short: Any = True) -> Array:
         exact = self.gross._var() if order == 2 else self.gross._third_cumulant()
@@ -42,12 +42,12 @@ class UnderTerms(NamedTuple):
 
         With `exponents`, those stand in each row for t times its value.
         """
-        gross, own, held = lax.stop_gradient((self.gross, self.own, t))
+        gross, after, held = lax.stop_gradient((self.gross, self.after, t))
         far = gross._cgf(held * lax.stop_gradient(self.slope))
         diverges = (far.value == jnp.inf) & (far.doubt == NO_DOUBT)
-        exponents = t * self.own.values if exponents is None else exponents
-        finite = log_mean_exp(self.own.probs, jnp.where(diverges, 0.0, exponents))
-        is_unsure = cgf_rests_on_tail(*own, held, tail, rtol) & ~diverges
+        exponents = t * self.after.values if exponents is None else exponents
+        finite = log_mean_exp(self.after.probs, jnp.where(diverges, 0.0, exponents))
+        is_unsure = cgf_rests_on_tail(*after, held, tail, rtol) & ~diverges
         return Figure(jnp.where(diverges, jnp.inf, finite), Doubt.FAR_TAIL.when(is_unsure))
 
 

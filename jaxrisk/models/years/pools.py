@@ -67,7 +67,9 @@ class Pool(LongBlocks):
 
     @staticmethod
     def of(plan: Plan, ask: Ask) -> "Pool":
-        used = lambda depth: np.array([j for own, j in sorted(plan.varying) if own == depth], int)
+        used = lambda depth: np.array(
+            [j for level, j in sorted(plan.varying) if level == depth], int
+        )
         return Pool(plan.draws, tuple(map(used, range(ask.depth))) if plan.varying else None)
 
     def ready(self, tail: bool, among: int) -> "Pool":
@@ -92,9 +94,9 @@ class Pool(LongBlocks):
         in_chunks = lambda x: jnp.moveaxis(x.reshape(len(x), count, size), 1, 0)
 
         def chunk(pair: tuple[Array, tuple]) -> tuple[Years, Array | None]:
-            own = Stream(stream.branch(pair[0]).seed, None, pair[1])
+            substream = Stream(stream.branch(pair[0]).seed, None, pair[1])
             is_proposed = pair[0] * size + jnp.arange(size) < self.proposed * _CHUNK
-            return with_scores(self.years, size)(own, size, is_proposed)
+            return with_scores(self.years, size)(substream, size, is_proposed)
 
         # Drawing each chunk again is as quick as keeping a record of all, in less memory.
         each = jax.checkpoint(chunk, prevent_cse=False) if is_reversing() else chunk
@@ -146,9 +148,9 @@ class Pool(LongBlocks):
 
         def book(state: tuple[Array, Array]) -> tuple[Array, Array]:
             turn, turns = state
-            twin = one_for_each_year(turns == turn)[places]
+            chosen = one_for_each_year(turns == turn)[places]
             # Equal values may have unequal slopes.
-            is_served = (twin == paths) | (rows[:, twin] == rows).all(0) & (not is_scoring())
+            is_served = (chosen == paths) | (rows[:, chosen] == rows).all(0) & (not is_scoring())
             return turn + 1, turns + ((turns == turn) & ~is_served)
 
         def replay(turn: Array, layers: Array) -> Array:

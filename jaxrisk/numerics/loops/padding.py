@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax import Array
+
+from jaxrisk.numerics.checks import Floats
+from jaxrisk.numerics.tracing import as_numpy
 
 
 def standard_length(length: int, least: int = 64) -> int:
@@ -17,14 +19,16 @@ def standard_length(length: int, least: int = 64) -> int:
     return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
 
 
-def padded(x: Any, fill: Any = None, least: int = 64) -> Any:
+def padded(x: Floats, fill: float | None = None, least: int = 64) -> Array:
     """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
-    seen = None if isinstance(x, Tracer) else np.asarray(x)
-    widths = [(0, standard_length(len(x), least) - len(x))] + [(0, 0)] * (x.ndim - 1)
-    pad: Any = partial(jnp.pad, x) if seen is None else partial(np.pad, seen)
-    return jax.device_put(
-        pad(widths, "edge") if fill is None else pad(widths, constant_values=fill)
-    )
+    return jax.device_put(_extended(as_numpy(x).T, standard_length(len(x), least), fill).T)
+
+
+def _extended(x: Floats, length: int, fill: float | None) -> Any:
+    """Along its last axis."""
+    widths = [(0, 0)] * (x.ndim - 1) + [(0, length - x.shape[-1])]
+    pad: Any = np.pad if isinstance(x, np.ndarray) else jnp.pad
+    return pad(x, widths, "edge") if fill is None else pad(x, widths, constant_values=fill)
 
 
 def power_of_two(x: int, *limits: int) -> int:
@@ -37,13 +41,12 @@ def power_of_four(x: float, least: int = 64) -> int:
     return 4 ** math.ceil(math.log(max(x, least), 4) - 1e-9)
 
 
-def with_spare(x: np.ndarray, fill: Any = None, least: int = 8) -> np.ndarray:
+def with_spare(x: np.ndarray, fill: float | None = None, least: int = 8) -> np.ndarray:
     """`x` at a standard length along its last axis, with at least one entry of padding.
 
     Repeating the last entry then does no harm, so that unlike data can be stacked.
     """
-    widths = [(0, 0)] * (x.ndim - 1) + [(0, standard_length(x.shape[-1] + 1, least) - x.shape[-1])]
-    return np.pad(x, widths, "edge") if fill is None else np.pad(x, widths, constant_values=fill)
+    return _extended(x, standard_length(x.shape[-1] + 1, least), fill)
 
 
 def padded_alike(trees: Sequence[Any]) -> list[Any]:

@@ -35,13 +35,19 @@ class Stacks(Module, Generic[Item]):
         is_known = lambda leaves: not any(isinstance(x, Tracer) for x in leaves)
         join = lambda *x: on_device(np.stack(x)) if is_known(x) else jnp.stack(x)
         kinds = _kinds(items, 0)
-        return Stacks(tuple(jax.tree.map(join, *(items[i] for i in own)) for own in kinds), kinds)
+        return Stacks(
+            tuple(jax.tree.map(join, *(items[i] for i in places)) for places in kinds), kinds
+        )
 
     def __len__(self) -> int:
         return sum(map(len, self.positions))
 
     def __iter__(self) -> Iterator[Item]:
-        places = {i: (k, row) for k, own in enumerate(self.positions) for row, i in enumerate(own)}
+        places = {
+            i: (k, row)
+            for k, places_of_kind in enumerate(self.positions)
+            for row, i in enumerate(places_of_kind)
+        }
         groups = jax.tree.map(lambda x: x if isinstance(x, Tracer) else np.asarray(x), self.groups)
         for _, (k, row) in sorted(places.items()):
             yield jax.tree.map(lambda x, row=row: on_device(x[row]), groups[k])
@@ -93,7 +99,8 @@ class Stacks(Module, Generic[Item]):
         def joined(*stacks: Array) -> Array:
             rows = jnp.concatenate([x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in stacks])
             owners = [
-                np.repeat(own, x.shape[1]) for own, x in zip(self.positions, stacks, strict=True)
+                np.repeat(places, x.shape[1])
+                for places, x in zip(self.positions, stacks, strict=True)
             ]
             order = np.argsort(np.concatenate(owners), stable=True)
             return rows if np.all(np.diff(order) > 0) else rows[order]
@@ -109,8 +116,8 @@ class Stacks(Module, Generic[Item]):
     def summed(self, term: Callable[[Item, Array], Result], weights: Array) -> Result:
         """The sum of `term(item, weight)`, one at a time, in reverse mode too."""
         sums = [
-            weighted_sum(lambda pair: term(*pair), jnp.ones(len(own)), (items, weights[own]))
-            for items, own in self.numbered()
+            weighted_sum(lambda pair: term(*pair), jnp.ones(len(places)), (items, weights[places]))
+            for items, places in self.numbered()
         ]
         return jax.tree.map(lambda *terms: reduce(jnp.add, terms), *sums)
 

@@ -56,11 +56,18 @@ def logsumexp(x: Array, axis: Any = 0) -> Array:
     return top.squeeze(axis) + log(jnp.exp(x - top).sum(axis))
 
 
+def segment_exp_sums(
+    x: Array, segments: Array, count: int, signs: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """Each segment's largest x, and its sum of `signs * exp(x)` over the exp of that."""
+    top = jnp.full(count, LOG_ZERO).at[segments].max(lax.stop_gradient(x), mode="drop")
+    terms = signs * jnp.exp(x - top.at[segments].get(mode="fill", fill_value=jnp.inf))
+    return top, jax.ops.segment_sum(terms, segments, count)
+
+
 def segment_logsumexp(x: Array, segments: Array, count: int) -> Array:
     """`logsumexp` within each segment. Empty ones give LOG_ZERO; any past `count` is dropped."""
-    top = jnp.full(count, LOG_ZERO).at[segments].max(lax.stop_gradient(x), mode="drop")
-    terms = jnp.exp(x - top.at[segments].get(mode="fill", fill_value=jnp.inf))
-    sums = jax.ops.segment_sum(terms, segments, count)
+    top, sums = segment_exp_sums(x, segments, count)
     return top + log(jnp.where(sums == 0, 1.0, sums))
 
 

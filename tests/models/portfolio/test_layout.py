@@ -19,14 +19,14 @@ LOANS = [
     for i in range(40)
 ]
 BOOKS = {
-    "twins in a tree": rk.Portfolio(
+    "duplicates in a tree": rk.Portfolio(
         [rk.Poisson(2), rk.Gamma(2, 1)] * 3,
         rk.Survival(node(rk.Clayton(1), [1, node(rk.Clayton(2), [0, 2, 3, 4, 5])])),
     ),
     "short lines in a tree": rk.Portfolio(
         LOANS, node(rk.Frank(1), [node(rk.Frank(3), range(20)), node(rk.Frank(2), range(20, 40))])
     ),
-    "short twins with their own loadings": rk.Portfolio(
+    "short duplicates with their own loadings": rk.Portfolio(
         LOANS[:20] * 3, rk.Gaussian.from_loadings(np.tile(np.linspace(-0.2, 0.7, 20), 3))
     ),
 }
@@ -114,7 +114,7 @@ def test_certain_loans_only_shift_a_cgf():
     close(certain.cgf(-3), rk.Portfolio(loans, node(rk.Frank(3), 16)).cgf(-3) - 3 * 114)
 
 
-def test_lines_with_slopes_are_no_twins():
+def test_lines_with_slopes_are_no_duplicates():
     def sf(first):
         return rk.aggregate(loans([first] + [0.2] * 23), rk.Grid(1, 1024)).sf(8)
 
@@ -122,7 +122,7 @@ def test_lines_with_slopes_are_no_twins():
     close(jax.jvp(sf, (0.2,), (1.0,))[1], expected, 1e-6)
 
 
-def test_known_twins_under_jit():
+def test_known_duplicates_under_jit():
     lines = [rk.Discrete([0, 1], [0.5, 0.5]), rk.Discrete([0, 1, 2], [0.5, 0.3, 0.2])] * 2
     book = lambda theta: rk.Portfolio(lines, node(rk.Frank(theta), 4))
     none = interpreted(lambda theta: rk.aggregate(book(theta), rk.Grid(1, 8)).cdf(0))(2.0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.derived.segments import Parts
 from jaxrisk.lattice.discretization import parts_on_grid
 from jaxrisk.lattice.form import Lattice, Marked, Rule
@@ -38,7 +38,7 @@ class Claim(NamedTuple):
 class Regions(NamedTuple):
     """For each region: the ramp that gives u or y, the claims that bound it, and its step."""
 
-    ramps: Ramp
+    ramps: Tower
     lows: Array
     highs: Array
     steps: Array
@@ -64,9 +64,9 @@ class Cut(NamedTuple):
 
         def of_line(parts: Parts) -> tuple[Lattice, Array]:
             def of_region(region: Regions) -> tuple[Lattice, Array]:
-                own = parts.between(region.lows, region.highs)
-                cut = region.ramps._replace(lines=self.treaties).of_parts(own).pooled()
-                return parts_on_grid(cut, region.steps, len(self.rests), rule), own.mass()
+                inside = parts.between(region.lows, region.highs)
+                cut = region.ramps.with_lines(self.treaties).of_parts(inside).pooled()
+                return parts_on_grid(cut, region.steps, len(self.rests), rule), inside.mass()
 
             return lax.map(of_region, self.regions)
 
@@ -103,6 +103,6 @@ class Cut(NamedTuple):
         marked = jax.tree.map(lambda x: x.sum(axis=0).swapaxes(0, 1)[None], laws.marked)
         layer = jax.tree.map(lambda x: x[1], self.regions)
         last = jnp.minimum(layer.lows + layer.steps * (len(self.rests) - 1), layer.highs)
-        past = layer.ramps._replace(lines=self.treaties).each_line(lambda line: line(last))
+        past = layer.ramps.with_lines(self.treaties).each_line(lambda line: line(last))
         past *= laws.survival[:, 1, -1].sum()
         return marked._replace(amounts=marked.amounts.at[0, :, 1, -1].add(past))

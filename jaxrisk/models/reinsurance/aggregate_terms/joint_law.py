@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.loss import map_claims, planned
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import Rows
@@ -127,8 +127,8 @@ class JointLaw(Module):
         error = past * jnp.where(is_short, 1.0, 0.01 * is_shared)
         if isinstance(inversion, int):  # its numbers may have been replaced since it was planned
             error = jnp.where(is_easy & (hits < inversion), error, 1.0)
-        own = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
-        return JointLaw(form, axes, *own, inversion, by_treaty)
+        fields = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
+        return JointLaw(form, axes, *fields, inversion, by_treaty)
 
     def masses(self, pick: Pick, weights: Array, atomic: Any = False, marks: Any = None) -> Array:
         """E[weights[T]; total = point], still tilted, if the claims have what `pick` gives."""
@@ -202,7 +202,13 @@ class Moves(NamedTuple):
 
 
 def _axis(
-    model: Any, treaty: Programme, of_sum: Ramp, hits: Array, is_easy: Array, step: Array, size: int
+    model: Any,
+    treaty: Programme,
+    of_sum: Tower,
+    hits: Array,
+    is_easy: Array,
+    step: Array,
+    size: int,
 ) -> tuple[Array, Array, Array]:
     """The step of T's grid, how many of its points are needed, and whether it has too few."""
     model, treaty, of_sum, step = lax.stop_gradient((model, treaty, of_sum, step))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.derived.ramp import Ramp
+from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.lattice.drift import as_slope, in_step
 from jaxrisk.lattice.form import Lattice, Marked
 from jaxrisk.models.events.slots import contents
@@ -33,8 +33,8 @@ def marked_lines(law: JointLaw, total: Lattice, marks: Array) -> Marked:
 @stage
 def _amounts(law: JointLaw, marks: Array) -> Array:
     def of_term(term: Array) -> Array:
-        own = lambda x: (x.marked.amounts + x.marked.drift)[term]
-        return _under_marks(law, marks, lambda x: x.masses, own, factors[term])
+        amounts_in = lambda x: (x.marked.amounts + x.marked.drift)[term]
+        return _under_marks(law, marks, lambda x: x.masses, amounts_in, factors[term])
 
     factors = _factors(law)
     return lax.map(of_term, jnp.arange(len(factors))).sum(axis=0)
@@ -50,9 +50,11 @@ def _under_marks(law: JointLaw, marks: Array, masses: Any, amounts: Any, weights
     """The sum over claims and lines of marks[i] E[amounts[i] weights[T]; total = point]."""
 
     def marked(marks: Array) -> Array:
-        def pick(claim: Claim, own: Array | None) -> Array:
-            own = marks if law.by_treaty else own
-            return masses(claim) + (0 if own is None else jnp.tensordot(own, amounts(claim), 1))
+        def pick(claim: Claim, line_marks: Array | None) -> Array:
+            line_marks = marks if law.by_treaty else line_marks
+            return masses(claim) + (
+                0 if line_marks is None else jnp.tensordot(line_marks, amounts(claim), 1)
+            )
 
         return law.masses(pick, weights, marks=None if law.by_treaty else marks)
 
@@ -84,9 +86,9 @@ def _moved(moves: Moves, law: JointLaw, lines: Array) -> Array:
 
 
 def payments(law: JointLaw, treaty: Programme) -> Array:
-    """E[what the pivot pays; total = point], for a total that its terms do not move."""
-    own = jax.tree.map(lambda x: x[None], treaty)
-    payment = Ramp.of_layers(0.0, own.shares, own.deductibles, own.covers)
+    """E[what the treaty pays; total = point], for a total that its terms do not move."""
+    programme = jax.tree.map(lambda x: x[None], treaty)
+    payment = Tower.of_layers(0.0, programme.shares, programme.deductibles, programme.covers)
     amounts, slopes = payment(law.axes.nodes), payment.slope_at(law.axes.nodes)
     paid = _weighed(law, amounts)
     return paid + as_slope(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Twins(NamedTuple):
+class Duplicates(NamedTuple):
     """A node's `columns`, the leaf that stands for each, and how many `copies` each leaf has."""
 
     columns: Array
@@ -18,13 +18,13 @@ class Twins(NamedTuple):
     copies: Array
 
     @staticmethod
-    def among(columns: Array, kinds: Array | None, count: int) -> tuple[Array, "Twins | None"]:
+    def among(columns: Array, kinds: Array | None, count: int) -> tuple[Array, "Duplicates | None"]:
         """Each leaf's row of the levels, if a column has the row `kinds[column]` of `count`."""
         if kinds is None or not len(columns):
             return columns, None
         room = min(count, len(columns))
         rows, leaves, copies = jnp.unique(kinds[columns], False, True, True, size=room)
-        return rows, Twins(columns, leaves, copies)
+        return rows, Duplicates(columns, leaves, copies)
 
     def pooled(self, marks: Array) -> Array:
         """The mark of each leaf."""
