@@ -42,3 +42,12 @@ def test_the_other_folders_use_programs_only_through_its_front():
     for file in Path(jaxrisk.__file__).parent.rglob("*.py"):
         if "programs" not in file.parts[-3:]:
             assert "jaxrisk.programs." not in file.read_text(encoding="utf-8"), file
+
+
+def test_no_stage_asks_whether_its_values_are_known():
+    questions = {"known", "as_known", "is_concrete", "value_of", "refuse", "checked"}
+    for file in Path(jaxrisk.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if "stage" in str(list(map(ast.unparse, getattr(node, "decorator_list", [])))):
+                calls = (x.func for x in ast.walk(node) if isinstance(x, ast.Call))
+                assert not questions & set(map(ast.unparse, calls)), (file, node.name)

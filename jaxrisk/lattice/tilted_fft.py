@@ -167,7 +167,7 @@ class TiltedFFT(Module):
 
 @final
 class _FourStep(TiltedFFT):
-    """Bailey's (1990) FFT, by the columns and then the rows of a matrix, left in that order.
+    """The four-step FFT, by the columns and then the rows of a matrix, left in that order.
 
     It replaces one long `rfft`, for which XLA on a CPU uses neither vector units nor the cache.
     """

@@ -189,6 +189,7 @@ def any_part(model: object, flag: str) -> bool:
     return any(map(is_set, jax.tree.leaves(model, is_leaf=is_set)))
 
 
+@remembered
 def has_tail_mode(model: Model) -> bool:
     """Whether any part of it can favour large losses."""
     return any_part(jax.eval_shape(lambda x: x._tail_line_sampler(), model), "is_a_proposal")

@@ -88,3 +88,12 @@ def test_a_layers_terms_and_the_rates_of_events_are_listed():
     close([events.derivatives["rates.0"], events.derivatives["rates.1"]], [3, 20])
     with pytest.raises(TypeError, match="the model itself"):
         rk.sensitivities(rk.Mean(), rk.Losses.from_sample([1, 2]))
+
+
+@pytest.mark.slow
+def test_many_batches_have_the_value_of_one_run_and_an_error_that_fits():
+    law, paths = rk.Exponential(2), 400_000
+    found = rk.sensitivities(rk.TVaR(0.999), law, key=KEY, paths=paths)
+    close(found.value, rk.TVaR(0.999)(rk.simulate(law, KEY, paths)))
+    close(found.elasticities["rate"], -1, 0.01)
+    close(found.stderr["rate"], np.sqrt(2 / (paths * 0.001)) / 4, 0.6)

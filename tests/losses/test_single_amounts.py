@@ -32,7 +32,7 @@ def test_atoms_that_share_no_step(copula):
 def test_terms_and_shifts_keep_the_atoms():
     small, large = 1234.5678, 20111.113
     events = rk.EventTable([1.2, 0.5, 0.1], [small, large, 333333.3333])
-    losses, none = rk.aggregate(events), np.exp(-1.8)
+    losses, none = rk.aggregate(events, rtol=1e-3), np.exp(-1.8)
     shifted = losses.shifted(100)
     for law, x in [
         (losses.layer(0, 5e4), small),
@@ -44,11 +44,11 @@ def test_terms_and_shifts_keep_the_atoms():
     close(losses.layer(0, small).pmf([0, small, 2 * small]), [none, 1 - none, 0], 1e-6, 1e-12)
     close(losses.layer(small).cdf([-1, 0, np.inf]), [0, 2.2 * none, 1], 1e-6)
 
-    on_total = rk.aggregate(rk.Layer(events, 2000, 30000.5))
+    on_total = rk.aggregate(rk.Layer(events, 2000, 30000.5), rtol=1e-3)
     close(on_total.pmf(2 * small - 2000), 0.72 * none, 1e-6)
     close(on_total.cdf(2 * small - 2000 - np.array([0.01, 0])), none * np.array([2.2, 2.92]), 1e-6)
     treaty = rk.Treaty(10000, 50000, aggregate_deductible=5000, reinstatements=[1])
-    ceded = rk.aggregate(rk.Reinsured(events, [treaty]).ceded, rtol=1e-3)
+    ceded = rk.aggregate(rk.Reinsured(events, [treaty]).ceded, rtol=1e-2)
     close(ceded.pmf(large - 15000), 0.5 * np.exp(-0.6), 1e-6)
 
 

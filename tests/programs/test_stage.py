@@ -185,7 +185,8 @@ def test_any_error_on_the_way_to_numpy_leaves_a_stage_to_xla(monkeypatch, broken
     close(staging.stage(lambda x: jnp.cumsum(x) + 7)(np.arange(3.0)), [7, 8, 10])
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_interpreter_changes_no_answer(monkeypatch, seed):
     def figures():
         build = Builder(seed)

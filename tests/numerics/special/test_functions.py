@@ -9,7 +9,9 @@ from scipy.special import ndtri
 from jaxrisk.numerics.special import elementary, normal, saddle_point
 from jaxrisk.numerics.special.incomplete_beta import beta_tails
 from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile, gamma_tails
+from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.special.normal import upper_normal_quantile
+from jaxrisk.numerics.special.quantiles import student_log_quantile
 from jaxrisk.numerics.sums import first_with_sum_after
 from jaxrisk.programs import stage
 from tests.helpers import close, in_numpy
@@ -193,3 +195,17 @@ def test_normal_quantile_and_log1p(size):
     close(upper_normal_quantile(jnp.asarray(tails)), -ndtri(tails), 1e-14, 1e-15)
     x = np.concatenate([-tails, 1 / tails, tails])
     close(elementary.log1p(jnp.asarray(x)), [mp.log1p(value) for value in x], 1e-15)
+
+
+@pytest.mark.parametrize("df", [0.1, 1, 4.5, 60, 1e5])
+def test_the_t_quantile_and_its_slope_in_the_degrees_of_freedom(df):
+    def beyond(df, log_size):
+        return mp.betainc(df / 2, 0.5, 0, df / (df + mp.exp(2 * log_size)), regularized=True) / 2
+
+    tails = np.array([0.5 - 1e-9, 0.49, 0.46, 0.3, 1e-3, 1e-30])
+    solve = lambda df: student_log_quantile(df, LogTails.of(1 - tails, tails))[1]
+    log_sizes, slopes = map(np.asarray, jax.jvp(jax.jit(solve), (float(df),), (1.0,)))
+    for tail, x, slope in zip(tails, map(mp.mpf, log_sizes), slopes, strict=True):
+        partial = lambda order, x=x: mp.diff(beyond, (mp.mpf(df), x), order)
+        close(beyond(mp.mpf(df), x), tail, 1e-11)
+        close(slope, -partial((1, 0)) / partial((0, 1)), 1e-8, 1e-14)
