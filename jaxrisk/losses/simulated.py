@@ -307,8 +307,8 @@ def _table(tally: Tally, ranges: Array, invalid: Array) -> tuple[Rows, Array, Ar
     values = jnp.where(
         weights > 0, centre + tangent_only(jnp.where(jnp.isfinite(mean), mean, 0)), ends
     )
-    checked = partial(nan_where, invalid)
-    rows = Rows(checked(values), checked(weights / whole), widths, jnp.zeros(1))
+    spoilt = partial(nan_where, invalid)
+    rows = Rows(spoilt(values), spoilt(weights / whole), widths, jnp.zeros(1))
     squares = None if tally.squares is None else tally.squares / whole**2
     return rows, jnp.diff(ranges).sum(), squares
 
