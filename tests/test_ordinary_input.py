@@ -172,6 +172,13 @@ def test_a_scipy_count_whose_tail_stalls():
     close(rk.from_scipy(stats.zipf(8)).mean(), special.zeta(7) / special.zeta(8))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [stats.gamma(0.1), stats.beta(0.05, 30)])
+def test_a_scipy_law_that_crowds_at_zero_keeps_its_upper_tail(law):
+    tails = np.array([1e-9, 1e-30])
+    close(rk.from_scipy(law).isf(tails), law.isf(tails), 1e-7)
+
+
 def test_arrow_tables_and_categories():
     zones = pa.array(["west", "east", "west", "east"]).dictionary_encode()
     table = pa.table({"policy": [1, 2, 3, 4], "claims": [1, 4, 3, 8], "zone": zones})

@@ -8,22 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.nn import sigmoid
 from scipy import stats
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit
 
-from jaxrisk.distributions.base import Distribution, Quantiles, Split
+from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.derived.segments import Segment
-from jaxrisk.distributions.inversion import solve_quantile
-from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.panels import cell_of, integrals_of_sf
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.arithmetic import times
+from jaxrisk.numerics.arithmetic import ratio, times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.programs import require_working_jax
@@ -113,6 +111,16 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
         middles = sampled((table[0, 1:] + table[0, :-1]) / 2)
         return middles, np.abs(CubicHermiteSpline(*table)(middles[0]) - middles[1])
 
+    def merged(table: np.ndarray, more: np.ndarray) -> np.ndarray:
+        table = np.hstack([table, more])
+        return table[:, np.argsort(table[0])]
+
+    def noise_in(table: np.ndarray, halvings: int = 3) -> np.ndarray:
+        """The z in the tails at which halving a cell does not mend it."""
+        middles, errors = refined(table)
+        off = middles[:, (errors > 1e-7 * (1 + np.abs(middles[1]))) & (np.abs(middles[1]) > 16)]
+        return noise_in(merged(table, off), halvings - 1) if halvings and off.size else off[0]
+
     tails = np.array([0.1, 0.5, 0.9])
     body = np.log(frozen.ppf(tails) - low) - (
         0 if high == np.inf else np.log(high - frozen.ppf(tails))
@@ -122,8 +130,7 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
         centre + width * np.sinh(np.linspace(-1, 1, _KNOTS // 2) * np.arcsinh(650 / width))
     )
     # A tail that SciPy takes as 1 less the other one ends in noise, which is cut off.
-    middles, errors = refined(table)
-    noisy = middles[0, (errors > 1e-7 * (1 + np.abs(middles[1]))) & (np.abs(middles[1]) > 16)]
+    noisy = noise_in(table)
     table = table[
         :,
         (table[0] > noisy[noisy < centre].max(initial=-np.inf))
@@ -131,8 +138,7 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
     ]
     while (room := _KNOTS - table.shape[1]) > 0:
         middles, errors = refined(table)
-        table = np.hstack([table, middles[:, np.argsort(-errors)[: min(room, 256)]]])
-        table = table[:, np.argsort(table[0])]
+        table = merged(table, middles[:, np.argsort(-errors)[: min(room, 256)]])
     middles, errors = refined(table)
     table[1] = np.maximum.accumulate(table[1])
     return table, float(errors[np.abs(middles[1]) < 16].max())
@@ -221,11 +227,20 @@ class Tabulated(Severity):
         return self._logpdf_inside(jnp.asarray(1e-300))
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
-        guess, _ = self._amount(jnp.interp(LogTails.of(lower, upper).logit, self._logits, self._z))
-        return jnp.minimum(solve_quantile(self, lower, upper, lax.stop_gradient(guess)), self._high)
-
-    def _for_quantiles(self) -> Quantiles:
-        return PolynomialInverse.of(self, jnp.stack([self._low, self._high]))
+        target = LogTails.of(lower, upper).logit
+        cell = cell_of(self._logits, target)
+        start, end, first, last = (
+            self._z[cell],
+            self._z[cell + 1],
+            self._logits[cell],
+            self._logits[cell + 1],
+        )
+        z = start + (end - start) * ratio(target - first, last - first)
+        for _ in range(3):
+            value, slope = jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))
+            z -= ratio(value - target, slope)
+            z = jnp.where((target >= first) & (target <= last), jnp.clip(z, start, end), z)
+        return self._amount(z)[0]
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return jnp.maximum(super()._quantile(lower, upper), self._low)
