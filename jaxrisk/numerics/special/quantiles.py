@@ -44,12 +44,25 @@ def normal_quantile(levels: LogTails) -> Array:
 def student_log_quantile(df: Array, levels: LogTails) -> tuple[Array, Array]:
     """The sign of the t quantile, and the log of its size."""
     sign, log_tail = _smaller_tail(levels)
-    # Far out the tail is a power law, to every digit.
     held = jnp.maximum(log_tail, jnp.maximum(-40 * df - 1, _FAINT))
     outside = 2 * jnp.exp(held)
     inside = 1 - outside
     inside += lax.stop_gradient(jnp.maximum(1e-17 - inside, 0))
-    return sign, _solve(df, inside, outside) + (held - log_tail) / df
+    log_size = _solve(df, inside, outside)
+    return sign, log_size + _growth(df, log_size, held - log_tail)
+
+
+def _growth(df: Array, log_size: Array, fall: Array) -> Array:
+    """How much further out the log of a far tail is lower by `fall`.
+
+    There the tail goes as w**(-df / 2) / sqrt(1 - 1 / w), where w = 1 + t**2 / df.
+    """
+    is_far = fall > 0
+    start = end = jnp.where(is_far, 2 * log_size - jnp.log(df), 0.0)  # log(w - 1)
+    for _ in range(2):
+        log_w = softplus(start) + (2 * fall + softplus(-end) - softplus(-start)) / df
+        end = log_w + log(-jnp.expm1(-log_w))
+    return jnp.where(is_far, (end - start) / 2, 0.0)
 
 
 def _log_density(df: Array, log_size: Array) -> Array:

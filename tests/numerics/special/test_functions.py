@@ -197,6 +197,16 @@ def test_normal_quantile_and_log1p(size):
     close(elementary.log1p(jnp.asarray(x)), [mp.log1p(value) for value in x], 1e-15)
 
 
+@pytest.mark.parametrize("df", [3, 100, 1000, 1e4])
+def test_a_t_quantile_beyond_the_range_of_floats(df):
+    log_tails = np.array([-590.0, -700, -2000])
+    levels = LogTails(jnp.zeros(3), jnp.asarray(log_tails))
+    _, log_sizes = jax.jit(student_log_quantile)(float(df), levels)
+    shares = [df / (df + mp.exp(2 * x)) for x in map(mp.mpf, np.asarray(log_sizes))]
+    tails = [mp.betainc(df / 2, 0.5, 0, share, regularized=True) / 2 for share in shares]
+    close([mp.log(tail) for tail in tails], log_tails, 2e-6)
+
+
 @pytest.mark.parametrize("df", [0.1, 1, 4.5, 60, 1e5])
 def test_the_t_quantile_and_its_slope_in_the_degrees_of_freedom(df):
     def beyond(df, log_size):
