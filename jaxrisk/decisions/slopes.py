@@ -63,6 +63,8 @@ class SimulatedSlopes:
         self.value = float(measure(SimulatedLosses.of(model, whole)))
 
     def __call__(self, moving: Leaves) -> Slopes:
+        if not moving:  # the measure itself may be what has no gradient
+            return Slopes(self.value, [])
         return Slopes(self.value, self._in_reverse(moving) or self._forwards(moving))
 
     def _in_reverse(self, moving: Leaves) -> list[Leaves] | None:

@@ -97,3 +97,10 @@ def test_many_batches_have_the_value_of_one_run_and_an_error_that_fits():
     close(found.value, rk.TVaR(0.999)(rk.simulate(law, KEY, paths)))
     close(found.elasticities["rate"], -1, 0.01)
     close(found.stderr["rate"], np.sqrt(2 / (paths * 0.001)) / 4, 0.6)
+
+
+@pytest.mark.slow
+def test_a_measure_that_has_no_simulated_gradient_refuses_every_parameter():
+    found = rk.sensitivities(lambda x: x.sf(1.0), rk.Exponential(1), key=KEY, paths=10**5)
+    close(found.value, np.exp(-1), 0.02)
+    assert list(found.refused) == ["rate"]
