@@ -60,16 +60,16 @@ def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
         -0.9 if tree._is_signed_pair and above is None else (above or 0) + 0.02 * (1 - (above or 0))
     )
     tau = max(min(float(np.mean(taus or [0])), 0.98), least)
-    theta = (
+    node_tau = (
         (tau - (above or 0)) / (1 - (above or 0)) if isinstance(tree, CompoundArchimedean) else tau
     )
     # Negative Clayton has no density outside a curve, which rough estimates would cross.
-    theta = max(theta, 0.02) if not tree.generator._is_discrete else theta
+    node_tau = max(node_tau, 0.02) if not tree.generator._is_discrete else node_tau
     children = [
         _tree_start(child, u, tau) if isinstance(child, Tree) else child for child in tree.children
     ]
     build: Any = type(tree)
-    return build(generator_near(tree.generator, theta), children)
+    return build(generator_near(tree.generator, node_tau), children)
 
 
 def sample_tau(x: np.ndarray, y: np.ndarray) -> float:

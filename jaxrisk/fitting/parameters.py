@@ -185,8 +185,8 @@ class Parameters:
 
     def model_at(self, model: Any, free: Array, **options: float) -> Any:
         leaves, structure = jax.tree.flatten(model)
-        for parameter, coordinates in zip(self.free, self._split(free), strict=True):
-            leaves[parameter.leaf] = parameter.coordinates.value(coordinates, leaves, **options)
+        for parameter, numbers in zip(self.free, self._split(free), strict=True):
+            leaves[parameter.leaf] = parameter.coordinates.value(numbers, leaves, **options)
         return structure.unflatten(leaves)
 
     def free_numbers(self, start: Any, model: Any) -> np.ndarray:

@@ -146,10 +146,9 @@ class Range:
             first = int(np.argmin(good))
             index = tuple(map(int, np.unravel_index(first, values.shape)))
             place = f" at position {index if index[1:] else first}" if index else ""
-            got = values.flat[first]
-            raise ValueError(
-                f"{name} must be {self.wording}, got {got:.15g}{place}{self._hint(got)}"
-            )
+            got = float(values.flat[first])
+            shown = repr(got).removesuffix(".0")  # every digit, since the last may be at fault
+            raise ValueError(f"{name} must be {self.wording}, got {shown}{place}{self._hint(got)}")
         return array
 
     def scalar(self, name: str, advice: str = _BY_VMAP) -> "ScalarCheck":

@@ -110,15 +110,15 @@ def _built(kind: str, arguments: dict[str, Any]) -> Any:
     )
 
 
-def _builder(kind: str, expected: type | None = None) -> Callable[..., Any]:
-    """What builds this kind. If it is a class, `expected` must be it or one of our subclasses."""
+def _builder(kind: str, saved_type: type | None = None) -> Callable[..., Any]:
+    """What builds this kind. If it is a class, `saved_type` must be it or one of our subclasses."""
     if kind in _SPECIAL:
         return _SPECIAL[kind]
     home = jaxrisk if kind in jaxrisk.__all__ else jaxrisk.intensity
     found = getattr(home, kind) if kind in home.__all__ else None
-    if expected is not None and not (found and expected.__module__.startswith("jaxrisk.")):
+    if saved_type is not None and not (found and saved_type.__module__.startswith("jaxrisk.")):
         raise TypeError(
-            f"cannot save a {expected.__name__}, which is none of jaxrisk's public classes"
+            f"cannot save a {saved_type.__name__}, which is none of jaxrisk's public classes"
         )
     if not (isinstance(found, type) and issubclass(found, Printable)):
         raise ValueError(f"it holds a {kind!r:.80}, which this version of jaxrisk does not know")

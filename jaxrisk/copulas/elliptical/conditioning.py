@@ -121,11 +121,11 @@ class Group(Module):
         self, law: Radial, precision: Array, ends: Array, log_widths: Array, by_genz: Callable
     ) -> Array:
         """`ends` are the scores of the bottoms and of the tops, for all the observations."""
-        count, picked = len(self.columns), jnp.minimum(self.owners, ends.shape[-1] - 1)
-        ends, columns = ends[..., picked], self.columns
+        count, owners = len(self.columns), jnp.minimum(self.owners, ends.shape[-1] - 1)
+        ends, columns = ends[..., owners], self.columns
         # Padding gets a box that is sure to have a chance.
         ends = jnp.where(self.owners < NOWHERE, ends, np.array([-1.0, 1.0])[:, None, None])
-        log_widths = lax.stop_gradient(jnp.take_along_axis(log_widths[:, picked], columns, 0))
+        log_widths = lax.stop_gradient(jnp.take_along_axis(log_widths[:, owners], columns, 0))
         if count > 1 and not self.is_narrow:  # the narrowest first leaves the least variation
             columns = jnp.take_along_axis(columns, jnp.argsort(log_widths, axis=0), 0)
         nodes = _NARROW_NODES if self.is_narrow else _NODES.get(count, 1)
@@ -134,11 +134,11 @@ class Group(Module):
             is_point = (columns[:, None] != np.arange(len(precision))[:, None]).all(axis=0)
             points, given = jnp.where(is_point, ends[1], 0.0), len(precision) - count
             pulls = precision @ points
-            cov, log_own = _inverse(precision[columns[:, None], columns])
-            picked = jnp.take_along_axis(pulls, columns, 0)
-            means = -(cov * picked).sum(axis=1)
-            square = (pulls * points).sum(axis=0) + (means * picked).sum(axis=0)
-            logs = law.log_density(given, square) - log_own / 2
+            cov, log_det = _inverse(precision[columns[:, None], columns])
+            box_pulls = jnp.take_along_axis(pulls, columns, 0)
+            means = -(cov * box_pulls).sum(axis=1)
+            square = (pulls * points).sum(axis=0) + (means * box_pulls).sum(axis=0)
+            logs = law.log_density(given, square) - log_det / 2
             logs -= jnp.where(is_point, law.log_density(1, points**2), 0.0).sum(axis=0)
             if not count:
                 return logs

@@ -83,9 +83,9 @@ def goodness_of_fit(
         for_draws, *keys = jax.random.split(jax.random.fold_in(key, first), size + 1)
         drawn = replicator.draw(for_draws, size)
         found, refits = [], zip(drawn, search.refitted(drawn, start), keys, strict=True)
-        for likelihood, free, replicate in list(refits)[: replicates - first]:
+        for likelihood, free, refit_key in list(refits)[: replicates - first]:
             refit, seen = replace(search, likelihood=likelihood).fitted(free)
-            found.append(replicator.statistic(refit, seen, replicate))
+            found.append(replicator.statistic(refit, seen, refit_key))
         return found
 
     statistics: list[float] = []

@@ -67,7 +67,7 @@ class CollectiveMoments(Module):
     def _mixed_cgf(
         self, of_claim: Array, t: Array, bound: Any = False, least_tail: Any = 0.0
     ) -> Array:
-        """From that `of_claim`. Claims and counts past `least_tail` are capped and left out.
+        """From one claim's cgf. Claims and counts past `least_tail` are capped and left out.
 
         `bound` is as in `Mixture.average`.
         """

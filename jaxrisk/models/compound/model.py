@@ -130,8 +130,11 @@ class Compound(Planned, ExactModel, WithClaims):
             return (
                 times(counts._means(), third).sum() + 3 * first @ counts._cov() @ second + of_counts
             )
-        (first, second, third), (mean, var, skew) = cumulants(self.severity), cumulants(self.count)
-        return times(mean, third) + 3 * var * first * second + skew * first**3
+        (first, second, third), (mean, var, count_third) = (
+            cumulants(self.severity),
+            cumulants(self.count),
+        )
+        return times(mean, third) + 3 * var * first * second + count_third * first**3
 
     def _joint_cgf(self, t: Array) -> Figure:
         return self._through_claims(self._counts()._joint_cgf, t)

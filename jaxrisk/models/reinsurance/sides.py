@@ -80,7 +80,7 @@ class _Gross(Covered):
         return as_lattice(self.model, step, size, rule)
 
     def _joint_totals(self, terms: Programme) -> Total:
-        return jax.vmap(partial(self._total, terms, 0.0))(np.array(self._aggregated))
+        return jax.vmap(partial(self._total, terms, 0.0))(jnp.array(self._aggregated))
 
     def _marked(self, total: Lattice, rule: Rule, marks: Array) -> Marked:
         """The net is what the treaties leave. The terms change their parts, and not the total."""
