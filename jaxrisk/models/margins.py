@@ -168,7 +168,7 @@ class ListedCounts(NamedTuple):
 
 def margin_of(line: ExactLoss) -> Margin:
     """The line itself if it is a distribution, or else a table of its total."""
-    return line if isinstance(line, Distribution) else MultiscaleTable.of(line)
+    return line if isinstance(line, Distribution) else MultiscaleTable.of(line).with_power_tail()
 
 
 def margin_for_draws(line: Loss) -> tuple[Quantiles, ScoredMargin | None]:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.many_claims import Body, variance_of_rounding
@@ -21,7 +22,7 @@ from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import count_above, searchsorted
-from jaxrisk.numerics.special.elementary import log, take
+from jaxrisk.numerics.special.elementary import log, log1p, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, tangent_only
@@ -31,6 +32,7 @@ SIZE = 2**16
 _RATIO = 16
 _SCALES = np.arange(-1, 7)
 _MOST_ERROR = 1e-3
+_CLEAR_OF_NOISE = 1e-6, 1e-8
 
 
 @final
@@ -66,7 +68,7 @@ class MultiscaleTable(Doubted):
         probs, beyond, index = -jnp.diff(survival, prepend=1.0), survival[-1], loss._tail_index()
         # The last row is at the mean of what it holds, or far out if there is none.
         growth = jnp.where(index > 1, jnp.maximum(1 + ratio(1.0, index - 1), 1.001), 1e3)
-        last = lax.stop_gradient(growth * values[-1])
+        last = growth * lax.stop_gradient(values[-1])
         widths = _joined(jnp.broadcast_to(scales.steps[:, None], (len(_SCALES), size // 2)))
         atoms = probs * (1 - spread)
         rows = Rows(
@@ -74,6 +76,24 @@ class MultiscaleTable(Doubted):
         )
         doubt = Doubt.COARSE_MARGIN.when(errors[scales.for_body] > _MOST_ERROR)
         return MultiscaleTable(rows=rows, moves=moves, tail_index=index, doubt=doubt)
+
+    def with_power_tail(self) -> "MultiscaleTable":
+        """Much of a moment may lie where a heavy tail has sunk into the FFT's noise.
+
+        So a Pareto tail with the known index takes over, through two points that are clear of it.
+        """
+        tops = lax.stop_gradient(self.rows.values + self.rows.widths / 2)[:-1]
+        survival = sums_from(self.rows.probs)[1:-1]
+        near, far = jnp.maximum(count_above(survival, jnp.array(_CLEAR_OF_NOISE)) - 1, 0)
+        is_heavy = (self.tail_index < jnp.inf) & (survival[near] > 10 * survival[far])
+        index, is_past = jnp.where(is_heavy, self.tail_index, 1.0), is_heavy & (tops > tops[far])
+        fall = jnp.where(is_heavy, ratio(survival[far], survival[near]), 0.1)
+        rate = ratio(-jnp.expm1(log(fall) / index), tops[far] - tops[near])
+        tail = survival[far] * jnp.exp(-index * log1p(rate * jnp.maximum(tops - tops[far], 0)))
+        probs = -jnp.diff(tail, prepend=1.0, append=0.0)
+        probs = jnp.where(jnp.append(is_past, is_past[-1]), probs, self.rows.probs)
+        atoms = jnp.where(is_past, 0.0, self.rows.atoms)
+        return with_fields(self, rows=self.rows._replace(probs=probs, atoms=atoms))
 
     def _if_finite(self, amount: Array) -> Array:
         return jnp.where((self.tail_index > 1) | (self.rows.probs[-1] == 0), amount, jnp.inf)
@@ -87,6 +107,12 @@ class MultiscaleTable(Doubted):
         above = searchsorted(values[:-1], x, side="right")
         sf = sums_from(probs)[above]
         stop_loss = self._if_finite(sums_from(probs * values)[above]) - x * sf
+        # Past the grids it follows the power law that the quantiles do.
+        index, end = self.tail_index, lax.stop_gradient(values[-2])
+        is_beyond = (x > end) & (index < jnp.inf)
+        far, index = jnp.where(is_beyond, x, end), jnp.where(is_beyond, index, 2.0)
+        sf = jnp.where(is_beyond, probs[-1] * jnp.exp(-index * log(far / end)), sf)
+        stop_loss = jnp.where(is_beyond, self._if_finite(ratio(far * sf, index - 1)), stop_loss)
         return Split(1 - sf, sf, self._mean() - stop_loss, stop_loss)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:

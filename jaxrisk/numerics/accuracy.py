@@ -47,14 +47,15 @@ class Doubt(IntEnum):
     FLAT_CDF = 2
     QUADRATURE = 3
     FRAILTY = 4
-    COARSE_MARGIN = 5
-    FEW_PATHS = 6
-    UNSEEN_TAIL = 7
-    INFINITE_MOMENT = 8
-    FAR_TAIL = 9
-    NO_CGF = 10
-    BEYOND_GRID = 11
-    LOST_CGF = 12
+    TIED_TAILS = 5
+    COARSE_MARGIN = 6
+    FEW_PATHS = 7
+    UNSEEN_TAIL = 8
+    INFINITE_MOMENT = 9
+    FAR_TAIL = 10
+    NO_CGF = 11
+    BEYOND_GRID = 12
+    LOST_CGF = 13
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -72,6 +73,8 @@ _ADVICE = {
     "smooth its jumps, or use VaR or TVaR",
     Doubt.FRAILTY: "the integral over the copula's states did not settle to 1e-6, since the "
     "dependence is too strong or the tails too heavy; check the result against simulate",
+    Doubt.TIED_TAILS: "this covariance rests on tails that are rarer than the lines' tables reach, "
+    "and may be too low; cap the claims with a Layer, or use VaR or TVaR",
     Doubt.COARSE_MARGIN: "the rounding of a line's claims is too coarse for the table that it is "
     "drawn from; pass aggregate(line, level=0.999999) as that line",
     Doubt.FEW_PATHS: "less than one simulated path lies beyond this level; simulate more paths",

@@ -22,6 +22,7 @@ from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf, few_values
 from jaxrisk.numerics.accuracy import Doubt, Figure, worst
+from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import log
@@ -50,7 +51,7 @@ class JoinedMoments(Module):
         cells = cells.compacted()
         mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
         mixture = mixture and mixture.for_means()
-        cov = _cov(cells.means, pairs or mixture, infinite, *moments)
+        cov = _cov(cells, pairs or mixture, infinite, *moments)
         return JoinedMoments(lines, cells, mixture, pairs, *cov)
 
     def _mixture(self) -> Mixture:
@@ -133,21 +134,29 @@ _rules = stage(lambda copula, levels, tail_indices: copula._moment_rules(levels,
 
 @stage
 def _cov(
-    amounts: Array,
+    cells: Cells,
     rule: Mehler | Mixture,
     infinite: Array,
     means: Array,
     variances: Array,
     indices: Array,
 ) -> tuple[Array, Array]:
-    """The matrix, and any doubt about it, from the amount in each cell."""
+    """The matrix, and any doubt about it."""
+    amounts = cells.means
     centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
     between, missed = rule.second_moments(centred, jnp.minimum(indices[:, None], indices) < jnp.inf)
     infinite |= jnp.isinf(means[:, None] + means)
     is_own, size = jnp.eye(len(means), dtype=bool), jnp.abs(between) + means[:, None] * means
     cut_short = ~infinite & ~is_own & (missed > 1e-7 * size)
     cov = jnp.where(is_own, variances, jnp.where(infinite, jnp.inf, between))
-    return cov, Doubt.FRAILTY.when(cut_short.any() | (rule.error > 1e-6))
+    # A table ends at its rounding noise. The variance past that matters if the tails are tied.
+    unseen = jnp.maximum(1 - ratio((cells.probs * centred * centred).sum(axis=1), variances), 0)
+    weights = jnp.where(variances < jnp.inf, jnp.sqrt(ratio(unseen, variances)), 0.0)
+    lost = jnp.where(is_own, 0.0, jnp.abs(between) * weights[:, None] * weights)
+    is_unsettled = cut_short.any() | (rule.error > 1e-6)
+    return cov, jnp.maximum(
+        Doubt.FRAILTY.when(is_unsettled), Doubt.TIED_TAILS.when((lost > 1e-3).any())
+    )
 
 
 @stage

@@ -280,3 +280,27 @@ def test_the_cgf_under_a_turned_copula_whose_frailty_is_whole():
     tilted = 0.04 * stats.norm.pdf(z) * upper**-0.3
     book = rk.Portfolio([rk.Exponential(1)] * 2, rk.Survival(rk.Archimedean(rk.AMH(0.5), 2)))
     close(book.cgf(0.3), np.log(tilted @ density @ tilted), 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("shapes", [(2.5, 9), (2.5, 2.5), (1.5, 4)])
+def test_a_tabled_heavy_line_has_the_covariance_of_its_law(shapes):
+    def cov(first, as_line):
+        lines = [as_line(rk.Pareto(shape, 1)) for shape in (first, shapes[1])]
+        return rk.Portfolio(lines, Nested(rk.Gumbel(1.5), 2)).cov()[0, 1]
+
+    one_claim = lambda law: rk.Compound(rk.Binomial(1, 1.0), law)
+    tabled, direct = (jax.value_and_grad(cov)(shapes[0], x) for x in (one_claim, lambda law: law))
+    close(tabled[0], direct[0], 1e-3)
+    close(tabled[1], direct[1], 5e-3)  # the FFT's noise is 0.3% of the tail that is continued
+
+
+@slow
+def test_a_covariance_that_lies_past_the_tables_warns_and_a_cap_mends_it():
+    def cov(claim, as_line=lambda law: rk.Compound(rk.Binomial(1, 1.0), law)):
+        return rk.Portfolio([as_line(claim)] * 2, Nested(rk.Gumbel(1.5), 2)).cov()[0, 1]
+
+    with pytest.warns(rk.AccuracyWarning, match="rarer than the lines' tables"):
+        cov(rk.Lognormal(0, 2.5))
+    capped = rk.Layer(rk.Lognormal(0, 2.5), 0, 1e5)
+    close(cov(capped), cov(capped, lambda law: law), 1e-3)
