@@ -54,9 +54,9 @@ def row(name: str, job: Job) -> str:
                 job.summary(theirs), reference, rtol=job.rtol, err_msg="the peer is wrong"
             )
         ours, peer = warm_times([job.ours, job.peer])
-        version = importlib.metadata.version(
-            importlib.metadata.packages_distributions()[job.peer_name][0]
-        )
+        # An editable install is not listed.
+        sources = importlib.metadata.packages_distributions().get(job.peer_name, [job.peer_name])
+        version = importlib.metadata.version(sources[0])
         versus = f"{job.peer_name} {version}: {1e3 * peer:,.0f} ms | {peer / ours:.3g}x"
     times = f"{first - ours:.1f} s | {1e3 * ours:,.1f} ms"
     return f"| {name}. {job.task} | {times} | {versus} | {job.target:.3g}x |"
