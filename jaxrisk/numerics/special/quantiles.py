@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.special.elementary import log, log1p
-from jaxrisk.numerics.special.logspace import LogTails, softplus
+from jaxrisk.numerics.special.logspace import LogTails, log_less, softplus
 from jaxrisk.numerics.special.normal import mills_ratio, upper_normal_quantile
 from jaxrisk.numerics.special.student import student_log_density, student_two_sided
 from jaxrisk.programs import stage
@@ -61,7 +61,7 @@ def _growth(df: Array, log_size: Array, fall: Array) -> Array:
     start = end = jnp.where(is_far, 2 * log_size - jnp.log(df), 0.0)  # log(w - 1)
     for _ in range(2):
         log_w = softplus(start) + (2 * fall + softplus(-end) - softplus(-start)) / df
-        end = log_w + log(-jnp.expm1(-log_w))
+        end = log_less(log_w, jnp.zeros(()))
     return jnp.where(is_far, (end - start) / 2, 0.0)
 
 
