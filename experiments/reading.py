@@ -8,9 +8,10 @@ from unicodedata import normalize
 
 import pandas as pd
 
+_SPACES = " '\xa0\u202f"  # as characters, since Arrow's patterns have no escape for them
 _NUMBERS = {  # by their decimal mark, with or without marks between thousands
-    ".": r"[-+]?(\d*|[1-9]\d{0,2}([, '\xa0\u202f]\d{3})+)(\.\d*)?([eE][-+]?\d+)?",
-    ",": r"[-+]?(\d*|[1-9]\d{0,2}([. '\xa0\u202f]\d{3})+)(,\d*)?([eE][-+]?\d+)?",
+    ".": rf"[-+]?(\d*|[1-9]\d{{0,2}}([,{_SPACES}]\d{{3}})+)(\.\d*)?([eE][-+]?\d+)?",
+    ",": rf"[-+]?(\d*|[1-9]\d{{0,2}}([.{_SPACES}]\d{{3}})+)(,\d*)?([eE][-+]?\d+)?",
 }
 
 
