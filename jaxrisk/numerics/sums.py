@@ -41,7 +41,10 @@ def first_with_sum_after(x: Array, limit: Array) -> Array:
     # One search needs only the sums of blocks, which cost a fraction of all the running sums.
     width = math.isqrt(len(x))
     spare = -len(x) % width
-    blocks = lax.reduce_window(x, 0.0, lax.add, (width,), (width,), [(spare, 0)])
+    if on_a_cpu():
+        blocks = lax.reduce_window(x, 0.0, lax.add, (width,), (width,), [(spare, 0)])
+    else:  # a GPU would give each window to one thread
+        blocks = jnp.pad(x, (spare, 0)).reshape(-1, width).sum(axis=1)
     limit = jnp.minimum(limit, total(blocks) * (1 - 1e-14))
     later = sums_from(blocks)[1:]
     block = (later > limit).sum()

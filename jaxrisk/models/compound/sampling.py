@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.models.years.claims import Largest
 from jaxrisk.numerics.loops.adding import adding_loop, is_reversing
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.scatter import added_at
@@ -23,7 +24,7 @@ Draw = Callable[[Stream, Array, Array], Any]
 """Draws one claim for each of these paths, which have had so many claims before it."""
 
 _MANY_CLAIMS = 10_000
-_ROUNDS_A_KERNEL = 8
+_ROUNDS_A_KERNEL = 4
 _FLAT_COST = 3
 """A claim that must be scattered to its path costs about as much as this many that need not."""
 
@@ -72,21 +73,23 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
         drawn = claim(stream.branch(done), jnp.arange(n), done)
         return jax.tree.map(lambda x: jnp.where(wanted & (counts > done), x, 0.0), drawn)
 
-    def several_rounds(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        done, totals = state
-        rounds = done + jnp.arange(_ROUNDS_A_KERNEL)
+    def several_rounds(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        _, done, totals = state
+        rounds = done + jnp.arange(_ROUNDS_A_KERNEL + 1)
         wanted = jax.vmap(crowded)(rounds)
-        drawn = jax.vmap(one_round)(rounds, wanted)
+        drawn = jax.vmap(one_round)(rounds[:-1], wanted[:-1])
         add, most = lambda x, new: x + new.sum(0), lambda x, new: jnp.maximum(x, new.max(0))
-        return done + wanted.sum(), with_claims(totals, drawn, add, most)
+        totals = with_claims(totals, drawn, add, most)
+        return in_any_member(wanted[-1]), done + wanted[:-1].sum(), totals
 
     zeros = jax.tree.map(
         jnp.zeros_like, jax.eval_shape(claim, stream, jnp.arange(n), jnp.zeros((), int))
     )
     # The host decides on each turn of a loop, so a GPU takes few.
     if not (on_a_cpu() or is_reversing()):
-        start = jnp.zeros((), int), zeros
-        return lax.while_loop(lambda state: crowded(state[0]), several_rounds, start)
+        none = jnp.zeros((), int)
+        start = in_any_member(crowded(none)), none, zeros
+        return lax.while_loop(lambda state: state[0], several_rounds, start)[1:]
     # By Cantelli's inequality, the count that a third of the paths exceed is this near the mean.
     spread = jnp.sqrt(jnp.maximum(counts @ counts / n - mean**2, 0) + 1e-9 * mean**2)
     least = jnp.where(is_light, jnp.maximum(jnp.floor(mean - 0.71 * spread), 0), 0.0)
@@ -128,4 +131,6 @@ def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: t
         return lax.cond(first == last, *adding, drawn_for(owners))
 
     first, end = (jnp.where(path > 0, ends[path - 1], 0) for path in wanted)
-    return _loop(totals)(first // n, -(-end // n), draw, totals)
+    # A tile past the end adds only to paths that are not wanted.
+    tiles = in_any_member(-(-end // n) - first // n)
+    return _loop(totals)(0, tiles, lambda k, totals: draw(first // n + k, totals), totals)

@@ -24,6 +24,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
 from jaxrisk.numerics.sums import running_counts, sums_before, total
 from jaxrisk.numerics.tracing import tangent_only
+from jaxrisk.programs import on_a_cpu
 
 _CHUNK = LongBlocks.size // 11  # XLA would share a longer sum among threads, which is slower
 _OCTAVES = 32
@@ -100,7 +101,8 @@ class Pool(LongBlocks):
 
         # Drawing each chunk again is as quick as keeping a record of all, in less memory.
         each = jax.checkpoint(chunk, prevent_cse=False) if is_reversing() else chunk
-        return lax.map(each, (jnp.arange(count), jax.tree.map(in_chunks, stream.given)))
+        chunks = jnp.arange(count), jax.tree.map(in_chunks, stream.given)
+        return lax.map(each, chunks) if on_a_cpu() else jax.vmap(each)(chunks)
 
     def sorted(self, years: Years) -> Sorted:
         assert years.ratios is not None

@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 def in_any_member(flag: Array) -> Array:
     """`flag`, or under `vmap` whether any member has it, so that a `cond` can still skip work.
 
+    Of a number of turns it gives the most, so that a loop need not keep its members apart.
+
     JAX also cannot transpose a `cond` whose flag was batched after it was differentiated.
     """
     return flag
@@ -22,7 +24,9 @@ def in_any_member(flag: Array) -> Array:
 
 @in_any_member.def_vmap
 def _(count: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_member(flag.any(axis=0) if batched[0] else flag), False
+    if batched[0]:
+        flag = flag.max(axis=0) if count else jnp.zeros(flag.shape[1:], flag.dtype)
+    return in_any_member(flag), False
 
 
 def fold_needed(step: Callable[[Result, Array], Result], start: Result, needed: Array) -> Result:

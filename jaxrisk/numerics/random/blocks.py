@@ -21,7 +21,7 @@ from jaxrisk.programs import Module, compiled_stage, is_plain, on_a_cpu
 SAMPLER_VERSION = 1
 """It rises with any change to the paths that a key gives, or to their bins."""
 
-_VALUES_ABREAST = 2**24
+_VALUES_ABREAST = 2**26
 _VALUES_A_CALL = 2**19
 
 
@@ -44,7 +44,7 @@ def blocks_abreast(lines: int, paths: int, size: int) -> int:
     """How many blocks to draw at once. It takes few values, since each is another program."""
     if on_a_cpu():
         return 1
-    most = max(_VALUES_ABREAST // max(lines, 4) // size, 1)
+    most = max(_VALUES_ABREAST // max(lines, 16) // size, 1)
     return min(next((count for count in (1, 16, 128) if paths <= count * size), most), most)
 
 

@@ -54,7 +54,8 @@ def by_rejection(propose: Callable[[Stream], Array], stream: Stream, n: int) -> 
         return jnp.where(draws < 0, propose(stream.branch(attempt)), draws), attempt + 1
 
     start = jnp.full(n, -1.0), jnp.zeros((), int)
-    return lax.while_loop(lambda state: total(jnp.minimum(state[0], 0)) < 0, retry, start)[0]
+    has_gaps = lambda state: in_any_member(total(jnp.minimum(state[0], 0)) < 0)
+    return lax.while_loop(has_gaps, retry, start)[0]
 
 
 def gamma(stream: Stream, n: int, shape: Array) -> Array:

@@ -1,7 +1,8 @@
 """Polynomial versions of elementary functions, good to a few ulp on the ranges they state.
 
 They replace JAX's, which on a CPU call the C library one element at a time and so stop the whole
-fused loop around them from being vectorised.
+fused loop around them from being vectorised. A GPU's sine serves any angle, and would take most of
+the time of a normal draw.
 """
 
 import math
@@ -51,14 +52,12 @@ def _over_one(x: Array) -> Array:
     return lax.div(x, lax.bitcast_convert_type((bits | one) & one, x.dtype))
 
 
-def _on_a_cpu(native: Callable[..., Array]) -> Callable:
-    """Use the decorated kernel on a CPU, and `native` on any other platform."""
+def _in_place_of(native: Callable[..., Array], on: Sequence[str] = ("cpu",)) -> Callable:
+    """Use the decorated kernel `on` these platforms, and `native` on any other."""
 
     def decorate(kernel: Callable[..., Array]) -> Callable[..., Array]:
-        once = lambda *x: _over_one(kernel(*x))
-        return jax.jit(
-            wraps(kernel)(lambda *x: lax.platform_dependent(*x, cpu=once, default=native))
-        )
+        ours = dict.fromkeys(on, lambda *x: _over_one(kernel(*x)))
+        return jax.jit(wraps(kernel)(lambda *x: lax.platform_dependent(*x, default=native, **ours)))
 
     return decorate
 
@@ -110,7 +109,7 @@ def _native_log_of_sum(total: Array, excess: Array | None) -> Array:
     return jnp.where(jnp.abs(total - 1) < 0.3, jnp.log1p(excess), jnp.log(total))
 
 
-@_on_a_cpu(_native_log_of_sum)
+@_in_place_of(_native_log_of_sum)
 def log_of_sum(total: Array, excess: Array | None) -> Array:
     """log(total), taking its digits near 1 from `excess` = total - 1. It has no gradient."""
     exponent, mantissa = split_exponent(total)
@@ -152,13 +151,13 @@ _log.defjvps(lambda tangent, _, x: tangent / x)
 _log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-@_on_a_cpu(jnp.sin)
+@_in_place_of(jnp.sin, on=("cpu", "cuda"))
 def sin(x: Array) -> Array:
     """The sine, for |x| <= pi / 2."""
     return x * polynomial(_SINE, x * x)
 
 
-@_on_a_cpu(jnp.cos)
+@_in_place_of(jnp.cos, on=("cpu", "cuda"))
 def cos(x: Array) -> Array:
     """The cosine, for |x| <= pi / 2. Near its zeros the error is absolute, not relative."""
     return polynomial(_COSINE, x * x)
@@ -173,7 +172,7 @@ def _in_doublings(x: Array) -> tuple[Array, Array]:
 
 
 @custom_jvp
-@_on_a_cpu(jnp.exp)
+@_in_place_of(jnp.exp)
 def real_exp(x: Array) -> Array:
     """The exponential, for draws. XLA's is vectorised, but its division makes it a third slower."""
     half, rest = _in_doublings(jnp.clip(x, -708.5, 710.0))  # the ends give 0 and infinity
@@ -186,7 +185,7 @@ def expm1_of_negative(x: Array) -> Array:
 
 
 @custom_jvp
-@_on_a_cpu(jnp.expm1)
+@_in_place_of(jnp.expm1)
 def _expm1_of_negative(x: Array) -> Array:
     half, rest = _in_doublings(jnp.maximum(x, -40.0))
     return 2 * half * (rest + rest * rest * polynomial(_EXPM1, rest)) + (2 * half - 1)
