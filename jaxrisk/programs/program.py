@@ -29,7 +29,10 @@ Mode = Literal["plain", "within", "once", "often", "looped", "compiled", "one_co
 ALWAYS_COMPILED = "compiled", "one_core"
 
 _COMPILING = 5e4, 1e3  # XLA's microseconds for a program, and for each of its steps
+_FOR_A_GPU = 4  # it takes this many times as long
+_CROSSING = 500.0  # microseconds to move an array between a GPU and its host, and 1 for each 4 kB
 _ONE_RUN = 0.15  # the part of that time which one run in NumPy may take
+_ONE_LONG_RUN = 0.35  # XLA takes longer over each step of a program that is not short
 _A_LOOP = 32  # calls, after which many more are likely
 _SHORT = 2500  # steps, which XLA compiles in about two seconds
 _FEW_PASSES = 250.0  # NumPy's microseconds for a few steps on 2**16 numbers
@@ -61,8 +64,9 @@ class Program:
 
     def __init__(self, name: str | None, tape: Tape | None) -> None:
         self.name, self.tape, self._executable, self._calls = name, tape, None, 0
-        self.budget = _COMPILING[0] + _COMPILING[1] * tape.size if tape else 0.0
-        self._one_run, self._building = _ONE_RUN * self.budget, threading.RLock()
+        self.budget = _compiling(tape) if tape else 0.0
+        share = _ONE_LONG_RUN if tape and tape.size > _SHORT else _ONE_RUN
+        self._one_run, self._building = share * self.budget, threading.RLock()
 
     def __call__(
         self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int = 1
@@ -85,16 +89,14 @@ class Program:
             return None
 
         def call_stage(tape: Tape, inner_mode: Mode, calls: int, arguments: Sequence[Any]) -> Any:
-            return program_of(tape)(
-                arguments,
-                trace,
-                mode if (inner_mode, mode) == ("plain", "once") else inner_mode,
-                repeats * calls,
-            )
+            inner_mode = mode if (inner_mode, mode) == ("plain", "once") else inner_mode
+            results = program_of(tape)(arguments, trace, inner_mode, repeats * calls)
+            interpreter.budget -= _crossings(results)
+            return _fetched(results)
 
         interpreter = Interpreter(allowed, call_stage)
         try:
-            results = interpreter(tape, arguments)
+            results = interpreter(tape, _fetched(arguments))
             if tuple(Kind(x.shape, x.dtype) for x in results) != tape.results:
                 raise TypeError("its results are not of the traced shapes and types")
         except OverBudget:
@@ -102,7 +104,7 @@ class Program:
         except Exception:
             _log.debug("NumPy could not run a program, so XLA will", exc_info=True)
             return None
-        self.budget -= allowed - interpreter.budget
+        self.budget -= allowed - interpreter.budget + _crossings(arguments)
         return results
 
     def _loaded(self) -> Any:
@@ -185,6 +187,21 @@ def _load(stored: tuple[bytes, Any, Any]) -> Any:
         # JAX finds LAPACK's routines when it first lowers one. Until then, calling one crashes.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
     return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
+
+
+def _compiling(tape: Tape) -> float:
+    return (_COMPILING[0] + _COMPILING[1] * tape.size) * (1 if on_a_cpu() else _FOR_A_GPU)
+
+
+def _fetched(arrays: Sequence[Any]) -> Sequence[Any]:
+    """From a GPU, all at once. NumPy would wait for each in turn."""
+    return arrays if on_a_cpu() else jax.device_get(arrays)
+
+
+def _crossings(arrays: Sequence[Any]) -> float:
+    """The work of fetching those that are on a GPU, and of sending as many back."""
+    fetched = [] if on_a_cpu() else [x for x in arrays if isinstance(x, jax.Array)]
+    return 2 * sum(_CROSSING + x.nbytes / 4e3 for x in fetched)
 
 
 def _is_worth_compiling(tape: Tape, mode: Mode, calls: int) -> bool:

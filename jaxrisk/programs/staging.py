@@ -24,7 +24,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.derivatives import Change, differentiably
-from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, on_a_cpu, program_of, programs
+from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, program_of, programs
 from jaxrisk.programs.release import Keeper
 from jaxrisk.programs.tapes.tape import Kind
 from jaxrisk.programs.tapes.translation import STAGE, tape_of
@@ -292,7 +292,7 @@ def is_plain(arrays: Sequence[Any]) -> bool:
 
 
 def _is_interpreting() -> bool:
-    return on_a_cpu() and os.environ.get("JAXRISK_INTERPRETER") != "0"
+    return os.environ.get("JAXRISK_INTERPRETER") != "0"
 
 
 def _home(function: Any) -> str:

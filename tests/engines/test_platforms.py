@@ -17,7 +17,7 @@ from jaxrisk.numerics.random import blocks
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.scatter import added_at
-from jaxrisk.programs import disk, staging
+from jaxrisk.programs import disk, program, staging
 from jaxrisk.programs.tapes import interpreter
 from tests.helpers import KEY, close, in_numpy
 
@@ -32,6 +32,16 @@ def laid_out_for_a_gpu():
             yield
         finally:
             staging._keeper.release()
+
+
+def test_beside_a_gpu_numpy_runs_a_light_stage_until_the_crossings_would_pay_for_compiling():
+    light, x = staging.stage(lambda x: 2 * x + 1), jax.device_put(np.arange(3.0))
+    is_compiled = lambda: any(one._executable for one in program.programs.values())
+    with laid_out_for_a_gpu():
+        for calls, expected in (10, False), (300, True):
+            for _ in range(calls):
+                close(light(x), [1, 3, 5])
+            assert is_compiled() == expected
 
 
 @pytest.mark.slow
@@ -155,6 +165,11 @@ def test_a_gpus_layout_gives_the_same_slopes_and_pads_no_sweep():
         close(rk.sweep(double, [1, 2, 3]), [2, 4, 6])
     close(abreast, slope(), 1e-9)
     assert len(seen) == 3
+
+
+def test_a_batch_may_be_empty():
+    draws = jax.vmap(lambda rate: rk.Compound(rk.Poisson(rate), rk.Gamma(rate, 1)).sample(KEY, 4))
+    assert jax.eval_shape(draws, np.zeros(0)).shape == (0, 4, 1)
 
 
 def test_every_thread_keeps_to_the_chosen_device():

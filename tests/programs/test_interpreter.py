@@ -175,7 +175,8 @@ def interpreted(function, *arguments, budget=math.inf):
 @pytest.mark.parametrize("name", CASES)
 def test_primitives_agree_with_xla(name):
     function, *arguments = CASES[name]
-    compiled = jax.tree.leaves(jax.jit(function)(*arguments))
+    with jax.default_device(jax.devices("cpu")[0]):  # a GPU keeps subnormal numbers
+        compiled = jax.tree.leaves(jax.jit(function)(*arguments))
     for ours, theirs in zip(interpreted(function, *arguments), compiled, strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         if ours.dtype.kind in "fc":

@@ -35,16 +35,20 @@ def _tidied(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.eye(len(matrix)), 1.0, (matrix + matrix.T) / 2)
 
 
+def _strays(corr: Array | np.ndarray) -> Array | np.ndarray:
+    """The entries that break the symmetry, or the diagonal of 1."""
+    return (abs(corr - corr.T) > 1e-10) | (abs(corr - 1) * np.eye(len(corr)) > 1e-10)
+
+
 def as_correlation(name: str, x: Numbers) -> Array:
     corr = _as_square(name, x)
     if isinstance(given := as_floats(name, x), np.ndarray):
         # What is only the rounding of a matrix that was computed in float32 is taken out.
         tidy = _tidied(given)
         corr = constant(tidy) if np.abs(tidy - given).max() < FLOAT32_ROUNDING else corr
-    strays = (jnp.abs(corr - corr.T) > 1e-10) | (jnp.abs(corr - 1) * np.eye(len(corr)) > 1e-10)
     if (seen := known(corr)) is None:
-        return nan_where(strays.any() | jnp.isnan(jnp.linalg.cholesky(corr)).any(), corr)
-    if strays.any():
+        return nan_where(_strays(corr).any() | jnp.isnan(jnp.linalg.cholesky(corr)).any(), corr)
+    if (strays := _strays(seen)).any():
         i, j = np.argwhere(strays)[0]
         raise ValueError(
             f"{name} must be symmetric with a diagonal of 1, "

@@ -55,6 +55,9 @@ def _integer_pow(x: Any, *, y: int) -> Any:
 def _select_n(which: Any, *cases: Any) -> Any:
     if not which.ndim:
         return cases[min(max(int(which), 0), len(cases) - 1)]
+    is_long = which.size > 4096 and which.dtype == bool  # then counting is far quicker than copying
+    if is_long and (count := int(np.count_nonzero(which))) in (0, which.size):
+        return np.broadcast_to(cases[count > 0], np.broadcast(which, *cases).shape)
     chosen = cases[0]
     for number, case in enumerate(cases[1:], 1):
         chosen = np.where(which if which.dtype == bool else which >= number, case, chosen)
@@ -67,6 +70,8 @@ def _convert_element_type(x: Any, *, new_dtype: np.dtype) -> Any:
     if x.dtype.kind != "f" or new_dtype.kind not in "iu":
         return x.astype(new_dtype, copy=False)
     ends = np.iinfo(new_dtype)  # XLA saturates, and takes NaN to zero
+    if x.size and ends.min <= x.min() and x.max() < ends.max:
+        return x.astype(new_dtype)
     inside = np.where(x == x, np.maximum(x, ends.min), 0).astype(new_dtype)
     return np.where(x >= ends.max, new_dtype.type(ends.max), inside)
 
