@@ -32,7 +32,7 @@ SIZE = 2**16
 _RATIO = 16
 _SCALES = np.arange(-1, 7)
 _MOST_ERROR = 1e-3
-_CLEAR_OF_NOISE = 1e-6, 1e-8
+_CLEAR_OF_NOISE = 1e-5, 1e-7
 
 
 @final

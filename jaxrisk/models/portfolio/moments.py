@@ -10,11 +10,13 @@ from typing import Any, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.base import MANY_FACTORS, Copula
+from jaxrisk.copulas.base import MANY_FACTORS, Copula, MomentRules
 from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.frailty.mixture import Mixture
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import ExactLoss
@@ -26,9 +28,11 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.programs import Module, stage
 
 _TRUSTED_TAIL = 1e-24
+_NOISE = 1e-14  # the chance near which the table of a line ends
 
 
 @final
@@ -49,9 +53,10 @@ class JoinedMoments(Module):
     def of(components: Sequence[ExactLoss], copula: Copula) -> "JoinedMoments":
         lines, cells, moments = _margins(components, few_values(components))
         cells = cells.compacted()
-        mixture, pairs, infinite = _rules(copula._examined(), cells.levels, moments[2])
+        (mixture, pairs, infinite), tied = _rules(copula._examined(), cells.levels, moments[2])
         mixture = mixture and mixture.for_means()
-        cov = _cov(cells, pairs or mixture, infinite, *moments)
+        is_tabled = np.array([not isinstance(line, Distribution) for line in components])
+        cov = _cov(cells, pairs or mixture, infinite, tied, is_tabled, *moments)
         return JoinedMoments(lines, cells, mixture, pairs, *cov)
 
     def _mixture(self) -> Mixture:
@@ -129,7 +134,9 @@ def _margins(
     return lines, cells, lines.collect(moments)
 
 
-_rules = stage(lambda copula, levels, tail_indices: copula._moment_rules(levels, tail_indices))
+@stage
+def _rules(copula: Copula, levels: LogTails, tail_indices: Array) -> tuple[MomentRules, Array]:
+    return copula._moment_rules(levels, tail_indices), copula._ties_tails(upper=True)
 
 
 @stage
@@ -137,6 +144,8 @@ def _cov(
     cells: Cells,
     rule: Mehler | Mixture,
     infinite: Array,
+    tied: Array,
+    is_tabled: Array,
     means: Array,
     variances: Array,
     indices: Array,
@@ -153,10 +162,20 @@ def _cov(
     unseen = jnp.maximum(1 - ratio((cells.probs * centred * centred).sum(axis=1), variances), 0)
     weights = jnp.where(variances < jnp.inf, jnp.sqrt(ratio(unseen, variances)), 0.0)
     lost = jnp.where(is_own, 0.0, jnp.abs(between) * weights[:, None] * weights)
+    is_cut = is_tabled & (indices == jnp.inf)  # a power tail is continued
+    meets_heavy = tied & ~infinite & is_cut[:, None] & (indices < jnp.inf)
+    lost += jnp.where(meets_heavy, ratio(_past_the_noise(cells), size), 0.0)
     is_unsettled = cut_short.any() | (rule.error > 1e-6)
     return cov, jnp.maximum(
         Doubt.FRAILTY.when(is_unsettled), Doubt.TIED_TAILS.when((lost > 1e-3).any())
     )
+
+
+def _past_the_noise(cells: Cells) -> Array:
+    """Each line's amount where a table fades into noise, times each line's mean from there up."""
+    upper, amounts, probs = cells.levels.upper, cells.means, cells.probs
+    fades = jnp.where((upper > _NOISE) & (upper < 1e3 * _NOISE), amounts, 0.0).max(axis=1)
+    return jnp.outer(fades, jnp.where(upper < _NOISE, probs * amounts, 0.0).sum(axis=1))
 
 
 @stage

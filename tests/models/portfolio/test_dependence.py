@@ -283,7 +283,7 @@ def test_the_cgf_under_a_turned_copula_whose_frailty_is_whole():
 
 
 @slow
-@pytest.mark.parametrize("shapes", [(2.5, 9), (2.5, 2.5), (1.5, 4)])
+@pytest.mark.parametrize("shapes", [(2.5, 9), (2.5, 2.5), (1.5, 4), (1.51, 4)])
 def test_a_tabled_heavy_line_has_the_covariance_of_its_law(shapes):
     def cov(first, as_line):
         lines = [as_line(rk.Pareto(shape, 1)) for shape in (first, shapes[1])]
@@ -291,8 +291,8 @@ def test_a_tabled_heavy_line_has_the_covariance_of_its_law(shapes):
 
     one_claim = lambda law: rk.Compound(rk.Binomial(1, 1.0), law)
     tabled, direct = (jax.value_and_grad(cov)(shapes[0], x) for x in (one_claim, lambda law: law))
-    close(tabled[0], direct[0], 1e-3)
-    close(tabled[1], direct[1], 5e-3)  # the FFT's noise is 0.3% of the tail that is continued
+    close(tabled[0], direct[0], 1e-4)
+    close(tabled[1], direct[1], 1e-3)
 
 
 @slow
@@ -304,3 +304,16 @@ def test_a_covariance_that_lies_past_the_tables_warns_and_a_cap_mends_it():
         cov(rk.Lognormal(0, 2.5))
     capped = rk.Layer(rk.Lognormal(0, 2.5), 0, 1e5)
     close(cov(capped), cov(capped, lambda law: law), 1e-3)
+
+
+@slow
+def test_a_covariance_that_a_heavy_partner_carries_past_the_tables_warns():
+    def cov(index, generator, as_line=lambda law: rk.Compound(rk.Binomial(1, 1.0), law)):
+        lines = map(as_line, [rk.Pareto(index, 1), rk.Lognormal(0, 1.5)])
+        return rk.Portfolio(list(lines), Nested(generator, 2)).cov()[0, 1]
+
+    for index in 1.1, 1.8:  # the second is 0.4% low
+        with pytest.warns(rk.AccuracyWarning, match="rarer than the lines' tables"):
+            cov(index, rk.Gumbel(1.5))
+    for sound in (2.5, rk.Gumbel(1.5)), (1.1, rk.Clayton(2)):
+        close(cov(*sound), cov(*sound, lambda law: law), 3e-4)
