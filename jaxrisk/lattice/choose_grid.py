@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import NO_MASS, ON_GRID, comonotone_quantile, laid_out
 from jaxrisk.lattice.grid_error import chance_of_a_loss, doubling_error
@@ -175,6 +177,7 @@ class _Search:
     pilot: Choice | None = None
     seen: tuple[float, ...] = ()  # the pilot's mass beyond its grid, and its three quantiles
     is_costly: bool = False
+    first: Rows | None = None
 
     def table(self, step: float, size: int = _PILOT_SIZE) -> GridTable:
         held, highest = constant(step), ANYWHERE if self.slides else None
@@ -194,7 +197,7 @@ class _Search:
             self.largest //= 4
         found = _survey(table.rows, 1 - self.level).tolist()
         self.origin = max(self.origin, float(table.fft.first) * end / _PILOT_SIZE)
-        self.is_costly = table.form.is_costly()
+        self.is_costly, self.first = table.form.is_costly(), self.first or table.rows
         if found[1] < found[0] and (self.is_costly or not self.slides):
             self.pilot = Choice(end / _PILOT_SIZE, _PILOT_SIZE, 0.0, table=table)
             self.seen = tuple(found[1:])
@@ -239,12 +242,24 @@ class _Search:
     def exact(self, span: float, reach: Reach) -> Choice | None:
         """The grid of step `span`, if it is affordable and leaves nothing to round."""
         size = self.size_at(span, reach)
-        if size > self.largest or not (table := self.table(span)).exact:
+        if size > self.largest or self.falls_between(span) or not (table := self.table(span)).exact:
             return None
         table = table if size == _PILOT_SIZE else self.table(span, size)
         if self.slides and table.rows.probs[-1] > 1 - self.level:  # it had to start lower
             return self.exact(span, Reach(4 * reach.needed, 4 * reach.wished))
         return Choice(span, size, 0.0, table=table) if table.exact else None
+
+    def falls_between(self, span: float) -> bool:
+        """Whether a continuous part puts the first table's mass between multiples of `span`."""
+        if self.first is None or self.slides or not self.is_costly:
+            return False
+        is_severity = lambda part: isinstance(part, Severity)
+        if not any(map(is_severity, jax.tree.leaves(self.loss, is_leaf=is_severity))):
+            return False
+        # Terms may have cut all of that part away, and then only rounding is between them.
+        values, probs = (np.asarray(x)[:-1] for x in self.first[:2])
+        is_midway = np.abs(values / span % 1 - 0.5) < 0.25
+        return bool(span > 64 * (values[1] - values[0]) and probs @ is_midway > 0.3)
 
     def layout(self, step: float, span: float | None, reach: Reach) -> tuple[float, int]:
         """A grid with a step of at most `step`, unless the size limit forbids."""

@@ -46,14 +46,18 @@ class JointForm(TotalForm, Costly):
         return 2**14 if self.is_quadratic else super().largest_size()
 
     def line_transforms(self, read: Reader) -> LineTransforms | None:
-        """One line at a time, since a reverse pass would keep each of thousands of states."""
-        if not self.is_quadratic or self.line_means is None or (model := self.model) is None:
+        """One line at a time.
+
+        A reverse pass costs as much as three lines, and might keep each of thousands of states.
+        """
+        if self.line_means is None or (model := self.model) is None:
+            return None
+        if (lines := len(self.line_means)) > 3 and not self.is_quadratic:
             return None
 
         def slope(marked: Callable[[Array], Array]) -> Array:
             return jax.jvp(marked, (jnp.zeros(()),), (jnp.ones(()),))[1]
 
-        lines = len(self.line_means)
         of_part = lambda part: slope(partial(read, with_fields(self.total, marked=part)))
         of_line = lambda marks: of_part(model._marked(self.total, self.rule, marks))
         return LineTransforms(lax.map(of_line, jnp.eye(lines)), jnp.arange(lines))
