@@ -28,6 +28,9 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 def warm_times(calls: list[Callable[[], Any]]) -> list[float]:
     """Median times. The calls take turns, so that a slow spell of the machine hits them all."""
+    for _ in range(40):  # NumPy runs a small job's first 32 calls
+        if timed(calls[0])[0] > SECONDS_A_ROUND:
+            break
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(ROUNDS):
         for call, record in zip(calls, times, strict=True):

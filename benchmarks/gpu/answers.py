@@ -15,15 +15,16 @@ from benchmarks.gpu.jobs import CLAIMS, MODELS
 
 Build = Callable[[float | Array], rk.Model]
 
-TAIL, GRID, AT = rk.TVaR(0.99), (1 / 64, 2**14), 0.5
+# Plain numbers: an array here would have the process that imports this take the card's memory.
+LEVEL, GRID, AT = 0.99, (1 / 64, 2**14), 0.5
 
 
 def _capital(losses: rk.Losses) -> list[Array]:
-    return [rk.VaR(0.99)(losses), TAIL(losses), rk.allocate(TAIL, losses)]
+    return [rk.VaR(LEVEL)(losses), rk.TVaR(LEVEL)(losses), rk.allocate(rk.TVaR(LEVEL), losses)]
 
 
 def _exact_tail(build: Build, x: float | Array) -> Array:
-    return TAIL(rk.aggregate(build(x), rk.Grid(*GRID)))
+    return rk.TVaR(LEVEL)(rk.aggregate(build(x), rk.Grid(*GRID)))
 
 
 def exact(build: Build, paths: int) -> list[Array]:
@@ -32,7 +33,7 @@ def exact(build: Build, paths: int) -> list[Array]:
 
 def simulated(build: Build, paths: int, tail: bool = False) -> list[Array]:
     losses = rk.simulate(build(AT), jax.random.key(0), paths, tail=tail)
-    return [*_capital(losses), rk.standard_error(TAIL, losses)]
+    return [*_capital(losses), rk.standard_error(rk.TVaR(LEVEL), losses)]
 
 
 def checkpoint(build: Build, paths: int) -> list[Array]:
@@ -48,7 +49,7 @@ def gradient(build: Build, paths: int) -> list[Array]:
 
 
 def simulated_gradient(build: Build, paths: int) -> list[Array]:
-    return [jax.grad(lambda x: TAIL(rk.simulate(build(x), jax.random.key(0), paths)))(AT)]
+    return [jax.grad(lambda x: rk.TVaR(LEVEL)(rk.simulate(build(x), jax.random.key(0), paths)))(AT)]
 
 
 def sweep(build: Build, paths: int) -> list[Array]:

@@ -36,8 +36,8 @@ MODELS: dict[str, tuple[Callable[[Any], rk.Model], Any]] = {
     ),
     "PoissonMA1": (lambda x: rk.PoissonMA1(2, x, 3), [1, 0, 2]),
     "PoissonAR1": (lambda x: rk.PoissonAR1(2, x, 3), [1, 0, 2]),
-    "MarkovBernoulli": (lambda x: rk.MarkovBernoulli(x, x, 3), [1, 0, 1]),
-    # Two claims are rarer than the level of TVaR, which would otherwise have no slope to compare.
+    # The most claims are rarer than the level of TVaR, which would otherwise have no slope.
+    "MarkovBernoulli": (lambda x: rk.MarkovBernoulli(x / 20, x, 3), [1, 0, 1]),
     "ExchangeableBernoulli": (
         lambda x: rk.ExchangeableBernoulli([0.5, 0.5 - x / 100, x / 100]),
         None,

@@ -84,7 +84,7 @@ def measure_speed(names: list[str], small: bool, deadline: float) -> Iterator[Ro
             place if job.peer else "two cores", own_deadline, "speed", name, True, small
         )
         if failure := ours.failure or peer.failure:
-            yield Row([name], failure)
+            yield Row([name, *(cell for side in ours.records for cell in _figures(side))], failure)
             continue
         (ours,), (peer,) = ours.records, peer.records
         is_right = _difference(ours["answer"], peer["answer"]) <= job.rtol

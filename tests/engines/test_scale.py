@@ -78,6 +78,7 @@ def test_an_interrupted_run_hands_back_its_paths(monkeypatch):
         return share(*args)
 
     monkeypatch.setattr(engine, "_DRAWS_A_CALL", 0)
+    monkeypatch.setattr(engine, "_DRAWS_ON_A_GPU", 0)
     monkeypatch.setattr(engine, "core_count", lambda: 1)
     monkeypatch.setattr(engine, "_share", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -113,6 +114,7 @@ print("answer", float(rk.TVaR(0.99)(losses)), swept @ np.arange(1, 201), flush=T
 def launch(code):
     # The processes must reach each other directly.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["JAX_PLATFORMS"] = "cpu"  # only a CPU can be split into devices
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(
         [sys.executable, "-c", f"import jax\n{code}"], env=environment, text=True, **pipes

@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
-from jaxrisk.lattice.tilted_fft import TiltedFFT
+from jaxrisk.lattice.tilted_fft import _FourStep
 from tests.helpers import close
 
 
 @pytest.mark.parametrize("size", [2**16, 3 * 2**15])
 def test_a_long_transform_in_any_order_is_numpys(size):
-    fft = TiltedFFT(jnp.asarray(2.0), jnp.asarray(False), size).in_any_order()
+    fft = _FourStep(jnp.asarray(2.0), jnp.asarray(False), size)
     masses = np.random.default_rng(0).uniform(size=size)
     transform, frequencies = jax.jit(lambda x: (fft.forward(x), fft._frequencies()))(masses)
     expected = np.fft.fft(masses * np.exp(-2 * np.arange(size) / size))
