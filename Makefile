@@ -50,10 +50,10 @@ bench: $(VENV)/installed-bench
 # The CUDA plugin would greet every other program with a warning, so it has its own environment.
 gpu-check:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/installed-gpu-check
-	$(VENV)-gpu/bin/python -m benchmarks.gpu
+	$(VENV)-gpu/bin/python -m benchmarks.gpu $(JOBS)
 
 gpu-rehearsal: $(VENV)/installed-test
-	$(BIN)/python -m benchmarks.gpu.run --rehearsal
+	$(BIN)/python -m benchmarks.gpu.run --rehearsal $(JOBS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
