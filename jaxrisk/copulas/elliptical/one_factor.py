@@ -149,8 +149,11 @@ class FactorMixture(Mixture):
         return jax.vjp(lambda x: self.product(partial(marked, x), states), zeros)[1](beside)[0]
 
     def mean_product(self, values: Array, bound: Array) -> Array:
-        """With `bound`, the faintest states count for far more, to show any mass beyond them."""
-        weights = self.weights * jnp.where(bound & (self.weights < 1e3 * self._least()), 1e8, 1.0)
+        """With `bound`, the faintest states count for far more, to show any mass beyond them.
+
+        What lies beyond is up to twice their part, and a bound of 50 means an error of 1e-5.
+        """
+        weights = self.weights * jnp.where(bound & (self.weights < 1e3 * self._least()), 1e7, 1.0)
         if self.residual is None:
             return Mixture.mean_product(replace(self, weights=weights), values, bound)
         return weights @ self._with_residual(

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.integrate import lebedev_rule, quad
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit
 
 import jaxrisk as rk
@@ -88,6 +88,22 @@ def test_the_cgf_under_a_t_copula_against_a_double_integral(df, loadings):
     weights = np.outer(down, across)
     for t in -1.0, 0.3:
         close(book.cgf(t), np.log(np.average(np.exp(t * totals), weights=weights)), 1e-6)
+
+
+@slow
+def test_evar_under_a_t_copula_is_given_while_the_rule_reaches_its_tilt():
+    """The scores are a direction on the sphere times a radius, whose square is 3 F(3, 5)."""
+    corr, shapes = 0.5 + 0.5 * np.eye(3), np.array([1, 2, 3])
+    (directions, areas), radii = lebedev_rule(41), np.exp(np.arange(-6, 60, 0.25))
+    tails = stats.t(5).sf(radii[:, None, None] * (directions.T @ np.linalg.cholesky(corr).T))
+    totals = stats.gamma(shapes).isf(tails).sum(axis=2)
+    weights = np.outer(stats.f(3, 5).pdf(radii**2 / 3) * radii**2, areas)
+    bound = lambda t: np.log(100 * np.average(np.exp(t * totals), weights=weights)) / t
+    book = rk.Portfolio([rk.Gamma(shape, 1) for shape in shapes], rk.StudentT(corr, 5))
+    with pytest.warns(rk.AccuracyWarning, match="too far in the tail"):
+        close(rk.EVaR(0.99)(book), minimize_scalar(bound, bounds=(0.1, 0.33)).fun, 1e-4)
+    with pytest.raises(ValueError, match="too far in the tail"):
+        book.cgf(0.31)  # it would be 0.6% low
 
 
 def test_a_matrix_with_more_factors_points_to_simulate():
