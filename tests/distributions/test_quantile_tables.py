@@ -18,6 +18,7 @@ prepared = stage(lambda law: law._for_quantiles())
 quantiles = stage(lambda table: table._quantile(*TAILS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.02, 1, 3.5, 1e4])
 def test_a_gammas_table_is_right_and_complete(shape):
     table, reference = prepared(rk.Gamma(shape, 1e-6)), stats.gamma(shape, scale=1e6)

@@ -116,6 +116,7 @@ def test_rounding_breaks_no_tie_in_an_alias_table(weights):
         assert np.array_equal(draw(weights * noise), first)
 
 
+@pytest.mark.slow
 def test_runs_whose_bins_differ_are_not_merged():
     first, second = (rk.simulate(CLAIMS, KEY, 100, start=k) for k in (0, 100))
     moved = replace(second, run=second.run._replace(knots=1.001 * second.run.knots))

@@ -20,6 +20,7 @@ def test_a_long_transform_in_any_order_is_numpys(size):
     close(jax.jit(fft.invert)(transform), masses, 0, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "slides"), [(3, False), (5e4, False), (1e7, True)])
 def test_a_long_grid_gives_a_poissons_masses(rate, slides):
     model = rk.Compound(rk.Poisson(rate), rk.Discrete([0, 1], [0.25, 0.75]))

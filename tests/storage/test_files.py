@@ -77,6 +77,7 @@ def test_a_loaded_fit_of_a_correlation_matrix_has_its_errors(file):
     close(fit.standard_error(lambda copula: copula.corr[2, 0]), fit.stderr["corr.0.2"])
 
 
+@pytest.mark.slow
 def test_frames():
     results = things.results()
     fitted, table = results["fit"].to_pandas(), results["scenarios"].to_pandas()

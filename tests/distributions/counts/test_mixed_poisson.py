@@ -44,6 +44,7 @@ def test_a_heavy_mixing_law_makes_moments_infinite():
     assert np.isinf([count.var(), count.cgf(0.1), rk.Compound(count, rk.Gamma(1, 1)).var()]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.3, 9.9, 10, 37, 1e9])
 def test_draws_with_a_parameter_for_each(mean):
     stream, n, trials = Stream.from_key(KEY), 400_000, np.ceil(mean / 0.3)

@@ -20,6 +20,7 @@ def results():
     yield rk.simulate(BOOK, KEY, 10**6).shifted({"a": -12, "b": -6.5}).scaled({"b": 2}), 0.1
 
 
+@pytest.mark.slow
 def test_a_result_keeps_its_lines_in_both_engines(tmp_path):
     levels = np.array([0.001, 0.5, 0.995])
     tail = TOTAL.expect(lb=TOTAL.ppf(0.9), conditional=True)
@@ -45,6 +46,7 @@ def test_shares_of_measures_that_read_the_model():
     assert low < TOTAL.ppf(0.9) < high < low + 0.1
 
 
+@pytest.mark.slow
 def test_negative_totals_are_binned_as_finely_as_positive_ones():
     gains = rk.Portfolio([rk.Lognormal(0, 1)]).map(lambda x: {"gain": -x["line 0"]})
     drawn, losses = np.sort(gains.sample(KEY, 200_000)[:, 0]), rk.simulate(gains, KEY, 200_000)
@@ -54,6 +56,7 @@ def test_negative_totals_are_binned_as_finely_as_positive_ones():
     close(atoms.pmf([-2, -1, 0, 1]), stats.poisson(2).pmf(range(4)), 0.03)
 
 
+@pytest.mark.slow
 def test_scenarios_with_gains_under_a_copula_and_under_terms():
     reserve = rk.Losses.from_sample([-2, 4])
     book = rk.Portfolio(
@@ -71,6 +74,7 @@ def test_scaled_claims_meet_a_layer_scaled():
     close([cover.sample(KEY, 1)[0], cover.means()], [[24, 6]] * 2)
 
 
+@pytest.mark.slow
 def test_a_map_has_slopes_unless_it_may_jump():
     mean = lambda rule: (
         lambda c: rk.simulate(BOOK.map(lambda x: {"y": rule(x["a"], c)}), KEY, 10**5).mean()

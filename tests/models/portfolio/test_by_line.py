@@ -80,6 +80,7 @@ def test_a_report_has_subtotals_and_a_multiindex():
     assert labels[1].get_text().strip() == "fire: large"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [0, {("x", "a"): "g", "y": "g"}], ids=["kept", "drawn again"])
 def test_the_errors_of_groups_are_those_of_the_grouped_model(by):
     inner = rk.Portfolio({"a": rk.Exponential(1), "b": rk.Exponential(2)})
@@ -88,6 +89,7 @@ def test_the_errors_of_groups_are_those_of_the_grouped_model(by):
     close(*(rk.standard_error(rk.TVaR(0.9), run, by_line=True) for run in runs), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_line_with_no_exact_law_stands_alone_by_simulation():
     model = rk.Portfolio([rk.Exponential(1)]).map(
         lambda x: {"a": x["line 0"], "b": -x["line 0"] / 2}

@@ -53,6 +53,7 @@ def two_lines(**options):
     return rk.Portfolio({"fire": fire, "motor": motor}, **options)
 
 
+@slow
 def test_means_and_premiums_need_no_copula_if_each_treaty_has_its_own_class():
     layers = {
         "fire": rk.Treaty(4, 8, reinstatements=[], lines=["fire"]),
@@ -149,6 +150,7 @@ def test_the_largest_claim_of_a_net_under_aggregate_terms_is_simulated():
     close(rk.largest_claim(net).pmf([50, 75]), [0.5, 0.5], 0.01)
 
 
+@slow
 def test_a_table_s_exact_figures_have_slopes_in_the_terms():
     table, _ = random_years(np.random.default_rng(0), ["a"])
 

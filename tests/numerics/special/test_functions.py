@@ -207,6 +207,7 @@ def test_a_t_quantile_beyond_the_range_of_floats(df):
     close([mp.log(tail) for tail in tails], log_tails, 2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [0.1, 1, 4.5, 60, 1e5])
 def test_the_t_quantile_and_its_slope_in_the_degrees_of_freedom(df):
     def beyond(df, log_size):
