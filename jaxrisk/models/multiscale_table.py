@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxrisk.distributions.base import Split
 from jaxrisk.distributions.loss import ExactLoss
-from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import if_moving
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.many_claims import Body, variance_of_rounding
@@ -22,7 +21,7 @@ from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import count_above, searchsorted
-from jaxrisk.numerics.special.elementary import log, log1p, take
+from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.sums import sums_from
 from jaxrisk.numerics.tracing import drift_of, tangent_only
@@ -32,7 +31,6 @@ SIZE = 2**16
 _RATIO = 16
 _SCALES = np.arange(-1, 7)
 _MOST_ERROR = 1e-3
-_CLEAR_OF_NOISE = 1e-5, 1e-7
 
 
 @final
@@ -76,24 +74,6 @@ class MultiscaleTable(Doubted):
         )
         doubt = Doubt.COARSE_MARGIN.when(errors[scales.for_body] > _MOST_ERROR)
         return MultiscaleTable(rows=rows, moves=moves, tail_index=index, doubt=doubt)
-
-    def with_power_tail(self) -> "MultiscaleTable":
-        """Much of a moment may lie where a heavy tail has sunk into the FFT's noise.
-
-        So a Pareto tail with the known index takes over, through two points that are clear of it.
-        """
-        tops = lax.stop_gradient(self.rows.values + self.rows.widths / 2)[:-1]
-        survival = sums_from(self.rows.probs)[1:-1]
-        near, far = jnp.maximum(count_above(survival, jnp.array(_CLEAR_OF_NOISE)) - 1, 0)
-        is_heavy = (self.tail_index < jnp.inf) & (survival[near] > 10 * survival[far])
-        index, is_past = jnp.where(is_heavy, self.tail_index, 1.0), is_heavy & (tops > tops[far])
-        fall = jnp.where(is_heavy, ratio(survival[far], survival[near]), 0.1)
-        rate = ratio(-jnp.expm1(log(fall) / index), tops[far] - tops[near])
-        tail = survival[far] * jnp.exp(-index * log1p(rate * jnp.maximum(tops - tops[far], 0)))
-        probs = -jnp.diff(tail, prepend=1.0, append=0.0)
-        probs = jnp.where(jnp.append(is_past, is_past[-1]), probs, self.rows.probs)
-        atoms = jnp.where(is_past, 0.0, self.rows.atoms)
-        return with_fields(self, rows=self.rows._replace(probs=probs, atoms=atoms))
 
     def _if_finite(self, amount: Array) -> Array:
         return jnp.where((self.tail_index > 1) | (self.rows.probs[-1] == 0), amount, jnp.inf)

@@ -56,6 +56,7 @@ class Doubt(IntEnum):
     NO_CGF = 11
     BEYOND_GRID = 12
     LOST_CGF = 13
+    LOST_COV = 14
 
     def when(self, condition: Any) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
@@ -91,13 +92,15 @@ _ADVICE = {
     Doubt.LOST_CGF: "under this copula the cumulant generating function is infinite there, or "
     "rests too far in the tail to be followed; ask for a lower level or risk aversion, or take the "
     "measure of simulate(model, key, paths)",
+    Doubt.LOST_COV: "a covariance of these lines rests too far in their tails to be followed; "
+    "cap the claims with a Layer, or use VaR or TVaR",
 }
 
 _GROSS = np.isin(
     np.arange(len(Doubt)),
     [
         *(Doubt.COARSE_STEP, Doubt.COARSE_MARGIN, Doubt.FEW_PATHS, Doubt.INFINITE_MOMENT),
-        *(Doubt.FAR_TAIL, Doubt.NO_CGF, Doubt.BEYOND_GRID, Doubt.LOST_CGF),
+        *(Doubt.FAR_TAIL, Doubt.NO_CGF, Doubt.BEYOND_GRID, Doubt.LOST_CGF, Doubt.LOST_COV),
     ],
 )
 
@@ -148,16 +151,24 @@ def warn_if_doubtful(answer: Array, doubt: ArrayLike) -> Array:
     seen = known(doubt)
     if seen is None:
         return _nan_if_gross(answer, doubt)
-    if seen.any() and seen.max() == Doubt.LOST_CGF:
-        raise ValueError(_ADVICE[Doubt.LOST_CGF])
-    if seen.any():
-        warn(_ADVICE[Doubt(seen.max())])
+    if not seen.any() or known(_is_moot(answer, seen.max())):
+        return answer
+    if (reason := Doubt(seen.max())) in (Doubt.LOST_CGF, Doubt.LOST_COV):
+        raise ValueError(_ADVICE[reason])
+    warn(_ADVICE[reason])
     return answer
 
 
 @stage
+def _is_moot(answer: Array, doubt: Array) -> Array:
+    """No covariance can change a variance that is infinite."""
+    is_of_cov = (doubt == int(Doubt.TIED_TAILS)) | (doubt == int(Doubt.LOST_COV))
+    return is_of_cov & (answer == jnp.inf).all()
+
+
+@stage
 def _nan_if_gross(answer: Array, doubt: Array) -> Array:
-    return nan_where(jnp.asarray(_GROSS)[doubt], answer)
+    return nan_where(jnp.asarray(_GROSS)[doubt] & ~_is_moot(answer, doubt), answer)
 
 
 def compiled(function: Callable[..., Figure]) -> Callable[..., Array]:

@@ -70,14 +70,16 @@ class Mehler(Module):
         """The moments at one scale, and a bound on their error. `share` weighs each variance."""
         scores, rises = jnp.clip(scale * self.scores, -40, 40), jnp.diff(values)
         corr, upper = jnp.where(jnp.eye(len(values)), 0.0, self.corr), normal_tails(scores)[1]
-        means = _mean(values, upper)
+        means, spreads = _mean(values, upper), _mean(jnp.abs(values), upper)
 
         def add_term(series: _Series) -> _Series:
             n, last, hermite, powers, total, size, left = series
             terms = (rises * hermite).sum(axis=1) * lax.rsqrt(n + 1)
             following = (scores * hermite - jnp.sqrt(n) * last) * lax.rsqrt(n + 1)
             added = powers * corr * jnp.outer(terms, terms)
-            sums = total + added, size + jnp.abs(added), left - terms**2
+            # With no variance, one line's terms may grow until they magnify the other's rounding.
+            reach = lax.stop_gradient(jnp.abs(terms) + spreads)
+            sums = total + added, size + jnp.abs(powers) * jnp.outer(reach, reach), left - terms**2
             return _Series(n + 1, hermite, following, powers * corr, *sums)
 
         def goes_on(series: _Series) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas.base import MANY_FACTORS, Copula, MomentRules
 from jaxrisk.copulas.elliptical.mehler import Mehler
@@ -33,6 +34,7 @@ from jaxrisk.programs import Module, stage
 
 _TRUSTED_TAIL = 1e-24
 _NOISE = 1e-14  # the chance near which the table of a line ends
+_LEVERAGE = 100  # a covariance's error over its mean's, for the widest lognormals
 
 
 @final
@@ -47,7 +49,7 @@ class JoinedMoments(Module):
     mixture: Mixture | None
     pairs: Mehler | None  # what gives the covariances, if the mixture does not
     cov: Array
-    doubt_of_cov: Array
+    doubt_of_cov: ArrayLike
 
     @staticmethod
     def of(components: Sequence[ExactLoss], copula: Copula) -> "JoinedMoments":
@@ -149,25 +151,30 @@ def _cov(
     means: Array,
     variances: Array,
     indices: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, ArrayLike]:
     """The matrix, and any doubt about it."""
     amounts = cells.means
     centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
-    between, missed = rule.second_moments(centred, jnp.minimum(indices[:, None], indices) < jnp.inf)
+    is_heavy = jnp.minimum(indices[:, None], indices) < jnp.inf
+    between, missed = rule.second_moments(centred, is_heavy)
     infinite |= jnp.isinf(means[:, None] + means)
     is_own, size = jnp.eye(len(means), dtype=bool), jnp.abs(between) + means[:, None] * means
-    cut_short = ~infinite & ~is_own & (missed > 1e-7 * size)
+    missed = jnp.where(infinite | is_own, 0.0, ratio(missed, size))
     cov = jnp.where(is_own, variances, jnp.where(infinite, jnp.inf, between))
-    # A table ends at its rounding noise. The variance past that matters if the tails are tied.
-    unseen = jnp.maximum(1 - ratio((cells.probs * centred * centred).sum(axis=1), variances), 0)
-    weights = jnp.where(variances < jnp.inf, jnp.sqrt(ratio(unseen, variances)), 0.0)
-    lost = jnp.where(is_own, 0.0, jnp.abs(between) * weights[:, None] * weights)
     is_cut = is_tabled & (indices == jnp.inf)  # a power tail is continued
     meets_heavy = tied & ~infinite & is_cut[:, None] & (indices < jnp.inf)
-    lost += jnp.where(meets_heavy, ratio(_past_the_noise(cells), size), 0.0)
-    is_unsettled = cut_short.any() | (rule.error > 1e-6)
-    return cov, jnp.maximum(
-        Doubt.FRAILTY.when(is_unsettled), Doubt.TIED_TAILS.when((lost > 1e-3).any())
+    carried = jnp.where(meets_heavy, ratio(_past_the_noise(cells), size), 0.0)
+    # The variance that a table lacks, or that its noise adds, matters most if the tails are tied.
+    unseen = jnp.abs(1 - ratio((cells.probs * centred * centred).sum(axis=1), variances, 1))
+    unseen = jnp.where(variances < jnp.inf, unseen, 0.0)
+    corr = ratio(jnp.abs(between), jnp.sqrt(jnp.outer(variances, variances)))
+    lost = jnp.where(tied, 1.0, corr) * jnp.sqrt(jnp.outer(unseen, unseen))
+    unseen_mean = jnp.where(is_cut, ratio(jnp.abs((cells.probs * centred).sum(axis=1)), means), 0.0)
+    lost = jnp.where(infinite | is_own, 0.0, lost + _LEVERAGE * unseen_mean)
+    return cov, worst(
+        Doubt.FRAILTY.when((missed > 1e-7).any() | (rule.error > 1e-6)),
+        Doubt.TIED_TAILS.when((lost + carried > 1e-3).any()),
+        Doubt.LOST_COV.when((lost + (indices <= 2) * carried + is_heavy * missed > 1e-2).any()),
     )
 
 

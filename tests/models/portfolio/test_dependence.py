@@ -296,24 +296,38 @@ def test_a_tabled_heavy_line_has_the_covariance_of_its_law(shapes):
 
 
 @slow
-def test_a_covariance_that_lies_past_the_tables_warns_and_a_cap_mends_it():
+@pytest.mark.parametrize(("rate", "sigma"), [(0.1, 2), (0.1, 2.5), (1, 2.7), (100, 2.7)])
+def test_a_tabled_lognormal_line_that_is_tied_to_itself_has_its_variance(rate, sigma):
+    def cov(sigma):
+        line = rk.Compound(rk.Poisson(rate), rk.Lognormal(0, sigma))
+        return rk.Portfolio([line] * 2, rk.Survival(rk.Comonotone(2))).cov()[0, 1]
+
+    variance = rate * np.exp(2 * sigma**2)
+    close(jax.value_and_grad(cov)(float(sigma)), [variance, 4 * sigma * variance], 1e-3)
+
+
+@slow
+def test_a_covariance_that_lies_past_the_tables_is_refused_and_a_cap_mends_it():
     def cov(claim, as_line=lambda law: rk.Compound(rk.Binomial(1, 1.0), law)):
         return rk.Portfolio([as_line(claim)] * 2, Nested(rk.Gumbel(1.5), 2)).cov()[0, 1]
 
     with pytest.warns(rk.AccuracyWarning, match="rarer than the lines' tables"):
-        cov(rk.Lognormal(0, 2.5))
-    capped = rk.Layer(rk.Lognormal(0, 2.5), 0, 1e5)
+        cov(rk.Lognormal(0, 2.5))  # 0.2% low
+    with pytest.raises(ValueError, match="too far in their tails"):
+        cov(rk.Lognormal(0, 3))
+    capped = rk.Layer(rk.Lognormal(0, 3), 0, 1e5)
     close(cov(capped), cov(capped, lambda law: law), 1e-3)
 
 
 @slow
-def test_a_covariance_that_a_heavy_partner_carries_past_the_tables_warns():
+def test_a_covariance_that_a_heavy_partner_carries_past_the_tables():
     def cov(index, generator, as_line=lambda law: rk.Compound(rk.Binomial(1, 1.0), law)):
         lines = map(as_line, [rk.Pareto(index, 1), rk.Lognormal(0, 1.5)])
         return rk.Portfolio(list(lines), Nested(generator, 2)).cov()[0, 1]
 
-    for index in 1.1, 1.8:  # the second is 0.4% low
-        with pytest.warns(rk.AccuracyWarning, match="rarer than the lines' tables"):
-            cov(index, rk.Gumbel(1.5))
+    with pytest.warns(rk.AccuracyWarning, match="rarer than the lines' tables"):
+        cov(1.8, rk.Gumbel(1.5))  # 0.4% low
+    with pytest.raises(ValueError, match="too far in their tails"):
+        cov(1.1, rk.Gumbel(1.5))
     for sound in (2.5, rk.Gumbel(1.5)), (1.1, rk.Clayton(2)):
         close(cov(*sound), cov(*sound, lambda law: law), 3e-4)

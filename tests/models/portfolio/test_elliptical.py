@@ -155,6 +155,18 @@ def test_heavy_tails_under_a_gaussian_copula():
 
 
 @slow
+@pytest.mark.parametrize("index", [1.1, 1.3])
+def test_a_series_that_magnifies_its_rounding_gives_no_covariance(index):
+    """It does once the squared correlation passes the index less one."""
+    book = rk.Portfolio([rk.Pareto(index, 1), rk.Gamma(2, 1)], rk.Gaussian([[1, 0.7], [0.7, 1]]))
+    with pytest.raises(ValueError, match="too far in their tails"):
+        book.cov()
+    variance, cov = jax.jit(lambda book: (book.var(), book.cov()))(book)
+    assert book.var() == variance == np.inf
+    assert np.isnan(cov[0, 1])
+
+
+@slow
 def test_too_few_states_warn():
     book = rk.Portfolio([rk.Binomial(5, 0.3)] * 2, rk.StudentT([[1, 0.999999], [0.999999, 1]], 2))
     with pytest.warns(rk.AccuracyWarning, match="did not settle"):

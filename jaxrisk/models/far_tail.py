@@ -1,0 +1,81 @@
+"""A line's table for its moments, much of which may lie where the FFT has only noise.
+
+So a smooth tail takes over, through points that are clear of that noise.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.distributions.printable import with_fields
+from jaxrisk.lattice.many_claims import Body
+from jaxrisk.models.multiscale_table import MultiscaleTable
+from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.roots import count_above
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.sums import sums_from
+from jaxrisk.programs import stage
+
+_POWER_POINTS = 1e-5, 1e-7
+_LOGNORMAL_POINTS = 1e-6, 1e-8, 1e-10
+
+
+def table_for_moments(line: ExactLoss) -> MultiscaleTable:
+    mean, variance, stretch = _outline(lax.stop_gradient(line))
+    return _continued(MultiscaleTable.of(line, factor=stretch), mean, variance)
+
+
+@stage(runs="once")
+def _outline(line: ExactLoss) -> tuple[Array, Array, Array]:
+    """The grids of a law whose spread dwarfs its body would end too soon, so they are stretched."""
+    variance = line._var()
+    spread = jnp.sqrt(variance) / Body.of(line).length
+    is_wide = (spread > 16) & (line._tail_index() == jnp.inf)  # a power tail needs no grid
+    stretch = jnp.ldexp(1.0, jnp.ceil(jnp.log2(jnp.where(is_wide, spread, 1.0))).astype(int))
+    return line._mean(), variance, stretch
+
+
+@stage
+def _continued(table: MultiscaleTable, mean: Array, variance: Array) -> MultiscaleTable:
+    """With no tail index the shape is a guess, which must show that it mends the variance."""
+    rows, is_power = table.rows, table.tail_index < jnp.inf
+    tops = lax.stop_gradient(rows.values + rows.widths / 2)[:-1]
+    survival = sums_from(rows.probs)[1:-1]
+    tails = _power_tail(tops, survival, table.tail_index), _lognormal_tail(tops - mean, survival)
+    tail, is_past = (jnp.where(is_power, *pair) for pair in zip(*tails, strict=True))
+    probs = -jnp.diff(tail, prepend=1.0, append=0.0)
+    probs = jnp.where(jnp.append(is_past, is_past[-1]), probs, rows.probs)
+    before, after = (jnp.abs(x @ (rows.values - mean) ** 2 - variance) for x in (rows.probs, probs))
+    is_taken = is_power | (before > jnp.maximum(2 * after, 1e-4 * variance))
+    atoms = jnp.where(is_taken & is_past, 0.0, rows.atoms)
+    probs = jnp.where(is_taken, probs, rows.probs)
+    return with_fields(table, rows=rows._replace(probs=probs, atoms=atoms))
+
+
+def _rows_at(survival: Array, chances: tuple[float, ...]) -> Array:
+    return jnp.maximum(count_above(survival, jnp.array(chances)) - 1, 0)
+
+
+def _power_tail(tops: Array, survival: Array, index: Array) -> tuple[Array, Array]:
+    """The survival of a Pareto with this index, and where it takes over."""
+    near, far = _rows_at(survival, _POWER_POINTS)
+    is_heavy = (index < jnp.inf) & (survival[near] > 10 * survival[far])
+    index = jnp.where(is_heavy, index, 1.0)
+    fall = jnp.where(is_heavy, ratio(survival[far], survival[near]), 0.1)
+    rate = ratio(-jnp.expm1(log(fall) / index), tops[far] - tops[near])
+    tail = survival[far] * jnp.exp(-index * log1p(rate * jnp.maximum(tops - tops[far], 0)))
+    return tail, is_heavy & (tops > tops[far])
+
+
+def _lognormal_tail(excess: Array, survival: Array) -> tuple[Array, Array]:
+    """The same, as a parabola in the logs of the survival and of the `excess` over the mean."""
+    rows = _rows_at(survival, _LOGNORMAL_POINTS)
+    amounts, chances = excess[rows], survival[rows]
+    is_smooth = (amounts[0] > 0) & (chances[:-1] > 10 * chances[1:]).all()
+    amounts = jnp.where(is_smooth, amounts, jnp.arange(1.0, 4))
+    x, y = log(amounts), log(jnp.where(is_smooth, chances, 1.0))
+    slopes = jnp.diff(y) / jnp.diff(x)
+    bend = jnp.minimum((slopes[1] - slopes[0]) / (x[2] - x[0]), 0)
+    past = log(jnp.maximum(excess / amounts[2], 1))
+    tail = chances[2] * jnp.exp(past * (slopes[1] + bend * (past + x[2] - x[1])))
+    return tail, is_smooth & (past > 0)
