@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import brentq
 
 import jaxrisk as rk
 from tests.helpers import close, slope
@@ -265,3 +266,16 @@ def test_var_shares_have_a_gradient_but_var_has_no_second_derivative():
     )
     with pytest.raises(TypeError, match="second derivative"):
         jax.jit(jax.hessian(lambda x: rk.VaR(0.9)(engine(x))))(3.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [6.0, 6.3, 20.0])
+def test_the_second_derivative_of_tvar_wherever_var_falls_in_its_row(rate):
+    def by_series(rate):
+        chances = stats.poisson(rate).pmf(counts := np.arange(1, 200))
+        var = brentq(lambda x: chances @ stats.gamma(2 * counts).sf(x) - 0.01, 1, 500, xtol=1e-13)
+        return 100 * chances @ (2 * counts * stats.gamma(2 * counts + 1).sf(var))
+
+    tvar = lambda x: rk.TVaR(0.99)(rk.aggregate(rk.Compound(rk.Poisson(x), rk.Gamma(2, 1))))
+    expected = np.diff([by_series(rate + step) for step in (-0.01, 0, 0.01)], 2)[0] / 1e-4
+    close(jax.hessian(tvar)(rate), expected, 2e-4)

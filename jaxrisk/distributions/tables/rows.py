@@ -136,7 +136,17 @@ class Rows(NamedTuple):
         row, mass, offset = place = self.place(upper)
         later = sum_after(times(self.probs, self.values), row)
         bulge = (row > 0) * self.spread(row) * self._moving_width(place) * (0.25 - offset**2) / 2
-        return later + times(mass, self.values[row]) + bulge
+        return later + times(mass, self.values[row]) + bulge + self._curvature(place)
+
+    def _curvature(self, place: Place) -> Array:
+        """Zero, with no slope. It gives second derivatives the density at the quantile itself."""
+        held, row = lax.stop_gradient(self), place.row
+        below, spread, above = (held.spread(row + side) for side in (-1, 0, 1))
+        is_smooth = (row > 1) & (jnp.maximum(below, above) < 2 * jnp.minimum(below, above))
+        is_smooth &= (below - spread) * (spread - above) > 0
+        rise = jnp.where(is_smooth, (above - below) / 2 * lax.stop_gradient(place.offset), 0.0)
+        excess = ratio(rise, spread + rise) * spread * held.width(row)
+        return excess * tangent_only(place.offset) ** 2 / 2
 
     def distorted_mean(self, g: DistortionFunction) -> Array:
         heights = jnp.pad(g(sums_from(self.probs)[1:]), (1, 0), constant_values=1.0)
