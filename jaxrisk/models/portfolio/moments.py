@@ -165,8 +165,8 @@ def _cov(
     meets_heavy = tied & ~infinite & is_cut[:, None] & (indices < jnp.inf)
     carried = jnp.where(meets_heavy, ratio(_past_the_noise(cells), size), 0.0)
     # The variance that a table lacks, or that its noise adds, matters most if the tails are tied.
-    unseen = jnp.abs(1 - ratio((cells.probs * centred * centred).sum(axis=1), variances, 1))
-    unseen = jnp.where(variances < jnp.inf, unseen, 0.0)
+    unseen = jnp.abs(variances - (cells.probs * centred * centred).sum(axis=1))
+    unseen = jnp.where(variances < jnp.inf, ratio(unseen, variances + (means / 100) ** 2), 0.0)
     corr = ratio(jnp.abs(between), jnp.sqrt(jnp.outer(variances, variances)))
     lost = jnp.where(tied, 1.0, corr) * jnp.sqrt(jnp.outer(unseen, unseen))
     unseen_mean = jnp.where(is_cut, ratio(jnp.abs((cells.probs * centred).sum(axis=1)), means), 0.0)
