@@ -57,7 +57,8 @@ class Moments(Total, Capability):
     """A total whose mean, variance and cumulant generating function are known."""
 
     _lack: ClassVar[str] = (
-        "no exact moments; take those of simulate(model, key, paths), or model.sample"
+        "no exact moments; take those of simulate(model, key, paths), or for covariances those of "
+        "model.sample(key, paths)"
     )
 
     @abstractmethod

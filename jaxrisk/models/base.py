@@ -123,14 +123,19 @@ class Model(Loss):
     def _checked_line_sampler(self) -> Sampler:
         return _Checked(self._line_sampler(), len(self.lines))
 
+    @property
+    def _may_give_nan(self) -> bool:
+        """Our own models check their parameters when they are built."""
+        return not type(self).__module__.startswith("jaxrisk.")
+
     def _check_draws(self, rows: Array | np.ndarray) -> None:
-        """Raise if a user's rule gave NaN. The rows have a column for each line."""
+        """Raise if a user's code gave NaN. The rows have a column for each line."""
         if not (any_part(self, "_may_give_nan") and is_concrete((self, rows))):
             return
         if (is_bad := np.isnan(np.asarray(rows)).any(axis=0)).any():
             raise ValueError(
-                f"the line {self.lines[is_bad.argmax()]!r} is NaN on some paths; a function that "
-                "is mapped must give a number for every path"
+                f"the line {self.lines[is_bad.argmax()]!r} is NaN on some paths; a model of "
+                "your own, or a function that is mapped, must give a number for every path"
             )
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:

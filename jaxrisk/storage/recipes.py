@@ -118,7 +118,8 @@ def _builder(kind: str, saved_type: type | None = None) -> Callable[..., Any]:
     found = getattr(home, kind) if kind in home.__all__ else None
     if saved_type is not None and not (found and saved_type.__module__.startswith("jaxrisk.")):
         raise TypeError(
-            f"cannot save a {saved_type.__name__}, which is none of jaxrisk's public classes"
+            f"cannot save a {saved_type.__name__}, which is none of jaxrisk's public classes, nor "
+            "results that hold one; Losses.from_sample(model.sample(key, n)) keeps only the paths"
         )
     if not (isinstance(found, type) and issubclass(found, Printable)):
         raise ValueError(f"it holds a {kind!r:.80}, which this version of jaxrisk does not know")

@@ -39,6 +39,18 @@ def test_a_model_that_can_only_be_drawn():
     assert 0 < rk.standard_error(rk.TVaR(0.5), losses) < 0.01
 
 
+def test_such_a_model_may_not_draw_nan():
+    with pytest.raises(ValueError, match="'low' is NaN on some paths"):
+        rk.simulate(Range(np.nan), KEY, 200_000)
+
+
+def test_such_a_model_is_stored_as_its_paths(tmp_path):
+    with pytest.raises(TypeError, match=r"nor results that hold one; Losses\.from_sample"):
+        rk.save(rk.simulate(Range(3.0), KEY, 200_000), tmp_path / "own")
+    rk.save(rk.Losses.from_sample(paths := Range(3.0).sample(KEY, 100)), tmp_path / "paths")
+    close(rk.load(tmp_path / "paths").means(), paths.mean(axis=0))
+
+
 def test_such_a_model_as_a_line_and_as_a_claim():
     book = rk.Portfolio({"own": Range(3.0), "many": rk.Compound(rk.Poisson(2), Range(1.0))})
     losses = rk.simulate(book, KEY, 200_000)

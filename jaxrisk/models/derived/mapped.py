@@ -105,7 +105,10 @@ class Mapped(Planned):
     names: Names = eqx.field(static=True)
 
     _may_gain: ClassVar[bool] = True
-    _may_give_nan: ClassVar[bool] = True
+
+    @property
+    def _may_give_nan(self) -> bool:
+        return True
 
     @property
     def lines(self) -> Names:
