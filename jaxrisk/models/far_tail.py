@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.printable import with_fields
-from jaxrisk.lattice.many_claims import Body
 from jaxrisk.models.multiscale_table import MultiscaleTable
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.roots import count_above
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.sums import sums_from
@@ -21,34 +21,33 @@ _LOGNORMAL_POINTS = 1e-6, 1e-8, 1e-10
 
 
 def table_for_moments(line: ExactLoss) -> MultiscaleTable:
-    mean, variance, stretch = _outline(lax.stop_gradient(line))
-    return _continued(MultiscaleTable.of(line, factor=stretch), mean, variance)
+    held = lax.stop_gradient(line)
+    mean, variance = held._mean(), held._var()
+    std = jnp.where(held._tail_index() < jnp.inf, 0.0, jnp.sqrt(variance))  # a power needs no grid
+    return _continued(MultiscaleTable.of(line, std=std), mean, variance)
 
 
 @stage(runs="once")
-def _outline(line: ExactLoss) -> tuple[Array, Array, Array]:
-    """The grids of a law whose spread dwarfs its body would end too soon, so they are stretched."""
-    variance = line._var()
-    spread = jnp.sqrt(variance) / Body.of(line).length
-    is_wide = (spread > 16) & (line._tail_index() == jnp.inf)  # a power tail needs no grid
-    stretch = jnp.ldexp(1.0, jnp.ceil(jnp.log2(jnp.where(is_wide, spread, 1.0))).astype(int))
-    return line._mean(), variance, stretch
-
-
-@stage
 def _continued(table: MultiscaleTable, mean: Array, variance: Array) -> MultiscaleTable:
     """With no tail index the shape is a guess, which must show that it mends the variance."""
     rows, is_power = table.rows, table.tail_index < jnp.inf
-    tops = lax.stop_gradient(rows.values + rows.widths / 2)[:-1]
-    survival = sums_from(rows.probs)[1:-1]
-    tails = _power_tail(tops, survival, table.tail_index), _lognormal_tail(tops - mean, survival)
-    tail, is_past = (jnp.where(is_power, *pair) for pair in zip(*tails, strict=True))
-    probs = -jnp.diff(tail, prepend=1.0, append=0.0)
-    probs = jnp.where(jnp.append(is_past, is_past[-1]), probs, rows.probs)
-    before, after = (jnp.abs(x @ (rows.values - mean) ** 2 - variance) for x in (rows.probs, probs))
-    is_taken = is_power | (before > jnp.maximum(2 * after, 1e-4 * variance))
-    atoms = jnp.where(is_taken & is_past, 0.0, rows.atoms)
-    probs = jnp.where(is_taken, probs, rows.probs)
+    error = lambda probs: jnp.abs(probs @ (rows.values - mean) ** 2 - variance)
+    is_off = error(rows.probs) > 1e-4 * variance
+
+    def continued() -> tuple[Array, Array]:
+        tops = lax.stop_gradient(rows.values + rows.widths / 2)[:-1]
+        survival = sums_from(rows.probs)[1:-1]
+        power = _power_tail(tops, survival, table.tail_index)
+        lognormal = _lognormal_tail(tops - mean, survival)
+        tail, is_past = (jnp.where(is_power, *pair) for pair in zip(power, lognormal, strict=True))
+        probs = -jnp.diff(tail, prepend=1.0, append=0.0)
+        probs = jnp.where(jnp.append(is_past, is_past[-1]), probs, rows.probs)
+        is_taken = is_power | (is_off & (error(probs) < error(rows.probs) / 2))
+        atoms = jnp.where(is_taken & is_past, 0.0, rows.atoms)
+        return jnp.where(is_taken, probs, rows.probs), atoms
+
+    is_needed = in_any_member(is_power | is_off)
+    probs, atoms = lax.cond(is_needed, continued, lambda: (rows.probs, rows.atoms))
     return with_fields(table, rows=rows._replace(probs=probs, atoms=atoms))
 
 

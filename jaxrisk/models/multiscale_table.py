@@ -49,9 +49,16 @@ class MultiscaleTable(Doubted):
     @staticmethod
     @stage(runs="once")
     def of(
-        loss: ExactLoss, size: int = SIZE, unit: Array | float = 1.0, factor: Array | float = 1.0
+        loss: ExactLoss,
+        size: int = SIZE,
+        unit: Array | float = 1.0,
+        factor: Array | float = 1.0,
+        std: Array | None = None,
     ) -> "MultiscaleTable":
-        """Its steps are `unit` times a power of two, and `factor` times the usual ones."""
+        """Its steps are `unit` times a power of two, and `factor` times the usual ones.
+
+        Given a `std` that dwarfs the law's body, they are stretched to reach as far beyond that.
+        """
 
         def columns_of(table: GridTable, used: Array) -> tuple[Any, ...]:
             rows = table.rows
@@ -60,7 +67,7 @@ class MultiscaleTable(Doubted):
             columns = rows.values, sums_from(rows.probs)[1:], moves
             return spread, *jax.tree.map(lambda x: x[used], columns)
 
-        scales = _Scales.of(loss, size, unit, factor)
+        scales = _Scales.of(loss, size, unit, factor, std)
         (spread, values, survival, moves), errors = scales.joined(loss, columns_of)
         survival = lax.cummin(_without_noise_past_its_end(jnp.minimum(survival, 1)))
         probs, beyond, index = -jnp.diff(survival, prepend=1.0), survival[-1], loss._tail_index()
@@ -175,9 +182,15 @@ class _Scales(NamedTuple):
 
     @staticmethod
     def of(
-        loss: ExactLoss, size: int, unit: Array | float = 1.0, factor: Array | float = 1.0
+        loss: ExactLoss,
+        size: int,
+        unit: Array | float = 1.0,
+        factor: Array | float = 1.0,
+        std: Array | None = None,
     ) -> "_Scales":
         origin, length = Body.of(loss)
+        if std is not None:
+            length = jnp.where((std > _RATIO * length) & (std < jnp.inf), std, length)
         # Far from zero there is nothing for a finer grid than the body's to find.
         from_zero = jnp.ldexp(unit, jnp.ceil(jnp.log2(length / unit) - 1e-9).astype(int))
         length = factor * jnp.where(origin > 0, _RATIO * length, from_zero)
