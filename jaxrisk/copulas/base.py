@@ -1,6 +1,5 @@
 """The methods of every copula, built on the few that each kind supplies."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
@@ -15,11 +14,12 @@ from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
+from jaxrisk.distributions.capability import Capability, require
 from jaxrisk.distributions.loss import MAX_DRAWS
 from jaxrisk.distributions.printable import Printable, Recipe, with_fields
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.numerics.accuracy import Figure, compiled
-from jaxrisk.numerics.checks import PROBABILITY, Numbers, as_floats, as_whole, named_columns
+from jaxrisk.numerics.checks import PROBABILITY, Floats, Numbers, as_floats, as_whole, named_columns
 from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions_of, row_labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
@@ -79,10 +79,10 @@ class Copula(Printable):
 
     def logpdf(self, u: Numbers) -> Array:
         """The log of the density. On an edge of the cube it is the limit, which may be infinite."""
-        u = points_for(self, u)
+        u, copula = points_for(self, u), with_density(self)
         seen = known(u)
         is_inside = seen is not None and np.all((seen > 0) & (seen < 1))
-        return _logpdf_inside(self, u) if is_inside else _logpdf(self, u)
+        return _logpdf_inside(copula, u) if is_inside else _logpdf(copula, u)
 
     def pdf(self, u: Numbers) -> Array:
         """The density."""
@@ -103,29 +103,8 @@ class Copula(Printable):
         """Here and below, `levels` has a row for each coordinate and a column for each point."""
 
     @abstractmethod
-    def _logpdf(self, levels: LogTails) -> Array: ...
-
-    @abstractmethod
     def _log_box(self, box: Interval) -> Array:
         """The log of the probability of each point's box, to its relative accuracy."""
-
-    def _cells(self, pattern: Pattern) -> Any:
-        """The layout that `_log_cells` needs for observations with this pattern."""
-
-    def _log_cells(self, cells: Any, box: Interval) -> Array:
-        """The log of the density at each observation's points, integrated over its intervals.
-
-        A point is both ends of its side of the box.
-        """
-        return self._logpdf(box.top)
-
-    def _suits(self, pattern: Pattern) -> bool:
-        """Whether `_log_cells` is exact and quick for such observations."""
-        return True
-
-    def _pairs(self) -> Stacks[Any]:
-        """The copula of each pair of columns, in the order of `itertools.combinations`."""
-        return Stacks.of([self] * math.comb(self.dimension, 2))
 
     def _quick_cdf(self, levels: LogTails) -> Array | None:
         """The cdf to about 1e-6, or None if counting draws would be quicker."""
@@ -149,7 +128,7 @@ class Copula(Printable):
     def _mixture(self, query: Query) -> Mixture:
         """The copula as a mixture of independent coordinates."""
 
-    def _places(self) -> Any:
+    def _places(self) -> Floats | None:
         """A number for each column. Columns with the same number and law may share a row.
 
         It is None if the mixture needs each column's own transform.
@@ -164,15 +143,6 @@ class Copula(Printable):
         """With whatever its known numbers say of the programs that it needs."""
         return self
 
-    @property
-    def _is_comonotone(self) -> bool:
-        return False
-
-    @property
-    def _is_symmetric(self) -> bool:
-        """Whether 1 - U has the same law."""
-        return False
-
     def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
         """For lines with these tails, which are cut into cells at these levels."""
         tied = self._ties_tails(upper=True)
@@ -183,13 +153,50 @@ class Copula(Printable):
         kind, arguments = super()._recipe()
         return kind, arguments if self._names is None else {**arguments, "names": self._names}
 
-    def _row_cost(self) -> int:
-        return 4 * self.dimension
-
     def _named(self, names: Labels) -> Self:
         return with_fields(
             self, _names=None if names is None or is_default(names) else tuple(names)
         )
+
+
+class CopulaDensity(Copula, Capability):
+    """A copula that has a density, and so a likelihood."""
+
+    _lack: ClassVar[str] = (
+        "no density, which a likelihood needs, and so does a simulation's slope in a count's "
+        "parameter or a probability; for that slope, use aggregate"
+    )
+    _error: ClassVar[type[Exception]] = ValueError
+    _needs_parts: ClassVar[bool] = False
+
+    @abstractmethod
+    def _logpdf(self, levels: LogTails) -> Array: ...
+
+    @abstractmethod
+    def _cells(self, pattern: Pattern) -> Any:
+        """The layout that `_log_cells` needs for observations with this pattern."""
+
+    @abstractmethod
+    def _log_cells(self, cells: Any, box: Interval) -> Array:
+        """The log of the density at each observation's points, integrated over its intervals.
+
+        A point is both ends of its side of the box.
+        """
+
+    @abstractmethod
+    def _suits(self, pattern: Pattern) -> bool:
+        """Whether `_log_cells` is exact and quick for such observations."""
+
+    @abstractmethod
+    def _pairs(self) -> "Stacks[CopulaDensity]":
+        """The copula of each pair of columns, in the order of `itertools.combinations`."""
+
+    def _row_cost(self) -> int:
+        return 4 * self.dimension
+
+
+def with_density(copula: Copula | None) -> CopulaDensity:
+    return require(copula, CopulaDensity)
 
 
 def in_order_of(lines: Labels, copula: Copula) -> Copula:
@@ -250,12 +257,12 @@ def _cdf(copula: Copula, u: Array) -> Figure:
 
 
 @compiled
-def _logpdf_inside(copula: Copula, u: Array) -> Figure:
+def _logpdf_inside(copula: CopulaDensity, u: Array) -> Figure:
     return _shaped(copula._logpdf(levels_of(u)), u)
 
 
 @compiled
-def _logpdf(copula: Copula, u: Array) -> Figure:
+def _logpdf(copula: CopulaDensity, u: Array) -> Figure:
     """An edge is approached to within exp(-1000). If going closer still matters, it diverges."""
     near = copula._logpdf(levels_of(u))
     held, points = lax.stop_gradient((copula, u))

@@ -48,22 +48,8 @@ class Comonotone(Copula):
     def __repr__(self) -> str:
         return f"Comonotone({self.dimension})"
 
-    @property
-    def _is_comonotone(self) -> bool:
-        return True
-
-    @property
-    def _is_symmetric(self) -> bool:
-        return True
-
     def _cdf(self, levels: LogTails) -> Array:
         return levels.lower.min(axis=0)
-
-    def _logpdf(self, levels: LogTails) -> Array:
-        raise ValueError(
-            "Comonotone has no density, which a likelihood needs, and so does a simulation's slope "
-            "in a count's parameter or a probability; for that slope, use aggregate"
-        )
 
     def _log_box(self, box: Interval) -> Array:
         points = jnp.arange(box.top.logit.shape[1])

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import Copula, MomentRules
+from jaxrisk.copulas.base import Copula, CopulaDensity, MomentRules, with_density
+from jaxrisk.copulas.comonotone import Comonotone
+from jaxrisk.copulas.elliptical.families import Elliptical
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.printable import with_fields
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.labels import Labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
@@ -29,7 +32,7 @@ def _as_copula(x: Any) -> Copula:
 
 
 @final
-class Survival(Copula):
+class Survival(CopulaDensity):
     """The law of 1 - U, where U has `copula`. Survival Clayton ties large losses together.
 
     >>> from jaxrisk import Archimedean, Clayton, Survival
@@ -48,7 +51,7 @@ class Survival(Copula):
         return self.copula.names
 
     def _cdf(self, levels: LogTails) -> Array:
-        if self._is_symmetric:
+        if _is_symmetric(self):
             return self.copula._cdf(levels)
         if self.dimension > _MOST_CORNERS:
             raise ValueError(
@@ -61,16 +64,16 @@ class Survival(Copula):
         return self.copula._log_box(box.flipped())
 
     def _cells(self, pattern: Pattern) -> Any:
-        return self.copula._cells(pattern.flipped())
+        return with_density(self.copula)._cells(pattern.flipped())
 
     def _log_cells(self, cells: Any, box: Interval) -> Array:
-        return self.copula._log_cells(cells, box.flipped())
+        return with_density(self.copula)._log_cells(cells, box.flipped())
 
     def _suits(self, pattern: Pattern) -> bool:
-        return self.copula._suits(pattern.flipped())
+        return with_density(self.copula)._suits(pattern.flipped())
 
-    def _pairs(self) -> Stacks[Any]:
-        pairs = self.copula._pairs()
+    def _pairs(self) -> Stacks[CopulaDensity]:
+        pairs = with_density(self.copula)._pairs()
         return Stacks(tuple(with_fields(self, copula=x) for x in pairs.groups), pairs.positions)
 
     def _quick_cdf(self, levels: LogTails) -> Array | None:
@@ -84,10 +87,10 @@ class Survival(Copula):
         return Survival(self.copula._named(names))
 
     def _logpdf(self, levels: LogTails) -> Array:
-        return self.copula._logpdf(levels.flipped())
+        return with_density(self.copula)._logpdf(levels.flipped())
 
     def _row_cost(self) -> int:
-        return self.copula._row_cost()
+        return with_density(self.copula)._row_cost()
 
     def _draw(self, stream: Stream, n: int) -> Tails:
         return Tails(*self.copula._draw(stream, n)[::-1])
@@ -101,23 +104,28 @@ class Survival(Copula):
     def _mixture(self, query: Query) -> Mixture:
         return self.copula._mixture(query._replace(turned=not query.turned))
 
-    def _places(self) -> Any:
+    def _places(self) -> Floats | None:
         return self.copula._places()
 
     def _examined(self) -> "Survival":
         return self if (examined := self.copula._examined()) is self.copula else Survival(examined)
 
-    @property
-    def _is_comonotone(self) -> bool:
-        return self.copula._is_comonotone
-
-    @property
-    def _is_symmetric(self) -> bool:
-        return self.copula._is_symmetric
-
     def _moment_rules(self, levels: LogTails, tail_indices: Array) -> MomentRules:
-        alike = self.copula if self._is_symmetric else super()
+        alike = self.copula if _is_symmetric(self) else super()
         return alike._moment_rules(levels, tail_indices)
 
     def _ties_tails(self, upper: bool) -> Array:
         return self.copula._ties_tails(not upper)
+
+
+def _upright(copula: Copula) -> Copula:
+    return _upright(copula.copula) if isinstance(copula, Survival) else copula
+
+
+def _is_symmetric(copula: Copula) -> bool:
+    """Whether 1 - U has the same law."""
+    return isinstance(_upright(copula), Comonotone | Elliptical)
+
+
+def is_comonotone(copula: Copula) -> bool:
+    return isinstance(_upright(copula), Comonotone)

@@ -18,7 +18,7 @@ from jaxrisk.decisions.adjustment import (
 from jaxrisk.decisions.ruin_by_paths import largest_deficits
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.loss import Loss, as_loss, planned
+from jaxrisk.distributions.loss import Loss, as_loss, planned, without_shifts
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.engines.simulate import paths_to_draw
 from jaxrisk.lattice.choose_grid import common_span
@@ -26,7 +26,6 @@ from jaxrisk.lattice.discretization import NO_MASS
 from jaxrisk.lattice.grid import Grid
 from jaxrisk.models.base import as_exact_model
 from jaxrisk.models.compound.model import Compound
-from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, as_whole, constant
 from jaxrisk.numerics.random.streams import as_key

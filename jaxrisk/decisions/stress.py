@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.losses.base import Losses
+from jaxrisk.losses.derived.stressed import stressed
 from jaxrisk.losses.sampled import SampledLosses
-from jaxrisk.losses.stressed import stressed
 from jaxrisk.numerics.accuracy import Doubt, warn
 from jaxrisk.numerics.checks import FINITE, Numbers, constant
 from jaxrisk.numerics.tracing import require_concrete

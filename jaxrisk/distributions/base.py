@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.distributions.importance_sampling import TailProposal, TailSampler, draw_from_proposal
-from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Loss, Sampler
+from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Sampler
 from jaxrisk.distributions.scores import scored
 from jaxrisk.numerics.accuracy import NO_DOUBT, Figure, compiled
 from jaxrisk.numerics.arithmetic import ratio
@@ -155,17 +155,14 @@ class Distribution(ExactLoss):
         """The cdf and sf, when the rest of the split is not wanted."""
         return self._split(x)[:2]
 
-    def _stop_loss(self, d: Array) -> Array:
-        return self._split(d).stop_loss
-
     def _log_tails(self, x: Array) -> LogTails:
         """The cdf and sf as logs, which go on where they themselves underflow."""
         cdf, sf = self._probabilities(x)
         return LogTails.of(cdf, sf, LOG_IMPOSSIBLE)
 
+    @abstractmethod
     def _log_chance(self, x: Array) -> Array:
         """What an observation of x adds to a log-likelihood."""
-        raise TypeError(f"a {type(self).__name__} has neither a density nor a pmf")
 
     def _has_point_masses(self) -> bool:
         return self._has_atoms
@@ -182,10 +179,6 @@ class Distribution(ExactLoss):
     def _tail_mean(self, level: Array) -> Figure:
         """The mean of the quantiles above `level`."""
         return self._ppf(level).map(lambda x: x + self._split(x).stop_loss / (1 - level))
-
-    def _as_part(self) -> Loss:
-        """What stands for this law inside another that is built from it."""
-        return self._as_component()
 
     def _mgf(self, w: Array) -> Array:
         """E[exp(w X)] for complex w with no positive real part, if the law can mix a Poisson."""
@@ -252,40 +245,33 @@ def draw_by_inversion(law: Quantiles, stream: Stream, n: int) -> Array:
     return law._quantile(1 - upper, upper)
 
 
-def at_amounts(read: Callable[[Any, Array], Array]) -> Callable[..., Array]:
-    """Compile a function of a law and amounts, with the law's doubt at those amounts."""
-    return compiled(lambda law, x: Figure(nan_where(jnp.isnan(x), read(law, x)), law._doubt_at(x)))
+def at_numbers(read: Callable[..., Figure]) -> Callable[[Distribution, Array], Array]:
+    """Compile a figure of a law at checked numbers. It is NaN where they failed under tracing."""
+
+    def figure(law: Distribution, x: Array) -> Figure:
+        value, doubt = read(law, x)
+        return Figure(nan_where(jnp.isnan(x), value), doubt)
+
+    return compiled(figure)
+
+
+def at_amounts(read: Callable[..., Array]) -> Callable[[Distribution, Array], Array]:
+    """The same, with the law's doubt at those amounts."""
+    return at_numbers(lambda law, x: Figure(read(law, x), law._doubt_at(x)))
 
 
 _cdf = at_amounts(lambda law, x: law._probabilities(x)[0])
 _sf = at_amounts(lambda law, x: law._probabilities(x)[1])
 _limited_mean = at_amounts(lambda law, x: law._split(x).limited_mean)
-
-
-@compiled
-def _stop_loss(law: Distribution, d: Array) -> Figure:
-    doubt = jnp.maximum(law._doubt_at(d), law._doubt_of_cumulant(1))
-    return Figure(nan_where(jnp.isnan(d), law._stop_loss(d)), doubt)
-
-
-@compiled
-def _ppf(law: Distribution, q: Array) -> Figure:
-    quantile, doubt = law._ppf(q)
-    return Figure(nan_where(jnp.isnan(q), quantile), doubt)
-
-
-@compiled
-def _isf(law: Distribution, q: Array) -> Figure:
-    quantile, doubt = law._quantile_figure(1 - q, q)
-    return Figure(nan_where(jnp.isnan(q), quantile), doubt)
-
-
-@compiled
-def _moment(law: Distribution, k: Array) -> Figure:
-    return Figure(nan_where(jnp.isnan(k), law._moment(k)))
-
-
+_ppf = at_numbers(lambda law, q: law._ppf(q))
+_isf = at_numbers(lambda law, q: law._quantile_figure(1 - q, q))
+_moment = at_numbers(lambda law, k: Figure(law._moment(k)))
 _sampler = stage(lambda law: (law._sampler(), holds_nan(law)), runs="once")
+
+
+@at_numbers
+def _stop_loss(law: Distribution, d: Array) -> Figure:
+    return Figure(law._split(d).stop_loss, jnp.maximum(law._doubt_at(d), law._doubt_of_cumulant(1)))
 
 
 @compiled_stage

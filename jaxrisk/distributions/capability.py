@@ -31,6 +31,10 @@ class Part(Printable):
 
     _stands_alone: ClassVar[bool] = False
 
+
+class Assembly(Part):
+    """What is built from other parts, as a model is."""
+
     @property
     def _needs_restating(self) -> bool:
         """Whether another model answers its exact questions, as for one under treaties."""
@@ -48,7 +52,7 @@ Able = TypeVar("Able", bound=Capability)
 
 def require(loss: object, capability: type[Able], for_means: bool = False) -> Able:
     """`loss`, or the model that stands for it, if that has the capability."""
-    if isinstance(loss, Part) and (capability._needs_parts or loss._needs_restating):
+    if isinstance(loss, Assembly) and (capability._needs_parts or loss._needs_restating):
         loss = restated(loss, for_means)
     lacks = lambda part: not isinstance(part, capability)
     for part in loss, *(_parts_where(loss, lacks) if capability._needs_parts else []):
@@ -60,7 +64,8 @@ def require(loss: object, capability: type[Able], for_means: bool = False) -> Ab
 
 def restated(part: Part, for_means: bool = False) -> Part:
     """It is the very same object if nothing in it needs restating."""
-    return _restated(part, for_means) if _parts_where(part, lambda x: x._needs_restating) else part
+    needs = lambda x: isinstance(x, Assembly) and x._needs_restating
+    return _restated(part, for_means) if _parts_where(part, needs) else part
 
 
 _restated = remembered(lambda part, for_means: part._restated(for_means))

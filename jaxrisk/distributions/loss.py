@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,10 +41,6 @@ class Loss(Total):
         """About how many values one draw of the total takes."""
         return jnp.ones(())
 
-    def _with_lines(self) -> Any:
-        """What stands for this loss as a claim that keeps its lines."""
-        return self
-
     def _as_component(self) -> "Loss":
         """What stands for this loss inside a model."""
         return self
@@ -66,13 +62,21 @@ class ExactLoss(Loss, Moments):
         """The sum of what `read` gives of each sum of claims that a grid rounds for this total."""
         return read(self)
 
-    def _from_zero(self) -> tuple["ExactLoss", Array | None]:
-        """This loss less any constants, with the same lines; and each line's constant."""
-        return self, None
-
     def _is_costly(self) -> bool:
         """Whether its transform is a mean over hundreds of states, as under a copula."""
         return False
+
+
+class WithConstants(ExactLoss):
+    """One that may hold constants, which never reach a grid."""
+
+    @abstractmethod
+    def _from_zero(self) -> tuple[ExactLoss, Array | None]:
+        """This loss less any constants, with the same lines; and each line's constant."""
+
+
+def without_shifts(loss: Tree) -> tuple[Tree, Array | None]:
+    return cast(tuple, loss._from_zero()) if isinstance(loss, WithConstants) else (loss, None)
 
 
 class WithClaims(Loss, Capability):

@@ -37,6 +37,10 @@ class Printable(Module):
         return type(self).__name__, {name: getattr(self, name) for name in names}
 
 
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jaxrisk.")
+
+
 def with_fields(module: Tree, **fields: Any) -> Tree:
     """A copy with these fields, unchecked. Unlike `eqx.tree_at`, it walks no tree."""
     changed = object.__new__(type(module))

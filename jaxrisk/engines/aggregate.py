@@ -6,7 +6,7 @@ from typing import get_args
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss, planned
+from jaxrisk.distributions.loss import Loss, planned, without_shifts
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.engines.devices import progress_bar
 from jaxrisk.lattice.choose_grid import Choice, choose
@@ -19,8 +19,7 @@ from jaxrisk.losses.base import Losses, with_shifts
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
 from jaxrisk.models.base import ExactModel, WeightedTotal, any_part, as_exact_model, as_model
-from jaxrisk.models.derived.regrouped import without_shifts
-from jaxrisk.models.years.listing import list_years
+from jaxrisk.models.years.listing import list_years, year_chances
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import as_known, known, nan_where, value_of
@@ -63,10 +62,8 @@ def aggregate(
     if method not in get_args(Method):
         raise ValueError(f"method must be one of {get_args(Method)}, got {method!r}")
     grid = None if grid is None else as_grid(grid)
-    if model._table_of_years() is not None:
-        amounts, probs = list_years(model)
-        model._check_draws(amounts)
-        return ScenarioLosses.of_law(model.lines, amounts, probs)
+    if (probs := year_chances(model)) is not None:
+        return ScenarioLosses.of_law(model.lines, list_years(model, probs), probs)
     exact, shifts = without_shifts(as_exact_model(model))
     exact = planned(exact)
     if grid is not None:

@@ -16,7 +16,7 @@ from jaxrisk.distributions.scores import scoring, with_scores
 from jaxrisk.engines.bins import BIN_COUNT, Bins
 from jaxrisk.engines.importance_weights import Paths, weighted_paths
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model, any_part
+from jaxrisk.models.base import Model, any_part, line_sampler
 from jaxrisk.models.lines import subtotals
 from jaxrisk.numerics.loops.padding import power_of_two
 from jaxrisk.numerics.random.blocks import abreast, block_size
@@ -51,9 +51,9 @@ class Source(Module):
     @staticmethod
     def of(model: Model, stream: Stream, tail: bool, scored: bool = False) -> "Source":
         with scoring(scored):
-            sampler = model._tail_line_sampler() if tail else model._checked_line_sampler()
+            sampler = model._tail_line_sampler() if tail else line_sampler(model)
         cost = jnp.nan_to_num(lax.stop_gradient(model)._draws_per_path(), nan=1.0, posinf=1e3)
-        layout = block_size(model._block_lines, sampler), subtotals(model.lines)
+        layout = block_size(len(model._source().lines), sampler), subtotals(model.lines)
         lines, may_gain = len(model.lines), any_part(model, "_may_gain")
         return Source(sampler, stream, cost, lines, tail, scored, *layout, may_gain)
 

@@ -12,7 +12,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.models.base import as_model, has_tail_mode
 from jaxrisk.models.events.largest_claim import LargestOfYear, exact_largest_claim
-from jaxrisk.models.years.listing import list_years
+from jaxrisk.models.years.listing import list_years, year_chances
 from jaxrisk.models.years.plans import Ask
 
 
@@ -34,8 +34,8 @@ def largest_claim(model: Loss, key: Array | None = None, paths: int = 10**6) -> 
     """
     largest = LargestOfYear(as_model(model))
     largest._plan(Ask())  # it raises if there are no claims
-    if largest._table_of_years() is not None:
-        return Discrete(*list_years(largest))
+    if (probs := year_chances(largest.model)) is not None:
+        return Discrete(list_years(largest, probs), probs)
     with suppress(NeedsSimulation, TypeError):
         return exact_largest_claim(largest.model)
     return simulate(

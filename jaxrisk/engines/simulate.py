@@ -29,7 +29,7 @@ from jaxrisk.engines.path_slopes import held_on_bounds, with_slopes
 from jaxrisk.losses.base import Losses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
-from jaxrisk.models.base import Model, any_part, as_model, for_draws
+from jaxrisk.models.base import Model, any_part, as_model, check_draws, for_draws
 from jaxrisk.numerics.accuracy import doubt_in, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, map_on_cores, on_cores
@@ -117,7 +117,7 @@ def simulate_batches(model: Model, key: Array, batches: Sequence[range]) -> list
         bins, tally = _share(
             source, bins, ends, None, blocks_abreast(source.lines, each, source.size)
         )
-        model._check_draws(tally.totals[:, None] if tally.lines is None else tally.lines)
+        check_draws(model, tally.totals[:, None] if tally.lines is None else tally.lines)
         return Run(tally, bins.knots, source.stream.seed, ends[None], np.int64(SAMPLER_VERSION))
 
     first = run(Bins.unset(), batches[0])
@@ -169,7 +169,7 @@ def _in_turns(
         check_same_job(line, job, "models, keys, paths or checkpoints")
         with progress_bar(len(paths), "paths", progress, len(paths) - len(rest)) as bar:
             for turn, bins, tally in _turns(source, rest, line):
-                model._check_draws(tally.totals[:, None] if tally.lines is None else tally.lines)
+                check_draws(model, tally.totals[:, None] if tally.lines is None else tally.lines)
                 ranges, version = np.array([[paths.start, turn.stop]]), np.int64(SAMPLER_VERSION)
                 new = Run(tally, bins.knots, source.stream.seed, ranges, version)
                 if run is not None and turn.start == rest.start:

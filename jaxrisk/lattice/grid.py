@@ -8,7 +8,13 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.capability import require
-from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned
+from jaxrisk.distributions.loss import (
+    ExactLoss,
+    Loss,
+    as_loss,
+    planned,
+    without_shifts,
+)
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
@@ -73,7 +79,7 @@ class Grid(Printable):
     def choose(model: Loss, level: Numbers = 0.999, rtol: Numbers = 1e-4) -> "Grid":
         """The grid that `aggregate` would pick, for use under `jit` and `vmap`."""
         choice = choose(
-            planned(require(as_loss("model", model), ExactLoss)._from_zero()[0]),
+            planned(without_shifts(require(as_loss("model", model), ExactLoss))[0]),
             check_level(level),
             check_rtol(rtol),
         )

@@ -5,24 +5,23 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Quantiles
+from jaxrisk.distributions.base import Quantiles, at_numbers
 from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.printable import show
-from jaxrisk.distributions.tables.base import Table
+from jaxrisk.distributions.tables.base import Outcomes, Table
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.base import Model, OneLine, regrouped
 from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_index, as_shifts, label_of
 from jaxrisk.models.years.listing import above_least
-from jaxrisk.numerics.accuracy import Figure, compiled
+from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, constant
 from jaxrisk.numerics.printing import lines_as_html, show_amounts
-from jaxrisk.numerics.tracing import known, nan_where, refuse_gradient
+from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs import stage
 
 
@@ -40,7 +39,7 @@ class OwnLines(NamedTuple):
     draw: Callable[[Model], "Losses"] | None = None
 
 
-class Losses(Table):
+class Losses(Outcomes):
     """The law of a total S, and how it divides among the lines X_i. It is a distribution.
 
     `pmf` gives the atoms. On a grid, `pdf` gives the density of the rest.
@@ -220,13 +219,7 @@ class Losses(Table):
     def _for_quantiles(self) -> Quantiles:
         return refuse_gradient(self, "draws from a table jump as it moves; use its measures")
 
-    def _has_gains(self) -> bool:
-        return (values := known(self.values)) is not None and bool(values[0] < 0)
-
-    def _without_gains(self) -> Discrete:
-        return Discrete(jnp.maximum(self.values, 0), self.probs)
-
-    def _with_lines(self) -> Any:
+    def _with_lines(self) -> Loss:
         if len(self.lines) == 1:
             return self
         raise TypeError(
@@ -269,11 +262,6 @@ def with_shifts(losses: Losses, shifts: Array) -> Losses:
     raise NotImplementedError
 
 
-@compiled
-def _moment(losses: Losses, k: Array) -> Figure:
-    moment, doubt = losses._moment_figure(k)
-    return Figure(nan_where(jnp.isnan(k), moment), doubt)
-
-
+_moment = at_numbers(lambda losses, k: losses._moment_figure(k))
 _parts = stage(lambda losses: losses._parts())
 _mean = stage(Table._mean)  # a repr should not warn, as the public method may

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import jaxrisk
-from jaxrisk.distributions.base import DistortionFunction, WithDensity
+from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Reading
 from jaxrisk.distributions.printable import Printable, with_fields
@@ -21,7 +21,7 @@ from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.grid_error import doubling_error
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.losses.base import Losses, OwnLines
-from jaxrisk.losses.reread import Reread, Rereading
+from jaxrisk.losses.reread import OnAGrid, Rereading
 from jaxrisk.losses.single_amounts import Lookup, Table
 from jaxrisk.models.base import WeightedTotal, regrouped, rescaled
 from jaxrisk.models.derived.regrouped import GroupedForm
@@ -62,7 +62,7 @@ class GridDiagnostics(Printable):
 
 
 @final
-class GridLosses(Reread, Losses, WithDensity):
+class GridLosses(OnAGrid):
     """A total on a grid. Its last row holds the mass beyond the grid, at the mean of that mass.
 
     Attributes:
@@ -183,15 +183,8 @@ class GridLosses(Reread, Losses, WithDensity):
     def _tail_index(self) -> Array:
         return super()._tail_index() if self.total is None else self.total._tail_index()
 
-    def _moment(self, k: Array) -> Array:
-        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
-        return jnp.where(k < self.total._tail_index(), moment, jnp.inf)
-
     def _cgf(self, t: Array) -> Figure:
         return self.total._cgf(t)
-
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self._rows().density(x))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         rows = self._rows()
@@ -239,7 +232,11 @@ class GridLosses(Reread, Losses, WithDensity):
     def _rests_on_the_end(self, k: Array) -> Array:
         from_tail = times(self.probs[-1], self.values[-1] ** k)
         is_exact = (k == 1) | (k == 0) | ((k == 2) & (self.grid.rule == "mean"))
-        return ~is_exact & (k < self._tail_index()) & (from_tail > _TOLERANCE * super()._moment(k))
+        return (
+            ~is_exact
+            & (k < self._tail_index())
+            & (from_tail > _TOLERANCE * Losses._moment(self, k))
+        )
 
     def _moment_figure(self, k: Array) -> Figure:
         beyond = Doubt.BEYOND_GRID.when(self._rests_on_the_end(k))

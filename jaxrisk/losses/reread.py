@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import WithAtoms
+from jaxrisk.distributions.base import WithDensity
+from jaxrisk.losses.base import Losses
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -16,8 +18,8 @@ Rereading = tuple[np.ndarray, Chances] | None
 """Which amounts the rows misread, and the chances at all. It is None if the rows stand."""
 
 
-class Reread(WithAtoms):
-    """The slopes stay those of its rows."""
+class OnAGrid(Losses, WithDensity):
+    """The slopes of what is read again stay those of its rows."""
 
     def cdf(self, x: Numbers) -> Array:
         return self._mended("cdf", x, super().cdf(x))
@@ -34,6 +36,13 @@ class Reread(WithAtoms):
     @abstractmethod
     def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
         """It is never traced."""
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.log(self._rows().density(x))
+
+    def _moment(self, k: Array) -> Array:
+        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
+        return jnp.where(k < self._tail_index(), moment, jnp.inf)
 
     def _mended(self, kind: str, x: Numbers, plain: Array) -> Array:
         if not (seen := as_known((self, NUMBER.check("x", x), plain))):

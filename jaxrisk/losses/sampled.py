@@ -2,13 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.arithmetic import ratio
@@ -36,18 +35,6 @@ class LineSums(NamedTuple):
 
     crosses: Array
     squares: Array
-
-
-class WithGivenParts(Losses):
-    """`given_parts` stand in for the parts, while their influence on a measure is found."""
-
-    given_parts: Array | None = None
-
-    def _parts(self) -> Array:
-        return cast(Any, super())._parts() if self.given_parts is None else self.given_parts
-
-    def _with_parts(self, parts: Array) -> Self:
-        return with_fields(self, given_parts=parts)
 
 
 class SampledLosses(Losses):

@@ -14,24 +14,24 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.capability import NeedsSimulation, require
+from jaxrisk.distributions.capability import Assembly, NeedsSimulation, require
 from jaxrisk.distributions.importance_sampling import Proposed, TailSampler, draw_without_proposal
 from jaxrisk.distributions.loss import MAX_DRAWS, ExactLoss, Loss, Sampler, as_loss
 from jaxrisk.distributions.moments import Moments, Reading
-from jaxrisk.distributions.printable import Recipe
+from jaxrisk.distributions.printable import Recipe, is_ours
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, compiled
 from jaxrisk.numerics.arithmetic import times
-from jaxrisk.numerics.checks import Numbers, as_whole
+from jaxrisk.numerics.checks import Floats, Numbers, as_whole
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import holds_nan, nan_where
 from jaxrisk.programs import Module, is_concrete, remembered, stage
 
 
-class Model(Loss):
+class Model(Loss, Assembly):
     """A random vector of losses, its lines. `mean`, `var` and `cgf` are those of their total.
 
     All that it must have is its lines' names and a way to draw them.
@@ -59,9 +59,9 @@ class Model(Loss):
         """`n` paths, one row each with a column for each line: the first that `simulate` draws."""
         key, n = as_key(key), as_whole("n", n, 0, MAX_DRAWS)
         sampler, is_invalid = _line_sampler(for_draws(self))
-        size = block_size(self._block_lines, sampler)
+        size = block_size(len(self._source().lines), sampler)
         rows = sample_rows(sampler, is_invalid, key, n, len(self.lines), size)
-        self._check_draws(rows)
+        check_draws(self, rows)
         return rows
 
     def grouped(self, by: GroupBy) -> "Model":
@@ -107,6 +107,16 @@ class Model(Loss):
         """
         return mapped(self, function)
 
+    def __check_init__(self) -> None:
+        if is_ours(kind := type(self)):
+            return
+        if not isinstance(lines := self.lines, tuple) or not 0 < len(lines) == len(set(lines)):
+            raise ValueError(
+                f"{kind.__name__}'s lines must be a tuple of distinct names, got {lines!r:.80}"
+            )
+        if not callable(kind._line_sampler):
+            raise TypeError(f"{kind.__name__}'s _line_sampler must be a method, not a property")
+
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
@@ -118,25 +128,7 @@ class Model(Loss):
         """Draws of the lines that can favour the total's upper tail."""
         if len(self.lines) == 1:
             return Partial(_as_one_line, self._tail_sampler())
-        return Partial(draw_without_proposal, self._checked_line_sampler())
-
-    def _checked_line_sampler(self) -> Sampler:
-        return _Checked(self._line_sampler(), len(self.lines))
-
-    @property
-    def _may_give_nan(self) -> bool:
-        """Our own models check their parameters when they are built."""
-        return not type(self).__module__.startswith("jaxrisk.")
-
-    def _check_draws(self, rows: Array | np.ndarray) -> None:
-        """Raise if a user's code gave NaN. The rows have a column for each line."""
-        if not (any_part(self, "_may_give_nan") and is_concrete((self, rows))):
-            return
-        if (is_bad := np.isnan(np.asarray(rows)).any(axis=0)).any():
-            raise ValueError(
-                f"the line {self.lines[is_bad.argmax()]!r} is NaN on some paths; a model of "
-                "your own, or a function that is mapped, must give a number for every path"
-            )
+        return Partial(draw_without_proposal, line_sampler(self))
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         """The sum of these lines as a loss of its own, if it has that form."""
@@ -146,24 +138,19 @@ class Model(Loss):
         """The same kind of model with its lines scaled, if there is one."""
         return None
 
-    def _table_of_years(self) -> "Model | None":
-        """The `YearTable` from which all its chance comes, if there is one."""
-        return None
+    def _source(self) -> "Model":
+        """The model whose paths it only changes. That sets its blocks, and so a key's years."""
+        return self
 
     def _tail_indices(self) -> Array:
         """`_tail_index` for each line, or a bound below it."""
         return jnp.full(len(self.lines), self._tail_index())
 
-    @property
-    def _block_lines(self) -> int:
-        """The number of lines that sets the size of its blocks, and so which years a key gives."""
-        return len(self.lines)
-
     def _draws_per_path(self) -> Array:
         return jnp.asarray(float(len(self.lines)))
 
     def _sampler(self) -> Sampler:
-        return Partial(_draw_total, self._checked_line_sampler())
+        return Partial(_draw_total, line_sampler(self))
 
 
 @singledispatch
@@ -198,6 +185,29 @@ def any_part(model: object, flag: str) -> bool:
 def has_tail_mode(model: Model) -> bool:
     """Whether any part of it can favour large losses."""
     return any_part(jax.eval_shape(lambda x: x._tail_line_sampler(), model), "is_a_proposal")
+
+
+def line_sampler(model: Model) -> Sampler:
+    """The model's own, checked for its kind and for the shape of its draws."""
+    if jax.tree.structure(sampler := model._line_sampler()) == jax.tree.structure(0):
+        raise TypeError(
+            f"{type(model).__name__}'s _line_sampler must give jax.tree_util.Partial(function, "
+            f"*arrays), got {sampler!r:.80}"
+        )
+    return _Checked(sampler, len(model.lines))
+
+
+def check_draws(model: Model, rows: Floats) -> None:
+    """Raise if a user's code gave NaN. Our own models check their parameters as they are built."""
+    is_users = lambda node: isinstance(node, Model) and not is_ours(type(node))
+    has_users = any(map(is_users, jax.tree.leaves(model, is_leaf=is_users)))
+    if not ((has_users or any_part(model, "_has_a_rule")) and is_concrete((model, rows))):
+        return
+    if (is_bad := np.isnan(np.asarray(rows)).any(axis=0)).any():
+        raise ValueError(
+            f"the line {model.lines[is_bad.argmax()]!r} is NaN on some paths; a model of "
+            "your own, or a function that is mapped, must give a number for every path"
+        )
 
 
 class LineMoments(Model, Moments):
@@ -298,7 +308,7 @@ def _cov(model: LineMoments) -> Figure:
     return Figure(model._cov(), model._doubt_of_cumulant(2))
 
 
-_line_sampler = stage(lambda model: (model._checked_line_sampler(), holds_nan(model)), runs="once")
+_line_sampler = stage(lambda model: (line_sampler(model), holds_nan(model)), runs="once")
 
 
 @final

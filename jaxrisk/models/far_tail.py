@@ -20,10 +20,10 @@ _POWER_POINTS = 1e-5, 1e-7
 _LOGNORMAL_POINTS = 1e-6, 1e-8, 1e-10
 
 
-def table_for_moments(line: ExactLoss) -> MultiscaleTable:
-    held = lax.stop_gradient(line)
-    mean, variance = held._mean(), held._var()
-    std = jnp.where(held._tail_index() < jnp.inf, 0.0, jnp.sqrt(variance))  # a power needs no grid
+def with_far_tail(line: ExactLoss, mean: Array, variance: Array) -> MultiscaleTable:
+    """With an infinite `variance`, only a power tail is continued."""
+    index, mean, variance = lax.stop_gradient((line._tail_index(), mean, variance))
+    std = jnp.where(index < jnp.inf, 0.0, jnp.sqrt(variance))  # a power needs no grid
     return _continued(MultiscaleTable.of(line, std=std), mean, variance)
 
 

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -104,6 +105,9 @@ class Grouping(NamedTuple):
         return Grouping(
             tuple(i if i is None else outer.targets[i] for i in self.targets), outer.names
         )
+
+    def summed(self, x: Array) -> Array:
+        return jax.ops.segment_sum(x, np.array(self.targets), len(self.names))
 
     def members(self, groups: Sequence[int]) -> tuple[int, ...]:
         return tuple(i for i, target in enumerate(self.targets) if target in groups)

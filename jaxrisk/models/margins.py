@@ -15,7 +15,7 @@ from jaxrisk.distributions.loss import ExactLoss, Loss
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import amounts_of, chances_of, is_scoring
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.models.far_tail import table_for_moments
+from jaxrisk.models.far_tail import with_far_tail
 from jaxrisk.models.multiscale_table import MultiscaleTable, ScoredRows
 from jaxrisk.numerics.accuracy import Doubt
 from jaxrisk.numerics.arithmetic import ratio
@@ -40,8 +40,8 @@ class Cells(NamedTuple):
 
     @staticmethod
     @stage
-    def of(line: ExactLoss, count: int) -> "Cells":
-        law, (lower, upper, _) = margin_of(line, table_for_moments), tail_mesh(count - 2)
+    def of(law: Margin, count: int) -> "Cells":
+        lower, upper, _ = tail_mesh(count - 2)
         tops = jnp.minimum(lax.stop_gradient(law)._quantile(lower, upper), 1e150)
         return Cells.up_to(law, lax.cummax(lax.stop_gradient(tops)))
 
@@ -159,7 +159,7 @@ class ListedCounts(NamedTuple):
     @staticmethod
     @stage
     def of(line: ExactLoss) -> "ListedCounts":
-        law, size = margin_of(line, MultiscaleTable.of), ListedCounts.size
+        law, size = margin_of(line, jnp.zeros(()), jnp.full((), jnp.inf)), ListedCounts.size
         first = lax.stop_gradient(law)._quantile(jnp.full(1, _RAREST), jnp.ones(1))
         first = jnp.floor(lax.stop_gradient(first[0]))
         cdf, sf = law._split(first - 0.5 + jnp.arange(size + 64))[:2]
@@ -167,9 +167,9 @@ class ListedCounts(NamedTuple):
         return ListedCounts(first, needs, LogTails.of(cdf, sf), lax.stop_gradient(sf[size]))
 
 
-def margin_of(line: ExactLoss, table_of: Callable[[ExactLoss], Margin]) -> Margin:
+def margin_of(line: ExactLoss, mean: Array, variance: Array) -> Margin:
     """The line itself if it is a distribution, or else a table of its total."""
-    return line if isinstance(line, Distribution) else table_of(line)
+    return line if isinstance(line, Distribution) else with_far_tail(line, mean, variance)
 
 
 def margin_for_draws(line: Loss) -> tuple[Quantiles, ScoredMargin | None]:

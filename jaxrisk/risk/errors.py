@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.loss import Loss, planned
+from jaxrisk.distributions.loss import Loss, planned, without_shifts
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import Model, as_exact_model, has_tail_mode
-from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio, root
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, refuse

@@ -18,7 +18,7 @@ import jaxrisk
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.ramp import Tower
-from jaxrisk.distributions.printable import Printable, with_fields
+from jaxrisk.distributions.printable import Printable, is_ours, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model, as_exact_model, as_model, regrouped, rescaled
@@ -116,7 +116,7 @@ def _builder(kind: str, saved_type: type | None = None) -> Callable[..., Any]:
         return _SPECIAL[kind]
     home = jaxrisk if kind in jaxrisk.__all__ else jaxrisk.intensity
     found = getattr(home, kind) if kind in home.__all__ else None
-    if saved_type is not None and not (found and saved_type.__module__.startswith("jaxrisk.")):
+    if saved_type is not None and not (found and is_ours(saved_type)):
         raise TypeError(
             f"cannot save a {saved_type.__name__}, which is none of jaxrisk's public classes, nor "
             "results that hold one; Losses.from_sample(model.sample(key, n)) keeps only the paths"

@@ -16,12 +16,12 @@ from jaxrisk.lattice.grid import Grid
 from jaxrisk.lattice.tabulate import GridTable, laid_on_grid
 from jaxrisk.lattice.tilted_fft import TiltedFFT
 from jaxrisk.losses.base import Losses
-from jaxrisk.losses.layered import Layered
+from jaxrisk.losses.derived.layered import Layered
+from jaxrisk.losses.derived.shifted import ShiftedLosses
+from jaxrisk.losses.derived.stressed import Stressed, stressed
 from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.scenarios import ScenarioLosses
-from jaxrisk.losses.shifted import ShiftedLosses
 from jaxrisk.losses.simulated import Run, SimulatedLosses
-from jaxrisk.losses.stressed import Stressed, stressed
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import ExactModel, Model, OneLine, WeightedTotal, as_exact_model, as_model
 from jaxrisk.models.lines import subtotals
@@ -79,7 +79,7 @@ def _from_sample(
 @_recipe_of.register
 def _(losses: Layered) -> Recipe:
     terms = dict(zip(("attachment", "limit", "share"), losses.terms, strict=True))
-    return "retained" if losses.is_retained else "layer", {"losses": losses.gross, **terms}
+    return "retained" if losses.is_retained else "layer", {"losses": losses.base, **terms}
 
 
 @_recipe_of.register

@@ -31,7 +31,7 @@ from jaxrisk.copulas.archimedean.generator import (
     kendall_tau,
 )
 from jaxrisk.copulas.archimedean.node import Node
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, CopulaDensity
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.frailty.negative_pairs import sliced_where
 from jaxrisk.copulas.frailty.trees import frailty_mixture
@@ -81,7 +81,7 @@ def _numbered(items: list[Any]) -> tuple[list[Any], tuple[Hashable, ...] | None]
     return children, as_names(names)
 
 
-class Tree(Copula):
+class Tree(CopulaDensity):
     """A generator over columns and sub-trees.
 
     Attributes:

@@ -15,7 +15,13 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import MANY_FACTORS, Copula, MomentRules, lack_a_product, tail_depth
+from jaxrisk.copulas.base import (
+    MANY_FACTORS,
+    CopulaDensity,
+    MomentRules,
+    lack_a_product,
+    tail_depth,
+)
 from jaxrisk.copulas.elliptical import genz
 from jaxrisk.copulas.elliptical.conditioning import Group, Radial, log_cells, log_chance, whitening
 from jaxrisk.copulas.elliptical.correlations import (
@@ -57,7 +63,7 @@ _ONCE = "an exact total has first derivatives only in a correlation matrix; use 
 _LOADING = Range("in [-1, 1]", -1, 1, includes_low=True, includes_high=True)
 
 
-class Elliptical(Copula):
+class Elliptical(CopulaDensity):
     """Correlated normals, divided by one common scale.
 
     Attributes:
@@ -177,10 +183,6 @@ class Elliptical(Copula):
     @property
     def _df(self) -> Array | None:
         return None
-
-    @property
-    def _is_symmetric(self) -> bool:
-        return True
 
     def _examined(self) -> Self:
         if self.dimension <= 2 or (seen := known(self.corr)) is None or seen.ndim != 2:

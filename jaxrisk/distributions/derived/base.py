@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, WithDensity
+from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms, WithDensity, at_amounts
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.severities.laplace_transform import mgf_by_panels
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import power, times
+from jaxrisk.numerics.checks import NUMBER, Numbers
 from jaxrisk.numerics.loops.stacking import weighted_sum
 from jaxrisk.numerics.quadrature import gauss_panels
 from jaxrisk.numerics.special import elementary
@@ -25,6 +26,9 @@ from jaxrisk.programs import stage
 class Composite(WithDensity, WithAtoms):
     """`pmf` gives the atoms, and `pdf` the density of the rest."""
 
+    def stop_loss(self, d: Numbers) -> Array:
+        return _stop_loss(self, NUMBER.check("d", d))
+
     @abstractmethod
     def _parts_of_law(self) -> Parts: ...
 
@@ -34,12 +38,6 @@ class Composite(WithDensity, WithAtoms):
 
     def _split_inside(self, x: Array) -> Split:
         return self._parts_of_law().split(x)
-
-    def _stop_loss(self, d: Array) -> Array:
-        """At zero it is the mean, whose slopes an atom that is about to leave zero would hide."""
-        both = self._split(jnp.append(d, 0.0)).stop_loss
-        at_d, is_zero = both[:-1].reshape(d.shape), (d == 0) & (both[-1] < jnp.inf)
-        return jnp.where(is_zero, at_d - both[-1] + self._mean(), at_d)
 
     def _pmf(self, x: Array) -> Array:
         inside = (x >= 0) & (x < jnp.inf)
@@ -124,6 +122,14 @@ class Composite(WithDensity, WithAtoms):
         return distorted_mean(
             self._parts_of_law(), g, self._tail_index(), jnp.zeros(1), jnp.ones(1)
         )
+
+
+@at_amounts
+def _stop_loss(law: Composite, d: Array) -> Array:
+    """At zero it is the mean, whose slopes an atom that is about to leave zero would hide."""
+    both = law._split(jnp.append(d, 0.0)).stop_loss
+    at_d, is_zero = both[:-1].reshape(d.shape), (d == 0) & (both[-1] < jnp.inf)
+    return jnp.where(is_zero, at_d - both[-1] + law._mean(), at_d)
 
 
 def cgf_of_nodes(nodes: Atoms, t: Array, diverges: Array) -> Figure:

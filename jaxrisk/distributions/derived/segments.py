@@ -14,6 +14,7 @@ from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.mixed_erlang import GammaMixture
+from jaxrisk.distributions.tables.base import Outcomes
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
@@ -365,7 +366,7 @@ def _(law: Scaled) -> Parts:
 
 def as_part(name: str, x: Any) -> Distribution:
     """`x`, if it is a distribution that can be taken apart."""
-    law = x._as_part() if isinstance(x, Distribution) else None
+    law = x._as_part() if isinstance(x, Outcomes) else x
     if not isinstance(law, Distribution):
         raise TypeError(f"{name} must be a distribution, got {x!r:.80}")
     count = law.law if isinstance(law, Scaled) else law

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import DistortionFunction, Split, WithAtoms
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
-from jaxrisk.numerics.tracing import drift_of, known
+from jaxrisk.numerics.tracing import Tree, drift_of, known
 
 
 class Table(WithAtoms):
@@ -22,10 +23,6 @@ class Table(WithAtoms):
 
     @abstractmethod
     def _rows(self) -> Rows: ...
-
-    def _has_gains(self) -> bool:
-        """Whether a value is known to be negative, as only those of `Losses` can be."""
-        return False
 
     def _mean(self) -> Array:
         return self._rows().expectation(lambda x: x)
@@ -65,6 +62,26 @@ class Table(WithAtoms):
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
         return Figure(self._rows().distorted_mean(g))
+
+
+class Outcomes(Table):
+    """`Losses`, as the laws and models that are built on them see them."""
+
+    def _has_gains(self) -> bool:
+        """Whether a value is known to be negative."""
+        return (values := known(self._rows().values)) is not None and bool(values[0] < 0)
+
+    @abstractmethod
+    def _as_part(self) -> Loss:
+        """What stands for it inside another law."""
+
+    @abstractmethod
+    def _with_lines(self) -> Loss:
+        """What stands for it as a claim or an entry that keeps its lines."""
+
+
+def with_lines(x: Tree) -> Tree | Loss:
+    return x._with_lines() if isinstance(x, Outcomes) else x
 
 
 def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]:

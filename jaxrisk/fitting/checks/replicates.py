@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.copulas.base import Copula, levels_of
+from jaxrisk.copulas.base import Copula, levels_of, with_density
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.fitting.checks.observing import Observer
 from jaxrisk.fitting.covariates.rating import is_count
@@ -152,7 +152,9 @@ class _Copulas(Replicator):
     def _as_data(self, draws: np.ndarray) -> Likelihood:
         if isinstance(self.data, RankLikelihood):
             how = self.data.method, self.data.is_hasty
-            return RankLikelihood.of_table(self.copula, self.table.with_order_of(draws), *how)
+            return RankLikelihood.of_table(
+                with_density(self.copula), self.table.with_order_of(draws), *how
+            )
         if self.levels is not None:
             draws = np.take_along_axis(self.levels, np.argsort(np.argsort(draws)), 1)
         padded: Any = with_spare(draws, least=64).T, with_spare(np.ones(self.rows), 0.0, 64)

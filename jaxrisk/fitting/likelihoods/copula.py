@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Generator
-from jaxrisk.copulas.base import Copula, levels_of, points_for
+from jaxrisk.copulas.base import Copula, CopulaDensity, levels_of, points_for, with_density
 from jaxrisk.fitting.copula_starts import copula_start
 from jaxrisk.fitting.likelihoods.base import (
     Likelihood,
@@ -32,8 +32,8 @@ class CopulaLikelihood(Likelihood):
     points: Array
     weights: Array
 
-    def __call__(self, model: Copula) -> Array:
-        def of_chunk(copula: Copula, weights: Array, columns: Array) -> Array:
+    def __call__(self, model: CopulaDensity) -> Array:
+        def of_chunk(copula: CopulaDensity, weights: Array, columns: Array) -> Array:
             return weighted_total(weights, copula._logpdf(levels_of(columns.T)))
 
         return sum_by_chunks(of_chunk, model, model._row_cost(), self.weights, self.points.T)
@@ -68,7 +68,7 @@ def _(model: Generator, data: Any, options: Options) -> Likelihood:
 
 @likelihood_of.register
 def _(model: Copula, data: Any, options: Options) -> Likelihood:
-    options.allow(model, "weights", "ranks")
+    options.allow(model := with_density(model), "weights", "ranks")
     if options.ranks is not None:
         return RankLikelihood.of(model, data, options)
     if column_labels(data):

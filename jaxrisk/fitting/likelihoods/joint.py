@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, with_density
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.base import WithAtoms, WithDensity
 from jaxrisk.distributions.counts.base import Count
@@ -39,7 +39,7 @@ class PortfolioLikelihood(Likelihood):
         if model.copula is None:
             return margins()
         levels = pairs.collect(lambda pair, _: pair[0]._log_tails(pair[1].values), in_turn=True)
-        total = margins() + weighted_total(self.weights, model.copula._logpdf(levels))
+        total = margins() + weighted_total(self.weights, with_density(model.copula)._logpdf(levels))
         # Under tracing nothing has refused a zero, or seen that it is an atom.
         values = jnp.stack([sample.values for sample in self.samples])
         return nan_where(((values == 0) & (self.weights > 0)).any(), total)
@@ -130,7 +130,7 @@ class MixedLikelihood(PortfolioLikelihood):
                 f"under a copula a row may have at most {MOST_INTERVALS} counts, atoms and "
                 f"censored values, but one has {most}; fit the copula alone, with ranks=True"
             )
-        laid_out = rows, weights, copula._cells(pattern), pattern.is_interval
+        laid_out = rows, weights, with_density(copula)._cells(pattern), pattern.is_interval
         return MixedLikelihood(samples, *jax.tree.map(on_device, laid_out))
 
     def __call__(self, model: Any) -> Array:
@@ -148,7 +148,9 @@ class MixedLikelihood(PortfolioLikelihood):
         # A middling interval stands in for one that is empty.
         middle = (LogTails.of_logit(jnp.full((), x)) for x in (-1.0, 1.0))
         box = Interval(*(end.where(logs > -jnp.inf, x) for end, x in zip(box, middle, strict=True)))
-        logs = logs.sum(axis=0) + model.copula._log_cells(self.cells, box) - log_widths
+        logs = (
+            logs.sum(axis=0) + with_density(model.copula)._log_cells(self.cells, box) - log_widths
+        )
         logs = jnp.where(logs < LOG_IMPOSSIBLE / 2, -jnp.inf, logs)
         is_invalid = jnp.isnan(jnp.stack([sample.values for sample in self.samples])).any()
         is_invalid |= (~is_point & ~self.is_interval).any()

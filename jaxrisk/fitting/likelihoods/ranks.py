@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.corners import Corners
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, CopulaDensity
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.fitting.copula_starts import copula_start
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, weighted_total
@@ -38,7 +38,7 @@ class _Rows(NamedTuple):
     weights: Any
     cells: Any
 
-    def loglik(self, copula: Copula, ends: Array) -> Array:
+    def loglik(self, copula: CopulaDensity, ends: Array) -> Array:
         levels = lambda u: LogTails.of(u, 1 - u, LOG_IMPOSSIBLE)
         if self.cells is None:
             of_chunk = lambda copula, weights, u: weighted_total(weights, copula._logpdf(levels(u)))
@@ -47,7 +47,9 @@ class _Rows(NamedTuple):
         box = Interval(*levels(ends).at(np.s_[:, self.values]).rows())
         return weighted_total(self.weights, copula._log_cells(self.cells, box))
 
-    def with_slopes(self, copula: Copula, ends: Array) -> tuple[Array, tuple[Any, Array, Array]]:
+    def with_slopes(
+        self, copula: CopulaDensity, ends: Array
+    ) -> tuple[Array, tuple[Any, Array, Array]]:
         """`loglik`, and its slopes in the copula, the weights and the levels."""
         loglik = lambda copula, weights, ends: self._replace(weights=weights).loglik(copula, ends)
         return jax.value_and_grad(loglik, (0, 1, 2))(copula, self.weights, ends)
@@ -68,7 +70,7 @@ class RankLikelihood(Likelihood):
     is_hasty: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(copula: Copula, data: Any, options: Options) -> "RankLikelihood":
+    def of(copula: CopulaDensity, data: Any, options: Options) -> "RankLikelihood":
         if options.ranks not in (True, "pairs"):
             raise ValueError(f"ranks must be True, False or 'pairs', got {options.ranks!r:.80}")
         columns = raw_columns(data, copula.names)
@@ -89,7 +91,7 @@ class RankLikelihood(Likelihood):
 
     @staticmethod
     def of_table(
-        copula: Copula, table: RankTable, method: str, is_hasty: bool = False
+        copula: CopulaDensity, table: RankTable, method: str, is_hasty: bool = False
     ) -> "RankLikelihood":
         parts, flags = _parts(len(table.values), method), table.pattern()
         tied = np.count_nonzero(np.add.reduceat(table.is_tied, table.starts))
@@ -112,16 +114,16 @@ class RankLikelihood(Likelihood):
             is_hasty,
         )
 
-    def __call__(self, model: Copula) -> Array:
+    def __call__(self, model: CopulaDensity) -> Array:
         return _loglik(model, self)
 
-    def _sum(self, model: Copula) -> Array:
+    def _sum(self, model: CopulaDensity) -> Array:
         if self.method != "pairs":
             return self.rows.loglik(model, self.ends)
         of_pair = lambda pair, i: self.rows.of_pair(i).loglik(pair, self.ends)
         return model._pairs().collect(of_pair, in_turn=True).sum() / (len(self.values) - 1)
 
-    def in_turn(self, model: Copula) -> list[Likelihood]:
+    def in_turn(self, model: CopulaDensity) -> list[Likelihood]:
         if not isinstance(self.rows.cells, Corners):  # no other layout has a hasty form
             return [self]
         return [
@@ -136,21 +138,21 @@ class RankLikelihood(Likelihood):
     def start(self, model: Copula) -> Copula:
         return copula_start(model, self.table().mid_ranks().T)
 
-    def check_fits(self, model: Copula) -> None:
+    def check_fits(self, model: CopulaDensity) -> None:
         for column, values in enumerate(self.table().values):
             if values.min() == values.max():
                 name = column if model.names is None else model.names[column]
                 raise ValueError(f"column {name!r} has only one value, so it shows no dependence")
 
-    def fingerprint(self, model: Copula) -> list[float]:
+    def fingerprint(self, model: CopulaDensity) -> list[float]:
         table = self.table()
         return fingerprint(table.weights, *np.vstack(list(table.ends()[:, table.values])))
 
-    def row_influences(self, models: Iterable[Copula]) -> tuple[np.ndarray, np.ndarray]:
+    def row_influences(self, models: Iterable[CopulaDensity]) -> tuple[np.ndarray, np.ndarray]:
         table = self.table()
         kinds = [table.distinct_rows(x)[1] for x in _parts(len(table.values), self.method)]
 
-        def under(model: Copula) -> np.ndarray:
+        def under(model: CopulaDensity) -> np.ndarray:
             logs, slopes = jax.device_get(_with_slopes(model, self)[1][1:])
             of_rows = np.take_along_axis(np.atleast_2d(logs), np.array(kinds), 1).sum(axis=0)
             return of_rows + table.through_levels(slopes)
@@ -159,13 +161,13 @@ class RankLikelihood(Likelihood):
 
 
 @stage
-def _with_slopes(model: Copula, data: RankLikelihood) -> Any:
+def _with_slopes(model: CopulaDensity, data: RankLikelihood) -> Any:
     """Also in the rows' weights and in the levels, so that the errors need no second program."""
     if data.method != "pairs":
         return data.rows.with_slopes(model, data.ends)
 
     # JAX's reverse pass over this loop would store every step of every pair.
-    def add_pair(sums: Any, numbered: tuple[Copula, Array]) -> tuple[Any, Any]:
+    def add_pair(sums: Any, numbered: tuple[CopulaDensity, Array]) -> tuple[Any, Any]:
         (total, logs, by_level), (pair, i) = sums, numbered
         value, (slopes, own_logs, own_by_level) = data.rows.of_pair(i).with_slopes(pair, data.ends)
         return (total + value, logs.at[i].set(own_logs), by_level + own_by_level), slopes

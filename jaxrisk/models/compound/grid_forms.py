@@ -16,7 +16,6 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.loops.stacking import Stacks
 
 
-@final
 class OneCountForm(GridForm):
     count: Countable
     claim: GridForm
@@ -48,11 +47,8 @@ class OneCountForm(GridForm):
 
 
 @final
-class ByLineForm(GridForm):
+class ByLineForm(OneCountForm):
     """One count of claims that each have several lines."""
-
-    count: Countable
-    claim: GridForm
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         if marks is None:
@@ -62,14 +58,8 @@ class ByLineForm(GridForm):
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return self.count._pgf1p(self.claim.total_transform_minus_one(read, mark))
 
-    def cgf(self, read: Reader) -> Array:
-        return OneCountForm(self.count, self.claim).cgf(read)
-
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return times(self.count._mean(), self.claim.line_sums(read))
-
-    def recurse(self) -> Array:
-        return OneCountForm(self.count, self.claim).recurse()
 
 
 @final

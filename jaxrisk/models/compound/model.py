@@ -15,6 +15,7 @@ from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, WithClaims, as_loss
 from jaxrisk.distributions.moments import third_slope
 from jaxrisk.distributions.printable import show, with_fields
+from jaxrisk.distributions.tables.base import with_lines
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import Approximate, GridForm, Rule
@@ -71,8 +72,9 @@ class Compound(Planned, ExactModel, WithClaims):
                 "by_line needs one count, and one severity that has the lines, such as a Portfolio "
                 "or Losses.from_sample of events"
             )
-        severity = severity._with_lines() if by_line and isinstance(severity, Loss) else severity
-        self.severity = _as_severity(severity, self._count_lines)
+        self.severity = _as_severity(
+            with_lines(severity) if by_line else severity, self._count_lines
+        )
         self.by_line = bool(by_line) and isinstance(self.severity, Model)
 
     @property

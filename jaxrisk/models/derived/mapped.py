@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxrisk.distributions.printable import Recipe, show
 from jaxrisk.models.base import Model, as_model, mapped
 from jaxrisk.models.lines import Names
-from jaxrisk.models.years.listing import listed
+from jaxrisk.models.years.listing import listed, year_chances
 from jaxrisk.models.years.plans import Ask, Changed, Plan, Planned, as_asked, plan_of
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import Numbers, as_floats
@@ -105,10 +105,7 @@ class Mapped(Planned):
     names: Names = eqx.field(static=True)
 
     _may_gain: ClassVar[bool] = True
-
-    @property
-    def _may_give_nan(self) -> bool:
-        return True
+    _has_a_rule: ClassVar[bool] = True
 
     @property
     def lines(self) -> Names:
@@ -134,12 +131,8 @@ class Mapped(Planned):
 
         return as_asked(by_line, len(self.lines), ask)
 
-    @property
-    def _block_lines(self) -> int:
-        return self.model._block_lines
-
-    def _table_of_years(self) -> Model | None:
-        return self.model._table_of_years()
+    def _source(self) -> Model:
+        return self.model._source()
 
     def _tail_indices(self) -> Array:
         """A line that grows as the power p of another has that one's index over p."""
@@ -156,10 +149,10 @@ class Mapped(Planned):
 
     @property
     def _needs_restating(self) -> bool:
-        return self._table_of_years() is not None
+        return year_chances(self) is not None
 
     def _restated(self, for_means: bool) -> Model:
-        return listed(self) if self._needs_restating else self
+        return listed(self) or self
 
 
 @mapped.register

@@ -9,13 +9,18 @@ from functools import partial
 from typing import Any, Self, cast, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.capability import NeedsSimulation, Part, restated
-from jaxrisk.distributions.loss import ClaimChange, ExactLoss, Loss, WithClaims, map_claims
+from jaxrisk.distributions.capability import NeedsSimulation, restated
+from jaxrisk.distributions.loss import (
+    ClaimChange,
+    Loss,
+    WithClaims,
+    WithConstants,
+    map_claims,
+)
 from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.discretization import laid_out, on_grid
@@ -31,7 +36,7 @@ from jaxrisk.programs import stage
 
 
 @final
-class Regrouped(Planned, Restated, WithClaims):
+class Regrouped(Planned, Restated, WithClaims, WithConstants):
     model: Model
     grouping: Grouping = eqx.field(static=True)
     shifts: Array | None
@@ -58,15 +63,11 @@ class Regrouped(Planned, Restated, WithClaims):
         return change.plan(partial(plan_of, self.model), ask)
 
     @property
-    def _block_lines(self) -> int:
-        return self.model._block_lines
-
-    @property
     def _may_gain(self) -> bool:
         return self.shifts is not None
 
-    def _table_of_years(self) -> Model | None:
-        return self.model._table_of_years()
+    def _source(self) -> Model:
+        return self.model._source()
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         members = self.grouping.members(lines)
@@ -95,19 +96,18 @@ class Regrouped(Planned, Restated, WithClaims):
     def _prepared(self, for_mean: bool = False) -> Self:
         return with_fields(self, model=self._model()._prepared(for_mean))
 
-    def _summed(self, x: Array) -> Array:
-        return jax.ops.segment_sum(x, np.array(self.grouping.targets), len(self.lines))
-
     def _means(self) -> Array:
-        return self._summed(super()._means()) + (0.0 if self.shifts is None else self.shifts)
+        return self.grouping.summed(super()._means()) + (
+            0.0 if self.shifts is None else self.shifts
+        )
 
     def _cov(self) -> Array:
         if len(self.lines) == 1:
             return self._var()[None, None]
-        return self._summed(self._summed(super()._cov()).T)
+        return self.grouping.summed(self.grouping.summed(super()._cov()).T)
 
     def _cov_with_total(self) -> Array:
-        return self._summed(super()._cov_with_total())
+        return self.grouping.summed(super()._cov_with_total())
 
     def _joint_cgf(self, t: Array) -> Figure:
         return self._cgf_from(super()._joint_cgf, t)
@@ -153,17 +153,10 @@ def constants(lines: Names, amounts: Array) -> Model:
     return Regrouped(OneLine(Discrete([0], [1])), Grouping((0,), lines), amounts)
 
 
-def without_shifts(loss: Part) -> tuple[Any, Array | None]:
-    return loss._from_zero() if isinstance(loss, ExactLoss) else (loss, None)
-
-
 @final
 class GroupedForm(GridForm):
     form: GridForm
     grouping: Grouping = eqx.field(static=True)
-
-    def _summed(self, x: Array) -> Array:
-        return jax.ops.segment_sum(x, np.array(self.grouping.targets), len(self.grouping.names))
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         return self.form.transform(
@@ -178,11 +171,11 @@ class GroupedForm(GridForm):
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         if lines := self.form.line_transforms(read):
-            return self._summed(lines.by_line(lambda rows: (rows @ cotangent).real))
-        return self._summed(self.form.slopes(read, cotangent))
+            return self.grouping.summed(lines.by_line(lambda rows: (rows @ cotangent).real))
+        return self.grouping.summed(self.form.slopes(read, cotangent))
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        return self._summed(self.form.line_sums(read))
+        return self.grouping.summed(self.form.line_sums(read))
 
     def recurse(self) -> Array:
         return self.form.recurse()

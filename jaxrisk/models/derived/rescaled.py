@@ -55,12 +55,8 @@ class Rescaled(Planned):
         change = Affine(tuple(range(len(self.lines))), len(self.lines), self._factors.each())
         return change.plan(partial(plan_of, self.model), ask)
 
-    @property
-    def _block_lines(self) -> int:
-        return self.model._block_lines
-
-    def _table_of_years(self) -> Model | None:
-        return self.model._table_of_years()
+    def _source(self) -> Model:
+        return self.model._source()
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         part, factors = self.model._part(lines), self._factors.of_lines(lines)

@@ -192,9 +192,6 @@ class LargestOfYear(Planned):
     def _plan(self, ask: Ask) -> Plan:
         return Plan(_Peaks(plan_of(self.model, Ask(frames=(Peak(),), lists=ask.lists)).draws))
 
-    def _table_of_years(self) -> Model | None:
-        return self.model._table_of_years()
-
     def _tail_index(self) -> Array:
         return self.model._tail_index()
 

@@ -20,7 +20,8 @@ from jaxrisk.models.events.events import Events, log_chance_of_rows, scaled_even
 from jaxrisk.models.lines import ONE_LINE, Factors, Names
 from jaxrisk.models.restated import Restated
 from jaxrisk.models.years.claims import Route
-from jaxrisk.models.years.plans import Ask, Draws, Plan, Planned, Years, as_asked
+from jaxrisk.models.years.listing import ListOfYears
+from jaxrisk.models.years.plans import Ask, Draws, Plan, Years, as_asked
 from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_rows, as_whole
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import searchsorted
@@ -32,7 +33,7 @@ _SUM_TOLERANCE = 1e-6  # enough for weights that were stored in float32
 
 
 @final
-class YearTable(Planned, Restated):
+class YearTable(ListOfYears, Restated):
     """One of a table's years, with all its events. Years are never broken up.
 
     `aggregate` lists the years exactly, under any treaties.
@@ -102,9 +103,6 @@ class YearTable(Planned, Restated):
 
     def _model(self) -> Events:
         return Events(_by_year(self.amounts, self._years, len(self.probs)), self.probs, self.lines)
-
-    def _table_of_years(self) -> "YearTable":
-        return self
 
     def _part(self, lines: tuple[int, ...]) -> "YearTable":
         amounts = np.asarray(self.amounts)[:, list(lines)].sum(axis=1, keepdims=True)

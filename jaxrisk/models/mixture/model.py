@@ -20,8 +20,10 @@ from jaxrisk.distributions.loss import (
     Loss,
     Planning,
     WithClaims,
+    WithConstants,
     as_loss,
     planned,
+    without_shifts,
 )
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.tables.discrete import stacked
@@ -30,7 +32,6 @@ from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Marked,
 from jaxrisk.lattice.tabulate import as_lattice, marked_amounts
 from jaxrisk.models.base import ExactModel, Model, any_part, as_model, regrouped
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
-from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.models.lines import ONE_LINE, Factors, Grouping, Names
 from jaxrisk.models.mixture.draws import AmongOthers, Mixed
 from jaxrisk.models.total_form import TotalForm
@@ -48,7 +49,7 @@ _MOVING_ATOMS = "a mixture's lines have no slope in the amounts of a claim's ato
 
 
 @final
-class ModelMixture(Planned, ExactModel, WithClaims, Planning):
+class ModelMixture(Planned, ExactModel, WithClaims, WithConstants, Planning):
     """What `Mixture` gives for models."""
 
     _models: tuple[Model, ...] | Stacks[Model]

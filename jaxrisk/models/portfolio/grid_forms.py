@@ -20,6 +20,7 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.averages import Average
 from jaxrisk.copulas.frailty.leaves import Given
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
+from jaxrisk.copulas.survival import is_comonotone
 from jaxrisk.distributions.counts.base import Count, log_one_plus
 from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.lattice.form import (
@@ -66,7 +67,7 @@ def joined_form(
     rounded = lines.map(lambda line: as_lattice(line, step, line_size, rule), at_once=are_short)
     others = [law for law, _ in rounded.groups]
     laws, errors = rounded.collect(lambda pair, _: (pair[0].widened(others), pair[1]))
-    if copula._is_comonotone:
+    if is_comonotone(copula):
         return Approximate(ComonotoneForm.of(laws, rule), errors.max())
     levels = jax.vmap(lattice_levels)(laws)
     # That many lines, each past its share of the grid, leave no mass on it.

@@ -23,8 +23,10 @@ from jaxrisk.distributions.loss import (
     as_loss,
     map_claims,
     planned,
+    without_shifts,
 )
 from jaxrisk.distributions.printable import Recipe, with_fields
+from jaxrisk.distributions.tables.base import with_lines
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import comonotone_quantile, laid_out, on_grid
 from jaxrisk.lattice.form import GridForm, Rule
@@ -32,7 +34,6 @@ from jaxrisk.lattice.many_claims import MANY_CLAIMS, count_claims
 from jaxrisk.models.base import Model, regrouped
 from jaxrisk.models.count_vector import CountVector, JointPgf
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
-from jaxrisk.models.derived.regrouped import without_shifts
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.lines import Factors, Grouping, inner_names, numbered_lines, spans_of
 from jaxrisk.models.portfolio.by_line import ByLine
@@ -103,7 +104,7 @@ class Portfolio(Planned, CountVector, WithClaims):
             raise TypeError(f"Portfolio's lines must be a dict or a list, got {lines!r:.80}")
         if not lines:
             raise ValueError("Portfolio's lines are empty; it needs at least one")
-        whole = lambda line: line._with_lines() if by_line and isinstance(line, Loss) else line
+        whole = with_lines if by_line else lambda line: line
         self.components = tuple(as_loss(f"line {name!r}", whole(x)) for name, x in lines.items())
         if copula is not None and not isinstance(copula, Copula):
             raise TypeError(

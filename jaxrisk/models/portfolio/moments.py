@@ -6,7 +6,7 @@ independent, so the mean of a product is the mean over states of a product of co
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf, few_values
+from jaxrisk.models.margins import Cells, doubt_of_mixed_cgf, few_values, margin_of
 from jaxrisk.numerics.accuracy import Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -53,12 +53,12 @@ class JoinedMoments(Module):
 
     @staticmethod
     def of(components: Sequence[ExactLoss], copula: Copula) -> "JoinedMoments":
-        lines, cells, moments = _margins(components, few_values(components))
+        lines, cells, exact = _margins(components, few_values(components))
         cells = cells.compacted()
-        (mixture, pairs, infinite), tied = _rules(copula._examined(), cells.levels, moments[2])
+        (mixture, pairs, infinite), tied = _rules(copula._examined(), cells.levels, exact.indices)
         mixture = mixture and mixture.for_means()
         is_tabled = np.array([not isinstance(line, Distribution) for line in components])
-        cov = _cov(cells, pairs or mixture, infinite, tied, is_tabled, *moments)
+        cov = _cov(cells, pairs or mixture, infinite, tied, is_tabled, exact)
         return JoinedMoments(lines, cells, mixture, pairs, *cov)
 
     def _mixture(self) -> Mixture:
@@ -121,19 +121,26 @@ def _doubt_of_tail(joined: JoinedMoments, line_cgfs: Array, t: Array) -> Array:
     return jnp.maximum(far, Doubt.FRAILTY.when(joined._mixture().error > 1e-6))
 
 
+class _Summaries(NamedTuple):
+    """Each line's exact moments, and its tail index."""
+
+    means: Array
+    variances: Array
+    indices: Array
+
+
 @stage
 def _margins(
     components: Sequence[ExactLoss], tops: Array | None
-) -> tuple[Stacks[ExactLoss], Cells, tuple[Array, ...]]:
-    """The lines, their cells, and their means, variances and tail indices."""
+) -> tuple[Stacks[ExactLoss], Cells, _Summaries]:
     lines = stacked(components)
+    summary = lambda x, _: _Summaries(x._mean(), x._var(), lax.stop_gradient(x._tail_index()))
+    means, variances, _ = exact = lines.collect(summary)
+    if tops is not None:
+        return lines, lines.collect(lambda x, i: Cells.up_to(x, jnp.asarray(tops)[i])), exact
     count = 2048 if all(isinstance(group, Count) for group in lines.groups) else 8192
-    if tops is None:
-        cells = lines.collect(lambda line, _: Cells.of(line, count), in_turn=True)
-    else:
-        cells = lines.collect(lambda line, i: Cells.up_to(line, jnp.asarray(tops)[i]))
-    moments = lambda line, _: (line._mean(), line._var(), lax.stop_gradient(line._tail_index()))
-    return lines, cells, lines.collect(moments)
+    cut = lambda line, i: Cells.of(margin_of(line, means[i], variances[i]), count)
+    return lines, lines.collect(cut, in_turn=True), exact
 
 
 @stage
@@ -148,33 +155,38 @@ def _cov(
     infinite: Array,
     tied: Array,
     is_tabled: Array,
-    means: Array,
-    variances: Array,
-    indices: Array,
-) -> tuple[Array, ArrayLike]:
-    """The matrix, and any doubt about it."""
-    amounts = cells.means
-    centred = amounts - jnp.where(means < jnp.inf, means, amounts.T).T
+    exact: _Summaries,
+) -> Figure:
+    means, variances, indices = exact
+    centred = cells.means - jnp.where(means < jnp.inf, means, cells.means.T).T
     is_heavy = jnp.minimum(indices[:, None], indices) < jnp.inf
     between, missed = rule.second_moments(centred, is_heavy)
     infinite |= jnp.isinf(means[:, None] + means)
     is_own, size = jnp.eye(len(means), dtype=bool), jnp.abs(between) + means[:, None] * means
-    missed = jnp.where(infinite | is_own, 0.0, ratio(missed, size))
     cov = jnp.where(is_own, variances, jnp.where(infinite, jnp.inf, between))
     is_cut = is_tabled & (indices == jnp.inf)  # a power tail is continued
     meets_heavy = tied & ~infinite & is_cut[:, None] & (indices < jnp.inf)
     carried = jnp.where(meets_heavy, ratio(_past_the_noise(cells), size), 0.0)
-    # The variance that a table lacks, or that its noise adds, matters most if the tails are tied.
-    unseen = jnp.abs(variances - (cells.probs * centred * centred).sum(axis=1))
-    unseen = jnp.where(variances < jnp.inf, ratio(unseen, variances + (means / 100) ** 2), 0.0)
-    corr = ratio(jnp.abs(between), jnp.sqrt(jnp.outer(variances, variances)))
-    lost = jnp.where(tied, 1.0, corr) * jnp.sqrt(jnp.outer(unseen, unseen))
-    unseen_mean = jnp.where(is_cut, ratio(jnp.abs((cells.probs * centred).sum(axis=1)), means), 0.0)
-    lost = jnp.where(infinite | is_own, 0.0, lost + _LEVERAGE * unseen_mean)
-    return cov, worst(
+    lost = _lost_in_cells(cells, centred, between, tied, is_cut, exact)
+    lost, missed = (jnp.where(infinite | is_own, 0.0, x) for x in (lost, ratio(missed, size)))
+    return Figure(cov).doubted(
         Doubt.FRAILTY.when((missed > 1e-7).any() | (rule.error > 1e-6)),
         Doubt.TIED_TAILS.when((lost + carried > 1e-3).any()),
         Doubt.LOST_COV.when((lost + (indices <= 2) * carried + is_heavy * missed > 1e-2).any()),
+    )
+
+
+def _lost_in_cells(
+    cells: Cells, centred: Array, between: Array, tied: Array, is_cut: Array, exact: _Summaries
+) -> Array:
+    """Each covariance's relative error, from the moments that a table lacks or its noise adds."""
+    means, variances, _ = exact
+    unseen = jnp.abs(variances - (cells.probs * centred * centred).sum(axis=1))
+    unseen = jnp.where(variances < jnp.inf, ratio(unseen, variances + (means / 100) ** 2), 0.0)
+    corr = ratio(jnp.abs(between), jnp.sqrt(jnp.outer(variances, variances)))
+    unseen_mean = jnp.where(is_cut, ratio(jnp.abs((cells.probs * centred).sum(axis=1)), means), 0.0)
+    return (
+        jnp.where(tied, 1.0, corr) * jnp.sqrt(jnp.outer(unseen, unseen)) + _LEVERAGE * unseen_mean
     )
 
 

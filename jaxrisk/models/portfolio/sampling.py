@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.generator import Tails
-from jaxrisk.copulas.base import Copula
+from jaxrisk.copulas.base import Copula, with_density
+from jaxrisk.copulas.survival import is_comonotone
 from jaxrisk.distributions.base import Quantiles, ScoredMargin
 from jaxrisk.distributions.capability import NeedsSimulation, require
 from jaxrisk.distributions.importance_sampling import TailProposal, pick
@@ -91,7 +92,7 @@ class Joined(Draws):
 
         (lines, layers, rises), totals = all_rows(self.lines, line, n)
         if self.chances is not None:
-            if self.copula._is_comonotone:
+            if is_comonotone(self.copula):
                 rises = refuse_gradient(rises, "comonotone years have no density to score them by")
             note_slope(_log_chance, n, *self.chances, lax.stop_gradient(totals), tails, rises)
         return Years(lines, layers, ratios)
@@ -116,6 +117,6 @@ def _log_chance(
 
     rise, logs = laws.collect(moved, in_turn=True)
     rise += rises
-    joint = copula._logpdf(LogTails.of(tails.lower + rise, tails.upper - rise))
+    joint = with_density(copula)._logpdf(LogTails.of(tails.lower + rise, tails.upper - rise))
     is_unscored = jnp.array([jnp.any(past) for past in on_bounds(copula, strictly_past=True)])
     return nan_where(is_unscored.any(), joint + logs.sum(axis=0))

@@ -21,7 +21,7 @@ from jaxrisk.models.mixture.model import ModelMixture
 from jaxrisk.models.reinsurance.ceding import View, checked_terms, plan_under, tail_indices_under
 from jaxrisk.models.reinsurance.pieces import by_treaty, exact_side, untied
 from jaxrisk.models.reinsurance.treaty import Placement, Treaty
-from jaxrisk.models.years.listing import listed
+from jaxrisk.models.years.listing import listed, year_chances
 from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import as_whole
@@ -82,12 +82,8 @@ class Cover(Planned):
     def _plan(self, ask: Ask) -> Plan:
         return plan_under(self._gross, self._placements, self._view, ask)
 
-    @property
-    def _block_lines(self) -> int:
-        return self._gross._block_lines
-
-    def _table_of_years(self) -> Model | None:
-        return self._gross._table_of_years()
+    def _source(self) -> Model:
+        return self._gross._source()
 
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         if self._view == "whole" and lines == (0,):
@@ -110,8 +106,8 @@ class Cover(Planned):
         return True
 
     def _restated(self, for_means: bool) -> Model:
-        if self._table_of_years() is not None:
-            return listed(self)
+        if years := listed(self):
+            return years
         if isinstance(self.model, ModelMixture):
             return self.model.each(lambda x: restated(with_fields(self, model=x), for_means))
         if self._view == "net_cost":
@@ -249,7 +245,7 @@ class Reinsured(Cover):
             return _pure_premiums(
                 self._as("pricing").sample(key, as_whole("paths", paths, 1, MAX_DRAWS))
             )
-        if self._table_of_years() is not None:
+        if year_chances(self) is not None:
             return _pure_premiums(self._as("pricing").means())
         try:
             return self._by_treaty(True)

@@ -17,12 +17,19 @@ from jaxrisk.distributions.derived.payoff import Payoff, as_terms, payoff_of
 from jaxrisk.distributions.derived.ramp import UnderARamp
 from jaxrisk.distributions.derived.segments import as_part, parts_of
 from jaxrisk.distributions.importance_sampling import TailSampler, propose_mapped
-from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss
+from jaxrisk.distributions.loss import (
+    ExactLoss,
+    Loss,
+    Sampler,
+    as_loss,
+    without_shifts,
+)
 from jaxrisk.distributions.printable import Recipe, show, with_fields
-from jaxrisk.distributions.tables.base import Table
+from jaxrisk.distributions.tables.base import Outcomes
+from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.form import GridForm, Rule
 from jaxrisk.models.base import ExactModel, Model, any_part, draw_one_line, regrouped
-from jaxrisk.models.derived.regrouped import constants, without_shifts
+from jaxrisk.models.derived.regrouped import constants
 from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.layered_total import LayeredTotal, layered_form
 from jaxrisk.numerics.accuracy import Figure, worst
@@ -37,12 +44,12 @@ class _ByKindOfLoss(type(Loss)):
     """Terms on a distribution are a distribution, and on a model they are a model."""
 
     def __call__(cls, loss: Any, *terms: Any, **named: Any) -> Any:
-        if isinstance(loss, Table) and loss._has_gains():
+        if isinstance(loss, Outcomes) and loss._has_gains():
             scenarios: Any = loss
             # A layer pays nothing on a gain, as on a zero. What is kept can only be scenarios.
             if cls is Retained:
                 return scenarios.retained(*terms, **named)
-            loss = scenarios._without_gains()
+            loss = Discrete(jnp.maximum(scenarios.values, 0), scenarios.probs)
         kind = _KINDS.get((cls, isinstance(loss, Distribution)), cls)
         return type(Loss).__call__(kind, loss, *terms, **named)
 

@@ -23,7 +23,7 @@ from jaxrisk.distributions.loss import Loss, Sampler
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.distributions.tables.discrete import stacked
-from jaxrisk.models.base import Model
+from jaxrisk.models.base import Model, line_sampler
 from jaxrisk.models.lines import as_vector, group_sums
 from jaxrisk.models.years.claims import Frame, Relabel, Route, Tap, passages
 from jaxrisk.numerics.loops.stacking import Item, Result, Stacks
@@ -171,7 +171,7 @@ class _Whole(Draws):
 
 def sampler_of(loss: Loss, by_line: bool, tail: bool) -> Sampler | TailSampler:
     if by_line and isinstance(loss, Model):
-        return loss._tail_line_sampler() if tail else loss._checked_line_sampler()
+        return loss._tail_line_sampler() if tail else line_sampler(loss)
     return loss._tail_sampler() if tail else loss._sampler()
 
 

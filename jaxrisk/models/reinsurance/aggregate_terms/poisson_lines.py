@@ -21,7 +21,7 @@ from jaxrisk.numerics.arithmetic import ratio, times
 def are_poisson(form: GridForm) -> bool:
     if isinstance(form, IndependentForm):
         return all(map(are_poisson, form.lines.groups))
-    return isinstance(form, OneCountForm | ByLineForm) and isinstance(form.count, Poisson)
+    return isinstance(form, OneCountForm) and isinstance(form.count, Poisson)
 
 
 def as_one_count(form: GridForm, by_treaty: bool) -> Any:

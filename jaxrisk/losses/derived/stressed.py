@@ -1,6 +1,6 @@
 """Losses whose rows have been given other chances. The lines keep their law given the total."""
 
-from typing import Any, Self, final
+from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +8,14 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import DistortionFunction, WithDensity
-from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.moments import Reading
-from jaxrisk.distributions.printable import Printable, with_fields
+from jaxrisk.distributions.base import DistortionFunction
+from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.rows import Rows, cgf_rests_on_tail
 from jaxrisk.losses.base import Losses, OwnLines
-from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
-from jaxrisk.models.lines import Factors, Grouping, Names
+from jaxrisk.losses.derived.base import Base, Derived, DerivedSample
+from jaxrisk.losses.reread import OnAGrid, Rereading
+from jaxrisk.losses.sampled import LineSums, SampledLosses
+from jaxrisk.models.lines import Factors, Grouping
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, worst
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import constant
@@ -39,17 +38,11 @@ class StressDiagnostics(Printable):
     effective_paths: Array | None
 
 
-class Stressed(Losses):
+class Stressed(Derived[Base]):
     """`ratios` are the rows' weights. Far out they go as exp(`tilt` S)."""
 
-    base: Any
     ratios: Array
     tilt: Array
-    rows: Rows
-
-    @property
-    def lines(self) -> Names:
-        return self.base.lines
 
     @property
     def diagnostics(self) -> StressDiagnostics:
@@ -58,23 +51,11 @@ class Stressed(Losses):
     def _effective_paths(self) -> Array | None:
         return None
 
-    def _rows(self) -> Rows:
-        return self.rows
-
-    def _for_shares(self) -> Self:
-        return with_fields(self, base=self.base._for_shares())
-
-    def _parts(self) -> Array:
-        return times(self.ratios[:, None], self.base._parts())
+    def _carried(self, parts: Array) -> Array:
+        return times(self.ratios[:, None], parts)
 
     def _weigh_parts(self, weights: Array) -> Array:
         return self.base._weigh_parts(_product(weights, self.ratios))
-
-    def _reweighted(self, values: Array, weights: Array) -> Self:
-        return with_fields(self, rows=self.rows._replace(values=values))
-
-    def _reduced(self, reading: Reading) -> Self:
-        return with_fields(self, base=self.base._reduced(reading))
 
     def _scaled(self, c: Array) -> Losses:
         return stressed(self.base._scaled(c), self.ratios, self.tilt / c)
@@ -89,9 +70,6 @@ class Stressed(Losses):
         raise ValueError(
             "stressed losses keep no line's own law, so they have no stand-alone figures"
         )
-
-    def _simulated_model(self) -> Loss | None:
-        return self.base._simulated_model()
 
     def _tail_index(self) -> Array:
         return jnp.where(self.tilt < 0, jnp.inf, self.base._tail_index())
@@ -121,11 +99,8 @@ _product = stage(lambda weights, ratios: times(ratios, weights))
 
 
 @final
-class _StressedOnGrid(Reread, Stressed, WithDensity):
+class _StressedOnGrid(OnAGrid, Stressed[OnAGrid]):
     """Its moments are those of its rows, whose last stands for a whole tail."""
-
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self.rows.density(x))
 
     def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
         return None
@@ -134,8 +109,7 @@ class _StressedOnGrid(Reread, Stressed, WithDensity):
         return jnp.where(self._tail_index() > 2, super()._var(), jnp.inf)
 
     def _moment_figure(self, k: Array) -> Figure:
-        moment = jnp.where(k < self._tail_index(), self._moment(k), jnp.inf)
-        return Figure(moment, self._doubt_of_cumulant(k))
+        return Figure(self._moment(k), self._doubt_of_cumulant(k))
 
     def _doubt_of_cumulant(self, order: ArrayLike) -> ArrayLike:
         terms = times(self.probs, jnp.abs(self.values - self._mean()) ** order)
@@ -151,21 +125,12 @@ class _StressedOnGrid(Reread, Stressed, WithDensity):
 
 
 @final
-class _StressedSample(WithGivenParts, Stressed, SampledLosses):
+class _StressedSample(DerivedSample, Stressed[SampledLosses]):
     def _effective_paths(self) -> Array | None:
         return None if self._is_a_law() else _inverse_of_sum(self.squares)
 
     def _line_sums(self) -> LineSums:
         return LineSums(*(self.ratios[:, None] ** 2 * x for x in self.base._line_sums()))
-
-    def _with_line_sums(self) -> "_StressedSample":
-        return with_fields(self, base=self.base._with_line_sums())
-
-    def _is_a_law(self) -> bool:
-        return self.base._is_a_law()
-
-    def _is_smoothed(self) -> Array:
-        return self.base._is_smoothed()
 
     def _doubt_of_cumulant(self, order: int) -> ArrayLike:
         return self._unless_damped(self.base._doubt_of_cumulant(order))

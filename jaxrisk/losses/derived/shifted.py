@@ -1,56 +1,37 @@
 """Losses with a constant added to each line, such as a premium, which is a gain."""
 
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import DistortionFunction, WithDensity
+from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.moments import Reading
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, OwnLines, with_shifts
-from jaxrisk.losses.layered import Layered
-from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
+from jaxrisk.losses.derived.base import Base, Derived, DerivedSample
+from jaxrisk.losses.derived.layered import Layered
+from jaxrisk.losses.reread import OnAGrid, Rereading
+from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import Model
-from jaxrisk.models.lines import Factors, Grouping, Names, as_vector, carried_shifts
+from jaxrisk.models.lines import Factors, Grouping, as_vector, carried_shifts
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs import stage
 
 
-class ShiftedLosses(Losses):
-    base: Any
+class ShiftedLosses(Derived[Base]):
     shifts: Array
-    rows: Rows
 
-    @property
-    def lines(self) -> Names:
-        return self.base.lines
-
-    @property
-    def diagnostics(self) -> Any:
-        return self.base.diagnostics
-
-    def _rows(self) -> Rows:
-        return self.rows
-
-    def _for_shares(self) -> Self:
-        return with_fields(self, base=self.base._for_shares())
-
-    def _parts(self) -> Array:
-        return self.base._parts() + self.probs[:, None] * self.shifts
+    def _carried(self, parts: Array) -> Array:
+        return parts + self.probs[:, None] * self.shifts
 
     def _weigh_parts(self, weights: Array) -> Array:
         return _with_constants(self.base._weigh_parts(weights), weights, self.probs, self.shifts)
-
-    def _reduced(self, reading: Reading) -> Self:
-        return with_fields(self, base=self.base._reduced(reading))
 
     def _scaled(self, c: Array) -> Losses:
         return with_shifts(self.base._scaled(c), c * self.shifts)
@@ -75,9 +56,6 @@ class ShiftedLosses(Losses):
             source=[line.shifted(x) for line, x in zip(of_base.source, shifts, strict=True)]
         )
 
-    def _simulated_model(self) -> Loss | None:
-        return self.base._simulated_model()
-
     def _tail_index(self) -> Array:
         return self.base._tail_index()
 
@@ -90,7 +68,7 @@ class ShiftedLosses(Losses):
     def _moment_figure(self, k: Array) -> Figure:
         return Figure(self._moment(k), self.base._moment_figure(k).doubt)
 
-    def _doubted(self, value: Array, read: Callable[[Any], Figure]) -> Figure:
+    def _doubted(self, value: Array, read: Callable[[Losses], Figure]) -> Figure:
         """With the doubt that the same figure has before the shift."""
         return Figure(value, read(lax.stop_gradient(self.base)).doubt)
 
@@ -106,11 +84,8 @@ class ShiftedLosses(Losses):
 
 
 @final
-class _ShiftedOnGrid(Reread, ShiftedLosses, WithDensity):
+class _ShiftedOnGrid(OnAGrid, ShiftedLosses[OnAGrid]):
     """Its variance and its cgf are those of the `base`, whose model knows them."""
-
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self.rows.density(x))
 
     def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
         return self.base._reread(x - np.asarray(self.shifts).sum(), for_pmf)
@@ -127,10 +102,6 @@ class _ShiftedOnGrid(Reread, ShiftedLosses, WithDensity):
     def _third_cumulant(self) -> Array:
         return self.base._third_cumulant()
 
-    def _moment(self, k: Array) -> Array:
-        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
-        return jnp.where(k < self._tail_index(), moment, jnp.inf)
-
     def _cgf(self, t: Array) -> Figure:
         return self.base._cgf(t).map(lambda cgf: cgf + t * self.shifts.sum())
 
@@ -140,19 +111,10 @@ class _ShiftedOnGrid(Reread, ShiftedLosses, WithDensity):
 
 
 @final
-class _ShiftedSample(WithGivenParts, ShiftedLosses, SampledLosses):
+class _ShiftedSample(DerivedSample, ShiftedLosses[SampledLosses]):
     def _line_sums(self) -> LineSums:
         (crosses, squares), moved = self.base._line_sums(), self._squares()[:, None] * self.shifts
         return LineSums(crosses + moved, squares + (2 * crosses + moved) * self.shifts)
-
-    def _with_line_sums(self) -> "_ShiftedSample":
-        return with_fields(self, base=self.base._with_line_sums())
-
-    def _is_a_law(self) -> bool:
-        return self.base._is_a_law()
-
-    def _is_smoothed(self) -> Array:
-        return self.base._is_smoothed()
 
     def _held(self, x: Array) -> Array:
         return self.base._held(x + 0 * self.shifts.sum())

@@ -1,7 +1,6 @@
 """Losses under terms on their total, which the lines share pro rata."""
 
-from collections.abc import Hashable
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import DistortionFunction, WithDensity
+from jaxrisk.distributions.base import DistortionFunction
 from jaxrisk.distributions.derived.payoff import Payoff, payoff_of
 from jaxrisk.distributions.derived.segments import Atoms
 from jaxrisk.distributions.loss import Loss
@@ -18,9 +17,10 @@ from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.quadrature import premium_diverges
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.losses.base import Losses, with_terms
-from jaxrisk.losses.pieces import Pieces, cut
-from jaxrisk.losses.reread import Reread, Rereading
-from jaxrisk.losses.sampled import LineSums, SampledLosses, WithGivenParts
+from jaxrisk.losses.derived.base import Base, Derived, DerivedSample
+from jaxrisk.losses.derived.pieces import Pieces, cut
+from jaxrisk.losses.reread import OnAGrid, Rereading
+from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.losses.single_amounts import Chances
 from jaxrisk.models.lines import Grouping
 from jaxrisk.models.reinsurance.under_terms import UnderTerms
@@ -30,59 +30,37 @@ from jaxrisk.numerics.tracing import known
 from jaxrisk.programs import stage
 
 
-class Layered(Losses):
-    """What is paid, or what is left, when a layer with these `terms` is put on `gross`."""
+class Layered(Derived[Base]):
+    """What is paid, or what is left, when a layer with these `terms` is put on the `base`."""
 
-    gross: Any
     terms: tuple[Array, ...]
     is_retained: bool = eqx.field(static=True)
     pieces: Pieces
-    rows: Rows
-
-    @property
-    def lines(self) -> tuple[Hashable, ...]:
-        return self.gross.lines
-
-    @property
-    def diagnostics(self) -> Any:
-        return self.gross.diagnostics
 
     @property
     def _payoff(self) -> Payoff:
         attachment, limit, share = self.terms
         return Payoff.of(attachment, limit, share, self.is_retained)
 
-    def _rows(self) -> Rows:
-        return self.rows
-
-    def _for_shares(self) -> Self:
-        return with_fields(self, gross=self.gross._for_shares())
-
-    def _parts(self) -> Array:
-        return self.pieces.carried(self.gross._parts())
+    def _carried(self, parts: Array) -> Array:
+        return self.pieces.carried(parts)
 
     def _weigh_parts(self, weights: Array) -> Array:
-        return self.gross._weigh_parts(_carried_back(self.pieces, weights))
-
-    def _reweighted(self, values: Array, weights: Array) -> Self:
-        return with_fields(self, rows=self.rows._replace(values=values))
+        return self.base._weigh_parts(_carried_back(self.pieces, weights))
 
     def _reduced(self, reading: Reading) -> Self:
-        return with_fields(self, gross=self.gross._reduced(reading), pieces=None)
+        return with_fields(super()._reduced(reading), pieces=None)
 
     def _scaled(self, c: Array) -> Losses:
         attachment, limit, share = self.terms
         terms = c * attachment, times(c, limit), share
-        return with_terms(self.gross._scaled(c), terms, self.is_retained)
+        return with_terms(self.base._scaled(c), terms, self.is_retained)
 
     def _regrouped(self, grouping: Grouping) -> Losses:
-        return with_terms(self.gross._regrouped(grouping), self.terms, self.is_retained)
-
-    def _simulated_model(self) -> Loss | None:
-        return self.gross._simulated_model()
+        return with_terms(self.base._regrouped(grouping), self.terms, self.is_retained)
 
     def _tail_index(self) -> Array:
-        return jnp.where(self._payoff.last_slope > 0, self.gross._tail_index(), jnp.inf)
+        return jnp.where(self._payoff.last_slope > 0, self.base._tail_index(), jnp.inf)
 
     def _if_endless(self, doubt: ArrayLike) -> Array:
         """A doubt of the far tail does not apply to a layer that has a limit."""
@@ -90,7 +68,7 @@ class Layered(Losses):
 
     def _doubt_of_kinks(self) -> ArrayLike:
         """That of any mean, if the terms bend where the gross table is unsure."""
-        payoff, gross = self._payoff, self.gross
+        payoff, gross = self._payoff, self.base
         bends = payoff.keeps_the_rest | (payoff.slope > 0)
         kinks = jnp.where(bends, jnp.stack([payoff.attachment, payoff.top]), 0)
         earlier = gross._doubt_of_kinks() if isinstance(gross, Layered) else NO_DOUBT
@@ -100,16 +78,16 @@ class Layered(Losses):
         return Figure(value, worst(self._doubt_of_kinks(), self._if_endless(of_gross)))
 
     def _doubt_of_cumulant(self, order: int) -> ArrayLike:
-        return worst(self._doubt_of_kinks(), self._if_endless(self.gross._doubt_of_cumulant(order)))
+        return worst(self._doubt_of_kinks(), self._if_endless(self.base._doubt_of_cumulant(order)))
 
     def _moment_figure(self, k: Array) -> Figure:
-        return self._through_terms(self._moment(k), self.gross._moment_figure(k).doubt)
+        return self._through_terms(self._moment(k), self.base._moment_figure(k).doubt)
 
     def _doubt_at(self, x: Array) -> ArrayLike:
-        return self.gross._doubt_at(jnp.where(x < self._payoff(jnp.inf), self._payoff.source(x), 0))
+        return self.base._doubt_at(jnp.where(x < self._payoff(jnp.inf), self._payoff.source(x), 0))
 
     def _quantile_figure(self, lower: Array, upper: Array) -> Figure:
-        quantile, gross = self._quantile(lower, upper), self.gross._quantile_figure(lower, upper)
+        quantile, gross = self._quantile(lower, upper), self.base._quantile_figure(lower, upper)
         is_capped = (quantile >= self._payoff(jnp.inf)) & (self._doubt_of_kinks() == NO_DOUBT)
         return Figure(quantile, jnp.where(is_capped, NO_DOUBT, gross.doubt))
 
@@ -118,7 +96,7 @@ _carried_back = stage(Pieces.carried_back)
 
 
 @final
-class LayeredOnGrid(Reread, Layered, WithDensity):
+class LayeredOnGrid(OnAGrid, Layered[OnAGrid]):
     """The gross table's last row stands for a whole tail, whose spread only its model knows.
 
     Attributes:
@@ -127,14 +105,11 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
 
     tail_amount: Array
 
-    def _logpdf(self, x: Array) -> Array:
-        return jnp.log(self.rows.density(x))
-
     def _reread(self, x: np.ndarray, for_pmf: bool) -> Rereading:
         attachment, limit, share = map(float, self.terms)
         slope, outside = (1 - share, 1.0) if self.is_retained else (share, 0.0)
         ends = _sources(x, [(attachment, outside), (limit, slope), (np.inf, outside)])
-        if (found := self.gross._reread(ends.ravel(), for_pmf)) is None:
+        if (found := self.base._reread(ends.ravel(), for_pmf)) is None:
             return None
         cdf, sf, pmf = (column.reshape(ends.shape) for column in found[1])
         # The rows count the spread mass of the first at its value, which is zero.
@@ -142,12 +117,12 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
         return is_misread, Chances(cdf[1], sf[1], pmf[0] + (sf[0] - sf[1]))
 
     def _moments(self) -> UnderTerms:
-        after, before = Atoms(self.values, self.probs), Atoms(self.gross.values, self.gross.probs)
+        after, before = Atoms(self.values, self.probs), Atoms(self.base.values, self.base.probs)
         moved = ratio(_tail_amount(self.rows), self.tail_amount, 1.0)
-        return UnderTerms(after, before, self.gross, self._payoff.last_slope * moved)
+        return UnderTerms(after, before, self.base, self._payoff.last_slope * moved)
 
     def _missed(self, order: int) -> Array:
-        return self._moments().missed(order, self.gross.probs[-2:].sum() > 1e-12)
+        return self._moments().missed(order, self.base.probs[-2:].sum() > 1e-12)
 
     def _var(self) -> Array:
         variance = super()._var() + jnp.maximum(self._missed(2), 0)
@@ -156,29 +131,25 @@ class LayeredOnGrid(Reread, Layered, WithDensity):
     def _third_cumulant(self) -> Array:
         return super()._third_cumulant() + self._missed(3)
 
-    def _moment(self, k: Array) -> Array:
-        moment = jnp.where(k == 2, self._var() + self._mean() ** 2, super()._moment(k))
-        return jnp.where(k < self._tail_index(), moment, jnp.inf)
-
     def _tail_mean(self, level: Array) -> Figure:
         tail_mean = super()._tail_mean(level).value
-        return self._through_terms(tail_mean, self.gross._tail_mean(level).doubt)
+        return self._through_terms(tail_mean, self.base._tail_mean(level).doubt)
 
     def _cgf(self, t: Array) -> Figure:
         """It is doubted if it rests on the last row, or on the faintest."""
         values, probs, *_ = self.rows
         cgf, doubt = self._moments().cgf(t, jnp.maximum(4 * probs[-2:].sum(), 1e-13))
         highest = jnp.where(probs > 0, values, 0).argmax()
-        is_open = self.gross._doubt_at(2 * self.gross.values[-1]) > 0
+        is_open = jnp.greater(self.base._doubt_at(2 * self.base.values[-1]), NO_DOUBT)
         is_open |= jnp.where(probs > 0, probs, 1.0)[highest] < 1e-12
         return self._through_terms(cgf, is_open * doubt)
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
-        return self._through_terms(self.rows.distorted_mean(g), self.gross._distorted_mean(g).doubt)
+        return self._through_terms(self.rows.distorted_mean(g), self.base._distorted_mean(g).doubt)
 
     def _as_component(self) -> Loss:
         if known(self._if_endless(1) + self._doubt_of_kinks()):
-            self.gross._as_component()  # it warns if its far tail is one value
+            self.base._as_component()  # it warns if its far tail is one value
         return super()._as_component()
 
 
@@ -203,35 +174,26 @@ def _tail_amount(rows: Rows) -> Array:
 
 
 @with_terms.register
-def _(gross: Losses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
+def _(gross: OnAGrid, terms: tuple[Array, ...], is_retained: bool) -> Losses:
     rows, pieces = cut(gross._rows(), payoff_of(*terms, is_retained))
-    return LayeredOnGrid(gross, terms, is_retained, pieces, rows, _tail_amount(rows))
+    return LayeredOnGrid(gross, rows, terms, is_retained, pieces, tail_amount=_tail_amount(rows))
 
 
 @final
-class LayeredSample(WithGivenParts, Layered, SampledLosses):
+class LayeredSample(DerivedSample, Layered[SampledLosses]):
     def _line_sums(self) -> LineSums:
-        crosses, squares = self.gross._line_sums()
+        crosses, squares = self.base._line_sums()
         return LineSums(self.pieces.carried(crosses), self.pieces.carried(squares, 2))
 
-    def _is_smoothed(self) -> Array:
-        return self.gross._is_smoothed()
-
-    def _is_a_law(self) -> bool:
-        return self.gross._is_a_law()
-
-    def _with_line_sums(self) -> "LayeredSample":
-        return with_fields(self, gross=self.gross._with_line_sums())
-
     def _held(self, x: Array) -> Array:
-        return self.gross._held(x + 0 * sum(jnp.minimum(term, 1e300) for term in self.terms))
+        return self.base._held(x + 0 * sum(jnp.minimum(term, 1e300) for term in self.terms))
 
     def _tail_mean(self, level: Array) -> Figure:
-        of_paths = lax.stop_gradient(self.gross)._ppf(lax.stop_gradient(level)).doubt
+        of_paths = lax.stop_gradient(self.base)._ppf(lax.stop_gradient(level)).doubt
         return super()._tail_mean(level).doubted(of_paths, self._doubt_of_cumulant(1))
 
     def _cgf(self, t: Array) -> Figure:
-        of_gross = self.gross._cgf(t * self._payoff.last_slope).doubt
+        of_gross = self.base._cgf(t * self._payoff.last_slope).doubt
         return Figure(self.rows.cgf(t), self._if_endless(of_gross))
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
@@ -243,7 +205,7 @@ class LayeredSample(WithGivenParts, Layered, SampledLosses):
 def _(gross: SampledLosses, terms: tuple[Array, ...], is_retained: bool) -> Losses:
     rows, pieces = cut(gross._rows(), payoff_of(*terms, is_retained))
     squares = None if gross.squares is None else _carried(pieces, gross.squares, 0)
-    fields = {"gross": gross, "terms": terms, "is_retained": is_retained, "pieces": pieces}
+    fields = {"base": gross, "terms": terms, "is_retained": is_retained, "pieces": pieces}
     return LayeredSample(rows=rows, paths=gross.paths, squares=squares, **fields)
 
 

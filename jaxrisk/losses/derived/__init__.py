@@ -1,0 +1,1 @@
+"""Losses that are made from others: under terms, shifted or stressed."""
