@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxrisk.numerics.accuracy import warn
 
+DataFrame = Any
+"""Users' rows: a pandas, Polars or Arrow frame or column, a dict of columns, or an array."""
+
 Labels = Sequence[Hashable] | None
 
 

@@ -5,7 +5,7 @@ for any expectation that is a product over the claims.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, final
+from typing import Any, Protocol, final
 
 import equinox as eqx
 import jax
@@ -39,13 +39,20 @@ class Slot(GridForm):
         return jnp.full(self.lines, read(self.content) / self.lines)
 
 
+class SlotForm(Protocol):
+    """A `GridForm` whose readers take what its slots hold."""
+
+    def transform(self, read: Callable[..., Array], marks: Array | None) -> Array: ...
+    def line_sums(self, read: Callable[..., Array]) -> Array: ...
+
+
 def with_slots(model: Loss, fill: Callable[[Any], Any]) -> Any:
     """The form of `model`, with `fill` of each claim law as `ramped` gives it."""
     waiting = lambda claim, by_line: _Unfilled(ramped(claim, by_line), fill)
     return on_grid(map_claims(model, waiting, independent=True), jnp.ones(()), 16, "mean")
 
 
-def contents(form: GridForm) -> list[Any]:
+def contents(form: SlotForm) -> list[Any]:
     nodes = jax.tree.leaves(form, is_leaf=lambda node: isinstance(node, Slot))
     return [node.content for node in nodes if isinstance(node, Slot)]
 
