@@ -13,6 +13,7 @@ from jaxrisk.arrivals.discounted_claim import DiscountedClaim
 from jaxrisk.arrivals.intensity import Linear
 from jaxrisk.arrivals.processes import PoissonProcess, Process, RenewalProcess
 from jaxrisk.arrivals.renewal import HORIZON_SLACK, discounted_sums
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss, Sampler, as_loss
 from jaxrisk.distributions.scores import is_scoring, noted, scoring, with_scores
 from jaxrisk.models.base import LineMoments, draw_one_line
@@ -71,7 +72,7 @@ class Discounted(Restated):
 @final
 class DiscountedRenewals(LineMoments):
     process: RenewalProcess
-    severity: Any
+    severity: Distribution
     horizon: Array
     force: Array
 

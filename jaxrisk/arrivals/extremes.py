@@ -24,7 +24,7 @@ Law = TypeVar("Law")
 _WHOLE = 1e-12  # so that 100 * 0.07 counts as 7
 
 
-def expected_claims(n: int, p: Any) -> Array:
+def expected_claims(n: int, p: Array) -> Array:
     """n p, made whole if it is so to within rounding."""
     mean = n * p
     nearest = jnp.round(mean)
@@ -81,7 +81,7 @@ class Extremes(Sequence[Law], Generic[Law]):
         """For each point, the probabilities of its two `counts`."""
         return self._points(self._numbers())[1]
 
-    def map(self, function: Callable[[Discrete], Any]) -> Any:
+    def map(self, function: Callable[[Discrete], object]) -> Array:
         """`function` of each point's number of claims, a `Discrete`, in one compiled loop.
 
         It may be a measure, or any function that works under `jax.jit`.

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -188,7 +188,7 @@ def inverse_of(search: Callable[..., Array], intensity: Intensity, cumulative: A
 
 @inverse_of.defjvp
 def _(
-    search: Callable[..., Array], primals: tuple[Intensity, Array], tangents: tuple[Any, Array]
+    search: Callable[..., Array], primals: tuple[Intensity, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     intensity, t = primals[0], inverse_of(search, *primals)
     moved = jax.jvp(lambda intensity: intensity._cumulative(t), (intensity,), (tangents[0],))[1]

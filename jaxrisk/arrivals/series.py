@@ -69,7 +69,7 @@ class Series(DependentCounts):
         period = jnp.arange(self.periods)
         return self._autocovariances()[jnp.abs(period[:, None] - period)]
 
-    def _recurse(self, point: Callable[[Any], Array], periods: Any, like: Array) -> State:
+    def _recurse(self, point: Callable[[Any], Array], periods: Array | None, like: Array) -> State:
         step = lambda state, period: (self._step_back(state, point(period)), None)
         start = jnp.zeros_like(like), jnp.zeros_like(like)
         return lax.scan(step, start, periods, length=self.periods, reverse=True)[0]

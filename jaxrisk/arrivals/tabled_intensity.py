@@ -121,10 +121,8 @@ def tabled(function: Rate, start: Array, end: Array) -> TabledIntensity:
     if len(fine) > len(edges):
         fine = np.pad(fine, (0, (1 - len(fine)) % _PANELS), "edge")
         is_used = np.diff(fine) > 0
-        lows, highs = (
-            np.where(is_used, fine[:-1], edges[-2]),
-            np.where(is_used, fine[1:], edges[-1]),
-        )
+        lows = np.where(is_used, fine[:-1], edges[-2])
+        highs = np.where(is_used, fine[1:], edges[-1])
         values = _values(function, lows, highs)
         is_narrow = is_used & (np.diff(fine) < 2.0**-16 * np.diff(edges)[0])
         if (is_narrow & (lows - edges[0] > 2.0**-10 * np.diff(edges)[0])).any():

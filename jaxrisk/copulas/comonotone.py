@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
-from jaxrisk.numerics.checks import as_whole
+from jaxrisk.numerics.checks import Floats, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
@@ -87,7 +87,7 @@ class _Ranks(Module):
 
     ranks: Array
 
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
         ranks = lax.dynamic_slice(self.ranks, (leaf, start), (1, count))
         return (ranks < states[:, None]).astype(float)
 
@@ -109,7 +109,7 @@ class _Slices(Mixture):
     def of(levels: LogTails) -> "_Slices":
         logits, columns = lax.cummax(lax.stop_gradient(levels.logit), 1), len(levels.upper)
 
-        def in_order(lean: Any) -> tuple[Array, Array]:
+        def in_order(lean: Floats) -> tuple[Array, Array]:
             leaning = logits + lean * np.linspace(0, 1, columns)[:, None]
             order = jnp.argsort(leaning.ravel(), stable=True)
             lower, upper = levels.lower.ravel()[order], levels.upper.ravel()[order]

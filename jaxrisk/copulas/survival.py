@@ -23,7 +23,7 @@ from jaxrisk.numerics.special.logspace import Interval, LogTails
 _MOST_CORNERS = 12  # columns
 
 
-def _as_copula(x: Any) -> Copula:
+def _as_copula(x: object) -> Copula:
     if not isinstance(x, Copula):
         raise TypeError(
             f"Survival needs a copula such as Archimedean(Clayton(2), 3), got {x!r:.80}"

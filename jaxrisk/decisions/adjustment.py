@@ -66,7 +66,7 @@ def series_of(claims: Loss) -> Series | None:
     return count if isinstance(count, Series) else None
 
 
-def claim_of(claims: Any) -> Any:
+def claim_of(claims: Loss) -> Any:
     """The one claim law of such a compound."""
     claim = claims.severity if isinstance(claims, Compound) else Discrete([1], [1])
     if isinstance(claim, tuple):
@@ -77,11 +77,11 @@ def claim_of(claims: Any) -> Any:
     return claim
 
 
-def mean_of_a_period(claims: Any) -> float:
+def mean_of_a_period(claims: Loss) -> float:
     return float(claims.mean()) / (series.periods if (series := series_of(claims)) else 1)
 
 
-def _cgf_of_a_period(claims: Any, r: Array) -> Array:
+def _cgf_of_a_period(claims: Loss, r: Array) -> Array:
     series = series_of(claims)
     return claims.cgf(r) if series is None else _in_the_long_run(series, claim_of(claims).cgf(r))
 

@@ -91,7 +91,7 @@ def ruin_probability(
     return _settled(*method(held, premium, capital.ravel(), time)).reshape(capital.shape)
 
 
-def _horizon(claims: Loss, periods: Any, continuous: bool) -> float:
+def _horizon(claims: Loss, periods: Numbers, continuous: bool) -> float:
     if (series := series_of(claims)) is not None:
         if periods is not None and periods != series.periods:
             raise ValueError(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -18,10 +18,13 @@ from jaxrisk.fitting.coordinates import Correlation, Held, Simplex
 from jaxrisk.fitting.parameters import Parameter, entry_name
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.loops.stacking import Stacks
-from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.printing import Tabular
 from jaxrisk.numerics.tracing import require_concrete
 from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_CHANCES = 50  # more are a table of data, and no parameters
 _REFUSAL = "gradient refused: "
@@ -30,7 +33,7 @@ Some = tuple[Parameter, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivities:
+class Sensitivities(Tabular):
     """The result of `sensitivities`. Its dicts go by the parameters' names.
 
     Attributes:
@@ -63,7 +66,7 @@ class Sensitivities:
     def _by_size(self) -> list[str]:
         return sorted(self.derivatives, key=lambda x: -abs(self.derivatives[x] * self.params[x]))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame with a row for each parameter, the most influential first."""
         import pandas as pd
 
@@ -79,12 +82,6 @@ class Sensitivities:
             rows,
             "\n".join([f"{self.measure} is {self.value:.6g}", *notes]),
         )
-
-    def __repr__(self) -> str:
-        return as_text(*self._table())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._table())
 
 
 def sensitivities(

@@ -53,10 +53,8 @@ class Chain(NamedTuple):
 
         if series is None:
             return Chain(np.ones(1), np.ones((1, 1)), others=None)
-        alpha, states = (
-            float(series.alpha),
-            lambda rate: np.arange(int(poisson.isf(1e-13, rate)) + 2),
-        )
+        alpha = float(series.alpha)
+        states = lambda rate: np.arange(int(poisson.isf(1e-13, rate)) + 2)
         if isinstance(series, MarkovBernoulli):
             first = np.array([1 - float(series.p), float(series.p)])
             return Chain(first, (1 - alpha) * first + alpha * np.eye(2))

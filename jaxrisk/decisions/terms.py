@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, cast
 
+from jax import Array
+
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.fitting.coordinates import Held, Simplex
 from jaxrisk.fitting.parameters import Parameter, parameters_in, parameters_of, within
 from jaxrisk.models.derived.mapped import Mapped
@@ -16,19 +19,19 @@ from jaxrisk.models.reinsurance.terms import Terms
 from jaxrisk.models.reinsurance.treaty import Treaty
 
 
-def parameters_and_terms(model: Any) -> list[Parameter]:
+def parameters_and_terms(model: Loss) -> list[Parameter]:
     return parameters_of(model, with_held=True)
 
 
 @parameters_in.register(Regrouped)
 @parameters_in.register(Rescaled)
 @parameters_in.register(Mapped)
-def _(node: Regrouped | Rescaled | Mapped, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Regrouped | Rescaled | Mapped, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield from parameters_in(node.model, name, leaves)
 
 
 @parameters_in.register
-def _(node: ModelMixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: ModelMixture, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     if node._is_stacked:
         yield Parameter(within(name, "components"), node.weights, node._models)
         return
@@ -37,7 +40,7 @@ def _(node: ModelMixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 
 
 @parameters_in.register
-def _(node: Cover, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Cover, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield from parameters_in(node.model, name, leaves)
     for placement in node._by_name():
         for treaty_name, treaty in placement.items():
@@ -45,7 +48,7 @@ def _(node: Cover, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 
 
 @parameters_in.register
-def _(node: Treaty, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Treaty, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     terms: dict[str, Any] = (
         {} if node._is_quota else {"attachment": node.attachment, "limit": node.limit}
     )
@@ -62,13 +65,13 @@ def _(node: Treaty, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 
 
 @parameters_in.register
-def _(node: Terms, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Terms, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield from parameters_in(node.loss, within(name, "loss"), leaves)
     for term in "attachment", "limit", "share":
         yield Parameter(within(name, term), getattr(node, term), Held())
 
 
 @parameters_in.register
-def _(node: EventTable, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: EventTable, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     rates = cast(int, node.rates)
     yield Parameter(within(name, "rates"), rates, Held(leaves[rates].shape))

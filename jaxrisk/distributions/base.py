@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -189,7 +189,7 @@ class Distribution(ExactLoss):
         return Partial(draw_by_inversion, self._for_quantiles())
 
     @scored
-    def _tail_sampler(self, among: Any = 1.0) -> TailSampler:
+    def _tail_sampler(self, among: Array | float = 1.0) -> TailSampler:
         """For a law of which a path has about `among` draws."""
         proposal = TailProposal.of(self, among)
         return Partial(draw_from_proposal, self._sampler(), self._for_quantiles(), proposal)

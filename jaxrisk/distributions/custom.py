@@ -67,7 +67,7 @@ class Declared(Formulas):
         named = {"name": type(self).__name__, "fields": fields}
         return "custom", {**named, "points": points, "values": values}
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name, field in list(vars(cls).items()):
             check = isinstance(field, dataclasses.Field) and field.metadata.get("converter")
@@ -76,7 +76,7 @@ class Declared(Formulas):
                 setattr(cls, name, eqx.field(converter=named))
 
 
-def fingerprints(tree: Any) -> list[np.ndarray]:
+def fingerprints(tree: object) -> list[np.ndarray]:
     """Those of the custom laws in `tree`, without the digits that differ between machines."""
     found = []
     for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Declared | Stacks)):

@@ -44,7 +44,7 @@ class TailProposal(NamedTuple):
     is_a_proposal = True
 
     @staticmethod
-    def of(law: Any, among: Any = 1.0) -> "TailProposal":
+    def of(law: Any, among: Array | float = 1.0) -> "TailProposal":
         """For a law of which a path has about `among` draws."""
         law, wanted = lax.stop_gradient((law, TAILS / jnp.maximum(among, 1)))
         thresholds = law._quantile(1 - wanted, wanted)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.base import WithDensity
+from jaxrisk.distributions.base import Distribution, Quantiles, WithDensity
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import count_above, first_float, searchsorted, zero_of_rising
@@ -48,7 +48,9 @@ def search_quantile(law: WithDensity, atoms: Array, lower: Array, upper: Array) 
 
 
 @custom_jvp
-def as_quantile(law: WithDensity, x: Array, lower: Any = 0.0, upper: Any = 0.0) -> Array:
+def as_quantile(
+    law: WithDensity, x: Array, lower: Array | float = 0.0, upper: Array | float = 0.0
+) -> Array:
     """`x`, with the derivative of a quantile: it keeps its level, unless its tails move."""
     return x
 
@@ -73,11 +75,13 @@ class AtomQuantiles(NamedTuple):
     survival: Array
     before: Array
     after: Array
-    weight: Any
-    rest: Any
+    weight: Array | float
+    rest: Quantiles | None
 
     @staticmethod
-    def of(values: Array, probs: Array, weight: Any = 0.0, rest: Any = None) -> "AtomQuantiles":
+    def of(
+        values: Array, probs: Array, weight: Array | float = 0.0, rest: Distribution | None = None
+    ) -> "AtomQuantiles":
         after = sums_from(probs)
         survival = after[1:] + (0.0 if rest is None else weight * rest._probabilities(values)[1])
         ready = None if rest is None else rest._for_quantiles()

@@ -112,7 +112,7 @@ def planned(loss: Tree) -> Tree:
     return structure.unflatten(node._planned() if plans(node) else node for node in nodes)
 
 
-def as_loss(name: str, x: Any) -> Loss:
+def as_loss(name: str, x: object) -> Loss:
     """`x` as it stands inside a model, if it is a distribution or a model."""
     if not isinstance(x, Loss):
         raise TypeError(f"{name} must be a distribution or a model, got {not_a_model(x)}")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.distributions.base import Continuous
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.loops.masking import in_any_member
@@ -39,11 +40,11 @@ class _Cells(NamedTuple):
 
 
 class PolynomialInverse(NamedTuple):
-    law: Any
+    law: Continuous
     cells: _Cells
 
     @staticmethod
-    def of(law: Any, corners: Array) -> "PolynomialInverse":
+    def of(law: Continuous, corners: Array) -> "PolynomialInverse":
         """`corners` are amounts at which the law has an atom or a kink."""
         return PolynomialInverse(law, _cells(*lax.stop_gradient((law, corners))))
 
@@ -52,7 +53,7 @@ class PolynomialInverse(NamedTuple):
 
 
 @custom_jvp
-def _quantile(law: Any, lower: Array, upper: Array, cells: _Cells) -> Array:
+def _quantile(law: Continuous, lower: Array, upper: Array, cells: _Cells) -> Array:
     logit = _logit(lower, upper)
     below = count_above(-cells.first, -logit)
     in_cell = partial(take, index=jnp.maximum(below - 1, 0))
@@ -76,7 +77,7 @@ def _logit(lower: Array, upper: Array) -> Array:
 
 
 @compiled_stage
-def _cells(law: Any, corners: Array) -> _Cells:
+def _cells(law: Continuous, corners: Array) -> _Cells:
     def refine(state: tuple[_Cells, Array, Array]) -> tuple[_Cells, Array, Array]:
         cells, pending, used = state
         (chosen,) = jnp.nonzero(pending, size=_CELLS_A_TURN, fill_value=_CELLS)
@@ -104,7 +105,7 @@ def _cells(law: Any, corners: Array) -> _Cells:
     return _Cells(*(column[..., order] for column in cells))
 
 
-def _fitted(law: Any, low: Array, high: Array) -> _Cells:
+def _fitted(law: Continuous, low: Array, high: Array) -> _Cells:
     span = jnp.log(high / low * (1 - 4e-13))  # it stops short of any atom at the top
     x = low * jnp.exp(span * _POINTS)
     logits = _logit(*law._probabilities(x.ravel())).reshape(x.shape)

@@ -21,7 +21,7 @@ class Printable(Module):
 
     if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             """A public method is a pytree, so that users can pass it to compiled functions."""
             found = object.__getattribute__(self, name)
             is_public = type(found) is MethodType and name[0] != "_"
@@ -41,7 +41,7 @@ def is_ours(kind: type) -> bool:
     return kind.__module__.startswith("jaxrisk.")
 
 
-def with_fields(module: Tree, **fields: Any) -> Tree:
+def with_fields(module: Tree, **fields: object) -> Tree:
     """A copy with these fields, unchecked. Unlike `eqx.tree_at`, it walks no tree."""
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
@@ -55,7 +55,7 @@ def public_fields(module: Any) -> list[dataclasses.Field]:
     return sorted(fields, key=lambda x: order.index(x.name) if x.name in order else len(order))
 
 
-def show(x: Any) -> str:
+def show(x: object) -> str:
     if isinstance(x, Array) and (values := known(x)) is not None:
         style: Any = {"all": ("{:.10g}" if values.size <= 8 else "{:.4g}").format}
         options: Any = {"threshold": 9, "edgeitems": 2, "max_line_width": 1000}

@@ -11,7 +11,7 @@ A score is a zero that has a derivative. Anywhere else, a slope in a chance is r
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics.checks import Range
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.tracing import (
@@ -47,7 +48,7 @@ class Role(NamedTuple):
     floor: float = -math.inf
 
 
-def roles_in(tree: Any) -> list[Role]:
+def roles_in(tree: object) -> list[Role]:
     """The role of each leaf.
 
     A class declares `_is_all_chances`. A field's metadata may have "chance", with its range, or
@@ -56,7 +57,7 @@ def roles_in(tree: Any) -> list[Role]:
     """
     leaves, structure = jax.tree.flatten(tree)
 
-    def walk(node: Any, role: Role) -> Iterator[tuple[int, Role]]:
+    def walk(node: object, role: Role) -> Iterator[tuple[int, Role]]:
         if not dataclasses.is_dataclass(node):
             for child in jax.tree.leaves(node, is_leaf=dataclasses.is_dataclass):
                 yield from walk(child, role) if dataclasses.is_dataclass(child) else [(child, role)]
@@ -69,7 +70,7 @@ def roles_in(tree: Any) -> list[Role]:
     return [roles[i] for i in range(len(leaves))]
 
 
-def _role_of(node: Any, marks: Any, outer: Role) -> Role:
+def _role_of(node: object, marks: Mapping, outer: Role) -> Role:
     allowed = marks.get("chance") or getattr(marks.get("converter"), "allowed", None)
     if "chance" in marks or getattr(node, "_is_all_chances", False) or outer.kind == "chance":
         allowed = allowed and dataclasses.replace(allowed, low=max(allowed.low, outer.floor))
@@ -78,7 +79,7 @@ def _role_of(node: Any, marks: Any, outer: Role) -> Role:
     return Role("jumps") if "jumps" in marks and marks["jumps"](node) else role
 
 
-def _by_role(tree: Tree, **changes: Callable[[Any], Any]) -> Tree:
+def _by_role(tree: Tree, **changes: Callable[[Array], Array]) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, roles_in(tree), strict=True)
     return structure.unflatten(changes.get(role.kind, lambda x: x)(x) for x, role in pairs)
@@ -97,13 +98,13 @@ def chances_of(tree: Tree) -> Tree | None:
     return _by_role(tree, amount=lax.stop_gradient, jumps=lax.stop_gradient)
 
 
-def on_bounds(tree: Any, strictly_past: bool = False) -> list[Any]:
+def on_bounds(tree: object, strictly_past: bool = False) -> list[Array | bool]:
     """For each leaf, which entries are chances at an end of their range.
 
     There an outcome that cannot be drawn gains mass, which no score can see.
     """
 
-    def at_an_end(x: Any, allowed: Range) -> Any:
+    def at_an_end(x: Array, allowed: Range) -> Array:
         if strictly_past:
             return (x < allowed.low) | (x > allowed.high)
         return (x <= allowed.low) | (x >= allowed.high)
@@ -119,7 +120,7 @@ def is_scoring() -> bool:
 
 
 @contextmanager
-def scoring(wanted: bool = True) -> Iterator[Any]:
+def scoring(wanted: bool = True) -> Iterator[list[Array] | None]:
     """Samplers that are built here note their scores. Those noted here are in the given list."""
     token = _notes.set([] if wanted else None)
     try:
@@ -134,7 +135,7 @@ def note(scores: Array | None) -> None:
         notes.append(scores.reshape(-1, scores.shape[-1]).sum(axis=0))
 
 
-def note_slope(log_chance: Callable[..., Array], n: int, *args: Any) -> None:
+def note_slope(log_chance: Callable[..., Array], n: int, *args: object) -> None:
     """Note the slope of `log_chance(*args)` for `n` draws. It must close over no arrays."""
     if is_scoring():
         logs = if_moving(log_chance, (n,), args)
@@ -144,7 +145,7 @@ def note_slope(log_chance: Callable[..., Array], n: int, *args: Any) -> None:
 def with_scores(draw: Callable[..., Any], n: int) -> Callable[..., tuple[Any, Any]]:
     """`draw`, giving its `n` scores or None beside its result. A loop's body cannot note them."""
 
-    def call(*args: Any) -> tuple[Any, Array | None]:
+    def call(*args: object) -> tuple[Any, Array | None]:
         with scoring(is_scoring()) as notes:
             return draw(*args), None if notes is None else sum(notes, jnp.zeros(n))
 
@@ -171,7 +172,7 @@ def scored(build: Callable[..., Any]) -> Callable[..., Any]:
     """For a law's method that builds a sampler: the law's own log-chance scores its draws."""
 
     @wraps(build)
-    def method(law: Any, *args: Any) -> Any:
+    def method(law: Distribution, *args: object) -> Any:
         amounts, chances = amounts_of(law), chances_of(law)
         with scoring(False):
             sampler = build(amounts, *args)
@@ -180,19 +181,19 @@ def scored(build: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-def _draw_and_score(sampler: Callable[..., Any], law: Any, *args: Any) -> Any:
+def _draw_and_score(sampler: Callable[..., Any], law: Distribution, *args: object) -> Any:
     result = sampler(*args)
     draws = lax.stop_gradient(result[0] if isinstance(result, tuple) else result)
     note_slope(_log_chance, len(draws), law, draws)
     return result
 
 
-def _log_chance(law: Any, draws: Array) -> Array:
+def _log_chance(law: Distribution, draws: Array) -> Array:
     return law._at_draws(draws)[-1]
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))
-def if_moving(function: Callable[..., Array], shape: tuple[int, ...], args: Any) -> Array:
+def if_moving(function: Callable[..., Array], shape: tuple[int, ...], args: object) -> Array:
     """`function(*args)` if any of them has a derivative. If not it is zeros, and is not traced."""
     return zeros_with(jnp.full(shape, holds_nan(args), float))  # batched, as its derivative is
 

@@ -1,7 +1,7 @@
 """The file in which a run of `simulate` is kept as it goes. It is an ordinary saved `Losses`."""
 
+import os
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ _LAST_TRIES = 0.0, 0.2, 1.0  # the pauses before each
 class Checkpoint:
     """With None for its file, it keeps nothing."""
 
-    def __init__(self, file: Any, model: Model, line: Mesh | None) -> None:
+    def __init__(self, file: str | os.PathLike | None, model: Model, line: Mesh | None) -> None:
         self._path = None if file is None else as_path("checkpoint", file)
         self._model, self._line, self._due, self._has_failed = model, line, 0.0, False
         self._writes = line is None or line.devices.flat[0].process_index == jax.process_index()

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.programs import chosen_device, compiled_stage
 
 AXIS = "jobs"
 
 
-def device_line(mesh: Any) -> Mesh | None:
+def device_line(mesh: Mesh | None) -> Mesh | None:
     """The devices of `mesh`, or else all of them, on one axis. None stands for the default one."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
@@ -38,7 +38,7 @@ def in_a_mesh() -> bool:
 
 
 @contextmanager
-def own_devices(mesh: Any) -> Iterator[Mesh | None]:
+def own_devices(mesh: Mesh | None) -> Iterator[Mesh | None]:
     """The `device_line` of `mesh`, or else of that from `jax.set_mesh`, which is put aside."""
     if not in_a_mesh():
         yield device_line(mesh)
@@ -48,13 +48,13 @@ def own_devices(mesh: Any) -> Iterator[Mesh | None]:
         yield line
 
 
-def on_each_device(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
+def on_each_device(function: Callable[..., Result], mesh: Mesh) -> Callable[..., Result]:
     """`function`, which takes whole arguments on every device and gives a whole result."""
     whole = PartitionSpec()
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
-def check_same_job(line: Mesh | None, job: Callable[[], Any], what: str) -> None:
+def check_same_job(line: Mesh | None, job: Callable[[], object], what: str) -> None:
     """Raise on every host unless `job()`, a tree of arrays and text, is the same on all."""
     if line is None or len({device.process_index for device in line.devices.flat}) == 1:
         return

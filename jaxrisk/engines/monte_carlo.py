@@ -4,6 +4,7 @@ A measure needs only the law of the total and each line's mean given the total. 
 paths, so memory does not grow with the paths, and runs can be added.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -38,7 +39,7 @@ class Source(Module):
         groups: the sums of lines whose squares are kept too.
     """
 
-    sampler: Any
+    sampler: Callable
     stream: Stream
     cost: Array
     lines: int = eqx.field(static=True)

@@ -17,13 +17,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.distributions.scores import on_bounds
+from jaxrisk.engines.bins import Bins
 from jaxrisk.losses.tally import Tally
 from jaxrisk.numerics.tracing import Tree, as_known, nan_where, no_tangent, refuse_gradient
 
 MAX_GRADIENT_PARAMETERS = 256
 
 
-def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[Any, Tally]]:
+def with_slopes(run: Callable[..., tuple[Bins, Tally]]) -> Callable[..., tuple[Bins, Tally]]:
     """Differentiate the weights and totals of `run(scored, model, *rest)`: bins and a tally."""
     wrapped = jax.custom_jvp(partial(run, False))
 
@@ -43,13 +44,13 @@ def with_slopes(run: Callable[..., tuple[Any, Tally]]) -> Callable[..., tuple[An
                 f"parameters, got {len(start)}; use aggregate"
             )
 
-        def sums(parameters: Array) -> tuple[Array, Any]:
+        def sums(parameters: Array) -> tuple[Array, tuple[Bins, Tally]]:
             moved = unravel(parameters)
             model = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
             bins, tally = run(True, model, *primals[1:])
             return jnp.append(tally.weights, tally.totals), (bins, tally)
 
-        def along(_: Any, unit: Array) -> tuple[Any, Array]:
+        def along(_: tuple[Bins, Tally], unit: Array) -> tuple[tuple[Bins, Tally], Array]:
             """Each run gives the result too, so the sampler is compiled only once."""
             here = start + 0 * unit  # or JAX would move a copy of the run out of the loop
             _, slopes, result = jax.jvp(sums, (here,), (unit,), has_aux=True)

@@ -83,10 +83,8 @@ def reverse_slopes(
         bar.update(len(rows))
         return rows
 
-    first, calls = (
-        batch_of(runs[0]),
-        core_count() * -(-len(runs) // core_count() // _BATCHES_A_CALL),
-    )
+    first = batch_of(runs[0])
+    calls = core_count() * -(-len(runs) // core_count() // _BATCHES_A_CALL)
     with progress_bar(len(runs), "batches", None) as bar:
         # With no batches it only compiles, so that a refusal comes once and not from every core.
         pulled_back(range(0))

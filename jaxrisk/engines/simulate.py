@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +152,7 @@ def _in_turns(
     paths: range,
     line: Mesh | None,
     progress: bool | None,
-    file: Any,
+    file: str | os.PathLike | None,
 ) -> Losses:
     run, checkpoint = None, Checkpoint(file, model, line)
     try:
@@ -226,7 +225,9 @@ def _turns(source: Source, paths: range, line: Mesh | None) -> Iterator[tuple[ra
 
 
 @partial(compiled_stage, one_core=True)
-def _share(source: Source, bins: Bins, ends: Array, line: Any, abreast: int) -> tuple[Bins, Tally]:
+def _share(
+    source: Source, bins: Bins, ends: Array, line: Mesh | None, abreast: int
+) -> tuple[Bins, Tally]:
     """One tally of the paths between `ends`."""
     if line is None:
         return source.tally(bins, ends[0], ends[1], abreast)

@@ -5,21 +5,21 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Wrapped
 
 from jaxrisk.engines.devices import AXIS, check_same_job, own_devices, progress_bar
 from jaxrisk.numerics.accuracy import AccuracyWarning, warn
-from jaxrisk.numerics.checks import as_floats
+from jaxrisk.numerics.checks import Numbers, as_floats
 from jaxrisk.numerics.labels import aligned_together
 from jaxrisk.numerics.loops.chunking import chunk_values
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.numerics.tracing import tracing_users
 from jaxrisk.programs import compiled_stage, digest_of, on_a_cpu
 
@@ -28,11 +28,11 @@ _BATCHES_A_TURN = 32  # between turns the bar moves, and Ctrl-C is heard
 
 
 def sweep(
-    function: Callable[..., Any],
-    *parameters: Any,
+    function: Callable[..., Result],
+    *parameters: Numbers,
     mesh: Mesh | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Result:
     """`jax.vmap(function)(*parameters)`, in the memory of a few rows, and on all the devices.
 
     Args:
@@ -66,7 +66,7 @@ def sweep(
     return result
 
 
-def _cause(function: Callable[..., Any], row: list) -> str:
+def _cause(function: Callable[..., object], row: list) -> str:
     """What a plain call says, which compiled code cannot."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", AccuracyWarning)
@@ -78,8 +78,8 @@ def _cause(function: Callable[..., Any], row: list) -> str:
 
 
 def _over_rows(
-    function: Callable[..., Any], columns: list, line: Mesh | None, progress: bool | None
-) -> Any:
+    function: Callable[..., Result], columns: list, line: Mesh | None, progress: bool | None
+) -> Result:
     rows, parts = len(columns[0]), []
     check_same_job(line, lambda: (_steps_of(function, columns), columns), "functions or parameters")
     devices, of_row = 1 if line is None else line.size, jax.jit(lambda *row: function(*row))
@@ -113,13 +113,15 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max([1, *sizes, *map(_largest_array, subjaxprs(jaxpr))])
 
 
-def _steps_of(function: Callable[..., Any], columns: list) -> bytes:
+def _steps_of(function: Callable[..., object], columns: list) -> bytes:
     """A digest of the program for one row."""
     traced = jax.jit(lambda *row: function(*row)).trace(*(column[0] for column in columns))
     return digest_of(traced.jaxpr, traced.lower().as_text()).encode()
 
 
-def _with_fewest_whole(run: Callable[[list], Any], columns: list, given: Sequence[Any]) -> Any:
+def _with_fewest_whole(
+    run: Callable[[list], Result], columns: list, given: Sequence[Numbers]
+) -> Result:
     """Integers overflow, so only those that the function cannot take as floats stay whole."""
     integers = [
         i for i, x in enumerate(given) if not _is_keys(x) and np.asarray(x).dtype.kind in "iu"
@@ -136,22 +138,24 @@ def _with_fewest_whole(run: Callable[[list], Any], columns: list, given: Sequenc
     raise errors[-1]
 
 
-def _stacked_keys(x: Any) -> Any:
+def _stacked_keys(x: Numbers) -> Numbers:
     return jnp.stack(x) if isinstance(x, list | tuple) and x and all(map(_is_keys, x)) else x
 
 
-def _is_keys(x: Any) -> bool:
+def _is_keys(x: Numbers) -> bool:
     return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _as_column(name: str, x: Any) -> np.ndarray:
+def _as_column(name: str, x: Numbers) -> np.ndarray:
     if _is_keys(x):
         return np.asarray(jax.random.key_data(x)) if x.ndim else np.zeros(())
     return np.asarray(as_floats(name, x))
 
 
-def _with_keys(function: Callable[..., Any], parameters: Sequence[Any]) -> Callable[..., Any]:
-    def as_given(x: Any, given: Any) -> Any:
+def _with_keys(
+    function: Callable[..., Result], parameters: Sequence[Numbers]
+) -> Callable[..., Result]:
+    def as_given(x: Numbers, given: Numbers) -> Array:
         if not _is_keys(given):
             return x
         return jax.random.wrap_key_data(x, impl=jax.random.key_impl(given))
@@ -159,7 +163,7 @@ def _with_keys(function: Callable[..., Any], parameters: Sequence[Any]) -> Calla
     return lambda *row: function(*map(as_given, row, parameters))
 
 
-def _run(function: Callable[..., Any], line: Mesh | None, batch: int, columns: list) -> Any:
+def _run(function: Callable[..., Result], line: Mesh | None, batch: int, columns: list) -> Result:
     each = partial(lax.map, lambda row: function(*row), batch_size=batch if batch > 1 else None)
     if line is None:
         return each(columns)

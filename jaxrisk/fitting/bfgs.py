@@ -75,11 +75,9 @@ def descend_together(
         moves, changes = (
             np.where(is_better[:, None], x, 0.0) for x in (moves, new_gradient - gradient)
         )
-        free, gradient, inverse = (
-            free + moves,
-            gradient + changes,
-            _updated(inverse, moves, changes),
-        )
+        free = free + moves
+        gradient = gradient + changes
+        inverse = _updated(inverse, moves, changes)
         cost, lengths = np.where(is_better, new_cost, cost), np.where(is_better, 1.0, lengths / 4)
     return free, is_settled
 

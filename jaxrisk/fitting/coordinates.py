@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.checks import Range
+from jaxrisk.numerics.checks import Floats, Range
 
 _MARGIN = 1e-12
 """Derivatives are taken this far inside a bound, relative to its size."""
@@ -40,7 +40,7 @@ class Scalar:
     size = 1
     entries = ((),)
 
-    def _ends(self, leaves: list[Any]) -> tuple[Any, Any]:
+    def _ends(self, leaves: list[Floats]) -> tuple[Any, Any]:
         low = leaves[self.above[0]] if self.above else self.allowed.low
         highs = [leaves[i] for i in self.below]
         # An open end of a folded range, such as AMH's theta of 1, is as good as reached.
@@ -55,7 +55,7 @@ class Scalar:
     def _is_bounded(self) -> bool:
         return bool(self.below) or self.allowed.high < math.inf
 
-    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
         (y,), (low, high) = free, self._ends(leaves)
         if not self._folds and self.allowed.low == -math.inf:
             return jnp.sinh(y)
@@ -68,7 +68,7 @@ class Scalar:
             return low + jnp.sinh(y) ** 2
         return low + jnp.maximum(high - margin * jnp.abs(high) - low, 0) * jnp.sin(y) ** 2
 
-    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         low, high = map(float, self._ends(leaves))
         if not self._folds and self.allowed.low == -math.inf:
             return np.arcsinh([value])
@@ -110,11 +110,11 @@ class Simplex:
     def entries(self) -> list[tuple[int, ...]]:
         return list(np.ndindex(self.size + 1))
 
-    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
         left = jnp.cumprod(jnp.append(1.0, jnp.cos(free) ** 2))
         return left * jnp.append(jnp.sin(free) ** 2, 1.0)
 
-    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         value = np.maximum(value, _INSIDE**2 * (value == 0))
         return np.arcsin(np.sqrt(value / np.cumsum(value[::-1])[::-1]))[:-1]
 
@@ -139,12 +139,12 @@ class Correlation:
     def size(self) -> int:
         return len(self.entries)
 
-    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
         factor = jnp.eye(self.dimension).at[np.triu_indices(self.dimension, 1)].set(jnp.sinh(free))
         factor /= jnp.linalg.norm(factor, axis=0)
         return jnp.where(np.eye(self.dimension), 1.0, factor.T @ factor)
 
-    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         factor = np.linalg.cholesky(value).T
         return np.arcsinh(factor / np.diag(factor))[np.triu_indices(self.dimension, 1)]
 
@@ -165,10 +165,10 @@ class Loadings:
     def entries(self) -> list[tuple[int, ...]]:
         return list(np.ndindex(self.size))
 
-    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
         return (1 - 1e-9) * jnp.sin(free)
 
-    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         return np.arcsin(np.clip(value / (1 - 1e-9), _INSIDE**2 - 1, 1 - _INSIDE**2))
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
@@ -196,10 +196,10 @@ class Linear:
     size = 1
     entries = ((),)
 
-    def value(self, free: Array, leaves: list[Any], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
         return free[0]
 
-    def free(self, value: np.ndarray, leaves: list[Any]) -> np.ndarray:
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         return np.reshape(value, 1)
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:

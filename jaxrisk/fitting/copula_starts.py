@@ -56,9 +56,7 @@ def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
     """Each node takes the mean tau of a few pairs of columns that first meet there."""
     firsts = [child._columns[0] if isinstance(child, Tree) else child for child in tree.children]
     taus = [sample_tau(u[:, a], u[:, b]) for a, b in itertools.pairwise(firsts[:6])]
-    least = (
-        -0.9 if tree._is_signed_pair and above is None else (above or 0) + 0.02 * (1 - (above or 0))
-    )
+    least = -0.9 if tree._signed and above is None else (above or 0) + 0.02 * (1 - (above or 0))
     tau = max(min(float(np.mean(taus or [0])), 0.98), least)
     node_tau = (
         (tau - (above or 0)) / (1 - (above or 0)) if isinstance(tree, CompoundArchimedean) else tau

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +22,15 @@ from jaxrisk.models.base import Model
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import Numbers, constant
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.programs import stage, users_code_held
 
 _STEP = 1e-3  # in standard errors, for a slope by differences
 
 
 def loglik(
-    model: Any,
-    data: Any,
+    model: eqx.Module,
+    data: DataFrame,
     *,
     weights: Numbers | None = None,
     exposure: Numbers | None = None,
@@ -50,14 +52,14 @@ def loglik(
     return evaluate(model, _checked(model, data, options))
 
 
-def _checked(model: Any, data: Any, options: Options) -> Likelihood:
+def _checked(model: eqx.Module, data: DataFrame, options: Options) -> Likelihood:
     return likelihood_of(model, data, options.aligned_with(data))
 
 
 @users_code_held()
 def fit(
-    model: Any,
-    data: Any,
+    model: eqx.Module,
+    data: DataFrame,
     *,
     fixed: str | Iterable[str] = (),
     weights: Numbers | None = None,
@@ -65,7 +67,7 @@ def fit(
     truncation: Numbers | None = None,
     censored: Numbers | None = None,
     upper: Numbers | None = None,
-    covariates: Any = None,
+    covariates: DataFrame = None,
     ranks: bool | Literal["pairs"] = False,
 ) -> Fit:
     """Maximum likelihood. It starts from the data, so `model` need only be of the right kind.
@@ -127,7 +129,7 @@ def fit(
     return _result(search, best, likelihood.fingerprint(model))
 
 
-def _rows(data: Any) -> dict[str, tuple[int, Any]]:
+def _rows(data: DataFrame) -> dict[str, tuple[int, Any]]:
     """The number of each kind of row, and something with their labels."""
     if isinstance(data, Claims):
         return {
@@ -215,7 +217,7 @@ def _sandwich(search: Search, free: np.ndarray, spread: np.ndarray) -> np.ndarra
 
 
 @stage
-def _estimates(parameters: Parameters, model: Any, free: Array) -> tuple[Any, Array]:
+def _estimates(parameters: Parameters, model: eqx.Module, free: Array) -> tuple[Any, Array]:
     """The model exactly on any bounds, and the slopes of its named values in the free numbers."""
     at = lambda free: reported(parameters.model_at(model, free, margin=0.0))
     values = lambda free: jnp.array(list(named_values(parameters.free, at(free)).values()), float)

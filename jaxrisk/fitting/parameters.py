@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +42,7 @@ class Parameter(NamedTuple):
 
 
 @singledispatch
-def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def parameters_in(node: Any, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     """The parameters under a `node` of a model whose leaves are replaced by their numbers."""
     if isinstance(node, int):
         if np.ndim(leaves[node]) == 0 and np.asarray(leaves[node]).dtype.kind == "f":
@@ -65,31 +66,31 @@ def parameters_in(node: Any, name: str, leaves: list[Any]) -> Iterator[Parameter
             yield from parameters_in(child, within(name, key), leaves)
 
 
-def parameters_of(model: Any, with_held: bool = False) -> list[Parameter]:
+def parameters_of(model: eqx.Module, with_held: bool = False) -> list[Parameter]:
     leaves, structure = jax.tree.flatten(model)
     found = parameters_in(structure.unflatten(range(len(leaves))), "", leaves)
     return [x for x in found if with_held or not isinstance(x.coordinates, Held)]
 
 
-def within(name: str, key: Any) -> str:
+def within(name: str, key: Hashable) -> str:
     return f"{name}.{key}" if name else str(key)
 
 
 @parameters_in.register
-def _(node: Portfolio, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Portfolio, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield from parameters_in(dict(zip(node._names, node.components, strict=True)), name, leaves)
     yield from parameters_in(node.copula, within(name, "copula"), leaves)
 
 
 @parameters_in.register
-def _(node: Generator, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Generator, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     allowed = replace(node._thetas, low=node._independence, includes_low=True)
     yield Parameter(within(name, "theta"), node.theta, Scalar(allowed, largest=_STRONGEST))
 
 
 @parameters_in.register
-def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
-    if node._is_signed_pair:
+def _(node: Tree, name: str, leaves: list[Array]) -> Iterator[Parameter]:
+    if node._signed:
         thetas = Scalar(node.generator._thetas, largest=_STRONGEST)
         yield Parameter(within(name, "generator.theta"), node.generator.theta, thetas)
     else:
@@ -97,7 +98,7 @@ def _(node: Tree, name: str, leaves: list[Any]) -> Iterator[Parameter]:
 
 
 def _in_tree(
-    tree: Tree, name: str, leaves: list[Any], above: tuple[int, ...]
+    tree: Tree, name: str, leaves: list[Array], above: tuple[int, ...]
 ) -> Iterator[Parameter]:
     theta: Any = next(parameters_in(tree.generator, within(name, "generator"), leaves))
     is_ordered, lower = isinstance(tree, Archimedean), []
@@ -112,30 +113,30 @@ def _in_tree(
 
 
 @parameters_in.register
-def _(node: MixedErlang, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: MixedErlang, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield Parameter(within(name, "weights"), node.weights, Simplex(len(leaves[node.weights]) - 1))
     yield Parameter(within(name, "rate"), node.rate, Scalar(POSITIVE))
 
 
 @parameters_in.register
-def _(node: Discrete, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Discrete, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield Parameter(within(name, "probs"), node.probs, Simplex(len(leaves[node.probs]) - 1))
 
 
 @parameters_in.register
-def _(node: Mixture, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Mixture, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield from parameters_in(node.components, within(name, "components"), leaves)
     yield Parameter(within(name, "weights"), node.weights, Simplex(len(node.components) - 1))
 
 
 @parameters_in.register
-def _(node: Elliptical, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: Elliptical, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     yield Parameter(within(name, "corr"), node.corr, Correlation(len(leaves[node.corr])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
 
 
 @parameters_in.register
-def _(node: OneFactor, name: str, leaves: list[Any]) -> Iterator[Parameter]:
+def _(node: OneFactor, name: str, leaves: list[Array]) -> Iterator[Parameter]:
     loadings: Any = node.loadings
     yield Parameter(within(name, "loadings"), loadings, Loadings(len(leaves[loadings])))
     yield from parameters_in.dispatch(object)(node, name, leaves)
@@ -149,7 +150,9 @@ class Parameters:
     held: tuple[Parameter, ...]
 
     @staticmethod
-    def of(model: Any, fixed: Iterable[str], is_valid: Callable[[Any], bool]) -> "Parameters":
+    def of(
+        model: eqx.Module, fixed: Iterable[str], is_valid: Callable[[eqx.Module], bool]
+    ) -> "Parameters":
         leaves, structure = jax.tree.flatten(model)
         found = parameters_of(model)
         covers = lambda name, parameter: f"{parameter.name}.".startswith(f"{name}.")
@@ -189,7 +192,7 @@ class Parameters:
             leaves[parameter.leaf] = parameter.coordinates.value(numbers, leaves, **options)
         return structure.unflatten(leaves)
 
-    def free_numbers(self, start: Any, model: Any) -> np.ndarray:
+    def free_numbers(self, start: eqx.Module, model: eqx.Module) -> np.ndarray:
         """The numbers that stand for `start`, when the held parameters are those of `model`."""
         wanted, leaves = jax.tree.leaves(start), jax.tree.leaves(model)
         numbers = [np.empty(0)]
@@ -208,7 +211,7 @@ class Parameters:
         pairs = zip(self.free, self._split(free), strict=True)
         return np.array([x for p, point in pairs for x in p.coordinates.has_run_away(point)], bool)
 
-    def undeclared_ranges(self, model: Any) -> dict[str, list[float]]:
+    def undeclared_ranges(self, model: eqx.Module) -> dict[str, list[float]]:
         names = {p.name for p in parameters_of(model) if p.coordinates is None}
         found = ((p.name, p.coordinates.allowed) for p in self.free if p.name in names)
         return {name: [allowed.low, allowed.high] for name, allowed in found}
@@ -243,7 +246,7 @@ def constants_in(node: Any, name: str = "") -> dict[str, float]:
     return found
 
 
-def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
+def named_values(parameters: Iterable[Parameter], model: eqx.Module) -> dict[str, Any]:
     """One entry for each number, so the entries of an array have their indices in their names."""
     leaves = jax.tree.leaves(model)
     return {
@@ -253,7 +256,7 @@ def named_values(parameters: Iterable[Parameter], model: Any) -> dict[str, Any]:
     }
 
 
-def estimated(model: Any, names: Sequence[str]) -> list[tuple[Parameter, np.ndarray]]:
+def estimated(model: eqx.Module, names: Sequence[str]) -> list[tuple[Parameter, np.ndarray]]:
     """The parameters that have these `names`, each with the places of its entries among them."""
     places, found = {name: i for i, name in enumerate(names)}, []
     for parameter in parameters_of(model):
@@ -264,7 +267,7 @@ def estimated(model: Any, names: Sequence[str]) -> list[tuple[Parameter, np.ndar
 
 
 @stage
-def shifted(model: Any, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
+def shifted(model: eqx.Module, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
     """`model`, with `loadings @ noise` added to the values that have these `names`."""
     leaves, structure = jax.tree.flatten(model)
     for (_, leaf, kind), rows in estimated(model, names):

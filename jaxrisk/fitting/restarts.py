@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.likelihoods.base import Likelihood
@@ -19,7 +20,7 @@ _FEWEST = 10  # observations. A component can gain without end by closing in on 
 _GAIN = 0.1
 
 
-def best_start(law: Any, sample: Sample, likelihood: Likelihood) -> Any:
+def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Distribution:
     """The highest of the maxima that are reached from several starts, or the first start."""
     first = start_of(law, sample)
     others = sum(max(len(_banded(x)) - 1, 0) for x in _mixtures(law))
@@ -41,7 +42,7 @@ def best_start(law: Any, sample: Sample, likelihood: Likelihood) -> Any:
     return first
 
 
-def _mixtures(law: Any) -> list[Mixture]:
+def _mixtures(law: Distribution) -> list[Mixture]:
     """The outermost."""
     is_one = lambda node: isinstance(node, Mixture)
     return list(filter(is_one, jax.tree.leaves(law, is_leaf=is_one)))

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -14,14 +15,18 @@ from jaxrisk.fitting.covariates.rating import predict
 from jaxrisk.fitting.parameters import shifted
 from jaxrisk.fitting.uncertainty import drawn_models, even_normals
 from jaxrisk.numerics.checks import Numbers, as_whole
-from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.labels import DataFrame
+from jaxrisk.numerics.printing import Tabular
 from jaxrisk.numerics.random.streams import as_key
 from jaxrisk.numerics.tracing import tracing_users
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _HOW = {"full": "", "ranks": " by their ranks", "pairs": " by their ranks, in pairs of columns"}
 
 
-def model_name(model: Any) -> str:
+def model_name(model: eqx.Module) -> str:
     return next(
         kind.__name__
         for kind in type(model).__mro__
@@ -30,7 +35,7 @@ def model_name(model: Any) -> str:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Tabular):
     """The result of `fit`.
 
     `cov` is the inverse of minus the Hessian of the log-likelihood, and for k free parameters
@@ -114,7 +119,7 @@ class Fit:
             raise ValueError("the fit did not converge, so its uncertainty is not known")
         return drawn_models(self.model, list(self.params), self._loadings, self._ranges, normals)
 
-    def predict(self, covariates: Any = None, exposure: Numbers | None = None) -> Array:
+    def predict(self, covariates: DataFrame = None, exposure: Numbers | None = None) -> Array:
         """The mean of each row of a table: of a count, a claim, or a policy's total.
 
         A `Compound` or a `Collective` takes a table for each part, as in `fit`, or one for both.
@@ -122,7 +127,7 @@ class Fit:
         model, effects = self._rating or (self.model, {})
         return predict(model, effects, covariates, exposure)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame with a row for each parameter: its `estimate`, `stderr` and `status`."""
         import pandas as pd
 
@@ -147,9 +152,3 @@ class Fit:
             f"loglik {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
         )
         return ["parameter", "estimate", "stderr"], rows, summary
-
-    def __repr__(self) -> str:
-        return as_text(*self._table())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._table())

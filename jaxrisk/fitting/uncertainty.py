@@ -70,7 +70,7 @@ def drawn_models(
 
 
 def _scale_of(
-    parameter: Parameter, leaves: list[Any], errors: Drawn, ends: Sequence[float] | None
+    parameter: Parameter, leaves: list[Array], errors: Drawn, ends: Sequence[float] | None
 ) -> _Scale:
     value, error = np.asarray(leaves[parameter.leaf]), errors[parameter.leaf]
     match parameter.coordinates:

@@ -207,12 +207,12 @@ def _rounded(
     step: Array,
     size: int,
     rule: Rule,
-    exact: Any = False,
+    exact: Array | bool = False,
 ) -> tuple[Array, Array]:
     """The rounded law's survival at the first `size` points, and its excess over the next."""
     length = min(size, chunk_values(_CHUNK))
 
-    def chunk(first: Any) -> tuple[Array, Array]:
+    def chunk(first: Array | float) -> tuple[Array, Array]:
         index = first + jnp.arange(vector_length(length + 1), dtype=float)
         top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
         split = split_at(point(index) + top * step)

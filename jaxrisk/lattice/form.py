@@ -130,11 +130,25 @@ class WithGridForm(Module):
     def _on_grid(self, step: Array, size: int, rule: Rule) -> GridForm: ...
 
 
-@final
-class Approximate(GridForm):
-    """A form that rests on a quadrature, with the `error` which that may leave in a probability."""
+class SameTotal(GridForm):
+    """A form whose total is that of another."""
 
     form: GridForm
+
+    def cgf(self, read: Reader) -> Array:
+        return self.form.cgf(read)
+
+    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
+        return self.form.total_transform_minus_one(read, mark)
+
+    def recurse(self) -> Array:
+        return self.form.recurse()
+
+
+@final
+class Approximate(SameTotal):
+    """A form that rests on a quadrature, with the `error` which that may leave in a probability."""
+
     error: Array
 
     def worst_error(self) -> Array:
@@ -144,23 +158,14 @@ class Approximate(GridForm):
     def transform(self, read: Reader, marks: Array | None) -> Array:
         return self.form.transform(read, marks)
 
-    def cgf(self, read: Reader) -> Array:
-        return self.form.cgf(read)
-
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         return self.form.slopes(read, cotangent)
 
     def line_transforms(self, read: Reader) -> LineTransforms | None:
         return self.form.line_transforms(read)
 
-    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
-        return self.form.total_transform_minus_one(read, mark)
-
     def line_sums(self, read: Callable[["Lattice"], Array]) -> Array:
         return self.form.line_sums(read)
-
-    def recurse(self) -> Array:
-        return self.form.recurse()
 
 
 class Marked(NamedTuple):

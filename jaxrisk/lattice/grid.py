@@ -8,13 +8,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.capability import require
-from jaxrisk.distributions.loss import (
-    ExactLoss,
-    Loss,
-    as_loss,
-    planned,
-    without_shifts,
-)
+from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned, without_shifts
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
@@ -86,7 +80,7 @@ class Grid(Printable):
         return Grid(choice.step, choice.size, slides=choice.slides)
 
 
-def as_grid(grid: Any) -> Grid:
+def as_grid(grid: object) -> Grid:
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid(step, size), got {grid!r}")
     return grid

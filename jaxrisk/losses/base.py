@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import singledispatch
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -24,6 +24,9 @@ from jaxrisk.numerics.printing import lines_as_html, show_amounts
 from jaxrisk.numerics.tracing import known, refuse_gradient
 from jaxrisk.programs import stage
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class OwnLines(NamedTuple):
     """Where each line on its own can be had: from a model, or as a table. It is then times `unit`.
@@ -34,8 +37,8 @@ class OwnLines(NamedTuple):
     """
 
     source: Model | Sequence["Losses"]
-    unit: Any = 1
-    level: Any = 0.999
+    unit: Array | float = 1
+    level: Array | float = 0.999
     draw: Callable[[Model], "Losses"] | None = None
 
 
@@ -143,7 +146,7 @@ class Losses(Outcomes):
         """The paths of two runs of `simulate`, with one model and key and different `start`."""
         raise TypeError("only the results of simulate can be merged")
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame of the rows that have any mass: `value`, `prob`, and each line's `parts`."""
         import pandas as pd
 

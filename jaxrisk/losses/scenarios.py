@@ -31,6 +31,7 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     FINITE,
     NON_NEGATIVE,
+    Floats,
     Numbers,
     as_column,
     as_floats,
@@ -38,8 +39,8 @@ from jaxrisk.numerics.checks import (
     constant,
     named_matrix,
 )
-from jaxrisk.numerics.labels import aligned_column, column_labels
-from jaxrisk.numerics.tracing import as_numpy, known, nan_where, refuse
+from jaxrisk.numerics.labels import DataFrame, aligned_column, column_labels
+from jaxrisk.numerics.tracing import as_numpy, known, nan_throughout, refuse
 from jaxrisk.programs import is_concrete, on_device, stage
 
 _SMOOTHED_FROM = 200
@@ -96,7 +97,7 @@ class ScenarioLosses(SampledLosses):
         probs, parts = sums[:, 0] / paths, sums[:, 1 : len(lines) + 1] / paths
         if known(matrix) is None:
             invalid = ~jnp.isfinite(matrix).all()
-            values, probs = nan_where(invalid, values), nan_where(invalid, probs)
+            values, probs = nan_throughout(invalid, (values, probs))
         rows = Rows.of_atoms(on_device(values), on_device(probs))
         squares = on_device(sums[:, -1] / paths**2) if is_weighted else None
         losses = ScenarioLosses(rows, constant(paths), squares, on_device(parts), None, lines)
@@ -117,7 +118,7 @@ class ScenarioLosses(SampledLosses):
     def diagnostics(self) -> ScenarioDiagnostics:
         return ScenarioDiagnostics(self.paths)
 
-    def _changed(self, lines: Names, change: Callable[[Any], Any]) -> "ScenarioLosses":
+    def _changed(self, lines: Names, change: Callable[[Floats], Floats]) -> "ScenarioLosses":
         """With `change` made to the matrix of scenarios."""
         scenarios = self._scenarios()
         amounts, chances = map(np.asarray, scenarios) if is_concrete(scenarios) else scenarios
@@ -198,7 +199,7 @@ _vector = stage(as_vector)
 _each = stage(lambda parts, probs: ratio(parts, probs[:, None]))
 
 
-def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
+def _relative_weights(weights: Numbers | None, x: DataFrame, paths: int) -> Floats:
     """Each weight over their mean."""
     if weights is None:
         return np.ones(paths)
@@ -209,7 +210,7 @@ def _relative_weights(weights: Numbers | None, x: Any, paths: int) -> Any:
     return column / largest / (column / largest).mean()
 
 
-def _lines_and_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
+def _lines_and_matrix(x: DataFrame) -> tuple[tuple[Hashable, ...], Floats]:
     """The names of the lines, and a checked matrix with a column for each."""
     if column_labels(x) is not None:
         return named_matrix("the sample", x)
@@ -220,7 +221,7 @@ def _lines_and_matrix(x: Any) -> tuple[tuple[Hashable, ...], Any]:
     return numbered_lines(matrix.shape[1]), matrix
 
 
-def _column(name: str, x: Any) -> Any:
+def _column(name: str, x: DataFrame) -> Floats:
     column = as_column(name, x)
     FINITE.check(name, column)
     return column

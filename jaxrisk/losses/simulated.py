@@ -26,7 +26,7 @@ from jaxrisk.models.base import Model, regrouped, rescaled
 from jaxrisk.models.lines import Factors, Grouping, group_sums, subtotals
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.checks import Floats, constant
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.sums import total
 from jaxrisk.numerics.tracing import (
@@ -68,10 +68,10 @@ class Run(NamedTuple):
     tally: Tally
     knots: Array
     seed: Array
-    ranges: Any
-    version: Any
+    ranges: Floats
+    version: ArrayLike
 
-    def check_paths(self, version: Any, seed: Array, tail: bool, doing: str) -> None:
+    def check_paths(self, version: ArrayLike, seed: Array, tail: bool, doing: str) -> None:
         """Raise unless this sampler, seed and mode number the same paths."""
         if self.version != version:
             raise ValueError(

@@ -124,10 +124,8 @@ class Lookup:
         centres = step * (rows + masses @ _NEARBY / atoms)
         slack = step * (others.sum(axis=1) + np.abs(masses.sum(axis=1) - atoms) + _NOISE) / atoms
         is_moved = (slack < step / 100) & (np.abs(amounts[rows] - centres) > _SPREAD * slack)
-        amounts[rows[is_moved]], errors[rows[is_moved]] = (
-            centres[is_moved],
-            _SPREAD * slack[is_moved],
-        )
+        amounts[rows[is_moved]] = centres[is_moved]
+        errors[rows[is_moved]] = _SPREAD * slack[is_moved]
         return table, amounts, errors
 
     def _at_atoms(self, x: np.ndarray, least: np.ndarray) -> Chances:

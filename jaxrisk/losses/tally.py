@@ -41,6 +41,6 @@ class Tally(NamedTuple):
         least, most = np.minimum(ours.least, other.least), np.maximum(ours.most, other.most)
         return jax.tree.map(np.add, ours, other)._replace(least=least, most=most)
 
-    def over_devices(self, axes: Any) -> "Tally":
+    def over_devices(self, axes: tuple[str, ...]) -> "Tally":
         extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axes)
         return lax.psum(self, axes)._replace(least=-extremes[0], most=extremes[1])

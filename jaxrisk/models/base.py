@@ -165,7 +165,7 @@ def rescaled(model: Model, factors: Factors) -> Model:
 
 
 @singledispatch
-def mapped(model: Model, function: Callable[..., Any]) -> Model:
+def mapped(model: Model, function: Callable[..., Mapping]) -> Model:
     raise NotImplementedError
 
 
@@ -357,12 +357,12 @@ class OneLine(ExactModel):
         return self.law._tail_sampler()
 
 
-def as_model(x: Any) -> Model:
+def as_model(x: object) -> Model:
     loss = as_loss("model", x)
     return loss if isinstance(loss, Model) else OneLine(require(loss, ExactLoss))
 
 
-def as_exact_model(x: Any) -> ExactModel:
+def as_exact_model(x: object) -> ExactModel:
     return cast(ExactModel, require(as_model(x), ExactLoss))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cache, reduce
 from itertools import accumulate, pairwise
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxrisk.numerics.labels import as_names, row_labels
 from jaxrisk.numerics.loops.stacking import stack
 from jaxrisk.numerics.tracing import as_numpy
 from jaxrisk.programs import on_device, stage
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Names = tuple[Hashable, ...]
 GroupBy = int | Mapping[Hashable, Hashable]
@@ -224,7 +227,7 @@ def subtotals(lines: Names) -> tuple[tuple[int, ...], ...]:
     return tuple(dict.fromkeys(group for group in groups if 1 < len(group) < len(lines)))
 
 
-def as_index(names: Sequence[Hashable]) -> Any:
+def as_index(names: Sequence[Hashable]) -> "pd.Index":
     """A pandas index. With tuples it is a MultiIndex, in which short names end in blanks."""
     import pandas as pd
 

@@ -1,7 +1,7 @@
 """The law of one line, as a copula needs it: its quantiles, and its levels at chosen amounts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,10 +57,8 @@ class Cells(NamedTuple):
         probs = jnp.where(probs > 1e-12 * jnp.append(1.0, sf), probs, 0.0)
         # A quotient's derivatives raise its divisor to powers, which far up the tail underflow.
         scale = lax.stop_gradient(ratio(1.0, jnp.where(probs > 1e-140, probs, 0.0)))
-        moving, means = (
-            ratio(scale * amounts, scale * probs),
-            lax.stop_gradient(ratio(amounts, probs)),
-        )
+        moving = ratio(scale * amounts, scale * probs)
+        means = lax.stop_gradient(ratio(amounts, probs))
         within = jnp.clip(means, jnp.append(0.0, tops), jnp.append(tops, 2 * tops[-1]))
         levels = LogTails.of(jnp.append(cdf, 1.0), jnp.append(sf, 0.0))
         return Cells(levels, lax.stop_gradient(within) + tangent_only(moving))
@@ -86,7 +84,7 @@ class Cells(NamedTuple):
     def probs(self) -> Array:
         return -jnp.diff(self.levels.upper, prepend=1.0)
 
-    def tilted(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
+    def tilted(self, t: Array, least_tail: Array | float) -> tuple[Array, Array]:
         """exp(t x) over its mean in each cell, and the log of that mean.
 
         Amounts past `least_tail` count as the last before it.

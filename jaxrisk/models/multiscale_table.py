@@ -20,6 +20,7 @@ from jaxrisk.lattice.many_claims import Body, variance_of_rounding
 from jaxrisk.lattice.tabulate import GridTable, tabulate
 from jaxrisk.numerics.accuracy import Doubt, Doubted
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.numerics.roots import count_above, searchsorted
 from jaxrisk.numerics.special.elementary import log, take
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -162,10 +163,8 @@ class DrawTable(Doubted):
         below = jnp.where(row > 0, spread / 2, 0.0)
         rise = ratio(jnp.maximum(passed - (1 - spread + below), 0), spread - below)
         fall = ratio(jnp.maximum(below - passed, 0), below)
-        (value, width), (end, _) = (
-            self._value_and_width(row),
-            self._value_and_width(jnp.array(last)),
-        )
+        value, width = self._value_and_width(row)
+        end, _ = self._value_and_width(jnp.array(last))
         is_beyond = upper < self.survival[-1]
         # A side that is not taken must stay finite, or reverse mode would give NaN.
         rarity = jnp.where(is_beyond, self.survival[-1], upper) / upper
@@ -205,13 +204,15 @@ class _Scales(NamedTuple):
         """Which grid is the first to hold the body."""
         return jnp.where(self.firsts[0] > 0, 0, 1)
 
-    def joined(self, loss: ExactLoss, read: Callable[[GridTable, Array], Any]) -> tuple[Any, Array]:
+    def joined(
+        self, loss: ExactLoss, read: Callable[[GridTable, Array], Result]
+    ) -> tuple[Result, Array]:
         """What `read` gives of the rows in use, and the error that each grid may leave.
 
         Only half of a grid is used, since the far half holds its rounding noise.
         """
 
-        def on_one_grid(pair: tuple[Array, Array]) -> tuple[Any, Array]:
+        def on_one_grid(pair: tuple[Array, Array]) -> tuple[Result, Array]:
             step, first = pair
             table = tabulate(loss, step, self.size, "mean", "fft", step * (first + 0.5))
             used = (first - table.fft.first).astype(int) + jnp.arange(self.size // 2)
@@ -243,7 +244,7 @@ def _joined(x: Array) -> Array:
 
 
 @stage(runs="once")
-def line_shares(model: Any) -> Array:
+def line_shares(model: ExactLoss) -> Array:
     """Each line's share of the total in each of the table's `rows`."""
     parts, _ = _Scales.of(model, SIZE).joined(model, lambda table, used: table.parts()[used])
     sums = parts.sum(axis=1, keepdims=True)

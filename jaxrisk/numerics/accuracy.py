@@ -11,7 +11,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from functools import reduce, wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ class Doubt(IntEnum):
     LOST_CGF = 13
     LOST_COV = 14
 
-    def when(self, condition: Any) -> Array:
+    def when(self, condition: ArrayLike) -> Array:
         """This doubt where `condition` holds, and none elsewhere."""
         return jnp.where(condition, int(self), 0)
 
@@ -131,7 +131,7 @@ class Doubted(Module):
     doubt: eqx.AbstractVar[Array]
 
 
-def doubt_in(tree: Any) -> Array:
+def doubt_in(tree: object) -> Array:
     """The worst doubt of the tables in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Doubted))
     doubts = [node.doubt.max() for node in nodes if isinstance(node, Doubted)]
@@ -179,12 +179,12 @@ def compiled(function: Callable[..., Figure]) -> Callable[..., Array]:
 
     @stage
     @wraps(function)
-    def program(subject: Any, *args: Any) -> Figure:
+    def program(subject: object, *args: object) -> Figure:
         answer, doubt = function(subject, *args)
         return Figure(nan_where(holds_nan(subject), answer), doubt)
 
     @wraps(function)
-    def call(subject: Any, *args: Any) -> Array:
+    def call(subject: object, *args: object) -> Array:
         return warn_if_doubtful(*program(subject, *args))
 
     return call

@@ -1,23 +1,23 @@
 """Products, quotients and roots whose values and gradients survive zeros and infinities."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.numerics.special.elementary import log1p
 
 
-def times(weight: Any, x: Any) -> Array:
+def times(weight: ArrayLike, x: ArrayLike) -> Array:
     """`weight * x`, where a weight of zero cancels an infinite `x`."""
     infinite = jnp.isinf(x)
     unbounded = jnp.where(weight == 0, 0.0, lax.stop_gradient(weight * x))
     return jnp.where(infinite, unbounded, weight * jnp.where(infinite, 0.0, x))
 
 
-def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero."""
     zero = jnp.abs(bottom) < np.finfo(float).tiny  # a CPU flushes these to zero, and a GPU does not
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))

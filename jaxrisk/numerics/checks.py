@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxrisk.numerics.labels import Labels, aligned_column, column_labels, positions_of
+from jaxrisk.numerics.labels import DataFrame, Labels, aligned_column, column_labels, positions_of
 from jaxrisk.numerics.tracing import known, nan_where, value_of
 from jaxrisk.programs import on_device, require_working_jax
 
@@ -47,7 +47,7 @@ def as_floats(name: str, x: Numbers) -> Floats:
     return array.astype(np.float64)
 
 
-def _check_entries(name: str, x: Numbers, array: Any) -> None:
+def _check_entries(name: str, x: Numbers, array: Floats) -> None:
     """Raise at the first entry that is no number. In a column of text, at the first odd one."""
     entries = np.ravel(np.asarray(x, object) if array.dtype.kind in "US" else array).tolist()
     strays = [
@@ -99,7 +99,7 @@ def as_probabilities(name: str, x: Numbers) -> Floats:
     return probs / total if isinstance(probs, np.ndarray) else _shares(probs, total)
 
 
-def _shares(probs: Any, total: Array) -> Array:
+def _shares(probs: Floats, total: Array) -> Array:
     """The slope in a zero may be NaN, which must not reach the others through their total."""
     return jnp.where(probs == 0, probs, probs / total)
 
@@ -109,7 +109,7 @@ def as_sample(x: Numbers) -> Floats:
     return as_column("the sample", x, "; Losses.from_sample takes a matrix of scenarios")
 
 
-def as_whole(name: str, x: Any, least: int, most: int) -> int:
+def as_whole(name: str, x: Numbers, least: int, most: int) -> int:
     """`x` as a Python integer; a float such as 1e6 is accepted."""
     refusal = f"{name} must be a plain integer, not a traced value"
     value = value_of(float(x) if isinstance(x, int) else as_floats(name, x), refusal)
@@ -129,7 +129,7 @@ class Range:
     includes_high: bool = False
     whole: bool = False
 
-    def holds(self, x: Any) -> Any:
+    def holds(self, x: Numbers) -> Any:
         above = (x >= self.low) if self.includes_low else (x > self.low)
         below = (x <= self.high) if self.includes_high else (x < self.high)
         return above & below & (x == x.round() if self.whole else True)
@@ -197,7 +197,7 @@ def as_rows(name: str, x: Numbers, rows: int, allowed: Range) -> Any:
     return column
 
 
-def named_columns(name: str, table: Any) -> dict[Any, Any]:
+def named_columns(name: str, table: DataFrame) -> dict[Any, Any]:
     """The columns of a data frame or a dict, as finite numbers of equal length."""
     names: Any = column_labels(table)
     if len(set(names)) < len(names):
@@ -210,7 +210,7 @@ def named_columns(name: str, table: Any) -> dict[Any, Any]:
     return {key: as_rows(f"column {key!r}", x, len(x), FINITE) for key, x in columns.items()}
 
 
-def named_matrix(name: str, table: Any, wanted: Labels = None) -> tuple[tuple[Any, ...], Any]:
+def named_matrix(name: str, table: DataFrame, wanted: Labels = None) -> tuple[tuple[Any, ...], Any]:
     """The names of a table's columns, and a matrix of them, in the `wanted` order if they match."""
     named = named_columns(name, table)
     columns = list(named.values())
@@ -224,7 +224,7 @@ def _nan_outside(allowed: Range, x: Array) -> Array:
     return nan_where(~allowed.holds(x), x)
 
 
-def constant(x: Any) -> Array:
+def constant(x: Numbers) -> Array:
     """A JAX float array."""
     return on_device(np.array(x, float))
 
@@ -242,7 +242,7 @@ UP_TO_INFINITY = Range("zero or more", low=0, includes_low=True, includes_high=T
 FLAG = Range("0 or 1 (True or False)", 0, 1, includes_low=True, includes_high=True, whole=True)
 
 
-def not_a_model(x: Any) -> str:
+def not_a_model(x: object) -> str:
     """For an error: what was passed in place of a law or a copula, and what may have been meant."""
     if isinstance(x, type):
         return f"the class {x.__name__}; call it with any valid parameters"

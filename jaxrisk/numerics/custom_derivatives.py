@@ -28,14 +28,14 @@ class custom_jvp(jax.custom_jvp[Result]):
         kept = jax.checkpoint(copy, prevent_cse=False, static_argnums=tuple(nondiff_argnums))
 
         @wraps(fun)
-        def body(*args: Any) -> Result:
+        def body(*args: object) -> Result:
             is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(args))
             return (kept if is_traced else fun)(*args)
 
         super().__init__(body, nondiff_argnums)
         self._copy = copy
 
-    def defjvp(self, jvp: Any, symbolic_zeros: bool = False) -> Any:
+    def defjvp(self, jvp: Callable, symbolic_zeros: bool = False) -> Callable:
         # A rule is traced after its stage has been, so it needs the stage's setting again.
         self._copy.defjvp(broadcasting(jvp), symbolic_zeros)
         return super().defjvp(broadcasting(jvp), symbolic_zeros)
@@ -61,7 +61,7 @@ def forward_partials(
         return forward_partials(_with_slope(function, position), mixed)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
         value, terms = None, []
         for position, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):

@@ -1,6 +1,6 @@
 """Match two inputs by their labels. A default index, or no label in common, goes by position."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ DataFrame = Any
 Labels = Sequence[Hashable] | None
 
 
-def row_labels(x: Any) -> Any:
+def row_labels(x: DataFrame) -> Any:
     """The index of a pandas series or frame."""
     return x.index if hasattr(getattr(x, "index", None), "equals") else None
 
 
-def column_labels(x: Any) -> tuple[Hashable, ...] | None:
+def column_labels(x: DataFrame) -> tuple[Hashable, ...] | None:
     """The keys of a dict, or the columns of a frame."""
     if isinstance(x, Mapping):
         return as_names(x)
@@ -30,7 +30,7 @@ def column_labels(x: Any) -> tuple[Hashable, ...] | None:
 def as_names(labels: Iterable[Hashable]) -> tuple[Hashable, ...]:
     """With Python's own numbers in the place of NumPy's, which a pytree would take for arrays."""
 
-    def plain(x: Any) -> Hashable:
+    def plain(x: Hashable) -> Hashable:
         if type(x) is tuple:
             return as_names(x)
         x = (
@@ -67,7 +67,7 @@ def positions_of(wanted: Labels, labels: Labels, what: str) -> list[int] | None:
     return None
 
 
-def aligned(x: Any, reference: Any, what: str) -> Any:
+def aligned(x: DataFrame, reference: DataFrame, what: str) -> DataFrame:
     """`x`, with its rows in the order of those of `reference` if both have the same labels."""
     labels, wanted = row_labels(x), row_labels(reference)
     if labels is None or wanted is None or labels.equals(wanted):
@@ -76,7 +76,7 @@ def aligned(x: Any, reference: Any, what: str) -> Any:
     return x if order is None else x.iloc[order]
 
 
-def aligned_column(x: Any, reference: Any, what: str) -> Any:
+def aligned_column(x: DataFrame, reference: DataFrame, what: str) -> DataFrame:
     """`aligned`, for what are as a rule two columns of one frame.
 
     If only one of them was sorted, the other's default index may be meant as labels, or may not.
@@ -94,7 +94,7 @@ def aligned_column(x: Any, reference: Any, what: str) -> Any:
     return aligned(x, reference, what)
 
 
-def _regrouped(x: Any, wanted: Any, what: str) -> Any:
+def _regrouped(x: DataFrame, wanted: Any, what: str) -> DataFrame:
     """A column for claims that are no longer in the order of their table."""
     labels = row_labels(x)
     if labels is not None and wanted is not None and labels.is_unique and wanted.isin(labels).all():
@@ -109,7 +109,9 @@ def _regrouped(x: Any, wanted: Any, what: str) -> Any:
     return x
 
 
-def aligned_together(inputs: Sequence[Any], what: str, align: Any = aligned) -> list[Any]:
+def aligned_together(
+    inputs: Sequence[DataFrame], what: str, align: Callable[..., DataFrame] = aligned
+) -> list[DataFrame]:
     """Each of `inputs`, in the order of the first that has labels."""
     reference = next((x for x in inputs if row_labels(x) is not None), None)
     return [align(x, reference, what) for x in inputs]

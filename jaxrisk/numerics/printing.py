@@ -1,8 +1,8 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -31,6 +31,20 @@ def as_html(header: Cells, rows: Sequence[Cells], caption: str = "") -> str:
     return f"<table>{title}<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+class Tabular(ABC):
+    """A result that prints as a table."""
+
+    @abstractmethod
+    def _table(self) -> tuple[Cells, Sequence[Cells], str]:
+        """Its header, its rows and its caption."""
+
+    def __repr__(self) -> str:
+        return as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())
+
+
 def show_amounts(values: np.ndarray) -> np.ndarray:
     """Numbers as text, with the decimals that give the largest six digits. NaN is blank."""
     largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
@@ -38,7 +52,9 @@ def show_amounts(values: np.ndarray) -> np.ndarray:
     return np.vectorize(lambda x: "" if np.isnan(x) else format(x, style), [object])(values)
 
 
-def lines_as_html(lines: Sequence[Any], title: str, cells: Any, caption: str) -> str:
+def lines_as_html(
+    lines: Sequence[Hashable], title: str, cells: Iterable[object], caption: str
+) -> str:
     """One cell for each line, of which a long list shows only its ends."""
     rows = [[str(line), cell] for line, cell in zip(lines, cells, strict=True)]
     return as_html(

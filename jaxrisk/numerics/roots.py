@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.numerics.special.elementary import take
 
@@ -70,7 +70,7 @@ def zero_of_rising(
 
 
 @partial(jax.jit, static_argnames=("side", "unroll"))
-def searchsorted(table: Array, x: Any, side: str = "left", unroll: bool = False) -> Array:
+def searchsorted(table: Array, x: ArrayLike, side: str = "left", unroll: bool = False) -> Array:
     """It replaces JAX's, which does not vectorise and takes several more loops to compile."""
     passes = jnp.less if side == "left" else jnp.less_equal
     table, x = lax.stop_gradient((table, jnp.asarray(x)))

@@ -77,7 +77,7 @@ def checked(x: Tree, is_bad: ArrayLike, reason: Reason) -> Tree:
     return x if refuse(is_bad, reason) else nan_throughout(is_bad, x)
 
 
-def is_below(x: Any, y: Any) -> Any:
+def is_below(x: Array | float, y: Array | float) -> ArrayLike:
     """`x < y`, in NumPy if both are known. JAX would compile a program for this one step."""
     seen = known(x), known(y)
     return x < y if seen[0] is None or seen[1] is None else seen[0] < seen[1]
@@ -88,12 +88,12 @@ def tangent_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
-def clip_value(x: Array, low: Any, high: Any) -> Array:
+def clip_value(x: Array, low: ArrayLike, high: ArrayLike | None) -> Array:
     """For bounds that only rounding can pass: the derivative stays that of `x`."""
     return lax.stop_gradient(jnp.clip(x, low, high)) + tangent_only(x)
 
 
-def nan_where(bad: Any, x: Array) -> Array:
+def nan_where(bad: ArrayLike, x: Array) -> Array:
     """NaN where `bad`. It multiplies, since a `where` would leave a gradient of zero."""
     return x * jnp.where(bad, jnp.nan, 1.0)
 
@@ -104,14 +104,14 @@ def nan_throughout(bad: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda x: nan_where(bad, x) if is_float(x) else x, tree)
 
 
-def holds_nan(tree: Any) -> Array:
+def holds_nan(tree: object) -> Array:
     """Whether a failed check left NaN in `tree`. Checks fill whole arrays, so one entry tells."""
     arrays = filter(_is_float_array, jax.tree.leaves(tree))
     firsts = [x if x.ndim == 0 else x[(0,) * x.ndim] for x in arrays]
     return jnp.isnan(total(jnp.abs(jnp.stack([jnp.zeros(()), *firsts]))))
 
 
-def _is_float_array(leaf: Any) -> bool:
+def _is_float_array(leaf: object) -> bool:
     return isinstance(leaf, Array) and leaf.size > 0 and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
@@ -126,7 +126,7 @@ def _refuse(x: Array, reason: str) -> Array:
 
 
 @partial(_refuse.defjvp, symbolic_zeros=True)
-def _refuse_jvp(reason: str, primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+def _refuse_jvp(reason: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     if not isinstance(tangents[0], SymbolicZero):
         raise TypeError(f"gradient refused: {reason}")
     return primals[0], tangents[0]
@@ -190,7 +190,7 @@ no_curvature_where.defjvps(
 
 
 @custom_jvp
-def drift_of(masses: Any, amounts: Any) -> Any:
+def drift_of(masses: Array | float, amounts: Any) -> Any:
     """`masses * tangent_only(amounts)`, but JAX can tell that it has no slope if they have none."""
     return None if amounts is None else zeros_with(masses * amounts)
 
@@ -211,6 +211,6 @@ def zeros_with(x: Array) -> Array:
     return jnp.where(False, x, 0.0)
 
 
-def no_tangent(tree: Any) -> Any:
+def no_tangent(tree: Tree) -> Tree:
     """What a rule with symbolic zeros returns for a result that does not move."""
     return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)

@@ -1,18 +1,21 @@
 """What the pictures share: their axes, labels and legends, and a table's numbers."""
 
+from collections.abc import Hashable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.lines import label_of
+from jaxrisk.numerics.checks import Numbers
 
 Axes = Any
 
 _SUFFIXES = (1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -24,7 +27,7 @@ def given_or_new(ax: Axes) -> Axes:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
-def plain(name: Any) -> str:
+def plain(name: Hashable) -> str:
     """A user's name as Matplotlib will show it: with no formulas, and not hidden from a legend."""
     return f" {label_of(name)}".replace("$", r"\$")
 
@@ -56,13 +59,13 @@ def legend_above(ax: Axes, note: str | None = None) -> None:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, **style)
 
 
-def table_of(losses: Any) -> tuple[np.ndarray, np.ndarray]:
+def table_of(losses: object) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(losses, Losses):
         raise TypeError(f"this plot needs Losses, from aggregate or simulate, got {losses!r:.80}")
     return np.asarray(losses.values), np.asarray(losses.probs)
 
 
-def quantiles(losses: Losses, levels: Any) -> np.ndarray:
+def quantiles(losses: Losses, levels: Numbers) -> np.ndarray:
     """Good enough to draw, and never in doubt."""
     values, probs = table_of(losses)
     rows = np.searchsorted(np.cumsum(probs), levels)

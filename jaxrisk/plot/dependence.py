@@ -54,7 +54,7 @@ def pairs(data: Numbers, axes: Any = None) -> Any:
     return axes
 
 
-def tree(source: Any, ax: Axes = None) -> Axes:
+def tree(source: object, ax: Axes = None) -> Axes:
     """A nested copula, with each node at the Kendall's tau of the columns that meet there.
 
     `source` may also be a `Portfolio` under such a copula, or a fit of either.

@@ -75,10 +75,8 @@ def waterfall(
     ax.hlines(levels, places[:-1] + 0.4, places[1:] - 0.4, "0.4", linewidth=0.8)
     if len(places) <= _MOST_NAMES:
         ax.bar_label(bars, [short(x, 3) for x in heights], padding=2)
-    labels, shown = (
-        [names[0], *changes, names[1]],
-        [*places[:-1][:: -(-len(places) // _MOST_NAMES)], places[-1]],
-    )
+    labels = [names[0], *changes, names[1]]
+    shown = [*places[:-1][:: -(-len(places) // _MOST_NAMES)], places[-1]]
     ax.set_xticks(
         shown, [plain(labels[i]) for i in shown], rotation=30, ha="right", rotation_mode="anchor"
     )

@@ -13,11 +13,7 @@ from jaxrisk.plot.axes import Axes, given_or_new, show_amounts
 
 
 def copula(
-    source: Copula | Numbers,
-    ax: Axes = None,
-    *,
-    columns: tuple[int, int] = (0, 1),
-    **style: Any,
+    source: Copula | Numbers, ax: Axes = None, *, columns: tuple[int, int] = (0, 1), **style: object
 ) -> Axes:
     """A scatter of two `columns`: of 2,000 draws from a copula, or of your own rows.
 
@@ -95,7 +91,7 @@ def qq(
     return ax
 
 
-def _truncation_of(fitted: Any, seen: np.ndarray) -> Any:
+def _truncation_of(fitted: object, seen: np.ndarray) -> Any:
     """The fit's points, unless these amounts are not truncated at them."""
     found = fitted._found if isinstance(fitted, Fit) else None
     points = found and found[0].likelihood.truncation

@@ -36,7 +36,7 @@ def density(
     level: float = 0.995,
     measures: Iterable[AnyMeasure] | AnyMeasure = (),
     log: bool | None = None,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """The law of the total up to `level`: stems if it has few values, or else its density.
 
@@ -112,7 +112,7 @@ def exceedance(
     *,
     level: float = 0.999,
     occurrence: Model | Distribution | None = None,
-    **style: Any,
+    **style: object,
 ) -> Axes:
     """The chance of exceeding each amount up to `level`, with return periods on the right.
 
@@ -148,7 +148,7 @@ def exceedance(
     return ax
 
 
-def _curve(law: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+def _curve(law: Distribution, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Amounts, and the chance of exceeding each."""
     if isinstance(law, Distribution) and not isinstance(law, Losses):
         values = np.unique(law.isf(np.geomspace(0.999, 1 - level, 1000)))

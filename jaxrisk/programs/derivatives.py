@@ -31,9 +31,9 @@ class Change(Protocol):
 class Call(Protocol):
     """A stage with all but its arrays given. It gives a flat list of results."""
 
-    def __call__(self, *arrays: Any) -> list[Array]: ...
+    def __call__(self, *arrays: Array) -> list[Array]: ...
     def changed(self, change: Change) -> "Call": ...
-    def outline(self, *arrays: Any) -> Any:
+    def outline(self, *arrays: Array) -> Any:
         """Its results' tree, of shapes and types."""
 
     @property
@@ -63,7 +63,7 @@ class _Reach(NamedTuple):
         probe = jax.custom_jvp(lambda results: results)
 
         @partial(probe.defjvp, symbolic_zeros=True)
-        def _(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
+        def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
             reached[:] = [
                 type(x) is not SymbolicZero and x.dtype != jax.dtypes.float0 for x in tangents[0]
             ]
@@ -89,10 +89,8 @@ class _Push(NamedTuple):
     kind: str = "push"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
-        along, inputs = (
-            _along(function, arrays, self.moving, self.moved),
-            compress(arrays, self.moving),
-        )
+        along = _along(function, arrays, self.moving, self.moved)
+        inputs = compress(arrays, self.moving)
         return jax.jvp(along, tuple(inputs), tuple(arrays[len(self.moving) :]))[1]
 
 
@@ -104,10 +102,8 @@ class _Pull(NamedTuple):
     kind: str = "pull"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
-        along, inputs = (
-            _along(function, arrays, self.moving, self.moved),
-            compress(arrays, self.moving),
-        )
+        along = _along(function, arrays, self.moving, self.moved)
+        inputs = compress(arrays, self.moving)
         return list(jax.vjp(along, *inputs)[1](list(arrays[len(self.moving) :])))
 
 
@@ -131,18 +127,18 @@ def _whole(call: Call, push: _Push | None) -> Call:
     return call if push is None else call.changed(push)
 
 
-def _run(*arrays: Any, call: Call, push: _Push | None) -> list[Array]:
+def _run(*arrays: Array, call: Call, push: _Push | None) -> list[Array]:
     return _whole(call, push)(*arrays)
 
 
-def _kinds(*arrays: Any, call: Call, push: _Push | None) -> list[ShapedArray]:
+def _kinds(*arrays: Array, call: Call, push: _Push | None) -> list[ShapedArray]:
     results = jax.tree.leaves(call.outline(*arrays[: push and len(push.moving)]))
     return [
         ShapedArray(x.shape, x.dtype) for x in (compress(results, push.moved) if push else results)
     ]
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **which: Any) -> tuple[list, list]:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], **which: Any) -> tuple[list, list]:
     call, moving = _whole(**which), tuple(type(x) is not ad.Zero for x in tangents)
     reached = call.changed(_Reach(moving, not call.is_changed)).outline(*primals)
     results = _stage.bind(*primals, **which)
@@ -158,12 +154,10 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **which: Any) -> tuple
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *arrays: Any, call: Call, push: _Push | None) -> list:
+def _transpose(cotangents: Sequence[Array], *arrays: Array, call: Call, push: _Push | None) -> list:
     """Any call that is transposed is linear, so it can be pulled at zero. A push needs less."""
-    is_linear, is_wanted = (
-        tuple(map(ad.is_undefined_primal, arrays)),
-        [type(x) is not ad.Zero for x in cotangents],
-    )
+    is_linear = tuple(map(ad.is_undefined_primal, arrays))
+    is_wanted = [type(x) is not ad.Zero for x in cotangents]
     if push is None:
         at = [
             np.zeros(x.aval.shape, x.aval.dtype) if flag else x
@@ -171,10 +165,8 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, call: Call, push: _Push 
         ]
         pull = _Pull(is_linear, tuple(is_wanted))
     else:
-        at, within = (
-            arrays[: len(push.moving)],
-            lambda outer, inner: tuple(flag and next(inner) for flag in outer),
-        )
+        at = arrays[: len(push.moving)]
+        within = lambda outer, inner: tuple(flag and next(inner) for flag in outer)
         pull = _Pull(
             within(push.moving, iter(is_linear[len(at) :])), within(push.moved, iter(is_wanted))
         )
@@ -184,7 +176,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, call: Call, push: _Push 
     return [next(pulled) if flag else None for flag in is_linear]
 
 
-def _batch(arrays: Sequence[Any], axes: Sequence[int | None], **which: Any) -> tuple[list, list]:
+def _batch(arrays: Sequence[Array], axes: Sequence[int | None], **which: Any) -> tuple[list, list]:
     results = differentiably(_whole(**which).changed(_Batch(tuple(axes))), arrays)
     return results, [0] * len(results)
 

@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox
 import jax
@@ -27,20 +27,23 @@ MOST_BYTES = 2**29
 
 _SOURCE = Path(__file__).parents[1]
 _LIBRARIES = {"jaxrisk", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg", "functools"}
+config: Any = jax.config  # its options are not declared
 _SET_BY_US = {"jax_traceback_in_locations_limit"}
 
 _log = logging.getLogger("jaxrisk")
 _written = MOST_BYTES  # since the folder's size was last checked
 
+Result = TypeVar("Result")
 
-def name_of(key: Any) -> str | None:
+
+def name_of(key: object) -> str | None:
     """A name for `key` in any run, or None if it holds a user's code, which may have changed."""
     with _as_a_miss("naming"):
         return hashlib.sha256(_pickled(key, canonical=True)).hexdigest()
     return None
 
 
-def read(name: str | None, load: Callable[[Any], Any] = lambda stored: stored) -> Any:
+def read(name: str | None, load: Callable[[Any], Result] = lambda stored: stored) -> Result | None:
     with _as_a_miss("reading"):
         if (path := _path(name)) and path.exists():
             content = path.read_bytes()
@@ -51,7 +54,7 @@ def read(name: str | None, load: Callable[[Any], Any] = lambda stored: stored) -
     return None
 
 
-def write(name: str | None, make: Callable[[], Any]) -> None:
+def write(name: str | None, make: Callable[[], object]) -> None:
     global _written
     with _as_a_miss("writing"):
         # After an upgrade under a running process, old code must not write under the new name.
@@ -75,7 +78,6 @@ def _as_a_miss(doing: str) -> Iterator[None]:
 
 
 def _path(name: str | None) -> Path | None:
-    config: Any = jax.config
     if not name or config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
         return None
     home = Path(os.environ.get("XDG_CACHE_HOME", ""))
@@ -115,7 +117,6 @@ _IMPORTED = _source_times()
 
 def _options() -> str:
     """All of JAX's, since a new one may shape a program too."""
-    config: Any = jax.config
     return repr([pair for pair in sorted(config.values.items()) if pair[0] not in _SET_BY_US])
 
 
@@ -131,7 +132,7 @@ def _setting() -> str:
     return repr((source.hexdigest(), sys.version, versions, machine, cores, flags))
 
 
-def _processor() -> Any:
+def _processor() -> object:
     """Its model and instructions, or where they are not listed, the name of this machine."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         facts = {}
@@ -150,7 +151,7 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def _pickled(x: Any, canonical: bool = False) -> bytes:
+def _pickled(x: object, canonical: bool = False) -> bytes:
     file = io.BytesIO()
     pickler = _Pickler(file, pickle.HIGHEST_PROTOCOL)
     pickler.fast = canonical  # with no memo, equal keys give equal bytes

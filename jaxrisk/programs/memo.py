@@ -1,7 +1,7 @@
 """Tables that are built once for a model, and read by every measure that follows."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -27,7 +27,7 @@ def remembered(
     on_release(results.clear)
 
     @wraps(function)
-    def call(model: Any, *options: Any) -> Result:
+    def call(model: object, *options: Hashable) -> Result:
         if not is_concrete(model):
             return function(model, *options)
         key = id(part(model)), options

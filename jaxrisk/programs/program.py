@@ -15,11 +15,14 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import jaxpr_as_fun
+from jax.stages import Compiled, Lowered
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.digests import digest_of
+from jaxrisk.programs.disk import config
 from jaxrisk.programs.tapes.interpreter import Interpreter, OverBudget
 from jaxrisk.programs.tapes.tape import Kind, Tape
 from jaxrisk.programs.tapes.translation import find
@@ -69,8 +72,8 @@ class Program:
         self._one_run, self._building = share * self.budget, threading.RLock()
 
     def __call__(
-        self, arguments: Sequence[Any], trace: Callable[[], Any], mode: Mode, repeats: int = 1
-    ) -> Sequence[Any]:
+        self, arguments: Sequence[Array], trace: Callable[[], Any], mode: Mode, repeats: int = 1
+    ) -> Sequence[Array]:
         """`trace` gives the outermost stage's jaxpr, which is needed only for compiling."""
         if self._executable is None:
             if (results := self._interpreted(arguments, trace, mode, repeats)) is not None:
@@ -107,11 +110,11 @@ class Program:
         self.budget -= allowed - interpreter.budget + _crossings(arguments)
         return results
 
-    def _loaded(self) -> Any:
+    def _loaded(self) -> Compiled | None:
         return disk.read(self.name, _load)
 
-    def _built(self, arguments: Sequence[Any], jaxpr: Any, mode: Mode) -> Any:
-        def program(*arguments: Any) -> Any:
+    def _built(self, arguments: Sequence[Array], jaxpr: Any, mode: Mode) -> Compiled:
+        def program(*arguments: Array) -> list[Array]:
             return function(*arguments)
 
         jaxpr = find(jaxpr, self.tape) if self.tape else jaxpr
@@ -130,9 +133,8 @@ class Program:
         return executable
 
 
-def chosen_device() -> Any:
+def chosen_device() -> object:
     """That of `jax.default_device`, if the caller has set one."""
-    config: Any = jax.config
     return config.jax_default_device
 
 
@@ -145,7 +147,6 @@ def on_a_cpu() -> bool:
 @contextmanager
 def _without_source_lines() -> Iterator[None]:
     """XLA would carry a Python traceback for each step through all its passes."""
-    config: Any = jax.config
     with _lowering:
         kept = config.jax_traceback_in_locations_limit
         config.update("jax_traceback_in_locations_limit", 0)
@@ -155,7 +156,7 @@ def _without_source_lines() -> Iterator[None]:
             config.update("jax_traceback_in_locations_limit", kept)
 
 
-def _compiled(lowered: Any, mode: Mode) -> Any:
+def _compiled(lowered: Lowered, mode: Mode) -> Compiled:
     options = _CPU_OPTIONS.get(mode, {}) if on_a_cpu() else {}
     while True:
         try:
@@ -166,11 +167,11 @@ def _compiled(lowered: Any, mode: Mode) -> Any:
             del options[gone[0]]
 
 
-def _usual_layout() -> Any:
+def _usual_layout() -> object:
     return getattr(jax.typeof(np.zeros(())), "layout", None)
 
 
-def _serialized(executable: Any) -> Any:
+def _serialized(executable: Compiled) -> Any:
     """JAX 0.12 would load a copy of its one default layout, and no result's type would match."""
     if (layout := _usual_layout()) is None:
         return serialize(executable)
@@ -182,7 +183,7 @@ def _serialized(executable: Any) -> Any:
             del copyreg.dispatch_table[type(layout)]
 
 
-def _load(stored: tuple[bytes, Any, Any]) -> Any:
+def _load(stored: tuple[bytes, Any, Any]) -> Compiled:
     if b"lapack_" in stored[0]:
         # JAX finds LAPACK's routines when it first lowers one. Until then, calling one crashes.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
@@ -198,7 +199,7 @@ def _fetched(arrays: Sequence[Any]) -> Sequence[Any]:
     return arrays if on_a_cpu() else jax.device_get(arrays)
 
 
-def _crossings(arrays: Sequence[Any]) -> float:
+def _crossings(arrays: Sequence[Array]) -> float:
     """The work of fetching those that are on a GPU, and of sending as many back."""
     fetched = [] if on_a_cpu() else [x for x in arrays if isinstance(x, jax.Array)]
     return 2 * sum(_CROSSING + x.nbytes / 4e3 for x in fetched)

@@ -21,9 +21,11 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
+from jax.stages import Traced
 
 from jaxrisk.programs import disk
 from jaxrisk.programs.derivatives import Change, differentiably
+from jaxrisk.programs.disk import config
 from jaxrisk.programs.program import ALWAYS_COMPILED, Mode, Program, program_of, programs
 from jaxrisk.programs.release import Keeper
 from jaxrisk.programs.tapes.tape import Kind
@@ -76,7 +78,7 @@ def broadcasting(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` under NumPy's rule for ranks, whatever a user has set for their own code."""
 
     @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Result:
+    def call(*args: object, **kwargs: object) -> Result:
         with jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
@@ -91,7 +93,6 @@ def require_working_jax() -> None:
             "this process was forked after its parent had used JAX, and would hang; start workers "
             "by spawn, as with multiprocessing.get_context('spawn'), or use sweep"
         )
-    config: Any = jax.config
     if not config.jax_enable_x64:
         raise ValueError(
             "jaxrisk needs float64, but JAX's 64-bit mode is off: unset JAX_ENABLE_X64, "
@@ -142,13 +143,13 @@ class _Call:
     traced: Callable[[_Static, tuple[Kind, ...]], _Traced]
     static: _Static
 
-    def __call__(self, *arrays: Any) -> list[Array]:
+    def __call__(self, *arrays: Array) -> list[Array]:
         return jax.tree.leaves(self.run(self.static, arrays))
 
     def changed(self, change: Change) -> "_Call":
         return replace(self, static=self.static._replace(changes=(*self.static.changes, change)))
 
-    def outline(self, *arrays: Any) -> Any:
+    def outline(self, *arrays: Array) -> Any:
         _, structure, kinds = self.traced(
             self.static, tuple(Kind(np.shape(x), x.dtype) for x in arrays)
         )
@@ -180,7 +181,7 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
     known = _traced if _home(function).startswith("jaxrisk.") else _Traces()
     _all_traces[id(known)] = known
 
-    def flat(static: _Static, *arrays: Any) -> Any:
+    def flat(static: _Static, *arrays: Array) -> Any:
         _keeper.traces += 1
         if static.changes:
             inner = partial(jitted, static._replace(changes=static.changes[:-1]))
@@ -194,7 +195,7 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
     defaults, tracing = getattr(function, "__kwdefaults__", None) or {}, threading.RLock()
 
     @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> Any:
         leaves, structure = jax.tree.flatten((args, defaults | kwargs))
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         static = _Static(structure, tuple([None if isinstance(x, _ARRAYS) else x for x in leaves]))
@@ -226,7 +227,7 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
             differentiably(stage_call, arrays)
         )
 
-    def trace(static: _Static, kinds: tuple[Any, ...]) -> Any:
+    def trace(static: _Static, kinds: tuple[Any, ...]) -> Traced:
         return jitted.trace(static, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
 
     def traced(static: _Static, kinds: tuple[Any, ...]) -> _Traced:
@@ -250,12 +251,12 @@ def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
     return call
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: object) -> bool:
     """Whether no transformation is at work on `tree`, so that its values may shape a program."""
     return not is_staging() and not any(isinstance(x, Tracer) for x in jax.tree.leaves(tree))
 
 
-def refresh(function: Callable[[Any], Any], tree: Any, stacked_axes: int = 0) -> None:
+def refresh(function: Callable[[Any], Any], tree: object, stacked_axes: int = 0) -> None:
     """Drop all that was built, if the user's code that `function` runs has changed.
 
     JAX's own caches would keep the old steps under any key that we chose.
@@ -273,14 +274,13 @@ def on_release(forget: Callable[[], None]) -> None:
     _forgetters.append(forget)
 
 
-def _is_only_differentiated(arrays: Sequence[Any]) -> bool:
+def _is_only_differentiated(arrays: Sequence[Array]) -> bool:
     values = lambda: [jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x for x in arrays]
     return not is_staging() and is_plain(values())
 
 
-def is_plain(arrays: Sequence[Any]) -> bool:
+def is_plain(arrays: Sequence[Array]) -> bool:
     """Whether the arrays are known and on the default device, with none of JAX's modes in force."""
-    config: Any = jax.config
     return not (
         any(isinstance(x, Tracer) or getattr(x, "committed", False) for x in arrays)
         or is_staging()
@@ -295,7 +295,7 @@ def _is_interpreting() -> bool:
     return os.environ.get("JAXRISK_INTERPRETER") != "0"
 
 
-def _home(function: Any) -> str:
+def _home(function: Callable) -> str:
     return getattr(function, "__globals__", {}).get("__name__", "")
 
 

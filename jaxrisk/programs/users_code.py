@@ -20,7 +20,7 @@ _looked_at: ContextVar[set[Any] | None] = ContextVar("looked_at", default=None)
 class Formulas(Module):
     """An object whose methods may be a user's."""
 
-    def _users_formulas(self) -> Any:
+    def _users_formulas(self) -> object:
         """What all of those give."""
 
     def _stacked_axes(self) -> int:
@@ -32,7 +32,7 @@ def _is_users(x: object) -> bool:
     return not str(getattr(x, "__module__", "")).startswith(("jaxrisk.", "jax."))
 
 
-def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
+def holds_users_function(leaves: Sequence[object], structure: Any) -> bool:
     """Whether a flattened tree does. Nothing is kept of one."""
 
     def within(structure: Any) -> bool:
@@ -47,7 +47,7 @@ def holds_users_function(leaves: Sequence[Any], structure: Any) -> bool:
     return any(map(callable, leaves)) or within(structure)
 
 
-def users_objects(tree: Any) -> list[Formulas]:
+def users_objects(tree: object) -> list[Formulas]:
     is_one = lambda node: isinstance(node, Formulas) and _is_users(type(node))
     return list(filter(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
 
@@ -63,7 +63,7 @@ def users_code_held() -> Iterator[None]:
             _looked_at.reset(token)
 
 
-def has_changed(function: Callable[[Any], Any], tree: Any, stacked_axes: int = 0) -> bool:
+def has_changed(function: Callable[[Any], Any], tree: object, stacked_axes: int = 0) -> bool:
     """Whether `function` of a tree like this one takes other steps than it last did."""
     leaves, structure = jax.tree.flatten(tree)
     is_array = [eqx.is_array(x) or isinstance(x, float) for x in leaves]

@@ -13,17 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import WeightedTotal
 from jaxrisk.numerics.accuracy import warn_if_doubtful
 from jaxrisk.numerics.arithmetic import ratio
-from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs import stage
 from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, solved_for, subject_of
 
 
-def allocate(measure: AnyMeasure, losses: Any) -> Array:
+def allocate(measure: AnyMeasure, losses: Loss | Numbers) -> Array:
     """Each line's share of the measure, in the order of `losses.lines`. The shares add up to it.
 
     Line i gets the derivative of measure(sum of w_j X_j) in w_i, at w = 1. For TVaR that is the
@@ -100,7 +101,7 @@ def _slopes(measure: AnyMeasure, law: Any, weights: Array) -> _Slopes:
     return _Slopes(value, jnp.asarray(doubt, int), ratio(by_row, probs), by_line, euler_sum)
 
 
-def _through_rows(slopes: _Slopes, law: Any) -> Any:
+def _through_rows(slopes: _Slopes, law: Any) -> Array | float:
     """The chain rule: weight w_i moves each row by E[X_i | row]."""
     return law._weigh_parts(slopes.by_row) if isinstance(law, Losses) else 0.0
 

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Moments, Reading
 from jaxrisk.distributions.printable import Printable
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model, WeightedTotal, require_line_moments
 from jaxrisk.numerics.accuracy import Figure, warn_if_doubtful
-from jaxrisk.numerics.checks import as_sample
+from jaxrisk.numerics.checks import Numbers, as_sample
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where, tracing_users
 from jaxrisk.programs import stage
 
@@ -35,7 +36,7 @@ class Measure(Printable):
     _is_homogeneous: ClassVar[bool] = True
     _falls: ClassVar[bool] = False  # as its parameter rises
 
-    def __call__(self, losses: Any) -> Array:
+    def __call__(self, losses: Loss | Numbers) -> Array:
         law = needed_by(self, subject_of(self, losses))
         return warn_if_doubtful(*_evaluate(self._solved_for(losses), law))
 
@@ -48,11 +49,11 @@ class Measure(Printable):
     def _evaluate(self, law: Any) -> Figure:
         """The measure of a law."""
 
-    def _solved_for(self, losses: Any) -> "Measure":
+    def _solved_for(self, losses: Loss | Numbers) -> "Measure":
         """This measure of those losses alone, with the result of any search that it needs."""
         return self
 
-    def _tail_order(self) -> Any:
+    def _tail_order(self) -> Array | float:
         """The power of a huge loss by which it moves the measure's estimate."""
         return 1.0
 
@@ -75,12 +76,12 @@ def evaluate(measure: AnyMeasure, law: Moments) -> Figure:
         return Figure(jnp.asarray(measure(law), float))
 
 
-def check_measure(measure: Any) -> None:
+def check_measure(measure: object) -> None:
     if isinstance(measure, type) or not callable(measure):
         raise TypeError(f"measure must be a risk measure such as TVaR(0.99), got {measure!r:.80}")
 
 
-def subject_of(measure: AnyMeasure, x: Any) -> Moments:
+def subject_of(measure: AnyMeasure, x: object) -> Moments:
     """The law that `measure` is to be taken of."""
     check_measure(measure)
     if isinstance(x, Distribution | WeightedTotal):
@@ -101,11 +102,11 @@ def needed_by(measure: AnyMeasure, law: Any) -> Any:
     return law._reduced(measure._reading) if isinstance(measure, Measure) else law
 
 
-def solved_for(measure: AnyMeasure, losses: Any) -> AnyMeasure:
+def solved_for(measure: AnyMeasure, losses: Loss | Numbers) -> AnyMeasure:
     return measure._solved_for(losses) if isinstance(measure, Measure) else measure
 
 
-def capital(measure: AnyMeasure, losses: Any) -> Array:
+def capital(measure: AnyMeasure, losses: Loss | Numbers) -> Array:
     """The measure less the mean: what must be held on top of the expected loss.
 
     >>> from jaxrisk import Exponential, TVaR, capital

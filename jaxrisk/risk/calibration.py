@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
+from jaxrisk.distributions.loss import Loss
+from jaxrisk.distributions.moments import Moments
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import FINITE, Numbers, Range, ScalarCheck
@@ -28,7 +30,7 @@ _REACH = 34.0  # of the free number, at which a level is within 2e-15 of an end
 _TOLERANCE = 1e-8
 
 
-def calibrate(family: type[Family], losses: Any, target: Numbers) -> Family:
+def calibrate(family: type[Family], losses: Loss | Numbers, target: Numbers) -> Family:
     """The measure of a one-parameter `family` whose value on `losses` is `target`.
 
     Its parameter is differentiable in the target and in the losses. Pass it to `allocate` for a
@@ -73,12 +75,12 @@ def _parameter_of(family: Any) -> tuple[str, Range]:
     return fields[0].name, check.allowed
 
 
-def _value(like: Measure, law: Any, parameter: Array) -> Array:
+def _value(like: Measure, law: Moments, parameter: Array) -> Array:
     return with_fields(like, **{_parameter_of(type(like))[0]: parameter})._evaluate(law).value
 
 
 @stage
-def _solved(like: Measure, law: Any, target: Array) -> tuple[Array, Array, Array]:
+def _solved(like: Measure, law: Moments, target: Array) -> tuple[Array, Array, Array]:
     """The parameter, the value that it gives, and whether that misses the target."""
     held, wanted = lax.stop_gradient((law, target))
     allowed, mean = _parameter_of(type(like))[1], held._mean()
@@ -103,7 +105,7 @@ def _solved(like: Measure, law: Any, target: Array) -> tuple[Array, Array, Array
 
 
 @custom_jvp
-def _following(like: Measure, law: Any, target: Array, parameter: Array) -> Array:
+def _following(like: Measure, law: Moments, target: Array, parameter: Array) -> Array:
     """`parameter`, with the derivative that keeps the value at the target."""
     return parameter
 

@@ -6,7 +6,7 @@ that checks itself.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
@@ -56,7 +56,7 @@ class ProportionalHazard(DistortionMeasure):
     def _distort(self, v: Array) -> Array:
         return v**self.s
 
-    def _tail_order(self) -> Any:
+    def _tail_order(self) -> Array | float:
         return 1 / jnp.maximum(2 * self.s - 1, 0)
 
 
@@ -131,7 +131,7 @@ def _has_a_jump(g: Callable[[Array], Array]) -> bool:
     return rise > 1e-6
 
 
-def _check_distortion(g: Any) -> None:
+def _check_distortion(g: Callable[[Array], Array]) -> None:
     if not callable(g):
         raise TypeError(f"Distortion's g must be a function, got {g!r:.80}")
     v = constant(np.linspace(0, 1, _PROBES))

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.moments import Moments, Reading
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio, root
-from jaxrisk.numerics.checks import LEVEL, POSITIVE
+from jaxrisk.numerics.checks import LEVEL, POSITIVE, Numbers
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.roots import zero_of_rising
 from jaxrisk.numerics.tracing import jvp_of_moving_leaves
@@ -38,7 +39,7 @@ class ExponentialMeasure(Measure):
     def _tilt(self, law: Moments) -> Array: ...
 
     @abstractmethod
-    def _budget(self) -> Any: ...
+    def _budget(self) -> Array | float: ...
 
 
 @final
@@ -100,7 +101,7 @@ class EVaR(ExponentialMeasure):
     def _search(self, law: Moments) -> _Tilt:
         return _best_tilt(*lax.stop_gradient((law, self._budget())))
 
-    def _solved_for(self, losses: Any) -> "EVaR":
+    def _solved_for(self, losses: Loss | Numbers) -> "EVaR":
         if not isinstance(losses, Moments) or not is_concrete((self, losses)):
             return self
         return _SolvedEVaR(self.level, _known_tilt(losses, float(np.asarray(self.level))))

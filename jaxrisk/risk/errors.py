@@ -7,17 +7,18 @@ amount.
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.loss import Loss, planned, without_shifts
 from jaxrisk.distributions.scores import amounts_of
 from jaxrisk.engines.aggregate import on_given_grid
 from jaxrisk.lattice.grid import Grid, as_grid
+from jaxrisk.losses.on_grid import GridLosses
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import Model, as_exact_model, has_tail_mode
 from jaxrisk.numerics.accuracy import NO_DOUBT, AccuracyWarning, Doubt, warn, warn_if_doubtful
@@ -46,7 +47,7 @@ _ROUNDING = 1e-12
 _LEAST_SPREAD = 2e-7
 
 
-def standard_error(measure: AnyMeasure, simulated: Any, by_line: bool = False) -> Array:
+def standard_error(measure: AnyMeasure, simulated: object, by_line: bool = False) -> Array:
     """The standard deviation that `measure(simulated)` has from one run to the next.
 
     It is the delta method: the spread over the paths of each one's influence on the measure, which
@@ -139,7 +140,7 @@ _like = stage(lambda shares, error: nan_where(jnp.isnan(shares), error))
 
 @stage
 def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
-    def value(probs: Array, parts: Array | None) -> tuple[Array, Any]:
+    def value(probs: Array, parts: Array | None) -> tuple[Array, ArrayLike]:
         moved = replace(law, rows=law.rows._replace(probs=probs), for_errors=True)
         return evaluate(measure, moved if parts is None else moved._with_parts(parts))
 
@@ -163,7 +164,7 @@ def _delta_method(measure: AnyMeasure, law: SampledLosses) -> tuple[Array, ...]:
     return error, jnp.asarray(doubt), reads_lines, *troubles
 
 
-def _rests_on_few(law: SampledLosses, influence: Array, order: Any) -> Array:
+def _rests_on_few(law: SampledLosses, influence: Array, order: Array | float) -> Array:
     """Whether the paths that carry an estimate are too few for how heavy its tail looks.
 
     The runs whose intervals miss are those that lack a huge path, so no test of the largest paths
@@ -233,7 +234,7 @@ _around = stage(lambda x: (x * (1 - jnp.sign(x) * _ROUNDING), x * (1 + jnp.sign(
 
 
 @stage
-def _bracket(measure: Measure, down: Any, up: Any) -> tuple[Array, Array, Array]:
+def _bracket(measure: Measure, down: GridLosses, up: GridLosses) -> tuple[Array, Array, Array]:
     low, low_doubt = evaluate(measure._nudged(-down.table.noise), down)
     high, high_doubt = evaluate(measure._nudged(up.table.noise), up)
     # All that is sure of the tail beyond the grid is that it starts at the grid's end.

@@ -1,6 +1,6 @@
 """Measures built on moments and on quantiles."""
 
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class StdDev(Measure):
     def _evaluate(self, law: Moments) -> Figure:
         return Figure(root(law._var()), law._doubt_of_cumulant(2))
 
-    def _tail_order(self) -> Any:
+    def _tail_order(self) -> Array | float:
         return 2.0
 
 
@@ -68,7 +68,7 @@ class Cantelli(Measure):
         loading = jnp.sqrt(self.level / (1 - self.level)) * root(law._var())
         return Figure(law._mean() + loading, law._doubt_of_cumulant(2))
 
-    def _tail_order(self) -> Any:
+    def _tail_order(self) -> Array | float:
         return 2.0
 
 
@@ -86,7 +86,7 @@ class VaR(Measure):
     def _evaluate(self, law: Distribution) -> Figure:
         return law._ppf(self.level)
 
-    def _tail_order(self) -> Any:
+    def _tail_order(self) -> Array | float:
         return 0.0
 
     def _nudged(self, noise: Array) -> "VaR":

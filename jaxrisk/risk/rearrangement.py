@@ -105,7 +105,7 @@ _for_quantiles = stage(lambda line: margin_for_draws(line)[0])
 _quantiles = stage(lambda margin, lower, upper: margin._quantile(lower, upper))
 
 
-def _edges(margin: Any, level: float, cells: int, is_worst: bool) -> np.ndarray:
+def _edges(margin: Quantiles, level: float, cells: int, is_worst: bool) -> np.ndarray:
     """The rising quantiles between the cells. The last is taken half a cell from the end."""
     left = np.append(np.arange(cells, 0, -1), 0.5 if is_worst else 1e-12) / cells
     tail = left * (1 - level if is_worst else level)

@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxrisk.distributions.capability import NeedsSimulation
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.engines.aggregate import aggregate
 from jaxrisk.engines.simulate import simulate
 from jaxrisk.losses.base import Losses
@@ -23,6 +24,9 @@ from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
 from jaxrisk.risk.errors import standard_error
 from jaxrisk.risk.measures import Mean, StdDev, TVaR, VaR
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -84,10 +88,8 @@ class Report:
             members = grouping.members([k])
             order += [len(self.lines) + k] * (len(members) > 1) + list(members)
         both = lambda x, y: None if x is None else np.hstack([x, y])[:, order]
-        shares, errors = (
-            both(self.shares, subtotals.shares),
-            both(self.share_stderr, subtotals.share_stderr),
-        )
+        shares = both(self.shares, subtotals.shares)
+        errors = both(self.share_stderr, subtotals.share_stderr)
         return replace(
             self, lines=tuple(names[i] for i in order), shares=shares, share_stderr=errors
         )
@@ -100,7 +102,7 @@ class Report:
         names, columns = zip(("total", self.totals), *stderr, *lines, strict=True)
         return list(names), np.column_stack(columns)
 
-    def to_pandas(self, errors: bool = False) -> Any:
+    def to_pandas(self, errors: bool = False) -> "pd.DataFrame":
         """A data frame with a row for each measure, and columns for the total and the lines.
 
         With `errors`, the lines' columns hold the standard errors of their shares. Lines within
@@ -214,7 +216,7 @@ def _standalone(measures: list[AnyMeasure], losses: Losses, totals: np.ndarray) 
     )
     parts = [source._part((i,)) for i in range(count)] if isinstance(source, Model) else source
 
-    def law_of(i: int) -> Any:
+    def law_of(i: int) -> Loss:
         if (part := parts[i]) is not None:
             with suppress(NeedsSimulation):
                 return aggregate(part, level=level) if isinstance(part, Model) else part

@@ -23,7 +23,7 @@ _LONGEST_MANIFEST = 2**26
 _END_OF_ZIP = b"PK\x05\x06"
 
 
-def as_path(name: str, x: Any) -> Path:
+def as_path(name: str, x: object) -> Path:
     if not isinstance(x, str | os.PathLike):
         raise TypeError(f"{name} must be the name of a file, got {x!r:.80}")
     return Path(x).expanduser()

@@ -9,7 +9,7 @@ from jaxrisk.storage import archive
 from jaxrisk.storage.recipes import decode, encode
 
 
-def save(x: Any, path: str | os.PathLike) -> None:
+def save(x: object, path: str | os.PathLike) -> None:
     """Write a distribution, copula, model, measure, `Fit` or `Losses`, or a list or dict of them.
 
     Every later version of jaxrisk can load the file. The write is atomic: whatever stops it, `path`

@@ -6,7 +6,7 @@ A file can therefore name only our own constructors, which check what they are g
 import dataclasses
 import datetime
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,11 @@ import numpy as np
 from jax.core import Tracer
 
 import jaxrisk
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.ramp import Tower
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.printable import Printable, is_ours, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
@@ -141,19 +143,19 @@ def _custom(name: str, fields: dict[str, Any], points: np.ndarray, values: np.nd
     raise ValueError(f"it holds a custom {name!r:.80}; define or import that class first")
 
 
-def _as_field(x: Any, marks: Any) -> Any:
+def _as_field(x: Any, marks: Mapping) -> Any:
     if "converter" in marks:
         return marks["converter"](x)
     return on_device(x) if isinstance(x, np.ndarray) and not marks.get("static") else x
 
 
-def _subclasses(base: type) -> Iterator[Any]:
+def _subclasses(base: type) -> Iterator[type]:
     for kind in base.__subclasses__():
         yield kind
         yield from _subclasses(kind)
 
 
-def _from_scipy(name: str, low: float, high: float, knots: np.ndarray) -> Any:
+def _from_scipy(name: str, low: float, high: float, knots: np.ndarray) -> Distribution:
     from jaxrisk.distributions.severities.from_scipy import Tabulated
 
     return Tabulated(name, *map(on_device, (low, high, *knots)))
@@ -170,7 +172,7 @@ def _tabled_intensity(edges: np.ndarray, powers: np.ndarray) -> Any:
     return TabledIntensity(on_device(edges), on_device(powers))
 
 
-def _renewal_count(probs: np.ndarray) -> Any:
+def _renewal_count(probs: np.ndarray) -> Distribution:
     from jaxrisk.arrivals.renewal import RenewalCount
 
     return RenewalCount(on_device(probs))
@@ -182,28 +184,28 @@ def _view(view: Any, **arguments: Any) -> Model:
     return view_of(view, **arguments)
 
 
-def _regrouped(model: Any, targets: tuple[int, ...], names: tuple, shifts: Any) -> Model:
+def _regrouped(model: Loss, targets: tuple[int, ...], names: tuple, shifts: Any) -> Model:
     model, shifts = as_model(model), None if shifts is None else FINITE.check("shifts", shifts)
     if len(targets) != len(model.lines) or not set(targets) <= set(range(len(names))):
         raise ValueError("it is damaged: a model's groups do not match its lines")
     return regrouped(model, Grouping(targets, names), shifts)
 
 
-def _rescaled(model: Any, chosen: tuple[int | None, ...], values: tuple[float, ...]) -> Model:
+def _rescaled(model: Loss, chosen: tuple[int | None, ...], values: tuple[float, ...]) -> Model:
     return rescaled(as_model(model), Factors(chosen, tuple(map(POSITIVE.scalar("c"), values))))
 
 
-def _ramped(claim: Any, by_line: bool, knots: np.ndarray, slopes: np.ndarray) -> Model:
+def _ramped(claim: Loss, by_line: bool, knots: np.ndarray, slopes: np.ndarray) -> Model:
     return ramped(as_exact_model(claim), by_line, Tower(on_device(knots), on_device(slopes)))
 
 
-def _franchised(law: Any, franchise: float, treaty: Any) -> Any:
+def _franchised(law: Distribution, franchise: float, treaty: Any) -> Distribution:
     from jaxrisk.models.reinsurance.pieces import Franchised
 
     return Franchised(law, constant(franchise), treaty)
 
 
-def _largest_of_year(model: Any) -> Model:
+def _largest_of_year(model: Loss) -> Model:
     from jaxrisk.models.events.largest_claim import LargestOfYear
 
     return LargestOfYear(as_model(model))

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrisk.distributions.loss import planned
+from jaxrisk.distributions.loss import Loss, planned
 from jaxrisk.distributions.printable import Recipe
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.form import GridForm
@@ -25,7 +26,7 @@ from jaxrisk.losses.simulated import Run, SimulatedLosses
 from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import ExactModel, Model, OneLine, WeightedTotal, as_exact_model, as_model
 from jaxrisk.models.lines import subtotals
-from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.checks import Floats, constant
 from jaxrisk.programs import on_device, stage
 
 _MOST_BINS = 2**16
@@ -39,7 +40,7 @@ def recipe_of(losses: Losses) -> Recipe:
 
 
 @singledispatch
-def _recipe_of(losses: Any) -> Recipe:
+def _recipe_of(losses: Losses) -> Recipe:
     raise TypeError(f"cannot save a {type(losses).__name__}")
 
 
@@ -53,8 +54,8 @@ def _(losses: ScenarioLosses) -> Recipe:
 
 
 def _from_sample(
-    values: Any,
-    probs: Any,
+    values: np.ndarray,
+    probs: np.ndarray,
     parts: Any,
     lines: tuple,
     paths: float,
@@ -106,13 +107,13 @@ def _(losses: SimulatedLosses) -> Recipe:
 
 
 def _simulate(
-    model: Any,
+    model: Loss,
     seed: int,
-    ranges: Any,
+    ranges: np.ndarray,
     sampler_version: int,
-    knots: Any,
+    knots: np.ndarray,
     bin_count: int,
-    bins: Any,
+    bins: np.ndarray,
     unit: float,
     **sums: Any,
 ) -> Losses:
@@ -155,12 +156,16 @@ _ACCURACY = "noise", "exact", "last_row", "quadrature_error"
 
 
 def _aggregate(
-    model: Any, grid: Grid, level: float, coarse_below: Any, unit: float, tilt: float, **table: Any
+    model: Loss,
+    grid: Grid,
+    level: float,
+    coarse_below: float | None,
+    unit: float,
+    tilt: float,
+    **table: Any,
 ) -> Losses:
-    model, rows = (
-        planned(as_exact_model(model)),
-        Rows(*_arrays(*(table[name] for name in Rows._fields))),
-    )
+    model = planned(as_exact_model(model))
+    rows = Rows(*_arrays(*(table[name] for name in Rows._fields)))
     _check_shapes((grid.size + 1,), rows.values, rows.probs)
     form, fft = _for_shares(grid._laid_out(model)[0], grid, tilt)
     accuracy = _arrays(*(table[name] for name in _ACCURACY))
@@ -176,15 +181,15 @@ def _for_shares(model: ExactModel, grid: Grid, tilt: Array) -> tuple[GridForm, T
     return form, replace(fft, tilt=tilt)
 
 
-def _unwrapped(model: Model) -> Any:
+def _unwrapped(model: Model) -> Loss:
     return model.law if isinstance(model, OneLine) else model
 
 
-def _arrays(*values: Any) -> list[Any]:
+def _arrays(*values: ArrayLike | None) -> list[Any]:
     return [None if x is None else on_device(x) for x in values]
 
 
-def _check_shapes(shape: tuple[int, ...], *arrays: Any) -> None:
+def _check_shapes(shape: tuple[int, ...], *arrays: Floats | None) -> None:
     if any(x is not None and x.shape != shape for x in arrays):
         raise ValueError(f"it is damaged: a table's arrays do not have the shape {shape}")
 

@@ -134,10 +134,8 @@ class Law(NamedTuple):
         for edge in reversed(self.edges):
             log_t, change = edge.continued(log_t, change)
             if jnp.iscomplexobj(change):
-                log_t, change = (
-                    log_t + elementary.log1p(change.real),
-                    1j * change.imag / (1 + change.real),
-                )
+                log_t = log_t + elementary.log1p(change.real)
+                change = 1j * change.imag / (1 + change.real)
         return Edge.root(self.top).continued(log_t, change)
 
     def ties_tails(self, upper: bool) -> Array:

@@ -1,7 +1,7 @@
 """The five families of generators."""
 
 import math
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,7 +75,9 @@ class Clayton(Sliced):
     def _log_curve(self, log_t: Array, level: LogTails) -> Array:
         return log(self._positive_theta) + self.theta * level.log_lower
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: Generator | None, log_parent: Array | None
+    ) -> Array | None:
         if outer is not None:
             return None
         log_theta = log(self._positive_theta)
@@ -113,7 +115,7 @@ class Clayton(Sliced):
     def _tau(self) -> Array:
         return self.theta / (self.theta + 2)
 
-    def _tail_coefficients(self) -> tuple[Any, Any]:
+    def _tail_coefficients(self) -> tuple[Array | float, Array | float]:
         return jnp.where(self.theta > 0, 2 ** (-1 / jnp.maximum(self.theta, 1e-4)), 0.0), 0.0
 
 
@@ -145,7 +147,9 @@ class Gumbel(Generator):
     def _log_curve(self, log_t: Array, level: LogTails) -> Array:
         return -log_t
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: Generator | None, log_parent: Array | None
+    ) -> Array:
         above = jnp.ones(()) if outer is None else outer.theta
         alpha = above / self.theta
         scale = 0 if log_parent is None else log_parent / alpha
@@ -157,7 +161,7 @@ class Gumbel(Generator):
     def _tau(self) -> Array:
         return (self.theta - 1) / self.theta
 
-    def _tail_coefficients(self) -> tuple[Any, Any]:
+    def _tail_coefficients(self) -> tuple[Array | float, Array | float]:
         return 0.0, 2 - 2 ** (1 / self.theta)
 
 
@@ -195,7 +199,9 @@ class Frank(Mirrored):
     def _log_curve(self, log_t: Array, level: LogTails) -> Array:
         return log(self._positive_theta) + level.log_lower + self._log_slope(log_t, level)
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: Generator | None, log_parent: Array | None
+    ) -> Array | None:
         if log_parent is not None:
             return None
         return log_logarithmic(stream, n, self._positive_theta)
@@ -260,7 +266,9 @@ class Joe(Generator):
     def _log_curve(self, log_t: Array, level: LogTails) -> Array:
         return -bounded_exp(log_t) - self.theta * level.log_upper
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: Generator | None, log_parent: Array | None
+    ) -> Array | None:
         if log_parent is not None:
             return None
         # Sibuya's law is geometric, with a beta chance of success.
@@ -271,7 +279,7 @@ class Joe(Generator):
     def _log_frailty_mass(self, v: Array) -> Array:
         return gammaln(v - 1 / self.theta) - gammaln(1 - 1 / self.theta) - log(self.theta)
 
-    def _tail_coefficients(self) -> tuple[Any, Any]:
+    def _tail_coefficients(self) -> tuple[Array | float, Array | float]:
         return 0.0, 2 - 2 ** (1 / self.theta)
 
 
@@ -316,7 +324,9 @@ class AMH(Sliced):
     def _relative_to(self, outer: Generator) -> tuple[Generator, None]:
         return self._with_theta((self.theta - outer.theta) / (1 - outer.theta)), None
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: Generator | None, log_parent: Array | None
+    ) -> Array | None:
         log_odds = log(self._positive_theta / (1 - self.theta))
         return log_geometric(stream, n, log_odds) if log_parent is None else None
 

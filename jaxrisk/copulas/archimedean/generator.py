@@ -119,7 +119,9 @@ class Generator(Printable):
         """1 less the exponent, for this generator nested under the theta `outer`."""
         return (self.theta - outer) / self._positive_theta
 
-    def _log_frailty(self, stream: Stream, n: int, outer: Any, log_parent: Any) -> Array | None:
+    def _log_frailty(
+        self, stream: Stream, n: int, outer: "Generator|None", log_parent: Array | None
+    ) -> Array | None:
         """Direct draws of the frailty, given the parent's, if the family has a way.
 
         `outer` is the generator that this one is nested under, if any. The root has no parent.
@@ -149,7 +151,7 @@ class Generator(Printable):
 
         return kendall_tau(slope)
 
-    def _tail_coefficients(self) -> tuple[Any, Any]:
+    def _tail_coefficients(self) -> tuple[Array | float, Array | float]:
         return 0.0, 0.0
 
     @property

@@ -6,7 +6,7 @@ in z = exp(-t); no term then changes sign.
 """
 
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,7 @@ def _convolved(left: Array, right: Array) -> Array:
     length = -(-count // runs)
     shifted, right = _padded(left, runs * length, 0), _padded(right, 0, runs * length - count)
 
-    def of_run(run: Any) -> Array:
+    def of_run(run: Array | int) -> Array:
         window = lax.dynamic_slice_in_dim(shifted, (runs - 1 - run) * length, len(left) + length)
         factors = lax.dynamic_slice_in_dim(right, run * length, length)
         terms = [factors[k] + window[length - 1 - k :][: len(left)] for k in range(length)]

@@ -48,7 +48,7 @@ from jaxrisk.programs import Module, scalar_stage
 MAX_DIMENSION = 10**5
 
 
-def as_generator(name: str, x: Any) -> Generator:
+def as_generator(name: str, x: object) -> Generator:
     if not isinstance(x, Generator):
         raise TypeError(f"{name} must be a generator such as Clayton(2), got {x!r:.80}")
     return x
@@ -106,7 +106,7 @@ class Tree(CopulaDensity):
         column, times = Counter(self._columns).most_common(1)[0]
         if times > 1:
             raise ValueError(f"column {column} appears {times} times in {self!r:.300}")
-        for node in [] if self._is_signed_pair else [self, *self._branches]:
+        for node in [] if self._signed else [self, *self._branches]:
             self.generator = checked(
                 self.generator,
                 is_below(node.generator.theta, 0),
@@ -181,8 +181,10 @@ class Tree(CopulaDensity):
         """The edge from a node, whose frailty has `law`, to a child, and the child's law."""
 
     @property
-    def _is_signed_pair(self) -> bool:
-        return isinstance(self.generator, Signed) and len(self._layout) == 2 and not self._branches
+    def _signed(self) -> Signed | None:
+        """The generator of a pair whose dependence may be negative."""
+        is_pair = len(self._layout) == 2 and not self._branches
+        return self.generator if is_pair and isinstance(self.generator, Signed) else None
 
     def _root(self) -> Node:
         def node(branch: _Branch, edge: Edge, law: Law) -> Node:
@@ -202,14 +204,12 @@ class Tree(CopulaDensity):
         return _Branch(self.generator, columns, children, len(self._columns))
 
     def _cdf(self, levels: LogTails) -> Array:
-        if self._is_signed_pair:
-            generator: Any = self.generator
+        if generator := self._signed:
             return generator._pair_level(*levels.rows()).lower
         return density.joint_level(self._root(), levels).lower
 
     def _logpdf(self, levels: LogTails) -> Array:
-        if self._is_signed_pair:
-            generator: Any = self.generator
+        if generator := self._signed:
             return density.pair_log_density(generator, levels)
         return density.log_density(self._root(), levels)
 
@@ -220,10 +220,9 @@ class Tree(CopulaDensity):
         return Corners.of(pattern)
 
     def _log_cells(self, cells: Corners, box: Interval) -> Array:
-        generator: Any = self.generator
         derivative = (
             partial(pair_log_derivative, generator)
-            if self._is_signed_pair
+            if (generator := self._signed)
             else partial(log_derivative, density.Tables.of(self._root()))
         )
         theta = jnp.abs(jnp.stack(jax.tree.leaves(self))).max()
@@ -233,7 +232,7 @@ class Tree(CopulaDensity):
     def _suits(self, pattern: Pattern) -> bool:
         return Corners.suit(pattern)
 
-    def _pairs(self) -> Stacks[Any]:
+    def _pairs(self) -> Stacks[CopulaDensity]:
         return Stacks.of(list(map(self._pair, itertools.combinations(range(self.dimension), 2))))
 
     def _pair(self, columns: tuple[int, ...]) -> "Tree":
@@ -277,9 +276,8 @@ class Tree(CopulaDensity):
         columns: Array,
         levels: LogTails | None,
     ) -> Tails:
-        if not self._is_signed_pair:
+        if not (generator := self._signed):
             return by_frailty()
-        generator: Any = self.generator
         negative_pair = lambda: sampling.draw_negative_pair(generator, stream, columns, levels)
         return lax.cond(generator.theta < 0, negative_pair, by_frailty)
 
@@ -292,15 +290,14 @@ class Tree(CopulaDensity):
     def _mixture(self, query: Query) -> Mixture:
         levels, turned = query.levels, query.turned
         flips = jnp.ones(len(levels.log_lower), bool) if turned else None
-        generator: Any = self.generator
-        is_negative = generator.theta < 0
-        if self._is_signed_pair and isinstance(generator, Mirrored):
+        generator, is_negative = self._signed, self.generator.theta < 0
+        if isinstance(generator, Mirrored):
             flips = turned ^ (is_negative & np.array([False, True]))
         root = self._made_positive()._root()
-        if self._is_signed_pair:  # it is symmetric, and its slices take the columns in order
+        if generator:  # it is symmetric, and its slices take the columns in order
             root, query = with_fields(root, columns=jnp.arange(2)), query._replace(overflow=None)
         mixture = frailty_mixture(root, query, flips)
-        if self._is_signed_pair and isinstance(generator, Sliced):
+        if isinstance(generator, Sliced):
             return sliced_where(is_negative, generator, turned, levels, mixture)
         return mixture
 
@@ -322,8 +319,7 @@ class Tree(CopulaDensity):
 
 @scalar_stage
 def _rare_box(tree: Tree, box: Interval) -> Array:
-    generator: Any = tree.generator
-    if not tree._is_signed_pair:
+    if not (generator := tree._signed):
         return boxes.by_series(tree._root(), box)
     is_negative, root = generator.theta < 0, tree._made_positive()._root()
     if isinstance(generator, Mirrored):

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxrisk.copulas.pattern import NOWHERE, Pattern
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.loops.padding import with_spare
 from jaxrisk.numerics.special.elementary import log, log1p
@@ -46,7 +47,7 @@ class Radial(NamedTuple):
         x = jnp.where(x == 0, x - 1e-100, x)  # its slope at zero has no sign
         return LogTails.of(*student_tails(self.df, x), LOG_IMPOSSIBLE)
 
-    def given(self, count: int, square: Array) -> tuple["Radial", Any]:
+    def given(self, count: int, square: Array) -> tuple["Radial", Array | float]:
         """The law of the other scores, and one over the factor by which they spread."""
         if self.df is None:
             return self, 1.0
@@ -90,7 +91,7 @@ class Group(Module):
     If it `is_narrow`, so are all the intervals but the last.
     """
 
-    owners: Any
+    owners: Floats
     columns: Any
     is_narrow: bool = eqx.field(static=True)
 
@@ -160,7 +161,7 @@ def _kinds(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     return counts, (counts > 1) & (counts <= 3) & (pattern.is_narrow.sum(axis=0) >= counts - 1)
 
 
-def _inverse(matrices: Array) -> tuple[Array, Any]:
+def _inverse(matrices: Array) -> tuple[Array, Array | float]:
     """Those of many small positive definite matrices, and the logs of their determinants.
 
     JAX's own would call LAPACK for each. This sweeps out one pivot at a time in all of them.

@@ -16,7 +16,7 @@ _LEAST_EIGENVALUE = 1e-8
 _SLIP = 0.05  # a larger fault is taken for a mistake
 
 
-def in_order(name: str, corr: Any) -> Any:
+def in_order(name: str, corr: Numbers) -> Numbers:
     """A frame with its rows in the order of its columns."""
     rows = positions_of(column_labels(corr), row_labels(corr), f"the rows and columns of {name}")
     return corr if rows is None else corr.iloc[rows]
@@ -63,7 +63,7 @@ def as_correlation(name: str, x: Numbers) -> Array:
     return corr
 
 
-def nearest_correlation(matrix: Numbers) -> Any:
+def nearest_correlation(matrix: Numbers) -> Numbers:
     """The positive definite correlation matrix nearest to `matrix`, in the sum of squares.
 
     It is the positive part of `matrix + diag(y)`, for the y that gives it a diagonal of 1. That y

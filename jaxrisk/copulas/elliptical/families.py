@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import (
@@ -37,7 +38,7 @@ from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.numerics.arithmetic import root
-from jaxrisk.numerics.checks import POSITIVE, Numbers, Range, as_column
+from jaxrisk.numerics.checks import POSITIVE, Floats, Numbers, Range, as_column
 from jaxrisk.numerics.labels import as_names, column_labels, is_default, row_labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
@@ -85,11 +86,11 @@ class Elliptical(CopulaDensity):
     def _tails(self, scores: Array) -> Tails: ...
 
     @abstractmethod
-    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Any:
+    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         """What the normals are multiplied by, given one score if any."""
 
     @abstractmethod
-    def _scale_rule(self) -> Callable[[Array], tuple[Any, LogTails, Any]]:
+    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
         """For a box whose least quadratic form is given, what divides the normals.
 
         With that come the points for all but one of the normals, and the logs of their weights.
@@ -153,7 +154,7 @@ class Elliptical(CopulaDensity):
     def _suits(self, pattern: Pattern) -> bool:
         return Group.suit(pattern)
 
-    def _pairs(self) -> Stacks[Any]:
+    def _pairs(self) -> Stacks[CopulaDensity]:
         pairs = np.transpose(np.triu_indices(self.dimension, 1))
         stack = jax.vmap(partial(_unchecked, df=self._df))(
             self.corr[pairs[..., None], pairs[:, None]]
@@ -205,7 +206,7 @@ class Elliptical(CopulaDensity):
         moves = tangent_only(first_order_only(self.corr, _ONCE))
         return loadings, jnp.where(np.eye(self.dimension), 0.0, moves)
 
-    def _places(self) -> Any:
+    def _places(self) -> Floats | None:
         if self.dimension <= 2:
             return super()._places()
         is_held = self._factors == "one" and not isinstance(self.corr, Tracer)
@@ -264,10 +265,10 @@ class Gaussian(Elliptical):
     def _tails(self, scores: Array) -> Tails:
         return Tails(*normal_tails(scores))
 
-    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Any:
+    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         return 1.0
 
-    def _scale_rule(self) -> Callable[[Array], tuple[Any, LogTails, Any]]:
+    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
         return lambda _: (1.0, *genz.cube_rule(self.dimension - 1))
 
     def _logpdf(self, levels: LogTails) -> Array:
@@ -323,17 +324,17 @@ class StudentT(Elliptical):
     def _tails(self, scores: Array) -> Tails:
         return Tails(*student_tails(self.df, scores))
 
-    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Any:
+    def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         shape, square = (self.df, self.df) if given is None else (self.df + 1, self.df + given**2)
         return jnp.sqrt(square / jnp.maximum(2 * variates.gamma(stream, n, shape / 2), 1e-280))
 
-    def _scale_rule(self) -> Callable[[Array], tuple[Any, LogTails, Any]]:
+    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
         points, weights = genz.cube_rule(self.dimension, 160)  # a low df spreads the scale widely
         logits, index = np.unique(points.logit[0], return_inverse=True)
         level = LogTails.of_logit(jnp.asarray(logits))
         squares = 2 * jnp.maximum(gamma_quantile(self.df / 2, level.lower, level.upper), 1e-300)
 
-        def tilted(least: Array) -> tuple[Any, LogTails, Any]:
+        def tilted(least: Array) -> tuple[ArrayLike, LogTails, ArrayLike]:
             """A box far out is reached when the scale is small."""
             scales = jnp.sqrt(squares[index]) / jnp.sqrt(self.df + least)
             log_ratios = (least * scales**2 - self.df * jnp.log1p(least / self.df)) / 2
@@ -409,7 +410,7 @@ class OneFactor(Elliptical):
     def _loadings(self) -> tuple[Array, None]:
         return self.loadings, None
 
-    def _places(self) -> Any:
+    def _places(self) -> Floats | None:
         return self.loadings
 
 

@@ -7,7 +7,7 @@ the first n leave of each variance bounds the rest of the series. A t copula is 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -44,10 +44,12 @@ class Mehler(Module):
     upper: Array
     corr: Array
     scales: Scales
-    error: Any
+    error: Array | float
 
     @staticmethod
-    def of(scores: Array, upper: Array, corr: Array, df: Array | None, depth: Any) -> "Mehler":
+    def of(
+        scores: Array, upper: Array, corr: Array, df: Array | None, depth: Array | float
+    ) -> "Mehler":
         scales = Scales.of(df, 2, depth).at_most(_ROOM)
         return Mehler(scores[:, :-1], upper[:, :-1], corr, scales, scales.error(2))
 
@@ -86,10 +88,8 @@ class Mehler(Module):
             rest = jnp.abs(series.powers).max() * (series.left * share).max()
             return (series.n == 0) | (rest > _TOLERANCE)
 
-        density, products = (
-            jnp.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi),
-            jnp.outer(means, means),
-        )
+        density = jnp.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
+        products = jnp.outer(means, means)
         sums = products, 0 * products, _mean(values**2, upper) - means**2
         start = _Series(jnp.zeros(()), 0 * density, density, jnp.ones_like(corr), *sums)
         series = _repeat(add_term, goes_on, start, _LOOPS)
@@ -102,13 +102,13 @@ def _mean(values: Array, upper: Array) -> Array:
     return values[:, 0] + (jnp.diff(values) * upper).sum(axis=1)
 
 
-def _repeat(step: Callable, goes_on: Callable, state: Any, lengths: tuple[int, ...]) -> Any:
+def _repeat(step: Callable, goes_on: Callable, state: _Series, lengths: tuple[int, ...]) -> _Series:
     """A `while_loop` that has a reverse mode. The innermost of its nested loops always finishes."""
     if len(lengths) == 1:
         return lax.scan(lambda state, _: (step(state), None), state, length=lengths[0])[0]
 
     @jax.checkpoint
-    def visit(state: Any, _: None) -> tuple[Any, None]:
+    def visit(state: _Series, _: None) -> tuple[_Series, None]:
         inner = lambda state: _repeat(step, goes_on, state, lengths[1:])
         is_needed = in_any_member(goes_on(lax.stop_gradient(state)))
         return lax.cond(is_needed, inner, lambda state: state, state), None

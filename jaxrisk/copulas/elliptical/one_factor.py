@@ -48,15 +48,13 @@ class FactorLeaves(Module):
     count: Array
     scores: Array
     loadings: Array
-    shift: Any = None
+    shift: Array | None = None
     table: Array | None = None
     mesh: ScaleMesh | None = None
 
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
-        scores, loading = (
-            lax.dynamic_slice(self.scores, (leaf, start), (1, count)),
-            self.loadings[leaf],
-        )
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
+        scores = lax.dynamic_slice(self.scores, (leaf, start), (1, count))
+        loading = self.loadings[leaf]
         means = loading * self.factors[states] + (0.0 if self.shift is None else self.shift)
         gaps = (scores * self.scales[states, None] - means[:, None]) * lax.rsqrt(1 - loading**2)
         return normal_tails(jnp.clip(gaps, -40, 40))[1]
@@ -175,7 +173,7 @@ class FactorMixture(Mixture):
 
 @stage
 def _states(
-    precision: Array, df: Array | None, columns: int, depth: Any, room: int
+    precision: Array, df: Array | None, columns: int, depth: Array | float, room: int
 ) -> tuple[Array, ...]:
     """W, S and the weight in each state, the number in use, and the error."""
     reach, scales = jnp.sqrt(2.0 * depth), Scales.of(df, columns, depth)

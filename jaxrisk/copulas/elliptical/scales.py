@@ -18,12 +18,12 @@ class Scales(NamedTuple):
     """`count` values of log(S), from `first` on. A Gaussian copula has no `df`, and one value."""
 
     df: Array | None
-    first: Any = 0.0
-    spacing: Any = 0.0
+    first: Array | float = 0.0
+    spacing: Array | float = 0.0
     count: Any = 1.0
 
     @staticmethod
-    def of(df: Array | None, columns: int, depth: Any) -> "Scales":
+    def of(df: Array | None, columns: int, depth: Array | float) -> "Scales":
         """They reach a density of exp(-depth) on both sides, and leave an error of about 1e-9."""
         if df is None:
             return Scales(None)
@@ -34,7 +34,7 @@ class Scales(NamedTuple):
         high = jnp.log1p(2 * jnp.sqrt(fall) + 2 * fall) / 2
         return Scales(df, low, spacing, jnp.ceil((high - low) / spacing) + 1)
 
-    def at_most(self, count: Any) -> "Scales":
+    def at_most(self, count: Array | float) -> "Scales":
         """Over the same range."""
         if self.df is None:
             return self
@@ -47,7 +47,7 @@ class Scales(NamedTuple):
         df = 0.0 if self.df is None else self.df
         return jnp.exp(log_scale), df * (log_scale - jnp.expm1(2 * log_scale) / 2)
 
-    def error(self, columns: int) -> Any:
+    def error(self, columns: int) -> Array | float:
         if self.df is None:
             return 0.0
         shape = (lax.stop_gradient(self.df) + columns) / 2

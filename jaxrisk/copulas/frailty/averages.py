@@ -5,7 +5,7 @@ does not grow with their number. JAX's own reverse pass would repeat the leaves 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,11 @@ class Average(NamedTuple):
 
     product: Product
     cost: int
-    like: Any
-    bound: Any
+    like: jax.ShapeDtypeStruct
+    bound: Array | bool
 
     @staticmethod
-    def of(root: Mixture, product: Product, cost: int, bound: Any = False) -> "Average":
+    def of(root: Mixture, product: Product, cost: int, bound: Array | bool = False) -> "Average":
         def in_one_state(node: Mixture) -> Array:
             if not len(node.columns):
                 return in_one_state(node.children.first())
@@ -53,7 +53,7 @@ class Average(NamedTuple):
     def pulled_back(self, root: Mixture, add: Pull, zeros: Array, cotangent: Array) -> Array:
         """Reduce by `add` over the states of every node that has leaves."""
 
-        def under(total: Array, node: Mixture, first: Any, outer: Array) -> Array:
+        def under(total: Array, node: Mixture, first: Array | int, outer: Array) -> Array:
             """`outer` is what multiplies this node's mean, in its parent's states from `first`."""
             span, chunk = self._lengths(node)
 
@@ -111,7 +111,7 @@ class Average(NamedTuple):
         needed = start + jnp.arange(0, span, chunk) < node.count
         return map_needed(of_chunk, needed).reshape(span, -1)
 
-    def _given_parent(self, node: Mixture, first: Any, rows: int) -> Array:
+    def _given_parent(self, node: Mixture, first: Array | int, rows: int) -> Array:
         """The mean under `node`, in `rows` of its parent's states from `first` on."""
         span, _ = self._lengths(node)
 

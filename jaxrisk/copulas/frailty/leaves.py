@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ _ONLY_ONE = math.log(18)  # the log of a t at which V = 2 has 1e-8 of the weight
 
 
 class Leaves(Protocol):
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array: ...
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array: ...
     def at_levels(self, pick: Callable[[Array], Array]) -> "Leaves": ...
 
     def means(self, values: Array, size: int) -> Array:
@@ -60,7 +60,7 @@ class Given(NamedTuple):
     states: Array
     leaf: Array
 
-    def __call__(self, start: Any, count: int) -> Array:
+    def __call__(self, start: Array | int, count: int) -> Array:
         """Its survival at `count` of its levels from `start` on, with a row for each state."""
         return self.leaves.survival(self.states, self.leaf, start, count)
 
@@ -73,7 +73,7 @@ class FrailtyLeaves(Module):
     turned: Array | None
     is_discrete: bool = eqx.field(static=True, default=False)
 
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
         log_t = lax.dynamic_slice(self.log_t, (leaf, start), (1, count))
         exponent = -bounded_exp(self.nodes.log_values(states)[:, None] + log_t)
         rest = -expm1_of_negative(exponent)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,7 +42,7 @@ class Query(NamedTuple):
     """
 
     levels: LogTails
-    depth: Any
+    depth: Array | float
     turned: bool = False
     kinds: Array | None = None
     overflow: Callable[[int], Array] | None = None

@@ -7,7 +7,6 @@ if each slice holds one value of the first line.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -60,7 +59,7 @@ class _Slices(Module):
     ends: Array
     table: Array | None = None
 
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
         here = LogTails(
             *(lax.dynamic_slice(logs, (leaf, start), (1, count))[0] for logs in self.levels)
         )
@@ -109,7 +108,7 @@ class _Either(Module):
         either = lambda: jnp.where(self.use_first, read(self.first), read(self.second))
         return lax.cond(in_any_member(self.use_first), either, lambda: read(self.second))
 
-    def survival(self, states: Array, leaf: Array, start: Any, count: int) -> Array:
+    def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
         return self._read(lambda leaves: leaves.survival(states, leaf, start, count))
 
     def means(self, values: Array, size: int) -> Array:

@@ -12,7 +12,6 @@ atom some weights are negative.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -64,7 +63,9 @@ class Nodes(Module):
 
     @staticmethod
     @stage
-    def of(law: Law, extremes: LogTails, order: Array, taps: int, depth: Any, size: int) -> "Nodes":
+    def of(
+        law: Law, extremes: LogTails, order: Array, taps: int, depth: Array | float, size: int
+    ) -> "Nodes":
         """Nodes for `order` leaves, whose levels lie between two `extremes`.
 
         If there is no room for all, the far upper tail goes first, and then the spacing widens.
@@ -95,7 +96,7 @@ class Nodes(Module):
         """As few nodes over the same range as still serve `order` leaves, if the law is smooth."""
         held = lax.stop_gradient(law)
 
-        def wider(factor: Any) -> Nodes:
+        def wider(factor: Array) -> Nodes:
             count = jnp.ceil((self.count - 1) / factor) + 1
             return Nodes(self.first, self.spacing * factor, count, self.size, self.taps)
 
@@ -152,7 +153,7 @@ class Nodes(Module):
     def _filtered(self, samples: Array, band: Array, parents: "Nodes | None") -> Array:
         """The weights, from log|h| and h's direction at each sample. Every family shares this."""
 
-        def filtered(function: Callable[..., Any], log_parents: Array) -> Array:
+        def filtered(function: Callable[..., tuple[Array, Array]], log_parents: Array) -> Array:
             def transform(block: Array) -> Array:
                 log_h, direction = samples[block]
                 return jnp.stack(function(log_parents[:, None] + log_h.real, direction), 2)
@@ -243,7 +244,7 @@ def _ends(law: Law, extremes: LogTails) -> Array:
     return jnp.array([-35.0, 4.0]) - law.log_inverse(extremes)
 
 
-def _lower_bounds(law: Law, depth: Any) -> Array:
+def _lower_bounds(law: Law, depth: Array | float) -> Array:
     """Chernoff's bounds on where log(V) starts: its body, and all but exp(-depth) of it."""
     depths = jnp.array([_BODY_DEPTH, depth])[:, None]
     hazards = depths * np.array([1.05, 1.5, 4, 100])

@@ -110,10 +110,8 @@ def _with_stable_tail(
     alpha = 1 / jnp.where(is_resolved, theta, 2.0)
     density, depth = density_of_log(alpha, nodes.log_values(jnp.arange(_STEEP_NODES)))
     rest = (0, nodes.size - _STEEP_NODES)
-    is_far, by_density = (
-        jnp.pad(is_resolved & (depth > 8), rest),
-        jnp.pad(nodes.spacing * density, rest),
-    )
+    is_far = jnp.pad(is_resolved & (depth > 8), rest)
+    by_density = jnp.pad(nodes.spacing * density, rest)
     cut = by_density * (jnp.arange(nodes.size) == 0)
     return jnp.where(is_far, by_density, weights), jnp.where(is_far, lax.stop_gradient(cut), errors)
 

@@ -78,9 +78,9 @@ class Count(Countable):
     def _logpmf_inside(self, k: Array) -> Array:
         """log P(N = k), for a whole k >= 0."""
 
-    @abstractmethod
     def _tails(self, k: Array) -> tuple[Array, Array]:
         """P(N <= k) and P(N > k), for a whole k >= 0."""
+        return self._split_inside(k)[:2]
 
     @abstractmethod
     def _beyond_quantile(self, upper: Array) -> Array:
@@ -132,11 +132,11 @@ class Count(Countable):
     def _for_quantiles(self) -> Quantiles:
         return _CountQuantiles.of(self)
 
-    def _at_draws(self, x: Array) -> Any:
+    def _at_draws(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The draws are as a rule a few values many times over."""
         least, read = x.min(), super()._at_draws
 
-        def from_a_list() -> Any:
+        def from_a_list() -> tuple[Array, Array, Array, Array]:
             listed = read(least + np.arange(_DRAWN_COUNTS))
             return jax.tree.map(lambda column: column[(x - least).astype(int)], listed)
 

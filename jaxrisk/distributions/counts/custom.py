@@ -1,7 +1,6 @@
 """A count from its log-pmf and its pgf alone. All else is a sum over a list of its values."""
 
 from abc import abstractmethod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ class CustomCount(Declared, Count):
                 f"{name}'s generating_function differs from the sum over its masses by {gap:.2g}"
             )
 
-    def _users_formulas(self) -> Any:
+    def _users_formulas(self) -> object:
         return self.log_mass(jnp.ones(2)), self.generating_function(jnp.ones(2, complex))
 
     def _landmarks_of_formula(self) -> Array:
@@ -129,9 +128,6 @@ class CustomCount(Declared, Count):
 
     def _split_inside(self, x: Array) -> Split:
         return self._rows().split(x)
-
-    def _tails(self, k: Array) -> tuple[Array, Array]:
-        return self._split_inside(k)[:2]
 
     def _beyond_quantile(self, upper: Array) -> Array:
         return jnp.broadcast_to(self._listed()[0][-1], upper.shape)

@@ -100,9 +100,6 @@ class MixedPoisson(Count):
 
         return pointwise(integrated, 2 * _ORDER * len(_SCORES), k)
 
-    def _tails(self, k: Array) -> tuple[Array, Array]:
-        return self._split_inside(k)[:2]
-
     def _split_inside(self, x: Array) -> Split:
         mixing = self.mixing
         if isinstance(mixing, Discrete):
@@ -140,7 +137,7 @@ class MixedPoisson(Count):
         return Partial(_draw, self.mixing._sampler())
 
 
-def as_mixing(name: str, x: Any) -> Distribution:
+def as_mixing(name: str, x: object) -> Distribution:
     mixing = as_loss(name, x)
     if not isinstance(mixing, WithDensity | Discrete):
         raise TypeError(f"{name} must be a continuous distribution or a Discrete, got {x!r:.80}")

@@ -1,6 +1,6 @@
 """Counts with few or no zeros, or with more than their family gives."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -100,7 +100,7 @@ def _draw_logarithmic(norm: Array, stream: Stream, n: int) -> Array:
     return jnp.round(jnp.exp(log_logarithmic(stream, n, norm)))
 
 
-def _as_family(count: Any) -> Count:
+def _as_family(count: object) -> Count:
     if not isinstance(count, Count):
         raise TypeError(f"ZeroModified's count must be a law such as Poisson(3), got {count!r:.80}")
     refuse(
@@ -170,9 +170,6 @@ class ZeroModified(Count):
         between = jnp.where(x < 1, 0.0, jnp.where(cdf < sf, cdf - at_zero, self._positive - sf))
         scaled = (times(self._factor, part) for part in (sf, limited_mean, stop_loss))
         return Split(self.p0 + self._factor * between, *scaled)
-
-    def _tails(self, k: Array) -> tuple[Array, Array]:
-        return self._split_inside(k)[:2]
 
     def _exposed(self, exposure: Array) -> "ZeroModified":
         return with_fields(self, count=self.count._exposed(exposure))

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, singledispatch
 from typing import Any, final
 
@@ -56,7 +56,7 @@ def of_models(first: Loss, components: Sequence[Loss], weights: Numbers) -> Loss
 class _OrOfModels(type(Composite)):
     """With a model among its components, a `Mixture` is a model and has no law of its own."""
 
-    def __call__(cls, *args: Any, **named: Any) -> Any:
+    def __call__(cls, *args: object, **named: object) -> Any:
         given = inspect.signature(cls.__init__).bind(None, *args, **named).arguments
         components, weights = given["components"], given["weights"]
         for x in components if isinstance(components, list | tuple) else ():
@@ -93,7 +93,7 @@ class Mixture(Composite, Countable, metaclass=_OrOfModels):
     def _stacks(self) -> Stacks[Any]:
         return stacked(self.components)
 
-    def _each(self, method: str, *args: Any) -> Array:
+    def _each(self, method: str, *args: Array) -> Array:
         return self._stacks().collect(lambda law, _: getattr(law, method)(*args))
 
     def _mixed(self, read: Callable[[Any], Any]) -> Any:
@@ -104,10 +104,10 @@ class Mixture(Composite, Countable, metaclass=_OrOfModels):
     def _split_inside(self, x: Array) -> Split:
         return self._mixed(lambda law: law._split(x))
 
-    def _log_mixed(self, read: Callable[[Any], Array]) -> Array:
+    def _log_mixed(self, read: Callable[[Distribution], Array]) -> Array:
         """`_mixed` in logs, which go on where the terms underflow."""
 
-        def add(total: Array, law: Any, i: Array) -> Array:
+        def add(total: Array, law: Distribution, i: Array) -> Array:
             return logaddexp(total, jnp.maximum(read(law), LOG_ZERO) + log_of_gap(self.weights[i]))
 
         like = jax.eval_shape(read, self._stacks().first())
@@ -151,7 +151,7 @@ class Mixture(Composite, Countable, metaclass=_OrOfModels):
     def _pgf1p(self, w: Array) -> Array:
         return self._mixed(lambda law: law._pgf1p(w))
 
-    def _with_components(self, components: Any) -> "Mixture":
+    def _with_components(self, components: Iterable[Distribution]) -> "Mixture":
         return with_fields(self, components=tuple(components))
 
     def _as_count(self) -> "Mixture":
@@ -193,7 +193,7 @@ class Mixture(Composite, Countable, metaclass=_OrOfModels):
         rest = rest.components[0] if is_smooth.sum() == 1 else rest
         return AtomQuantiles.of(values[order], probs[order], weight, rest)
 
-    def _only(self, kept: np.ndarray, weight: Any) -> "Mixture":
+    def _only(self, kept: np.ndarray, weight: Array | float) -> "Mixture":
         """These components, with their weights over `weight`."""
         components = tuple(itertools.compress(self.components, kept))
         weights = ratio(self.weights[np.flatnonzero(kept)], weight, 1 / len(components))

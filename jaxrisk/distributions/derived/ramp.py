@@ -25,7 +25,7 @@ FLAT = 1e-12
 """A slope below this is zero: shares of 0.3 and 0.7 leave nothing."""
 
 
-def overlap(x: Any, low: Any, high: Any) -> Array:
+def overlap(x: Any, low: Array | float, high: Array | float) -> Array:
     """The part of an amount that lies between `low` and `high`, either of which may be infinite."""
     return jnp.where(x > low, jnp.where(x > high, high, x) - jnp.where(x > low, low, 0.0), 0.0)
 
@@ -127,7 +127,7 @@ class Division(NamedTuple):
     ratios: Array
 
 
-def _by_piece(x: Any, *columns: Array) -> list[Array]:
+def _by_piece(x: ArrayLike, *columns: Array) -> list[Array]:
     return [column.reshape(-1, *[1] * jnp.ndim(x)) for column in columns]
 
 

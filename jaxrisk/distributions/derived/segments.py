@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import Continuous, Distribution, Split
 from jaxrisk.distributions.counts.base import Count
@@ -19,7 +20,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.arithmetic import power, ratio, times
-from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.loops.stacking import Result, weighted_sum
 from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
@@ -39,7 +40,7 @@ class Atoms(NamedTuple):
     probs: Array
 
     @staticmethod
-    def of(*pairs: tuple[Any, Any]) -> "Atoms":
+    def of(*pairs: tuple[ArrayLike, ArrayLike]) -> "Atoms":
         columns = ([jnp.ravel(pair[i]) for pair in pairs if jnp.size(pair[i])] for i in (0, 1))
         return Atoms(*(jnp.concatenate([jnp.zeros(0), *column]) for column in columns))
 
@@ -71,12 +72,12 @@ class Segment(NamedTuple):
 
     law: Continuous
     weight: Any = 1.0
-    low: Any = 0.0
-    high: Any = np.inf
-    shift: Any = 0.0
-    slope: Any = 1.0
-    level: Any = None
-    offset: Any = None
+    low: Array | float = 0.0
+    high: Array | float = np.inf
+    shift: Array | float = 0.0
+    slope: Array | float = 1.0
+    level: Array | None = None
+    offset: Array | None = None
 
     @staticmethod
     def of_rows(rows: Rows) -> "Segment":
@@ -84,27 +85,27 @@ class Segment(NamedTuple):
         weight = rows.probs.sum()
         return Segment(Histogram(rows._replace(probs=ratio(rows.probs, weight))), weight)
 
-    def each(self, function: Callable[["Segment"], Any]) -> Any:
+    def each(self, function: Callable[["Segment"], Result]) -> Result:
         if not jnp.ndim(self.weight):
             return function(self)
         return lax.map(lambda segment: segment.each(function), self)
 
-    def added(self, function: Callable[["Segment"], Any]) -> Any:
+    def added(self, function: Callable[["Segment"], Result]) -> Result:
         if not jnp.ndim(self.weight):
             return function(self)
         return weighted_sum(
             lambda segment: segment.added(function), jnp.ones(len(self.weight)), self
         )
 
-    def source(self, y: Any) -> Array:
+    def source(self, y: Array | float) -> Array:
         """The law's own amount that becomes y, held within the segment."""
         x = self.low + times(1 / self.slope, y - self.shift)
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
-    def image(self, x: Any) -> Array:
+    def image(self, x: Array | float) -> Array:
         return self.shift + times(self.slope, x - self.low)
 
-    def between(self, start: Any, end: Any) -> "Segment":
+    def between(self, start: Array | float, end: Array | float) -> "Segment":
         """The part that lies between two amounts."""
         low, high = self.source(start), self.source(end)
         is_far = low == jnp.inf
@@ -116,7 +117,9 @@ class Segment(NamedTuple):
         at_zero = lambda one: (one.low == 0) & _has_a_pole(one.law)
         return lax.stop_gradient(self).each(at_zero).any()
 
-    def on_a_piece(self, start: Any, end: Any, level: Any, slope: Any) -> "Segment":
+    def on_a_piece(
+        self, start: Array | float, end: Array | float, level: Array, slope: Array | float
+    ) -> "Segment":
         """The part between two amounts, under a function that rises from `level` at the first."""
         is_pole = self.starts_at_a_pole()
         ends = (no_curvature_where(is_pole & (x == 0), x) for x in map(jnp.asarray, (start, end)))
@@ -127,7 +130,7 @@ class Segment(NamedTuple):
 
     def pooled(self) -> tuple[Atoms, "Segment"]:
         """A flat segment is an atom, which a slope would move by its mean excess."""
-        if self.level is None or isinstance(self.slope, float):
+        if self.level is None or self.offset is None or isinstance(self.slope, float):
             return Atoms.of(), self._replace(level=None, offset=None)
         is_flat, mass = self.slope == 0, self.each(Segment.mass)
         amount = self.each(lambda one: one._replace(shift=0.0, slope=1.0).amount())
@@ -264,7 +267,7 @@ class Parts(NamedTuple):
         )
         return Parts(Atoms(self.atoms.values, self.atoms.probs * weight), segments)
 
-    def between(self, low: Any, high: Any) -> "Parts":
+    def between(self, low: Array | float, high: Array | float) -> "Parts":
         """The parts with low < x <= high."""
         values, probs = self.atoms
         is_inside = (values > low * (1 + TIE)) & (values <= high * (1 + TIE))
@@ -287,7 +290,7 @@ class Parts(NamedTuple):
         atoms = Atoms.of(self.atoms, *(x[0] for x in pairs))
         return Parts(atoms, tuple(x[1] for x in pairs), self.lines)
 
-    def moved(self, shift: Any, slope: Any) -> "Parts":
+    def moved(self, shift: Array | float, slope: Array | float) -> "Parts":
         """The parts of shift + slope X."""
         segments = tuple(
             p._replace(shift=shift + slope * p.shift, slope=slope * p.slope) for p in self.segments
@@ -301,7 +304,7 @@ class Parts(NamedTuple):
         )
 
     @staticmethod
-    def of_stack(parts: Callable[..., "Parts"], laws: Any, positions: Array) -> "Parts":
+    def of_stack(parts: Callable[..., "Parts"], laws: Distribution, positions: Array) -> "Parts":
         """The joined `parts(law, position)` of a stack of laws."""
         if len(positions) == 1:
             return parts(*jax.tree.map(lambda leaf: leaf[0], (laws, positions)))
@@ -364,7 +367,7 @@ def _(law: Scaled) -> Parts:
     return parts_of(law.law).moved(0.0, law.factor)
 
 
-def as_part(name: str, x: Any) -> Distribution:
+def as_part(name: str, x: object) -> Distribution:
     """`x`, if it is a distribution that can be taken apart."""
     law = x._as_part() if isinstance(x, Outcomes) else x
     if not isinstance(law, Distribution):

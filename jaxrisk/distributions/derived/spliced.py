@@ -1,6 +1,6 @@
 """One law below a threshold, and another above it."""
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ class Spliced(Composite):
     def _for_quantiles(self) -> Quantiles:
         return self._joined(self.body._for_quantiles(), self.tail._for_quantiles())
 
-    def _joined(self, body: Any, tail: Any) -> "_SplicedQuantiles":
+    def _joined(self, body: Quantiles, tail: Quantiles) -> "_SplicedQuantiles":
         at_threshold = self.body._probabilities(self.threshold)
         return _SplicedQuantiles(body, tail, self.threshold, self.tail_weight, *at_threshold)
 
@@ -90,8 +90,8 @@ class Spliced(Composite):
 class _SplicedQuantiles(NamedTuple):
     """`inside` and `outside` are the body's own cdf and sf at the threshold."""
 
-    body: Any
-    tail: Any
+    body: Quantiles
+    tail: Quantiles
     threshold: Array
     tail_weight: Array
     inside: Array

@@ -108,7 +108,7 @@ class Truncated(Composite, Countable):
 class _Window(NamedTuple):
     """A law's mass between two amounts, and its tails outside them."""
 
-    law: Any
+    law: Quantiles
     low: Array
     high: Array
     below: Array

@@ -4,7 +4,7 @@ They are built as a user's would be. Each then replaces the fallbacks for which 
 """
 
 import math
-from typing import Any, ClassVar, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Quantiles, Split
 from jaxrisk.distributions.custom import parameter
 from jaxrisk.distributions.inversion import as_quantile
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.base import power_at_zero
 from jaxrisk.distributions.severities.classical import gamma_moment
 from jaxrisk.distributions.severities.custom import CustomSeverity
-from jaxrisk.numerics.checks import POSITIVE
+from jaxrisk.numerics.checks import POSITIVE, Numbers
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.log_variates import beta
 from jaxrisk.numerics.random.streams import Stream
@@ -27,8 +28,28 @@ from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.numerics.special.saddle_point import binomial_logpmf, poisson_logpmf
 
 
+class _PowerTailed(CustomSeverity):
+    """A family with a `scale`, whose moments end at its `shape`."""
+
+    _is_ours: ClassVar[bool] = True
+    shape: eqx.AbstractVar[Numbers]
+    scale: eqx.AbstractVar[Numbers]
+
+    def _mean(self) -> Array:
+        return self._moment(jnp.ones(()))
+
+    def _tail_index(self) -> Array:
+        return self.shape
+
+    def _cgf_radius(self) -> Array:
+        return jnp.zeros(())
+
+    def _scaled(self, c: Array) -> Self:
+        return with_fields(self, scale=self.scale * c)
+
+
 @final
-class LogLogistic(CustomSeverity):
+class LogLogistic(_PowerTailed):
     """The law with sf(x) = 1 / (1 + (x / scale)**shape), also called Fisk's.
 
     Its median is `scale`, and moments of order `shape` are infinite.
@@ -38,9 +59,8 @@ class LogLogistic(CustomSeverity):
     0.1000
     """
 
-    _is_ours: ClassVar[bool] = True
-    shape: Any = parameter()
-    scale: Any = parameter()
+    shape: Numbers = parameter()
+    scale: Numbers = parameter()
 
     def _logit(self, x: Array) -> Array:
         return self.shape * log(x / self.scale)
@@ -63,25 +83,13 @@ class LogLogistic(CustomSeverity):
     def _for_quantiles(self) -> Quantiles:
         return self
 
-    def _mean(self) -> Array:
-        return self._moment(jnp.ones(()))
-
     def _moment(self, k: Array) -> Array:
         share = jnp.where(k < self.shape, k / self.shape, 0.5)
         return jnp.where(k < self.shape, self.scale**k / jnp.sinc(share), jnp.inf)
 
-    def _tail_index(self) -> Array:
-        return self.shape
-
-    def _cgf_radius(self) -> Array:
-        return jnp.zeros(())
-
-    def _scaled(self, c: Array) -> "LogLogistic":
-        return LogLogistic(self.shape, self.scale * c)
-
 
 @final
-class InverseGamma(CustomSeverity):
+class InverseGamma(_PowerTailed):
     """The law of scale / G, where G is `Gamma(shape, 1)`. The mean is scale / (shape - 1).
 
     Its density is in proportion to x**(-shape - 1) exp(-scale / x).
@@ -91,9 +99,8 @@ class InverseGamma(CustomSeverity):
     50.0000
     """
 
-    _is_ours: ClassVar[bool] = True
-    shape: Any = parameter()
-    scale: Any = parameter()
+    shape: Numbers = parameter()
+    scale: Numbers = parameter()
 
     def log_density(self, x: Array) -> Array:
         return poisson_logpmf(self.shape, self._inverse(x)) + jnp.log(self.shape) - log(x)
@@ -114,21 +121,9 @@ class InverseGamma(CustomSeverity):
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return self.scale / gamma_quantile(self.shape, upper, lower)
 
-    def _mean(self) -> Array:
-        return self._moment(jnp.ones(()))
-
     def _moment(self, k: Array) -> Array:
         rest = jnp.where(k < self.shape, self.shape - k, 1.0)
         return jnp.where(k < self.shape, 1 / gamma_moment(rest, self.scale, k), jnp.inf)
-
-    def _tail_index(self) -> Array:
-        return self.shape
-
-    def _cgf_radius(self) -> Array:
-        return jnp.zeros(())
-
-    def _scaled(self, c: Array) -> "InverseGamma":
-        return InverseGamma(self.shape, self.scale * c)
 
     def _draw(self, stream: Stream, n: int) -> Array:
         return self.scale / variates.gamma(stream, n, self.shape)
@@ -146,9 +141,9 @@ class Beta(CustomSeverity):
     """
 
     _is_ours: ClassVar[bool] = True
-    a: Any = parameter()
-    b: Any = parameter()
-    scale: Any = eqx.field(
+    a: Numbers = parameter()
+    b: Numbers = parameter()
+    scale: Numbers = eqx.field(
         default=1, converter=POSITIVE.scalar("Beta's scale"), metadata={"held": True}
     )
 

@@ -1,7 +1,7 @@
 """Continuous laws of claim sizes."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxrisk.numerics.special.normal import mills_ratio, normal_tails, upper_nor
 from jaxrisk.numerics.special.saddle_point import log_peak, poisson_logpmf
 
 
-def gamma_cgf(shape: Any, rate: Array, t: Array) -> Array:
+def gamma_cgf(shape: Array | float, rate: Array, t: Array) -> Array:
     return jnp.where(t < rate, -shape * jnp.log1p(-jnp.where(t < rate, t, 0.0) / rate), jnp.inf)
 
 
@@ -33,7 +33,7 @@ def gamma_moment(shape: Array, rate: Array, k: Array) -> Array:
     return jnp.exp(k * jnp.log((shape + k) / rate) + correction)
 
 
-def gamma_mgf(shape: Any, rate: Array, w: Array) -> Array:
+def gamma_mgf(shape: Array | float, rate: Array, w: Array) -> Array:
     return elementary.exp(-shape * jnp.log1p(-w / rate))
 
 

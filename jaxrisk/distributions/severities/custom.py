@@ -8,7 +8,7 @@ Past the last knot, sf goes on as a power law. Quantiles are found by Newton's m
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class CustomSeverity(Declared, Severity):
     def survival(self, x: Array) -> Array:
         """P(X > x) there. It must keep its digits in the tail, which 1 - cdf does not."""
 
-    def upper_end(self) -> Any:
+    def upper_end(self) -> Numbers:
         """The largest value. Define it if that is finite. Any survival left there is an atom."""
         return math.inf
 
@@ -131,7 +131,7 @@ class CustomSeverity(Declared, Severity):
                 "there, and do not write the survival as 1 - cdf"
             )
 
-    def _users_formulas(self) -> Any:
+    def _users_formulas(self) -> object:
         x = jnp.ones(2)
         return self.log_density(x), self.survival(x), self.upper_end()
 
@@ -144,7 +144,7 @@ class CustomSeverity(Declared, Severity):
     def _largest(self) -> Array:
         return jnp.asarray(self.upper_end(), float)
 
-    def _inside(self, function: Callable[[Array], Any], x: Array, beyond: Any) -> Array:
+    def _inside(self, function: Callable[[Array], Array], x: Array, beyond: float) -> Array:
         """`function` is called only below the upper end."""
         inside, middle = x < self._largest(), jnp.minimum(self._largest() / 2, 1.0)
         return jnp.where(inside, function(jnp.where(inside, x, middle)), beyond)

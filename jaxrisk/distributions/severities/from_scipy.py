@@ -98,10 +98,8 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
 
     def sampled(z: np.ndarray) -> np.ndarray:
         x = low + (np.exp(z) if high == np.inf else span * expit(z))
-        logs, log_rate = (
-            (frozen.logcdf(x), frozen.logsf(x)),
-            z if high == np.inf else np.log(span * expit(z) * expit(-z)),
-        )
+        logs = (frozen.logcdf(x), frozen.logsf(x))
+        log_rate = z if high == np.inf else np.log(span * expit(z) * expit(-z))
         table = np.array([z, logs[0] - logs[1], np.exp(frozen.logpdf(x) + log_rate - sum(logs))])
         # Nearer to an end than this, x itself has lost its digits.
         apart = (x - low > 1e-7 * low) & (high - x > 1e-7 * np.minimum(high, x))
@@ -229,12 +227,10 @@ class Tabulated(Severity):
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         target = LogTails.of(lower, upper).logit
         cell = cell_of(self._logits, target)
-        start, end, first, last = (
-            self._z[cell],
-            self._z[cell + 1],
-            self._logits[cell],
-            self._logits[cell + 1],
-        )
+        start = self._z[cell]
+        end = self._z[cell + 1]
+        first = self._logits[cell]
+        last = self._logits[cell + 1]
         z = start + (end - start) * ratio(target - first, last - first)
         for _ in range(3):
             value, slope = jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))

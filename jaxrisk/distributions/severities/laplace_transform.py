@@ -5,7 +5,6 @@ replaced by a polynomial on each of many panels, and each of those is integrated
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +37,9 @@ def _taylor_terms() -> np.ndarray:
 _READINGS = _taylor_terms(), _derivatives_at(-1), _derivatives_at(1)
 
 
-def mgf_by_panels(law: Continuous, w: Array, start: Any = 0.0, end: Any = np.inf) -> Array:
+def mgf_by_panels(
+    law: Continuous, w: Array, start: Array | float = 0.0, end: Array | float = np.inf
+) -> Array:
     """That of X - start, given that X lies between `start` and `end`."""
     cdf, sf = law._probabilities(jnp.stack([jnp.asarray(start, float), jnp.asarray(end, float)]))
     rare = _TAIL * jnp.where(cdf[1] < sf[0], cdf[1], sf[0])

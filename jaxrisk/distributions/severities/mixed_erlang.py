@@ -1,7 +1,7 @@
 """Mixtures of gamma laws that share one rate."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -31,7 +31,7 @@ from jaxrisk.numerics.checks import (
 )
 from jaxrisk.numerics.labels import aligned
 from jaxrisk.numerics.loops.chunking import pointwise
-from jaxrisk.numerics.loops.stacking import weighted_sum
+from jaxrisk.numerics.loops.stacking import Result, weighted_sum
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
@@ -63,7 +63,7 @@ class GammaMixture(WithDensity):
         positive = self.shapes > 0
         return self.weights * positive, jnp.where(positive, self.shapes, 1.0)
 
-    def _mix(self, term: Callable[[Array, Array], Any], x: Array) -> Any:
+    def _mix(self, term: Callable[[Array, Array], Result], x: Array) -> Result:
         """The weighted sum of `term(shape, x)`. Few terms are taken one at a time."""
         weights, shapes = self._positive_terms()
         if len(shapes) <= _FEW_TERMS:

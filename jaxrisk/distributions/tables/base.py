@@ -13,6 +13,7 @@ from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.tracing import Tree, drift_of, known
@@ -84,7 +85,7 @@ def with_lines(x: Tree) -> Tree | Loss:
     return x._with_lines() if isinstance(x, Outcomes) else x
 
 
-def merge_ties(amounts: Any, columns: Any, sizes: Any = None) -> tuple[Any, Any]:
+def merge_ties(amounts: Floats, columns: Floats, sizes: Any = None) -> tuple[Floats, Floats]:
     """Sort `amounts`, and add up the rows of `columns` whose amounts tie. Column 0 is their weight.
 
     Amounts tie if they differ by rounding at their `sizes`. Under tracing the number of distinct

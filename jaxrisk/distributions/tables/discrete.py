@@ -54,10 +54,8 @@ class Discrete(Table, Countable):
 
     def __init__(self, values: Numbers, probs: Numbers) -> None:
         probs = aligned(probs, values, "Discrete's values and probs")
-        values, probs = (
-            as_column("Discrete's values", values),
-            as_probabilities("Discrete's probs", probs),
-        )
+        values = as_column("Discrete's values", values)
+        probs = as_probabilities("Discrete's probs", probs)
         if len(values) != len(probs):
             raise ValueError(f"Discrete has {len(values)} values but {len(probs)} probs")
         NON_NEGATIVE.check("Discrete's values", values)

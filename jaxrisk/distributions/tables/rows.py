@@ -1,7 +1,7 @@
 """A law held as sorted rows, and the arithmetic on it that every table shares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -186,7 +186,7 @@ def _nudged(x: Array, direction: int) -> Array:
 
 
 def cgf_rests_on_tail(
-    values: Array, probs: Array, t: Array, tail: Any, rtol: float = 1e-5
+    values: Array, probs: Array, t: Array, tail: Array | float, rtol: float = 1e-5
 ) -> Array:
     """Whether the cgf of rising `values` depends on how they rise within this last `tail`."""
     trusted = values[(sums_from(probs)[1:] > tail).sum()]

@@ -2,17 +2,20 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrisk.fitting.result import Fit, model_name
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.printing import as_html, as_text
+from jaxrisk.numerics.printing import Tabular
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Tabular):
     """What `compare` gives.
 
     Attributes:
@@ -42,23 +45,17 @@ class Comparison:
             "converged": [fit.converged for fit in fits],
         }
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame with a row for each fit. Its `weight` is Akaike's."""
         import pandas as pd
 
         index = pd.Index(list(self.fits), name="fit", tupleize_cols=False)
         return pd.DataFrame(self._columns(), index)
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
+    def _table(self) -> tuple[list[str], list[list[str]], str]:
         columns, shown = self._columns(), lambda x: f"{x:.2f}" if isinstance(x, float) else str(x)
         rows = zip(map(str, self.fits), *columns.values(), strict=True)
-        return ["", *columns], [list(map(shown, row)) for row in rows]
-
-    def __repr__(self) -> str:
-        return as_text(*self._table())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._table())
+        return ["", *columns], [list(map(shown, row)) for row in rows], ""
 
 
 def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Comparison:

@@ -19,6 +19,7 @@ from jaxrisk.fitting.likelihoods.ranks import RankLikelihood
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.fitting.ranks.concordance import empirical_cdf
 from jaxrisk.fitting.ranks.table import RankTable
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.loops.padding import with_spare
 from jaxrisk.programs import stage
 
@@ -96,7 +97,7 @@ class _Samples(Replicator):
 
 
 @stage
-def _drawn(law: Distribution, data: SampleLikelihood, upper: Array) -> tuple[Array, Array]:
+def _drawn(law: Distribution, data: SampleLikelihood, upper: Array) -> tuple[Array, Floats]:
     """The values that have these tails above each row's truncation, and which are atoms."""
     if data.truncation is not None:
         upper *= jnp.exp(data.log_sf(law, data.truncation))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.numerics.checks import FINITE, as_floats, as_rows
-from jaxrisk.numerics.labels import Index, aligned_column, column_labels, row_labels
+from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, as_rows
+from jaxrisk.numerics.labels import DataFrame, Index, aligned_column, column_labels, row_labels
 
 _COLLINEAR = 1e-10  # the share of a column's variance that the others must leave
 
@@ -26,7 +26,7 @@ class Column(NamedTuple):
 
 
 def coded(
-    table: Any, reference: Any = None, wanted: list[Column] | None = None
+    table: DataFrame, reference: DataFrame = None, wanted: list[Column] | None = None
 ) -> tuple[list[Column], np.ndarray]:
     """The columns, and a matrix with a row for each effect. Its columns follow `reference`."""
     given = _named(table, reference)
@@ -47,7 +47,7 @@ def coded(
     return [column for column, _ in read], np.concatenate(rows, dtype=float)
 
 
-def _named(table: Any, reference: Any) -> dict[Hashable, Any]:
+def _named(table: DataFrame, reference: DataFrame) -> dict[Hashable, Numbers]:
     if (names := column_labels(table)) is None:
         if getattr(table, "name", None):
             return _named({table.name: table}, reference)
@@ -68,7 +68,7 @@ def _named(table: Any, reference: Any) -> dict[Hashable, Any]:
     }
 
 
-def _read(name: Hashable, values: Any, wanted: Column | None) -> tuple[Column, np.ndarray]:
+def _read(name: Hashable, values: Numbers, wanted: Column | None) -> tuple[Column, np.ndarray]:
     """A column's numbers, or the position of each row's level."""
     values = _from_arrow(values)
     order, what = getattr(getattr(values, "dtype", None), "categories", None), f"column {name!r}"
@@ -96,7 +96,7 @@ def _read(name: Hashable, values: Any, wanted: Column | None) -> tuple[Column, n
     return Column(name, levels), np.array([places[level] for level in found], int)[codes]
 
 
-def _from_arrow(values: Any) -> Any:
+def _from_arrow(values: Numbers) -> Numbers:
     """An Arrow column of categories as pandas' own, whether it stands alone or in a frame."""
     kind = getattr(getattr(values, "dtype", None), "pyarrow_dtype", getattr(values, "type", None))
     if not hasattr(kind, "index_type"):
@@ -104,12 +104,12 @@ def _from_arrow(values: Any) -> Any:
     return (values.array.__arrow_array__() if hasattr(values, "array") else values).to_pandas()
 
 
-def _listed(categories: Any) -> list[Any]:
+def _listed(categories: Any) -> list[Hashable]:
     """Polars orders the levels of an Enum, but not those of a Categorical."""
     return categories.to_list() if hasattr(categories, "to_list") else []
 
 
-def _label(level: Any) -> str:
+def _label(level: Hashable) -> str:
     return f"{level:.15g}" if isinstance(level, Real) and type(level) is not bool else str(level)
 
 
@@ -126,10 +126,8 @@ def check_levels(
             low, high = values.min(), values.max()
             if low == high or ((values > low) & (values < high)).any():
                 continue
-            levels, counts = (
-                (f"{low:g}", f"{high:g}"),
-                np.array([claims[values > low].astype(bool).sum()]),
-            )
+            levels = (f"{low:g}", f"{high:g}")
+            counts = np.array([claims[values > low].astype(bool).sum()])
         for level, count in zip(
             levels, [np.count_nonzero(claims) - counts.sum(), *counts], strict=True
         ):

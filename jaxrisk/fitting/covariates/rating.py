@@ -14,25 +14,26 @@ from jaxrisk.distributions.counts.modified import ZeroModified
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.shifted import Shifted
 from jaxrisk.distributions.derived.truncated import Truncated
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.fitting.covariates.design import Column, coded
 from jaxrisk.models.base import Model
 from jaxrisk.models.collective.model import Collective
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, constant
-from jaxrisk.numerics.labels import aligned_column, column_labels
+from jaxrisk.numerics.labels import DataFrame, aligned_column, column_labels
 
 PARTS = "count", "severity"
 _NODES = 24
 
 
-def is_count(law: Any) -> bool:
+def is_count(law: Loss) -> bool:
     if isinstance(law, Countable) and not isinstance(law, Count):
         with suppress(TypeError, ValueError):
             return law._as_count() is not None
     return isinstance(law, Count)
 
 
-def has_a_hurdle(count: Any) -> bool:
+def has_a_hurdle(count: Loss) -> bool:
     """Whether an exposure leaves its zeros as they are, and so does not scale its mean."""
     is_one = lambda node: isinstance(node, ZeroModified | Truncated | Shifted)
     is_last = lambda node: is_one(node) or isinstance(node, MixedPoisson)
@@ -48,7 +49,7 @@ def rescaled(model: Any, part: str, factor: Array, counts: bool) -> Any:
     return model._exposed(factor) if counts else model._scaled(factor)
 
 
-def tables_of(covariates: Any, parts: tuple[str, ...]) -> dict[str, Any]:
+def tables_of(covariates: DataFrame, parts: tuple[str, ...]) -> dict[str, DataFrame]:
     """The table for each part of a model."""
     if parts == ("",):
         return {"": covariates}
@@ -67,13 +68,13 @@ class Effects(NamedTuple):
     centres: np.ndarray
     values: np.ndarray
 
-    def factors(self, table: Any, reference: Any) -> np.ndarray:
+    def factors(self, table: DataFrame, reference: DataFrame) -> np.ndarray:
         columns = [Column(*column) for column in self.columns]
         return np.exp(self.values @ (coded(table, reference, columns)[1] - self.centres[:, None]))
 
 
 def predict(
-    model: Any, effects: Mapping[str, Any], covariates: Any, exposure: Numbers | None
+    model: Any, effects: Mapping[str, Any], covariates: DataFrame, exposure: Numbers | None
 ) -> Array:
     """The mean of each row, for the `model` at the centres. See `Fit.predict`."""
     if not hasattr(model, "mean"):

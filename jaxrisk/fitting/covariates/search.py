@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.loss import Loss
 from jaxrisk.fitting.coordinates import Linear
 from jaxrisk.fitting.covariates.design import Column, check_independent, check_levels, coded
 from jaxrisk.fitting.covariates.rating import rescaled, tables_of
@@ -24,7 +26,7 @@ from jaxrisk.fitting.parameters import Parameter, Parameters, named_values
 from jaxrisk.fitting.search import Search
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.labels import column_labels
+from jaxrisk.numerics.labels import DataFrame, column_labels
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.programs import Module, scalar_stage, stage
 
@@ -86,7 +88,11 @@ _with_indices = stage(lambda likelihood, indices: likelihood.rated(indices))
 
 @stage
 def _probe(
-    parameters: Parameters, model: Rated, likelihood: Likelihood, free: Array, indices: Any
+    parameters: Parameters,
+    model: Rated,
+    likelihood: Likelihood,
+    free: Array,
+    indices: dict[str, Array],
 ) -> Any:
     cost = lambda free, indices: -_loglik(parameters.model_at(model, free).law, likelihood, indices)
     return jax.value_and_grad(cost, (0, 1))(free, indices)
@@ -97,7 +103,7 @@ class RatedSearch(Search):
     designs: tuple[_Design, ...]
 
     @staticmethod
-    def of(plain: Search, covariates: Any, rows: dict[str, Any]) -> "RatedSearch":
+    def of(plain: Search, covariates: DataFrame, rows: dict[str, Any]) -> "RatedSearch":
         """`rows` has the number of each kind of row, and something with their labels."""
         law, parameters, designs, parts = plain.model, plain.parameters, [], []
         responses, first = plain.likelihood.responses(law), len(parameters.coordinate_names())
@@ -131,11 +137,9 @@ class RatedSearch(Search):
         return float(cost), np.concatenate([gradient[: self.designs[0].span.start], *of_effects])
 
     def _bends(self, free: np.ndarray) -> np.ndarray:
-        bends, first, indices = (
-            np.zeros((len(free),) * 2),
-            self.designs[0].span.start,
-            self._indices(free),
-        )
+        bends = np.zeros((len(free),) * 2)
+        first = self.designs[0].span.start
+        indices = self._indices(free)
         for i in range(first):
             bends[i] = self._bend(free, i)
         bends[first:, :first] = bends[:first, first:].T
@@ -174,7 +178,7 @@ class RatedSearch(Search):
         return at_zero.law, (law, effects)
 
 
-def _check_digits(near: Any, far: Any, shift: float) -> None:
+def _check_digits(near: Distribution, far: Distribution, shift: float) -> None:
     """`far` should have the mean of `near`, times exp(-shift)."""
     means = np.array([far.mean(), near.mean()])
     with np.errstate(all="ignore"):
@@ -186,7 +190,7 @@ def _check_digits(near: Any, far: Any, shift: float) -> None:
         )
 
 
-def _rows_for(table: Any, choices: list[Responses], rows: dict[str, Any]) -> Responses:
+def _rows_for(table: DataFrame, choices: list[Responses], rows: dict[str, Any]) -> Responses:
     """Those that are as many as the table's, without their padding."""
     first = table[names[0]] if (names := column_labels(table)) else table
     if not choices:
@@ -205,7 +209,7 @@ def _rows_for(table: Any, choices: list[Responses], rows: dict[str, Any]) -> Res
 
 
 def _design(
-    part: str, table: Any, reference: Any, rows: Responses, is_centred: bool, first: int
+    part: str, table: DataFrame, reference: DataFrame, rows: Responses, is_centred: bool, first: int
 ) -> _Design:
     columns, matrix = coded(table, reference)
     check_levels(columns, matrix, rows.claims * rows.weights, part and f"{part}.")
@@ -223,7 +227,7 @@ def _design(
     return design
 
 
-def _absorbs(law: Any, parameters: Parameters, part: str, counts: bool) -> bool:
+def _absorbs(law: Loss, parameters: Parameters, part: str, counts: bool) -> bool:
     """Whether the free parameters alone can multiply that part's mean."""
     if not counts and not hasattr(getattr(law, part, law), "_scaled"):
         return False

@@ -6,14 +6,16 @@ from dataclasses import dataclass, fields, replace
 from functools import singledispatch
 from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.numerics.accuracy import Figure, compiled
-from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers, as_rows
-from jaxrisk.numerics.labels import aligned_column, aligned_together
+from jaxrisk.numerics.checks import NON_NEGATIVE, Floats, Numbers, as_rows
+from jaxrisk.numerics.labels import DataFrame, aligned_column, aligned_together
 from jaxrisk.programs import Module
 
 _BOTH = "the data and its options"
@@ -28,10 +30,10 @@ class Options:
     truncation: Numbers | None = None
     censored: Numbers | None = None
     upper: Numbers | None = None
-    covariates: Any = None
-    ranks: Any = None
+    covariates: DataFrame = None
+    ranks: bool | str | None = None
 
-    def allow(self, model: Any, *names: str) -> None:
+    def allow(self, model: eqx.Module, *names: str) -> None:
         for field in fields(self):
             if field.name not in names and getattr(self, field.name) is not None:
                 raise ValueError(
@@ -39,7 +41,7 @@ class Options:
                     f"only {', '.join(names)}"
                 )
 
-    def aligned_with(self, data: Any) -> "Options":
+    def aligned_with(self, data: DataFrame) -> "Options":
         rows = next(iter(data.values()), None) if isinstance(data, Mapping) else data
         names = ["weights", "exposure", "truncation", "censored", "upper"]
         inputs = [getattr(self, name) for name in names]
@@ -52,7 +54,7 @@ class Options:
             inputs = aligned_together([rows, *inputs], _BOTH, aligned_column)[1:]
         return replace(self, **dict(zip(names, inputs, strict=True)))
 
-    def row_weights(self, rows: int) -> Any:
+    def row_weights(self, rows: int) -> Floats:
         return as_rows("weights", 1.0 if self.weights is None else self.weights, rows, NON_NEGATIVE)
 
 
@@ -113,7 +115,7 @@ class Likelihood(Module):
 
 
 @singledispatch
-def likelihood_of(model: Any, data: Any, options: Options) -> Likelihood:
+def likelihood_of(model: eqx.Module, data: DataFrame, options: Options) -> Likelihood:
     """Check the data. Each kind of model registers its own way."""
     raise TypeError(f"there is no likelihood for {model!r:.80}")
 
@@ -123,7 +125,7 @@ def weighted_total(weights: Array, logs: Array) -> Array:
     return (weights * jnp.where(weights == 0, 0.0, logs)).sum()
 
 
-def fingerprint(weights: Any, *columns: Any, atoms: Any = 0) -> list[float]:
+def fingerprint(weights: Floats, *columns: Floats, atoms: ArrayLike = 0) -> list[float]:
     """Sums of hashes, which do not change with the order of the rows or of the columns."""
 
     def mixed(bits: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxrisk.numerics.tracing import known
 NO_CLAIMS = "the policies have no claims at all, so there is nothing to fit"
 
 
-def as_claims(model: Any, data: Any, options: Options) -> Claims:
+def as_claims(model: Any, data: object, options: Options) -> Claims:
     if not isinstance(data, Claims):
         raise TypeError(
             f"a {type(model).__name__} is fitted to Claims, as from Claims.from_lists or "

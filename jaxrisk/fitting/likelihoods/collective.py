@@ -24,6 +24,7 @@ from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.claims.layout import Layout, Ragged
 from jaxrisk.models.collective.density import Density
 from jaxrisk.models.collective.model import Collective
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs import on_device, scalar_stage
@@ -116,7 +117,7 @@ class CollectiveLikelihood(Likelihood):
 
 
 @likelihood_of.register
-def _(model: Collective, data: Any, options: Options) -> Likelihood:
+def _(model: Collective, data: DataFrame, options: Options) -> Likelihood:
     options.allow(model, "weights", "exposure", "covariates")
     claims = as_claims(model, data, options)
     layout, policies = (claims._layout, None) if options.covariates is None else _apart(claims)

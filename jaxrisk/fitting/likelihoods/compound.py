@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.arrivals.series import Series
+from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.counts.base import Countable
 from jaxrisk.fitting.covariates.rating import has_a_hurdle
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, Responses, likelihood_of
@@ -16,7 +17,8 @@ from jaxrisk.fitting.likelihoods.claims import NO_CLAIMS, as_claims, by_policy
 from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.models.claims.claims import Claims
 from jaxrisk.models.compound.model import Compound
-from jaxrisk.numerics.checks import FINITE, as_floats, as_rows
+from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, as_rows
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.programs import stage
 
@@ -40,7 +42,7 @@ class CompoundLikelihood(Likelihood):
         of_amounts = 0 if self.amounts is None else self.amounts(model.severity)
         return self._reported(model.severity)(model.count) + of_amounts
 
-    def _reported(self, severity: Any) -> Likelihood:
+    def _reported(self, severity: Distribution) -> Likelihood:
         """Thinning a count scales its mean, as an exposure does."""
         if self.truncation is None:
             return self.counts
@@ -55,10 +57,8 @@ class CompoundLikelihood(Likelihood):
         return Compound(self._reported(severity).start(model.count), severity)
 
     def fingerprint(self, model: Compound) -> list[float]:
-        of_counts, of_amounts = (
-            self.counts.fingerprint(model.count),
-            self.amounts.fingerprint(model.severity),
-        )
+        of_counts = self.counts.fingerprint(model.count)
+        of_amounts = self.amounts.fingerprint(model.severity)
         return [of_counts[0] + of_amounts[0], of_amounts[1]]
 
     def responses(self, model: Compound) -> dict[str, list[Responses]]:
@@ -96,7 +96,7 @@ class CompoundLikelihood(Likelihood):
 _chance_above = stage(lambda law, x: law._log_tails(x).upper)
 
 
-def _by_policy_or_all(truncation: Any, claims: Claims) -> Any:
+def _by_policy_or_all(truncation: Numbers, claims: Claims) -> Any:
     given = as_floats("truncation", truncation)
     if given.size == len(claims.amounts) != len(claims):
         if not isinstance(given, np.ndarray) or np.ptp(given):
@@ -109,7 +109,7 @@ def _by_policy_or_all(truncation: Any, claims: Claims) -> Any:
 
 
 @likelihood_of.register
-def _(model: Compound, data: Any, options: Options) -> Likelihood:
+def _(model: Compound, data: DataFrame, options: Options) -> Likelihood:
     options.allow(model, "weights", "exposure", "truncation", "censored", "upper", "covariates")
     if isinstance(model.severity, tuple) or not isinstance(model.count, Countable | Series):
         raise TypeError(

@@ -1,6 +1,6 @@
 """The likelihood of a table with one column for each coordinate of a copula."""
 
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from jax import Array
@@ -19,7 +19,7 @@ from jaxrisk.fitting.likelihoods.ranks import RankLikelihood
 from jaxrisk.fitting.ranks.table import RankTable
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import named_columns
-from jaxrisk.numerics.labels import column_labels
+from jaxrisk.numerics.labels import DataFrame, column_labels
 from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.tracing import known
@@ -62,12 +62,12 @@ class CopulaLikelihood(Likelihood):
 
 
 @likelihood_of.register
-def _(model: Generator, data: Any, options: Options) -> Likelihood:
+def _(model: Generator, data: DataFrame, options: Options) -> Likelihood:
     raise TypeError(f"a generator is fitted in a copula, such as Archimedean({model!r}, 2)")
 
 
 @likelihood_of.register
-def _(model: Copula, data: Any, options: Options) -> Likelihood:
+def _(model: Copula, data: DataFrame, options: Options) -> Likelihood:
     options.allow(model := with_density(model), "weights", "ranks")
     if options.ranks is not None:
         return RankLikelihood.of(model, data, options)

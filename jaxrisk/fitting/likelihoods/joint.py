@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.copulas.base import Copula, with_density
 from jaxrisk.copulas.pattern import Pattern
-from jaxrisk.distributions.base import WithAtoms, WithDensity
+from jaxrisk.distributions.base import Distribution, WithAtoms, WithDensity
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.fitting.copula_starts import copula_start
@@ -134,7 +134,9 @@ class MixedLikelihood(PortfolioLikelihood):
         return MixedLikelihood(samples, *jax.tree.map(on_device, laid_out))
 
     def __call__(self, model: Any) -> Array:
-        def of_line(pair: tuple[Any, SampleLikelihood], _: Array) -> tuple[Array, Array, Interval]:
+        def of_line(
+            pair: tuple[Distribution, SampleLikelihood], _: Array
+        ) -> tuple[Array, Array, Interval]:
             line, sample = pair[0], jax.tree.map(lambda x: x[self.rows], pair[1])
             is_point, box = sample.is_exact() & ~sample.at_atoms(line), sample.levels(line)
             box = box._replace(bottom=box.top.where(is_point, box.bottom))
@@ -168,8 +170,8 @@ def _distinct_rows(samples: tuple[SampleLikelihood, ...]) -> tuple[np.ndarray, F
     return with_spare(rows[order]), with_spare(weights[order], 0.0)
 
 
-def pattern_of(lines: Iterable[Any], samples: Iterable[SampleLikelihood]) -> Pattern:
-    def of_line(line: Any, sample: SampleLikelihood) -> np.ndarray:
+def pattern_of(lines: Iterable[Distribution], samples: Iterable[SampleLikelihood]) -> Pattern:
+    def of_line(line: Distribution, sample: SampleLikelihood) -> np.ndarray:
         flags = np.zeros((4, len(sample.weights)), bool)
         if (on_host := as_known(sample)) is None:
             flags[0] = (
@@ -187,7 +189,7 @@ def pattern_of(lines: Iterable[Any], samples: Iterable[SampleLikelihood]) -> Pat
     return Pattern(*np.stack(list(map(of_line, lines, samples)), axis=1))
 
 
-def _may_have_atoms(line: Any) -> bool:
+def _may_have_atoms(line: Distribution) -> bool:
     """By its structure, for when its numbers are not known."""
     if isinstance(line, Composite):
         return bool(jax.eval_shape(lambda law: law._parts_of_law().atoms.probs, line).size)

@@ -1,5 +1,6 @@
 """Match the columns of a table to the lines of a portfolio, and choose their likelihood."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +20,17 @@ from jaxrisk.fitting.likelihoods.sample import SampleLikelihood
 from jaxrisk.models.lines import numbered_lines
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import as_floats, named_columns
-from jaxrisk.numerics.labels import aligned_column, column_labels, is_default, positions_of
+from jaxrisk.numerics.labels import (
+    DataFrame,
+    aligned_column,
+    column_labels,
+    is_default,
+    positions_of,
+)
 
 
 @likelihood_of.register
-def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
+def _(model: Portfolio, data: DataFrame, options: Options) -> Likelihood:
     options.allow(model, "weights", "censored", "upper")
     lines: dict[Any, Any] = dict(zip(model.lines, model.components, strict=True))
     for name, line in lines.items():
@@ -54,7 +61,9 @@ def _(model: Portfolio, data: Any, options: Options) -> Likelihood:
     return PortfolioLikelihood(samples)
 
 
-def _by_line(option: str, given: Any, labels: dict[Any, Any], data: Any) -> dict[Any, Any]:
+def _by_line(
+    option: str, given: DataFrame, labels: dict[Hashable, Hashable], data: DataFrame
+) -> dict[Any, Any]:
     """An option's column for each line that has one. `labels` are the lines' own in the data."""
     if given is None:
         return {}
@@ -73,7 +82,7 @@ def _by_line(option: str, given: Any, labels: dict[Any, Any], data: Any) -> dict
     return {lines[key]: aligned_column(given[key], rows, f"the data and {option}") for key in keys}
 
 
-def _line_columns(model: Portfolio, data: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
+def _line_columns(model: Portfolio, data: DataFrame) -> tuple[dict[Any, Any], dict[Any, Any]]:
     """Each line's column and its label. They go to named lines by name, or else by position."""
     labels = model.lines
     if (names := column_labels(data)) is not None:
@@ -98,7 +107,7 @@ def _line_columns(model: Portfolio, data: Any) -> tuple[dict[Any, Any], dict[Any
     return dict(zip(model.lines, columns, strict=True)), dict(zip(model.lines, labels, strict=True))
 
 
-def named_after(data: Any, model: Any) -> Any:
+def named_after(data: DataFrame, model: Any) -> Any:
     """`model`, with the names of the data's columns on its copula, unless it has them already."""
     labels = column_labels(data)
     if labels and isinstance(model, Portfolio) and model.copula is not None:

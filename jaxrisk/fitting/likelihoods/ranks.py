@@ -23,6 +23,8 @@ from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.fitting.copula_starts import copula_start
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, weighted_total
 from jaxrisk.fitting.ranks.table import RankTable, raw_columns
+from jaxrisk.numerics.checks import Floats
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.numerics.loops.chunking import sum_by_chunks
 from jaxrisk.numerics.loops.padding import stacked_alike, with_spare
 from jaxrisk.numerics.loops.stacking import Stacks
@@ -34,7 +36,7 @@ from jaxrisk.programs import on_device, stage
 class _Rows(NamedTuple):
     """The distinct rows of some columns. There are no `cells` if no column has a tie."""
 
-    values: Any
+    values: Floats
     weights: Any
     cells: Any
 
@@ -49,7 +51,7 @@ class _Rows(NamedTuple):
 
     def with_slopes(
         self, copula: CopulaDensity, ends: Array
-    ) -> tuple[Array, tuple[Any, Array, Array]]:
+    ) -> tuple[Array, tuple[CopulaDensity, Array, Array]]:
         """`loglik`, and its slopes in the copula, the weights and the levels."""
         loglik = lambda copula, weights, ends: self._replace(weights=weights).loglik(copula, ends)
         return jax.value_and_grad(loglik, (0, 1, 2))(copula, self.weights, ends)
@@ -62,7 +64,7 @@ class _Rows(NamedTuple):
 class RankLikelihood(Likelihood):
     """`values` and `weights` are those of the `RankTable`. By pairs, the `rows` are a stack."""
 
-    values: Any
+    values: Floats
     weights: Any
     ends: Any
     rows: _Rows
@@ -70,7 +72,7 @@ class RankLikelihood(Likelihood):
     is_hasty: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(copula: CopulaDensity, data: Any, options: Options) -> "RankLikelihood":
+    def of(copula: CopulaDensity, data: DataFrame, options: Options) -> "RankLikelihood":
         if options.ranks not in (True, "pairs"):
             raise ValueError(f"ranks must be True, False or 'pairs', got {options.ranks!r:.80}")
         columns = raw_columns(data, copula.names)

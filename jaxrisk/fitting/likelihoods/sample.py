@@ -31,11 +31,13 @@ from jaxrisk.numerics.checks import (
     NUMBER,
     POSITIVE,
     WHOLE,
+    Floats,
     Range,
     as_column,
     as_rows,
     not_a_model,
 )
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.numerics.loops.padding import padded
 from jaxrisk.numerics.special.logspace import LOG_ZERO, Interval, LogTails
 from jaxrisk.numerics.tracing import as_known, checked, known, nan_where, tracing_users, value_of
@@ -65,7 +67,9 @@ class SampleLikelihood(Likelihood):
     scale: Array | None = None
 
     @staticmethod
-    def of(law: Any, data: Any, options: Options, name: str = "the data") -> "SampleLikelihood":
+    def of(
+        law: Distribution, data: DataFrame, options: Options, name: str = "the data"
+    ) -> "SampleLikelihood":
         column = as_column(name, data)
         name = f"column {data.name!r}" if getattr(data, "name", None) else name
         rows, is_whole = len(column), isinstance(law, Count)
@@ -91,10 +95,8 @@ class SampleLikelihood(Likelihood):
             values = _checked(
                 values, (top < truncation) | (is_strict & (top == truncation)), reason
             )
-        exposure, censored = (
-            in_rows("exposure", options.exposure, POSITIVE),
-            in_rows("censored", options.censored, FLAG),
-        )
+        exposure = in_rows("exposure", options.exposure, POSITIVE)
+        censored = in_rows("censored", options.censored, FLAG)
         pad = lambda x: None if x is None else padded(x)
         weights = padded(options.row_weights(rows), 0.0)
         sample = SampleLikelihood(
@@ -104,7 +106,7 @@ class SampleLikelihood(Likelihood):
             sample.check_zeros(law, name)
         return sample
 
-    def __call__(self, model: Any) -> Array:
+    def __call__(self, model: Distribution) -> Array:
         is_exact, logs = self.is_exact(), self.exact_logs(model)
         if self.censored is not None:
             logs = jnp.where(is_exact, logs, self.log_sf(model, self.values))
@@ -117,7 +119,7 @@ class SampleLikelihood(Likelihood):
             logs = jnp.where(seen > -_DEEPEST, logs - seen, -jnp.inf)
         return nan_where(jnp.isnan(self.values).any(), weighted_total(self.weights, logs))
 
-    def is_exact(self) -> Any:
+    def is_exact(self) -> Floats:
         if self.censored is not None:
             return self.censored == 0
         return self.values == (self.values if self.upper is None else self.upper)
@@ -126,14 +128,14 @@ class SampleLikelihood(Likelihood):
         """Whether each value is only known to be exceeded."""
         return ~self.is_exact() if self.upper is None else self.upper == np.inf
 
-    def _middles(self) -> Any:
+    def _middles(self) -> Floats:
         """A typical value for each row."""
         low, upper = self.values, self.values if self.upper is None else self.upper
         xp: Any = np if isinstance(low, np.ndarray) else jnp
         low = low if self.truncation is None else xp.maximum(low, self.truncation)
         return xp.where(upper < np.inf, (low + upper) / 2, low)
 
-    def exact_logs(self, law: Any) -> Array:
+    def exact_logs(self, law: Distribution) -> Array:
         """The log-density, or the log-probability, of each value that is exact."""
         is_exact, x = self.is_exact(), self.values
         if self.upper is not None:  # the end of an interval may have no density, or no slope
@@ -144,13 +146,13 @@ class SampleLikelihood(Likelihood):
             return logs
         return logs - jnp.where(replace(self, values=x).at_atoms(law), 0.0, jnp.log(self.scale))
 
-    def at_atoms(self, law: Any) -> Any:
+    def at_atoms(self, law: Distribution) -> Floats:
         """Whether each value has a probability of its own."""
         if not isinstance(law, Distribution) or not law._has_atoms or isinstance(law, Count):
             return np.full(self.values.shape, isinstance(law, Count) or not hasattr(law, "logpdf"))
         return _is_atom(law, self.values)
 
-    def levels(self, law: Any) -> Interval:
+    def levels(self, law: Distribution) -> Interval:
         """Those that each row may have. They are equal for a value that is exact and no atom."""
         low, high = self.values, self.values if self.upper is None else self.upper
         has_atoms, is_open = getattr(law, "_has_atoms", not hasattr(law, "logpdf")), self.is_open()
@@ -164,7 +166,7 @@ class SampleLikelihood(Likelihood):
             bottom = zeros.where(below < 0 if has_atoms else below <= 0, bottom)
         return Interval(bottom, zeros.flipped().where(is_open, top))
 
-    def _read(self, law: Any, method: str, x: Array) -> Any:
+    def _read(self, law: Distribution, method: str, x: Array) -> Any:
         x = x if self.scale is None else x / self.scale
         if isinstance(law, Countable):
             return law._at_exposures(method, x, self.exposure)
@@ -173,12 +175,12 @@ class SampleLikelihood(Likelihood):
         with tracing_users(f"{type(law).__name__}'s density"):
             return (law.logpdf if hasattr(law, "logpdf") else law.logpmf)(x)
 
-    def _log_tails(self, law: Any, x: Array) -> LogTails:
+    def _log_tails(self, law: Distribution, x: Array) -> LogTails:
         if isinstance(law, Distribution):
             return self._read(law, "_log_tails", x)
         return LogTails.of_hazard(-self.log_sf(law, x)).flipped()
 
-    def log_sf(self, law: Any, x: Array) -> Array:
+    def log_sf(self, law: Distribution, x: Array) -> Array:
         if isinstance(law, Distribution):
             return self._log_tails(law, x).log_upper
         x = x if self.scale is None else x / self.scale
@@ -192,18 +194,18 @@ class SampleLikelihood(Likelihood):
         exposure = np.ones_like(values) if self.exposure is None else np.asarray(self.exposure)
         return best_start(model, Sample(values, weights / weights.sum(), exposure), self)
 
-    def fingerprint(self, model: Any) -> list[float]:
+    def fingerprint(self, model: Distribution) -> list[float]:
         atoms = np.asarray(self.at_atoms(model)) & (on_host := jax.device_get(self)).is_exact()
         return fingerprint(on_host.weights, on_host.as_one_column(), atoms=atoms)
 
-    def as_one_column(self) -> Any:
+    def as_one_column(self) -> Floats:
         """Numbers that differ if anything that is known of the rows does. They must be NumPy's."""
         tops = np.inf if self.upper is None else np.asarray(self.upper)
         spans = np.where(self.is_exact(), 0.0, np.arctan(np.log1p(np.abs(tops))))
         cuts = 0.0 if self.truncation is None else np.maximum(self.truncation, 0)
         return (self.values + math.e * cuts) * (1 + spans) + spans
 
-    def responses(self, model: Any) -> dict[str, list[Responses]]:
+    def responses(self, model: Distribution) -> dict[str, list[Responses]]:
         counts, is_ours = is_count(model), isinstance(model, Distribution)
         has_atoms = model._atom_amounts(0.0).any() if is_ours else not hasattr(model, "logpdf")
         if has_atoms and not counts:
@@ -222,7 +224,7 @@ class SampleLikelihood(Likelihood):
     def exposed(self, factors: Array) -> "SampleLikelihood":
         return replace(self, exposure=factors if self.exposure is None else factors * self.exposure)
 
-    def check_zeros(self, model: Any, name: str = "the data") -> None:
+    def check_zeros(self, model: Distribution, name: str = "the data") -> None:
         if not isinstance(model, WithDensity) or not self.zeros().size:
             return
         chance = known(_log_chance_of_zero(model))
@@ -248,7 +250,7 @@ class SampleLikelihood(Likelihood):
                 "probability of its own, as Mixture([Discrete([0], [1]), law], [0.5, 0.5])"
             )
 
-    def check_fits(self, model: Any) -> None:
+    def check_fits(self, model: Distribution) -> None:
         on_host = jax.device_get(self)
         if on_host.is_open()[on_host.weights > 0].all():
             raise ValueError("every value is censored, so the likelihood has no maximum")
@@ -256,7 +258,7 @@ class SampleLikelihood(Likelihood):
             check_counts(model, np.asarray(self.values) * (np.asarray(self.weights) > 0))
 
 
-def check_counts(count: Any, counts: np.ndarray) -> None:
+def check_counts(count: Countable, counts: np.ndarray) -> None:
     largest = count._widest_support() if isinstance(count, Count) else np.inf
     if (counts > largest).any():
         row = int(np.argmax(counts > largest))
@@ -272,7 +274,7 @@ _is_atom = stage(
 _log_chance_of_zero = stage(lambda law: law._log_chance(jnp.zeros(1))[0])
 
 
-def _support(law: Any) -> Range:
+def _support(law: Distribution) -> Range:
     if isinstance(law, Count):
         return WHOLE
     if isinstance(law, Distribution):
@@ -280,13 +282,13 @@ def _support(law: Any) -> Range:
     return FINITE
 
 
-def _checked(values: Any, fails: Any, reason: Callable[[int], str]) -> Any:
+def _checked(values: Floats, fails: Floats, reason: Callable[[int], str]) -> Floats:
     in_full = lambda row: f"the value {values[row]:.15g} at row {row} {reason(row)}"
     return checked(values, fails, in_full)
 
 
 @likelihood_of.register(object)
-def _(model: Any, data: Any, options: Options) -> Likelihood:
+def _(model: Distribution, data: DataFrame, options: Options) -> Likelihood:
     """A distribution of ours, or a user's own pytree with a `logpdf` or a `logpmf`."""
     if isinstance(model, type | Model) or not (
         hasattr(model, "logpdf") or hasattr(model, "logpmf")

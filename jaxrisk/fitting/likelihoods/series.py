@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 from jaxrisk.arrivals.series import MarkovBernoulli, PoissonAR1, PoissonMA1, Series
 from jaxrisk.fitting.likelihoods.base import Likelihood, Options, fingerprint, likelihood_of
 from jaxrisk.numerics.checks import FLAG, WHOLE, as_floats, as_rows
+from jaxrisk.numerics.labels import DataFrame
 from jaxrisk.numerics.loops.padding import padded, standard_length
 from jaxrisk.numerics.special.logspace import LOG_ZERO, log_of_gap, logsumexp
 from jaxrisk.numerics.tracing import value_of
@@ -54,7 +55,7 @@ class SeriesLikelihood(Likelihood):
 
 
 @likelihood_of.register
-def series_likelihood(model: Series, data: Any, options: Options) -> SeriesLikelihood:
+def series_likelihood(model: Series, data: DataFrame, options: Options) -> SeriesLikelihood:
     options.allow(model, "weights")
     refusal = "a series cannot be traced, since its largest count sets the filter's size"
     counts = value_of(as_floats("the series", data), refusal)

@@ -1,16 +1,16 @@
 """Columns reduced to their order: ranks, and the levels that tied values stand for."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.numerics.checks import FINITE, Numbers, as_floats, as_rows, constant, named_matrix
-from jaxrisk.numerics.labels import Labels, column_labels, row_labels
+from jaxrisk.numerics.labels import DataFrame, Labels, column_labels, row_labels
 
 
-def ranks(data: Numbers) -> Any:
+def ranks(data: Numbers) -> Numbers:
     """Each column's ranks over n + 1, with ties averaged. A frame or a dict keeps its labels.
 
     To fit a copula, pass the raw columns and `ranks=True`, which treats ties properly.
@@ -33,7 +33,7 @@ def ranks(data: Numbers) -> Any:
     return type(data)(levels.T, index, data.columns)
 
 
-def raw_columns(data: Any, wanted: Labels = None) -> np.ndarray:
+def raw_columns(data: DataFrame, wanted: Labels = None) -> np.ndarray:
     """A row for each of the data's columns, in the `wanted` order if their names match."""
     is_named = column_labels(data)
     matrix = named_matrix("the data", data, wanted)[1] if is_named else as_floats("the data", data)

@@ -1,6 +1,6 @@
 """Losses whose rows have been given other chances. The lines keep their law given the total."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -142,7 +142,7 @@ class _StressedSample(DerivedSample, Stressed[SampledLosses]):
 _inverse_of_sum = stage(lambda squares: 1 / squares.sum())
 
 
-def stressed(base: Losses, ratios: Array, tilt: Any) -> Losses:
+def stressed(base: Losses, ratios: Array, tilt: Array | float) -> Losses:
     if ratios.shape != base.probs.shape:
         raise ValueError("a stress needs one weight for each row of its losses")
     fields = {

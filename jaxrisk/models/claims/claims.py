@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Literal, final
+from typing import Literal, final
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrisk.distributions.printable import with_fields
 from jaxrisk.models.claims.layout import Layout
 from jaxrisk.models.claims.tables import join_tables
 from jaxrisk.numerics.checks import POSITIVE, WHOLE, Numbers, Range, as_floats, as_rows
-from jaxrisk.numerics.labels import Index, aligned, is_default, row_labels
+from jaxrisk.numerics.labels import DataFrame, Index, aligned, is_default, row_labels
 from jaxrisk.numerics.tracing import known, value_of
 from jaxrisk.programs import Module, on_device
 
@@ -80,8 +80,8 @@ class Claims(Module):
 
     @staticmethod
     def from_tables(
-        policies: Any,
-        claims: Any,
+        policies: DataFrame,
+        claims: DataFrame,
         *,
         on: Hashable | Sequence[Hashable],
         amount: Hashable,

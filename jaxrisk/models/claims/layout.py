@@ -55,12 +55,10 @@ class Layout(Module):
         sizes, starts = counts[claiming], (np.cumsum(counts) - counts)[claiming]
         pairs = sizes + 1j * exposures[claiming]
         if not len(sizes):  # a stand-in, which no policy points to
-            sizes, starts, amounts, pairs = (
-                np.ones(1, int),
-                np.zeros(1, int),
-                np.ones(1),
-                np.ones(1) + 1j,
-            )
+            sizes = np.ones(1, int)
+            starts = np.zeros(1, int)
+            amounts = np.ones(1)
+            pairs = np.ones(1) + 1j
         owners = np.repeat(np.arange(len(sizes)), sizes)
         ranks = np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
         pairs, kinds = np.unique(pairs, return_inverse=True)

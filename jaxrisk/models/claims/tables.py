@@ -1,17 +1,22 @@
 """Match a table of claims to a table of policies."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxrisk.numerics.checks import POSITIVE, as_floats, as_rows
-from jaxrisk.numerics.labels import column_labels
+from jaxrisk.numerics.checks import POSITIVE, Floats, Numbers, as_floats, as_rows
+from jaxrisk.numerics.labels import DataFrame, column_labels
 
 
 def join_tables(
-    policies: Any, claims: Any, on: Any, amount: Hashable, exposure: Hashable | None, orphans: str
-) -> tuple[np.ndarray, np.ndarray, Any, np.ndarray]:
+    policies: DataFrame,
+    claims: DataFrame,
+    on: Hashable | Sequence[Hashable],
+    amount: Hashable,
+    exposure: Hashable | None,
+    orphans: str,
+) -> tuple[np.ndarray, np.ndarray, Floats | None, np.ndarray]:
     """The counts, the amounts in the order of the policies, any exposures, and that order."""
     if orphans not in ("raise", "drop"):
         raise ValueError(f"orphans must be 'raise' or 'drop', got {orphans!r}")
@@ -52,7 +57,7 @@ def join_tables(
     return np.bincount(owners[order], minlength=len(keys)), amounts[order], exposures, order
 
 
-def _column(table: Any, role: str, name: Hashable) -> Any:
+def _column(table: DataFrame, role: str, name: Hashable) -> Numbers:
     if not (isinstance(table, Mapping) or hasattr(table, "columns")):
         raise TypeError(f"{role} must be a data frame or a dict of columns, got {table!r:.80}")
     names = list(column_labels(table) or [])
@@ -62,7 +67,7 @@ def _column(table: Any, role: str, name: Hashable) -> Any:
     return table[name]
 
 
-def _keys(table: Any, role: str, names: list[Hashable]) -> list[tuple]:
+def _keys(table: DataFrame, role: str, names: list[Hashable]) -> list[tuple]:
     """A tuple for each row. Python's own values keep long integers whole, and let 1 equal 1.0."""
     columns = []
     for name in names:

@@ -61,10 +61,8 @@ class _Root(NamedTuple):
             fixed, by_order = jnp.zeros_like(growth), growth + bounded_exp(log_step + lift)
         else:
             rise = expm1_over(jnp.minimum(alpha * growth, 300))
-            fixed, by_order = (
-                jnp.exp(jnp.minimum(log_slope - log_curve + log_growth + lift, 300)) * rise,
-                growth,
-            )
+            fixed = jnp.exp(jnp.minimum(log_slope - log_curve + log_growth + lift, 300)) * rise
+            by_order = growth
         return _Root(
             -jnp.exp(log_hazard) - lift, log_curve, log_slope, fixed, by_order, alpha * growth
         )
@@ -181,10 +179,8 @@ def _hierarchical(
         if inner.is_discrete:
             rows, log_ratio = rows + j * curve, slope - curve + outer.log_curve
         else:
-            rows, log_ratio = (
-                rows + jnp.maximum(count - j, 0) * curve + j * slope,
-                outer.log_curve,
-            )
+            rows = rows + jnp.maximum(count - j, 0) * curve + j * slope
+            log_ratio = outer.log_curve
         if is_discrete:
             sums = _row_sums(
                 square, log_ratio, outer.share(k, 1), jnp.minimum(j - k[:, :1], SIDE - 1)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.frailty.leaves import Given
@@ -61,7 +62,7 @@ class States(Costly):
 
     @staticmethod
     def of(
-        tree: Node, count: ExactLoss, flip: bool, claim_levels: LogTails, depth: Any
+        tree: Node, count: ExactLoss, flip: bool, claim_levels: LogTails, depth: Array | float
     ) -> "States":
         listed = ListedCounts.of(count)
         rows = listed.levels, claim_levels
@@ -92,7 +93,7 @@ class States(Costly):
         of_claims = leaves.picked(np.full(values.shape[1], leaf))
         return of_claims.means(values.T, claims.weights.shape[1]).T
 
-    def _count_masses(self, states: Array, block: Array, bound: Any) -> Array:
+    def _count_masses(self, states: Array, block: Array, bound: Array | bool) -> Array:
         """The joint chances of these states of the claims and a block of counts."""
         root, (claims, _) = self.mixture, self._claims()
         size = lambda weights: jnp.where(bound, jnp.abs(weights), weights)
@@ -102,7 +103,7 @@ class States(Costly):
         return masses if claims is root else size(claims.weights[:, states].T) @ masses
 
     def average(
-        self, term: Callable[[Given, Callable], Array], cost: int, bound: Any = False
+        self, term: Callable[[Given, Callable], Array], cost: int, bound: Array | bool = False
     ) -> Array:
         """The sum over states of `term(given, over_counts)`, which reads `cost` levels of a claim.
 
@@ -128,7 +129,11 @@ class States(Costly):
         return fold_needed(lambda total, number: total + of_chunk(number), zero, needed)
 
     def compound(
-        self, of_claim: Callable[[Given], Array], cost: int, bound: Any = False, most: Any = np.inf
+        self,
+        of_claim: Callable[[Given], Array],
+        cost: int,
+        bound: Array | bool = False,
+        most: Array | float = np.inf,
     ) -> Array:
         """E[z**N], where `of_claim` gives z in each state. Counts above `most` are left out."""
 
@@ -144,7 +149,9 @@ class States(Costly):
 
         return self.average(term, cost, bound)
 
-    def by_claim(self, of_claim: Callable[[Given], Array], cost: int, pairs: Any = False) -> Array:
+    def by_claim(
+        self, of_claim: Callable[[Given], Array], cost: int, pairs: ArrayLike = False
+    ) -> Array:
         """The mean sum of `of_claim` over a policy's claims, or over its ordered `pairs`."""
 
         def term(given: Given, over_counts: Callable) -> Array:

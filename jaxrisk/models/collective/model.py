@@ -199,7 +199,7 @@ def _moments(model: Collective) -> CollectiveMoments:
     return CollectiveMoments.of(model._tree(), model.count, model.flip_count, model.severity)
 
 
-def _with_frailty(role: str, x: Any) -> Generator:
+def _with_frailty(role: str, x: object) -> Generator:
     generator = as_generator(f"Collective's {role}", x)
     return checked(
         generator,

@@ -1,7 +1,7 @@
 """The mean, the variance and the cumulant generating function of the collective model."""
 
 from functools import partial
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,11 @@ class CollectiveMoments(Module):
         return Figure(self._mixed_cgf(of_claim, t), worst(doubt, self.doubt(), far))
 
     def _mixed_cgf(
-        self, of_claim: Array, t: Array, bound: Any = False, least_tail: Any = 0.0
+        self,
+        of_claim: Array,
+        t: Array,
+        bound: Array | bool = False,
+        least_tail: Array | float = 0.0,
     ) -> Array:
         """From one claim's cgf. Claims and counts past `least_tail` are capped and left out.
 

@@ -115,7 +115,7 @@ def draw_amounts(
 
 @compiled_stage
 def _start(
-    sampler: PolicySampler, log_root: Array, stream: Stream, first: Any
+    sampler: PolicySampler, log_root: Array, stream: Stream, first: Array
 ) -> tuple[Frailty, Stream]:
     stream = stream.branch(first)
     return sampler.claim_frailty(log_root, stream.branch(0)), stream.branch(1)
@@ -123,6 +123,6 @@ def _start(
 
 @compiled_stage
 def _advance(
-    sampler: PolicySampler, frailty: Frailty, stream: Stream, rank: Any
+    sampler: PolicySampler, frailty: Frailty, stream: Stream, rank: Array
 ) -> tuple[Frailty, Array]:
     return sampler.next_claim(frailty, stream.branch(rank))

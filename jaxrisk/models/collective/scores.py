@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
-from jaxrisk.distributions.base import ScoredMargin
+from jaxrisk.distributions.base import Distribution, ScoredMargin
 from jaxrisk.distributions.scores import chances_of, note_slope
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
 from jaxrisk.numerics.tracing import refuse_gradient
@@ -29,7 +29,9 @@ class PolicyScores(NamedTuple):
     severity: Any
 
     @staticmethod
-    def of(root: Edge, inner: Edge | None, count: Any, severity: Any) -> "PolicyScores":
+    def of(
+        root: Edge, inner: Edge | None, count: Distribution | None, severity: Distribution | None
+    ) -> "PolicyScores":
         severity = chances_of(severity)
         if inner is not None and inner.is_discrete:
             root, inner, severity = refuse_gradient((root, inner, severity), _NEVER_DRAWN)

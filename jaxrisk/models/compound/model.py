@@ -132,10 +132,8 @@ class Compound(Planned, ExactModel, WithClaims):
             return (
                 times(counts._means(), third).sum() + 3 * first @ counts._cov() @ second + of_counts
             )
-        (first, second, third), (mean, var, count_third) = (
-            cumulants(self.severity),
-            cumulants(self.count),
-        )
+        first, second, third = cumulants(self.severity)
+        mean, var, count_third = cumulants(self.count)
         return times(mean, third) + 3 * var * first * second + count_third * first**3
 
     def _joint_cgf(self, t: Array) -> Figure:
@@ -238,7 +236,7 @@ class Compound(Planned, ExactModel, WithClaims):
         return self.count._draws_per_path() + claims
 
 
-def _as_count(count: Any, severity: Any) -> Countable | CountVector:
+def _as_count(count: object, severity: object) -> Countable | CountVector:
     count = count._as_component() if isinstance(count, Loss) else count
     if not isinstance(count, Countable | CountVector):
         swapped = isinstance(severity, Countable | CountVector)
@@ -249,7 +247,7 @@ def _as_count(count: Any, severity: Any) -> Countable | CountVector:
     return count._as_count()
 
 
-def _as_severity(severity: Any, lines: tuple[Hashable, ...]) -> Loss | tuple[Loss, ...]:
+def _as_severity(severity: object, lines: tuple[Hashable, ...]) -> Loss | tuple[Loss, ...]:
     if isinstance(severity, Mapping):
         if set(severity) != set(lines):
             raise ValueError(

@@ -69,7 +69,7 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     def crowded(done: Array) -> Array:
         return is_light & (_FLAT_COST * total(jnp.where(counts > done, 1.0, 0.0)) > n)
 
-    def one_round(done: Array, wanted: Any = True) -> Any:
+    def one_round(done: Array, wanted: Array | bool = True) -> Any:
         drawn = claim(stream.branch(done), jnp.arange(n), done)
         return jax.tree.map(lambda x: jnp.where(wanted & (counts > done), x, 0.0), drawn)
 
@@ -99,17 +99,17 @@ def _in_rounds(counts: Array, claim: Draw, stream: Stream) -> tuple[Array, Any]:
     return rounds, _loop(zeros)(0, rounds, add, zeros)
 
 
-def _in_a_row(counts: Array, totals: Any, claim: Draw, stream: Stream, wanted: tuple) -> Any:
+def _in_a_row(counts: Array, totals: Tree, claim: Draw, stream: Stream, wanted: tuple) -> Tree:
     """Lay all the claims end to end, draw them a tile at a time, and add each to its path."""
     n, ends = len(counts), running_counts(counts).astype(int)
 
-    def draw(tile: Array, totals: Any) -> Any:
+    def draw(tile: Array, totals: Tree) -> Tree:
         def paths() -> Array:
             """A claim's path is the number of paths that end at or before it."""
             marks = jnp.zeros(n).at[jnp.maximum(ends - tile * n, 0)].add(1, mode="drop")
             return running_counts(marks).astype(jnp.int32)
 
-        def added(owners: Array, add: Callable[..., Array], drawn: Any) -> Any:
+        def added(owners: Array, add: Callable[..., Array], drawn: Tree) -> Tree:
             most = lambda old, new: old.at[..., owners].max(new, mode="drop")
             return with_claims(totals, drawn, add, most)
 

@@ -21,7 +21,7 @@ from jaxrisk.distributions.printable import Recipe, show
 from jaxrisk.models.base import Model, as_model, mapped
 from jaxrisk.models.lines import Names
 from jaxrisk.models.years.listing import listed, year_chances
-from jaxrisk.models.years.plans import Ask, Changed, Plan, Planned, as_asked, plan_of
+from jaxrisk.models.years.plans import Ask, Changed, Derived, Plan, as_asked, plan_of
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import Numbers, as_floats
 from jaxrisk.numerics.labels import as_names
@@ -99,8 +99,7 @@ def _may_jump(jaxpr: Jaxpr) -> bool:
 
 
 @final
-class Mapped(Planned):
-    model: Model
+class Mapped(Derived):
     rule: _Rule
     names: Names = eqx.field(static=True)
 
@@ -131,18 +130,12 @@ class Mapped(Planned):
 
         return as_asked(by_line, len(self.lines), ask)
 
-    def _source(self) -> Model:
-        return self.model._source()
-
     def _tail_indices(self) -> Array:
         """A line that grows as the power p of another has that one's index over p."""
         rule, indices = lax.stop_gradient((self.rule, self.model._tail_indices()))
         far, further = (jnp.abs(rule(1 + x * np.eye(len(indices)))) for x in (1e30, 1e40))
         powers = jnp.round(jnp.log10(ratio(further, far, 1.0)) / 10, 6)
         return jnp.where((powers > 0) & (indices < jnp.inf), indices / powers, jnp.inf).min(axis=1)
-
-    def _tail_index(self) -> Array:
-        return self._tail_indices().min()
 
     def _draws_per_path(self) -> Array:
         return self.model._draws_per_path() + len(self.lines)
@@ -156,7 +149,7 @@ class Mapped(Planned):
 
 
 @mapped.register
-def _(model: Model, function: Callable[..., Any]) -> Model:
+def _(model: Model, function: Callable[..., Mapping]) -> Model:
     if not callable(function):
         raise TypeError(f"map needs a function of a dict of columns, got {function!r:.80}")
     names: list[Hashable] = []
@@ -208,8 +201,6 @@ def _as_column(name: Hashable, x: Numbers) -> Array:
 def _mixes_paths(rule: _Rule, lines: int) -> Array:
     """For each column, whether its paths fail to move with their inputs, or move with others'."""
     rows = np.random.default_rng(0).lognormal(0, 5, (lines, _PATHS))
-    of_path, others = (
-        rule(rows)[:, : _PATHS // 2],
-        rule(np.hstack([3 * rows[:, : _PATHS // 2], rows[:, : _PATHS // 2]])),
-    )
+    of_path = rule(rows)[:, : _PATHS // 2]
+    others = rule(np.hstack([3 * rows[:, : _PATHS // 2], rows[:, : _PATHS // 2]]))
     return (jnp.abs(of_path - others[:, _PATHS // 2 :]) > 1e-9 * jnp.abs(of_path)).any(axis=1)

@@ -14,30 +14,23 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.capability import NeedsSimulation, restated
-from jaxrisk.distributions.loss import (
-    ClaimChange,
-    Loss,
-    WithClaims,
-    WithConstants,
-    map_claims,
-)
+from jaxrisk.distributions.loss import ClaimChange, Loss, WithClaims, WithConstants, map_claims
 from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.discretization import laid_out, on_grid
-from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule
+from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule, SameTotal
 from jaxrisk.models.base import LineMoments, Model, OneLine, as_model, regrouped
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
 from jaxrisk.models.lines import Factors, Grouping, Names, as_vector, carried_shifts, group_matrix
 from jaxrisk.models.restated import Restated
-from jaxrisk.models.years.plans import Affine, Ask, Plan, Planned, plan_of
+from jaxrisk.models.years.plans import Affine, Ask, Derived, Plan, plan_of
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.tracing import known
 from jaxrisk.programs import stage
 
 
 @final
-class Regrouped(Planned, Restated, WithClaims, WithConstants):
-    model: Model
+class Regrouped(Derived, Restated, WithClaims, WithConstants):
     grouping: Grouping = eqx.field(static=True)
     shifts: Array | None
 
@@ -66,15 +59,15 @@ class Regrouped(Planned, Restated, WithClaims, WithConstants):
     def _may_gain(self) -> bool:
         return self.shifts is not None
 
-    def _source(self) -> Model:
-        return self.model._source()
-
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         members = self.grouping.members(lines)
         part = self.model._part(members) if members else None
         if part is None or self.shifts is None:
             return part
         return as_model(part).shifted(np.asarray(self.shifts)[list(lines)].sum())
+
+    def _tail_index(self) -> Array:
+        return self.model._tail_index()
 
     def _tail_indices(self) -> Array:
         matrix = group_matrix(self.grouping.targets, len(self.lines))
@@ -154,20 +147,13 @@ def constants(lines: Names, amounts: Array) -> Model:
 
 
 @final
-class GroupedForm(GridForm):
-    form: GridForm
+class GroupedForm(SameTotal):
     grouping: Grouping = eqx.field(static=True)
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         return self.form.transform(
             read, None if marks is None else marks[np.array(self.grouping.targets)]
         )
-
-    def total_transform_minus_one(self, read: Reader, mark: Array | None) -> Array:
-        return self.form.total_transform_minus_one(read, mark)
-
-    def cgf(self, read: Reader) -> Array:
-        return self.form.cgf(read)
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         if lines := self.form.line_transforms(read):
@@ -176,9 +162,6 @@ class GroupedForm(GridForm):
 
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
         return self.grouping.summed(self.form.line_sums(read))
-
-    def recurse(self) -> Array:
-        return self.form.recurse()
 
 
 @laid_out.register

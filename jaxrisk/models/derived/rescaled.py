@@ -14,13 +14,12 @@ from jaxrisk.models.base import Model, as_model, require_line_moments, rescaled
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
 from jaxrisk.models.derived.regrouped import constants
 from jaxrisk.models.lines import Factors, Names, as_vector
-from jaxrisk.models.years.plans import Affine, Ask, Plan, Planned, plan_of
+from jaxrisk.models.years.plans import Affine, Ask, Derived, Plan, plan_of
 from jaxrisk.programs import stage
 
 
 @final
-class Rescaled(Planned):
-    model: Model
+class Rescaled(Derived):
     values: tuple[Array, ...]
     chosen: tuple[int | None, ...] = eqx.field(static=True)
 
@@ -55,9 +54,6 @@ class Rescaled(Planned):
         change = Affine(tuple(range(len(self.lines))), len(self.lines), self._factors.each())
         return change.plan(partial(plan_of, self.model), ask)
 
-    def _source(self) -> Model:
-        return self.model._source()
-
     def _part(self, lines: tuple[int, ...]) -> Loss | None:
         part, factors = self.model._part(lines), self._factors.of_lines(lines)
         if part is None or set(factors.chosen) == {None}:
@@ -66,12 +62,6 @@ class Rescaled(Planned):
 
     def _tail_indices(self) -> Array:
         return jnp.where(as_vector(self._factors.each()) > 0, self.model._tail_indices(), jnp.inf)
-
-    def _tail_index(self) -> Array:
-        return self._tail_indices().min()
-
-    def _draws_per_path(self) -> Array:
-        return self.model._draws_per_path()
 
     @property
     def _needs_restating(self) -> bool:

@@ -20,7 +20,7 @@ from jaxrisk.distributions.base import Distribution, draw_mapped
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.distributions.derived.ramp import Ramped, Tower
 from jaxrisk.distributions.derived.segments import Atoms, Parts, Segment, parts_of
-from jaxrisk.distributions.loss import Loss, Planning, Sampler
+from jaxrisk.distributions.loss import ExactLoss, Loss, Planning, Sampler
 from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.lattice.discretization import parts_on_grid
@@ -30,6 +30,7 @@ from jaxrisk.models.lines import ONE_LINE
 from jaxrisk.models.multiscale_table import MultiscaleTable, line_shares
 from jaxrisk.numerics.accuracy import Doubt, Figure
 from jaxrisk.numerics.arithmetic import ratio
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.programs import stage
@@ -47,7 +48,7 @@ class ClaimTable(NamedTuple):
     ramps: tuple[Tower, ...] = ()
 
     @staticmethod
-    def of(model: Any, by_line: bool) -> "ClaimTable":
+    def of(model: ExactLoss, by_line: bool) -> "ClaimTable":
         """That of any model, from its total at every scale."""
         rows = (table := MultiscaleTable.of(model)).rows
         # The rows' values move for the table's own reasons too, which would count as moving atoms.
@@ -62,10 +63,10 @@ class ClaimTable(NamedTuple):
         add = lambda x: x and x._replace(probs=x.probs.sum(axis=0, keepdims=True))
         return self._replace(atoms=add(self.atoms), spread=add(self.spread))
 
-    def each_line(self, function: Callable[[Parts], Any]) -> Any:
+    def each_line(self, function: Callable[[Parts], Result]) -> Result:
         """Stack `function` of each line's parts, whose masses add to one over all the lines."""
 
-        def of_line(probs: tuple[Array, Any]) -> Any:
+        def of_line(probs: tuple[Array, Array | None]) -> Result:
             parts = Parts(Atoms(self.atoms.values, probs[0]))
             if self.spread is not None:
                 parts = parts._replace(
@@ -88,7 +89,7 @@ class ClaimTable(NamedTuple):
         return Atoms(values, probs)
 
 
-def each_line(claim: Any, function: Callable[[Parts], Any]) -> Any:
+def each_line(claim: ExactLoss, function: Callable[[Parts], Result]) -> Result:
     """`ClaimTable.each_line`, for whatever `ramped` gives."""
     if isinstance(claim, TabledClaim):
         return claim._table().each_line(function)

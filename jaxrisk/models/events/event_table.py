@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.loss import ClaimChange, Loss, Planning, WithClaims, map_claims
+from jaxrisk.distributions.moments import Reading
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.models.base import Model
 from jaxrisk.models.compound.model import Compound
@@ -21,13 +22,14 @@ from jaxrisk.models.years.plans import Ask, Plan, Planned
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
     NON_NEGATIVE,
+    Floats,
     Numbers,
     as_column,
     as_floats,
     as_rows,
     named_matrix,
 )
-from jaxrisk.numerics.labels import aligned_column, aligned_together, column_labels
+from jaxrisk.numerics.labels import DataFrame, aligned_column, aligned_together, column_labels
 from jaxrisk.numerics.tracing import nan_where, refuse, value_of
 from jaxrisk.programs import on_device, remembered, stage
 
@@ -104,7 +106,7 @@ class EventTable(Planned, Restated, WithClaims, Planning):
     def _planned(self) -> Self:
         return self if self.stds is None or self._table else with_fields(self, _table=_table(self))
 
-    def _reduced(self, reading: Any) -> Any:
+    def _reduced(self, reading: Reading) -> Self:
         return self._planned() if reading == "cgf" and self.maxima is not None else self
 
     def _scaled_lines(self, factors: Factors) -> "EventTable":
@@ -131,7 +133,7 @@ def _rate_and_chances(rates: Array) -> tuple[Array, Array]:
     return rates.sum(), ratio(rates, rates.sum(), 1 / len(rates))
 
 
-def event_columns(name: str, means: Any, *others: Any) -> tuple[Any, ...]:
+def event_columns(name: str, means: DataFrame, *others: Numbers) -> tuple[Any, ...]:
     """The lines' names, the means as a matrix, and the other inputs with their rows in order."""
     first = next(iter(means.values()), None) if isinstance(means, dict) else means
     others = tuple(
@@ -152,7 +154,7 @@ def event_columns(name: str, means: Any, *others: Any) -> tuple[Any, ...]:
     return names, matrix, *map(in_order, others)
 
 
-def _of_totals(name: str, x: Any, means: Any) -> Any:
+def _of_totals(name: str, x: Numbers, means: Floats) -> Floats | None:
     """One value for each event. Those of its lines add up, if they are in proportion to `means`."""
     if x is None:
         return None
@@ -172,7 +174,7 @@ def _of_totals(name: str, x: Any, means: Any) -> Any:
     return as_rows(f"EventTable's {name}", x, len(means), NON_NEGATIVE)
 
 
-def _within_bounds(means: Any, stds: Any, maxima: Any) -> Any:
+def _within_bounds(means: Floats, stds: Any, maxima: Floats | None) -> Floats:
     """`stds`, if a law can have them."""
     faults = {"a loss with a mean of zero can have no spread": (means == 0) & (stds > 0)}
     if maxima is not None:

@@ -1,12 +1,12 @@
 """The largest claim of a period, whose cdf is the count's pgf at the claims' cdf."""
 
-from typing import Any, ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Distribution
+from jaxrisk.distributions.base import Distribution, Split
 from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.scaled import OfAModel
@@ -19,9 +19,9 @@ from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
 from jaxrisk.models.base import Model
 from jaxrisk.models.events.claim_table import each_line, ramped
-from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.events.slots import SlotForm, contents, with_slots
 from jaxrisk.models.years.claims import Peak
-from jaxrisk.models.years.plans import Ask, Draws, Plan, Planned, Years, plan_of
+from jaxrisk.models.years.plans import Around, Ask, Plan, Planned, Years, plan_of
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.quadrature import tail_mesh
@@ -63,7 +63,7 @@ class _Tail(NamedTuple):
 
 
 @stage
-def _tails(model: Loss) -> Any:
+def _tails(model: Loss) -> SlotForm:
     only = lambda claim: jax.tree.map(lambda x: x[0], each_line(ramped(claim, False), _Tail.of))
     return with_slots(model, only)
 
@@ -76,7 +76,7 @@ class LargestClaim(OfAModel, Composite):
         form: the model's, with the tail of each claim law.
     """
 
-    form: Any
+    form: SlotForm
     _function: ClassVar[str] = "largest_claim"
 
     def _scaled(self, c: Array) -> "LargestClaim":
@@ -145,7 +145,7 @@ class LargestClaim(OfAModel, Composite):
     def _mean(self) -> Array:
         return jnp.where(self._tail_index() > 1, super()._mean(), jnp.inf)
 
-    def _split_inside(self, x: Array) -> Any:
+    def _split_inside(self, x: Array) -> Split:
         split = super()._split_inside(x)
         stop_loss = jnp.where(self._tail_index() > 1, split.stop_loss, jnp.inf)
         cdf, sf = self._probabilities(x)
@@ -200,12 +200,7 @@ class LargestOfYear(Planned):
 
 
 @final
-class _Peaks(Draws):
-    inner: Draws
-
-    def ready(self, tail: bool) -> "_Peaks":
-        return _Peaks(self.inner.ready(tail))
-
+class _Peaks(Around):
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         _, peaks, ratios = self.inner(stream, n, proposed)
         return Years(peaks.max(axis=0, keepdims=True, initial=0.0), peaks[:0], ratios)

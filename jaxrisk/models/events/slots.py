@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.distributions.loss import Loss, map_claims
+from jaxrisk.distributions.loss import ExactLoss, Loss, map_claims
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.events.claim_table import ramped
@@ -23,19 +23,19 @@ from jaxrisk.models.lines import ONE_LINE
 class Slot(GridForm):
     """A reader gets the `content`, and a mark for each of the claim's `lines` or None."""
 
-    content: Any
+    content: object
     lines: int = eqx.field(static=True)
 
-    def transform(self, read: Any, marks: Array | None) -> Array:
+    def transform(self, read: Callable[..., Array], marks: Array | None) -> Array:
         return 1 + read(self.content, marks)
 
-    def transform_minus_one(self, read: Any, marks: Array | None) -> Array:
+    def transform_minus_one(self, read: Callable[..., Array], marks: Array | None) -> Array:
         return read(self.content, marks)
 
-    def total_transform_minus_one(self, read: Any, mark: Array | None) -> Array:
+    def total_transform_minus_one(self, read: Callable[..., Array], mark: Array | None) -> Array:
         return read(self.content, None if mark is None else jnp.full(self.lines, mark))
 
-    def line_sums(self, read: Any) -> Array:
+    def line_sums(self, read: Callable[..., Array]) -> Array:
         return jnp.full(self.lines, read(self.content) / self.lines)
 
 
@@ -46,7 +46,7 @@ class SlotForm(Protocol):
     def line_sums(self, read: Callable[..., Array]) -> Array: ...
 
 
-def with_slots(model: Loss, fill: Callable[[Any], Any]) -> Any:
+def with_slots(model: Loss, fill: Callable[[ExactLoss], object]) -> SlotForm:
     """The form of `model`, with `fill` of each claim law as `ramped` gives it."""
     waiting = lambda claim, by_line: _Unfilled(ramped(claim, by_line), fill)
     return on_grid(map_claims(model, waiting, independent=True), jnp.ones(()), 16, "mean")
@@ -60,7 +60,7 @@ def contents(form: SlotForm) -> list[Any]:
 @final
 class _Unfilled(WithGridForm):
     claim: Any
-    fill: Callable[[Any], Any] = eqx.field(static=True)
+    fill: Callable[[ExactLoss], object] = eqx.field(static=True)
 
     @property
     def lines(self) -> tuple[Hashable, ...]:

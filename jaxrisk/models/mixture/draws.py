@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.distributions.tables.discrete import Discrete, stacked
-from jaxrisk.models.years.plans import Draws, Years
+from jaxrisk.models.years.plans import Around, Draws, Years
 from jaxrisk.numerics.loops.adding import adding_loop
 from jaxrisk.numerics.random.blocks import LongBlocks
 from jaxrisk.numerics.random.streams import Stream
@@ -20,15 +19,11 @@ Scored = tuple[Years, Array | None]
 
 
 @final
-class AmongOthers(Draws):
+class AmongOthers(Around):
     """A component, with rows of zeros `before` and `after` its taps for those of the others."""
 
-    inner: Draws
     before: int = eqx.field(static=True)
     after: int = eqx.field(static=True)
-
-    def ready(self, tail: bool) -> "AmongOthers":
-        return with_fields(self, inner=self.inner.ready(tail))
 
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         years = self.inner(stream, n, proposed)

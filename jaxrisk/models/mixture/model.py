@@ -39,7 +39,7 @@ from jaxrisk.models.years.plans import Ask, Draws, Plan, Planned, plan_of
 from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers
-from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.loops.stacking import Result, Stacks
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
 from jaxrisk.numerics.tracing import refuse_gradient
 from jaxrisk.programs import is_concrete
@@ -86,7 +86,7 @@ class ModelMixture(Planned, ExactModel, WithClaims, WithConstants, Planning):
             return with_fields(self, _models=self._models.map(change))
         return with_fields(self, _models=_held(list(map(change, self._models))))
 
-    def _read(self, figure: Callable[[Any], Any]) -> Any:
+    def _read(self, figure: Callable[[ExactModel], Result]) -> Result:
         """A figure of every component, on the first axis."""
         return stacked(self._models).collect(lambda model, _: figure(model), in_turn=True)
 
@@ -118,7 +118,7 @@ class ModelMixture(Planned, ExactModel, WithClaims, WithConstants, Planning):
         gaps = self._gaps().sum(axis=1)
         return self._mean_of(third + 3 * var * gaps + gaps**3)
 
-    def _mixed_cgf(self, cgf: Callable[[Any], Figure]) -> Figure:
+    def _mixed_cgf(self, cgf: Callable[[ExactModel], Figure]) -> Figure:
         used = lambda cgfs: jnp.where(self.weights > 0, cgfs, 0.0)
         return self._read(cgf).map(lambda cgfs: log_mean_exp(self.weights, used(cgfs)))
 

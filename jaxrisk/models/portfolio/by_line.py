@@ -20,7 +20,7 @@ from jaxrisk.distributions.loss import ClaimChange, Loss, Sampler, WithClaims
 from jaxrisk.distributions.printable import Recipe, with_fields
 from jaxrisk.distributions.tables.discrete import stacked
 from jaxrisk.lattice.discretization import on_grid
-from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule
+from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule, SameTotal
 from jaxrisk.lattice.tabulate import tabulate
 from jaxrisk.models.base import ExactModel, LineMoments, Model, as_exact_model, as_model
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
@@ -61,7 +61,7 @@ class ByLine(Restated, WithClaims):
     def _model(self) -> LineMoments:
         return self.book
 
-    def _entries(self) -> Stacks[Any]:
+    def _entries(self) -> Stacks[ExactModel]:
         return stacked(list(map(as_model, self.book.components)))
 
     def _line_sampler(self) -> Sampler:
@@ -175,36 +175,29 @@ def _inner_of(entries: list[ExactModel], joined: JoinedMoments, owners: Array) -
 
 
 @final
-class _SideBySide(GridForm):
+class _SideBySide(IndependentForm):
     """Independent entries, whose lines start at these places."""
 
-    entries: Stacks[GridForm]
     starts: tuple[int, ...] = eqx.field(static=True)
 
     def transform(self, read: Reader, marks: Array | None) -> Array:
         if marks is None:
-            return IndependentForm(self.entries).transform(read, None)
+            return super().transform(read, None)
 
         def times_entry(product: Array, entry: GridForm, i: Array) -> Array:
             lines = len(jax.eval_shape(entry.means))
             return product * entry.transform(read, _own(marks, self.starts, i, lines))
 
-        return self.entries.fold(
+        return self.lines.fold(
             times_entry, jnp.ones_like(jax.eval_shape(lambda: self.transform(read, None)))
         )
 
-    def cgf(self, read: Reader) -> Array:
-        return IndependentForm(self.entries).cgf(read)
-
     def line_sums(self, read: Callable[[Lattice], Array]) -> Array:
-        return self.entries.rows(lambda entry, _: entry.line_sums(read))
-
-    def recurse(self) -> Array:
-        return IndependentForm(self.entries).recurse()
+        return self.lines.rows(lambda entry, _: entry.line_sums(read))
 
 
 @final
-class _WithinTotals(GridForm):
+class _WithinTotals(SameTotal):
     """Entries under a copula. Each is split by line only when that is read."""
 
     form: Any
@@ -231,9 +224,6 @@ class _WithinTotals(GridForm):
         laws = with_fields(joined.laws, drift=refuse_gradient(joined.laws.drift, reason))
         joined = with_fields(joined, laws=laws)
         return joined.weighed(weights).transform(read, jnp.ones(count))
-
-    def cgf(self, read: Reader) -> Array:
-        return self.form.cgf(read)
 
     def total_transform(self, read: Reader, mark: Array | None) -> Array:
         return self.form.total_transform(read, mark)

@@ -1,7 +1,6 @@
 """Independent lines on a grid, whose transforms multiply."""
 
 from collections.abc import Callable
-from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jaxrisk.lattice.recursions import convolve
 from jaxrisk.numerics.loops.stacking import Stacks
 
 
-@final
 class IndependentForm(GridForm):
     lines: Stacks[GridForm]
 

@@ -5,7 +5,7 @@ grid, and added up by `lattice/short_sums.py`. Either way the total is the same,
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import zip_longest
 from operator import itemgetter
 from typing import Any, NamedTuple, final
@@ -107,7 +107,7 @@ class Census(NamedTuple):
 
 
 def alike(
-    lines: Sequence[Loss | None], places: Sequence[Any] = ()
+    lines: Sequence[Loss | None], places: Sequence[Hashable] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of lines with the same numbers and place, and each line's set."""
     seen: dict[Any, int] = {}
@@ -115,7 +115,7 @@ def alike(
     return np.unique([seen.setdefault(key, i) for i, key in enumerate(keys)], return_inverse=True)
 
 
-def _contents(line: Loss | None) -> Any:
+def _contents(line: Loss | None) -> Hashable:
     leaves, structure = jax.tree.flatten(line)
     return structure, *(
         (x.shape, np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves
@@ -123,5 +123,5 @@ def _contents(line: Loss | None) -> Any:
 
 
 @stage
-def _quantiles(lines: Stacks[Any], upper: Array) -> Array:
+def _quantiles(lines: Stacks[Distribution], upper: Array) -> Array:
     return lines.collect(lambda line, _: line._quantile(1 - upper, upper))

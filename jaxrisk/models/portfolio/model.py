@@ -146,7 +146,7 @@ class Portfolio(Planned, CountVector, WithClaims):
         caption = f"Portfolio, {'independent' if self.copula is None else f'under {self.copula!r}'}"
         return lines_as_html(self._names, "law", map(repr, self.components), caption)
 
-    def _stacks(self) -> Stacks[Any]:
+    def _stacks(self) -> Stacks[ExactLoss]:
         return stacked(self.components)
 
     def _means(self) -> Array:
@@ -204,9 +204,12 @@ class Portfolio(Planned, CountVector, WithClaims):
         return super()._part(lines) if self.copula or None in parts else Portfolio(parts)
 
     def _tail_indices(self) -> Array:
-        inner = lambda x: self.by_line and isinstance(x, Model)
         return self._stacks().rows(
-            lambda x, _: x._tail_indices() if inner(x) else x._tail_index()[None]
+            lambda x, _: (
+                x._tail_indices()
+                if self.by_line and isinstance(x, Model)
+                else x._tail_index()[None]
+            )
         )
 
     @property

@@ -6,7 +6,7 @@ independent, so the mean of a product is the mean over states of a product of co
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,11 @@ class JoinedMoments(Module):
         return jnp.where(is_finite, jnp.where(is_other, between[line], 0.0).sum(), jnp.inf)
 
     def _mixed_cgf(
-        self, line_cgfs: Array, t: Array, bound: Any = False, least_tail: Any = 0.0
+        self,
+        line_cgfs: Array,
+        t: Array,
+        bound: Array | bool = False,
+        least_tail: Array | float = 0.0,
     ) -> Array:
         """The `line_cgfs`, which are exact, and what their dependence adds.
 
@@ -105,7 +109,7 @@ class JoinedMoments(Module):
             line_cgfs.sum() + jnp.where((t == 0).all(), added - lax.stop_gradient(added), added),
         )
 
-    def _ratios(self, t: Array, least_tail: Any) -> tuple[Array, Array]:
+    def _ratios(self, t: Array, least_tail: Array | float) -> tuple[Array, Array]:
         return jax.vmap(lambda cells, t: cells.tilted(t, least_tail))(self.cells, t)
 
 

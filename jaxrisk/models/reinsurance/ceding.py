@@ -17,14 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.derived.ramp import overlap
-from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.models.base import Model
 from jaxrisk.models.lines import Names, group_matrix, group_sums
 from jaxrisk.models.reinsurance.treaty import Placement, Programme, Treaty
 from jaxrisk.models.years.claims import Passage, Step, Tap, Tapped
-from jaxrisk.models.years.plans import Affine, Ask, Draws, Plan, Years, plan_of
+from jaxrisk.models.years.plans import Affine, Around, Ask, Plan, Years, plan_of
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient, tangent_only
@@ -115,7 +114,7 @@ class _Cede(Step):
 
 
 @final
-class _Ceding(Draws):
+class _Ceding(Around):
     """Its lines are the net ones, then what each treaty pays, and with `has_costs` its premiums.
 
     Attributes:
@@ -123,15 +122,11 @@ class _Ceding(Draws):
         repeats: whether taps further out depend on what it leaves unpaid.
     """
 
-    inner: Draws
     placement: Placement
     taps: tuple[Tap, ...] = eqx.field(static=True)
     depth: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)
     has_costs: bool = eqx.field(static=True)
-
-    def ready(self, tail: bool) -> "_Ceding":
-        return with_fields(self, inner=self.inner.ready(tail))
 
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         outer = (*stream.given, *[None] * self.depth)[: self.depth]

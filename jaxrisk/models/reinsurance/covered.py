@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -103,7 +103,7 @@ class Covered(WithTreaties, ProRata):
 
     _inversion: Inversion = eqx.field(static=True, default="either")
     _line_means: Array | None = None
-    _moments: "TabledMoments | _MomentsOfTerms | None" = None
+    _moments: TabledMoments | ExactModel | None = None
     _is_stop_loss: bool = eqx.field(static=True, default=False)
     _has_many_claims: bool = eqx.field(static=True, default=False)
 
@@ -253,7 +253,7 @@ class Covered(WithTreaties, ProRata):
             bounded, reach_of(under(self._claims, terms.ramp(self._base, largest), False))
         )
 
-    def _tabled(self) -> "TabledMoments | _MomentsOfTerms":
+    def _tabled(self) -> TabledMoments | ExactModel:
         return self._moments or _moments(self, len(self.lines) > 1)
 
     def _prepared(self, for_mean: bool = False) -> Self:
@@ -269,17 +269,18 @@ class Covered(WithTreaties, ProRata):
         )
 
     def _cov_with_total(self) -> Array:
-        return self._tabled().cov_with_total
+        return self._tabled()._cov_with_total()
 
     def _third_cumulant(self) -> Array:
-        return self._tabled().third_cumulant
+        return self._tabled()._third_cumulant()
 
     def _joint_cgf(self, t: Array) -> Figure:
-        return self._tabled().cgf(t)
+        return self._tabled()._joint_cgf(t)
 
     def _doubt_of_cumulant(self, order: int) -> ArrayLike:
         return worst(
-            super()._doubt_of_cumulant(order), self._tabled().doubt() if order > 1 else NO_DOUBT
+            super()._doubt_of_cumulant(order),
+            self._tabled()._doubt_of_cumulant(2) if order > 1 else NO_DOUBT,
         )
 
     def _tail_index(self) -> Array:
@@ -308,7 +309,7 @@ _ramp = stage(lambda terms, base, sign: terms.ramp(base, sign * terms.shares))
 
 
 @stage
-def _ramps(cover: Covered) -> tuple[Any, Programme]:
+def _ramps(cover: Covered) -> tuple[tuple[Tower, Tower, Tower], Programme]:
     total = cover._own_total(cover._terms())
     return total.ramps(), total.treaty
 
@@ -336,31 +337,11 @@ def _means_of(cover: Covered, size: int, factor: Array) -> tuple[Array, Array, A
     return *cover._means_on(Fineness(size, factor)), noise_in_payments(cover._terms())
 
 
-class _MomentsOfTerms(NamedTuple):
-    """What `TabledMoments` gives, for a total that is a `Layer` or a `Retained`."""
-
-    terms: ExactModel
-
-    @property
-    def cov_with_total(self) -> Array:
-        return self.terms._var()[None]
-
-    @property
-    def third_cumulant(self) -> Array:
-        return self.terms._third_cumulant()
-
-    def cgf(self, t: Array) -> Figure:
-        return self.terms._joint_cgf(t)
-
-    def doubt(self) -> ArrayLike:
-        return self.terms._doubt_of_cumulant(2)
-
-
 @remembered
-def _moments(cover: Covered, by_line: bool) -> TabledMoments | _MomentsOfTerms:
+def _moments(cover: Covered, by_line: bool) -> TabledMoments | ExactModel:
     cover = cover._planned()
     if (simpler := cover._on_a_total(by_line)) is not None:
-        return _MomentsOfTerms(simpler._prepared())
+        return simpler._prepared()
     sizes = (2**11, 2**13) if cover._inversion == "frequencies" else (2**14, 2**16, 2**18)
     return refined(lambda *arguments: _moments_of(*arguments, by_line), cover, sizes)
 
@@ -371,4 +352,4 @@ def _moments_of(
 ) -> tuple[TabledMoments, Array, Array]:
     step = factor * step_for(cover._reach(), size)
     moments = TabledMoments.of(cover, cover._plain(), step, size, by_line)
-    return moments, root(moments.cov_with_total.sum()), 1e-7 * step * size
+    return moments, root(moments.covariances.sum()), 1e-7 * step * size

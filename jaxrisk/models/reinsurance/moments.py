@@ -37,7 +37,7 @@ class TabledMoments(Module):
 
     tables: UnderTerms
     shares: Array
-    cov_with_total: Array
+    covariances: Array
     third_cumulant: Array
     error: Array
 
@@ -60,14 +60,20 @@ class TabledMoments(Module):
         cov = (values - probs @ values) @ amounts + times(ratio(sizes, sizes.sum()), missed)
         return TabledMoments(tables, shares, cov, tables.cumulant(3), table.error)
 
-    def cgf(self, t: Array) -> Figure:
+    def _cov_with_total(self) -> Array:
+        return self.covariances
+
+    def _third_cumulant(self) -> Array:
+        return self.third_cumulant
+
+    def _joint_cgf(self, t: Array) -> Figure:
         """It holds where the entries of `t` are equal, and to first order around there."""
         exponents = self.tables.after.values * (self.shares @ t[: self.shares.shape[1]])
         # Rounding many claims adds a spread that is nearly normal.
         rounding = jnp.minimum(self.tables.missed(2), 0) * t.mean() ** 2 / 2
         faint = jnp.maximum(4 * self.tables.after.probs[-1], 1e-13)
         cgf, doubt = self.tables.cgf(t.max(), faint, exponents=exponents)
-        return Figure(cgf + rounding, worst(doubt, self.doubt()))
+        return Figure(cgf + rounding, worst(doubt, self._doubt_of_cumulant(2)))
 
-    def doubt(self) -> Array:
+    def _doubt_of_cumulant(self, order: int) -> Array:
         return Doubt.FRAILTY.when(self.error > 1e-6)

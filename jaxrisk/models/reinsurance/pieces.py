@@ -43,10 +43,8 @@ class Piece(NamedTuple):
     is_on_total: bool = False
 
     def side(self, view: View) -> Any:
-        treaties, names = (
-            tuple(self.treaties.values()),
-            numbered_lines(len(self.treaties), "treaty"),
-        )
+        treaties = tuple(self.treaties.values())
+        names = numbered_lines(len(self.treaties), "treaty")
         if not self.treaties:
             return self.model
         if all(x._franchise is None for x in treaties):
@@ -72,7 +70,7 @@ class Piece(NamedTuple):
 class Franchised(Composite):
     """A claim above the `franchise`, or else zero; or what a `treaty` with it leaves."""
 
-    law: Any
+    law: Distribution
     franchise: Array
     treaty: Treaty | None
 
@@ -97,7 +95,7 @@ def _not_exact(what: str) -> NeedsSimulation:
     return NeedsSimulation(f"under {what} there is no exact law; use simulate(model, key, paths)")
 
 
-def _entries(model: Loss, lines: tuple[int, ...]) -> list[tuple[Any, tuple[int, ...]]] | None:
+def _entries(model: Loss, lines: tuple[int, ...]) -> list[tuple[Loss, tuple[int, ...]]] | None:
     """Its independent parts with their lines' places, or None if it has none."""
     book = model.book if isinstance(model, ByLine) else model
     if not isinstance(book, Portfolio) or book.copula is not None:
@@ -109,7 +107,7 @@ def _entries(model: Loss, lines: tuple[int, ...]) -> list[tuple[Any, tuple[int, 
     return [(entry, part_in(i, spans[i])) for i, entry in enumerate(book.components)]
 
 
-def _ungrouped(model: Loss, lines: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
+def _ungrouped(model: Loss, lines: tuple[int, ...]) -> tuple[Loss, tuple[int, ...]]:
     if not isinstance(model, Regrouped):
         return model.law if isinstance(model, OneLine) else model, lines
     if model.shifts is not None:

@@ -4,7 +4,7 @@ A treaty pays its share of min(T, L + A) - min(T, L). Each line has a part of th
 its part of T.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +50,7 @@ class Fineness(NamedTuple):
     """The points of each table of T, and a factor on its usual step."""
 
     points: int
-    factor: Any = 1.0
+    factor: Array | float = 1.0
 
 
 def limited_means(layer: ExactModel, limit: Array, amounts: Array, fineness: Fineness) -> Array:

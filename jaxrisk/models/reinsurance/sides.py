@@ -118,7 +118,7 @@ class _Gross(Covered):
         """The gross model has its value. Only its slopes by line need the table."""
         even = jnp.full_like(t, t.mean())
         whole, doubt = self.model._cgf(t.mean())
-        tabled = lambda t: self._tabled().cgf(jnp.where(whole < jnp.inf, t, 0.0)).value
+        tabled = lambda t: self._tabled()._joint_cgf(jnp.where(whole < jnp.inf, t, 0.0)).value
         return Figure(whole + (tabled(t) - tabled(even)), doubt)
 
     def _atom_amounts(self, least: float) -> np.ndarray:

@@ -17,13 +17,7 @@ from jaxrisk.distributions.derived.payoff import Payoff, as_terms, payoff_of
 from jaxrisk.distributions.derived.ramp import UnderARamp
 from jaxrisk.distributions.derived.segments import as_part, parts_of
 from jaxrisk.distributions.importance_sampling import TailSampler, propose_mapped
-from jaxrisk.distributions.loss import (
-    ExactLoss,
-    Loss,
-    Sampler,
-    as_loss,
-    without_shifts,
-)
+from jaxrisk.distributions.loss import ExactLoss, Loss, Sampler, as_loss, without_shifts
 from jaxrisk.distributions.printable import Recipe, show, with_fields
 from jaxrisk.distributions.tables.base import Outcomes
 from jaxrisk.distributions.tables.discrete import Discrete
@@ -43,7 +37,7 @@ from jaxrisk.programs import is_concrete, remembered, stage
 class _ByKindOfLoss(type(Loss)):
     """Terms on a distribution are a distribution, and on a model they are a model."""
 
-    def __call__(cls, loss: Any, *terms: Any, **named: Any) -> Any:
+    def __call__(cls, loss: object, *terms: Numbers, **named: Numbers) -> Any:
         if isinstance(loss, Outcomes) and loss._has_gains():
             scenarios: Any = loss
             # A layer pays nothing on a gain, as on a zero. What is kept can only be scenarios.

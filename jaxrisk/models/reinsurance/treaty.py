@@ -14,7 +14,14 @@ from jaxrisk.distributions.derived.payoff import as_terms
 from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.printable import Printable, Recipe, show
 from jaxrisk.models.lines import Names, lines_named
-from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers, as_floats, constant
+from jaxrisk.numerics.checks import (
+    NON_NEGATIVE,
+    UP_TO_INFINITY,
+    Floats,
+    Numbers,
+    as_floats,
+    constant,
+)
 from jaxrisk.numerics.labels import as_names
 from jaxrisk.numerics.tracing import known, nan_where, no_slope_where
 from jaxrisk.programs import Module, stage
@@ -205,10 +212,10 @@ class Programme(NamedTuple):
         ]
         return Programme(*(jnp.stack(column) for column in zip(*terms, strict=True)))
 
-    def entry(self, j: Any) -> "Programme":
+    def entry(self, j: Floats | int) -> "Programme":
         return jax.tree.map(lambda column: column[j], self)
 
-    def ramp(self, base: Any, weights: Array) -> Tower:
+    def ramp(self, base: Array | float, weights: Array) -> Tower:
         """`base` times a claim, plus `weights` times its part in each layer."""
         return Tower.of_layers(base, weights, self.attachments, self.limits)
 
@@ -221,7 +228,7 @@ class Programme(NamedTuple):
         return self.ramp(1.0, -self.shares)
 
 
-def _ceded_past(attachments: Any, limits: Any, shares: Any) -> Any:
+def _ceded_past(attachments: Floats, limits: Floats, shares: Floats) -> Floats:
     """The share that each treaty, a column, takes of a claim just past each attachment."""
     past = attachments[:, None] * (1 + 1e-12)
     return ((attachments <= past) & (past < attachments + limits)) * shares

@@ -1,6 +1,6 @@
 """The moments of a total under terms, from a table of it and one of the total before them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,19 +24,19 @@ class UnderTerms(NamedTuple):
     after: Atoms
     before: Atoms
     gross: Moments
-    slope: Any
+    slope: Array | float
 
-    def cumulant(self, order: int, is_short: Any = True) -> Array:
+    def cumulant(self, order: int, is_short: Array | bool = True) -> Array:
         """The second or the third. `is_short` says that the tables may lack a part of it."""
         return central(self.after, order) + self.missed(order, is_short)
 
-    def missed(self, order: int, is_short: Any = True) -> Array:
+    def missed(self, order: int, is_short: Array | bool = True) -> Array:
         exact = self.gross._var() if order == 2 else self.gross._third_cumulant()
         gap = jnp.where(exact < jnp.inf, exact - central(self.before, order), jnp.inf)
         return times(self.slope**order, jnp.where(is_short & (self.slope > 0), gap, 0.0))
 
     def cgf(
-        self, t: Array, tail: Any, rtol: float = 1e-5, exponents: Array | None = None
+        self, t: Array, tail: Array | float, rtol: float = 1e-5, exponents: Array | None = None
     ) -> Figure:
         """It is doubted if it rests on the rows within this last `tail`.
 

@@ -6,7 +6,7 @@ like parts and builds their tables.
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,6 +63,15 @@ class Draws(Module):
     @abstractmethod
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         """`proposed` flags the paths to draw from the proposal, in tail mode."""
+
+
+class Around(Draws):
+    """A node that works on the years of one other."""
+
+    inner: Draws
+
+    def ready(self, tail: bool) -> Self:
+        return with_fields(self, inner=self.inner.ready(tail))
 
 
 class Plan(NamedTuple):
@@ -128,6 +137,21 @@ class Planned(Model):
 
     def _tail_sampler(self) -> TailSampler:
         return Partial(propose_total, Partial(_propose, self._plan(Ask(False)).draws.ready(True)))
+
+
+class Derived(Planned):
+    """A model that only changes the paths of another."""
+
+    model: Model
+
+    def _source(self) -> Model:
+        return self.model._source()
+
+    def _tail_index(self) -> Array:
+        return self._tail_indices().min()
+
+    def _draws_per_path(self) -> Array:
+        return self.model._draws_per_path()
 
 
 def _draw(draws: Draws, stream: Stream, n: int) -> Array:
@@ -205,14 +229,10 @@ def all_rows(parts: Stacks[Item], draw: Callable[[Item, Array], Result], n: int)
 
 
 @final
-class Changed(Draws):
+class Changed(Around):
     """Years whose lines then go through `change`."""
 
-    inner: Draws
     change: Callable[[Array], Array]
-
-    def ready(self, tail: bool) -> "Changed":
-        return Changed(self.inner.ready(tail), self.change)
 
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:
         years = self.inner(stream, n, proposed)

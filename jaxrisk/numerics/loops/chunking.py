@@ -55,7 +55,7 @@ def _chunks(cost: int, arrays: Sequence[Array]) -> tuple[Array, ...] | None:
 
 
 def sum_by_chunks(
-    function: Callable[..., Array], shared: Any, cost: int, weights: Array, points: Array
+    function: Callable[..., Array], shared: object, cost: int, weights: Array, points: Array
 ) -> Array:
     """The sum over chunks of `function(shared, weights, points)`, skipping those with no weight.
 
@@ -69,7 +69,7 @@ def sum_by_chunks(
 
 
 def _over_weighted(
-    function: Callable[..., Result], shared: Any, weights: Array, points: Array
+    function: Callable[..., Result], shared: object, weights: Array, points: Array
 ) -> Result:
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, shared, weights[0], points[0]))
     visit = lambda x: lax.cond(
@@ -79,7 +79,7 @@ def _over_weighted(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _summed(function: Callable[..., Array], shared: Any, weights: Array, points: Array) -> Array:
+def _summed(function: Callable[..., Array], shared: object, weights: Array, points: Array) -> Array:
     return _over_weighted(function, shared, weights, points)
 
 

@@ -8,10 +8,11 @@ from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
+from jaxrisk.numerics.loops.stacking import Item
 from jaxrisk.programs import chosen_device
 
 Result = TypeVar("Result")
@@ -47,11 +48,11 @@ def _control_groups(root: Path) -> Iterator[Path]:
             yield from (root / "sys/fs/cgroup" / controllers / x for x in (group, *group.parents))
 
 
-def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+def on_cores(function: Callable[[Item], Result], pieces: Sequence[Item]) -> list[Result]:
     """`function` of each of `pieces`, all at once."""
     device = chosen_device()
 
-    def finished(piece: Any) -> Result:
+    def finished(piece: Item) -> Result:
         before = _all_busy.set(_all_busy.get() or len(pieces) > 1)
         try:
             with jax.enable_x64(True), jax.default_device(device):  # JAX keeps these by thread
@@ -63,7 +64,7 @@ def on_cores(function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[R
     return [finished(pieces[0]), *(other.result() for other in others)]
 
 
-def map_on_cores(function: Callable[..., Result], items: Sequence[Any], most: int) -> list[Result]:
+def map_on_cores(function: Callable[..., Result], items: Sequence[Item], most: int) -> list[Result]:
     """`function` of each of `items`, with at most `most` at once."""
     pieces = divided(range(len(items)), min(most, core_count()), 1)
     if len(pieces) < 2 or _all_busy.get():

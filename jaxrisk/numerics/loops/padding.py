@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.checks import Floats
-from jaxrisk.numerics.tracing import as_numpy
+from jaxrisk.numerics.tracing import Tree, as_numpy
 
 
 def standard_length(length: int, least: int = 64) -> int:
@@ -49,7 +49,7 @@ def with_spare(x: np.ndarray, fill: float | None = None, least: int = 8) -> np.n
     return _extended(x, standard_length(x.shape[-1] + 1, least), fill)
 
 
-def padded_alike(trees: Sequence[Any]) -> list[Any]:
+def padded_alike(trees: Sequence[Tree]) -> list[Tree]:
     """Trees of NumPy arrays that were padded `with_spare`, at one shape if they are of one kind."""
     if len(set(map(jax.tree.structure, trees))) > 1:
         return list(trees)
@@ -63,9 +63,9 @@ def padded_alike(trees: Sequence[Any]) -> list[Any]:
     return [structure.unflatten(map(grown, leaves, shapes)) for leaves, structure in flat]
 
 
-def _shapes(tree: Any) -> list[tuple[int, ...]]:
+def _shapes(tree: object) -> list[tuple[int, ...]]:
     return [x.shape for x in jax.tree.leaves(tree)]
 
 
-def stacked_alike(trees: Sequence[Any]) -> Any:
+def stacked_alike(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *padded_alike(trees))

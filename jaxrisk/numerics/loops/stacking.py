@@ -126,7 +126,7 @@ class Stacks(Module, Generic[Item]):
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
 
 
-def _kinds(items: Sequence[Any], first_axis: int) -> tuple[tuple[int, ...], ...]:
+def _kinds(items: Sequence[object], first_axis: int) -> tuple[tuple[int, ...], ...]:
     """The positions of the items that have the same structure, and shapes from that axis on."""
     kinds: dict[Any, list[int]] = {}
     for position, item in enumerate(items):

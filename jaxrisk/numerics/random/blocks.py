@@ -6,7 +6,7 @@ its own blocks, one after another. A GPU draws many abreast.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import nan_where
+from jaxrisk.numerics.tracing import Tree, nan_where
 from jaxrisk.programs import Module, compiled_stage, is_plain, on_a_cpu
 
 SAMPLER_VERSION = 1
@@ -48,7 +48,7 @@ def blocks_abreast(lines: int, paths: int, size: int) -> int:
     return min(next((count for count in (1, 16, 128) if paths <= count * size), most), most)
 
 
-def abreast(draw: Callable[..., Any], *columns: Array) -> Any:
+def abreast(draw: Callable[..., Tree], *columns: Array) -> Tree:
     """`draw` of each block's entry of `columns`, with the paths of all joined on the last axis."""
     if len(columns[0]) == 1:  # with no `vmap`, a branch that is not taken is not run
         return draw(*(column[0] for column in columns))
@@ -56,7 +56,14 @@ def abreast(draw: Callable[..., Any], *columns: Array) -> Any:
     return jax.tree.map(join, jax.vmap(draw)(*columns))
 
 
-def sample_rows(sampler: Any, invalid: Any, key: Array, n: int, lines: int, size: int) -> Array:
+def sample_rows(
+    sampler: Callable[[Stream, int], Array],
+    invalid: Array | bool,
+    key: Array,
+    n: int,
+    lines: int,
+    size: int,
+) -> Array:
     """The first `n` paths of `sampler`, one row each. They are NaN if it is `invalid`."""
     arrays = jax.tree.leaves((sampler, invalid, key))
     if not (on_a_cpu() and is_plain(arrays)):
@@ -88,7 +95,12 @@ def _aligned_rows(n: int, lines: int) -> np.ndarray:
 
 @partial(compiled_stage, one_core=True)
 def _some_blocks(
-    sampler: Any, invalid: Any, words: Array, ends: Array, lines: int, size: int
+    sampler: Callable[[Stream, int], Array],
+    invalid: Array | bool,
+    words: Array,
+    ends: Array,
+    lines: int,
+    size: int,
 ) -> Array:
     """The blocks between `ends`, and then spare ones.
 
@@ -106,7 +118,14 @@ def _some_blocks(
 
 
 @compiled_stage
-def _in_one_program(sampler: Any, invalid: Any, key: Array, n: int, lines: int, size: int) -> Array:
+def _in_one_program(
+    sampler: Callable[[Stream, int], Array],
+    invalid: Array | bool,
+    key: Array,
+    n: int,
+    lines: int,
+    size: int,
+) -> Array:
     stream, count = Stream.from_key(key), blocks_abreast(lines, n, size)
     length = count * size
 

@@ -43,7 +43,7 @@ class Stream(NamedTuple):
     """
 
     seed: Array
-    wanted: tuple[Any, Any] | None = None
+    wanted: tuple[Array | int, Array | int] | None = None
     given: tuple[Array | None, ...] = ()
 
     @staticmethod
@@ -57,7 +57,7 @@ class Stream(NamedTuple):
             stream = stream.branch(word)
         return stream
 
-    def branch(self, number: Any) -> "Stream":
+    def branch(self, number: Array | int) -> "Stream":
         """A stream that is independent of this one and of its other branches."""
         seed = _mix(_mix(~self.seed) + _GOLDEN * jnp.asarray(number).astype(jnp.uint64))
         return self._replace(seed=seed)

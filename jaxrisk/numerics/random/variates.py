@@ -9,13 +9,13 @@ Gamma draws follow Marsaglia and Tsang (2000).
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
@@ -33,7 +33,7 @@ def normal(stream: Stream, n: int) -> Array:
     pairs = (n + 1) // 2
     radius = jnp.sqrt(2 * exponential(stream.branch(0), pairs))
 
-    def half(is_first: Any) -> Array:
+    def half(is_first: Floats) -> Array:
         bits = stream.branch(1).bits(pairs)
         turn = elementary.small_integer_to_float(bits >> np.uint64(12)) * 2.0**-52 - 0.5
         # The cosine is the sine of the complement, and a spare bit picks the half of the circle.

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxrisk.numerics.custom_derivatives import custom_jvp
@@ -123,12 +124,12 @@ def log_of_positive(x: Array) -> Array:
     return log_of_sum(x, None)
 
 
-def log(x: Any) -> Array:
+def log(x: ArrayLike) -> Array:
     """The logarithm of any float."""
     return jnp.log(x) if jnp.size(x) < _WORTH_COMPILING else _log(x)
 
 
-def log1p(x: Any) -> Array:
+def log1p(x: ArrayLike) -> Array:
     """log(1 + x), for any real or complex x."""
     return jnp.log1p(x) if jnp.size(x) < _WORTH_COMPILING or jnp.iscomplexobj(x) else _log1p(x)
 

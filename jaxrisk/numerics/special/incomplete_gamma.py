@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +175,7 @@ def _as_quantile(a: Array, level: Array, x: Array) -> Array:
 
 
 @partial(_as_quantile.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     a, x = primals[0], _as_quantile(*primals)
     change = jnp.zeros_like(x)
     if type(tangents[0]) is not SymbolicZero:

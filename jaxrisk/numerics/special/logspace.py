@@ -33,12 +33,12 @@ def softplus(x: Array) -> Array:
 softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 
-def logaddexp(x: Any, y: Any) -> Array:
+def logaddexp(x: Array | float, y: Array | float) -> Array:
     larger = x > y
     return jnp.where(larger, x, y) + softplus(jnp.where(larger, y - x, x - y))
 
 
-def log_of_chance(p: Array, floor: Any = -jnp.inf) -> Array:
+def log_of_chance(p: Array, floor: Array | float = -jnp.inf) -> Array:
     """log(p), or `floor` at zero. A tiny p is raised first: a second derivative squares it."""
     tiny = p < 2.0**-300
     raised = jnp.where(p <= 0, 1.0, jnp.where(tiny, 2.0**600, 1.0) * p)
@@ -50,7 +50,7 @@ def log_less(x: Array, y: Array) -> Array:
     return jnp.where(x <= y, LOG_ZERO, x + log(-jnp.expm1(jnp.where(x <= y, -1.0, y - x))))
 
 
-def logsumexp(x: Array, axis: Any = 0) -> Array:
+def logsumexp(x: Array, axis: int = 0) -> Array:
     """log(sum(exp(x))), for finite terms."""
     top = lax.stop_gradient(x).max(axis, keepdims=True)
     return top.squeeze(axis) + log(jnp.exp(x - top).sum(axis))
@@ -87,7 +87,7 @@ def log_expm1(log_x: Array) -> Array:
 
 
 @jax.jit
-def log_log1p(log_x: Array, bend: Any = 1.0) -> Array:
+def log_log1p(log_x: Array, bend: Array | float = 1.0) -> Array:
     """log(log(1 + bend x) / bend), from log(x). It is smooth through bend = 0, where it is log(x).
 
     Past the pole that a negative `bend` has, it stays at its last value.
@@ -119,7 +119,7 @@ class LogTails(NamedTuple):
     log_upper: Array
 
     @staticmethod
-    def of(lower: Array, upper: Array, floor: Any = -1000.0) -> "LogTails":
+    def of(lower: Array, upper: Array, floor: Array | float = -1000.0) -> "LogTails":
         """From u and 1 - u. `floor` stands for the log of a tail of zero."""
         return LogTails(*(log_of_chance(p, floor) for p in (lower, upper)))
 

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 
-def _div(x: Any, y: Any) -> Any:
+def _div(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     if x.dtype.kind in "fc":
         return x / y
     return np.where(y == 0, ~np.zeros_like(x), (x - np.fmod(x, y)) // y)  # it rounds toward zero
 
 
-def _rem(x: Any, y: Any) -> Any:
+def _rem(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y))
 
 
-def _round(x: Any, *, rounding_method: str) -> Any:
+def _round(x: np.ndarray, *, rounding_method: str) -> np.ndarray:
     even = np.rint(x)
     if rounding_method == "TO_NEAREST_EVEN":
         return even
@@ -37,13 +37,13 @@ def _log1p(z: Any) -> Any:
     return _complex(size, np.arctan2(y, 1 + x))
 
 
-def _complex(real: Any, imaginary: Any) -> Any:
+def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     z = np.empty(np.broadcast(real, imaginary).shape, np.result_type(real, np.complex64))
     z.real, z.imag = real, imaginary
     return z
 
 
-def _integer_pow(x: Any, *, y: int) -> Any:
+def _integer_pow(x: np.ndarray, *, y: int) -> np.ndarray:
     if y < 0:
         return 1 / _integer_pow(x, y=-y)
     if y < 2:
@@ -52,7 +52,7 @@ def _integer_pow(x: Any, *, y: int) -> Any:
     return half * x if y % 2 else half
 
 
-def _select_n(which: Any, *cases: Any) -> Any:
+def _select_n(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     if not which.ndim:
         return cases[min(max(int(which), 0), len(cases) - 1)]
     is_long = which.size > 4096 and which.dtype == bool  # then counting is far quicker than copying
@@ -76,20 +76,20 @@ def _convert_element_type(x: Any, *, new_dtype: np.dtype) -> Any:
     return np.where(x >= ends.max, new_dtype.type(ends.max), inside)
 
 
-def _shift_right(kind: str) -> Callable[[Any, Any], Any]:
-    def shift(x: Any, bits: Any) -> Any:
+def _shift_right(kind: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def shift(x: np.ndarray, bits: np.ndarray) -> np.ndarray:
         as_kind = f"{kind}{x.itemsize}"
         return (x.view(as_kind) >> bits.view(as_kind)).view(x.dtype)
 
     return shift
 
 
-def sorts_before(x: Any, y: Any) -> Any:
+def sorts_before(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """`x < y`, where NaN comes last."""
     return (x < y) | ((x == x) & (y != y))
 
 
-def _polynomial(x: Any, *coefficients: Any, unroll: int = 0) -> Any:
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray, unroll: int = 0) -> np.ndarray:
     return reduce(lambda total, term: total * x + term, reversed(coefficients))
 
 
@@ -97,17 +97,17 @@ def _lgamma(x: float) -> float:
     return math.inf if x > 1e305 or (x <= 0 and not x % 1) else math.lgamma(x)
 
 
-def _of_math(function: Callable[[float], float]) -> Callable[[Any], Any]:
+def _of_math(function: Callable[[float], float]) -> Callable[[np.ndarray], np.ndarray]:
     """Python has these three, and importing SciPy's would take longer than most programs do."""
 
-    def each(x: Any) -> Any:
+    def each(x: np.ndarray) -> np.ndarray:
         result = np.array(list(map(function, np.ravel(x).tolist())), x.dtype).reshape(x.shape)
         return np.where(abs(result) < np.finfo(x.dtype).tiny, 0, result)
 
     return each
 
 
-def _of_scipy(name: str) -> Callable[..., Any]:
+def _of_scipy(name: str) -> Callable[..., np.ndarray]:
     function = lambda: getattr(importlib.import_module("scipy.special"), name)
     return lambda *arrays: np.asarray(function()(*arrays), arrays[-1].dtype)
 

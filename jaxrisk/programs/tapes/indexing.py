@@ -1,7 +1,7 @@
 """JAX's primitives that move entries about, in NumPy. An index out of range acts as in XLA."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 Shape = tuple[int, ...]
 
 
-def _broadcast_in_dim(x: Any, *, shape: Shape, broadcast_dimensions: Shape) -> Any:
+def _broadcast_in_dim(x: np.ndarray, *, shape: Shape, broadcast_dimensions: Shape) -> np.ndarray:
     # This is `np.broadcast_to` in a fifth of the time, and it is the commonest step of all.
     x, strides = np.asarray(x, order="C"), [0] * len(shape)
     for axis, length, stride in zip(broadcast_dimensions, x.shape, x.strides, strict=True):
@@ -17,37 +17,45 @@ def _broadcast_in_dim(x: Any, *, shape: Shape, broadcast_dimensions: Shape) -> A
     return np.ndarray(shape, x.dtype, x, 0, strides)
 
 
-def _iota(*, dtype: np.dtype, shape: Shape, dimension: int) -> Any:
+def _iota(*, dtype: np.dtype, shape: Shape, dimension: int) -> np.ndarray:
     counts = np.arange(shape[dimension], dtype=dtype)
     return _broadcast_in_dim(counts, shape=shape, broadcast_dimensions=(dimension,))
 
 
-def _empty(*, dtype: np.dtype, out_shape: Shape, shape: Any = (), memory_space: Any = None) -> Any:
+def _empty(
+    *, dtype: np.dtype, out_shape: Shape, shape: tuple[int, ...] = (), memory_space: object = None
+) -> np.ndarray:
     """What the branch not taken hands to reverse mode. It is never read."""
     return _broadcast_in_dim(dtype.type(0), shape=out_shape, broadcast_dimensions=())
 
 
-def _reshape(x: Any, *, new_sizes: Shape, dimensions: Shape | None = None) -> Any:
+def _reshape(x: np.ndarray, *, new_sizes: Shape, dimensions: Shape | None = None) -> np.ndarray:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
-def _slice(x: Any, *, start_indices: Shape, limit_indices: Shape, strides: Any = None) -> Any:
+def _slice(
+    x: np.ndarray,
+    *,
+    start_indices: Shape,
+    limit_indices: Shape,
+    strides: tuple[int, ...] | None = None,
+) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _window(shape: Shape, starts: Any, sizes: Shape) -> tuple[slice, ...]:
+def _window(shape: Shape, starts: Sequence[np.ndarray], sizes: Shape) -> tuple[slice, ...]:
     triples = zip(shape, starts, sizes, strict=True)
     held = [(min(max(int(start), 0), length - size), size) for length, start, size in triples]
     return tuple(slice(start, start + size) for start, size in held)
 
 
-def _dynamic_update_slice(x: Any, update: Any, *starts: Any) -> Any:
+def _dynamic_update_slice(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     x = np.array(x)
     x[_window(x.shape, starts, update.shape)] = update
     return x
 
 
-def _pad(x: Any, fill: Any, *, padding_config: tuple[Shape, ...]) -> Any:
+def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: tuple[Shape, ...]) -> np.ndarray:
     lengths, places, kept = [], [], []
     for length, (before, after, between) in zip(x.shape, padding_config, strict=True):
         first, span = max(before, 0), length + max(length - 1, 0) * between
@@ -60,14 +68,14 @@ def _pad(x: Any, fill: Any, *, padding_config: tuple[Shape, ...]) -> Any:
 
 
 def _windows(
-    shape: Shape, indices: Any, sizes: Shape, dimension_numbers: tuple[Shape, ...]
+    shape: Shape, indices: np.ndarray, sizes: Shape, dimension_numbers: tuple[Shape, ...]
 ) -> tuple[tuple[Any, ...], Any]:
     """The index of each entry of a gather or a scatter, and whether its window fitted unmoved."""
     window_axes, collapsed, indexed, batched, batched_in_indices = dimension_numbers
     rank = indices.ndim - 1 + len(window_axes)
     batch_axes = [axis for axis in range(rank) if axis not in window_axes]
 
-    def along(axis: int, length: int) -> Any:
+    def along(axis: int, length: int) -> np.ndarray:
         return np.arange(length).reshape(-1, *[1] * (rank - 1 - axis))
 
     index: list[Any] = [0] * len(shape)
@@ -85,15 +93,15 @@ def _windows(
 
 
 def _gather(
-    x: Any,
-    indices: Any,
+    x: np.ndarray,
+    indices: np.ndarray,
     *,
     dimension_numbers: tuple[Shape, ...],
     slice_sizes: Shape,
     mode: str,
     out_shape: Shape,
-    fill_value: Any = None,
-) -> Any:
+    fill_value: float | None = None,
+) -> np.ndarray:
     index, fits = _windows(x.shape, indices, slice_sizes, dimension_numbers)
     taken = x[index]
     if mode == "FILL_OR_DROP":
@@ -101,8 +109,17 @@ def _gather(
     return taken if taken.shape == out_shape else np.broadcast_to(taken, out_shape)
 
 
-def _scatter(combine: Callable[[Any, Any, Any], None]) -> Callable[..., Any]:
-    def scatter(x: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: str) -> Any:
+def _scatter(
+    combine: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+) -> Callable[..., np.ndarray]:
+    def scatter(
+        x: np.ndarray,
+        indices: np.ndarray,
+        updates: np.ndarray,
+        *,
+        dimension_numbers: tuple,
+        mode: str,
+    ) -> np.ndarray:
         window_axes, collapsed, _, batched, _ = dimension_numbers
         lengths = (updates.shape[axis] for axis in window_axes)
         sizes = tuple(1 if i in collapsed + batched else next(lengths) for i in range(x.ndim))

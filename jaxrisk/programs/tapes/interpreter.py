@@ -26,16 +26,16 @@ class Interpreter:
             such calls the loops around it will make.
     """
 
-    def __init__(self, budget: float, call_stage: Callable[..., Sequence[Any]]) -> None:
+    def __init__(self, budget: float, call_stage: Callable[..., Sequence[np.ndarray]]) -> None:
         self.budget, self.call_stage = budget, call_stage
         self._underflowed, self._repeats = False, 1
 
-    def __call__(self, tape: Tape, arguments: Sequence[Any]) -> list[Any]:
+    def __call__(self, tape: Tape, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         with np.errstate(all="ignore", under="call", call=self._note_underflow):
             arrays = (np.asarray(x)[()] for x in arguments)
             return self._run(tape, [x if x.size > _TABLE else _flushed(x) for x in arrays])
 
-    def _run(self, tape: Tape, arguments: Sequence[Any]) -> list[Any]:
+    def _run(self, tape: Tape, arguments: Sequence[np.ndarray]) -> list[Any]:
         self.budget -= tape.work
         if self.budget < 0:
             raise OverBudget
@@ -52,19 +52,23 @@ class Interpreter:
                     values[number] = value
         return [values[number] for number in tape.returns]
 
-    def _note_underflow(self, *_: Any) -> None:
+    def _note_underflow(self, *_: object) -> None:
         self._underflowed = True
 
-    def _stage(self, *arguments: Any, tape: Tape, mode: str) -> list[Any]:
+    def _stage(self, *arguments: np.ndarray, tape: Tape, mode: str) -> list[np.ndarray]:
         return [np.asarray(x)[()] for x in self.call_stage(tape, mode, self._repeats, arguments)]
 
-    def _cond(self, index: Any, *arguments: Any, **branches: Tape) -> list[Any]:
+    def _cond(
+        self, index: np.ndarray, *arguments: np.ndarray, **branches: Tape
+    ) -> list[np.ndarray]:
         repeats, self._repeats = self._repeats, 1  # the next turns of a loop may skip this branch
         results = self._run(branches[str(min(max(int(index), 0), len(branches) - 1))], arguments)
         self._repeats = repeats
         return results
 
-    def _while(self, *arguments: Any, test: Tape, body: Tape, for_test: int) -> Sequence[Any]:
+    def _while(
+        self, *arguments: np.ndarray, test: Tape, body: Tape, for_test: int
+    ) -> Sequence[np.ndarray]:
         first = len(arguments) - len(body.results)
         state = arguments[first:]
         while (going := self._run(test, [*arguments[:for_test], *state])[0]).any():
@@ -75,8 +79,14 @@ class Interpreter:
         return state
 
     def _scan(
-        self, *arguments: Any, body: Tape, rows: int, carried: int, length: int, reverse: bool
-    ) -> list[Any]:
+        self,
+        *arguments: np.ndarray,
+        body: Tape,
+        rows: int,
+        carried: int,
+        length: int,
+        reverse: bool,
+    ) -> list[np.ndarray]:
         if length * body.work > self.budget:
             raise OverBudget
         first, end = len(arguments) - rows - carried, len(arguments) - rows
@@ -95,7 +105,7 @@ class Interpreter:
         return [*state, *stacks]
 
 
-def _where_going(going: Any, new: Any, old: Any) -> Any:
+def _where_going(going: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
     """Under `vmap` each member of the batch stops in its own time."""
     return np.where(going.reshape(going.shape + (1,) * (new.ndim - going.ndim)), new, old)
 

@@ -11,26 +11,26 @@ from jaxrisk.programs.tapes.indexing import Shape
 _BLOCK = 128
 
 
-def _reduction(function: np.ufunc) -> Callable[..., Any]:
+def _reduction(function: np.ufunc) -> Callable[..., np.ndarray]:
     return lambda x, *, axes: function.reduce(x, axes, x.dtype)
 
 
-def _sum(x: Any, *, axes: Shape) -> Any:
+def _sum(x: np.ndarray, *, axes: Shape) -> np.ndarray:
     """NumPy adds in pairs only along the axis that is last in memory."""
     if len(axes) == 1 and x.shape[axes[0]] > _BLOCK:
         return np.ascontiguousarray(np.moveaxis(x, *axes, -1)).sum(-1, x.dtype)
     return np.add.reduce(x, axes, x.dtype)
 
 
-def _running(accumulate: Callable[..., Any]) -> Callable[..., Any]:
-    def running(x: Any, *, axis: int, reverse: bool) -> Any:
+def _running(accumulate: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    def running(x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
         order = np.s_[..., :: -1 if reverse else 1]
         return accumulate(x.swapaxes(axis, -1)[order], -1, x.dtype)[order].swapaxes(axis, -1)
 
     return running
 
 
-def _cumsum(x: Any, axis: int, dtype: np.dtype) -> Any:
+def _cumsum(x: np.ndarray, axis: int, dtype: np.dtype) -> np.ndarray:
     """Along the last axis, by blocks. One long run would lose a digit for each factor of ten."""
     *rows, length = x.shape
     if length <= _BLOCK:
@@ -41,8 +41,10 @@ def _cumsum(x: Any, axis: int, dtype: np.dtype) -> Any:
     return sums.reshape(*rows, -1)[..., :length]
 
 
-def _dot_general(x: Any, y: Any, *, dimension_numbers: Any, out_shape: Shape) -> Any:
-    def as_matrices(array: Any, summed: Shape, batch: Shape) -> Any:
+def _dot_general(
+    x: np.ndarray, y: np.ndarray, *, dimension_numbers: tuple, out_shape: Shape
+) -> np.ndarray:
+    def as_matrices(array: np.ndarray, summed: Shape, batch: Shape) -> np.ndarray:
         free = tuple(axis for axis in range(array.ndim) if axis not in summed + batch)
         sizes = [math.prod(array.shape[i] for i in axes) for axes in (batch, free, summed)]
         return array.transpose(batch + free + summed).reshape(sizes)
@@ -57,14 +59,14 @@ def _dot_general(x: Any, y: Any, *, dimension_numbers: Any, out_shape: Shape) ->
 
 
 def _reduce_window_sum(
-    x: Any,
+    x: np.ndarray,
     *,
     window_dimensions: Shape,
     window_strides: Shape,
     padding: tuple[Shape, ...],
     base_dilation: Shape,
     window_dilation: Shape,
-) -> Any:
+) -> np.ndarray:
     if {*base_dilation, *window_dilation} != {1}:
         raise ValueError("dilated windows are left to XLA")
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(x, padding), window_dimensions)
@@ -72,26 +74,26 @@ def _reduce_window_sum(
     return taken.sum(tuple(range(x.ndim, 2 * x.ndim)), x.dtype)
 
 
-def _fft(x: Any, *, fft_type: str, fft_lengths: Shape) -> Any:
+def _fft(x: np.ndarray, *, fft_type: str, fft_lengths: Shape) -> np.ndarray:
     transform = getattr(np.fft, f"{fft_type.lower()}n")
     return transform(x, fft_lengths, range(-len(fft_lengths), 0))
 
 
-def _sort(*arrays: Any, dimension: int, num_keys: int, is_stable: bool) -> list[Any]:
+def _sort(*arrays: np.ndarray, dimension: int, num_keys: int, is_stable: bool) -> list[np.ndarray]:
     order = np.lexsort(arrays[:num_keys][::-1], dimension)
     return [np.take_along_axis(x, order, dimension) for x in arrays]
 
 
 def _triangular_solve(
-    a: Any,
-    b: Any,
+    a: np.ndarray,
+    b: np.ndarray,
     *,
     left_side: bool,
     lower: bool,
     transpose_a: bool,
     conjugate_a: bool,
     unit_diagonal: bool,
-) -> Any:
+) -> np.ndarray:
     if conjugate_a or unit_diagonal or b.ndim < a.ndim:
         raise ValueError("these solves are left to XLA")
     a = np.tril(a) if lower else np.triu(a)
@@ -99,7 +101,7 @@ def _triangular_solve(
     return np.linalg.solve(a, b) if left_side else np.linalg.solve(a, b.mT).mT
 
 
-def _eigh(x: Any, *, lower: bool, sort_eigenvalues: bool) -> list[Any]:
+def _eigh(x: np.ndarray, *, lower: bool, sort_eigenvalues: bool) -> list[np.ndarray]:
     values, vectors = np.linalg.eigh(x, "L" if lower else "U")
     return [vectors, values]
 

@@ -58,7 +58,7 @@ class Tape:
         kinds: list[Kind],
         arguments: int,
         steps: list[Step],
-        constants: dict[int, Any],
+        constants: dict[int, np.ndarray],
         results: list[int],
     ) -> None:
         """From steps whose values are numbered as in `kinds`."""

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrisk.programs.tapes.tape import OPERATIONS, Kind, Step, Tape, numbers_in
 
@@ -75,7 +75,7 @@ def find(jaxpr: Any, tape: Tape) -> Any:
     return jaxpr
 
 
-def _is_stage(equation: Any) -> bool:
+def _is_stage(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"].startswith(STAGE)
 
 
@@ -99,7 +99,7 @@ class _Writer:
             numbers.update(zip(equation.outvars, results, strict=True))
         return [read(x) for x in jaxpr.outvars]
 
-    def needed_for(self, results: list[int]) -> tuple[list[Step], dict[int, Any]]:
+    def needed_for(self, results: list[int]) -> tuple[list[Step], dict[int, np.ndarray]]:
         needed, steps = set(results), []
         for step in reversed(self.steps):
             if not needed.isdisjoint(numbers_in(step.gives)):
@@ -109,7 +109,7 @@ class _Writer:
                 steps.append(step)
         return steps[::-1], {i: x for i, x in self.constants.items() if i in needed}
 
-    def _equation(self, equation: Any, reads: list[int]) -> list[int]:
+    def _equation(self, equation: JaxprEqn, reads: list[int]) -> list[int]:
         name, given = equation.primitive.name, equation.params
         if equation.effects:
             raise Untranslatable(equation.effects)
@@ -155,14 +155,16 @@ class _Writer:
         return list(range(len(self.kinds) - len(kinds), len(self.kinds)))
 
 
-def _for_numpy(platforms: tuple[Any, ...]) -> int:
+def _for_numpy(platforms: tuple[tuple[str, ...] | None, ...]) -> int:
     """NumPy's own functions are vectorised, so it has no use for a CPU's polynomials."""
     if None not in platforms:
         raise Untranslatable(platforms)
     return platforms.index(None)
 
 
-def _translated(equation: Any, kinds: list[Kind]) -> tuple[str, tuple[tuple[str, Any], ...]]:
+def _translated(
+    equation: JaxprEqn, kinds: list[Kind]
+) -> tuple[str, tuple[tuple[str, object], ...]]:
     """The operation that does the work of an equation, and its parameters."""
     name, given = equation.primitive.name, equation.params
     if name == "jit":
@@ -198,13 +200,13 @@ def _translated(equation: Any, kinds: list[Kind]) -> tuple[str, tuple[tuple[str,
 
 
 @cache
-def _keywords(function: Callable[..., Any]) -> frozenset[str]:
+def _keywords(function: Callable[..., object]) -> frozenset[str]:
     return frozenset(
         inspect.getfullargspec(function).kwonlyargs if inspect.isfunction(function) else ()
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Enum):
         return value.name
     if isinstance(value, tuple | list):

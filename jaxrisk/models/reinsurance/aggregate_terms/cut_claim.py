@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.derived.segments import Parts
+from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.lattice.discretization import parts_on_grid
 from jaxrisk.lattice.form import Lattice, Marked, Rule
 from jaxrisk.lattice.many_claims import finer_grid, sharpening
@@ -59,7 +60,7 @@ class Cut(NamedTuple):
     limit: Array
     treaties: Array | None
 
-    def of_claim(self, claim: Any, rule: Rule, sharp: bool) -> Claim:
+    def of_claim(self, claim: ExactLoss, rule: Rule, sharp: bool) -> Claim:
         """If `sharp`, the small claims below the layer keep their variance."""
 
         def of_line(parts: Parts) -> tuple[Lattice, Array]:

@@ -19,7 +19,8 @@ from jax import Array, lax
 
 from jaxrisk.lattice.discretization import gathered, neighbours
 from jaxrisk.lattice.tilted_fft import TiltedFFT
-from jaxrisk.models.events.slots import contents
+from jaxrisk.models.events.slots import SlotForm, contents
+from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
 
@@ -66,7 +67,7 @@ class Axes(NamedTuple):
         """The points of T's grid."""
         return self.unit * jnp.arange(self.along.size)
 
-    def on_grid(self, amounts: Array, masses: Array, atomic: Any) -> Array:
+    def on_grid(self, amounts: Array, masses: Array, atomic: Array | bool) -> Array:
         """`masses` at `amounts`, on the total's grid. If `atomic`, only those that lie on it."""
         amounts, step = lax.stop_gradient((amounts, self.step))
         point, raised, on_point = neighbours(amounts, step, self.fft.size, "mean")
@@ -78,7 +79,13 @@ def _log(z: Array) -> Array:
 
 
 def by_hits(
-    room: int, form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any
+    room: int,
+    form: SlotForm,
+    axes: Axes,
+    pick: Pick,
+    weights: Array,
+    atomic: Array | bool,
+    marks: Array | None,
 ) -> Array:
     """Fewer claims than `room` must reach the layer."""
     (claim,), size, length = contents(form), axes.fft.size, axes.along.size
@@ -120,7 +127,12 @@ def by_hits(
 
 
 def by_frequencies(
-    form: Any, axes: Axes, pick: Pick, weights: Array, atomic: Any, marks: Any
+    form: SlotForm,
+    axes: Axes,
+    pick: Pick,
+    weights: Array,
+    atomic: Array | bool,
+    marks: Array | None,
 ) -> Array:
     size, points, tilt = axes.fft.size, axes.points, axes.along.tilt
     index, half = jnp.arange(axes.along.size), most_points(size) // 2 + 1
@@ -133,7 +145,7 @@ def by_frequencies(
             ~is_last * -(tilt * k + 2j * np.pi * (frequency * k % points)) / points
         )
 
-        def read(claim: Any, marks: Array | None) -> Array:
+        def read(claim: Claim, marks: Array | None) -> Array:
             below, inside, above = pick(claim, marks)
             inside = axes.on_grid(axes.rests, inside * elementary.exp(log_power(index)), atomic)
             return (

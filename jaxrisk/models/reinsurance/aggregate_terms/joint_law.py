@@ -10,7 +10,7 @@ A term moves each path's total, so its slope is carried as a drift, and not thro
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, final
+from typing import Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -28,8 +28,9 @@ from jaxrisk.lattice.form import Lattice, Rule
 from jaxrisk.lattice.many_claims import without_ripples
 from jaxrisk.lattice.tabulate import GridTable, lattice_of, tabulate, with_last_row
 from jaxrisk.lattice.tilted_fft import CHERNOFF_TILTS, TiltedFFT, least_bound, tilt_for
+from jaxrisk.models.base import ExactModel
 from jaxrisk.models.events.claim_table import ramped
-from jaxrisk.models.events.slots import contents, with_slots
+from jaxrisk.models.events.slots import SlotForm, contents, with_slots
 from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim, Cut, Regions
 from jaxrisk.models.reinsurance.aggregate_terms.inversions import (
     MOST_HITS,
@@ -67,7 +68,7 @@ class JointLaw(Module):
         by_treaty: whether the lines are the other treaties, in place of the model's own.
     """
 
-    form: Any
+    form: SlotForm
     axes: Axes
     limit: Array
     rest_slopes: Array
@@ -82,7 +83,7 @@ class JointLaw(Module):
 
     @staticmethod
     def of(
-        model: Any,
+        model: ExactModel,
         total: Total,
         step: Array,
         size: int,
@@ -130,7 +131,9 @@ class JointLaw(Module):
         fields = treaty.limits, rest_slopes, slopes, mean, bound, exact, error, is_easy
         return JointLaw(form, axes, *fields, inversion, by_treaty)
 
-    def masses(self, pick: Pick, weights: Array, atomic: Any = False, marks: Any = None) -> Array:
+    def masses(
+        self, pick: Pick, weights: Array, atomic: Array | bool = False, marks: Array | None = None
+    ) -> Array:
         """E[weights[T]; total = point], still tilted, if the claims have what `pick` gives."""
         arguments = self.form, self.axes, pick, weights, atomic, marks
         if isinstance(self.inversion, int):
@@ -156,7 +159,7 @@ class JointLaw(Module):
     def _masses_or_atoms(self, kind: Array) -> Array:
         """All the mass; the atoms that H makes where it is flat; and those that T's own give."""
 
-        def pick(claim: Claim, _: Any) -> Array:
+        def pick(claim: Claim, _: Array | None) -> Array:
             is_flat = (kind == 1) & (self.rest_slopes == 0) & (jnp.arange(3)[:, None] == 1)
             return jnp.where((kind == 0) | is_flat, claim.masses, claim.atoms)
 
@@ -202,7 +205,7 @@ class Moves(NamedTuple):
 
 
 def _axis(
-    model: Any,
+    model: ExactModel,
     treaty: Programme,
     of_sum: Tower,
     hits: Array,
@@ -234,21 +237,21 @@ def _rounded(x: Array, step: Array, rule: Rule) -> Array:
     return step * neighbours(lax.stop_gradient(x), step, 2**60, rule)[0] + tangent_only(x)
 
 
-def _bound(form: Any, rests: Array, most: Array, full: Array, step: Array, size: int) -> Array:
+def _bound(form: SlotForm, rests: Array, most: Array, full: Array, step: Array, size: int) -> Array:
     """Chernoff's, for a total to which the layer adds the `most` that it can."""
     form, rests, most, step = lax.stop_gradient((form, rests, most, step))
     points = step * jnp.arange(len(rests))
     amounts = jnp.stack([points, rests + most, points + most[full.astype(int)]]).ravel()
     growth = jnp.exp(jnp.minimum(amounts / (step * size), 1)[:, None] * CHERNOFF_TILTS)
 
-    def read(claim: Claim, _: Any) -> Array:
+    def read(claim: Claim, _: Array | None) -> Array:
         masses = jnp.maximum(claim.masses, 0).ravel()
         return masses @ growth + claim.beyond * np.exp(CHERNOFF_TILTS) - 1
 
     return least_bound(form.transform(read, None))
 
 
-def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
+def _is_exact(form: SlotForm, sums: GridTable, axes: Axes) -> Array:
     is_off = lambda x: ~neighbours(x, axes.step, axes.along.size, "mean")[2]
     is_sure = lambda claim: (
         claim.exact.all() & ~((claim.masses[..., 1, :] > 1e-20) & is_off(axes.rests)).any()
@@ -257,7 +260,7 @@ def _is_exact(form: Any, sums: GridTable, axes: Axes) -> Array:
     return jnp.stack([is_sure(claim) for claim in contents(form)]).all() & ~strays.any()
 
 
-def _drifts(form: Any) -> list[Array]:
+def _drifts(form: SlotForm) -> list[Array]:
     return [x for claim in contents(form) for x in (claim.drifts, claim.marked.products)]
 
 
@@ -265,7 +268,7 @@ def _drift(moves: Moves, law: JointLaw) -> Array:
     """E[d total; total = point]. What moves T moves the total by that times H's slope."""
 
     def of_kind(is_direct: Array) -> Array:
-        def masses(law: JointLaw, pushed: Any, factors: Array) -> Array:
+        def masses(law: JointLaw, pushed: Callable[[Array, Array], Array], factors: Array) -> Array:
             weights = jnp.where(is_direct, factors, law.slopes)
             return law.masses(lambda claim, _: pushed(claim.masses, claim.drifts), weights)
 

@@ -4,7 +4,7 @@ A line has a sum over claims, and a second such sum times H(T) / T: its own clai
 part of T. A treaty with no aggregate terms has only the first.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,13 @@ def _factors(law: JointLaw) -> Array:
     return both[: contents(law.form)[0].marked.amounts.shape[-4]]
 
 
-def _under_marks(law: JointLaw, marks: Array, masses: Any, amounts: Any, weights: Array) -> Array:
+def _under_marks(
+    law: JointLaw,
+    marks: Array,
+    masses: Callable[[Claim], Array],
+    amounts: Callable[[Claim], Array],
+    weights: Array,
+) -> Array:
     """The sum over claims and lines of marks[i] E[amounts[i] weights[T]; total = point]."""
 
     def marked(marks: Array) -> Array:
@@ -71,7 +77,7 @@ def _moved(moves: Moves, law: JointLaw, lines: Array) -> Array:
         weights = jnp.vstack([weights, ratio(law.slopes - factors[1], law.axes.nodes)])
 
     def of_kind(marks: Array, term: Array, is_direct: Array, weights: Array) -> Array:
-        def parts(law: JointLaw, pushed: Any, factors: Array) -> Array:
+        def parts(law: JointLaw, pushed: Callable[[Array, Array], Array], factors: Array) -> Array:
             masses = lambda x: pushed(x.masses, x.drifts)
             amounts = lambda x: jax.vmap(pushed)(x.marked.amounts[term], x.marked.products[term])
             return _under_marks(law, marks, masses, amounts, weights * factors)

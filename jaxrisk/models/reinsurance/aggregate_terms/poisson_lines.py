@@ -12,19 +12,19 @@ from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.compound.grid_forms import ByLineForm, OneCountForm
-from jaxrisk.models.events.slots import Slot, contents
+from jaxrisk.models.events.slots import Slot, SlotForm, contents
 from jaxrisk.models.portfolio.independent import IndependentForm
 from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim
 from jaxrisk.numerics.arithmetic import ratio, times
 
 
-def are_poisson(form: GridForm) -> bool:
+def are_poisson(form: SlotForm) -> bool:
     if isinstance(form, IndependentForm):
         return all(map(are_poisson, form.lines.groups))
     return isinstance(form, OneCountForm) and isinstance(form.count, Poisson)
 
 
-def as_one_count(form: GridForm, by_treaty: bool) -> Any:
+def as_one_count(form: SlotForm, by_treaty: bool) -> SlotForm:
     """For a form whose slots each hold a `Claim`. Its marks may be those of treaties."""
     if not isinstance(form, IndependentForm) or not are_poisson(form):
         return form

@@ -1,6 +1,6 @@
 """A reinsured total as U + H(T): a sum over claims, and a function of one treaty's own sum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ class Total(NamedTuple):
     """The sum over claims of `terms.ramp(base, weights)`, plus `gain` times what `treaty` takes."""
 
     terms: Programme
-    base: Any
+    base: float
     weights: Array
     which: Array | int
     gain: Array
