@@ -22,7 +22,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution
 from jaxrisk.numerics.checks import Range
 from jaxrisk.numerics.custom_derivatives import custom_jvp
 from jaxrisk.numerics.tracing import (
@@ -172,7 +171,7 @@ def scored(build: Callable[..., Any]) -> Callable[..., Any]:
     """For a law's method that builds a sampler: the law's own log-chance scores its draws."""
 
     @wraps(build)
-    def method(law: Distribution, *args: object) -> Any:
+    def method(law: Any, *args: object) -> Any:
         amounts, chances = amounts_of(law), chances_of(law)
         with scoring(False):
             sampler = build(amounts, *args)
@@ -181,14 +180,14 @@ def scored(build: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-def _draw_and_score(sampler: Callable[..., Any], law: Distribution, *args: object) -> Any:
+def _draw_and_score(sampler: Callable[..., Any], law: Any, *args: object) -> Any:
     result = sampler(*args)
     draws = lax.stop_gradient(result[0] if isinstance(result, tuple) else result)
     note_slope(_log_chance, len(draws), law, draws)
     return result
 
 
-def _log_chance(law: Distribution, draws: Array) -> Array:
+def _log_chance(law: Any, draws: Array) -> Array:
     return law._at_draws(draws)[-1]
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as rk
+from jaxrisk.lattice import choose_grid
 from jaxrisk.lattice.choose_grid import common_span
 from tests.helpers import close
 from tests.references import PoissonGamma, PoissonOf
@@ -133,3 +134,17 @@ def test_a_chosen_grid_reproduces_the_answer_under_jit():
     for traced in (lambda: jax.jit(tail)(model), jax.jit(lambda: tail(model))):
         with pytest.raises(TypeError, match=r"Grid\.choose"):
             traced()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0, 100])
+def test_an_exact_grid_is_tried_only_if_no_mass_falls_between_its_points(shift, monkeypatch):
+    answers, plain = [], choose_grid._Search.falls_between
+    noted = lambda *arguments: answers.append(plain(*arguments)) or answers[-1]
+    monkeypatch.setattr(choose_grid._Search, "falls_between", noted)
+    # With the shift every claim fills the layer, which leaves no continuous part.
+    claim = rk.Layer(rk.Gamma(9, 0.2).shifted(shift), 0, 100)
+    book = rk.Portfolio([claim, rk.Discrete([0, 100], [0.5, 0.5])], rk.Comonotone(2))
+    losses = rk.aggregate(book)
+    assert answers == [shift == 0]
+    close(rk.VaR(0.9)(losses), 100 + min(shift + stats.gamma.ppf(0.9, 9, scale=5), 100), 1e-4)

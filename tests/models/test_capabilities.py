@@ -1,5 +1,7 @@
 """A model is its lines and a way to draw them. Anything more is a capability."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +88,20 @@ def test_draws_that_do_not_match_the_lines_are_refused():
 
     with pytest.raises(TypeError, match=r"must draw 8192 paths as shape \(1, 8192\)"):
         rk.simulate(rk.Portfolio([Unnamed(1.0), rk.Poisson(1)]), KEY, 10)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ({"lines": ["low", "high"]}, "lines must be a tuple of distinct names"),
+        ({"lines": ("low", "low")}, "lines must be a tuple of distinct names"),
+        ({"_line_sampler": property(Range._line_sampler)}, "must be a method"),
+        ({"_line_sampler": lambda _: partial(draw_range, 1.0)}, "must give jax.tree_util.Partial"),
+    ],
+)
+def test_a_mistake_in_such_a_model_is_named(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=f"Slip's .*{message}"):
+        rk.simulate(type(Range)("Slip", (Range,), {"__module__": __name__, **mistake})(1.0), KEY, 9)
 
 
 def reinsured():

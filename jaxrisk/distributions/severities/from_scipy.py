@@ -146,7 +146,8 @@ def _knots(frozen: Any, low: float, high: float) -> tuple[np.ndarray, float]:
 class Tabulated(Severity):
     """A cubic spline of logit(cdf) in z, which is log(x - low), less any finite log(high - x).
 
-    Past its ends the spline goes on straight, so that tails fall as power laws.
+    Past its ends the spline goes on straight, so that tails fall as power laws. Newton's method on
+    one cubic draws as quickly as a `PolynomialInverse` would, and has no table to compile.
     """
 
     name: str = eqx.field(static=True)

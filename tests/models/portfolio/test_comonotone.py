@@ -67,6 +67,10 @@ def test_slopes_of_the_shares():
 def test_it_has_no_density():
     with pytest.raises(ValueError, match="no density"):
         rk.Comonotone(2).logpdf([0.5, 0.5])
+    turned, rows = rk.Survival(rk.Comonotone(2)), [[0.2, 0.3], [0.6, 0.5], [0.7, 0.9]]
+    for ask in lambda: turned.logpdf(rows), lambda: rk.loglik(turned, rows):
+        with pytest.raises(ValueError, match="a Comonotone has no density"):
+            ask()
 
 
 def test_it_is_saved(tmp_path):

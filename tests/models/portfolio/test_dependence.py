@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxrisk as rk
+from jaxrisk.models.margins import ListedCounts
 from tests.helpers import KEY, close, outcomes_of, shares_by_enumeration, slope, var_and_tvar
 
 Nested, Mixed = rk.Archimedean, rk.CompoundArchimedean
@@ -331,3 +332,9 @@ def test_a_covariance_that_a_heavy_partner_carries_past_the_tables():
         cov(1.1, rk.Gumbel(1.5))
     for sound in (2.5, rk.Gumbel(1.5)), (1.1, rk.Clayton(2)):
         close(cov(*sound), cov(*sound, lambda law: law), 3e-4)
+
+
+@pytest.mark.slow
+def test_a_listed_model_keeps_its_power_tail_past_the_noise():
+    listed, places = ListedCounts.of(rk.Portfolio([rk.Pareto(4.5, 3)])), np.array([1000, 10_000])
+    close(listed.levels.upper[places], (1 + (places - 0.5) / 3) ** -4.5, 0.05)
