@@ -162,10 +162,7 @@ class Copula(Printable):
 class CopulaDensity(Copula, Capability):
     """A copula that has a density, and so a likelihood."""
 
-    _lack: ClassVar[str] = (
-        "no density, which a likelihood needs, and so does a simulation's slope in a count's "
-        "parameter or a probability; for that slope, use aggregate"
-    )
+    _lack: ClassVar[str] = "no density, and so no likelihood"
     _error: ClassVar[type[Exception]] = ValueError
     _needs_parts: ClassVar[bool] = False
 

@@ -1,23 +1,22 @@
 """The law of next year's losses when the parameters are themselves uncertain."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.loss import Loss, as_loss
 from jaxrisk.fitting.result import Fit
 from jaxrisk.fitting.uncertainty import even_normals
-from jaxrisk.models.base import Model
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.random.streams import as_key
 
 
 def predictive(
     build: Callable[..., Loss], fits: Fit | Sequence[Fit], key: Array, draws: int = 256
-) -> Distribution | Model:
+) -> Any:
     """The mixture of `build` of fitted models, drawn as by `Fit.sample`.
 
     A path has one draw of the parameters for all its claims, so build the whole period.

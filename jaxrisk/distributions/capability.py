@@ -65,7 +65,8 @@ def require(loss: object, capability: type[Able], for_means: bool = False) -> Ab
 def restated(part: Part, for_means: bool = False) -> Part:
     """It is the very same object if nothing in it needs restating."""
     needs = lambda x: isinstance(x, Assembly) and x._needs_restating
-    return _restated(part, for_means) if _parts_where(part, needs) else part
+    is_needed = isinstance(part, Assembly) and _parts_where(part, needs)
+    return _restated(part, for_means) if is_needed else part
 
 
 _restated = remembered(lambda part, for_means: part._restated(for_means))

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def sweep(
     *parameters: Numbers,
     mesh: Mesh | None = None,
     progress: bool | None = None,
-) -> Result:
+) -> Any:
     """`jax.vmap(function)(*parameters)`, in the memory of a few rows, and on all the devices.
 
     Args:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,7 @@ _STEP = 1e-3  # in standard errors, for a slope by differences
 
 
 def loglik(
-    model: eqx.Module,
+    model: object,
     data: DataFrame,
     *,
     weights: Numbers | None = None,
@@ -52,13 +51,13 @@ def loglik(
     return evaluate(model, _checked(model, data, options))
 
 
-def _checked(model: eqx.Module, data: DataFrame, options: Options) -> Likelihood:
+def _checked(model: object, data: DataFrame, options: Options) -> Likelihood:
     return likelihood_of(model, data, options.aligned_with(data))
 
 
 @users_code_held()
 def fit(
-    model: eqx.Module,
+    model: object,
     data: DataFrame,
     *,
     fixed: str | Iterable[str] = (),
@@ -217,7 +216,7 @@ def _sandwich(search: Search, free: np.ndarray, spread: np.ndarray) -> np.ndarra
 
 
 @stage
-def _estimates(parameters: Parameters, model: eqx.Module, free: Array) -> tuple[Any, Array]:
+def _estimates(parameters: Parameters, model: object, free: Array) -> tuple[Any, Array]:
     """The model exactly on any bounds, and the slopes of its named values in the free numbers."""
     at = lambda free: reported(parameters.model_at(model, free, margin=0.0))
     values = lambda free: jnp.array(list(named_values(parameters.free, at(free)).values()), float)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +65,7 @@ def parameters_in(node: Any, name: str, leaves: list[Array]) -> Iterator[Paramet
             yield from parameters_in(child, within(name, key), leaves)
 
 
-def parameters_of(model: eqx.Module, with_held: bool = False) -> list[Parameter]:
+def parameters_of(model: object, with_held: bool = False) -> list[Parameter]:
     leaves, structure = jax.tree.flatten(model)
     found = parameters_in(structure.unflatten(range(len(leaves))), "", leaves)
     return [x for x in found if with_held or not isinstance(x.coordinates, Held)]
@@ -150,9 +149,7 @@ class Parameters:
     held: tuple[Parameter, ...]
 
     @staticmethod
-    def of(
-        model: eqx.Module, fixed: Iterable[str], is_valid: Callable[[eqx.Module], bool]
-    ) -> "Parameters":
+    def of(model: object, fixed: Iterable[str], is_valid: Callable[[object], bool]) -> "Parameters":
         leaves, structure = jax.tree.flatten(model)
         found = parameters_of(model)
         covers = lambda name, parameter: f"{parameter.name}.".startswith(f"{name}.")
@@ -192,7 +189,7 @@ class Parameters:
             leaves[parameter.leaf] = parameter.coordinates.value(numbers, leaves, **options)
         return structure.unflatten(leaves)
 
-    def free_numbers(self, start: eqx.Module, model: eqx.Module) -> np.ndarray:
+    def free_numbers(self, start: object, model: object) -> np.ndarray:
         """The numbers that stand for `start`, when the held parameters are those of `model`."""
         wanted, leaves = jax.tree.leaves(start), jax.tree.leaves(model)
         numbers = [np.empty(0)]
@@ -211,7 +208,7 @@ class Parameters:
         pairs = zip(self.free, self._split(free), strict=True)
         return np.array([x for p, point in pairs for x in p.coordinates.has_run_away(point)], bool)
 
-    def undeclared_ranges(self, model: eqx.Module) -> dict[str, list[float]]:
+    def undeclared_ranges(self, model: object) -> dict[str, list[float]]:
         names = {p.name for p in parameters_of(model) if p.coordinates is None}
         found = ((p.name, p.coordinates.allowed) for p in self.free if p.name in names)
         return {name: [allowed.low, allowed.high] for name, allowed in found}
@@ -246,7 +243,7 @@ def constants_in(node: Any, name: str = "") -> dict[str, float]:
     return found
 
 
-def named_values(parameters: Iterable[Parameter], model: eqx.Module) -> dict[str, Any]:
+def named_values(parameters: Iterable[Parameter], model: object) -> dict[str, Any]:
     """One entry for each number, so the entries of an array have their indices in their names."""
     leaves = jax.tree.leaves(model)
     return {
@@ -256,7 +253,7 @@ def named_values(parameters: Iterable[Parameter], model: eqx.Module) -> dict[str
     }
 
 
-def estimated(model: eqx.Module, names: Sequence[str]) -> list[tuple[Parameter, np.ndarray]]:
+def estimated(model: object, names: Sequence[str]) -> list[tuple[Parameter, np.ndarray]]:
     """The parameters that have these `names`, each with the places of its entries among them."""
     places, found = {name: i for i, name in enumerate(names)}, []
     for parameter in parameters_of(model):
@@ -267,7 +264,7 @@ def estimated(model: eqx.Module, names: Sequence[str]) -> list[tuple[Parameter, 
 
 
 @stage
-def shifted(model: eqx.Module, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
+def shifted(model: object, names: tuple[str, ...], loadings: Array, noise: Array) -> Any:
     """`model`, with `loadings @ noise` added to the values that have these `names`."""
     leaves, structure = jax.tree.flatten(model)
     for (_, leaf, kind), rows in estimated(model, names):

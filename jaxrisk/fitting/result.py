@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 _HOW = {"full": "", "ranks": " by their ranks", "pairs": " by their ranks, in pairs of columns"}
 
 
-def model_name(model: eqx.Module) -> str:
+def model_name(model: object) -> str:
     return next(
         kind.__name__
         for kind in type(model).__mro__

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -35,7 +34,7 @@ _loglik = scalar_stage(lambda model, likelihood: likelihood(model))
 
 @stage
 def _probe(
-    parameters: Parameters, model: eqx.Module, likelihood: Likelihood, free: Array
+    parameters: Parameters, model: object, likelihood: Likelihood, free: Array
 ) -> tuple[Array, Array]:
     cost = lambda free: -_loglik(parameters.model_at(model, free), likelihood)
     return jax.value_and_grad(cost)(free)

@@ -189,7 +189,9 @@ def has_tail_mode(model: Model) -> bool:
 
 def line_sampler(model: Model) -> Sampler:
     """The model's own, checked for its kind and for the shape of its draws."""
-    if jax.tree.structure(sampler := model._line_sampler()) == jax.tree.structure(0):
+    sampler = model._line_sampler()
+    is_pytree = lambda: callable(sampler) and not any(map(callable, jax.tree.leaves(sampler)))
+    if not (is_ours(type(model)) or is_pytree()):
         raise TypeError(
             f"{type(model).__name__}'s _line_sampler must give jax.tree_util.Partial(function, "
             f"*arrays), got {sampler!r:.80}"

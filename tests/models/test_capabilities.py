@@ -97,6 +97,7 @@ def test_draws_that_do_not_match_the_lines_are_refused():
         ({"lines": ("low", "low")}, "lines must be a tuple of distinct names"),
         ({"_line_sampler": property(Range._line_sampler)}, "must be a method"),
         ({"_line_sampler": lambda _: partial(draw_range, 1.0)}, "must give jax.tree_util.Partial"),
+        ({"_line_sampler": lambda _: (draw_range, 1.0)}, "must give jax.tree_util.Partial"),
     ],
 )
 def test_a_mistake_in_such_a_model_is_named(mistake, message):

@@ -4,6 +4,7 @@ They are built as a user's would be. Each then replaces the fallbacks for which 
 """
 
 import math
+from dataclasses import replace
 from typing import ClassVar, Self, final
 
 import equinox as eqx
@@ -13,7 +14,6 @@ from jax import Array, lax
 from jaxrisk.distributions.base import Quantiles, Split
 from jaxrisk.distributions.custom import parameter
 from jaxrisk.distributions.inversion import as_quantile
-from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.base import power_at_zero
 from jaxrisk.distributions.severities.classical import gamma_moment
 from jaxrisk.distributions.severities.custom import CustomSeverity
@@ -45,7 +45,7 @@ class _PowerTailed(CustomSeverity):
         return jnp.zeros(())
 
     def _scaled(self, c: Array) -> Self:
-        return with_fields(self, scale=self.scale * c)
+        return replace(self, scale=self.scale * c)
 
 
 @final

@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 from functools import singledispatch
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,7 +32,7 @@ class Options:
     covariates: DataFrame = None
     ranks: bool | str | None = None
 
-    def allow(self, model: eqx.Module, *names: str) -> None:
+    def allow(self, model: object, *names: str) -> None:
         for field in fields(self):
             if field.name not in names and getattr(self, field.name) is not None:
                 raise ValueError(
@@ -115,7 +114,7 @@ class Likelihood(Module):
 
 
 @singledispatch
-def likelihood_of(model: eqx.Module, data: DataFrame, options: Options) -> Likelihood:
+def likelihood_of(model: object, data: DataFrame, options: Options) -> Likelihood:
     """Check the data. Each kind of model registers its own way."""
     raise TypeError(f"there is no likelihood for {model!r:.80}")
 

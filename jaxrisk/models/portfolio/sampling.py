@@ -28,6 +28,8 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.logspace import LogTails
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
 
+_NO_DENSITY = "comonotone lines have no density to score a chance by; use aggregate"
+
 
 class Margin(NamedTuple):
     """A line of which only the total is wanted, and is known."""
@@ -92,9 +94,10 @@ class Joined(Draws):
 
         (lines, layers, rises), totals = all_rows(self.lines, line, n)
         if self.chances is not None:
+            chances = self.chances
             if is_comonotone(self.copula):
-                rises = refuse_gradient(rises, "comonotone years have no density to score them by")
-            note_slope(_log_chance, n, *self.chances, lax.stop_gradient(totals), tails, rises)
+                chances, rises = refuse_gradient((chances, rises), _NO_DENSITY)
+            note_slope(_log_chance, n, *chances, lax.stop_gradient(totals), tails, rises)
         return Years(lines, layers, ratios)
 
     def _proposed(self, stream: Stream, proposed: Array) -> tuple[Tails, Array]:

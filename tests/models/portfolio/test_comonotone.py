@@ -73,6 +73,17 @@ def test_it_has_no_density():
             ask()
 
 
+@pytest.mark.slow
+def test_a_simulation_has_slopes_in_amounts_and_refuses_those_in_chances():
+    def mean(count, rate):
+        book = rk.Portfolio([rk.Poisson(count), rk.Exponential(rate)], rk.Comonotone(2))
+        return rk.simulate(book, KEY, 50_000).mean()
+
+    close(jax.grad(mean, 1)(2.0, 1.0), -1, 0.02)
+    with pytest.raises(TypeError, match="no density to score a chance by; use aggregate"):
+        jax.grad(mean)(2.0, 1.0)
+
+
 def test_it_is_saved(tmp_path):
     rk.save(rk.Comonotone(3), tmp_path / "copula")
     assert rk.load(tmp_path / "copula") == rk.Comonotone(3)
