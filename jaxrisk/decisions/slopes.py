@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxrisk.models.base import Model, as_model
 from jaxrisk.models.years.plans import Ask, plan_of
 from jaxrisk.numerics.loops.cores import map_on_cores
 from jaxrisk.numerics.random.blocks import LongBlocks, block_size
-from jaxrisk.risk.base import AnyMeasure, Measure
+from jaxrisk.risk.base import AnyMeasure, Measure, one_number
 
 _BATCHES = 10
 _FEWEST_BEYOND = 20  # paths of a batch past the measure's level; with fewer it is biased
@@ -42,9 +42,9 @@ class Slopes(NamedTuple):
 
 def exact_slopes(measure: AnyMeasure, build: Build, moving: Leaves) -> Slopes:
     def figure(moving: Leaves) -> Array:
-        model, level = build(moving), max(float(getattr(measure, "level", 0)), 0.999)
+        model, level = build(moving), max(_level_of(measure), 0.999)
         is_direct = isinstance(model, Distribution) and isinstance(measure, Measure)
-        return measure(model if is_direct else aggregate(model, level=level))
+        return one_number(measure(model if is_direct else aggregate(model, level=level)))
 
     value, slopes = jax.value_and_grad(figure)(moving)
     return Slopes(float(value), [slopes])
@@ -60,7 +60,7 @@ class SimulatedSlopes:
         self.runs = simulate_batches(model, key, self.batches)
         tally = reduce(Tally.__add__, (run.tally for run in self.runs))
         whole = self.runs[0]._replace(tally=tally, ranges=np.array([[0, self.batches[-1].stop]]))
-        self.value = float(measure(SimulatedLosses.of(model, whole)))
+        self.value = float(one_number(measure(SimulatedLosses.of(model, whole))))
 
     def __call__(self, moving: Leaves) -> Slopes:
         if not moving:  # the measure itself may be what has no gradient
@@ -86,9 +86,13 @@ class SimulatedSlopes:
         return [slopes(first), *map_on_cores(slopes, rest, len(rest))]
 
 
+def _level_of(measure: Any) -> float:
+    return float(one_number(measure.level)) if hasattr(measure, "level") else 0.0
+
+
 def _batches(measure: AnyMeasure, model: Model, paths: int) -> list[range]:
     """Their spread gives the standard errors. Long blocks are drawn whole, so they are not cut."""
-    size = max(-(-paths // _BATCHES), round(_FEWEST_BEYOND / (1 - getattr(measure, "level", 0))))
+    size = max(-(-paths // _BATCHES), round(_FEWEST_BEYOND / (1 - _level_of(measure))))
     if block_size(1, plan_of(model, Ask()).draws) == LongBlocks.size:
         size = max(round(size / LongBlocks.size), 1) * LongBlocks.size
     return [range(k * size, (k + 1) * size) for k in range(max(-(-paths // size), _BATCHES))]

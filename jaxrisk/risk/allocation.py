@@ -21,7 +21,15 @@ from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import Numbers, constant
 from jaxrisk.numerics.tracing import holds_nan, known, nan_where
 from jaxrisk.programs import stage
-from jaxrisk.risk.base import AnyMeasure, Measure, evaluate, needed_by, solved_for, subject_of
+from jaxrisk.risk.base import (
+    AnyMeasure,
+    Measure,
+    evaluate,
+    needed_by,
+    one_number,
+    solved_for,
+    subject_of,
+)
 
 
 def allocate(measure: AnyMeasure, losses: Loss | Numbers) -> Array:
@@ -46,7 +54,7 @@ def allocate(measure: AnyMeasure, losses: Loss | Numbers) -> Array:
     if not isinstance(measure, Measure):
         measure(law)  # compiled, a user's function could not warn
     if isinstance(law, Distribution) and not isinstance(law, Losses):
-        return jnp.reshape(measure(law), 1)
+        return jnp.reshape(one_number(measure(law)), 1)
     # Two programs, so that a new measure and a new kind of model each compile only their half.
     solved = solved_for(measure, losses)
     slopes = _slopes(solved, needed_by(measure, law), _unit_weights(measure, law))

@@ -64,16 +64,27 @@ class Measure(Printable):
 
 @stage(runs="looped")
 def _evaluate(measure: Measure, law: Moments) -> tuple[Array, Array]:
-    value, doubt = evaluate(measure, law)
+    value, doubt = measure._evaluate(law)
     return nan_where(holds_nan((measure, law)), value), jnp.asarray(doubt)
 
 
 def evaluate(measure: AnyMeasure, law: Moments) -> Figure:
-    """A measure's figure, inside a compiled program."""
+    """A measure's figure, inside a compiled program that differentiates it."""
     if isinstance(measure, Measure):
-        return measure._evaluate(law)
+        value, doubt = measure._evaluate(law)
+        return Figure(one_number(value), doubt)
     with tracing_users("a measure of your own"):
-        return Figure(jnp.asarray(measure(law), float))
+        return Figure(one_number(jnp.asarray(measure(law), float)))
+
+
+def one_number(value: Array) -> Array:
+    """A measure's value or its level, where there must be just one."""
+    if shape := jnp.asarray(value).shape:
+        raise ValueError(
+            f"the measure must give one number, got shape {shape}; use a separate measure for "
+            "each level or figure"
+        )
+    return value
 
 
 def check_measure(measure: object) -> None:

@@ -235,11 +235,11 @@ _around = stage(lambda x: (x * (1 - jnp.sign(x) * _ROUNDING), x * (1 + jnp.sign(
 
 @stage
 def _bracket(measure: Measure, down: GridLosses, up: GridLosses) -> tuple[Array, Array, Array]:
-    low, low_doubt = evaluate(measure._nudged(-down.table.noise), down)
-    high, high_doubt = evaluate(measure._nudged(up.table.noise), up)
+    low, low_doubt = measure._nudged(-down.table.noise)._evaluate(down)
+    high, high_doubt = measure._nudged(up.table.noise)._evaluate(up)
     # All that is sure of the tail beyond the grid is that it starts at the grid's end.
     cut = down._reweighted(down.values.at[-1].set(down._end()), jnp.ones(()))
-    low = jnp.where(low_doubt == int(Doubt.BEYOND_GRID), evaluate(measure, cut)[0], low)
+    low = jnp.where(low_doubt == int(Doubt.BEYOND_GRID), measure._evaluate(cut).value, low)
     high = jnp.where(high_doubt == int(Doubt.BEYOND_GRID), jnp.inf, high)
     invalid = holds_nan((measure, down))
     return nan_where(invalid, low), nan_where(invalid, high), jnp.maximum(low_doubt, high_doubt)

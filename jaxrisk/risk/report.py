@@ -21,7 +21,7 @@ from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.printing import as_html, as_text, show_amounts
 from jaxrisk.risk.allocation import allocate
-from jaxrisk.risk.base import AnyMeasure, Measure, check_measure
+from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, one_number
 from jaxrisk.risk.errors import standard_error
 from jaxrisk.risk.measures import Mean, StdDev, TVaR, VaR
 
@@ -170,7 +170,7 @@ def report(
         raise ValueError("report needs at least one measure")
     for measure in chosen:
         check_measure(measure)
-    totals = np.array([measure(losses) for measure in chosen], float)
+    totals = np.array([one_number(measure(losses)) for measure in chosen], float)
     shares = [
         _shares(measure, total, losses) for measure, total in zip(chosen, totals, strict=True)
     ]

@@ -133,3 +133,21 @@ def test_measures_with_no_shares_are_refused():
             rk.allocate(risk, losses)
     with pytest.raises(ValueError, match="infinite"):
         rk.allocate(rk.EVaR(0.9), heavy_book())
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_measure_that_gives_a_vector_is_refused_by_name(is_own):
+    levels = np.array([0.5, 0.9])
+    measure = (lambda x: x.ppf(levels)) if is_own else jax.vmap(rk.TVaR)(levels)
+    losses, law = rk.Losses.from_sample([[8, 2], [1, 5], [0, 1], [1, 1]]), rk.Exponential(1)
+    assert measure(losses).shape == (2,)
+    for call in (
+        lambda: rk.allocate(measure, losses),
+        lambda: rk.allocate(measure, law),
+        lambda: rk.standard_error(measure, losses),
+        lambda: rk.report(losses, measure),
+        lambda: rk.sensitivities(measure, law),
+        lambda: rk.sensitivities(measure, law, key=KEY, paths=1000),
+    ):
+        with pytest.raises(ValueError, match=r"must give one number, got shape \(2,\)"):
+            call()
