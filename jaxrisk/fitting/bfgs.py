@@ -5,7 +5,7 @@ past the edge of a law's support. Here such a point is only a step too far.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,23 +20,27 @@ class Trial(NamedTuple):
     cost: float
     gradient: np.ndarray
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.cost) and np.isfinite(self.gradient).all())
 
-Probe = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+Probe = Callable[[np.ndarray], Trial]
 
 
 @np.errstate(all="ignore")
-def descend(
-    probe: Probe, free: np.ndarray, cost: float, gradient: np.ndarray, inverse: np.ndarray
-) -> Trial:
+def descend(probe: Probe, start: Trial, inverse: np.ndarray) -> Trial:
     """A local minimum of the cost, or where the search stuck. `inverse` guesses the Hessian's."""
-    here = Trial(free, cost, gradient)
+    here = start
     for steps in range(_MOST_STEPS):
         direction = -inverse @ here.gradient
         if not -direction @ here.gradient > (_SMALL_GAIN if steps else 0):
             break
         direction /= max(np.abs(direction).max() / (_LONGEST_STEP if steps else 1), 1)
         before, here = here, _along(probe, here, direction)
-        if before.cost - here.cost <= _SMALL_GAIN or np.abs(here.free - free).max() > _FARTHEST:
+        if (
+            before.cost - here.cost <= _SMALL_GAIN
+            or np.abs(here.free - start.free).max() > _FARTHEST
+        ):
             break
         inverse = _updated(inverse, here.free - before.free, here.gradient - before.gradient)
     return here
@@ -52,7 +56,9 @@ def _updated(inverse: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.nd
 
 @np.errstate(all="ignore")
 def descend_together(
-    probe: Callable[[np.ndarray, np.ndarray], Any], free: np.ndarray, inverse: np.ndarray
+    probe: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    free: np.ndarray,
+    inverse: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Many searches in step, one for each row of `free`; and which of them have settled.
 
@@ -87,10 +93,9 @@ def _along(probe: Probe, start: Trial, direction: np.ndarray) -> Trial:
     slope, best = start.gradient @ direction, start
     short, long, length = 0.0, np.inf, 1.0
     for _ in range(_MOST_TRIALS):
-        free = start.free + length * direction
-        trial = Trial(free, *probe(free))
+        trial = probe(start.free + length * direction)
         rise = trial.cost - start.cost
-        if not (np.isfinite(rise + trial.gradient.sum()) and rise <= 1e-4 * length * slope):
+        if not (trial.is_finite() and rise <= 1e-4 * length * slope):
             # The least of the parabola through both ends, held well inside the bracket.
             share = np.clip(np.nan_to_num(length * slope / (2 * (length * slope - rise))), 0.1, 0.5)
             long, length = length, short + share * (length - short)

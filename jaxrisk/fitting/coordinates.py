@@ -6,6 +6,7 @@ on that bound is then an ordinary smooth one.
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -16,15 +17,31 @@ from jax import Array
 
 from jaxrisk.numerics.checks import Floats, Range
 
-_MARGIN = 1e-12
+MARGIN = 1e-12
 """Derivatives are taken this far inside a bound, relative to its size."""
 
 _INSIDE = 0.05
 """A search starts at least this far from a fold, where it would see no slope."""
 
 
+class Coordinates(ABC):
+    """A map from free numbers onto one leaf, whose bounds may be among the other `leaves`."""
+
+    @abstractmethod
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array: ...
+
+    @abstractmethod
+    def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray: ...
+
+    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
+        return np.full(len(free), np.inf)
+
+    def has_run_away(self, free: np.ndarray) -> np.ndarray:
+        return np.zeros(len(free), bool)
+
+
 @dataclass(frozen=True)
-class Scalar:
+class Scalar(Coordinates):
     """One number in a range.
 
     Attributes:
@@ -55,7 +72,7 @@ class Scalar:
     def _is_bounded(self) -> bool:
         return bool(self.below) or self.allowed.high < math.inf
 
-    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array:
         (y,), (low, high) = free, self._ends(leaves)
         if not self._folds and self.allowed.low == -math.inf:
             return jnp.sinh(y)
@@ -72,23 +89,15 @@ class Scalar:
         low, high = map(float, self._ends(leaves))
         if not self._folds and self.allowed.low == -math.inf:
             return np.arcsinh([value])
-        share = np.clip(
-            (value - low) / (max(high - low, 1e-300) if self._is_bounded else 1),
-            0,
-            1 if self._is_bounded else None,
-        )
+        if not self._is_bounded:
+            rise = np.maximum([value - low], 0)
+            if not self._folds:
+                return np.log(rise)
+            return np.where(rise == 0, _INSIDE, np.arcsinh(np.sqrt(rise)))
+        share = np.clip([(value - low) / max(high - low, 1e-300)], 0, 1)
         if not self._folds:
-            return np.log(
-                [
-                    np.clip(share, 1e-300, 1 - 1e-9) / max(1 - share, 1e-9)
-                    if self._is_bounded
-                    else share
-                ]
-            )
-        y = (np.arcsin if self._is_bounded else np.arcsinh)(np.sqrt([share]))
-        return np.where(
-            share == 0, _INSIDE, np.where(self._is_bounded & (share == 1), y - _INSIDE, y)
-        )
+            return np.log(np.clip(share, 1e-300, 1 - 1e-9) / np.maximum(1 - share, 1e-9))
+        return np.arcsin(np.sqrt(share)) + _INSIDE * (share == 0) - _INSIDE * (share == 1)
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
         if not self._folds:
@@ -101,7 +110,7 @@ class Scalar:
 
 
 @dataclass(frozen=True)
-class Simplex:
+class Simplex(Coordinates):
     """Probabilities that add to one: each takes its share of what the earlier ones left."""
 
     size: int
@@ -110,7 +119,7 @@ class Simplex:
     def entries(self) -> list[tuple[int, ...]]:
         return list(np.ndindex(self.size + 1))
 
-    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array:
         left = jnp.cumprod(jnp.append(1.0, jnp.cos(free) ** 2))
         return left * jnp.append(jnp.sin(free) ** 2, 1.0)
 
@@ -121,12 +130,9 @@ class Simplex:
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
         return np.round(free / (np.pi / 2)) * (np.pi / 2)
 
-    def has_run_away(self, free: np.ndarray) -> np.ndarray:
-        return np.zeros(self.size, bool)
-
 
 @dataclass(frozen=True)
-class Correlation:
+class Correlation(Coordinates):
     """A correlation matrix, from a Cholesky factor whose rows are scaled to length one."""
 
     dimension: int
@@ -139,7 +145,7 @@ class Correlation:
     def size(self) -> int:
         return len(self.entries)
 
-    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array:
         factor = jnp.eye(self.dimension).at[np.triu_indices(self.dimension, 1)].set(jnp.sinh(free))
         factor /= jnp.linalg.norm(factor, axis=0)
         return jnp.where(np.eye(self.dimension), 1.0, factor.T @ factor)
@@ -148,15 +154,12 @@ class Correlation:
         factor = np.linalg.cholesky(value).T
         return np.arcsinh(factor / np.diag(factor))[np.triu_indices(self.dimension, 1)]
 
-    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
-        return np.full(self.size, np.inf)
-
     def has_run_away(self, free: np.ndarray) -> np.ndarray:
         return np.abs(free) > math.asinh(1e6)  # the matrix is singular to twelve digits
 
 
 @dataclass(frozen=True)
-class Loadings:
+class Loadings(Coordinates):
     """Numbers between -1 and 1."""
 
     size: int
@@ -165,7 +168,7 @@ class Loadings:
     def entries(self) -> list[tuple[int, ...]]:
         return list(np.ndindex(self.size))
 
-    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array:
         return (1 - 1e-9) * jnp.sin(free)
 
     def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
@@ -173,9 +176,6 @@ class Loadings:
 
     def nearest_fold(self, free: np.ndarray) -> np.ndarray:
         return (np.floor(free / np.pi) + 0.5) * np.pi
-
-    def has_run_away(self, free: np.ndarray) -> np.ndarray:
-        return np.zeros(self.size, bool)
 
 
 @dataclass(frozen=True)
@@ -190,20 +190,14 @@ class Held:
 
 
 @dataclass(frozen=True)
-class Linear:
+class Linear(Coordinates):
     """One number that is its own coordinate."""
 
     size = 1
     entries = ((),)
 
-    def value(self, free: Array, leaves: list[Floats], margin: float = _MARGIN) -> Array:
+    def value(self, free: Array, leaves: list[Floats], margin: float) -> Array:
         return free[0]
 
     def free(self, value: np.ndarray, leaves: list[Floats]) -> np.ndarray:
         return np.reshape(value, 1)
-
-    def nearest_fold(self, free: np.ndarray) -> np.ndarray:
-        return np.full(1, np.inf)
-
-    def has_run_away(self, free: np.ndarray) -> np.ndarray:
-        return np.zeros(1, bool)

@@ -1,7 +1,6 @@
 """The names and ranges of a model's parameters, and the model that free numbers stand for."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
@@ -19,7 +18,7 @@ from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.printable import public_fields
 from jaxrisk.distributions.severities.mixed_erlang import MixedErlang
 from jaxrisk.distributions.tables.discrete import Discrete
-from jaxrisk.fitting.coordinates import Correlation, Held, Loadings, Scalar, Simplex
+from jaxrisk.fitting.coordinates import MARGIN, Correlation, Held, Loadings, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
 from jaxrisk.programs import stage
@@ -179,14 +178,17 @@ class Parameters:
         free = [settled(parameter) for parameter in found if parameter not in held]
         return Parameters(tuple(p for p in free if p.coordinates.size), tuple(held))
 
-    def _split(self, free: Any) -> list[Any]:
-        ends = np.cumsum([0] + [parameter.coordinates.size for parameter in self.free])
-        return [free[start:end] for start, end in itertools.pairwise(ends)]
+    def _split(self, free: Any) -> Iterator[tuple[Parameter, Any]]:
+        """Each free parameter, with its part of the `free` numbers."""
+        start = 0
+        for parameter in self.free:
+            yield parameter, free[start : start + parameter.coordinates.size]
+            start += parameter.coordinates.size
 
-    def model_at(self, model: Any, free: Array, **options: float) -> Any:
+    def model_at(self, model: Any, free: Array, margin: float = MARGIN) -> Any:
         leaves, structure = jax.tree.flatten(model)
-        for parameter, numbers in zip(self.free, self._split(free), strict=True):
-            leaves[parameter.leaf] = parameter.coordinates.value(numbers, leaves, **options)
+        for parameter, numbers in self._split(free):
+            leaves[parameter.leaf] = parameter.coordinates.value(numbers, leaves, margin)
         return structure.unflatten(leaves)
 
     def free_numbers(self, start: object, model: object) -> np.ndarray:
@@ -199,14 +201,11 @@ class Parameters:
         return np.concatenate(numbers)
 
     def nearest_folds(self, free: np.ndarray) -> np.ndarray:
-        pairs = zip(self.free, self._split(free), strict=True)
-        return np.concatenate(
-            [np.empty(0), *(p.coordinates.nearest_fold(point) for p, point in pairs)]
-        )
+        return np.array([y for p, x in self._split(free) for y in p.coordinates.nearest_fold(x)])
 
     def have_run_away(self, free: np.ndarray) -> np.ndarray:
-        pairs = zip(self.free, self._split(free), strict=True)
-        return np.array([x for p, point in pairs for x in p.coordinates.has_run_away(point)], bool)
+        flags = [y for p, x in self._split(free) for y in p.coordinates.has_run_away(x)]
+        return np.array(flags, bool)
 
     def undeclared_ranges(self, model: object) -> dict[str, list[float]]:
         names = {p.name for p in parameters_of(model) if p.coordinates is None}
@@ -224,7 +223,7 @@ class Parameters:
 def constants_in(node: Any, name: str = "") -> dict[str, float]:
     """The numbers that are never fitted, such as a shift or a binomial's n, by their names."""
     if isinstance(node, Portfolio):
-        node = dict(zip(node.lines, node.components, strict=True))
+        node = _by_line(node)
     found, children = {}, {}
     if isinstance(node, Mapping | tuple | list):
         children = node if isinstance(node, Mapping) else dict(enumerate(node))
@@ -247,9 +246,9 @@ def named_values(parameters: Iterable[Parameter], model: object) -> dict[str, An
     """One entry for each number, so the entries of an array have their indices in their names."""
     leaves = jax.tree.leaves(model)
     return {
-        entry_name(name, index): leaves[leaf][index] if index else leaves[leaf]
-        for name, leaf, coordinates in parameters
-        for index in (coordinates.entries if coordinates else [()])
+        entry_name(p.name, index): leaves[p.leaf][index] if index else leaves[p.leaf]
+        for p in parameters
+        for index in p.entries
     }
 
 
@@ -283,13 +282,13 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
 def _is_constant(model: Any, name: str) -> bool:
     """Whether `name` is a part of the model that is never fitted, such as a binomial's n."""
     for key in name.split("."):
-        lines = (
-            dict(zip(model.lines, model.components, strict=True))
-            if isinstance(model, Portfolio)
-            else {}
-        )
+        lines = _by_line(model) if isinstance(model, Portfolio) else {}
         model = lines.get(key) or getattr(model, key, None)
     return isinstance(model, Array | int)
+
+
+def _by_line(book: Portfolio) -> dict[Hashable, Any]:
+    return dict(zip(book.lines, book.components, strict=True))
 
 
 def _probed_range(value: float, is_valid: Callable[[float], bool]) -> Range:

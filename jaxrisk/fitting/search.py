@@ -40,7 +40,7 @@ def _probe(
     return jax.value_and_grad(cost)(free)
 
 
-_model_at = stage(lambda parameters, model, free: parameters.model_at(model, free))
+_model_at = stage(Parameters.model_at)
 
 
 class Point(NamedTuple):
@@ -98,18 +98,17 @@ class Search:
     model: Any
     likelihood: Likelihood
 
-    def probe(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The cost and its gradient."""
+    def probe(self, free: np.ndarray) -> Trial:
         cost, gradient = _probe(self.parameters, self.model, self.likelihood, free)
-        return float(cost), np.asarray(gradient)
+        return Trial(free, float(cost), np.asarray(gradient))
 
     @np.errstate(all="ignore")
-    def at(self, free: np.ndarray, known: tuple[float, np.ndarray] | None = None) -> Point:
+    def at(self, free: np.ndarray, known: Trial | None = None) -> Point:
         """The Hessian is a central difference of the exact gradient, good to about nine digits.
 
         Automatic second derivatives would be a second program, and twice as large as the first.
         """
-        cost, gradient = known or self.probe(free)
+        _, cost, gradient = known or self.probe(free)
         bends, lost = self._bends(free), self.parameters.have_run_away(free)
         bends[lost, lost] = np.nan
         faint = 1e-9 * (1 + self.likelihood.observations())
@@ -126,26 +125,26 @@ class Search:
         return map_on_cores(function, items, _HELD_VALUES // size if is_shared else 1)
 
     def _bend(self, free: np.ndarray, i: int, nudge: float = _NUDGE) -> np.ndarray:
-        above, below = (free + sign * nudge * (np.arange(len(free)) == i) for sign in (1, -1))
+        step = nudge * (np.arange(len(free)) == i)
         with np.errstate(all="ignore"):
-            (high, rising), (low, falling) = self.probe(above), self.probe(below)
-            bend = (rising - falling) / (above - below)[i] + 0 * (high + low)
+            above, below = self.probe(free + step), self.probe(free - step)
+            bend = (above.gradient - below.gradient) / (above.free - below.free)[i]
+            bend += 0 * (above.cost + below.cost)
         is_short = abs(bend[i]) * nudge**2 < 4e-4
         return bend if is_short or nudge < 1e-12 else self._bend(free, i, nudge / 30)
 
     def scanned(self, free: np.ndarray) -> np.ndarray:
         """A better point, from moving one number at a time over many orders of magnitude."""
-        cost = lambda free: np.nan_to_num(self.probe(free)[0], nan=np.inf, posinf=np.inf)
+        cost = lambda free: np.nan_to_num(self.probe(free).cost, nan=np.inf, posinf=np.inf)
         for _, direction in itertools.product(range(2), np.eye(len(free))[:_MOST_SCANNED]):
             for moves in _WIDE_MOVES, _NEAR_MOVES:
                 free = min((free + move * direction for move in moves), key=cost)
         return free
 
-    def maximum_from(self, free: np.ndarray, cost: float, gradient: np.ndarray) -> Point:
+    def maximum_from(self, start: Trial) -> Point:
         """BFGS, and then Newton's method for as long as it still gains."""
-        inverse = self._or_plain(self.first_inverse(free))
-        free, cost, gradient = descend(self.probe, free, cost, gradient, inverse)
-        point = self.at(free, (cost, gradient))
+        end = descend(self.probe, start, self._or_plain(self.first_inverse(start.free)))
+        point = self.at(end.free, end)
         for _ in range(_NEWTON_ROUNDS):
             if point.is_optimum() or point.flat_direction() is not None:
                 break
@@ -169,14 +168,14 @@ class Search:
         """The first maximum from any start, or else the best point. None if none is possible."""
         best = None
         for start in self._starts():
-            point = self.maximum_from(*start)
+            point = self.maximum_from(start)
             if best is None or point.cost < best.cost + 1e-6 * point.is_optimum():
                 best = point
             if best.is_optimum():
                 break
         return best
 
-    def _starts(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
+    def _starts(self) -> Iterator[Trial]:
         """The rough estimates and the model as passed, the better first; then a wide scan."""
         rough = self.rough_model()
         points = [self.parameters.free_numbers(x, self.model) for x in (rough, self.model)]
@@ -185,16 +184,13 @@ class Search:
             starts = points + [self.parameters.free_numbers(x, self.model) for x in others]
             points = [end.free if (end := self.descended(x)) else x for x in starts]
         for candidates in points, map(self.scanned, points[:1]):
-            probed = [(free, *self.probe(free)) for free in candidates]
-            usable = [x for x in probed if np.isfinite(x[1]) and np.isfinite(x[2]).all()]
-            yield from sorted(usable, key=lambda start: start[1])
+            usable = filter(Trial.is_finite, map(self.probe, candidates))
+            yield from sorted(usable, key=lambda start: start.cost)
 
-    def descended(self, free: np.ndarray) -> Trial | None:
+    def descended(self, free: np.ndarray, inverse: np.ndarray | None = None) -> Trial | None:
         """Where BFGS ends, unchecked; or None if the data is impossible at the start."""
-        cost, gradient = self.probe(free)
-        if not np.isfinite(cost + gradient.sum()):
-            return None
-        return descend(self.probe, free, cost, gradient, self._or_plain(None))
+        start = self.probe(free)
+        return descend(self.probe, start, self._or_plain(inverse)) if start.is_finite() else None
 
     def fitted(self, free: np.ndarray) -> tuple[Any, Likelihood]:
         """The model there, and the data as that model sees it."""
@@ -212,12 +208,12 @@ class Search:
 
     def from_near(self, start: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """The free numbers of a maximum, unchecked; or NaN if the data is impossible."""
-        cost, gradient = self.probe(start[0])
-        if np.isfinite(cost + gradient.sum()):
-            return descend(self.probe, start[0], cost, gradient, start[1]).free
-        return start[0] * np.nan if (best := self.best()) is None else best.free
+        end = self.descended(*start) or self.best()
+        return start[0] * np.nan if end is None else end.free
 
-    def refitted(self, likelihoods: list[Likelihood], start: Any) -> list[np.ndarray]:
+    def refitted(
+        self, likelihoods: list[Likelihood], start: tuple[np.ndarray, np.ndarray]
+    ) -> list[np.ndarray]:
         """`from_near` for each of a batch, in step, and padded to share one program."""
         free = np.tile(start[0], (len(likelihoods), 1))
         if not free.size:
@@ -228,7 +224,7 @@ class Search:
             costs, gradients = np.zeros(len(free)), np.zeros_like(free)
             going = np.flatnonzero(needed).tolist()
             found = self._abreast(lambda i: searches[i].probe(free[i]), going)
-            costs[going], gradients[going] = zip(*found, strict=True)
+            _, costs[going], gradients[going] = zip(*found, strict=True)
             return costs, gradients
 
         free, is_settled = descend_together(probe, free, start[1])

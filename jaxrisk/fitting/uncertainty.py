@@ -125,4 +125,4 @@ def _of_a_matrix(kind: Correlation, value: np.ndarray, errors: np.ndarray) -> _S
     )
 
 
-_matrices = stage(lambda kind, free: jax.vmap(lambda x: kind.value(x, []))(free))
+_matrices = stage(lambda kind, free: jax.vmap(lambda x: kind.value(x, [], 0.0))(free))

@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import Loss
+from jaxrisk.fitting.bfgs import Trial
 from jaxrisk.fitting.coordinates import Linear
 from jaxrisk.fitting.covariates.design import Column, check_independent, check_levels, coded
 from jaxrisk.fitting.covariates.rating import rescaled, tables_of
@@ -93,7 +94,7 @@ def _probe(
     likelihood: Likelihood,
     free: Array,
     indices: dict[str, Array],
-) -> Any:
+) -> tuple[Array, tuple[Array, dict[str, Array]]]:
     cost = lambda free, indices: -_loglik(parameters.model_at(model, free).law, likelihood, indices)
     return jax.value_and_grad(cost, (0, 1))(free, indices)
 
@@ -103,7 +104,7 @@ class RatedSearch(Search):
     designs: tuple[_Design, ...]
 
     @staticmethod
-    def of(plain: Search, covariates: DataFrame, rows: dict[str, Any]) -> "RatedSearch":
+    def of(plain: Search, covariates: DataFrame, rows: dict[str, tuple[int, Any]]) -> "RatedSearch":
         """`rows` has the number of each kind of row, and something with their labels."""
         law, parameters, designs, parts = plain.model, plain.parameters, [], []
         responses, first = plain.likelihood.responses(law), len(parameters.coordinate_names())
@@ -131,10 +132,11 @@ class RatedSearch(Search):
     def _by_row(self, free: np.ndarray, indices: dict[str, Any]) -> Any:
         return jax.device_get(_probe(self.parameters, self.model, self.likelihood, free, indices))
 
-    def probe(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+    def probe(self, free: np.ndarray) -> Trial:
         cost, (gradient, slopes) = self._by_row(free, self._indices(free))
         of_effects = [x.matrix @ slopes[x.kind][: x.matrix.shape[1]] for x in self.designs]
-        return float(cost), np.concatenate([gradient[: self.designs[0].span.start], *of_effects])
+        gradient = np.concatenate([gradient[: self.designs[0].span.start], *of_effects])
+        return Trial(free, float(cost), gradient)
 
     def _bends(self, free: np.ndarray) -> np.ndarray:
         bends = np.zeros((len(free),) * 2)
@@ -190,7 +192,9 @@ def _check_digits(near: Distribution, far: Distribution, shift: float) -> None:
         )
 
 
-def _rows_for(table: DataFrame, choices: list[Responses], rows: dict[str, Any]) -> Responses:
+def _rows_for(
+    table: DataFrame, choices: list[Responses], rows: dict[str, tuple[int, Any]]
+) -> Responses:
     """Those that are as many as the table's, without their padding."""
     first = table[names[0]] if (names := column_labels(table)) else table
     if not choices:
