@@ -1,7 +1,6 @@
 """Rough estimates of a copula, from which the search begins."""
 
 import itertools
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -16,23 +15,15 @@ from jaxrisk.copulas.survival import Survival
 _ROWS_FOR_TAU = 1000
 
 
-@singledispatch
 def copula_start(copula: Copula, u: np.ndarray) -> Copula:
-    return copula
+    if isinstance(copula, Survival):
+        return Survival(copula_start(copula.copula, 1 - u))
+    if isinstance(copula, Tree):
+        return _tree_start(copula, u)
+    return _elliptical_start(copula, u) if isinstance(copula, Elliptical) else copula
 
 
-@copula_start.register
-def _(copula: Tree, u: np.ndarray) -> Copula:
-    return _tree_start(copula, u, None)
-
-
-@copula_start.register
-def _(copula: Survival, u: np.ndarray) -> Copula:
-    return Survival(copula_start(copula.copula, 1 - u))
-
-
-@copula_start.register
-def _(copula: Elliptical, u: np.ndarray) -> Copula:
+def _elliptical_start(copula: Elliptical, u: np.ndarray) -> Copula:
     from scipy.special import ndtri
 
     scores = ndtri(u)
@@ -52,15 +43,14 @@ def _(copula: Elliptical, u: np.ndarray) -> Copula:
     return StudentT(corr, 6) if isinstance(copula, StudentT) else Gaussian(corr)
 
 
-def _tree_start(tree: Tree, u: np.ndarray, above: float | None) -> Tree:
+def _tree_start(tree: Tree, u: np.ndarray, above: float | None = None) -> Tree:
     """Each node takes the mean tau of a few pairs of columns that first meet there."""
     firsts = [child._columns[0] if isinstance(child, Tree) else child for child in tree.children]
     taus = [sample_tau(u[:, a], u[:, b]) for a, b in itertools.pairwise(firsts[:6])]
-    least = -0.9 if tree._signed and above is None else (above or 0) + 0.02 * (1 - (above or 0))
+    floor = above or 0
+    least = -0.9 if tree._signed and above is None else floor + 0.02 * (1 - floor)
     tau = max(min(float(np.mean(taus or [0])), 0.98), least)
-    node_tau = (
-        (tau - (above or 0)) / (1 - (above or 0)) if isinstance(tree, CompoundArchimedean) else tau
-    )
+    node_tau = (tau - floor) / (1 - floor) if isinstance(tree, CompoundArchimedean) else tau
     # Negative Clayton has no density outside a curve, which rough estimates would cross.
     node_tau = max(node_tau, 0.02) if not tree.generator._is_discrete else node_tau
     children = [

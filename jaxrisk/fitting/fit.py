@@ -163,9 +163,10 @@ def _result(search: Search, point: Point, fingerprint: list[float]) -> Fit:
         spread[inside] = np.linalg.inv(np.linalg.cholesky(point.hessian[inside])).T
         spread = _sandwich(search, point.free, spread)
     model, slopes = _estimates(parameters, search.model, free)
-    values = {
-        name: float(x) for name, x in named_values(parameters.free, jax.device_get(model)).items()
-    }
+    values, held = (
+        {name: float(x) for name, x in named_values(some, jax.device_get(model)).items()}
+        for some in (parameters.free, parameters.held)
+    )
     errors = np.asarray(slopes).reshape(len(values), count) @ spread
     bounded = {name for name, at in zip(parameters.coordinate_names(), at_bound, strict=True) if at}
     bounded |= {
@@ -182,11 +183,7 @@ def _result(search: Search, point: Point, fingerprint: list[float]) -> Fit:
         params=values,
         stderr=dict(zip(values, np.linalg.norm(errors, axis=1).tolist(), strict=True)),
         cov=errors @ errors.T,
-        fixed={
-            name: float(x)
-            for name, x in named_values(parameters.held, jax.device_get(model)).items()
-        }
-        | constants_in(shown),
+        fixed=held | constants_in(shown),
         on_boundary=tuple(name for name in values if name in bounded),
         loglik=-point.cost,
         observations=search.likelihood.observations(),

@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.derived.mixture import Mixture
-from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.fitting.search import Search
-from jaxrisk.fitting.starts import Sample, start_of
+from jaxrisk.fitting.starts import Sample, banded, is_mixture, reordered, start_of
 
 _TRIES = 12  # for each component after the first
 _MOST_TRIES = 48
@@ -23,7 +22,7 @@ _GAIN = 0.1
 def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Distribution:
     """The highest of the maxima that are reached from several starts, or the first start."""
     first = start_of(law, sample)
-    others = sum(max(len(_banded(x)) - 1, 0) for x in _mixtures(law))
+    others = sum(max(len(banded(x)) - 1, 0) for x in _mixtures(law))
     if not others:
         return first
     search = Search(Parameters.of(law, (), lambda _: True), law, _thinned(likelihood, sample))
@@ -35,7 +34,7 @@ def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Dis
     ]
     for end in sorted(ends, key=lambda end: end.cost + _GAIN * (end is not ends[0])):
         found = search.fitted(end.free)[0]
-        weights = np.concatenate([np.asarray(x.weights)[_banded(x)] for x in _mixtures(found)])
+        weights = np.concatenate([np.asarray(x.weights)[banded(x)] for x in _mixtures(found)])
         is_backed = end is ends[0] or weights.min() * observations >= _FEWEST
         if is_backed and search.at(end.free).flat_direction() is None:
             return first if end is ends[0] else _in_order_of(law, found)
@@ -44,15 +43,10 @@ def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Dis
 
 def _mixtures(law: Distribution) -> list[Mixture]:
     """The outermost."""
-    is_one = lambda node: isinstance(node, Mixture)
-    return list(filter(is_one, jax.tree.leaves(law, is_leaf=is_one)))
+    return list(filter(is_mixture, jax.tree.leaves(law, is_leaf=is_mixture)))
 
 
-def _banded(law: Mixture) -> list[int]:
-    return [i for i, x in enumerate(law.components) if not isinstance(x, Discrete)]
-
-
-def _thinned(likelihood: Any, sample: Sample) -> Likelihood:
+def _thinned(likelihood: Likelihood, sample: Sample) -> Likelihood:
     """Every so many rows, in the order of their values."""
     rows = np.flatnonzero(sample.weights)
     if len(rows) <= 2 * _MOST_ROWS:
@@ -62,20 +56,20 @@ def _thinned(likelihood: Any, sample: Sample) -> Likelihood:
     return jax.tree.map(lambda column: np.asarray(column)[kept], likelihood)
 
 
-def _in_order_of(given: Any, found: Any) -> Any:
+def _in_order_of(given: Distribution, found: Distribution) -> Distribution:
     """`found`, with like components ranked by their medians as those `given` are."""
 
     def ordered(given: Any, found: Any) -> Any:
         if not isinstance(found, Mixture):
             return found
         order, kinds = np.arange(len(found.components)), {}
-        for i in _banded(found):
+        for i in banded(found):
             kinds.setdefault(jax.tree.structure(found.components[i]), []).append(i)
         for places in kinds.values():
             ranked = lambda law, at=places: sorted(
                 at, key=lambda i: float(law.components[i].ppf(0.5))
             )
             order[ranked(given)] = ranked(found)
-        return Mixture([found.components[i] for i in order], np.asarray(found.weights)[order])
+        return reordered(found, order.tolist())
 
-    return jax.tree.map(ordered, given, found, is_leaf=lambda node: isinstance(node, Mixture))
+    return jax.tree.map(ordered, given, found, is_leaf=is_mixture)

@@ -1,7 +1,7 @@
 """Rough estimates from which the search begins. They come from the data, in any currency unit."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -188,33 +188,43 @@ def _(law: ZeroModified, sample: Sample) -> ZeroModified:
 def _(law: Mixture, sample: Sample) -> Mixture:
     """A `Discrete` takes its values. The others take bands, in the order of their medians."""
     parts, weights = list(law.components), np.zeros(len(law.components))
-    banded = [i for i, part in enumerate(parts) if not isinstance(part, Discrete)]
-    for i in set(range(len(parts))) - set(banded):
+    others = banded(law)
+    for i in set(range(len(parts))) - set(others):
         component: Any = parts[i]
         is_own = np.isin(sample.values, np.asarray(component.values))
         weights[i] = (1 - weights.sum()) * np.clip(sample.weights @ is_own, 1e-3, 0.999)
         parts[i], sample = start_of(component, sample), sample.where(~is_own)
     levels, order = np.empty(len(sample.values)), np.argsort(sample.values)
     levels[order] = np.minimum(np.cumsum(sample.weights[order]), 1 - 1e-12)
-    left, bands = 1 - weights.sum(), _bands(len(banded), sample.random)
-    ranked = sorted(banded, key=lambda i: float(parts[i].ppf(0.5)))
+    left, bands = 1 - weights.sum(), _bands(len(others), sample.random)
+    ranked = sorted(others, key=lambda i: float(parts[i].ppf(0.5)))
     for i, (low, high, share) in zip(ranked, bands, strict=True):
         inside = sample.where((levels >= low) & (levels < high))
         parts[i], weights[i] = start_of(parts[i], inside), left * share
     return Mixture(parts, weights / weights.sum())
 
 
+def is_mixture(node: object) -> bool:
+    return isinstance(node, Mixture)
+
+
+def banded(law: Mixture) -> list[int]:
+    """The places of the components that start from a band of the data."""
+    return [i for i, x in enumerate(law.components) if not isinstance(x, Discrete)]
+
+
+def reordered(law: Mixture, order: Sequence[int]) -> Mixture:
+    return Mixture([law.components[i] for i in order], np.asarray(law.weights)[list(order)])
+
+
 def reorderings(model: Any) -> Iterator[Any]:
     """`model` with the like components of one of its mixtures in another order."""
-    nodes, structure = jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Mixture))
+    nodes, structure = jax.tree.flatten(model, is_leaf=is_mixture)
     for at, law in enumerate(nodes):
         kinds = list(map(jax.tree.structure, law.components)) if isinstance(law, Mixture) else []
         for order in itertools.islice(itertools.permutations(range(len(kinds))), 1, 24):
             if [kinds[i] for i in order] == kinds:
-                other = Mixture(
-                    [law.components[i] for i in order], np.asarray(law.weights)[list(order)]
-                )
-                yield structure.unflatten([*nodes[:at], other, *nodes[at + 1 :]])
+                yield structure.unflatten([*nodes[:at], reordered(law, order), *nodes[at + 1 :]])
 
 
 def _bands(count: int, random: np.random.Generator | None) -> np.ndarray:

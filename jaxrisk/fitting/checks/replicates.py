@@ -40,12 +40,17 @@ def replicator_of(data: Any, fitted: Any, model: Any) -> Replicator:
     return _Copulas(data, model) if isinstance(model, Copula) else _Samples(data, fitted, model)
 
 
-def _repeats(weights: Any) -> np.ndarray:
+def _repeats(weights: Floats) -> np.ndarray:
     """The position of each row, as many times as it counts."""
     weights = np.asarray(weights)
     if (np.abs(weights - weights.round()) > 1e-9).any():
         raise ValueError("goodness_of_fit draws rows, so the fit's weights must be whole numbers")
     return np.repeat(np.arange(len(weights)), weights.round().astype(int))
+
+
+def _distinct(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each distinct interval, and the number of rows that have it."""
+    return np.unique(low + 1j * np.minimum(high, 1e300), True, return_counts=True)[1:]
 
 
 class _Samples(Replicator):
@@ -70,9 +75,7 @@ class _Samples(Replicator):
         self.law, self.is_exact = law, bool((low == high).all())
         conditions = self.fitted.exposure, self.fitted.scale, self.fitted.truncation
         is_alike = all(x is None or np.ptp(x) == 0 for x in conditions)
-        self.are_few = is_alike and 4 * len(np.unique(low + 1j * np.minimum(high, 1e300))) < len(
-            rows
-        )
+        self.are_few = is_alike and 4 * len(_distinct(low, high)[0]) < len(rows)
 
     def draw(self, key: Array, count: int) -> list[Likelihood]:
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -85,9 +88,7 @@ class _Samples(Replicator):
         upper, weights = None if self.is_exact else np.maximum(high, low), np.ones(len(low))
         data, rows = replace(self.data, values=low, upper=upper, censored=None), np.s_[:]
         if self.are_few:
-            _, rows, weights = np.unique(
-                low + 1j * np.minimum(high, 1e300), True, return_counts=True
-            )
+            rows, weights = _distinct(low, high)
         data = jax.tree.map(lambda x: with_spare(x[rows], least=64), data)
         return replace(data, weights=with_spare(weights.astype(float), 0.0, 64))
 

@@ -35,11 +35,11 @@ class PortfolioLikelihood(Likelihood):
 
     def __call__(self, model: Portfolio) -> Array:
         pairs: Stacks[Any] = Stacks.of(list(zip(model.components, self.samples, strict=True)))
-        margins = lambda: pairs.collect(lambda pair, _: pair[1](pair[0]), in_turn=True).sum()
+        margins = pairs.collect(lambda pair, _: pair[1](pair[0]), in_turn=True).sum()
         if model.copula is None:
-            return margins()
+            return margins
         levels = pairs.collect(lambda pair, _: pair[0]._log_tails(pair[1].values), in_turn=True)
-        total = margins() + weighted_total(self.weights, with_density(model.copula)._logpdf(levels))
+        total = margins + weighted_total(self.weights, with_density(model.copula)._logpdf(levels))
         # Under tracing nothing has refused a zero, or seen that it is an atom.
         values = jnp.stack([sample.values for sample in self.samples])
         return nan_where(((values == 0) & (self.weights > 0)).any(), total)

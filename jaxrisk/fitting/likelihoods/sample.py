@@ -277,9 +277,7 @@ _log_chance_of_zero = stage(lambda law: law._log_chance(jnp.zeros(1))[0])
 def _support(law: Distribution) -> Range:
     if isinstance(law, Count):
         return WHOLE
-    if isinstance(law, Distribution):
-        return NON_NEGATIVE
-    return FINITE
+    return NON_NEGATIVE if isinstance(law, Distribution) else FINITE
 
 
 def _checked(values: Floats, fails: Floats, reason: Callable[[int], str]) -> Floats:

@@ -55,7 +55,7 @@ class SeriesLikelihood(Likelihood):
 
 
 @likelihood_of.register
-def series_likelihood(model: Series, data: DataFrame, options: Options) -> SeriesLikelihood:
+def _(model: Series, data: DataFrame, options: Options) -> SeriesLikelihood:
     options.allow(model, "weights")
     refusal = "a series cannot be traced, since its largest count sets the filter's size"
     counts = value_of(as_floats("the series", data), refusal)
