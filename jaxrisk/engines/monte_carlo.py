@@ -20,7 +20,7 @@ from jaxrisk.losses.tally import Tally
 from jaxrisk.models.base import Model, any_part, line_sampler
 from jaxrisk.models.lines import subtotals
 from jaxrisk.numerics.loops.padding import power_of_two
-from jaxrisk.numerics.random.blocks import abreast, block_size
+from jaxrisk.numerics.random.blocks import abreast, block_size, blocks_abreast
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.special.elementary import take
@@ -62,6 +62,9 @@ class Source(Module):
     def tally_size(self) -> int:
         """About how many numbers a tally holds."""
         return BIN_COUNT * (4 + (2 + self.tail) * self.lines + len(self.groups))
+
+    def blocks_abreast(self, paths: int) -> int:
+        return blocks_abreast(self.lines, paths, self.size)
 
     def block(self, number: Array, first: Array, end: Array) -> Paths:
         """Only its paths from `first` to `end` are sure."""
@@ -136,10 +139,5 @@ class Source(Module):
         weighted = weights * lines
         members = np.array([np.isin(range(self.lines), group) for group in self.groups], float)
         of_groups = (members @ weighted) ** 2 if self.groups else None
-        return [
-            of_path,
-            weighted,
-            weights * weighted if self.tail else None,
-            weighted**2,
-            of_groups,
-        ]
+        crosses = weights * weighted if self.tail else None
+        return [of_path, weighted, crosses, weighted**2, of_groups]

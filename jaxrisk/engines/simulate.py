@@ -32,7 +32,7 @@ from jaxrisk.models.base import Model, any_part, as_model, check_draws, for_draw
 from jaxrisk.numerics.accuracy import doubt_in, warn, warn_if_doubtful
 from jaxrisk.numerics.checks import as_whole
 from jaxrisk.numerics.loops.cores import core_count, divided, map_on_cores, on_cores
-from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, LongBlocks, blocks_abreast
+from jaxrisk.numerics.random.blocks import SAMPLER_VERSION, LongBlocks
 from jaxrisk.numerics.random.streams import Stream, as_key
 from jaxrisk.numerics.tracing import Tree
 from jaxrisk.programs import (
@@ -91,33 +91,30 @@ def simulate(
     seed = key if isinstance(key, Stream) else jax.random.key_data(as_key(key))
     count = as_whole("paths", paths, 1, MAX_PATHS)
     start = as_whole("start", start, 0, MAX_PATHS - count)
+    wanted = range(start, start + count)
     if is_concrete((model, seed)):
         with own_devices(mesh) as line:
-            (model, seed), wanted = _unplaced((model, seed)), range(start, start + count)
+            model, seed = _unplaced((model, seed))
             return _in_turns(model, _stream(seed), tail, wanted, line, progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("a checkpoint cannot be kept under jit, vmap or grad")
     line = None if mesh is None else device_line(mesh)
     if line is not None and in_a_mesh():  # a program cannot leave the mesh that it is traced in
         line = mesh
-    ends, each = np.array([start, start + count]), _paths_on_each(count, line)
+    ends, each = _ends(wanted), _paths_on_each(count, line)
     return _in_one_program(model, for_draws(held_on_bounds(model)), seed, ends, tail, line, each)
 
 
 @users_code_held()
 def simulate_batches(model: Model, key: Array, batches: Sequence[range]) -> list[Run]:
     """The runs that `simulate` would give, with one set of tables and bins for all of them."""
-    source, doubt = _without_a_key(for_draws(model), False)
-    source = with_fields(source, stream=_stream(jax.random.key_data(as_key(key))))
-    warn_if_doubtful(source.cost, doubt)
+    source = _source(model, _stream(jax.random.key_data(as_key(key))), False)
 
     def run(bins: Bins, batch: range) -> Run:
-        ends, each = np.array([batch.start, batch.stop]), _paths_on_each(len(batch), None)
-        bins, tally = _share(
-            source, bins, ends, None, blocks_abreast(source.lines, each, source.size)
-        )
-        check_draws(model, tally.totals[:, None] if tally.lines is None else tally.lines)
-        return Run(tally, bins.knots, source.stream.seed, ends[None], np.int64(SAMPLER_VERSION))
+        abreast = source.blocks_abreast(_paths_on_each(len(batch), None))
+        bins, tally = _share(source, bins, _ends(batch), None, abreast)
+        check_draws(model, tally.by_line())
+        return _run_of(source, bins, tally, batch)
 
     first = run(Bins.unset(), batches[0])
     return [first, *map_on_cores(partial(run, Bins(first.knots)), batches[1:], len(batches))]
@@ -156,9 +153,7 @@ def _in_turns(
 ) -> Losses:
     run, checkpoint = None, Checkpoint(file, model, line)
     try:
-        source, doubt = _without_a_key(for_draws(model), tail)
-        source = with_fields(source, stream=stream)
-        warn_if_doubtful(source.cost, doubt)
+        source = _source(model, stream, tail)
         if tail and not any_part(source.sampler, "is_a_proposal"):
             warn("tail mode cannot help this model, so its paths are plain ones", UserWarning)
         run = checkpoint.resumed(source.stream.seed, tail, paths)
@@ -168,9 +163,8 @@ def _in_turns(
         check_same_job(line, job, "models, keys, paths or checkpoints")
         with progress_bar(len(paths), "paths", progress, len(paths) - len(rest)) as bar:
             for turn, bins, tally in _turns(source, rest, line):
-                check_draws(model, tally.totals[:, None] if tally.lines is None else tally.lines)
-                ranges, version = np.array([[paths.start, turn.stop]]), np.int64(SAMPLER_VERSION)
-                new = Run(tally, bins.knots, source.stream.seed, ranges, version)
+                check_draws(model, tally.by_line())
+                new = _run_of(source, bins, tally, range(paths.start, turn.stop))
                 if run is not None and turn.start == rest.start:
                     run.check_alike(new, f"go on from {file}")
                 run = new if run is None else new._replace(tally=run.tally + tally)
@@ -185,6 +179,20 @@ def _in_turns(
     assert run is not None
     checkpoint.wait()
     return SimulatedLosses.of(model, run)
+
+
+def _ends(paths: range) -> np.ndarray:
+    return np.array([paths.start, paths.stop])
+
+
+def _run_of(source: Source, bins: Bins, tally: Tally, paths: range) -> Run:
+    return Run(tally, bins.knots, source.stream.seed, _ends(paths)[None], np.int64(SAMPLER_VERSION))
+
+
+def _source(model: Model, stream: Stream, tail: bool) -> Source:
+    source, doubt = _without_a_key(for_draws(model), tail)
+    warn_if_doubtful(source.cost, doubt)
+    return with_fields(source, stream=stream)
 
 
 @remembered
@@ -206,20 +214,19 @@ def _turns(source: Source, paths: range, line: Mesh | None) -> Iterator[tuple[ra
         worthwhile = int(len(paths) * cost / source.tally_size)
         workers = max(min(core_count(), worthwhile, _HELD_TALLIES // source.tally_size), 1)
     draws = max(_DRAWS_A_CALL if on_a_cpu() else _DRAWS_ON_A_GPU, 10 * source.tally_size)
-    abreast = blocks_abreast(source.lines, _paths_on_each(len(paths), line), source.size)
+    abreast = source.blocks_abreast(_paths_on_each(len(paths), line))
     each, unit = max(int(draws / cost), 16), source.size * abreast
     if source.size == LongBlocks.size:  # each is drawn whole, and each call maps much memory
         each = max(4 * each, unit)
     length = workers * (each // unit * unit or each)
-    ends = lambda piece: np.array([piece.start, piece.stop])
     source, bins = (source, bins) if line is None else jax.device_get((source, bins))
     for first in paths[::length]:
         turn = range(first, min(first + length, paths.stop))
         if line is None:
-            share = lambda piece, bins=bins: _share(source, bins, ends(piece), None, abreast)
+            share = lambda piece, bins=bins: _share(source, bins, _ends(piece), None, abreast)
             parts = on_cores(share, divided(turn, workers, source.size))
         else:
-            parts = [jax.device_get(_share(source, bins, ends(turn), line, abreast))]
+            parts = [jax.device_get(_share(source, bins, _ends(turn), line, abreast))]
         bins = parts[0][0]
         yield turn, bins, reduce(Tally.__add__, [tally for _, tally in parts])
 
@@ -256,9 +263,7 @@ def _in_one_program(
     @with_slopes
     def run(scored: bool, model: Model, stream: Stream, ends: Array) -> tuple[Bins, Tally]:
         source = Source.of(model, stream, tail, scored)
-        return _share(
-            source, Bins.unset(), ends, line, blocks_abreast(source.lines, each, source.size)
-        )
+        return _share(source, Bins.unset(), ends, line, source.blocks_abreast(each))
 
     stream = _stream(seed)
     bins, tally = run(drawn, stream, ends)

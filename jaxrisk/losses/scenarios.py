@@ -216,12 +216,7 @@ def _lines_and_matrix(x: DataFrame) -> tuple[tuple[Hashable, ...], Floats]:
         return named_matrix("the sample", x)
     matrix = as_floats("the sample", x)
     if matrix.ndim != 2 or not matrix.size:
-        return ONE_LINE, _column("the sample", matrix)[:, None]
+        FINITE.check("the sample", column := as_column("the sample", matrix))
+        return ONE_LINE, column[:, None]
     FINITE.check("the sample", matrix)
     return numbered_lines(matrix.shape[1]), matrix
-
-
-def _column(name: str, x: DataFrame) -> Floats:
-    column = as_column(name, x)
-    FINITE.check(name, column)
-    return column

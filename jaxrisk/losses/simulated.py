@@ -86,10 +86,8 @@ class Run(NamedTuple):
         """Raise unless the two number the same paths, and keep them in the same bins."""
         self.check_paths(other.version, other.seed, other.tally.squares is not None, doing)
         sizes = [(len(run.knots), len(run.tally.weights)) for run in (self, other)]
-        slack = (
-            1e-4,
-            1e-9 * np.median(np.abs(self.knots)),
-        )  # that of a line which is drawn from a table
+        # The slack is that of a line which is drawn from a table.
+        slack = 1e-4, 1e-9 * np.median(np.abs(self.knots))
         if sizes[0] != sizes[1] or not np.allclose(self.knots, other.knots, *slack):
             raise ValueError(f"cannot {doing}: their bins differ, so their first paths did too")
 
@@ -111,10 +109,9 @@ class SimulatedLosses(SampledLosses):
 
     @staticmethod
     def of(model: Model, run: Run) -> "SimulatedLosses":
-        # The lines' sums are only passed on, so they need not go through a program.
-        sums = run.tally._replace(lines=None, crosses=None, line_squares=None, group_squares=None)
         invalid, tail_index = _of_model(model)
-        rows, paths, squares = _table(sums, run.ranges, invalid)
+        # The lines' sums are only passed on, so they need not go through a program.
+        rows, paths, squares = _table(run.tally.of_total(), run.ranges, invalid)
         return SimulatedLosses(rows, paths, squares, model, tail_index, constant(1), run)
 
     def merge(self, other: Losses) -> Losses:
@@ -199,9 +196,7 @@ class SimulatedLosses(SampledLosses):
         values = refuse_gradient(
             self.values, f"the split of a simulation by line: {_CROSSING_PATHS}"
         )
-        tally = self.run.tally
-        sums = tally.totals[:, None] if tally.lines is None else tally.lines
-        return nan_where(jnp.isnan(values[0]), self._per_weight() * sums)
+        return nan_where(jnp.isnan(values[0]), self._per_weight() * self.run.tally.by_line())
 
     def _with_parts(self, parts: Array) -> "SimulatedLosses":
         tally = self.run.tally._replace(lines=parts / self._per_weight())
@@ -273,7 +268,7 @@ _drawn_again = remembered(lambda losses: losses._again(losses.model).run)
 def _in_groups(tally: Tally, targets: tuple[int, ...], columns: tuple[int, ...] | None) -> Tally:
     """`columns` are those of the groups among the lines and their subtotals, if all are there."""
     if (count := max(targets) + 1) == 1:
-        return tally._replace(lines=None, crosses=None, line_squares=None, group_squares=None)
+        return tally.of_total()
     summed = lambda x: None if x is None else group_sums(x.T, targets, count).T
     squares = None
     if columns is not None and tally.line_squares is not None:

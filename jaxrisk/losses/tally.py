@@ -41,6 +41,13 @@ class Tally(NamedTuple):
         least, most = np.minimum(ours.least, other.least), np.maximum(ours.most, other.most)
         return jax.tree.map(np.add, ours, other)._replace(least=least, most=most)
 
+    def by_line(self) -> Array:
+        """`lines`, even if there is only one."""
+        return self.totals[:, None] if self.lines is None else self.lines
+
+    def of_total(self) -> "Tally":
+        return self._replace(lines=None, crosses=None, line_squares=None, group_squares=None)
+
     def over_devices(self, axes: tuple[str, ...]) -> "Tally":
         extremes = lax.pmax(lax.stop_gradient(jnp.stack([-self.least, self.most])), axes)
         return lax.psum(self, axes)._replace(least=-extremes[0], most=extremes[1])

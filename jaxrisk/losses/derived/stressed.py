@@ -145,16 +145,11 @@ _inverse_of_sum = stage(lambda squares: 1 / squares.sum())
 def stressed(base: Losses, ratios: Array, tilt: Array | float) -> Losses:
     if ratios.shape != base.probs.shape:
         raise ValueError("a stress needs one weight for each row of its losses")
-    fields = {
-        "base": base,
-        "ratios": ratios,
-        "tilt": constant(tilt),
-        "rows": _moved(base._rows(), ratios),
-    }
+    rows = _moved(base._rows(), ratios)
+    fields = {"base": base, "ratios": ratios, "tilt": constant(tilt), "rows": rows}
     if isinstance(base, SampledLosses):
-        return _StressedSample(
-            paths=base.paths, squares=_squares(base._reduced("law"), ratios), **fields
-        )
+        squares = _squares(base._reduced("law"), ratios)
+        return _StressedSample(paths=base.paths, squares=squares, **fields)
     return _StressedOnGrid(**fields)
 
 
