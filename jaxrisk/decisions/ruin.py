@@ -24,7 +24,7 @@ from jaxrisk.engines.simulate import paths_to_draw
 from jaxrisk.lattice.choose_grid import common_span
 from jaxrisk.lattice.discretization import NO_MASS
 from jaxrisk.lattice.grid import Grid
-from jaxrisk.models.base import as_exact_model
+from jaxrisk.models.base import ExactModel, as_exact_model
 from jaxrisk.models.compound.model import Compound
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, Numbers, as_whole, constant
@@ -175,12 +175,12 @@ def _settled(answer_on: Callable[[int], _Answer], sizes: list[int]) -> Array:
 class _Amounts(NamedTuple):
     """A law from zero, that can be rounded onto grids of any size which go as far as `reach`."""
 
-    model: Any
+    model: ExactModel
     reach: float
     span: float | None
 
     @staticmethod
-    def of(model: Any, reach: float, sizes: tuple[int, ...], *others: float) -> "_Amounts":
+    def of(model: ExactModel, reach: float, sizes: tuple[int, ...], *others: float) -> "_Amounts":
         amounts = np.append(model._atom_amounts(NO_MASS), others)
         return _Amounts(planned(model), reach, common_span(amounts, reach, reach / (sizes[-1] - 3)))
 
@@ -198,7 +198,7 @@ class _Amounts(NamedTuple):
         return step, np.stack([masses, atoms]), bool(table.exact)
 
 
-def _from_zero(claims: Loss, premium: Array) -> tuple[Any, Array]:
+def _from_zero(claims: Loss, premium: Array) -> tuple[ExactModel, Array]:
     """A constant in the claims is a part of the premium."""
     model, shifts = without_shifts(as_exact_model(claims))
     return model, premium if shifts is None else premium - np.sum(shifts)

@@ -1,6 +1,7 @@
 """The most by which claims ever pass premiums, on simulated paths."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -23,11 +24,7 @@ def largest_deficits(
     model = as_model(claims)
     size = -(-paths // -(-paths * len(model.lines) // _CELLS))
     for chunk, first in enumerate(range(0, paths, size)):
-        keys = (
-            jax.random.fold_in(chunk_key, k)
-            for chunk_key in [jax.random.fold_in(key, chunk)]
-            for k in count()
-        )
+        keys = map(partial(jax.random.fold_in, jax.random.fold_in(key, chunk)), count())
         if continuous:
             worst = _at_each_claim(claims, premium, time, keys, size)
         elif series_of(claims):

@@ -22,7 +22,6 @@ _FAINT = 1e-13  # the tail of an exact table that rounding noise may fill
 _SLIGHT, _GROSS = 1e-4, 1e-2  # the share of the stressed tail that may lie there
 _FEWEST_PATHS = 100
 _WIDEST_GAP = 0.01
-_IN_A_LOOP = "call stress for each"
 
 
 def stress(losses: Losses, measure: Measure, target: Numbers) -> Losses:
@@ -50,7 +49,7 @@ def stress(losses: Losses, measure: Measure, target: Numbers) -> Losses:
         (losses, measure, target),
         "stress searches for its weights, so it cannot run under jit, vmap or grad",
     )
-    wanted = float(FINITE.scalar("target", _IN_A_LOOP)(target))
+    wanted = float(FINITE.scalar("target", "call stress for each")(target))
     if isinstance(measure, VaR):
         ratios, tilt = _for_a_quantile(losses, float(measure.level), wanted), 0.0
     else:

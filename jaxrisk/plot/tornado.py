@@ -25,7 +25,7 @@ def sensitivities(found: Sensitivities, ax: Axes = None, *, most: int = 15) -> A
         ax.errorbar(
             sizes, places, xerr=reach, fmt="none", color="k", capsize=3, label="95% interval"
         )
-        legend_above(ax, None)
+        legend_above(ax)
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_yticks(places, list(map(plain, names)))
     ax.set_xlabel(

@@ -58,7 +58,9 @@ def allocate(measure: AnyMeasure, losses: Loss | Numbers) -> Array:
     # Two programs, so that a new measure and a new kind of model each compile only their half.
     solved = solved_for(measure, losses)
     slopes = _slopes(solved, needed_by(measure, law), _unit_weights(measure, law))
-    shares, is_homogeneous, has_shares = _shares(slopes, _through_rows(slopes, law))
+    # The chain rule: weight w_i moves each row by E[X_i | row].
+    through_rows = law._weigh_parts(slopes.by_row) if isinstance(law, Losses) else 0.0
+    shares, is_homogeneous, has_shares = _shares(slopes, through_rows)
     if known(is_homogeneous) is not None and not is_homogeneous:
         raise _not_homogeneous(measure)
     if known(has_shares) is not None and not has_shares:
@@ -107,11 +109,6 @@ def _slopes(measure: AnyMeasure, law: Any, weights: Array) -> _Slopes:
     (value, doubt), (by_row, by_line) = with_slopes(values, weights)
     value, euler_sum = nan_where(holds_nan((measure, law)), value), by_row @ values + by_line.sum()
     return _Slopes(value, jnp.asarray(doubt, int), ratio(by_row, probs), by_line, euler_sum)
-
-
-def _through_rows(slopes: _Slopes, law: Any) -> Array | float:
-    """The chain rule: weight w_i moves each row by E[X_i | row]."""
-    return law._weigh_parts(slopes.by_row) if isinstance(law, Losses) else 0.0
 
 
 @stage

@@ -108,7 +108,7 @@ def subject_of(measure: AnyMeasure, x: object) -> Moments:
     return WeightedTotal.of(require_line_moments(x, for_means))
 
 
-def needed_by(measure: AnyMeasure, law: Any) -> Any:
+def needed_by(measure: AnyMeasure, law: Moments) -> Any:
     """As much of `law` as the measure reads."""
     return law._reduced(measure._reading) if isinstance(measure, Measure) else law
 

@@ -19,7 +19,7 @@ from jaxrisk.models.lines import Factors, GroupBy, Grouping, as_index, label_of
 from jaxrisk.models.portfolio.layout import alike
 from jaxrisk.numerics.accuracy import AccuracyWarning
 from jaxrisk.numerics.checks import constant
-from jaxrisk.numerics.printing import as_html, as_text, show_amounts
+from jaxrisk.numerics.printing import Tabular, show_amounts
 from jaxrisk.risk.allocation import allocate
 from jaxrisk.risk.base import AnyMeasure, Measure, check_measure, one_number
 from jaxrisk.risk.errors import standard_error
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report:
+class Report(Tabular):
     """What `report` gives.
 
     Attributes:
@@ -115,25 +115,20 @@ class Report:
         names, values = (table := self._in_rows())._columns(errors)
         return pd.DataFrame(values, pd.Index(table.measures, name="measure"), as_index(names))
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
+    def _table(self) -> tuple[list[str], list[list[str]], str]:
         """Many lines go down the page, and few across."""
-        (names, values), measures = self._columns(), list(self.measures)
+        shown = self._in_rows()._with_subtotals()
+        (names, values), measures = shown._columns(), list(shown.measures)
         names, cells = list(map(label_of, names)), show_amounts(values)
-        if self.share_stderr is not None:
-            errors = show_amounts(np.vstack([values, self._columns(errors=True)[1]]))[len(values) :]
+        if shown.share_stderr is not None:
+            of_shares = shown._columns(errors=True)[1]
+            errors = show_amounts(np.vstack([values, of_shares]))[len(values) :]
             cells[:, 2:] += np.where(errors == "", "", " +- " + errors)[:, 2:]
+        is_across = len(names) <= 8 and not self.subtotals
         header, labels, cells = (
-            (names, measures, cells)
-            if len(names) <= 8 and not self.subtotals
-            else (measures, names, cells.T)
+            (names, measures, cells) if is_across else (measures, names, cells.T)
         )
-        return ["", *header], [[label, *row] for label, row in zip(labels, cells, strict=True)]
-
-    def __repr__(self) -> str:
-        return as_text(*self._in_rows()._with_subtotals()._table())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._in_rows()._with_subtotals()._table())
+        return ["", *header], [[label, *row] for label, row in zip(labels, cells, strict=True)], ""
 
 
 def report(
