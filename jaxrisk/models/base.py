@@ -21,7 +21,7 @@ from jaxrisk.distributions.moments import Moments, Reading
 from jaxrisk.distributions.printable import Recipe, is_ours
 from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
-from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, as_shifts
+from jaxrisk.models.lines import ONE_LINE, Factors, GroupBy, Grouping, are_names, as_shifts
 from jaxrisk.numerics.accuracy import NO_DOUBT, Doubt, Figure, compiled
 from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import Floats, Numbers, as_whole
@@ -110,7 +110,7 @@ class Model(Loss, Assembly):
     def __check_init__(self) -> None:
         if is_ours(kind := type(self)):
             return
-        if not isinstance(lines := self.lines, tuple) or not 0 < len(lines) == len(set(lines)):
+        if not are_names(lines := self.lines):
             raise ValueError(
                 f"{kind.__name__}'s lines must be a tuple of distinct names, got {lines!r:.80}"
             )

@@ -33,6 +33,14 @@ def numbered_lines(count: int, word: str = "line") -> tuple[str, ...]:
     return tuple(f"{word} {i}" for i in range(count))
 
 
+def are_names(lines: object) -> bool:
+    """Whether it is a tuple of one or more names, all distinct."""
+    try:
+        return isinstance(lines, tuple) and 0 < len(lines) == len(set(lines))
+    except TypeError:  # a name must be hashable
+        return False
+
+
 def as_path(name: Hashable) -> Names:
     return name if isinstance(name, tuple) else (name,)
 

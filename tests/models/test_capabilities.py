@@ -94,6 +94,7 @@ def test_draws_that_do_not_match_the_lines_are_refused():
     ("mistake", "message"),
     [
         ({"lines": ["low", "high"]}, "lines must be a tuple of distinct names"),
+        ({"lines": ("low", ("high", []))}, "lines must be a tuple of distinct names"),
         ({"lines": ("low", "low")}, "lines must be a tuple of distinct names"),
         ({"_line_sampler": property(Range._line_sampler)}, "must be a method"),
         ({"_line_sampler": lambda _: partial(draw_range, 1.0)}, "must give jax.tree_util.Partial"),
