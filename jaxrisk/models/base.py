@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from functools import singledispatch
 from html import escape
-from typing import Any, NamedTuple, Protocol, cast, final
+from typing import Any, NamedTuple, cast, final
 
 import equinox as eqx
 import jax
@@ -410,17 +410,8 @@ class WeightedTotal(Moments):
         return self.model._doubt_of_cumulant(order)
 
 
-class TwoMoments(Protocol):
-    """What measures of the first two moments ask of a model."""
-
-    def _means(self) -> Array: ...
-    def _cov_with_total(self) -> Array | None: ...
-    def _doubt_of_cumulant(self, order: int) -> ArrayLike: ...
-    def _tail_index(self) -> Array: ...
-
-
 class _Summary(NamedTuple):
-    """`TwoMoments` in a form that every model shares, and so with programs that all share."""
+    """What measures of two moments ask of a model, in one form, so that all share programs."""
 
     means: Array
     covariances: Array | None
@@ -441,12 +432,12 @@ class _Summary(NamedTuple):
 
 
 @remembered
-def _summary(model: LineMoments, for_mean: bool) -> TwoMoments:
+def _summary(model: LineMoments, for_mean: bool) -> _Summary:
     return _summarised(model._prepared(for_mean), for_mean)
 
 
 @stage
-def _summarised(model: LineMoments, for_mean: bool) -> TwoMoments:
+def _summarised(model: LineMoments, for_mean: bool) -> _Summary:
     covariances = None if for_mean else model._cov_with_total()
     doubt = jnp.asarray(model._doubt_of_cumulant(1 if for_mean else 2), int)
     means = nan_where(holds_nan(model), model._means())

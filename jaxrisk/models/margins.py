@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.frailty.leaves import FEW_LEVELS, Given
+from jaxrisk.copulas.frailty.leaves import FEW_LEVELS
 from jaxrisk.distributions.base import Distribution, Margin, Quantiles, ScoredMargin
 from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.counts.classical import Binomial
@@ -114,11 +114,6 @@ def few_values(lines: Sequence[Loss]) -> Array | None:
             return None
     room = 3 if max(map(len, rows)) <= 3 else _FEW_VALUES
     return constant([np.pad(row, (0, room - len(row)), "edge") for row in rows])
-
-
-def masses_in(given: Given, cells: int, start: int = 0) -> Array:
-    """The chance of each cell in each state."""
-    return -jnp.diff(given(start, cells), prepend=1.0)
 
 
 def doubt_of_mixed_cgf(cgf: Callable[[Array, Array], Array], trusted_tail: float) -> Array:

@@ -24,7 +24,7 @@ from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.lattice.form import Approximate, Costly, GridForm, Lattice, Reader, Rule
 from jaxrisk.lattice.tabulate import as_lattice
 from jaxrisk.lattice.tilted_fft import read_mgfs
-from jaxrisk.models.margins import Cells, ListedCounts, masses_in
+from jaxrisk.models.margins import Cells, ListedCounts
 from jaxrisk.models.portfolio.grid_forms import (
     AT_ZERO,
     DEPTH,
@@ -189,7 +189,7 @@ def collective_form(
     overshoots = jnp.maximum(cells.means - size * step, 0)
 
     def of_claim(given: Given) -> Array:
-        excess = masses_in(given, _CELLS, AT_ZERO + size) @ overshoots
+        excess = -jnp.diff(given(AT_ZERO + size, _CELLS), prepend=1.0) @ overshoots
         return jnp.column_stack([given(AT_ZERO, size), excess])
 
     sums = ratio(states.by_claim(of_claim, size + _CELLS), count._mean())

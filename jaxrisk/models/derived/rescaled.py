@@ -1,6 +1,5 @@
 """A model whose lines, and their claims, are multiplied by factors."""
 
-from collections.abc import Hashable
 from functools import partial
 from typing import final
 
@@ -31,21 +30,13 @@ class Rescaled(Derived):
     def _factors(self) -> Factors:
         return Factors(self.chosen, self.values)
 
-    def _by_name(self) -> dict[Hashable, Array] | Array:
-        if self._factors.is_even:
-            return self.values[self.chosen[0] or 0]
-        return {
-            x: c for x, c in zip(self.lines, self._factors.each(), strict=True) if c is not None
-        }
-
     def __repr__(self) -> str:
-        c = self._by_name()
-        shown = (
-            f"{{{', '.join(f'{x!r}: {show(y)}' for x, y in c.items())}}}"
-            if isinstance(c, dict)
-            else show(c)
-        )
-        return f"{self.model!r}.scaled({shown})"
+        factors = self._factors.each()
+        if self._factors.is_even:
+            return f"{self.model!r}.scaled({show(factors[0])})"
+        pairs = zip(self.lines, factors, strict=True)
+        shown = ", ".join(f"{line!r}: {show(c)}" for line, c in pairs if c is not None)
+        return f"{self.model!r}.scaled({{{shown}}})"
 
     def _recipe(self) -> Recipe:
         return "rescaled", {"model": self.model, **self._factors._asdict()}

@@ -97,11 +97,8 @@ class Events(TabledClaim):
         )
         return self.probs @ (centred**3 + within)
 
-    def _is_gamma(self) -> bool:
-        return self.stds is not None and self.maxima is None
-
     def _joint_cgf(self, t: Array) -> Figure:
-        if (uncertain := self._uncertain()) is None or not self._is_gamma():
+        if (uncertain := self._uncertain()) is None or self.maxima is not None:
             return super()._joint_cgf(t)
         weights = self._shares() * self.probs
         logs = jnp.where(weights > 0, jax.vmap(uncertain.gamma_cgfs)(t), 0.0)
@@ -145,9 +142,8 @@ def scaled_events(
     """An event's spread and its maximum keep their proportions to its mean."""
     scaled = amounts * as_vector(factors)
     growth = ratio(scaled.sum(axis=1), amounts.sum(axis=1), 1.0)
-    return jax.tree.map(lambda x: x * growth, {"stds": stds, "maxima": maxima}) | {
-        "amounts": scaled
-    }
+    spreads = jax.tree.map(lambda x: x * growth, {"stds": stds, "maxima": maxima})
+    return {"amounts": scaled, **spreads}
 
 
 def _table(events: Events) -> ClaimTable:

@@ -89,7 +89,7 @@ class ByLine(Restated, WithClaims):
         book = self.book._prepared(for_mean)
         if for_mean or self._inner or not book.copula:
             return with_fields(self, book=book)
-        return ByLine(book, self.names, _remembered_inner(self))
+        return ByLine(book, self.names, _inner(self))
 
     def _means(self) -> Array:
         return self._entries().rows(lambda entry, _: entry._means())
@@ -114,7 +114,7 @@ class ByLine(Restated, WithClaims):
             return of_entries.map(jnp.sum)
         shares, owners = (self._inner or _inner(self)).shares, _owners(self.book.components)
         by_cell = jax.ops.segment_sum(t[:, None] * shares, owners, len(self.book.lines))
-        return self.book._joined(self.book.copula).cgf_from(of_entries, by_cell)
+        return self.book._joined().cgf_from(of_entries, by_cell)
 
     def _even_cgf(self, t: Array) -> Figure:
         return self._joint_cgf(t)
@@ -148,13 +148,11 @@ class _InnerMoments(NamedTuple):
     with_others: Array
 
 
+@remembered
 def _inner(model: ByLine) -> _InnerMoments:
-    joined = model.book._prepared()._joined(model.book.copula)
+    joined = model.book._prepared()._joined()
     owners = _owners(model.book.components)
     return _inner_of(list(map(as_model, model.book.components)), joined, owners)
-
-
-_remembered_inner = remembered(_inner)
 
 
 @stage(runs="once")

@@ -155,17 +155,18 @@ class Portfolio(Planned, CountVector, WithClaims):
     def _prepared(self, for_mean: bool = False) -> "Portfolio":
         return self if self._moments else _with_tables(self, for_mean)
 
-    def _joined(self, copula: Copula) -> JoinedMoments:
-        return self._moments or JoinedMoments.of(self.components, copula)
+    def _joined(self) -> JoinedMoments:
+        assert self.copula is not None
+        return self._moments or JoinedMoments.of(self.components, self.copula)
 
     def _cov(self) -> Array:
         if self.copula:
-            return self._joined(self.copula).cov
+            return self._joined().cov
         return jnp.diag(self._stacks().collect(lambda line, _: line._var()))
 
     def _joint_cgf(self, t: Array) -> Figure:
         if self.copula:
-            return self._joined(self.copula).cgf(t)
+            return self._joined().cgf(t)
         return self._stacks().collect(lambda line, i: line._cgf(t[i])).map(jnp.sum)
 
     def _third_cumulant(self) -> Array:
@@ -175,7 +176,7 @@ class Portfolio(Planned, CountVector, WithClaims):
 
     def _doubt_of_cumulant(self, order: int) -> ArrayLike:
         of_lines = self._stacks().collect(lambda line, _: line._doubt_of_cumulant(min(order, 2)))
-        joint = self._joined(self.copula).doubt_of_cov if self.copula and order > 1 else NO_DOUBT
+        joint = self._joined().doubt_of_cov if self.copula and order > 1 else NO_DOUBT
         return worst(super()._doubt_of_cumulant(order), of_lines, joint)
 
     def _is_costly(self) -> bool:
@@ -325,7 +326,7 @@ def _with_tables(book: Portfolio, for_mean: bool) -> Portfolio:
     book = book._with_components(list(map(prepare, book.components)))
     if for_mean or not book.copula:
         return book
-    return with_fields(book, _moments=book._joined(book.copula))
+    return with_fields(book, _moments=book._joined())
 
 
 @remembered

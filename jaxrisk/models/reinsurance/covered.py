@@ -52,13 +52,6 @@ from jaxrisk.numerics.tracing import as_known, known
 from jaxrisk.programs import is_concrete, remembered, stage
 
 
-def without_claims() -> NeedsSimulation:
-    return NeedsSimulation(
-        "of a reinsured model, only the net of layers on each claim with no aggregate terms has "
-        "claims with an exact law; use simulate(model, key, paths)"
-    )
-
-
 class WithTreaties(Planned, ExactModel, WithClaims, Planning):
     model: ExactModel
     _treaties: tuple[Treaty, ...]
@@ -84,6 +77,12 @@ class WithTreaties(Planned, ExactModel, WithClaims, Planning):
         covers = (tuple(range(len(self.model.lines))),) * len(self._names)
         return plan_under(
             self.model, [Placement(self._treaties, self._names, covers)], self._view, ask
+        )
+
+    def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
+        raise NeedsSimulation(
+            "of a reinsured model, only the net of layers on each claim with no aggregate terms "
+            "has claims with an exact law; use simulate(model, key, paths)"
         )
 
     @property
@@ -297,9 +296,6 @@ class Covered(WithTreaties, ProRata):
         kinks = np.outer(knots[knots < np.inf], slopes)
         of_rest = under(self._claims, rest, False)._atom_amounts(least)
         return np.concatenate([of_rest, np.outer(in_sum, slopes).ravel(), kinks.ravel()])
-
-    def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
-        raise without_claims()
 
     def _draws_per_path(self) -> Array:
         return self.model._draws_per_path() * (1 + len(self._names) / 2)

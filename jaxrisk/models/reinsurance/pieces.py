@@ -43,14 +43,13 @@ class Piece(NamedTuple):
     is_on_total: bool = False
 
     def side(self, view: View) -> Any:
-        treaties = tuple(self.treaties.values())
-        names = numbered_lines(len(self.treaties), "treaty")
-        if not self.treaties:
+        if not (treaties := tuple(self.treaties.values())):
             return self.model
+        names = numbered_lines(len(treaties), "treaty")
         if all(x._franchise is None for x in treaties):
             side = side_of(self.model, treaties, names, view)
             return with_fields(side, _is_on_total=self.is_on_total)
-        treaty, *others = self.treaties.values()
+        treaty, *others = treaties
         if others or view == "whole" or (view == "net" and treaty._varies):
             raise _not_exact("a franchise beside other terms")
         if self.is_on_total:
@@ -174,12 +173,10 @@ def _side_by_side(parts: Sequence[Loss]) -> Any:
     return parts[0] if len(parts) == 1 else restated(Portfolio(parts, by_line=True))
 
 
-def exact_side(
-    model: Model, placement: Placement, view: View, wanted: Sequence[int] | None = None
-) -> Model:
+def exact_side(model: Model, placement: Placement, view: View) -> Model:
     """The "whole", "net" or "ceded" of a restated model under one placement."""
     everything = range(len(placement.names))
-    pieces = pieces_of(model, tuple(range(len(model.lines))), placement, wanted or everything)
+    pieces = pieces_of(model, tuple(range(len(model.lines))), placement, everything)
     pieces = [piece for piece in pieces if piece.treaties or view != "ceded"]
 
     def places(piece: Piece) -> tuple[int, ...]:

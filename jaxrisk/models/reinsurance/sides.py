@@ -25,7 +25,7 @@ from jaxrisk.models.reinsurance.aggregate_terms.joint_shares import marked_lines
 from jaxrisk.models.reinsurance.aggregate_terms.poisson_lines import are_poisson
 from jaxrisk.models.reinsurance.aggregate_terms.total import Total
 from jaxrisk.models.reinsurance.ceding import View
-from jaxrisk.models.reinsurance.covered import Covered, WithTreaties, without_claims
+from jaxrisk.models.reinsurance.covered import Covered, WithTreaties
 from jaxrisk.models.reinsurance.grid_form import on_support
 from jaxrisk.models.reinsurance.recoveries import (
     SIZES,
@@ -252,7 +252,7 @@ class _NetOfEachClaim(_Side, Restated):
 
     def _map_claims(self, change: ClaimChange, independent: bool) -> ExactModel:
         if self._is_on_total:
-            raise without_claims()
+            return super()._map_claims(change, independent)
         return map_claims(self._model(), change, independent)
 
 

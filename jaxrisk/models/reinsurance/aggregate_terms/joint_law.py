@@ -89,8 +89,8 @@ class JointLaw(Module):
         size: int,
         rule: Rule,
         inversion: Inversion,
-        by_treaty: bool = False,
-        sharp: bool = False,
+        by_treaty: bool,
+        sharp: bool,
     ) -> "JointLaw":
         model, treaty = planned(map_claims(model, ramped, independent=True)), total.treaty
         (rest, layer, of_sum), (hits, is_easy) = total.ramps(), total.most_hits(model)
