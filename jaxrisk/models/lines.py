@@ -147,6 +147,11 @@ def group_sums(rows: Array, targets: Sequence[int | None], count: int) -> Array:
     return reduce(jnp.add, terms)
 
 
+def group_minima(x: Array, targets: Sequence[int | None], count: int) -> Array:
+    """The least entry in each group, or infinity if it has none."""
+    return jnp.where(group_matrix(targets, count) > 0, x, jnp.inf).min(axis=1)
+
+
 class Factors(NamedTuple):
     """Line i is multiplied by `values[chosen[i]]`, or with None stays as it is."""
 
@@ -173,6 +178,11 @@ class Factors(NamedTuple):
 
 def as_vector(factors: Sequence[Array | None]) -> Array:
     return jnp.stack([1.0 if x is None else x for x in factors])
+
+
+@stage
+def times_factors(x: Array, factors: Sequence[Array | None]) -> Array:
+    return x * as_vector(factors)
 
 
 @stage

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxrisk.distributions.capability import NeedsSimulation
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.numerics.tracing import as_known, known, nan_throughout
 from jaxrisk.programs import stage
 
 Subject = TypeVar("Subject")
-Result = TypeVar("Result")
 
 RTOL = 1e-4
 GROSS = 1e-2

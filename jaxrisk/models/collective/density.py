@@ -31,6 +31,11 @@ from jaxrisk.numerics.special.logspace import (
 _LOG_REACH = 70.0  # a ratio beyond this leaves only the first or last term of a square's row
 
 
+def law_of_claims(root: Edge, inner: Edge | None) -> Law:
+    """The generator that the claims are under."""
+    return Law(root.inner, () if inner is None else (inner,))
+
+
 class _Root(NamedTuple):
     """For each policy, the root's term for k derivatives and the power i of its slope b:
 
@@ -123,8 +128,7 @@ class Density(NamedTuple):
         root, inner, policies = self.root, self.inner, len(ragged.counts)
         claims = self.severity._log_tails(ragged.amounts)
         real = jnp.minimum(jnp.arange(policies, dtype=jnp.int32), ragged.policies - 1)
-        law = Law(root.inner, () if inner is None else (inner,))
-        log_ts, log_slopes = law.inverse_and_slope(claims)
+        log_ts, log_slopes = law_of_claims(root, inner).inverse_and_slope(claims)
         log_factor = jax.ops.segment_sum(
             -claims.log_lower - log_slopes, ragged.owners, policies, True
         )

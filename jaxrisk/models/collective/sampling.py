@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.archimedean.edge import Edge, Law
+from jaxrisk.copulas.archimedean.edge import Edge
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
 from jaxrisk.distributions.base import Quantiles
+from jaxrisk.models.collective.density import law_of_claims
 from jaxrisk.models.collective.scores import PolicyScores
 from jaxrisk.models.compound.draws import years_of
 from jaxrisk.models.compound.sampling import sum_by_path, with_claims
@@ -65,7 +66,7 @@ class PolicySampler(Module):
 
     def next_claim(self, frailty: Frailty, stream: Stream) -> tuple[Frailty, Array]:
         frailty, wait = frailty.wait(stream)
-        law = Law(self.root.inner, () if self.inner is None else (self.inner,))
+        law = law_of_claims(self.root, self.inner)
         tails = law.tails(lax.stop_gradient(wait)).positive()
         amounts = self.severity._quantile(*tails)
         if self.scores is not None and isinstance(frailty, Drawn):

@@ -14,6 +14,7 @@ from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.copulas.archimedean.generator import Generator, Tails
 from jaxrisk.distributions.base import Distribution, ScoredMargin
 from jaxrisk.distributions.scores import chances_of, note_slope
+from jaxrisk.models.collective.density import law_of_claims
 from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
 from jaxrisk.numerics.tracing import refuse_gradient
 
@@ -49,7 +50,7 @@ class PolicyScores(NamedTuple):
             note_slope(_log_mass, n, generator, log_root)
 
     def note_claim(self, log_frailty: Array, amounts: Array, tails: Tails) -> None:
-        law = Law(self.root.inner, () if self.inner is None else (self.inner,))
+        law = law_of_claims(self.root, self.inner)
         held = lax.stop_gradient(amounts)
         note_slope(
             _log_level, len(log_frailty), law, self.severity, log_frailty, held, tails, False

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -33,8 +33,7 @@ from jaxrisk.models.lines import ONE_LINE, Factors
 from jaxrisk.models.years.plans import Ask, Plan, Planned, as_asked, joined_plan
 from jaxrisk.numerics.accuracy import Figure, worst
 from jaxrisk.numerics.arithmetic import times
-
-Result = TypeVar("Result")
+from jaxrisk.numerics.loops.stacking import Result
 
 
 @final

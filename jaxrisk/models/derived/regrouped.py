@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, Self, cast, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,12 +20,18 @@ from jaxrisk.lattice.discretization import laid_out, on_grid
 from jaxrisk.lattice.form import GridForm, Lattice, Reader, Rule, SameTotal
 from jaxrisk.models.base import LineMoments, Model, OneLine, as_model, regrouped
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
-from jaxrisk.models.lines import Factors, Grouping, Names, as_vector, carried_shifts, group_matrix
+from jaxrisk.models.lines import (
+    Factors,
+    Grouping,
+    Names,
+    carried_shifts,
+    group_minima,
+    times_factors,
+)
 from jaxrisk.models.restated import Restated
 from jaxrisk.models.years.plans import Affine, Ask, Derived, Plan, plan_of
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.tracing import known
-from jaxrisk.programs import stage
 
 
 @final
@@ -70,8 +75,7 @@ class Regrouped(Derived, Restated, WithClaims, WithConstants):
         return self.model._tail_index()
 
     def _tail_indices(self) -> Array:
-        matrix = group_matrix(self.grouping.targets, len(self.lines))
-        return jnp.where(matrix > 0, self.model._tail_indices(), jnp.inf).min(axis=1)
+        return group_minima(self.model._tail_indices(), self.grouping.targets, len(self.lines))
 
     @property
     def _needs_restating(self) -> bool:
@@ -125,11 +129,8 @@ class Regrouped(Derived, Restated, WithClaims, WithConstants):
 
     def _scaled_lines(self, factors: Factors) -> Model:
         inner = factors.of_lines(cast(tuple[int, ...], self.grouping.targets))
-        shifts = None if self.shifts is None else _scaled_shifts(self.shifts, factors.each())
+        shifts = None if self.shifts is None else times_factors(self.shifts, factors.each())
         return Regrouped(as_model(exactly_scaled(self.model, inner)), self.grouping, shifts)
-
-
-_scaled_shifts = stage(lambda shifts, factors: shifts * as_vector(factors))
 
 
 @regrouped.register

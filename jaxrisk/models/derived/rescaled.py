@@ -12,9 +12,8 @@ from jaxrisk.distributions.printable import Recipe, show
 from jaxrisk.models.base import Model, as_model, require_line_moments, rescaled
 from jaxrisk.models.derived.exact_scaling import exactly_scaled
 from jaxrisk.models.derived.regrouped import constants
-from jaxrisk.models.lines import Factors, Names, as_vector
+from jaxrisk.models.lines import Factors, Names, as_vector, times_factors
 from jaxrisk.models.years.plans import Affine, Ask, Derived, Plan, plan_of
-from jaxrisk.programs import stage
 
 
 @final
@@ -61,11 +60,8 @@ class Rescaled(Derived):
     def _restated(self, for_means: bool) -> Model:
         model = require_line_moments(self.model, for_means)
         if for_means:
-            return constants(self.lines, _scaled_means(model.means(), self._factors.each()))
+            return constants(self.lines, times_factors(model.means(), self._factors.each()))
         return as_model(exactly_scaled(model, self._factors))
-
-
-_scaled_means = stage(lambda means, factors: means * as_vector(factors))
 
 
 @rescaled.register

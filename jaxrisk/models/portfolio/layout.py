@@ -85,7 +85,7 @@ class Census(NamedTuple):
 
     def laid_out(self, copula: Copula, step: Array, size: int) -> LaidOut | None:
         """None if there is nothing to gain."""
-        lines, distinct = copula.dimension, sum(map(len, self.distinct.positions))
+        lines, distinct = copula.dimension, len(self.distinct)
         largest, held = self.quantiles(NO_MASS) if distinct >= _MANY else None, known(step)
         if largest is not None and held is not None and (top := largest.max() / held) < size:
             points = 1 << max(math.ceil(top * (1 - ON_GRID)), 1).bit_length()

@@ -7,7 +7,6 @@ If a later layer needs that, the same claims are drawn again, with the unpaid pa
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Literal, NamedTuple, final
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from jaxrisk.distributions.derived.ramp import overlap
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.distributions.tables.rows import TIE
 from jaxrisk.models.base import Model
-from jaxrisk.models.lines import Names, group_matrix, group_sums
+from jaxrisk.models.lines import Names, group_minima, group_sums
 from jaxrisk.models.reinsurance.treaty import Placement, Programme, Treaty
 from jaxrisk.models.years.claims import Passage, Step, Tap, Tapped
 from jaxrisk.models.years.plans import Affine, Around, Ask, Plan, Years, plan_of
@@ -201,8 +200,7 @@ def _premiums_paid(treaty: Treaty, due: Array) -> Array:
 
 def selection(lines: int, placements: Sequence[Placement], view: View) -> Affine:
     """A view's lines, from the net lines and all that the placements add to them."""
-    treaties = [x for placement in placements for x in placement.treaties]
-    count = len(treaties)
+    count = sum(len(placement.names) for placement in placements)
     firsts = {  # where the net, the payments and the premiums go
         "whole": (0, 1, None),
         "net": (0, None, None),
@@ -215,13 +213,13 @@ def selection(lines: int, placements: Sequence[Placement], view: View) -> Affine
         None if net is None else i * (view != "whole") for i in range(lines)
     ]
     factors: list[Array | None] = [None] * lines
-    for span, placement in zip(
-        pairwise(accumulate((len(x.names) for x in placements), initial=0)), placements, strict=True
-    ):
-        targets += [None if paid is None else paid + j for j in range(*span)]
+    places = range(0)
+    for placement in placements:
+        places = range(places.stop, places.stop + len(placement.names))
+        targets += [None if paid is None else paid + j for j in places]
         factors += [None] * len(placement.names)
         if costs is not None:
-            targets += [costs + j for j in range(*span)]
+            targets += [costs + j for j in places]
             factors += [x.premium if view == "net_cost" else None for x in placement.treaties]
     width = max(i for i in targets if i is not None) + 1
     return Affine(tuple(targets), width, tuple(factors) if view == "net_cost" else None)
@@ -259,4 +257,4 @@ def tail_indices_under(model: Model, placements: Sequence[Placement], view: View
             [jnp.where(taken @ covers > 1 - 1e-12, jnp.inf, indices), paid, *costs]
         )
     chosen = selection(lines, placements, view)
-    return jnp.where(group_matrix(chosen.targets, chosen.count) > 0, indices, jnp.inf).min(axis=1)
+    return group_minima(indices, chosen.targets, chosen.count)

@@ -212,7 +212,7 @@ class Independent(Draws):
         """A proposed path has one part, picked at random, in its upper tail."""
         if proposed is None:
             return all_rows(self.parts, lambda part, i: part(stream.branch(i), n, None), n)
-        chosen = pick_if_proposed(stream.branch(0), proposed, sum(map(len, self.parts.positions)))
+        chosen = pick_if_proposed(stream.branch(0), proposed, len(self.parts))
         part = lambda part, i: part(stream.branch(1 + i), n, proposed & (chosen == i))
         years = all_rows(self.parts, part, n)
         return years._replace(ratios=years.ratios.mean(axis=0, keepdims=True))

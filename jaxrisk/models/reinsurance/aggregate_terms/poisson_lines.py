@@ -29,8 +29,7 @@ def as_one_count(form: SlotForm, by_treaty: bool) -> SlotForm:
     if not isinstance(form, IndependentForm) or not are_poisson(form):
         return form
     rate, claim = _pooled(form, by_treaty)
-    lines = sum(map(len, form.lines.positions))
-    return ByLineForm(with_fields(object.__new__(Poisson), rate=rate), Slot(claim, lines))
+    return ByLineForm(with_fields(object.__new__(Poisson), rate=rate), Slot(claim, len(form.lines)))
 
 
 def _pooled(form: Any, by_treaty: bool) -> tuple[Array, Claim]:
