@@ -1,7 +1,6 @@
 """Match a table of claims to a table of policies."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def join_tables(
     keys, claim_keys = _keys(policies, "policies", names), _keys(claims, "claims", names)
     shown = lambda key: ", ".join(f"{n}={k!r}" for n, k in zip(names, key, strict=True))
 
-    rows: dict[Any, int] = {}
+    rows: dict[tuple, int] = {}
     for row, key in enumerate(keys):
         if rows.setdefault(key, row) != row:
             raise ValueError(

@@ -27,7 +27,7 @@ class PolicyScores(NamedTuple):
     root: Edge
     inner: Edge | None
     count: Any
-    severity: Any
+    severity: Distribution | None
 
     @staticmethod
     def of(

@@ -59,7 +59,7 @@ def contents(form: SlotForm) -> list[Any]:
 
 @final
 class _Unfilled(WithGridForm):
-    claim: Any
+    claim: ExactLoss
     fill: Callable[[ExactLoss], object] = eqx.field(static=True)
 
     @property

@@ -110,7 +110,7 @@ def alike(
     lines: Sequence[Loss | None], places: Sequence[Hashable] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of lines with the same numbers and place, and each line's set."""
-    seen: dict[Any, int] = {}
+    seen: dict[Hashable, int] = {}
     keys = zip_longest(map(_contents, lines), places)
     return np.unique([seen.setdefault(key, i) for i, key in enumerate(keys)], return_inverse=True)
 

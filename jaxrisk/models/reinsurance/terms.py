@@ -250,7 +250,7 @@ class _ClaimRetained(Retained, _OnClaims): ...
 class _TotalRetained(_OnTotal, Retained): ...
 
 
-_KINDS: dict[tuple[Any, bool], Any] = {
+_KINDS: dict[tuple[type, bool], type] = {
     (Layer, True): _ClaimLayer,
     (Layer, False): _TotalLayer,
     (Retained, True): _ClaimRetained,

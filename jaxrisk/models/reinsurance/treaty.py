@@ -121,7 +121,7 @@ class Treaty(Printable):
         return constant(0) if self._franchise is None else self._franchise
 
     def __repr__(self) -> str:
-        terms: dict[str, Any] = {"attachment": self.attachment, "limit": self.limit}
+        terms: dict[str, object] = {"attachment": self.attachment, "limit": self.limit}
         terms |= {} if np.all(known(self.share) == 1) else {"share": self.share}
         others = {
             "aggregate_deductible": self._deductible,

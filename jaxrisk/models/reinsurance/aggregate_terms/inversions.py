@@ -11,7 +11,7 @@ model, and takes thousands.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ from jaxrisk.models.reinsurance.aggregate_terms.cut_claim import Claim
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
 
-Pick = Callable[[Any, Array | None], Array]
+Pick = Callable[[Claim, Array | None], Array]
 """Gives three vectors from a claim law and the marks on its lines."""
 
 MOST_HITS = 64
