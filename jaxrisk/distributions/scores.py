@@ -12,7 +12,7 @@ A score is a zero that has a derivative. Anywhere else, a slope in a chance is r
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import partial, wraps
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ from jaxrisk.numerics.tracing import (
     holds_nan,
     jvp_of_moving_leaves,
     refuse_gradient,
+    setting,
     tangent_only,
     zeros_with,
 )
@@ -118,14 +119,9 @@ def is_scoring() -> bool:
     return _notes.get() is not None
 
 
-@contextmanager
-def scoring(wanted: bool = True) -> Iterator[list[Array] | None]:
+def scoring(wanted: bool = True) -> AbstractContextManager[list[Array] | None]:
     """Samplers that are built here note their scores. Those noted here are in the given list."""
-    token = _notes.set([] if wanted else None)
-    try:
-        yield _notes.get()
-    finally:
-        _notes.reset(token)
+    return setting(_notes, [] if wanted else None)
 
 
 def note(scores: Array | None) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +25,7 @@ from jaxrisk.lattice.tabulate import ANYWHERE, GridTable, Method, tabulate
 from jaxrisk.numerics.accuracy import warn
 from jaxrisk.numerics.checks import constant
 from jaxrisk.numerics.loops.padding import power_of_four
-from jaxrisk.numerics.tracing import values_of
+from jaxrisk.numerics.tracing import nodes_of, values_of
 from jaxrisk.programs import stage
 
 MAX_CHOSEN_SIZE = 2**22
@@ -72,12 +71,11 @@ def choose(
     on_table: Callable[[], object] | None = None,
 ) -> Choice:
     """The first grid that is exact or passes its check; or else, with a warning, the best one."""
-    held = values_of(
+    loss, level, rtol = values_of(
         (loss, level, rtol),
         "a grid cannot be chosen under jit or vmap, since its size depends on the parameters; "
         "choose one outside with Grid.choose(model), and pass it to aggregate",
     )
-    loss, level, rtol = held
     if bounded := _whole_support(loss):
         return bounded
     amounts = loss._atom_amounts(NO_MASS)
@@ -253,8 +251,7 @@ class _Search:
         """Whether a continuous part puts the first table's mass between multiples of `span`."""
         if self.first is None or self.slides or not self.is_costly:
             return False
-        is_severity = lambda part: isinstance(part, Severity)
-        if not any(map(is_severity, jax.tree.leaves(self.loss, is_leaf=is_severity))):
+        if not nodes_of(self.loss, Severity):
             return False
         # Terms may have cut all of that part away, and then only rounding is between them.
         values, probs = (np.asarray(x)[:-1] for x in self.first[:2])

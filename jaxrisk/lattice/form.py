@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.numerics.tracing import map_nodes, nodes_of
 from jaxrisk.programs import Module
 
 Rule = Literal["mean", "round", "upper", "lower", "atoms"]
@@ -20,10 +21,6 @@ Reader = Callable[["Lattice", Array | None], Array]
 Its second argument is the mark t of the law's line, or None. To first order, a marked law has its
 masses multiplied by exp(t x), so a derivative in t gives E[X_i; S = s].
 """
-
-
-def log_of_one_plus(w: Array) -> Array:
-    return jnp.log1p(jnp.maximum(w, 1e-12 - 1))
 
 
 class Costly(Module):
@@ -62,7 +59,7 @@ class GridForm(Module):
 
     def cgf(self, read: Reader) -> Array:
         """The log of the transform at real points, or a bound on it where that has no digits."""
-        return log_of_one_plus(self.total_transform_minus_one(read, None))
+        return jnp.log1p(jnp.maximum(self.total_transform_minus_one(read, None), 1e-12 - 1))
 
     def slopes(self, read: Reader, cotangent: Array) -> Array:
         """The slope in each line's mark, at zero, of the real part of `cotangent @ transform`."""
@@ -95,31 +92,26 @@ class GridForm(Module):
         return self.total_transform(read, mark) - 1
 
     def lattices(self) -> list["Lattice"]:
-        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Lattice))
-        return [node for node in nodes if isinstance(node, Lattice)]
+        return nodes_of(self, Lattice)
 
     def map_lattices(self, change: Callable[["Lattice"], "Lattice"]) -> "GridForm":
-        is_lattice = lambda node: isinstance(node, Lattice)
-        return jax.tree.map(lambda x: change(x) if is_lattice(x) else x, self, is_leaf=is_lattice)
+        return map_nodes(change, self, Lattice)
 
     def with_parts_trimmed(self) -> "GridForm":
-        is_costly = lambda node: isinstance(node, Costly)
-        return jax.tree.map(lambda x: x.trimmed() if is_costly(x) else x, self, is_leaf=is_costly)
+        return map_nodes(lambda part: part.trimmed(), self, Costly)
 
     def is_exact(self) -> Array:
         return jnp.stack([law.exact.all() for law in self.lattices()]).all()
 
     def costly_parts(self) -> list[Costly]:
-        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Costly))
-        return [node for node in nodes if isinstance(node, Costly)]
+        return nodes_of(self, Costly)
 
     def is_costly(self) -> bool:
         return bool(self.costly_parts())
 
     def quadrature_error(self) -> Array | None:
         """The largest error that any integral behind this form may leave in a probability."""
-        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Approximate))
-        errors = [node.worst_error() for node in nodes if isinstance(node, Approximate)]
+        errors = [form.worst_error() for form in nodes_of(self, Approximate)]
         return jnp.stack(errors).max() if errors else None
 
 

@@ -14,13 +14,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics.tracing import holds_nan, known, nan_where
+from jaxrisk.numerics.tracing import holds_nan, known, nan_where, nodes_of
 from jaxrisk.programs import Module, stage
 
 _NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
@@ -133,9 +132,7 @@ class Doubted(Module):
 
 def doubt_in(tree: object) -> Array:
     """The worst doubt of the tables in `tree`."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Doubted))
-    doubts = [node.doubt.max() for node in nodes if isinstance(node, Doubted)]
-    return jnp.array([NO_DOUBT, *doubts]).max()
+    return jnp.array([NO_DOUBT, *(table.doubt.max() for table in nodes_of(tree, Doubted))]).max()
 
 
 def warn(message: str, kind: type[Warning] = AccuracyWarning) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,9 +20,32 @@ from jaxrisk.numerics.sums import total
 from jaxrisk.programs import is_concrete, is_staging, on_device
 
 Tree = TypeVar("Tree")
+Node = TypeVar("Node")
+Value = TypeVar("Value")
 
 Reason = str | Callable[[int], str]
 """An error's message, or what gives it from the flat position of the first bad entry."""
+
+
+def nodes_of(tree: object, kind: type[Node]) -> list[Node]:
+    """The outermost parts of `tree` that are of this kind."""
+    is_one = lambda node: isinstance(node, kind)
+    return list(filter(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
+
+
+def map_nodes(change: Callable[[Node], object], tree: Tree, kind: type[Node]) -> Tree:
+    """`tree`, with each of those parts changed."""
+    is_one = lambda node: isinstance(node, kind)
+    return jax.tree.map(lambda node: change(node) if is_one(node) else node, tree, is_leaf=is_one)
+
+
+@contextmanager
+def setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 def known(x: Any) -> np.ndarray | None:

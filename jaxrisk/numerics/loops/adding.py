@@ -1,7 +1,7 @@
 """A loop of unknown length that only adds to its totals, and so can be reversed with no record."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
@@ -13,19 +13,14 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics.tracing import Tree
+from jaxrisk.numerics.tracing import Tree, setting
 
 _is_reversing = ContextVar("is_reversing", default=False)
 
 
-@contextmanager
-def reversing() -> Iterator[None]:
+def reversing() -> AbstractContextManager[bool]:
     """Loops that are traced here have a reverse mode in place of their forward one."""
-    token = _is_reversing.set(True)
-    try:
-        yield
-    finally:
-        _is_reversing.reset(token)
+    return setting(_is_reversing, True)
 
 
 def is_reversing() -> bool:

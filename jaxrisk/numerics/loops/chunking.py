@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,11 +13,10 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.numerics.loops.masking import in_any_member
+from jaxrisk.numerics.loops.stacking import Result
 from jaxrisk.numerics.special.elementary import vector_length
 from jaxrisk.numerics.tracing import holds_nan, jvp_of_moving_leaves
 from jaxrisk.programs import on_a_cpu
-
-Result = TypeVar("Result")
 
 
 def chunk_values(on_cpu: int = 2**18) -> int:

@@ -8,14 +8,12 @@ from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 
-from jaxrisk.numerics.loops.stacking import Item
+from jaxrisk.numerics.loops.stacking import Item, Result
+from jaxrisk.numerics.tracing import setting
 from jaxrisk.programs import chosen_device
-
-Result = TypeVar("Result")
 
 _all_busy = ContextVar("all_busy", default=False)
 
@@ -50,15 +48,12 @@ def _control_groups(root: Path) -> Iterator[Path]:
 
 def on_cores(function: Callable[[Item], Result], pieces: Sequence[Item]) -> list[Result]:
     """`function` of each of `pieces`, all at once."""
-    device = chosen_device()
+    device, is_busy = chosen_device(), _all_busy.get() or len(pieces) > 1
 
     def finished(piece: Item) -> Result:
-        before = _all_busy.set(_all_busy.get() or len(pieces) > 1)
-        try:
-            with jax.enable_x64(True), jax.default_device(device):  # JAX keeps these by thread
-                return jax.block_until_ready(function(piece))
-        finally:
-            _all_busy.reset(before)
+        # JAX keeps its two settings by thread.
+        with setting(_all_busy, is_busy), jax.enable_x64(True), jax.default_device(device):
+            return jax.block_until_ready(function(piece))
 
     others = [_pool(os.getpid()).submit(copy_context().run, finished, x) for x in pieces[1:]]
     return [finished(pieces[0]), *(other.result() for other in others)]

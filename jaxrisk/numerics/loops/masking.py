@@ -1,14 +1,13 @@
 """Loops of a fixed length that skip the steps they do not need."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-Result = TypeVar("Result")
+from jaxrisk.numerics.loops.stacking import Result
 
 
 @custom_vmap

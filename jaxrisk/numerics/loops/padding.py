@@ -19,9 +19,9 @@ def standard_length(length: int, least: int = 64) -> int:
     return 3 * power // 4 if 3 * power // 4 >= max(length, least) else power
 
 
-def padded(x: Floats, fill: float | None = None, least: int = 64) -> Array:
+def padded(x: Floats, fill: float | None = None) -> Array:
     """`x` with a standard number of rows. The new ones hold `fill`, or else repeat the last."""
-    return jax.device_put(_extended(as_numpy(x).T, standard_length(len(x), least), fill).T)
+    return jax.device_put(_extended(as_numpy(x).T, standard_length(len(x)), fill).T)
 
 
 def _extended(x: Floats, length: int, fill: float | None) -> Any:

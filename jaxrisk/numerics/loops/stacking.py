@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
+from jaxrisk.numerics.tracing import as_numpy
 from jaxrisk.programs import Module, on_device
 
 Item = TypeVar("Item")
@@ -25,19 +26,14 @@ class Stacks(Module, Generic[Item]):
 
     @staticmethod
     def of(items: Sequence[Result]) -> "Stacks[Result]":
-        kinds = _kinds(items, 0)
-        groups = [jax.tree.map(stack, *(items[i] for i in positions)) for positions in kinds]
-        return Stacks(tuple(groups), kinds)
+        return _stacked(items, stack)
 
     @staticmethod
     def of_known(items: Sequence[Result]) -> "Stacks[Result]":
         """`of`, by NumPy for each leaf that is not traced. JAX would compile a program for each."""
         is_known = lambda leaves: not any(isinstance(x, Tracer) for x in leaves)
         join = lambda *x: on_device(np.stack(x)) if is_known(x) else jnp.stack(x)
-        kinds = _kinds(items, 0)
-        return Stacks(
-            tuple(jax.tree.map(join, *(items[i] for i in places)) for places in kinds), kinds
-        )
+        return _stacked(items, join)
 
     def __len__(self) -> int:
         return sum(map(len, self.positions))
@@ -48,7 +44,7 @@ class Stacks(Module, Generic[Item]):
             for k, places_of_kind in enumerate(self.positions)
             for row, i in enumerate(places_of_kind)
         }
-        groups = jax.tree.map(lambda x: x if isinstance(x, Tracer) else np.asarray(x), self.groups)
+        groups = jax.tree.map(as_numpy, self.groups)
         for _, (k, row) in sorted(places.items()):
             yield jax.tree.map(lambda x, row=row: on_device(x[row]), groups[k])
 
@@ -124,6 +120,12 @@ class Stacks(Module, Generic[Item]):
     def numbered(self) -> list[tuple[Item, Array]]:
         """Each stack, with the positions of its items."""
         return list(zip(self.groups, map(jnp.array, self.positions), strict=True))
+
+
+def _stacked(items: Sequence[Item], join: Callable[..., object]) -> Stacks[Item]:
+    kinds = _kinds(items, 0)
+    groups = (jax.tree.map(join, *(items[i] for i in positions)) for positions in kinds)
+    return Stacks(tuple(groups), kinds)
 
 
 def _kinds(items: Sequence[object], first_axis: int) -> tuple[tuple[int, ...], ...]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.loops.cores import core_count, divided, on_cores
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import Tree, nan_where
+from jaxrisk.numerics.tracing import Tree, nan_where, nodes_of
 from jaxrisk.programs import Module, compiled_stage, is_plain, on_a_cpu
 
 SAMPLER_VERSION = 1
@@ -34,8 +34,7 @@ class LongBlocks(Module):
 
 def block_size(lines: int, sampler: object = None) -> int:
     """Enough paths to fill vector units, and few enough to stay in the cache."""
-    is_long = lambda node: isinstance(node, LongBlocks)
-    if any(map(is_long, jax.tree.leaves(sampler, is_leaf=is_long))):
+    if nodes_of(sampler, LongBlocks):
         return LongBlocks.size
     return max(2**20 // max(lines, 128) // 256 * 256, 256)
 
