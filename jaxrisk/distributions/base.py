@@ -1,7 +1,7 @@
 """The methods of every distribution, built on the few that each family supplies."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -32,9 +32,25 @@ class Split(NamedTuple):
     limited_mean: Array
     stop_loss: Array
 
+    @staticmethod
+    def of_partial_means(x: Array, cdf: Array, sf: Array, below: Array, above: Array) -> "Split":
+        """From E[X; X <= x] and E[X; X > x]."""
+        return Split(cdf, sf, below + x * sf, above - x * sf)
+
+    @staticmethod
+    def of_hazard(hazard: Array, limited_mean: Array, stop_loss: Array) -> "Split":
+        """From -log(sf)."""
+        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)
+
     def where(self, condition: Array, other: "Split") -> "Split":
         """This split where `condition` holds, and `other` elsewhere."""
         return Split(*(jnp.where(condition, *pair) for pair in zip(self, other, strict=True)))
+
+
+def chance_between(first: Sequence[Array], last: Sequence[Array]) -> Array:
+    """P(a < X <= b), from the tail that has the digits. Each end gives its cdf, then its sf."""
+    (cdf_a, sf_a, *_), (cdf_b, sf_b, *_) = first, last
+    return jnp.where(cdf_b < sf_a, cdf_b - cdf_a, sf_a - sf_b)
 
 
 class Quantiles(Protocol):
@@ -300,7 +316,7 @@ class WithDensity(Distribution):
         """At a pole of the density, many draws round to one float. That counts as an atom."""
         reach = 1e-12 * x + 1e-150
         (below, cdf), (above, sf) = self._probabilities(jnp.stack([x - reach, x + reach]))
-        atom = jnp.where(cdf < above, cdf - below, above - sf)
+        atom = chance_between((below, above), (cdf, sf))
         is_atom = atom > 1e-9 * jnp.minimum(cdf, above)
         return cdf, sf, atom, jnp.where(is_atom, log_of_chance(atom), self._logpdf(x))
 

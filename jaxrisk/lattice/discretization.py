@@ -20,7 +20,7 @@ from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.mixture import Mixture
 from jaxrisk.distributions.derived.scaled import Scaled
-from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
+from jaxrisk.distributions.derived.segments import Atoms, Division, Parts, parts_of
 from jaxrisk.distributions.loss import ExactLoss
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.custom import CustomSeverity
@@ -48,12 +48,8 @@ _CHUNK = 2**16  # points that a CPU rounds at a time, which keeps its arrays in 
 
 def on_grid(loss: Any, step: Array, size: int, rule: Rule) -> GridForm:
     """The form of a distribution or a model on the grid."""
-    if isinstance(loss, Mixture):
-        # Rounding is linear, so each component goes through its own family's stage.
-        rounded = lambda law: (on_grid(law, step, size, rule), jnp.zeros(()))
-        return mixed_lattices(loss._stacks(), loss.weights, step, rounded)[0]
     if isinstance(loss, Distribution):
-        return _round(loss, step, size, rule)
+        return _law_on_grid(loss, step, size, rule)
     if not isinstance(loss, WithGridForm):
         require(loss, ExactLoss)  # it refuses
     return loss._on_grid(step, size, rule)
@@ -72,6 +68,14 @@ def comonotone_quantile(loss: ExactLoss, upper: float, only_atoms: bool = False)
     With `only_atoms`, that is only if every line has atoms and nothing else.
     """
     return math.inf
+
+
+def _law_on_grid(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
+    if not isinstance(law, Mixture):
+        return _round(law, step, size, rule)
+    # Rounding is linear, so each component goes through its own family's stage.
+    rounded = lambda part: (_law_on_grid(part, step, size, rule), jnp.zeros(()))
+    return mixed_lattices(law._stacks(), law.weights, step, rounded)[0]
 
 
 @stage
@@ -99,7 +103,7 @@ def mixed_lattices(
 def _lattice_of(law: Distribution, step: Array, size: int, rule: Rule) -> Lattice:
     if isinstance(law, CustomSeverity) and law._has_atoms:
         return parts_on_grid(parts_of(law), step, size, rule)
-    survival, excess = _rounded(law._split, lambda index: step * index, step, size, rule)
+    survival, excess = _rounded(law._split, step, size, rule)
     at_zero = law._split(jnp.zeros(1)).cdf if law._has_atoms else jnp.zeros(1)
     return Lattice(step, survival, excess, at_zero, jnp.asarray(False), None)
 
@@ -110,7 +114,7 @@ def _(law: Count, step: Array, size: int, rule: Rule) -> Lattice:
     per_unit = jnp.round(1 / held)
     exact = jnp.abs(per_unit * held - 1) < ON_GRID
     point = lambda index: jnp.where(exact, index / jnp.maximum(per_unit, 1), held * index)
-    survival, excess = _rounded(law._split, point, held, size, rule, exact)
+    survival, excess = _rounded(law._split, held, size, rule, exact, point)
     masses, index = -jnp.diff(survival, prepend=1.0), jnp.arange(size)
     atoms = jnp.where(exact, masses, (index == 0) * law._pmf(jnp.zeros(())))
     excess -= tangent_only(step) * size * survival[-1]
@@ -133,19 +137,19 @@ def _(law: Composite, step: Array, size: int, rule: Rule) -> Lattice:
 
 
 def parts_on_grid(parts: Parts, step: Array, size: int, rule: Rule) -> Lattice:
-    survival, excess = _rounded(parts.smooth_split, lambda index: step * index, step, size, rule)
+    survival, excess = _rounded(parts.smooth_split, step, size, rule)
     if not len(parts.atoms.values):
         return Lattice(step, survival, excess, jnp.zeros(1), jnp.asarray(False), None)
     atoms = _atoms_on_grid(parts.atoms, step, size, rule)
     exact = atoms.exact & (parts.smooth_split(jnp.zeros(())).sf == 0)
-    marked = parts.lines and _divided(parts, step, size, rule)
+    marked = parts.lines and _divided(parts, parts.lines, step, size, rule)
     sums = survival + atoms.survival, excess + atoms.excess
     return Lattice(step, *sums, atoms.atoms, exact, atoms.drift, marked)
 
 
-def _divided(parts: Parts, step: Array, size: int, rule: Rule) -> Marked:
+def _divided(parts: Parts, lines: Division, step: Array, size: int, rule: Rule) -> Marked:
     """With a row for each of the parts' lines."""
-    (values, probs), segments, lines = parts
+    (values, probs), segments, _ = parts
     point, raised, _ = neighbours(values, step, size, rule)
     on_points = jax.vmap(lambda x: gathered(x, point, raised, size))
     of_atoms = times(probs, jnp.where(point < size, lines.at_atoms, 0.0))
@@ -153,7 +157,7 @@ def _divided(parts: Parts, step: Array, size: int, rule: Rule) -> Marked:
 
     def masses_of(piece: tuple) -> Array:
         split = Parts(Atoms.of(), piece).smooth_split
-        survival, _ = _rounded(split, lambda index: step * index, step, size, rule)
+        survival, _ = _rounded(split, step, size, rule)
         return -jnp.diff(survival, prepend=split(jnp.zeros(1)).sf)
 
     if segments:
@@ -196,26 +200,29 @@ def _atoms_on_grid(law: Atoms, step: Array, size: int, rule: Rule) -> Lattice:
 
 @_lattice_of.register
 def _(law: Scaled, step: Array, size: int, rule: Rule) -> Lattice:
-    inner: Any = on_grid(law.law, step / law.factor, size, rule)
+    inner = _law_on_grid(law.law, step / law.factor, size, rule)
     excess, drift = law.factor * inner.excess, drift_of(law.factor, inner.drift)
     return Lattice(step, inner.survival, excess, inner.atoms, inner.exact, drift)
 
 
 def _rounded(
     split_at: Callable[[Array], Split],
-    point: Callable[[Array], Array],
     step: Array,
     size: int,
     rule: Rule,
     exact: Array | bool = False,
+    point: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The rounded law's survival at the first `size` points, and its excess over the next."""
+    """The rounded law's survival at the first `size` points, and its excess over the next.
+
+    A count gives each index's `point` itself, so that whole numbers are met exactly.
+    """
     length = min(size, chunk_values(_CHUNK))
 
     def chunk(first: Array | float) -> tuple[Array, Array]:
         index = first + jnp.arange(vector_length(length + 1), dtype=float)
         top = jnp.where(jnp.logical_not(exact) & (index < size), CELL_TOPS.get(rule, 0.0), 0.0)
-        split = split_at(point(index) + top * step)
+        split = split_at((point(index) if point else step * index) + top * step)
         survival = split.sf[:length]
         if rule not in CELL_TOPS:
             survival = jnp.where(exact, survival, _cell_averages(split, step, length))

@@ -23,6 +23,11 @@ def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Arra
     return jnp.where(zero, otherwise, top / jnp.where(zero, 1.0, bottom))
 
 
+def held_within(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`jnp.clip`, but an `x` that is on a bound keeps its whole slope, and not half."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
 def root(x: Array) -> Array:
     """The square root, with a finite gradient at zero."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtri
 from jax.tree_util import Partial
 
-from jaxrisk.distributions.base import Distribution, Split, WithDensity
+from jaxrisk.distributions.base import Distribution, Split, WithDensity, chance_between
 from jaxrisk.distributions.counts.base import Count, whole_part
 from jaxrisk.distributions.counts.classical import Poisson
 from jaxrisk.distributions.derived.mixture import Mixture
@@ -86,9 +86,7 @@ class MixedPoisson(Count):
             # Its density has jumps and poles, and misses its atoms. Its tails are only bent.
             cdf, sf = self._tails(jnp.stack([jnp.maximum(k - 1, 0), k]))
             before = jnp.where(k > 0, cdf[0], 0.0), jnp.where(k > 0, sf[0], 1.0)
-            return log_of_chance(
-                jnp.where(cdf[1] < before[1], cdf[1] - before[0], before[1] - sf[1])
-            )
+            return log_of_chance(chance_between(before, (cdf[1], sf[1])))
 
         def integrated(k: Array) -> Array:
             rates, log_weights = _arrival_rule(mixing, k)

@@ -83,7 +83,7 @@ class Logarithmic(Count):
         k = whole_part(x)
         (cdf, sf), exponent = self._tails(k), k * jnp.log(self.p)
         below, above = -self._mean() * jnp.expm1(exponent), self._mean() * jnp.exp(exponent)
-        return Split(cdf, sf, below + x * sf, above - x * sf)
+        return Split.of_partial_means(x, cdf, sf, below, above)
 
     def _beyond_quantile(self, upper: Array) -> Array:
         return jnp.ceil(jnp.log(jnp.maximum(upper, 1e-307)) / jnp.log(self.p)) + 1

@@ -155,8 +155,8 @@ class Mixture(Composite, Countable, metaclass=_OrOfModels):
         return with_fields(self, components=tuple(components))
 
     def _as_count(self) -> "Mixture":
-        counts: list[Any] = list(self.components)
-        if not all(isinstance(law, Countable) for law in counts):
+        counts = [law for law in self.components if isinstance(law, Countable)]
+        if len(counts) < len(self.components):
             raise TypeError(
                 f"a Mixture is a count only if all its components are, got {self!r:.200}"
             )

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.distributions.base import Distribution, MappedQuantiles, Quantiles, draw_mapped
 from jaxrisk.distributions.derived.base import Composite
-from jaxrisk.distributions.derived.segments import Atoms, Parts, parts_of
+from jaxrisk.distributions.derived.segments import Atoms, Division, Parts, parts_of
 from jaxrisk.distributions.loss import Sampler
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.arithmetic import ratio, times
@@ -112,19 +112,6 @@ class Tower(Ramp):
         ratios = ratio(self.lines, self.slopes)
         at_zero = self.each_line(lambda line: line.levels) - ratios * self.levels
         return whole._replace(lines=Division(at_atoms, at_zero, ratios))
-
-
-class Division(NamedTuple):
-    """What a ramp's lines have of its values, with a row for each line.
-
-    Attributes:
-        at_atoms: their parts of its pooled atoms.
-        at_zero, ratios: on each piece, they have `at_zero + ratios * value`.
-    """
-
-    at_atoms: Array
-    at_zero: Array
-    ratios: Array
 
 
 def _by_piece(x: ArrayLike, *columns: Array) -> list[Array]:

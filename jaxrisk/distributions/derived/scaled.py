@@ -81,8 +81,7 @@ class Scaled(WithAtoms):
         return Scaled(self.law, self.factor * c)
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
-        premium, doubt = self.law._distorted_mean(g)
-        return Figure(self.factor * premium, doubt)
+        return self.law._distorted_mean(g).map(lambda premium: self.factor * premium)
 
     def _atom_amounts(self, least: float) -> np.ndarray:
         return float(self.factor) * self.law._atom_amounts(least)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.distributions.base import Continuous, Distribution, Split
+from jaxrisk.distributions.base import Continuous, Distribution, Split, chance_between
 from jaxrisk.distributions.counts.base import Count
 from jaxrisk.distributions.derived.scaled import Scaled
 from jaxrisk.distributions.severities.base import Severity
@@ -19,7 +19,7 @@ from jaxrisk.distributions.tables.base import Outcomes
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.distributions.tables.histogram import Histogram
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.numerics.arithmetic import power, ratio, times
+from jaxrisk.numerics.arithmetic import held_within, power, ratio, times
 from jaxrisk.numerics.loops.stacking import Result, weighted_sum
 from jaxrisk.numerics.quadrature import mesh_step, tail_mesh
 from jaxrisk.numerics.roots import searchsorted
@@ -48,17 +48,12 @@ class Atoms(NamedTuple):
         order = jnp.argsort(self.values)
         values, probs = self.values[order], self.probs[order]
         row, amounts = searchsorted(values, x * (1 + TIE), side="right"), times(probs, values)
-        sf = sums_from(probs)[row]
-        return Split(
-            sums_before(probs)[row],
-            sf,
-            sums_before(amounts)[row] + x * sf,
-            sums_from(amounts)[row] - x * sf,
-        )
+        cdf, sf = sums_before(probs)[row], sums_from(probs)[row]
+        below, above = sums_before(amounts)[row], sums_from(amounts)[row]
+        return Split.of_partial_means(x, cdf, sf, below, above)
 
     def pmf(self, x: Array) -> Array:
-        below, above = self.split(x * (1 - 2 * TIE) - 1e-300), self.split(x)
-        return jnp.where(above.cdf < below.sf, above.cdf - below.cdf, below.sf - above.sf)
+        return chance_between(self.split(x * (1 - 2 * TIE) - 1e-300), self.split(x))
 
 
 class Segment(NamedTuple):
@@ -99,8 +94,7 @@ class Segment(NamedTuple):
 
     def source(self, y: Array | float) -> Array:
         """The law's own amount that becomes y, held within the segment."""
-        x = self.low + times(1 / self.slope, y - self.shift)
-        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+        return held_within(self.low + times(1 / self.slope, y - self.shift), self.low, self.high)
 
     def image(self, x: Array | float) -> Array:
         return self.shift + times(self.slope, x - self.low)
@@ -153,20 +147,19 @@ class Segment(NamedTuple):
         return [Split(*(field[i] for field in both)) for i in (0, 1)]
 
     def mass(self) -> Array:
-        return self.weight * _chance(*self._ends())
+        return self.weight * chance_between(*self._ends())
 
     def split(self, y: Array) -> Split:
         x, (first, last) = self.source(y), self._ends()
-        here, mass = self._law_split(x), _chance(first, last)
+        here, mass = self._law_split(x), chance_between(first, last)
+        below, above = chance_between(first, here), chance_between(here, last)
         rise = _area(first, here) - (x - self.low) * last.sf
         rest = _area(here, last) - times(last.sf, self.high - x)
         # At an end these are differences of equal numbers, which XLA may round in two ways.
-        below, rise = (jnp.where(y < self.shift, 0.0, z) for z in (_chance(first, here), rise))
+        below, rise = (jnp.where(y < self.shift, 0.0, z) for z in (below, rise))
         # A segment of no width has no mass, but keeps the slopes with which it opens.
         opening = lambda z: tangent_only(jnp.where((x >= self.high) & (y <= self.shift), z, 0.0))
-        above, rest = (
-            jnp.where(x >= self.high, opening(z), z) for z in (_chance(here, last), rest)
-        )
+        above, rest = (jnp.where(x >= self.high, opening(z), z) for z in (above, rest))
         limited_mean = mass * jnp.where(y < self.shift, y, self.shift) + self.slope * rise
         stop_loss = mass * jnp.where(y < self.shift, self.shift - y, 0.0) + times(self.slope, rest)
         parts = below, above, limited_mean, stop_loss
@@ -176,7 +169,8 @@ class Segment(NamedTuple):
         """E[Y; the segment]."""
         first, last = self._ends()
         excess = _area(first, last) - times(last.sf, self.high - self.low)
-        return times(self.weight, _chance(first, last) * self.shift + times(self.slope, excess))
+        at_shift = chance_between(first, last) * self.shift
+        return times(self.weight, at_shift + times(self.slope, excess))
 
     def logpdf(self, y: Array) -> Array:
         x = self.low + (y - self.shift) / self.slope
@@ -191,7 +185,7 @@ class Segment(NamedTuple):
     def nodes(self) -> Atoms:
         """A quadrature rule, even in the levels of the segment's own tails."""
         (first, last), (lower, upper, weights) = self._ends(), tail_mesh(_MESH)
-        mass = _chance(first, last)
+        mass = chance_between(first, last)
         tails = first.cdf + mass * lower, last.sf + mass * upper
         usable = (mass > 0) & (jnp.minimum(*tails) > 1e-140)
         x = self.law._quantile(*(jnp.where(usable, tail, 0.5) for tail in tails))
@@ -242,11 +236,6 @@ def _has_a_pole(law: Continuous) -> Array:
     return law._logpdf(jnp.zeros(1))[0] == jnp.inf
 
 
-def _chance(first: Split, last: Split) -> Array:
-    """The probability between two amounts, from the tail that has the digits."""
-    return jnp.where(last.cdf < first.sf, last.cdf - first.cdf, first.sf - last.sf)
-
-
 def _area(first: Split, last: Split) -> Array:
     """The integral of sf between two amounts."""
     early = (last.limited_mean < first.stop_loss) | (first.stop_loss == jnp.inf)
@@ -254,12 +243,25 @@ def _area(first: Split, last: Split) -> Array:
     return jnp.where(early, last.limited_mean - first.limited_mean, late)
 
 
+class Division(NamedTuple):
+    """What a ramp's lines have of its values, with a row for each line.
+
+    Attributes:
+        at_atoms: their parts of its pooled atoms.
+        at_zero, ratios: on each piece, they have `at_zero + ratios * value`.
+    """
+
+    at_atoms: Array
+    at_zero: Array
+    ratios: Array
+
+
 class Parts(NamedTuple):
     """If they come straight from a `Tower` that has lines, `lines` is its `Division`."""
 
     atoms: Atoms
     segments: tuple[Segment, ...] = ()
-    lines: Any = None
+    lines: Division | None = None
 
     def weighted(self, weight: Array) -> "Parts":
         segments = tuple(

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrisk.distributions.base import Distribution, Quantiles
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of
+from jaxrisk.distributions.printable import with_fields
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import POSITIVE, PROBABILITY, Numbers
 from jaxrisk.numerics.special.logspace import LogTails, log_of_chance
@@ -81,10 +82,8 @@ class Spliced(Composite):
         return _SplicedQuantiles(body, tail, self.threshold, self.tail_weight, *at_threshold)
 
     def _scaled(self, c: Array) -> "Spliced":
-        parts = lambda law: (law.body, law.tail, law.threshold)
-        return eqx.tree_at(
-            parts, self, (self.body._scaled(c), self.tail._scaled(c), self.threshold * c)
-        )
+        body, tail = self.body._scaled(c), self.tail._scaled(c)
+        return with_fields(self, body=body, tail=tail, threshold=self.threshold * c)
 
 
 class _SplicedQuantiles(NamedTuple):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.distributions.base import Distribution, Quantiles
+from jaxrisk.distributions.base import Distribution, Quantiles, chance_between
 from jaxrisk.distributions.counts.base import Count, Countable, log_one_plus
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.segments import Parts, as_part, parts_of, rise_from_zero
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.severities.base import Severity
-from jaxrisk.numerics.arithmetic import real_times, times
+from jaxrisk.numerics.arithmetic import held_within, real_times, times
 from jaxrisk.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Numbers
 from jaxrisk.numerics.loops.masking import fold_needed
 from jaxrisk.numerics.special import elementary
@@ -122,18 +122,17 @@ class _Window(NamedTuple):
         if isinstance(law, Severity):
             rise = rise_from_zero(law, jnp.stack([low, high]))
             cdf, sf = cdf + rise.cdf, sf + rise.sf
-        mass = jnp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
+        mass = chance_between((cdf[0], sf[0]), (cdf[1], sf[1]))
         # A level at the very edge must not fall on an atom outside.
         margin = 1e-11 * law._has_atoms * jnp.minimum(cdf, sf) / mass
         return _Window(law, low, high, cdf[0], mass, sf[1], margin)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        lower, upper = (
-            jnp.where(tail < least, least, jnp.where(tail > 1 - most, 1 - most, tail))
-            for tail, (least, most) in [(lower, self.margin), (upper, self.margin[::-1])]
-        )
+        at_low, at_high = self.margin
+        lower = held_within(lower, at_low, 1 - at_high)
+        upper = held_within(upper, at_high, 1 - at_low)
         x = self.law._quantile(self.below + lower * self.mass, self.above + upper * self.mass)
-        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+        return held_within(x, self.low, self.high)
 
 
 @stage

@@ -33,6 +33,12 @@ def gamma_moment(shape: Array, rate: Array, k: Array) -> Array:
     return jnp.exp(k * jnp.log((shape + k) / rate) + correction)
 
 
+def gamma_split(shape: Array, rate: Array, x: Array) -> Split:
+    tails, mean = gamma_tails(shape, jnp.clip(rate * x, 1e-307, 1e300)), shape / rate
+    below, above = mean * tails.next_lower, mean * tails.next_upper
+    return Split.of_partial_means(x, tails.lower, tails.upper, below, above)
+
+
 def gamma_mgf(shape: Array | float, rate: Array, w: Array) -> Array:
     return elementary.exp(-shape * jnp.log1p(-w / rate))
 
@@ -114,9 +120,7 @@ class Gamma(Severity):
         return power_at_zero(self.shape, jnp.log(self.rate))
 
     def _split_inside(self, x: Array) -> Split:
-        tails = gamma_tails(self.shape, jnp.clip(self.rate * x, 1e-307, 1e300))
-        below, above = self._mean() * tails.next_lower, self._mean() * tails.next_upper
-        return Split(tails.lower, tails.upper, below + x * tails.upper, above - x * tails.upper)
+        return gamma_split(self.shape, self.rate, x)
 
     def _quantile_inside(self, lower: Array, upper: Array) -> Array:
         return gamma_quantile(self.shape, lower, upper) / self.rate
@@ -163,7 +167,7 @@ class Lognormal(Severity):
         z = (elementary.log(x) - self.mu) * (1 / self.sigma)
         cdf, sf = normal_tails(z)
         below, above = normal_tails(z - self.sigma)
-        return Split(cdf, sf, self._mean() * below + x * sf, self._mean() * above - x * sf)
+        return Split.of_partial_means(x, cdf, sf, self._mean() * below, self._mean() * above)
 
     def _log_tails(self, x: Array) -> LogTails:
         inside = (x > 0) & (x < jnp.inf)
@@ -234,8 +238,7 @@ class Pareto(HazardSeverity):
         growth = (1 - self.shape) * span
         limited_mean = self.scale * span * expm1_over(growth)
         stop_loss = self._over_margin(self.scale * jnp.exp(growth), 1)
-        hazard = self.shape * span
-        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)
+        return Split.of_hazard(self.shape * span, limited_mean, stop_loss)
 
     def _scaled(self, c: Array) -> "Pareto":
         return Pareto(self.shape, self.scale * c)

@@ -91,7 +91,7 @@ class GeneralizedPareto(HazardSeverity):
         growth = (self.xi - 1) * hazard
         limited_mean = self.scale * hazard * expm1_over(growth)
         stop_loss = self._over_margin(self.scale * jnp.exp(growth), 1)
-        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), limited_mean, stop_loss)
+        return Split.of_hazard(hazard, limited_mean, stop_loss)
 
     def _scaled(self, c: Array) -> "GeneralizedPareto":
         return GeneralizedPareto(self.xi, self.scale * c)
@@ -138,10 +138,9 @@ class Weibull(HazardSeverity):
     def _split_inside(self, x: Array) -> Split:
         hazard, mean = self._hazard(x), self._mean()
         lower, upper, *_ = gamma_tails(1 / self.shape, jnp.clip(hazard, 1e-30, 1e300))
-        means = Split(x, x, x, mean - x).where(
-            hazard < 1e-30, Split(x, x, mean * lower, mean * upper)
-        )
-        return means._replace(cdf=-jnp.expm1(-hazard), sf=jnp.exp(-hazard))
+        limited_mean = jnp.where(hazard < 1e-30, x, mean * lower)
+        stop_loss = jnp.where(hazard < 1e-30, mean - x, mean * upper)
+        return Split.of_hazard(hazard, limited_mean, stop_loss)
 
     def _scaled(self, c: Array) -> "Weibull":
         return Weibull(self.shape, self.scale * c)
@@ -194,9 +193,8 @@ class Burr(HazardSeverity):
             shapes = 1 / self.c, jnp.maximum(self.k - 1 / self.c, 1e-300)
             lower, upper = beta_tails(*shapes, *(jnp.exp(-softplus(s * logit)) for s in (-1, 1)))
             upper *= jnp.exp(-shapes[1] * jnp.maximum(self.c * y - 650, 0))
-            return jnp.where(logit > -650, mean * lower, x), jnp.where(
-                logit > -650, mean * upper, mean - x
-            )
+            inside = logit > -650
+            return jnp.where(inside, mean * lower, x), jnp.where(inside, mean * upper, mean - x)
 
         def by_quadrature() -> tuple[Array, Array]:
             """The incomplete beta function has no second shape below zero."""
@@ -204,17 +202,15 @@ class Burr(HazardSeverity):
             def add(total: Array, node: Array) -> tuple[Array, None]:
                 early, late = jnp.minimum(y, 0) + jnp.log(node[0]), jnp.maximum(y, 0) * node[0]
                 height = lambda z: jnp.exp(z - self.k * softplus(self.c * z))
-                return total + node[1] * (
-                    height(early) / node[0] + height(late) * jnp.maximum(y, 0)
-                ), None
+                both = height(early) / node[0] + height(late) * jnp.maximum(y, 0)
+                return total + node[1] * both, None
 
-            limited = (
-                self.scale * lax.scan(add, jnp.zeros_like(x), jnp.array(unit_rule(160)[::2]).T)[0]
-            )
+            nodes = jnp.array(unit_rule(160)[::2]).T
+            limited = self.scale * lax.scan(add, jnp.zeros_like(x), nodes)[0]
             return limited, mean - limited
 
         means = lax.cond(self.c * self.k > 1.01, by_beta, by_quadrature)
-        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), *means)
+        return Split.of_hazard(hazard, *means)
 
     def _scaled(self, c: Array) -> "Burr":
         return Burr(self.c, self.k, self.scale * c)

@@ -21,7 +21,7 @@ from jaxrisk.distributions.severities.base import Severity
 from jaxrisk.distributions.severities.panels import cell_of, integrals_of_sf
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.numerics.accuracy import warn
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import held_within, ratio, times
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.special.logspace import LogTails, softplus
 from jaxrisk.programs import require_working_jax
@@ -181,12 +181,11 @@ class Tabulated(Severity):
         start, width = self._z[cell], self._z[cell + 1] - self._z[cell]
         first, last = self._slopes[cell] * width, self._slopes[cell + 1] * width
         rise, place = self._logits[cell + 1] - self._logits[cell], (z - start) / width
-        s = jnp.where(place < 0, 0.0, jnp.where(place > 1, 1.0, place))
+        s = held_within(place, 0.0, 1.0)
         cubic = s * (first + s * (3 * rise - 2 * first - last + s * (first + last - 2 * rise)))
         return self._logits[cell] + cubic + (place - s) * jnp.where(place < 0, first, last)
 
-    def _logit_and_slope(self, z: Array) -> tuple[Array, Array]:
-        cell = cell_of(self._z, z)
+    def _logit_and_slope(self, z: Array, cell: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))
 
     def _area(self, start: Array, end: Array, cell: Array) -> Array:
@@ -214,7 +213,7 @@ class Tabulated(Severity):
 
     def _logpdf_inside(self, x: Array) -> Array:
         z = self._position(x)
-        logit, slope = self._logit_and_slope(z)
+        logit, slope = self._logit_and_slope(z, cell_of(self._z, z))
         inside = (
             log(jnp.maximum(slope, 1e-300))
             - sum(map(softplus, (logit, -logit)))
@@ -234,7 +233,7 @@ class Tabulated(Severity):
         last = self._logits[cell + 1]
         z = start + (end - start) * ratio(target - first, last - first)
         for _ in range(3):
-            value, slope = jax.jvp(lambda z: self._logit(z, cell), (z,), (jnp.ones_like(z),))
+            value, slope = self._logit_and_slope(z, cell)
             z -= ratio(value - target, slope)
             z = jnp.where((target >= first) & (target <= last), jnp.clip(z, start, end), z)
         return self._amount(z)[0]

@@ -18,7 +18,7 @@ from jaxrisk.distributions.polynomial_inverse import PolynomialInverse
 from jaxrisk.distributions.printable import with_fields
 from jaxrisk.distributions.quadrature import continuous_distorted_mean
 from jaxrisk.distributions.scores import scored
-from jaxrisk.distributions.severities.classical import gamma_cgf, gamma_moment
+from jaxrisk.distributions.severities.classical import gamma_cgf, gamma_moment, gamma_split
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.arithmetic import ratio
 from jaxrisk.numerics.checks import (
@@ -37,7 +37,6 @@ from jaxrisk.numerics.random.alias_method import AliasTable
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
 from jaxrisk.numerics.special.elementary import take
-from jaxrisk.numerics.special.incomplete_gamma import gamma_tails
 from jaxrisk.numerics.special.logspace import log_of_chance
 from jaxrisk.numerics.special.saddle_point import log_mean_exp, poisson_logpmf
 from jaxrisk.numerics.tracing import known, nan_where
@@ -121,12 +120,7 @@ class GammaMixture(WithDensity):
         return shapes is not None and bool((shapes == 0).any())
 
     def _split_inside(self, x: Array) -> Split:
-        def term(shape: Array, x: Array) -> Split:
-            tails = gamma_tails(shape, jnp.clip(self.rate * x, 1e-307, 1e300))
-            mean, capped = shape / self.rate, x * tails.upper
-            below, above = mean * tails.next_lower, mean * tails.next_upper
-            return Split(tails.lower, tails.upper, below + capped, above - capped)
-
+        term = lambda shape, x: gamma_split(shape, self.rate, x)
         split = self._mix(term, jnp.where(x > 0, x, 1.0))
         positive = self._positive_terms()[0].sum()
         start = Split(jnp.zeros(()), positive, positive * x, self._mean() - positive * x)
@@ -150,7 +144,7 @@ class GammaMixture(WithDensity):
         return self._quantile_figure(q, 1 - q)
 
     def _scaled(self, c: Array) -> Self:
-        return eqx.tree_at(lambda law: law.rate, self, self.rate / c)
+        return with_fields(self, rate=self.rate / c)
 
     def _distorted_mean(self, g: DistortionFunction) -> Figure:
         # The atom would put a kink in the quantiles, so integrate over the law of the rest.
