@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -134,7 +134,7 @@ def common_span(amounts: np.ndarray, up_to: float, finest: float) -> float | Non
 
 @stage(runs="looped")
 def _trial_table(loss: ExactLoss, step: Array, size: int, highest: np.ndarray | None) -> GridTable:
-    return tabulate(loss, step, size, "mean", "fft", cast(Array | None, highest))
+    return tabulate(loss, step, size, "mean", "fft", highest)
 
 
 @stage(runs="looped")

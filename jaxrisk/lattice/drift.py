@@ -126,7 +126,7 @@ def _inverse(probs: Array) -> Array:
     return ratio(1.0, jnp.where(probs > FAINTEST_ROW, probs, 0.0))
 
 
-def _gains(rows: Rows, covariances: Array, across: Any = 0.0) -> Array:
+def _gains(rows: Rows, covariances: Array, across: Array | float = 0.0) -> Array:
     """What passes between two rows is their covariance over the step.
 
     The lighter one counts for more, since an atom has none. Atoms do not overtake each other.

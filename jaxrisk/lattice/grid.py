@@ -4,6 +4,7 @@ from typing import Any, final, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.distributions.base import Distribution
@@ -59,14 +60,14 @@ class Grid(Printable):
     def __repr__(self) -> str:
         return super().__repr__().replace(", slides=False", "")
 
-    def _laid_out(self, loss: ExactLoss, factor: int = 1) -> tuple[Any, ...]:
+    def _laid_out(self, loss: ExactLoss, factor: int = 1) -> tuple[ExactLoss, Array, int, Rule]:
         """The first arguments of `tabulate`, at this `factor` times the step."""
         step = self.step if factor == 1 else factor * self.step
         laid = laid_out(loss, step, self.size, self.slides and self.rule == "mean")
         return laid, step, self.size, self.rule
 
     @property
-    def _highest(self) -> Any:
+    def _highest(self) -> np.ndarray | None:
         return ANYWHERE if self.slides else None
 
     @staticmethod

@@ -23,6 +23,7 @@ from jaxrisk.lattice.form import GridForm, Lattice, LineTransforms, Rule
 from jaxrisk.lattice.many_claims import origin_and_bound, sharpened, without_ripples
 from jaxrisk.lattice.tilted_fft import FAINTEST_ROW, ROUNDING, TiltedFFT, bound_mass_beyond
 from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.loops.chunking import in_chunks
 from jaxrisk.numerics.loops.masking import in_any_member
 from jaxrisk.numerics.sums import sums_from
@@ -134,7 +135,7 @@ def tabulate(
     size: int,
     rule: Rule,
     method: Method,
-    highest: Array | None = None,
+    highest: Floats | None = None,
     *,
     is_whole: bool = False,
 ) -> GridTable:
@@ -142,38 +143,27 @@ def tabulate(
 
     `is_whole` says that the grid holds every value of the total, and rounds none.
     """
-    of_one = lambda loss, step, highest: _tabulate(
-        loss, step, size, rule, method, highest, is_whole
-    )
+
+    def of_one(loss: ExactLoss, step: Array, highest: Floats | None) -> GridTable:
+        form, fft, bound, sums = laid_on_grid(loss, step, size, rule, highest, is_whole)
+        masses = _masses(form, fft)
+        if method == "recursion":
+            # The two agree to rounding, and the FFT's derivative needs no record of every step.
+            masses = _recurse(lax.stop_gradient(form), masses)
+        exact = form.is_exact()
+        atoms = jnp.zeros(1) if is_whole else _atoms(form, fft, exact)
+        width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
+        drift = total_drift(form, fft, masses)
+        values, probs, noise, last_row = with_last_row(
+            masses, drift, step, bound, sums, holds_nan((loss, step)), fft.origin
+        )
+        if fft.origin is not None:
+            probs, noise = without_ripples(probs), jnp.maximum(noise, bound * jnp.exp(-fft.tilt))
+        error = lax.stop_gradient(form).quadrature_error()
+        rows = Rows(values, probs, width, atoms)
+        return GridTable(rows, form, fft, noise, exact, last_row, error, drift)
+
     return in_chunks(of_one, size)(loss, step, highest)
-
-
-def _tabulate(
-    loss: ExactLoss,
-    step: Array,
-    size: int,
-    rule: Rule,
-    method: Method,
-    highest: Array | None,
-    is_whole: bool,
-) -> GridTable:
-    form, fft, bound, sums = laid_on_grid(loss, step, size, rule, highest, is_whole)
-    masses = _masses(form, fft)
-    if method == "recursion":
-        # The two agree to rounding, and the FFT's derivative needs no record of every step.
-        masses = _recurse(lax.stop_gradient(form), masses)
-    exact = form.is_exact()
-    atoms = jnp.zeros(1) if is_whole else _atoms(form, fft, exact)
-    width = jnp.where(exact | (rule in ("upper", "lower")), 0.0, step)
-    drift = total_drift(form, fft, masses)
-    values, probs, noise, last_row = with_last_row(
-        masses, drift, step, bound, sums, holds_nan((loss, step)), fft.origin
-    )
-    if fft.origin is not None:
-        probs, noise = without_ripples(probs), jnp.maximum(noise, bound * jnp.exp(-fft.tilt))
-    error = lax.stop_gradient(form).quadrature_error()
-    rows = Rows(values, probs, width, atoms)
-    return GridTable(rows, form, fft, noise, exact, last_row, error, drift)
 
 
 def laid_on_grid(
@@ -181,7 +171,7 @@ def laid_on_grid(
     step: Array,
     size: int,
     rule: Rule,
-    highest: Array | None,
+    highest: Floats | None,
     is_whole: bool = False,
 ) -> tuple[GridForm, TiltedFFT, Array, tuple[Array, Array]]:
     """The form, and its `_outline`."""
@@ -249,12 +239,8 @@ def lattice_of(rows: Rows, step: Array, exact: Array, drift: Array | None) -> La
     return Lattice(step, survival, excess, atoms, exact, drift)
 
 
-def values_on_grid(form: GridForm, fft: TiltedFFT, step: Array, masses: Array) -> Array:
-    """The grid's points, with the derivatives that the total's atoms have as amounts move."""
-    return moved_points(step, total_drift(form, fft, masses), masses)
-
-
 def moved_points(step: Array, drift: Array | None, masses: Array) -> Array:
+    """The grid's points, with the derivatives that the total's atoms have as amounts move."""
     values = step * jnp.arange(len(masses), dtype=float)
     return values if drift is None else values + drift_of(ratio(1.0, masses), drift)
 

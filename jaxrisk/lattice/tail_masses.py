@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.distributions.loss import ExactLoss
+from jaxrisk.lattice.drift import total_drift
 from jaxrisk.lattice.form import GridForm
-from jaxrisk.lattice.tabulate import values_on_grid
+from jaxrisk.lattice.tabulate import moved_points
 from jaxrisk.lattice.tilted_fft import LARGEST_EXPONENT, ROUNDING, TiltedFFT
 
 DEPTH = 80.0
@@ -74,6 +75,7 @@ def tail_masses(form: GridForm, extent: Extent, step: Array, size: int) -> TailM
     masses, noise = lax.map(tilted_by, exponents)
     best = jnp.argmin(jnp.nan_to_num(noise, nan=jnp.inf), axis=0)[None]
     masses, noise = (jnp.take_along_axis(x, best, axis=0)[0] for x in (masses, noise))
-    values = values_on_grid(form, suited, step, jnp.where(masses > 1e-12, masses, 0.0))
+    heavy = jnp.where(masses > 1e-12, masses, 0.0)
+    values = moved_points(step, total_drift(form, suited, heavy), heavy)
     possible = values <= extent.largest
     return TailMasses(values, masses * possible, noise * possible)
