@@ -10,7 +10,7 @@ only a little is expanded in the same way.
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def by_series(root: Node, box: Interval) -> Array:
     # An interval that starts at zero has one corner only.
     bounded = ~box.bottom.is_zero
     bottom = box.bottom.where(bounded, box.top)
-    levels = LogTails(*(jnp.stack(x, 1) for x in zip(box.top, bottom, strict=True)))
+    levels = jax.tree.map(lambda *ends: jnp.stack(ends, 1), box.top, bottom)
     plan = _plan(root, levels, bounded, jnp.asarray(_LOG_ROOT_RATE), 10 + 3 * root.size)
     wide = bounded & ~plan.narrow_columns(bounded)
 
@@ -101,18 +101,11 @@ def by_series(root: Node, box: Interval) -> Array:
     return nan_where(total < 1e-12 * terms.sum(), top + jnp.log(total))
 
 
-def _node_ends(node: Node, levels: LogTails) -> Array:
-    below = node.children.map(lambda child: child.edge.local(_node_ends(child, levels)).log_value)
-    return logsumexp(
-        jnp.concatenate([node.law.log_inverse(levels.at(node.columns)), *below.groups])
-    )
-
-
 def _plan(
     node: Node, levels: LogTails, bounded: Array, log_rate_above: Array, degree: int
 ) -> _Plan:
     """A rate is one over the distance in t at which the cdf is far from straight."""
-    local, discrete = node.edge.local(_node_ends(node, levels)), node.edge.is_discrete
+    local, discrete = node.edge.local(node.log_t(levels)), node.edge.is_discrete
     log_curve = jnp.where(node.edge.gap == 0, LOG_ZERO, local.log_curve[0])
     log_rate = lax.stop_gradient(jnp.logaddexp(log_curve, local.log_slope[0] + log_rate_above))
     ends = node.law.log_inverse(levels.at(node.columns))
@@ -143,14 +136,13 @@ def _passed_up(plan: _Plan, at_bottom: Array) -> tuple[Array, Array, Array]:
     node, discrete = plan.node, plan.node.edge.is_discrete
     log_ts = jnp.where(plan.narrow | at_bottom[node.columns], plan.ends[:, 1], plan.ends[:, 0])
 
-    def times_child(given: Any, child: _Plan, _: Array) -> Any:
+    def times_child(given: tuple[Array, ...], child: _Plan, _: Array) -> tuple[Array, ...]:
         (log_t, logs, is_one), (log_h, factor, adds_none) = given, _passed_up(child, at_bottom)
-        logs = jnp.where(
-            adds_none, logs, _product(logs, discrete, factor, child.node.edge.is_discrete)
-        )
+        higher = _product(logs, discrete, factor, child.node.edge.is_discrete)
+        logs = jnp.where(adds_none, logs, higher)
         return logsumexp(jnp.stack([log_t, log_h])), logs, is_one & adds_none
 
-    start: Any = logsumexp(jnp.append(log_ts, LOG_ZERO)), plan.leaf_product, ~plan.narrow.any()
+    start = logsumexp(jnp.append(log_ts, LOG_ZERO)), plan.leaf_product, ~plan.narrow.any()
     log_t, logs, is_one = plan.children.fold(times_child, start)
     local = node.edge.local(log_t[None])
     log_h, logs = local.log_value[0], through_edge(Polynomial(logs[1:], 1), local, plan.bell).logs
@@ -183,7 +175,7 @@ def of_negative_pair(generator: Signed, box: Interval) -> Array:
         falls = log_fall(generator, joint.where(inside, first)) - log_fall(generator, first)
         return jnp.where(inside, falls, LOG_ZERO)
 
-    pairs = LogTails(*(jnp.stack(jnp.meshgrid(*x)) for x in zip(first, second, strict=True)))
+    pairs = jax.tree.map(lambda *sides: jnp.stack(jnp.meshgrid(*sides)), first, second)
     densities = jnp.maximum(pair_log_density(generator, pairs), LOG_ZERO)
     by_density = logsumexp(densities + weights[:, None]) + inner.log_width
     top, bottom = log_cdf(inner.top), log_cdf(inner.bottom)

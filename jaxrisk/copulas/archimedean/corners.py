@@ -126,32 +126,21 @@ def _passed_up(
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
         log_ts, log_slopes = node.law.inverse_and_slope(here := levels.at(node.columns))
-        log_factor = -jnp.where(is_point[node.columns], here.log_lower + log_slopes, 0.0).sum(
-            axis=0
-        )
+        log_factor = -jnp.where(is_point[node.columns], here.log_lower + log_slopes, 0.0).sum(0)
         log_t = logsumexp(log_ts)
     powers = log_stirling(node.size) if discrete else np.where(np.eye(node.size + 1), 0.0, LOG_ZERO)
-    given = log_t, log_factor, jnp.asarray(powers.T)[:, is_point[node.columns].sum(axis=0)]
+    logs = jnp.asarray(powers.T)[:, is_point[node.columns].sum(axis=0)]
 
-    def times_child(given: tuple[Array, ...], child: Tables) -> tuple[tuple[Array, ...], None]:
-        (log_t, log_factor, logs), theirs = given, _passed_up(child, levels, is_point)
-        log_h, factor, constant, rest = theirs
+    def times_child(given: tuple[Array, ...], child: Tables, _: Array) -> tuple[Array, ...]:
+        log_t, log_factor, logs = given
+        log_h, factor, constant, rest = _passed_up(child, levels, is_point)
         higher = product(Polynomial(logs, 0), discrete, rest, child.node.edge.is_discrete)
-        return (
-            logaddexp(log_t, log_h),
-            log_factor + factor,
-            logaddexp(logs + constant, higher),
-        ), None
+        return logaddexp(log_t, log_h), log_factor + factor, logaddexp(logs + constant, higher)
 
-    for group in tables.children.groups:
-        given = lax.scan(times_child, given, group)[0]
-    (log_t, log_factor, logs), local = given, node.edge.local(given[0])
-    return (
-        local.log_value,
-        log_factor,
-        logs[0],
-        through_edge(Polynomial(logs[1:], 1), local, tables.bell),
-    )
+    log_t, log_factor, logs = tables.children.fold(times_child, (log_t, log_factor, logs))
+    local = node.edge.local(log_t)
+    rest = through_edge(Polynomial(logs[1:], 1), local, tables.bell)
+    return local.log_value, log_factor, logs[0], rest
 
 
 def pair_log_derivative(generator: Signed, levels: LogTails, is_point: Array) -> Array:

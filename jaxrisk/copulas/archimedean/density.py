@@ -1,4 +1,4 @@
-"""The cdf and the log-density of a tree, from the leaves up.
+"""The log-density of a tree, from the leaves up.
 
 Given a node's frailty V, the density of the leaves under it is exp(-V t) times a polynomial in V.
 Siblings' polynomials multiply, and each edge turns one into a polynomial in the parent's frailty.
@@ -10,7 +10,7 @@ sums are taken in logs and nothing cancels.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Signed
 from jaxrisk.copulas.archimedean.node import Node
@@ -26,17 +26,6 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.special.logspace import LOG_ZERO, LogTails, logaddexp, logsumexp
 
 
-def joint_level(root: Node, levels: LogTails) -> LogTails:
-    """The cdf, at `levels` that have a row for each column of the copula."""
-
-    def log_t(node: Node) -> Array:
-        passed_up = lambda child: child.edge.local(log_t(child)).log_value
-        of_leaves = node.law.log_inverse(levels.at(node.columns))
-        return logsumexp(jnp.concatenate([of_leaves, *node.children.map(passed_up).groups]))
-
-    return root.law.level(log_t(root))
-
-
 class Tables(NamedTuple):
     """A tree with the Bell table of each edge, which all data points share."""
 
@@ -49,23 +38,14 @@ class Tables(NamedTuple):
         return Tables(node, log_bell(node.edge.gap, node.size), node.children.map(Tables.of))
 
 
-class _Given(NamedTuple):
-    """The density given a frailty V: exp(log_factor - V t) times a polynomial."""
-
-    log_t: Array
-    log_factor: Array
-    logs: Array
-
-
 def log_density(root: Node, levels: LogTails) -> Array:
     tables = Tables.of(root)
 
     def of_chunk(*logs: Array) -> Array:
         log_t, log_factor, polynomial = _given_frailty(tables, LogTails(*logs))
         local = root.edge.local(log_t)
-        if (
-            root.edge.is_discrete
-        ):  # the root's parent is 1, where only the first basis polynomial is not 0
+        if root.edge.is_discrete:
+            # The root's parent is 1, where only the first basis polynomial is not 0.
             total = through_edge(polynomial, local, tables.bell[:, :1]).logs[0]
         elif root.children.groups:
             total = logsumexp(
@@ -84,35 +64,27 @@ def row_cost(dimension: int, is_tree: bool) -> int:
 
 
 def _given_frailty(tables: Tables, levels: LogTails) -> tuple[Array, Array, Polynomial]:
-    node, points = tables.node, levels.log_lower.shape[-1]
+    """The density given a frailty V: exp(log_factor - V t) times a polynomial."""
+    node, discrete, points = tables.node, tables.node.edge.is_discrete, levels.log_lower.shape[-1]
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
         here = levels.at(node.columns)
         log_ts, log_slopes = node.law.inverse_and_slope(here)
         log_t, log_factor = logsumexp(log_ts), -(here.log_lower + log_slopes).sum(axis=0)
-    start = Polynomial.power(node.leaves, node.edge.is_discrete, points).up_to(node.size)
+    start = Polynomial.power(node.leaves, discrete, points).up_to(node.size)
 
-    def times_child(given: _Given, child: Tables) -> tuple[_Given, None]:
-        log_t, log_factor, polynomial = _given_frailty(child, levels)
+    def times_child(given: tuple[Array, ...], child: Tables, _: Array) -> tuple[Array, ...]:
+        log_t, log_factor, logs = given
+        child_t, factor, polynomial = _given_frailty(child, levels)
         edge = child.node.edge
-        local = edge.local(log_t)
+        local = edge.local(child_t)
         passed_up = through_edge(polynomial, local, child.bell)
-        logs = product(
-            start._replace(logs=given.logs), node.edge.is_discrete, passed_up, edge.is_discrete
-        )
-        return _Given(
-            logaddexp(given.log_t, local.log_value), given.log_factor + log_factor, logs
-        ), None
+        logs = product(Polynomial(logs, start.lowest), discrete, passed_up, edge.is_discrete)
+        return logaddexp(log_t, local.log_value), log_factor + factor, logs
 
-    given = _Given(log_t, log_factor, start.logs)
-    for group in tables.children.groups:
-        given = lax.scan(times_child, given, group)[0]
+    log_t, log_factor, logs = tables.children.fold(times_child, (log_t, log_factor, start.logs))
     unreached = int(start.lowest == 0)
-    return (
-        given.log_t,
-        given.log_factor,
-        Polynomial(given.logs[unreached:], start.lowest + unreached),
-    )
+    return log_t, log_factor, Polynomial(logs[unreached:], start.lowest + unreached)
 
 
 def log_fall(generator: Signed, level: LogTails) -> Array:

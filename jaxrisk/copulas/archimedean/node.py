@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
 from jaxrisk.numerics.loops.stacking import Stacks
+from jaxrisk.numerics.special.logspace import LogTails, logsumexp
 from jaxrisk.programs import Module
 
 
@@ -43,6 +44,12 @@ class Node(Module):
         """The columns under this node: its own, and then each stack's in turn."""
         below = [jax.vmap(Node.all_columns)(group).ravel() for group in self.children.groups]
         return jnp.concatenate([self.columns, *below])
+
+    def log_t(self, levels: LogTails) -> Array:
+        """Where the generator gives the cdf of the columns under this node. Each has a row."""
+        of_leaves = self.law.log_inverse(levels.at(self.columns))
+        below = self.children.map(lambda child: child.edge.local(child.log_t(levels)).log_value)
+        return logsumexp(jnp.concatenate([of_leaves, *below.groups]))
 
     def by_pair(self, read: Callable[[Law], Array]) -> Array:
         """For each pair of `all_columns`, `read` of the law of the lowest node above both."""

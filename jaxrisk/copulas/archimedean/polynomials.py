@@ -129,9 +129,8 @@ def product(left: Polynomial, discrete: bool, right: Polynomial, right_discrete:
         logs = logaddexp(_padded(logs[:-1], 1, 0), kept)
         return logs, logs
 
-    multiples = lax.scan(times_factor, left.logs, jnp.arange(count, dtype=float) * right_discrete)[
-        1
-    ]
+    shifts = jnp.arange(count, dtype=float) * right_discrete
+    multiples = lax.scan(times_factor, left.logs, shifts)[1]
     return logsumexp(right.logs[:, None] + multiples)
 
 

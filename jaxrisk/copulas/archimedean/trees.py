@@ -59,9 +59,9 @@ def _numbered(items: list[Any]) -> tuple[list[Any], tuple[Hashable, ...] | None]
     is_named = [
         x.names is not None if isinstance(x, Tree) else isinstance(x, str | tuple) for x in items
     ]
-    if not all(is_named) and not any(isinstance(x, str | tuple) for x in items):
-        return items, None
     if not all(is_named):
+        if not any(isinstance(x, str | tuple) for x in items):
+            return items, None
         raise ValueError(
             f"a tree's children must be all names or all column indices, got {items!r:.300}"
         )
@@ -191,8 +191,7 @@ class Tree(CopulaDensity):
             below = lambda child: node(
                 child, *self._descend(branch.generator, law, child.generator)
             )
-            groups = tuple(map(jax.vmap(below), branch.children.groups))
-            children = Stacks(groups, branch.children.positions)
+            children = branch.children.map(below, at_once=True)
             return Node(edge, law, branch.columns, children, branch.size)
 
         stacked = jax.tree.map(jnp.asarray, self._stacked())
@@ -206,7 +205,8 @@ class Tree(CopulaDensity):
     def _cdf(self, levels: LogTails) -> Array:
         if generator := self._signed:
             return generator._pair_level(*levels.rows()).lower
-        return density.joint_level(self._root(), levels).lower
+        root = self._root()
+        return root.law.level(root.log_t(levels)).lower
 
     def _logpdf(self, levels: LogTails) -> Array:
         if generator := self._signed:
