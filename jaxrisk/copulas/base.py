@@ -98,9 +98,9 @@ class Copula(Printable):
         """The matrix of Kendall's tau for each pair of coordinates."""
         return _tau(self)
 
-    @abstractmethod
     def _cdf(self, levels: LogTails) -> Array:
         """Here and below, `levels` has a row for each coordinate and a column for each point."""
+        return jnp.exp(self._log_box(Interval(LogTails.zeros_like(levels), levels)))
 
     @abstractmethod
     def _log_box(self, box: Interval) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any, final
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.copulas.archimedean.generator import Tails
@@ -58,7 +57,7 @@ class Survival(CopulaDensity):
                 f"the cdf of a Survival copula takes at most {_MOST_CORNERS} columns, "
                 f"got {self.dimension}; estimate it from sample"
             )
-        return jnp.exp(self._log_box(Interval(LogTails.zeros_like(levels), levels)))
+        return super()._cdf(levels)
 
     def _log_box(self, box: Interval) -> Array:
         return self.copula._log_box(box.flipped())

@@ -6,16 +6,17 @@ first of the chance of the others. It is taken in the angle arctan(x / 2), whose
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxrisk.copulas.elliptical import genz
 from jaxrisk.copulas.pattern import NOWHERE, Pattern
 from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.loops.chunking import by_chunks
@@ -118,9 +119,7 @@ class Group(Module):
         nodes = np.where(is_narrow, _NARROW_NODES, _NODES[3])[counts == 3] ** 2
         return counts.max() <= 3 and nodes.sum() <= _MOST_TRIPLES
 
-    def logs(
-        self, law: Radial, precision: Array, ends: Array, log_widths: Array, by_genz: Callable
-    ) -> Array:
+    def logs(self, law: Radial, precision: Array, ends: Array, log_widths: Array) -> Array:
         """`ends` are the scores of the bottoms and of the tops, for all the observations."""
         count, owners = len(self.columns), jnp.minimum(self.owners, ends.shape[-1] - 1)
         ends, columns = ends[..., owners], self.columns
@@ -149,7 +148,9 @@ class Group(Module):
                 return logs + log_chance(rest, list(box[0]), list(box[1]), cov, nodes)
             unit = lax.rsqrt(jnp.diagonal(cov))
             scaled = cov.T * unit[:, :, None] * unit[:, None]
-            return logs + by_genz(rest.df, scaled, box.transpose(2, 0, 1) * unit[:, None])
+            boxes, rule = box.transpose(2, 0, 1) * unit[:, None], genz.scale_rule(count, rest.df)
+            of_one = lambda x: genz.log_chance(rule, x[0], *x[1])
+            return logs + lax.map(jax.checkpoint(of_one), (scaled, boxes))
 
         return by_chunks(
             of_chunk, 4 * len(precision) + 8 * nodes ** max(count - 1, 0), ends, columns
@@ -166,7 +167,7 @@ def _inverse(matrices: Array) -> tuple[Array, Array | float]:
 
     JAX's own would call LAPACK for each. This sweeps out one pivot at a time in all of them.
     """
-    log_det: Any = 0.0
+    log_det = 0.0
     for i, is_pivot in enumerate(np.eye(len(matrices))[:, :, None]):
         pivot, row = matrices[i, i], matrices[i] - is_pivot
         log_det += log(pivot)
@@ -181,16 +182,11 @@ def whitening(corr: Array) -> tuple[Array, Array]:
 
 
 def log_cells(
-    groups: tuple[Group, ...],
-    law: Radial,
-    corr: Array,
-    ends: Array,
-    log_widths: Array,
-    by_genz: Any,
+    groups: tuple[Group, ...], law: Radial, corr: Array, ends: Array, log_widths: Array
 ) -> Array:
     (inverse, log_root), ends = whitening(corr), jnp.clip(ends, -1e100, 1e100)
     precision, logs = inverse.T @ inverse, jnp.full(ends.shape[-1], -log_root)
     for group in groups:
-        of_group = group.logs(law, precision, ends, log_widths, by_genz)
+        of_group = group.logs(law, precision, ends, log_widths)
         logs = logs.at[group.owners].add(of_group, mode="drop")
     return logs

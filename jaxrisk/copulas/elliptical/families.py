@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, Self, final
@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
-from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import (
@@ -44,7 +43,6 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile
 from jaxrisk.numerics.special.logspace import Interval, LogTails, softplus
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
@@ -89,13 +87,6 @@ class Elliptical(CopulaDensity):
     def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         """What the normals are multiplied by, given one score if any."""
 
-    @abstractmethod
-    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
-        """For a box whose least quadratic form is given, what divides the normals.
-
-        With that come the points for all but one of the normals, and the logs of their weights.
-        """
-
     def _whitened_square(self, scores: Array) -> tuple[Array, Array]:
         """The quadratic form of the scores, and half the log of the determinant."""
         inverse, log_root = whitening(self.corr)
@@ -118,17 +109,12 @@ class Elliptical(CopulaDensity):
             slopes * given + residuals * self._draw_scales(stream.branch(1), n, given)
         )
 
-    def _cdf(self, levels: LogTails) -> Array:
-        return jnp.exp(self._log_box(Interval(LogTails.zeros_like(levels), levels)))
-
     def _log_box(self, box: Interval) -> Array:
-        scores = self._scores(
-            LogTails(*(jnp.stack([x.T for x in xs], 1) for xs in zip(*box, strict=True)))
-        )
+        scores = self._scores(jax.tree.map(lambda *ends: jnp.stack([x.T for x in ends], 1), *box))
         # With few degrees of freedom, both ends of a far side may be at the scores' limit.
         scores = scores.at[:, 0].multiply(jnp.where(scores[:, 0] < -1e129, 1e10, 1.0))
         widths = lax.stop_gradient(box.log_width.T)
-        rule = self._scale_rule()
+        rule = genz.scale_rule(self.dimension, self._df)
 
         def of_point(sides: tuple[Array, Array]) -> Array:
             order = jnp.argsort(sides[1])  # the narrowest first, which leaves the least variation
@@ -143,13 +129,8 @@ class Elliptical(CopulaDensity):
         return Group.all_of(pattern)
 
     def _log_cells(self, cells: tuple[Group, ...], box: Interval) -> Array:
-        def by_genz(df: Array | None, corrs: Array, boxes: Array) -> Array:
-            rule = _unchecked(corrs[0], df)._scale_rule()
-            of_one = lambda x: genz.log_chance(rule, x[0], *x[1])
-            return lax.map(jax.checkpoint(of_one), (corrs, boxes))
-
         ends = self._scores(LogTails(*map(jnp.stack, zip(*box, strict=True))))
-        return log_cells(cells, Radial(self._df), self.corr, ends, box.log_width, by_genz)
+        return log_cells(cells, Radial(self._df), self.corr, ends, box.log_width)
 
     def _suits(self, pattern: Pattern) -> bool:
         return Group.suit(pattern)
@@ -268,9 +249,6 @@ class Gaussian(Elliptical):
     def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         return 1.0
 
-    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
-        return lambda _: (1.0, *genz.cube_rule(self.dimension - 1))
-
     def _logpdf(self, levels: LogTails) -> Array:
         scores = self._scores(levels)
         square, log_root = self._whitened_square(scores)
@@ -327,20 +305,6 @@ class StudentT(Elliptical):
     def _draw_scales(self, stream: Stream, n: int, given: Array | None) -> Array | float:
         shape, square = (self.df, self.df) if given is None else (self.df + 1, self.df + given**2)
         return jnp.sqrt(square / jnp.maximum(2 * variates.gamma(stream, n, shape / 2), 1e-280))
-
-    def _scale_rule(self) -> Callable[[Array], tuple[ArrayLike, LogTails, ArrayLike]]:
-        points, weights = genz.cube_rule(self.dimension, 160)  # a low df spreads the scale widely
-        logits, index = np.unique(points.logit[0], return_inverse=True)
-        level = LogTails.of_logit(jnp.asarray(logits))
-        squares = 2 * jnp.maximum(gamma_quantile(self.df / 2, level.lower, level.upper), 1e-300)
-
-        def tilted(least: Array) -> tuple[ArrayLike, LogTails, ArrayLike]:
-            """A box far out is reached when the scale is small."""
-            scales = jnp.sqrt(squares[index]) / jnp.sqrt(self.df + least)
-            log_ratios = (least * scales**2 - self.df * jnp.log1p(least / self.df)) / 2
-            return scales, points.at(np.s_[1:]), weights + log_ratios
-
-        return tilted
 
     def _logpdf(self, levels: LogTails) -> Array:
         df, (sign, log_size) = self.df, student_log_quantile(self.df, levels)

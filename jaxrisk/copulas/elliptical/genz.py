@@ -16,8 +16,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.numerics.quadrature import unit_rule
+from jaxrisk.numerics.special.incomplete_gamma import gamma_quantile
 from jaxrisk.numerics.special.logspace import Interval, LogTails, logsumexp
 from jaxrisk.numerics.special.quantiles import normal_log_tails, normal_quantile
 
@@ -26,7 +28,7 @@ _FARTHEST = 1e7  # in standard deviations
 
 
 @cache
-def cube_rule(dimension: int, first: int = 80) -> tuple[LogTails, np.ndarray]:
+def _cube_rule(dimension: int, first: int = 80) -> tuple[LogTails, np.ndarray]:
     """Points of the unit cube, a column each, and the logs of their weights.
 
     A square has `first` points along its first side.
@@ -49,8 +51,29 @@ def cube_rule(dimension: int, first: int = 80) -> tuple[LogTails, np.ndarray]:
     return LogTails(*logs), np.log(weights)
 
 
+def scale_rule(dimension: int, df: Array | None) -> Callable:
+    """For a box whose least quadratic form is given, what divides the normals.
+
+    With that come the points for all but one of the normals, and the logs of their weights.
+    """
+    if df is None:
+        return lambda _: (1.0, *_cube_rule(dimension - 1))
+    points, weights = _cube_rule(dimension, 160)  # a low df spreads the scale widely
+    logits, index = np.unique(points.logit[0], return_inverse=True)
+    level = LogTails.of_logit(jnp.asarray(logits))
+    squares = 2 * jnp.maximum(gamma_quantile(df / 2, level.lower, level.upper), 1e-300)
+
+    def tilted(least: Array) -> tuple[Array, LogTails, ArrayLike]:
+        """A box far out is reached when the scale is small."""
+        scales = jnp.sqrt(squares[index]) / jnp.sqrt(df + least)
+        log_ratios = (least * scales**2 - df * jnp.log1p(least / df)) / 2
+        return scales, points.at(np.s_[1:]), weights + log_ratios
+
+    return tilted
+
+
 def log_chance(rule: Callable, corr: Array, lows: Array, highs: Array) -> Array:
-    """That of one box. See `Elliptical._scale_rule`."""
+    """That of one box, by a `scale_rule`."""
     pulls = _pulls(corr, lows, highs)
     scales, points, weights = rule(pulls @ corr @ pulls)
     return logsumexp(weights + _log_integrand(corr, lows, highs, pulls, scales, points))
