@@ -101,9 +101,9 @@ class _Slices(Mixture):
     there are two `orders`, which break ties in opposite ways, each with its `widths`.
     """
 
-    upper: Any = None
-    orders: Any = None
-    widths: Any = None
+    upper: Array = eqx.field(kw_only=True)
+    orders: Array = eqx.field(kw_only=True)
+    widths: Array = eqx.field(kw_only=True)
 
     @staticmethod
     def of(levels: LogTails) -> "_Slices":
@@ -121,9 +121,9 @@ class _Slices(Mixture):
         ranks = jnp.zeros_like(orders[0]).at[orders[0]].set(jnp.arange(logits.size))
         weights = jnp.pad(widths[:1], ((0, 0), (0, -widths.shape[1] % _SPAN)))
         leaves: Any = _Ranks(ranks.reshape(logits.shape))
-        flat = jnp.arange(columns), leaves, Stacks((), ()), jnp.zeros(()), None
+        flat = jnp.arange(columns), leaves, Stacks((), ()), jnp.zeros(())
         count = 1.0 + (levels.upper > 1e-20).sum()
-        return _Slices(weights, count, *flat, levels.upper, orders, widths)
+        return _Slices(weights, count, *flat, upper=levels.upper, orders=orders, widths=widths)
 
     def for_means(self) -> Mixture:
         return self

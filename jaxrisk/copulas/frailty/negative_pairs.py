@@ -37,11 +37,8 @@ class _Pair(Module):
         first = first.at(np.s_[:, None])
         if not self.turned:
             return self.generator._negative_cdf(first, second)
-        return (
-            first.lower
-            - second.upper
-            + self.generator._negative_cdf(first.flipped(), second.flipped())
-        )
+        of_flipped = self.generator._negative_cdf(first.flipped(), second.flipped())
+        return first.lower - second.upper + of_flipped
 
 
 class _Slices(Module):
@@ -60,8 +57,8 @@ class _Slices(Module):
     table: Array | None = None
 
     def survival(self, states: Array, leaf: Array, start: Array | int, count: int) -> Array:
-        here = LogTails(
-            *(lax.dynamic_slice(logs, (leaf, start), (1, count))[0] for logs in self.levels)
+        here = jax.tree.map(
+            lambda x: lax.dynamic_slice(x, (leaf, start), (1, count))[0], self.levels
         )
         edges = self.edges.at(jnp.minimum(jnp.append(states, states[-1] + 1), _SLICES))
         widths = -jnp.diff(edges.upper)[:, None]
@@ -127,10 +124,8 @@ def sliced_where(
     """The sliced pair where `condition` holds."""
     # Each slice ends at one of the first line's own levels.
     first = LogTails(
-        *(
-            jnp.pad(logs[0], 1, constant_values=ends)
-            for logs, ends in zip(levels, [(-1e3, 0), (0, -1e3)], strict=True)
-        )
+        jnp.pad(levels.log_lower[0], 1, constant_values=(-1e3, 0)),
+        jnp.pad(levels.log_upper[0], 1, constant_values=(0, -1e3)),
     )
     logits = lax.cummax(lax.stop_gradient(first.logit))
     mesh = np.sinh(np.arcsinh(_REACH) * np.linspace(-1, 1, _SLICES - 1))

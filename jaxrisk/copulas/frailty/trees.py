@@ -1,7 +1,6 @@
 """A tree of frailties as a mixture: a quadrature for each node, and its leaves at their levels."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -126,8 +125,8 @@ def _at_levels(
     below = jax.vmap(lambda child, rule: _at_levels(child, rule, levels, turned, kinds))
     groups = tuple(map(below, node.children.groups, rule.children.groups))
     children = Stacks(groups, node.children.positions)
-    mixture = Mixture(rule.weights, rule.nodes.count, rows, leaves, children, rule.error, alike)
-    return replace(mixture, lower_errors=rule.lower_errors)
+    weights, count, lower = rule.weights, rule.nodes.count, rule.lower_errors
+    return Mixture(weights, count, rows, leaves, children, rule.error, alike, lower_errors=lower)
 
 
 _log_inverse = stage(lambda law, levels: law.log_inverse(levels))
