@@ -30,6 +30,7 @@ from jaxrisk.numerics.checks import (
 from jaxrisk.numerics.loops.chunking import by_chunks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.saddle_point import bernoulli_cgf, log_mean_exp
+from jaxrisk.numerics.sums import sums_before
 from jaxrisk.programs import stage
 
 MAX_POLICIES = 2**20
@@ -222,7 +223,7 @@ def _beta_binomial(n: int, a: Array, b: Array) -> Array:
     """By the ratios of neighbours, since log-betas of large shapes would cancel."""
     k = jnp.arange(float(n))
     rises = jnp.log((n - k) / (k + 1) * (k + a) / (n - k - 1 + b))
-    return jax.nn.softmax(jnp.cumsum(jnp.pad(rises, (1, 0))))
+    return jax.nn.softmax(sums_before(rises))
 
 
 @compiled

@@ -85,8 +85,8 @@ class DiscountedClaim(ExactLoss, WithGridForm):
             )
             return *first_term, drift_of(weights[0] * factor, law.drift), checks
 
-        times = GaussRule.of(*self._mesh(), _NODES)
-        nodes = self._factors(times.nodes), jnp.vstack([times.weights, times.checks]).T
+        gauss = GaussRule.of(*self._mesh(), _NODES)
+        nodes = self._factors(gauss.nodes), jnp.vstack([gauss.weights, gauss.checks]).T
         survival, excess, at_zero, drift, checks = weighted_sum(at_factor, jnp.ones(_NODES), nodes)
         lattice = Lattice(step, survival, excess, at_zero, jnp.asarray(False), drift)
         # The rule's own error is about the square of that of a rule with half its nodes.

@@ -7,7 +7,7 @@ Each puts all its mass on one count below the mean and one above, or on the mean
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar, final, overload
+from typing import TypeVar, final, overload
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def expected_claims(n: int, p: Array) -> Array:
 
 @final
 @dataclass(frozen=True, eq=False)
-class Extremes(Sequence[Law], Generic[Law]):
+class Extremes(Sequence[Law]):
     """A sequence of extreme points, each built when it is asked for.
 
     They are in order of the lower count, then of the higher. The point mass, if any, is last.
@@ -51,7 +51,7 @@ class Extremes(Sequence[Law], Generic[Law]):
     _build: Callable[[np.ndarray], Law] = field(repr=False)
 
     @staticmethod
-    def _of(n: int, p: Array, build: Callable[[np.ndarray], Any]) -> "Extremes[Any]":
+    def _of(n: int, p: Array, build: Callable[[np.ndarray], Law]) -> "Extremes[Law]":
         if isinstance(p, Tracer):
             raise TypeError("p must be a plain number, since it sets how many extremes there are")
         mean = float(expected_claims(n, p))
@@ -65,7 +65,7 @@ class Extremes(Sequence[Law], Generic[Law]):
     def __getitem__(self, index: int) -> Law: ...
     @overload
     def __getitem__(self, index: slice) -> "Extremes[Law]": ...
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> "Law | Extremes[Law]":
         if isinstance(index, slice):
             return replace(self, _picked=self._picked[index])
         counts, probs = self._points(np.asarray(self._picked[index]))

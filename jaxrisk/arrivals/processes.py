@@ -47,7 +47,7 @@ class Process(Printable):
         """The law of the number of arrivals after `start`, up to and including `start` + t."""
         t, later = self._as_time("t", t), NON_NEGATIVE.scalar("start")(start)
         if isinstance(start, Tracer) or np.any(start):
-            return self._later_count(t, later)
+            return self._count(t, later)
         return self._until(t)._count(t)
 
     def sample_times(self, key: Array, n: int, t: Numbers, width: int | None = None) -> Array:
@@ -87,10 +87,7 @@ class Process(Printable):
         return self
 
     @abstractmethod
-    def _count(self, t: Array) -> Countable: ...
-
-    @abstractmethod
-    def _later_count(self, t: Array, start: Array) -> Countable: ...
+    def _count(self, t: Array, start: Array | None = None) -> Countable: ...
 
     @abstractmethod
     def _rough_count(self, t: Array) -> Array:
@@ -158,12 +155,11 @@ class PoissonProcess(Process):
             return self
         return PoissonProcess(tabled(self.rate, start, end))
 
-    def _later_count(self, t: Array, start: Array) -> Poisson:
+    def _count(self, t: Array, start: Array | None = None) -> Poisson:
+        if start is None:
+            return Poisson(self._rough_count(t))
         end = self._as_time("start + t", start + t)
         return Poisson(_integral(self._between(start, end)._intensity(), start, end))
-
-    def _count(self, t: Array) -> Poisson:
-        return Poisson(self._rough_count(t))
 
     def _rough_count(self, t: Array) -> Array:
         return self._intensity().cumulative(t)
@@ -194,11 +190,8 @@ class MixedPoissonProcess(Process):
     def __init__(self, mixing: Distribution) -> None:
         self.mixing = as_mixing("MixedPoissonProcess's mixing", mixing)
 
-    def _count(self, t: Array) -> MixedPoisson:
+    def _count(self, t: Array, start: Array | None = None) -> MixedPoisson:
         return MixedPoisson(self.mixing._scaled(jnp.maximum(t, 1e-150)))
-
-    def _later_count(self, t: Array, start: Array) -> MixedPoisson:
-        return self._count(t)
 
     def _rough_count(self, t: Array) -> Array:
         return t * self.mixing.isf(1e-3)
@@ -232,10 +225,7 @@ class RenewalProcess(Process):
         )
         self._span = common_span_of_waits(self.wait)
 
-    def _count(self, t: Array) -> Countable:
-        return renewal_count(self.wait, self._span, t)
-
-    def _later_count(self, t: Array, start: Array) -> Countable:
+    def _count(self, t: Array, start: Array | None = None) -> Countable:
         return renewal_count(self.wait, self._span, t, start)
 
     def _rough_count(self, t: Array) -> Array:

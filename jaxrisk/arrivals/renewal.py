@@ -117,9 +117,7 @@ def _with_fixed_atoms(wait: Distribution, span: float) -> Distribution:
     return wait._replaced(values, wait.probs)
 
 
-def renewal_count(
-    wait: Distribution, span: float, t: Array, start: Array | None = None
-) -> Countable:
+def renewal_count(wait: Distribution, span: float, t: Array, start: Array | None) -> Countable:
     if isinstance(wait, Exponential):
         return Poisson(wait.rate * t)
     is_gamma = isinstance(wait, Gamma) and start is None

@@ -204,7 +204,7 @@ class PoissonAR1(PoissonSeries):
 
 
 def _draw_ar1(
-    series: Series, chances: Any, first: Sampler, new: Sampler, stream: Stream, n: int
+    series: Series, chances: Series | None, first: Sampler, new: Sampler, stream: Stream, n: int
 ) -> Array:
     def period(counts: Array, k: Array) -> tuple[Array, Array]:
         survivors = count_variates.binomial(stream.branch(2 * k + 1), counts, series.alpha)
@@ -271,7 +271,7 @@ class MarkovBernoulli(Series):
         return Partial(_draw_markov, amounts_of(self), chances_of(self))
 
 
-def _draw_markov(series: MarkovBernoulli, chances: Any, stream: Stream, n: int) -> Array:
+def _draw_markov(series: MarkovBernoulli, chances: Series | None, stream: Stream, n: int) -> Array:
     def period(chance: Array, k: Array) -> tuple[Array, Array]:
         claims = jnp.where(stream.branch(k).uniform(n) < chance, 1.0, 0.0)
         return series._after_none() + series.alpha * claims, claims
