@@ -7,9 +7,10 @@ nothing but its arguments passes from the forward pass to the backward one.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +52,12 @@ def _along(function: Flat, arrays: Sequence[Array], moving: Flags, moved: Flags)
     return along
 
 
-class _Reach(NamedTuple):
+@dataclass(frozen=True)
+class _Reach:
     """It is only traced. A result is None if the `moving` arrays do not reach the stage's."""
 
     moving: Flags
     in_reverse: bool
-    kind: str = "reach"  # named tuples with equal fields are equal, whatever their classes
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array | None]:
         reached: list[bool] = []
@@ -81,12 +82,12 @@ class _Reach(NamedTuple):
         return [jnp.zeros(()) if flag else None for flag in reached]
 
 
-class _Push(NamedTuple):
+@dataclass(frozen=True)
+class _Push:
     """It takes the arrays and then the tangents of those that are `moving`."""
 
     moving: Flags
     moved: Flags
-    kind: str = "push"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
         along = _along(function, arrays, self.moving, self.moved)
@@ -94,12 +95,12 @@ class _Push(NamedTuple):
         return jax.jvp(along, tuple(inputs), tuple(arrays[len(self.moving) :]))[1]
 
 
-class _Pull(NamedTuple):
+@dataclass(frozen=True)
+class _Pull:
     """It takes the arrays and then the cotangents of the `moved` results."""
 
     moving: Flags
     moved: Flags
-    kind: str = "pull"
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:
         along = _along(function, arrays, self.moving, self.moved)
@@ -107,7 +108,8 @@ class _Pull(NamedTuple):
         return list(jax.vjp(along, *inputs)[1](list(arrays[len(self.moving) :])))
 
 
-class _Batch(NamedTuple):
+@dataclass(frozen=True)
+class _Batch:
     axes: tuple[int | None, ...]
 
     def of(self, function: Flat, arrays: Sequence[Array]) -> list[Array]:

@@ -22,7 +22,7 @@ class Keeper:
     """Calls the `forgetters` when too much has been built since it last did."""
 
     def __init__(self, forgetters: list[Callable[[], None]]) -> None:
-        self.traces, self._forgetters, self._maps, self._next_look = 0, forgetters, 0, 0.0
+        self.traces, self.forgetters, self._maps, self._next_look = 0, forgetters, 0, 0.0
 
     def make_room(self) -> None:
         """For a new program. What is released is loaded or built again when it is next needed."""
@@ -33,7 +33,7 @@ class Keeper:
         self._next_look = time.monotonic() + _PAUSE
 
     def release(self) -> None:
-        for forget in self._forgetters:
+        for forget in self.forgetters:
             forget()
         jax.clear_caches()
         gc.collect()

@@ -172,8 +172,7 @@ def _forget_traces() -> None:
 _traced = _Traces()
 _all_traces: WeakValueDictionary[int, _Traces] = WeakValueDictionary()
 _ours: set[_Static] = set()
-_forgetters: list[Callable[[], None]] = [_forget_traces, _ours.clear, programs.clear]
-_keeper = Keeper(_forgetters)
+_keeper = Keeper([_forget_traces, _ours.clear, programs.clear])
 
 
 def _staged(function: Function[Result], mode: Mode) -> Function[Result]:
@@ -271,7 +270,7 @@ def refresh_users(objects: Sequence[Formulas]) -> None:
 
 
 def on_release(forget: Callable[[], None]) -> None:
-    _forgetters.append(forget)
+    _keeper.forgetters.append(forget)
 
 
 def _is_only_differentiated(arrays: Sequence[Array]) -> bool:

@@ -107,9 +107,8 @@ def _built(kind: str, arguments: dict[str, Any]) -> Any:
         and (attribute.shape, attribute.dtype) == (given.shape, given.dtype)
         and np.allclose(attribute, given, 1e-9, 0)
     }
-    return (
-        with_fields(built, **exact) if names is None else with_fields(built, **exact)._named(names)
-    )
+    built = with_fields(built, **exact)
+    return built if names is None else built._named(names)
 
 
 def _builder(kind: str, saved_type: type | None = None) -> Callable[..., Any]:
@@ -128,7 +127,7 @@ def _builder(kind: str, saved_type: type | None = None) -> Callable[..., Any]:
     return found
 
 
-def _custom(name: str, fields: dict[str, Any], points: np.ndarray, values: np.ndarray) -> Any:
+def _custom(name: str, fields: dict[str, Any], points: np.ndarray, values: np.ndarray) -> Declared:
     """A user's law, of a class that this process has already defined with the same formula."""
     kinds = [kind for kind in _subclasses(Declared) if kind.__name__ == name]
     for kind in reversed(kinds):
@@ -166,7 +165,7 @@ def _fit(**fields: Any) -> Any:
     return jaxrisk.Fit(**{"_" * (name in private) + name: x for name, x in fields.items()})
 
 
-def _tabled_intensity(edges: np.ndarray, powers: np.ndarray) -> Any:
+def _tabled_intensity(edges: np.ndarray, powers: np.ndarray) -> Printable:
     from jaxrisk.arrivals.tabled_intensity import TabledIntensity
 
     return TabledIntensity(on_device(edges), on_device(powers))

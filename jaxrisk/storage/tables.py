@@ -128,7 +128,7 @@ def _simulate(
     if not 0 < len(bins) <= bin_count <= _MOST_BINS:
         raise ValueError(f"it is damaged or oversized: it claims {bin_count:,} bins")
 
-    def in_all_bins(name: str, x: Any) -> Any:
+    def in_all_bins(name: str, x: Floats | None) -> np.ndarray | None:
         if x is None:
             return None
         # Zeros take no memory until they are written, so a small file of many lines stays small.

@@ -26,15 +26,9 @@ _CALLS = {
 }
 _IDENTITIES = {"stop_gradient", "copy", "copy_p", "device_put", "name", "optimization_barrier"}
 _HINTS = {  # parameters that do not change a result on one CPU
-    *(
-        "sharding",
-        "out_sharding",
-        "precision",
-        "preferred_element_type",
-        "weak_type",
-        "input_dtype",
-    ),
+    *("sharding", "out_sharding", "precision", "preferred_element_type", "weak_type"),
     *("accuracy", "indices_are_sorted", "unique_indices", "update_jaxpr", "update_consts"),
+    "input_dtype",
 }
 
 
@@ -190,9 +184,8 @@ def _translated(
         )
     parameters = {key: x for key, x in given.items() if x is not None and key not in _HINTS}
     # Anything that a later JAX may add is unknown here, and leaves the program to XLA.
-    if name not in OPERATIONS or not parameters.keys() <= _keywords(OPERATIONS[name]):
-        return "unknown", ((name, repr(given)),)
-    if name == "scatter" and given["update_jaxpr"] is not None:
+    is_known = name in OPERATIONS and parameters.keys() <= _keywords(OPERATIONS[name])
+    if not is_known or (name == "scatter" and given["update_jaxpr"] is not None):
         return "unknown", ((name, repr(given)),)
     if "out_shape" in _keywords(OPERATIONS[name]):
         parameters["out_shape"] = kinds[0].shape
