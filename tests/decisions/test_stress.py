@@ -64,3 +64,11 @@ def test_a_tilt_that_reaches_the_noise_of_a_table_says_how_far():
         rk.stress(losses, rk.TVaR(0.99), 21)
     with pytest.raises(ValueError, match="too rare for any grid"):
         rk.stress(losses, rk.TVaR(0.99), 24)
+
+
+def test_a_stressed_simulation_still_warns_of_an_infinite_moment():
+    losses = rk.simulate(rk.Pareto(1.5, 1), KEY, 2000)
+    stressed = rk.stress(losses, rk.VaR(0.9), rk.VaR(0.92)(losses))
+    close(stressed.moment(1), stressed.mean())
+    with pytest.warns(rk.AccuracyWarning, match="infinite"):
+        stressed.moment(2)

@@ -132,6 +132,9 @@ class _StressedSample(DerivedSample, Stressed[SampledLosses]):
     def _line_sums(self) -> LineSums:
         return LineSums(*(self.ratios[:, None] ** 2 * x for x in self.base._line_sums()))
 
+    def _moment_figure(self, k: Array) -> Figure:
+        return Figure(self._moment(k), self._unless_damped(self.base._moment_figure(k).doubt))
+
     def _doubt_of_cumulant(self, order: int) -> ArrayLike:
         return self._unless_damped(self.base._doubt_of_cumulant(order))
 
