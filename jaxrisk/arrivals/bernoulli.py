@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxrisk.arrivals.base import DependentCounts
 from jaxrisk.arrivals.extremes import Extremes, expected_claims
 from jaxrisk.distributions.loss import Sampler
+from jaxrisk.distributions.printable import unchecked
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.models.lines import numbered_lines
 from jaxrisk.numerics.accuracy import Figure, compiled
@@ -187,7 +188,7 @@ class ExchangeableBernoulli(DependentCounts):
         return self._pgf1p(w + marks.mean() * slope)
 
     def _line_sampler(self) -> Sampler:
-        total = Discrete([0], [1])._replaced(jnp.arange(self.n + 1.0), self.count_pmf)
+        total = unchecked(Discrete, values=jnp.arange(self.n + 1.0), probs=self.count_pmf)
         return Partial(_draw, total._sampler(), jnp.arange(self.n, 0.0, -1))
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.elliptical.mehler import Mehler
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.copulas.pattern import Pattern
@@ -24,7 +23,7 @@ from jaxrisk.numerics.labels import Labels, column_labels, is_default, positions
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.blocks import block_size, sample_rows
 from jaxrisk.numerics.random.streams import Stream, as_key
-from jaxrisk.numerics.special.logspace import Interval, LogTails
+from jaxrisk.numerics.special.logspace import Interval, LogTails, Tails
 from jaxrisk.numerics.tracing import checked, holds_nan, known, nan_where, tangent_only, value_of
 from jaxrisk.programs import on_device
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula
 from jaxrisk.copulas.frailty.mixture import Mixture, Query
 from jaxrisk.numerics.checks import Floats, as_whole
@@ -16,7 +15,7 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import count_above
-from jaxrisk.numerics.special.logspace import Interval, LogTails, log_of_chance
+from jaxrisk.numerics.special.logspace import Interval, LogTails, Tails, log_of_chance
 from jaxrisk.numerics.sums import sums_before, sums_from
 from jaxrisk.numerics.tracing import first_order_only
 from jaxrisk.programs import Module

@@ -6,7 +6,6 @@ from typing import Any, final
 import equinox as eqx
 from jax import Array
 
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula, CopulaDensity, MomentRules, with_density
 from jaxrisk.copulas.comonotone import Comonotone
 from jaxrisk.copulas.elliptical.families import Elliptical
@@ -17,7 +16,7 @@ from jaxrisk.numerics.checks import Floats
 from jaxrisk.numerics.labels import Labels
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.special.logspace import Interval, LogTails
+from jaxrisk.numerics.special.logspace import Interval, LogTails, Tails
 
 _MOST_CORNERS = 12  # columns
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.decisions.slopes import Leaves, SimulatedSlopes, exact_slopes
+from jaxrisk.decisions.slopes import SimulatedSlopes, exact_slopes
 from jaxrisk.decisions.terms import parameters_and_terms
 from jaxrisk.distributions.loss import Loss, as_loss
 from jaxrisk.engines.simulate import paths_to_draw
@@ -19,7 +19,7 @@ from jaxrisk.fitting.parameters import Parameter, entry_name
 from jaxrisk.losses.base import Losses
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.printing import Tabular
-from jaxrisk.numerics.tracing import require_concrete
+from jaxrisk.numerics.tracing import require_concrete, with_leaves
 from jaxrisk.risk.base import AnyMeasure, check_measure
 from jaxrisk.risk.report import measure_name
 
@@ -104,7 +104,7 @@ def sensitivities(
     check_measure(measure)
     if isinstance(model, Losses):
         raise TypeError("sensitivities needs the model itself, since Losses have no parameters")
-    leaves, structure = jax.tree.flatten(model := as_loss("model", model))
+    leaves = jax.tree.leaves(model := as_loss("model", model))
     require_concrete(
         (leaves, measure), "sensitivities gives a table of numbers; under jit or vmap, use jax.grad"
     )
@@ -112,10 +112,7 @@ def sensitivities(
     # A layer may have no limit.
     found = [x for x in parameters_and_terms(model) if np.isfinite(leaves[x.leaf]).all()]
     refused = {x.name: reason for x in found if (reason := _why_left_out(x))}
-
-    def build(moved: Leaves) -> Loss:
-        return structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
-
+    build = partial(with_leaves, model)
     if key is None or paths is None:
         in_leaves = partial(exact_slopes, measure, build)
     else:

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,7 @@ from jaxrisk.distributions.importance_sampling import TailSampler, draw_without_
 from jaxrisk.distributions.moments import Moments, Total
 from jaxrisk.numerics.checks import not_a_model
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import Tree
+from jaxrisk.numerics.tracing import Tree, map_nodes, nodes_of
 
 Sampler = Callable[[Stream, int], Array]
 """Draws n values. It is a `jax.tree_util.Partial` that holds the tables its draws share."""
@@ -105,11 +104,9 @@ class Planning(Loss):
 
 def planned(loss: Tree) -> Tree:
     """`loss` after `_planned`, and the very same object if no part of it has any plans."""
-    plans = lambda node: isinstance(node, Planning)
-    nodes, structure = jax.tree.flatten(loss, is_leaf=plans)
-    if not any(map(plans, nodes)):
+    if not nodes_of(loss, Planning):
         return loss
-    return structure.unflatten(node._planned() if plans(node) else node for node in nodes)
+    return map_nodes(lambda part: part._planned(), loss, Planning)
 
 
 def as_loss(name: str, x: object) -> Loss:

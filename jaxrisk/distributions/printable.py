@@ -41,11 +41,16 @@ def is_ours(kind: type) -> bool:
     return kind.__module__.startswith("jaxrisk.")
 
 
+def unchecked(kind: type[Tree], /, **fields: object) -> Tree:
+    """A module with just these fields, which its constructor does not see."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
 def with_fields(module: Tree, **fields: object) -> Tree:
     """A copy with these fields, unchecked. Unlike `eqx.tree_at`, it walks no tree."""
-    changed = object.__new__(type(module))
-    vars(changed).update(vars(module), **fields)
-    return changed
+    return unchecked(type(module), **vars(module) | fields)
 
 
 def public_fields(module: Any) -> list[dataclasses.Field]:

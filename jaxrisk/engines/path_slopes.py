@@ -19,7 +19,14 @@ from jax.flatten_util import ravel_pytree
 from jaxrisk.distributions.scores import on_bounds
 from jaxrisk.engines.bins import Bins
 from jaxrisk.losses.tally import Tally
-from jaxrisk.numerics.tracing import Tree, as_known, nan_where, no_tangent, refuse_gradient
+from jaxrisk.numerics.tracing import (
+    Tree,
+    as_known,
+    nan_where,
+    no_tangent,
+    refuse_gradient,
+    with_leaves,
+)
 
 MAX_GRADIENT_PARAMETERS = 256
 
@@ -30,13 +37,13 @@ def with_slopes(run: Callable[..., tuple[Bins, Tally]]) -> Callable[..., tuple[B
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(primals[0])
         changes = {
             i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if type(t) is not SymbolicZero
         }
         if not changes:
             return (result := wrapped(*primals)), no_tangent(result)
-        leaves = refuse_gradient(leaves, "simulate has first derivatives only; use aggregate")
+        model = refuse_gradient(primals[0], "simulate has first derivatives only; use aggregate")
+        leaves = jax.tree.leaves(model)
         start, unravel = ravel_pytree({i: leaves[i] for i in changes})
         if len(start) > MAX_GRADIENT_PARAMETERS:
             raise TypeError(
@@ -45,9 +52,7 @@ def with_slopes(run: Callable[..., tuple[Bins, Tally]]) -> Callable[..., tuple[B
             )
 
         def sums(parameters: Array) -> tuple[Array, tuple[Bins, Tally]]:
-            moved = unravel(parameters)
-            model = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
-            bins, tally = run(True, model, *primals[1:])
+            bins, tally = run(True, with_leaves(model, unravel(parameters)), *primals[1:])
             return jnp.append(tally.weights, tally.totals), (bins, tally)
 
         def along(_: tuple[Bins, Tally], unit: Array) -> tuple[tuple[Bins, Tally], Array]:

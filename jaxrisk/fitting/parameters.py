@@ -21,6 +21,7 @@ from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.fitting.coordinates import MARGIN, Correlation, Held, Loadings, Scalar, Simplex
 from jaxrisk.models.portfolio.model import Portfolio
 from jaxrisk.numerics.checks import FINITE, LEVEL, POSITIVE, Range, ScalarCheck
+from jaxrisk.numerics.tracing import with_leaves
 from jaxrisk.programs import stage
 
 _STRONGEST = 1e8  # a theta this large says only that the columns are in the same order
@@ -149,13 +150,10 @@ class Parameters:
 
     @staticmethod
     def of(model: object, fixed: Iterable[str], is_valid: Callable[[object], bool]) -> "Parameters":
-        leaves, structure = jax.tree.flatten(model)
-        found = parameters_of(model)
+        leaves, found = jax.tree.leaves(model), parameters_of(model)
         covers = lambda name, parameter: f"{parameter.name}.".startswith(f"{name}.")
         for name in fixed:
-            if not any(covers(name, parameter) for parameter in found) and not _is_constant(
-                model, name
-            ):
+            if not (any(covers(name, p) for p in found) or _is_constant(model, name)):
                 raise ValueError(
                     f"fixed names {name!r}, but the parameters are {[p.name for p in found]}"
                 )
@@ -164,12 +162,8 @@ class Parameters:
         def settled(parameter: Parameter) -> Parameter:
             coordinates = parameter.coordinates
             if coordinates is None:
-                at = lambda x: structure.unflatten(
-                    jnp.asarray(x) if i == parameter.leaf else leaf for i, leaf in enumerate(leaves)
-                )
-                coordinates = Scalar(
-                    _probed_range(float(leaves[parameter.leaf]), lambda x: is_valid(at(x)))
-                )
+                holds = lambda x: is_valid(with_leaves(model, {parameter.leaf: jnp.asarray(x)}))
+                coordinates = Scalar(_probed_range(float(leaves[parameter.leaf]), holds))
             if isinstance(coordinates, Scalar):  # a free child keeps above its parent by itself
                 below = tuple(p.leaf for p in held if p.leaf in coordinates.below)
                 coordinates = replace(coordinates, below=below)

@@ -11,6 +11,7 @@ from jaxrisk.fitting.likelihoods.base import Likelihood
 from jaxrisk.fitting.parameters import Parameters
 from jaxrisk.fitting.search import Search
 from jaxrisk.fitting.starts import Sample, banded, is_mixture, reordered, start_of
+from jaxrisk.numerics.tracing import nodes_of
 
 _TRIES = 12  # for each component after the first
 _MOST_TRIES = 48
@@ -22,7 +23,7 @@ _GAIN = 0.1
 def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Distribution:
     """The highest of the maxima that are reached from several starts, or the first start."""
     first = start_of(law, sample)
-    others = sum(max(len(banded(x)) - 1, 0) for x in _mixtures(law))
+    others = sum(max(len(banded(x)) - 1, 0) for x in nodes_of(law, Mixture))
     if not others:
         return first
     search = Search(Parameters.of(law, (), lambda _: True), law, _thinned(likelihood, sample))
@@ -34,16 +35,12 @@ def best_start(law: Distribution, sample: Sample, likelihood: Likelihood) -> Dis
     ]
     for end in sorted(ends, key=lambda end: end.cost + _GAIN * (end is not ends[0])):
         found = search.fitted(end.free)[0]
-        weights = np.concatenate([np.asarray(x.weights)[banded(x)] for x in _mixtures(found)])
+        mixtures = nodes_of(found, Mixture)
+        weights = np.concatenate([np.asarray(x.weights)[banded(x)] for x in mixtures])
         is_backed = end is ends[0] or weights.min() * observations >= _FEWEST
         if is_backed and search.at(end.free).flat_direction() is None:
             return first if end is ends[0] else _in_order_of(law, found)
     return first
-
-
-def _mixtures(law: Distribution) -> list[Mixture]:
-    """The outermost."""
-    return list(filter(is_mixture, jax.tree.leaves(law, is_leaf=is_mixture)))
 
 
 def _thinned(likelihood: Likelihood, sample: Sample) -> Likelihood:

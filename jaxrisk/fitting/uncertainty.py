@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxrisk.fitting.coordinates import Correlation, Loadings, Scalar, Simplex
 from jaxrisk.fitting.parameters import Parameter, estimated
+from jaxrisk.numerics.tracing import with_leaves
 from jaxrisk.programs import on_device, stage
 
 Drawn = dict[int, np.ndarray]
@@ -51,8 +52,7 @@ def drawn_models(
     normals: np.ndarray,
 ) -> list[Any]:
     """One for each row of `normals`. `ranges` has those that the parameters do not declare."""
-    leaves, structure = jax.tree.flatten(model)
-    found = estimated(model, names)
+    leaves, found = jax.tree.leaves(model), estimated(model, names)
     errors = {parameter.leaf: loadings[rows] for parameter, rows in found}
     scales = {p.leaf: _scale_of(p, leaves, errors, ranges.get(p.name)) for p, _ in found}
     if bounded := [scale.errors for scale in scales.values() if not scale.is_linear]:
@@ -63,10 +63,7 @@ def drawn_models(
     for leaf, scale in scales.items():
         drawn[leaf] = scale.back(normals @ scale.errors.T, drawn)
     leaf_of = lambda i, k: on_device(drawn[i][k].reshape(np.shape(leaves[i])))
-    return [
-        structure.unflatten(leaf_of(i, k) if i in drawn else x for i, x in enumerate(leaves))
-        for k in range(len(normals))
-    ]
+    return [with_leaves(model, {i: leaf_of(i, k) for i in drawn}) for k in range(len(normals))]
 
 
 def _scale_of(

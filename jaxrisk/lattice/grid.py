@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.loss import ExactLoss, Loss, as_loss, planned, without_shifts
-from jaxrisk.distributions.printable import Printable
+from jaxrisk.distributions.printable import Printable, unchecked
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.lattice.choose_grid import choose
 from jaxrisk.lattice.discretization import laid_out, on_grid
@@ -100,7 +100,7 @@ def discretize(distribution: Distribution, grid: Grid) -> Discrete:
         kind = type(distribution).__name__
         raise TypeError(f"distribution must be a distribution, got a {kind}; models need aggregate")
     values, probs = _discretize(as_loss("distribution", distribution), as_grid(grid))
-    return Discrete([0], [1])._replaced(values, probs)
+    return unchecked(Discrete, values=values, probs=probs)
 
 
 @stage

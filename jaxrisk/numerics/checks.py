@@ -23,7 +23,7 @@ Numbers = Any
 Floats = Array | np.ndarray
 
 _BY_VMAP = "use jax.vmap to run several values"
-_SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
+SUM_TOLERANCE = 1e-6  # enough for probabilities that were stored in float32
 
 
 def as_floats(name: str, x: Numbers) -> Floats:
@@ -91,7 +91,7 @@ def as_probabilities(name: str, x: Numbers) -> Floats:
     probs = as_column(name, x)
     NON_NEGATIVE.check(name, probs)
     total = probs.sum()
-    wrong_total = abs(total - 1) > _SUM_TOLERANCE
+    wrong_total = abs(total - 1) > SUM_TOLERANCE
     if known(probs) is None:
         return nan_where(wrong_total | ~NON_NEGATIVE.holds(probs).all(), _shares(probs, total))
     if wrong_total:

@@ -1,6 +1,6 @@
 """Tools for code that runs both eagerly and under JAX's transformations."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -37,6 +37,12 @@ def map_nodes(change: Callable[[Node], object], tree: Tree, kind: type[Node]) ->
     """`tree`, with each of those parts changed."""
     is_one = lambda node: isinstance(node, kind)
     return jax.tree.map(lambda node: change(node) if is_one(node) else node, tree, is_leaf=is_one)
+
+
+def with_leaves(tree: Tree, changed: Mapping[int, object]) -> Tree:
+    """`tree`, with the leaves at these flat positions replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.distributions.printable import unchecked
 from jaxrisk.distributions.tables.discrete import Discrete
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.numerics.arithmetic import expm1_over, ratio, root
@@ -188,7 +189,7 @@ class _Run(NamedTuple):
         squares = jnp.append(is_kept * law._squares(), tail.weight * probs).at[-1].set(0)
         values = jnp.append(jnp.where(is_kept, law.values, tail.start), values)
         mass = total(probs := jnp.append(is_kept * law.probs, probs))
-        table = Discrete([0], [1])._replaced(values - values[-1], probs / mass)
+        table = unchecked(Discrete, values=values - values[-1], probs=probs / mass)
         cgf = table._cgf(z := measure._tilt(table)).value
         estimate = values[-1] + (cgf + measure._budget()) / z
         rises = jnp.expm1(z * table.values - cgf)

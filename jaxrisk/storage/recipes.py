@@ -20,7 +20,7 @@ from jaxrisk.distributions.custom import Declared, formula_at
 from jaxrisk.distributions.derived.binned import Binned
 from jaxrisk.distributions.derived.ramp import Tower
 from jaxrisk.distributions.loss import Loss
-from jaxrisk.distributions.printable import Printable, is_ours, with_fields
+from jaxrisk.distributions.printable import Printable, is_ours, unchecked, with_fields
 from jaxrisk.distributions.tables.rows import Rows
 from jaxrisk.losses.base import Losses
 from jaxrisk.models.base import Model, as_exact_model, as_model, regrouped, rescaled
@@ -133,8 +133,7 @@ def _custom(name: str, fields: dict[str, Any], points: np.ndarray, values: np.nd
     for kind in reversed(kinds):
         declared = {field.name: field.metadata for field in dataclasses.fields(kind)}
         if declared.keys() == fields.keys():
-            law = object.__new__(kind)
-            vars(law).update({key: _as_field(x, declared[key]) for key, x in fields.items()})
+            law = unchecked(kind, **{key: _as_field(x, declared[key]) for key, x in fields.items()})
             if np.allclose(formula_at(law, points), values, 1e-7, 1e-290, equal_nan=True):
                 return law
     if kinds:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.copulas.archimedean.generator import Generator, Tails, Wait
+from jaxrisk.copulas.archimedean.generator import Generator, Wait
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special import elementary
-from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
+from jaxrisk.numerics.special.logspace import LogTails, Tails, bounded_exp
 from jaxrisk.programs import Module
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxrisk.copulas.archimedean.generator import Generator, Mirrored, Sliced, Tails, Wait
+from jaxrisk.copulas.archimedean.generator import Generator, Mirrored, Sliced, Wait
 from jaxrisk.numerics.arithmetic import expm1_over, log1p_over
 from jaxrisk.numerics.checks import AT_LEAST_ONE, FINITE, Range
 from jaxrisk.numerics.random.log_variates import (
@@ -21,6 +21,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log, log1p, log_of_sum, polynomial
 from jaxrisk.numerics.special.logspace import (
     LogTails,
+    Tails,
     bounded_exp,
     log_expm1,
     log_expm1_over,

@@ -25,7 +25,7 @@ from jaxrisk.numerics.quadrature import tail_mesh
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import last_point_where
 from jaxrisk.numerics.special.elementary import log_of_positive
-from jaxrisk.numerics.special.logspace import LogTails, logaddexp
+from jaxrisk.numerics.special.logspace import LogTails, Tails, logaddexp
 from jaxrisk.numerics.tracing import nan_where, tangent_only
 from jaxrisk.programs import stage
 
@@ -42,21 +42,6 @@ class Wait(NamedTuple):
     @property
     def log(self) -> Array:
         return log_of_positive(self.size) + self.log_unit
-
-
-class Tails(NamedTuple):
-    """A drawn coordinate u, and 1 - u with its own digits."""
-
-    lower: Array
-    upper: Array
-
-    @staticmethod
-    def of_hazard(hazard: Array) -> "Tails":
-        return Tails(jnp.exp(-hazard), -jnp.expm1(-hazard))
-
-    def positive(self) -> "Tails":
-        """With neither rounded to zero, so that every quantile is finite."""
-        return Tails(*(jnp.maximum(tail, 1e-300) for tail in self))
 
 
 class Generator(Printable):

@@ -17,14 +17,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.edge import Edge
-from jaxrisk.copulas.archimedean.generator import Signed, Tails, Wait
+from jaxrisk.copulas.archimedean.generator import Signed, Wait
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.numerics.arithmetic import log1p_over
 from jaxrisk.numerics.random.log_variates import log_exponential
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.random.variates import exponential
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.logspace import LogTails, bounded_exp, log_expm1, log_log1p, logaddexp
+from jaxrisk.numerics.special.logspace import (
+    LogTails,
+    Tails,
+    bounded_exp,
+    log_expm1,
+    log_log1p,
+    logaddexp,
+)
 from jaxrisk.programs import on_a_cpu
 
 _LOG_NEVER = 7.0

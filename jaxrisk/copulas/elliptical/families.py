@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import (
     MANY_FACTORS,
     CopulaDensity,
@@ -35,7 +34,7 @@ from jaxrisk.copulas.elliptical.one_factor import FactorMixture
 from jaxrisk.copulas.frailty.mixture import Query
 from jaxrisk.copulas.pattern import Pattern
 from jaxrisk.distributions.capability import NeedsSimulation
-from jaxrisk.distributions.printable import Recipe, show, with_fields
+from jaxrisk.distributions.printable import Recipe, show, unchecked, with_fields
 from jaxrisk.numerics.arithmetic import root
 from jaxrisk.numerics.checks import POSITIVE, Floats, Numbers, Range, as_column
 from jaxrisk.numerics.labels import as_names, column_labels, is_default, row_labels
@@ -43,7 +42,7 @@ from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random import variates
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
-from jaxrisk.numerics.special.logspace import Interval, LogTails, softplus
+from jaxrisk.numerics.special.logspace import Interval, LogTails, Tails, softplus
 from jaxrisk.numerics.special.normal import normal_tails
 from jaxrisk.numerics.special.quantiles import normal_quantile, student_log_quantile
 from jaxrisk.numerics.special.student import student_log_density, student_tails
@@ -327,8 +326,8 @@ class StudentT(Elliptical):
 
 def _unchecked(corr: Array, df: Array | None) -> Elliptical:
     if df is None:
-        return with_fields(object.__new__(Gaussian), corr=corr, _names=None, _factors=None)
-    return with_fields(object.__new__(StudentT), corr=corr, df=df, _names=None, _factors=None)
+        return unchecked(Gaussian, corr=corr, _names=None, _factors=None)
+    return unchecked(StudentT, corr=corr, df=df, _names=None, _factors=None)
 
 
 class OneFactor(Elliptical):

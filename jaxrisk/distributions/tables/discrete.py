@@ -126,7 +126,7 @@ def _draw(values: Array, table: AliasTable, stream: Stream, n: int) -> Array:
     return take(values, table.draw(stream, n))
 
 
-def padded_alike(tree: Tree) -> Tree:
+def with_lists_padded(tree: Tree) -> Tree:
     """Pad the laws in `tree` that are lists of terms to a few lengths, so that they stack."""
     is_list = lambda node: hasattr(node, "_padded")
     nodes, structure = jax.tree.flatten(tree, is_leaf=lambda x: is_list(x) or isinstance(x, Stacks))
@@ -141,4 +141,4 @@ def padded_alike(tree: Tree) -> Tree:
 
 
 def stacked(laws: Sequence[Any] | Stacks[Any]) -> Stacks[Any]:
-    return laws if isinstance(laws, Stacks) else Stacks.of(padded_alike(laws))
+    return laws if isinstance(laws, Stacks) else Stacks.of(with_lists_padded(laws))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxrisk.distributions.derived.payoff import Payoff
 from jaxrisk.distributions.tables.rows import TIE, Rows
-from jaxrisk.numerics.arithmetic import ratio, times
+from jaxrisk.numerics.arithmetic import held_within, ratio, times
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.tracing import holds_nan, nan_where, tangent_only
 from jaxrisk.programs import stage
@@ -102,7 +102,7 @@ def _within_regions(rows: Rows, payoff: Payoff, row: Array, region: Array) -> tu
     floor = jnp.where(region == 0, -jnp.inf, jnp.where(region == 1, payoff.attachment, payoff.top))
     roof = jnp.where(region == 2, jnp.inf, jnp.where(region == 1, payoff.top, payoff.attachment))
     low, high = (jnp.where(spread > 0, x, 0.0) for x in (start, end))
-    inside = lambda x: jnp.where(x < low, low, jnp.where(x > high, high, x))
+    inside = lambda x: held_within(x, low, high)
     span = inside(roof) - inside(floor)
     spread_here = spread * ratio(span, high - low)
 

@@ -18,7 +18,7 @@ from jaxrisk.losses.derived.layered import Layered
 from jaxrisk.losses.reread import OnAGrid, Rereading
 from jaxrisk.losses.sampled import LineSums, SampledLosses
 from jaxrisk.models.base import Model
-from jaxrisk.models.lines import Factors, Grouping, as_vector, carried_shifts
+from jaxrisk.models.lines import Factors, Grouping, carried_shifts, times_factors
 from jaxrisk.numerics.accuracy import Figure
 from jaxrisk.numerics.tracing import tangent_only
 from jaxrisk.programs import stage
@@ -37,9 +37,8 @@ class ShiftedLosses(Derived[Base]):
         return with_shifts(self.base._scaled(c), c * self.shifts)
 
     def _scaled_lines(self, factors: Factors) -> Losses:
-        return with_shifts(
-            self.base._scaled_lines(factors), self.shifts * as_vector(factors.each())
-        )
+        shifts = times_factors(self.shifts, factors.each())
+        return with_shifts(self.base._scaled_lines(factors), shifts)
 
     def _regrouped(self, grouping: Grouping) -> Losses:
         shifts = carried_shifts(self.shifts, grouping.targets, len(grouping.names), None)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
-from jaxrisk.copulas.archimedean.generator import Generator, Tails
+from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.copulas.archimedean.node import Node
 from jaxrisk.copulas.archimedean.trees import as_generator, check_compound
 from jaxrisk.distributions.base import WithDensity
@@ -38,6 +38,7 @@ from jaxrisk.numerics.accuracy import Figure, compiled, worst
 from jaxrisk.numerics.checks import POSITIVE, Numbers, as_rows, as_whole
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream, as_key
+from jaxrisk.numerics.special.logspace import Tails
 from jaxrisk.numerics.tracing import checked, is_below, value_of
 from jaxrisk.programs import compiled_stage, remembered, stage
 

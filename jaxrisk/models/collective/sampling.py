@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.edge import Edge
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.archimedean.sampling import Drawn, Frailty, draw_frailty
 from jaxrisk.distributions.base import Quantiles
 from jaxrisk.models.collective.density import law_of_claims
@@ -20,6 +19,7 @@ from jaxrisk.models.years.claims import Claim, Route
 from jaxrisk.models.years.plans import Draws, Years
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import take
+from jaxrisk.numerics.special.logspace import Tails
 from jaxrisk.programs import Module, compiled_stage
 
 _POLICIES = 2048  # whose claims are drawn together

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.copulas.archimedean.edge import Edge, Law
-from jaxrisk.copulas.archimedean.generator import Generator, Tails
+from jaxrisk.copulas.archimedean.generator import Generator
 from jaxrisk.distributions.base import Distribution, ScoredMargin
 from jaxrisk.distributions.scores import chances_of, note_slope
 from jaxrisk.models.collective.density import law_of_claims
-from jaxrisk.numerics.special.logspace import LogTails, bounded_exp
+from jaxrisk.numerics.special.logspace import LogTails, Tails, bounded_exp
 from jaxrisk.numerics.tracing import refuse_gradient
 
 _NEVER_DRAWN = "a Frank, Joe or AMH inner frailty is never drawn, so it has no score; use aggregate"

@@ -17,7 +17,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import first_whole_number
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.sums import running_counts, total
-from jaxrisk.numerics.tracing import Tree
+from jaxrisk.numerics.tracing import Tree, nodes_of
 from jaxrisk.programs import on_a_cpu
 
 Draw = Callable[[Stream, Array, Array], Any]
@@ -43,8 +43,7 @@ def with_claims(
 
 def _loop(totals: object) -> Callable[..., Any]:
     """The largest of the claims is no sum."""
-    nodes = jax.tree.leaves(totals, is_leaf=lambda node: isinstance(node, Largest))
-    return lax.fori_loop if any(isinstance(x, Largest) for x in nodes) else adding_loop
+    return lax.fori_loop if nodes_of(totals, Largest) else adding_loop
 
 
 def sum_by_path(counts: Array, claim: Draw, stream: Stream) -> Any:

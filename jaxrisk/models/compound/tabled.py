@@ -24,7 +24,7 @@ from jaxrisk.models.mixture.model import ModelMixture
 from jaxrisk.models.years.plans import Ask, plan_of
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.tracing import as_known
+from jaxrisk.numerics.tracing import as_known, nodes_of
 from jaxrisk.programs import is_concrete, is_staging, remembered, stage
 
 MANY = 1000  # claims a path. With fewer, the table seldom repays its first call
@@ -50,8 +50,7 @@ def _with_tabled_totals(model: Model) -> Model | None:
         many = [i for i in many if not nodes[i].severity._has_point_masses()]
     if not many:
         return None
-    is_source = lambda node: isinstance(node, OneCount)
-    sources = filter(is_source, jax.tree.leaves(plan_of(model, Ask()).draws, is_leaf=is_source))
+    sources = nodes_of(plan_of(model, Ask()).draws, OneCount)
     tapped = {id(source.count) for source in sources if source.claims.route.steps}
     if not (many := [i for i in many if id(nodes[i].count) not in tapped]):
         return None

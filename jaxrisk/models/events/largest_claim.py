@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.distributions.base import Distribution, Split
+from jaxrisk.distributions.base import Distribution, Split, chance_between
 from jaxrisk.distributions.capability import require
 from jaxrisk.distributions.derived.base import Composite
 from jaxrisk.distributions.derived.scaled import OfAModel
@@ -104,7 +104,7 @@ class LargestClaim(OfAModel, Composite):
 
     def _chance(self, low: Array, high: Array) -> Array:
         (below, cdf), (above, sf) = self._probabilities(jnp.stack([low, high]))
-        return jnp.maximum(jnp.where(cdf < above, cdf - below, above - sf), 0)
+        return jnp.maximum(chance_between((below, above), (cdf, sf)), 0)
 
     def _atoms(self) -> Atoms:
         values = self._corners()

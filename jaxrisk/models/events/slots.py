@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, Protocol, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ from jaxrisk.lattice.discretization import on_grid
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.events.claim_table import ramped
 from jaxrisk.models.lines import ONE_LINE
+from jaxrisk.numerics.tracing import nodes_of
 
 
 @final
@@ -53,8 +53,7 @@ def with_slots(model: Loss, fill: Callable[[ExactLoss], object]) -> SlotForm:
 
 
 def contents(form: SlotForm) -> list[Any]:
-    nodes = jax.tree.leaves(form, is_leaf=lambda node: isinstance(node, Slot))
-    return [node.content for node in nodes if isinstance(node, Slot)]
+    return [slot.content for slot in nodes_of(form, Slot)]
 
 
 @final

@@ -22,14 +22,19 @@ from jaxrisk.models.restated import Restated
 from jaxrisk.models.years.claims import Route
 from jaxrisk.models.years.listing import ListOfYears
 from jaxrisk.models.years.plans import Ask, Draws, Plan, Years, as_asked
-from jaxrisk.numerics.checks import NON_NEGATIVE, PROBABILITY, Numbers, as_rows, as_whole
+from jaxrisk.numerics.checks import (
+    NON_NEGATIVE,
+    PROBABILITY,
+    SUM_TOLERANCE,
+    Numbers,
+    as_rows,
+    as_whole,
+)
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.roots import searchsorted
 from jaxrisk.numerics.scatter import added_at
 from jaxrisk.numerics.tracing import value_of
 from jaxrisk.programs import on_device, stage
-
-_SUM_TOLERANCE = 1e-6  # enough for weights that were stored in float32
 
 
 @final
@@ -221,14 +226,14 @@ def _weighted(labels: np.ndarray, places: np.ndarray, weights: Numbers) -> np.nd
     weights = value_of(weights, "YearTable's weights must be known, and not traced")
     probs = np.zeros(len(labels))
     probs[places] = weights
-    if (is_uneven := ~np.isclose(probs[places], weights, _SUM_TOLERANCE, 0)).any():
+    if (is_uneven := ~np.isclose(probs[places], weights, SUM_TOLERANCE, 0)).any():
         row = is_uneven.argmax()
         raise ValueError(
             f"each row has the chance of its year, but the year {labels[places[row]]} has the "
             f"weights {weights[row]:.10g} and {probs[places[row]]:.10g}"
         )
     probs = _as_meant(probs)
-    if (whole := probs.sum()) > 1 + _SUM_TOLERANCE:
+    if (whole := probs.sum()) > 1 + SUM_TOLERANCE:
         raise ValueError(
             f"YearTable's weights add to {whole:.10g} over the years, which is more than 1"
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.distributions.printable import unchecked
 from jaxrisk.distributions.scores import noted, with_scores
 from jaxrisk.distributions.tables.discrete import Discrete, stacked
 from jaxrisk.models.years.plans import Around, Draws, Years
@@ -42,7 +43,7 @@ class Mixed(Draws, LongBlocks):
     components: Any
 
     def ready(self, tail: bool) -> "Mixed":
-        numbers = Discrete([0], [1])._replaced(jnp.arange(float(len(self.choice))), self.choice)
+        numbers = unchecked(Discrete, values=jnp.arange(float(len(self.choice))), probs=self.choice)
         return Mixed(numbers._sampler(), stacked(self.components).map(lambda x: x.ready(tail)))
 
     def __call__(self, stream: Stream, n: int, proposed: Array | None) -> Years:

@@ -6,7 +6,6 @@ from itertools import accumulate
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,7 +40,7 @@ from jaxrisk.numerics.arithmetic import times
 from jaxrisk.numerics.checks import NON_NEGATIVE, Numbers
 from jaxrisk.numerics.loops.stacking import Result, Stacks
 from jaxrisk.numerics.special.saddle_point import log_mean_exp
-from jaxrisk.numerics.tracing import refuse_gradient
+from jaxrisk.numerics.tracing import nodes_of, refuse_gradient
 from jaxrisk.programs import is_concrete
 
 _FEW = 8  # more components are held stacked, so that no program grows with their number
@@ -155,9 +154,7 @@ class ModelMixture(Planned, ExactModel, WithClaims, WithConstants, Planning):
         return self.each(partial(restated, for_means=for_means))
 
     def _planned(self) -> "ModelMixture":
-        is_planning = lambda node: isinstance(node, Planning)
-        has_plans = any(map(is_planning, jax.tree.leaves(self._models, is_leaf=is_planning)))
-        return self.each(planned) if has_plans else self
+        return self.each(planned) if nodes_of(self._models, Planning) else self
 
     def _from_zero(self) -> tuple[ExactLoss, Array | None]:
         """Only constants that every component has can move outside."""

@@ -20,7 +20,7 @@ from jaxrisk.copulas.base import Copula
 from jaxrisk.distributions.base import Distribution
 from jaxrisk.distributions.loss import ExactLoss, Loss
 from jaxrisk.distributions.scores import on_bounds
-from jaxrisk.distributions.tables.discrete import padded_alike, stacked
+from jaxrisk.distributions.tables.discrete import stacked, with_lists_padded
 from jaxrisk.lattice.discretization import NO_MASS, ON_GRID
 from jaxrisk.lattice.form import GridForm, Rule, WithGridForm
 from jaxrisk.models.portfolio.grid_forms import joined_form
@@ -70,7 +70,7 @@ class Census(NamedTuple):
             np.asarray(x) if isinstance(x, Array) and not isinstance(x, Tracer) else x
         )
         return Census(
-            Stacks.of(jax.tree.map(in_numpy, padded_alike([lines[i] for i in kept]))), kinds
+            Stacks.of(jax.tree.map(in_numpy, with_lists_padded([lines[i] for i in kept]))), kinds
         )
 
     def quantiles(self, upper: float) -> np.ndarray | None:

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple, final
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.copulas.archimedean.generator import Tails
 from jaxrisk.copulas.base import Copula, with_density
 from jaxrisk.copulas.survival import is_comonotone
 from jaxrisk.distributions.base import Quantiles, ScoredMargin
@@ -25,7 +24,7 @@ from jaxrisk.models.years.plans import Ask, Draws, Years, all_rows, plan_of
 from jaxrisk.models.years.pools import Picked, Pool
 from jaxrisk.numerics.loops.stacking import Stacks
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.special.logspace import LogTails
+from jaxrisk.numerics.special.logspace import LogTails, Tails
 from jaxrisk.numerics.tracing import nan_where, refuse_gradient
 
 _NO_DENSITY = "comonotone lines have no density to score a chance by; use aggregate"

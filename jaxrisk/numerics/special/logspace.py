@@ -112,6 +112,21 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log(lifted), tangents[0] / lifted
 
 
+class Tails(NamedTuple):
+    """A drawn coordinate u, and 1 - u with its own digits."""
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of_hazard(hazard: Array) -> "Tails":
+        return Tails(jnp.exp(-hazard), -jnp.expm1(-hazard))
+
+    def positive(self) -> "Tails":
+        """With neither rounded to zero, so that every quantile is finite."""
+        return Tails(*(jnp.maximum(tail, 1e-300) for tail in self))
+
+
 class LogTails(NamedTuple):
     """A probability u, as log(u) and log(1 - u). Each keeps the digits that the other loses."""
 

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from jaxrisk.distributions.counts.classical import Poisson
-from jaxrisk.distributions.printable import with_fields
+from jaxrisk.distributions.printable import unchecked
 from jaxrisk.lattice.form import GridForm
 from jaxrisk.models.compound.grid_forms import ByLineForm, OneCountForm
 from jaxrisk.models.events.slots import Slot, SlotForm, contents
@@ -29,7 +29,7 @@ def as_one_count(form: SlotForm, by_treaty: bool) -> SlotForm:
     if not isinstance(form, IndependentForm) or not are_poisson(form):
         return form
     rate, claim = _pooled(form, by_treaty)
-    return ByLineForm(with_fields(object.__new__(Poisson), rate=rate), Slot(claim, len(form.lines)))
+    return ByLineForm(unchecked(Poisson, rate=rate), Slot(claim, len(form.lines)))
 
 
 def _pooled(form: Any, by_treaty: bool) -> tuple[Array, Claim]:
