@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.copulas.archimedean.density import Tables, log_fall, pair_log_density
+from jaxrisk.copulas.archimedean.density import Given, Tables, log_fall, pair_log_density
 from jaxrisk.copulas.archimedean.generator import Signed
 from jaxrisk.copulas.archimedean.polynomials import Polynomial, log_stirling, product, through_edge
 from jaxrisk.copulas.pattern import NOWHERE, Pattern
@@ -131,16 +131,16 @@ def _passed_up(
     powers = log_stirling(node.size) if discrete else np.where(np.eye(node.size + 1), 0.0, LOG_ZERO)
     logs = jnp.asarray(powers.T)[:, is_point[node.columns].sum(axis=0)]
 
-    def times_child(given: tuple[Array, ...], child: Tables, _: Array) -> tuple[Array, ...]:
-        log_t, log_factor, logs = given
+    def times_child(given: Given, child: Tables, _: Array) -> Given:
         log_h, factor, constant, rest = _passed_up(child, levels, is_point)
-        higher = product(Polynomial(logs, 0), discrete, rest, child.node.edge.is_discrete)
-        return logaddexp(log_t, log_h), log_factor + factor, logaddexp(logs + constant, higher)
+        higher = product(Polynomial(given.logs, 0), discrete, rest, child.node.edge.is_discrete)
+        logs = logaddexp(given.logs + constant, higher)
+        return Given(logaddexp(given.log_t, log_h), given.log_factor + factor, logs)
 
-    log_t, log_factor, logs = tables.children.fold(times_child, (log_t, log_factor, logs))
-    local = node.edge.local(log_t)
-    rest = through_edge(Polynomial(logs[1:], 1), local, tables.bell)
-    return local.log_value, log_factor, logs[0], rest
+    whole = tables.children.fold(times_child, Given(log_t, log_factor, logs))
+    local = node.edge.local(whole.log_t)
+    rest = through_edge(Polynomial(whole.logs[1:], 1), local, tables.bell)
+    return local.log_value, whole.log_factor, whole.logs[0], rest
 
 
 def pair_log_derivative(generator: Signed, levels: LogTails, is_point: Array) -> Array:

@@ -38,6 +38,14 @@ class Tables(NamedTuple):
         return Tables(node, log_bell(node.edge.gap, node.size), node.children.map(Tables.of))
 
 
+class Given(NamedTuple):
+    """Given a frailty V: exp(log_factor - V t) times a polynomial, with `logs` of its terms."""
+
+    log_t: Array
+    log_factor: Array
+    logs: Array
+
+
 def log_density(root: Node, levels: LogTails) -> Array:
     tables = Tables.of(root)
 
@@ -64,7 +72,6 @@ def row_cost(dimension: int, is_tree: bool) -> int:
 
 
 def _given_frailty(tables: Tables, levels: LogTails) -> tuple[Array, Array, Polynomial]:
-    """The density given a frailty V: exp(log_factor - V t) times a polynomial."""
     node, discrete, points = tables.node, tables.node.edge.is_discrete, levels.log_lower.shape[-1]
     log_t, log_factor = jnp.full(points, LOG_ZERO), jnp.zeros(points)
     if node.leaves:
@@ -73,18 +80,18 @@ def _given_frailty(tables: Tables, levels: LogTails) -> tuple[Array, Array, Poly
         log_t, log_factor = logsumexp(log_ts), -(here.log_lower + log_slopes).sum(axis=0)
     start = Polynomial.power(node.leaves, discrete, points).up_to(node.size)
 
-    def times_child(given: tuple[Array, ...], child: Tables, _: Array) -> tuple[Array, ...]:
-        log_t, log_factor, logs = given
+    def times_child(given: Given, child: Tables, _: Array) -> Given:
         child_t, factor, polynomial = _given_frailty(child, levels)
         edge = child.node.edge
         local = edge.local(child_t)
         passed_up = through_edge(polynomial, local, child.bell)
-        logs = product(Polynomial(logs, start.lowest), discrete, passed_up, edge.is_discrete)
-        return logaddexp(log_t, local.log_value), log_factor + factor, logs
+        logs = product(Polynomial(given.logs, start.lowest), discrete, passed_up, edge.is_discrete)
+        return Given(logaddexp(given.log_t, local.log_value), given.log_factor + factor, logs)
 
-    log_t, log_factor, logs = tables.children.fold(times_child, (log_t, log_factor, start.logs))
+    whole = tables.children.fold(times_child, Given(log_t, log_factor, start.logs))
     unreached = int(start.lowest == 0)
-    return log_t, log_factor, Polynomial(logs[unreached:], start.lowest + unreached)
+    polynomial = Polynomial(whole.logs[unreached:], start.lowest + unreached)
+    return whole.log_t, whole.log_factor, polynomial
 
 
 def log_fall(generator: Signed, level: LogTails) -> Array:
