@@ -50,7 +50,9 @@ def unchecked(kind: type[Tree], /, **fields: object) -> Tree:
 
 def with_fields(module: Tree, **fields: object) -> Tree:
     """A copy with these fields, unchecked. Unlike `eqx.tree_at`, it walks no tree."""
-    return unchecked(type(module), **vars(module) | fields)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
+    return changed
 
 
 def public_fields(module: Any) -> list[dataclasses.Field]:

@@ -163,8 +163,9 @@ def _result(search: Search, point: Point, fingerprint: list[float]) -> Fit:
         spread[inside] = np.linalg.inv(np.linalg.cholesky(point.hessian[inside])).T
         spread = _sandwich(search, point.free, spread)
     model, slopes = _estimates(parameters, search.model, free)
+    on_host = jax.device_get(model)
     values, held = (
-        {name: float(x) for name, x in named_values(some, jax.device_get(model)).items()}
+        {name: float(x) for name, x in named_values(some, on_host).items()}
         for some in (parameters.free, parameters.held)
     )
     errors = np.asarray(slopes).reshape(len(values), count) @ spread
